@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use bytekeel_art::{BlobId, BlobStore, Error, Result, StoreOptions};
+use bytekeel_art::{BlobId, BlobStore, Result, StoreOptions};
 use bytekeel_io::sim::{Disk, Fault, at_every_step};
 use fastrand::Rng;
 
@@ -58,36 +58,10 @@ impl Model {
     }
 }
 
-fn suffer(
-    model: &mut Model,
-    disk: &Disk,
-    rng: &mut Rng,
-    (step, fault): (u64, Fault),
-    operations: usize,
-) -> bool {
-    disk.plan(step, fault);
-    let outcome = model.live(disk, rng, operations);
-    let has_struck = disk.heal();
-    if let Err(error) = outcome {
-        assert!(has_struck && matches!(error, Error::Io { .. } | Error::Stopped(_)), "{error}");
-    }
-    has_struck
-}
-
-/// The first fault comes at `step`, in the store's creation too; the next ones come early in later lives.
 fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
     let (disk, mut model) = (Disk::new(seed << 16 | step), Model::default());
-    let has_struck = suffer(&mut model, &disk, &mut Rng::with_seed(seed), (step, fault), 14);
-    let mut rng = Rng::with_seed(seed << 16 | step);
-    for _ in 0..2 {
-        if rng.u8(..4) == 0 {
-            disk.cut_power();
-        }
-        let plan = (rng.u64(..10), Fault::ALL[rng.usize(..Fault::ALL.len())]);
-        suffer(&mut model, &disk, &mut rng, plan, 3);
-    }
-    disk.cut_power();
-    model.live(&disk, &mut rng, 0).map(|()| has_struck)
+    let has_struck = disk.suffer((seed, step, fault), [14, 3], |rng, count| model.live(&disk, rng, count));
+    model.live(&disk, &mut Rng::with_seed(seed), 0).map(|()| has_struck)
 }
 
 #[test]

@@ -110,8 +110,10 @@ impl Explain for LogError {
 fn details_of(error: FileError) -> Details {
     match error {
         FileError::NotFound { path } => ("ERR_NOT_FOUND", Some(libc::ENOENT), Some(path)),
+        FileError::Exists { .. } => ("ERR_EXISTS", None, None),
         FileError::Locked { path } => ("ERR_LOCKED", None, Some(path)),
         FileError::ReadOnly => ("ERR_READ_ONLY", None, None),
+        FileError::Outrun => ("ERR_TIMEOUT", None, None),
         FileError::Closed => ("ERR_CLOSED", None, None),
         FileError::Foreign { path } | FileError::Version { path, .. } => {
             ("ERR_UNSUPPORTED_FORMAT", None, Some(path))

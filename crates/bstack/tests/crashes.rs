@@ -75,37 +75,11 @@ impl Model {
     }
 }
 
-fn suffer(
-    model: &mut Model,
-    disk: &Disk,
-    rng: &mut Rng,
-    (step, fault): (u64, Fault),
-    batches: usize,
-) -> bool {
-    disk.plan(step, fault);
-    let outcome = model.live(disk, rng, batches);
-    let has_struck = disk.heal();
-    if let Err(error) = outcome {
-        assert!(has_struck && matches!(error, Error::Io { .. } | Error::Stopped(_)), "{error}");
-    }
-    has_struck
-}
-
-/// The first fault comes at `step`, in the file's creation too; the next ones come mostly in recovery.
 fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
     let disk = Disk::with_atomic_sectors(seed << 16 | step);
     let mut model = Model { states: vec![Vec::new()], is_loose: false };
-    let has_struck = suffer(&mut model, &disk, &mut Rng::with_seed(seed), (step, fault), 12);
-    let mut rng = Rng::with_seed(seed << 16 | step);
-    for _ in 0..3 {
-        if rng.u8(..3) == 0 {
-            disk.cut_power();
-        }
-        let plan = (rng.u64(..12), Fault::ALL[rng.usize(..Fault::ALL.len())]);
-        suffer(&mut model, &disk, &mut rng, plan, 2);
-    }
-    disk.cut_power();
-    model.live(&disk, &mut rng, 0).map(|()| has_struck)
+    let has_struck = disk.suffer((seed, step, fault), [12, 2], |rng, count| model.live(&disk, rng, count));
+    model.live(&disk, &mut Rng::with_seed(seed), 0).map(|()| has_struck)
 }
 
 #[test]

@@ -13,6 +13,8 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("{} does not exist", path.display())]
     NotFound { path: PathBuf },
+    #[error("{what}")]
+    Exists { what: &'static str },
     #[error("another process is writing to it; close it there, or open it read-only")]
     Locked { path: PathBuf },
     #[error("it is open read-only")]
@@ -33,6 +35,8 @@ pub enum Error {
     TooLarge { size: usize, most: usize },
     #[error("{what} are waiting for the disk already; await earlier calls first")]
     Busy { what: &'static str },
+    #[error("its writer kept replacing what was being read; try again")]
+    Outrun,
     #[error("{0}; it takes no more writes until it is reopened")]
     Stopped(Arc<Error>),
     #[error("the process has no memory for {bytes} bytes more")]

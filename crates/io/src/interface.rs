@@ -27,6 +27,10 @@ pub trait Folder: Send + Sync {
     fn path(&self) -> &Path;
     /// [`Error::NotFound`] where the file has to exist, and does not.
     fn open(&self, name: &str, access: Access) -> Result<Arc<dyn File>>;
+    /// [`Error::NotFound`] where it is missing, unless it may be created.
+    fn subfolder(&self, name: &str, may_create: bool) -> Result<Arc<dyn Folder>>;
+    /// An empty file without a name, in the system's folder for those and not in this one.
+    fn temporary_file(&self) -> Result<Arc<dyn File>>;
     /// The name and length of all but the folders in it, in no order.
     fn files(&self) -> Result<Vec<(String, u64)>>;
     /// Replaces `to` in one step.

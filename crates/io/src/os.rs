@@ -2,9 +2,10 @@
 
 use std::ffi::CStr;
 use std::fs;
+use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
-use std::os::fd::{AsFd, BorrowedFd};
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -38,13 +39,15 @@ pub struct Identity {
 impl OsFolder {
     /// [`Error::NotFound`] where it is missing, and [`Error::Foreign`] where it is no folder.
     pub fn open(path: &Path) -> Result<Self> {
-        let folder = fs::File::from(rustix::fs::open(path, FOLDER_FLAGS, Mode::empty()).map_err(
-            |errno| match errno {
-                Errno::NOENT => Error::NotFound { path: path.into() },
-                Errno::NOTDIR if path.exists() => Error::Foreign { path: path.into() },
-                errno => Error::io("open", path, errno),
-            },
-        )?);
+        Self::of(rustix::fs::open(path, FOLDER_FLAGS, Mode::empty()), path)
+    }
+
+    fn of(opened: rustix::io::Result<OwnedFd>, path: &Path) -> Result<Self> {
+        let folder = fs::File::from(opened.map_err(|errno| match errno {
+            Errno::NOENT => Error::NotFound { path: path.into() },
+            Errno::NOTDIR if path.exists() => Error::Foreign { path: path.into() },
+            errno => Error::io("open", path, errno),
+        })?);
         let id = Identity::of(&folder).map_err(|error| Error::io("examine", path, error))?;
         Ok(Self { folder, path: path.into(), id, allows_direct: Arc::new(true.into()) })
     }
@@ -118,6 +121,25 @@ impl Folder for OsFolder {
 
     fn open(&self, name: &str, access: Access) -> Result<Arc<dyn File>> {
         Ok(Arc::new(self.open_file(name, access)?))
+    }
+
+    fn subfolder(&self, name: &str, may_create: bool) -> Result<Arc<dyn Folder>> {
+        let path = self.path.join(name);
+        if may_create {
+            match rustix::fs::mkdirat(&self.folder, name, Mode::from_raw_mode(0o777)) {
+                Ok(()) | Err(Errno::EXIST) => {}
+                Err(errno) => return Err(Error::io("create", &path, errno)),
+            }
+        }
+        Ok(Arc::new(Self::of(rustix::fs::openat(&self.folder, name, FOLDER_FLAGS, Mode::empty()), &path)?))
+    }
+
+    fn temporary_file(&self) -> Result<Arc<dyn File>> {
+        let path = std::env::temp_dir().join(format!("bytekeel-{:016x}", RandomState::new().hash_one(())));
+        let file = fs::File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
+        let file = file.and_then(|file| fs::remove_file(&path).map(|()| file));
+        let file = file.map_err(|error| Error::io("create the temporary file", &path, error))?;
+        Ok(Arc::new(OsFile { file, path, allows_direct: Arc::default() }))
     }
 
     fn files(&self) -> Result<Vec<(String, u64)>> {

@@ -1,20 +1,24 @@
 //! One simulated file: what reads see, what the disk holds, and the changes between the two.
 
+use std::ops::Range;
+
 use fastrand::Rng;
 
+use super::sparse::Sparse;
 use crate::aligned::BLOCK_BYTES;
 
 pub const SECTOR_BYTES: usize = 512;
 
 #[derive(Default)]
 pub struct Content {
-    pub cached: Vec<u8>,
-    durable: Vec<u8>,
+    pub cached: Sparse,
+    durable: Sparse,
     unsynced: Vec<Change>,
 }
 
 pub enum Change {
     Write { offset: usize, bytes: Vec<u8>, may_garble: bool },
+    Punch(Range<usize>),
     Resize(usize),
 }
 
@@ -32,19 +36,20 @@ impl Content {
     pub fn fail_to_sync(&mut self, rng: &mut Rng) {
         for change in self.unsynced.drain(..) {
             match change {
-                Change::Write { .. } => change.apply_unreliably(&mut self.durable, rng),
+                Change::Write { .. } | Change::Punch(_) => change.apply_unreliably(&mut self.durable, rng),
                 Change::Resize(_) => change.apply(&mut self.durable),
             }
         }
-        self.durable.resize(self.cached.len(), 0);
+        self.durable.resize(self.cached.len());
     }
 
     pub fn evict_cache(&mut self, offset: usize) {
         let mut truth = self.durable.clone();
         self.unsynced.iter().for_each(|change| change.apply(&mut truth));
-        if let (Some(cached), Some(truth)) = (self.cached.get_mut(offset..), truth.get(offset..)) {
-            cached.copy_from_slice(truth);
-        }
+        let mut kept = vec![0; offset.min(self.cached.len())];
+        self.cached.read(0, &mut kept);
+        truth.write(0, &kept);
+        self.cached = truth;
     }
 
     pub fn lose_power(&mut self, rng: &mut Rng) {
@@ -57,37 +62,36 @@ impl Content {
 }
 
 impl Change {
-    fn apply(&self, file: &mut Vec<u8>) {
+    fn apply(&self, file: &mut Sparse) {
         match self {
-            Self::Write { offset, bytes, .. } => write(file, *offset, bytes),
-            Self::Resize(len) => file.resize(*len, 0),
+            Self::Write { offset, bytes, .. } => file.write(*offset, bytes),
+            Self::Punch(range) => file.zero(range.clone()),
+            Self::Resize(len) => file.resize(*len),
         }
     }
 
-    fn apply_unreliably(&self, file: &mut Vec<u8>, rng: &mut Rng) {
+    fn apply_unreliably(&self, file: &mut Sparse, rng: &mut Rng) {
         match (rng.u8(..4), self) {
             (0, _) => {}
             (1, Self::Write { offset, bytes, may_garble }) => tear(file, *offset, bytes, *may_garble, rng),
+            (1, Self::Punch(range)) => file.zero(range.start..rng.usize(range.clone())),
             _ => self.apply(file),
         }
     }
 }
 
 /// Loses some sectors. A block that was under the head may become noise, in all its bytes.
-fn tear(file: &mut Vec<u8>, offset: usize, bytes: &[u8], may_garble: bool, rng: &mut Rng) {
+fn tear(file: &mut Sparse, offset: usize, bytes: &[u8], may_garble: bool, rng: &mut Rng) {
     let (end, losses_in_256) = (offset + bytes.len(), rng.u8(1..));
     for sector in (offset / SECTOR_BYTES..end.div_ceil(SECTOR_BYTES)).filter(|_| rng.u8(..) >= losses_in_256)
     {
         let (from, to) = (offset.max(sector * SECTOR_BYTES), end.min((sector + 1) * SECTOR_BYTES));
-        write(file, from, &bytes[from - offset..to - offset]);
+        file.write(from, &bytes[from - offset..to - offset]);
     }
     if may_garble && rng.bool() {
-        let block = rng.usize(offset..offset + bytes.len()) / BLOCK_BYTES;
-        file.chunks_mut(BLOCK_BYTES).skip(block).take(1).for_each(|block| rng.fill(block));
+        let start = rng.usize(offset..offset + bytes.len()) / BLOCK_BYTES * BLOCK_BYTES;
+        let mut noise = vec![0; BLOCK_BYTES.min(file.len().saturating_sub(start))];
+        rng.fill(&mut noise);
+        file.write(start.min(file.len()), &noise);
     }
-}
-
-fn write(file: &mut Vec<u8>, offset: usize, bytes: &[u8]) {
-    file.resize(file.len().max(offset + bytes.len()), 0);
-    file[offset..][..bytes.len()].copy_from_slice(bytes);
 }

@@ -12,11 +12,12 @@ use crate::error::{Error, Result};
 use crate::interface::{Access, File, Folder};
 use crate::queue::{Queue, QueueOptions};
 
-/// The disk as one process sees it, until that dies.
+/// A folder as one process sees it, until that dies. All folders exist, and durably so.
 #[derive(Clone)]
 pub struct Process {
     pub disk: Disk,
     pub life: u32,
+    pub path: PathBuf,
 }
 
 struct OpenFile {
@@ -38,22 +39,31 @@ impl Process {
     }
 
     fn find(&self, name: &str) -> Result<usize> {
-        self.state()?.names.get(name).copied().ok_or_else(|| Error::NotFound { path: self.path().join(name) })
+        let path = self.path.join(name);
+        self.state()?.names.get(&path).copied().ok_or(Error::NotFound { path })
     }
 }
 
 impl Folder for Process {
     fn path(&self) -> &Path {
-        Path::new("simulated")
+        &self.path
+    }
+
+    fn subfolder(&self, name: &str, _: bool) -> Result<Arc<dyn Folder>> {
+        Ok(Arc::new(Self { path: self.path.join(name), ..self.clone() }))
+    }
+
+    fn temporary_file(&self) -> Result<Arc<dyn File>> {
+        Disk::new(0).folder().open("temporary", Access::Create)
     }
 
     fn open(&self, name: &str, access: Access) -> Result<Arc<dyn File>> {
         if access == Access::Create || (access == Access::WriteOrCreate && self.find(name).is_err()) {
-            self.step(|state, _| match state.names.get(name) {
+            self.step(|state, _| match state.names.get(&self.path.join(name)) {
                 Some(&index) => state.files[index].change(Change::Resize(0)),
                 None => {
                     state.files.push(Content::default());
-                    state.relink(vec![(name.into(), Some(state.files.len() - 1))]);
+                    state.relink(vec![(self.path.join(name), Some(state.files.len() - 1))]);
                 }
             })?;
         }
@@ -63,25 +73,28 @@ impl Folder for Process {
 
     fn files(&self) -> Result<Vec<(String, u64)>> {
         let state = self.state()?;
-        let describe =
-            |(name, &index): (&String, &usize)| (name.clone(), state.files[index].cached.len() as u64);
-        Ok(state.names.iter().rev().map(describe).collect())
+        let describe = |(path, &index): (&PathBuf, &usize)| {
+            let name = path.file_name().filter(|_| path.parent() == Some(&self.path))?;
+            Some((name.to_str()?.into(), state.files[index].cached.len() as u64))
+        };
+        Ok(state.names.iter().rev().filter_map(describe).collect())
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<()> {
         let index = self.find(from)?;
-        self.step(|state, _| state.relink(vec![(from.into(), None), (to.into(), Some(index))]))
+        self.step(|state, _| {
+            state.relink(vec![(self.path.join(from), None), (self.path.join(to), Some(index))])
+        })
     }
 
     fn remove(&self, name: &str) -> Result<()> {
-        self.step(|state, _| state.relink(vec![(name.into(), None)]))
+        self.step(|state, _| state.relink(vec![(self.path.join(name), None)]))
     }
 
     fn sync(&self) -> Result<()> {
         self.step(|state, succeeds| {
             if succeeds {
-                state.unsynced_relinks.clear();
-                state.durable_names.clone_from(&state.names);
+                state.sync_names(&self.path);
             }
         })
     }
@@ -91,13 +104,13 @@ impl Folder for Process {
     }
 
     fn lock(&self) -> Result<()> {
-        let was_locked = std::mem::replace(&mut self.state()?.is_locked, true);
-        if was_locked { Err(Error::Locked { path: self.path().into() }) } else { Ok(()) }
+        let was_free = self.state()?.locked.insert(self.path.clone());
+        if was_free { Ok(()) } else { Err(Error::Locked { path: self.path.clone() }) }
     }
 
     fn unlock(&self) {
         if let Ok(mut state) = self.state() {
-            state.is_locked = false;
+            state.locked.remove(&self.path);
         }
     }
 
@@ -136,11 +149,7 @@ impl File for OpenFile {
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
-        let state = self.process.state()?;
-        let rest = state.files[self.index].cached.get(offset as usize..).unwrap_or_default();
-        let count = rest.len().min(target.len());
-        target[..count].copy_from_slice(&rest[..count]);
-        Ok(count)
+        Ok(self.process.state()?.files[self.index].cached.read(offset as usize, target))
     }
 
     fn write_some_at(&self, offset: u64, bytes: &[u8]) -> Result<usize> {
@@ -172,11 +181,7 @@ impl File for OpenFile {
     fn deallocate(&self, offset: u64, len: u64) {
         let len = len.min(self.size().unwrap_or(0).saturating_sub(offset)) as usize;
         if len > 0 {
-            let _ = self.change(Change::Write {
-                offset: offset as usize,
-                bytes: vec![0; len],
-                may_garble: false,
-            });
+            let _ = self.change(Change::Punch(offset as usize..offset as usize + len));
         }
     }
 

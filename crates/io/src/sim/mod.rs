@@ -5,10 +5,11 @@
 
 mod content;
 mod folder;
+mod sparse;
 mod sweep;
 
-use std::collections::BTreeMap;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -16,7 +17,7 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use self::content::Content;
-pub use self::sweep::at_every_step;
+pub use self::sweep::{at_every_step, at_every_step_of};
 use crate::error::{Error, Result};
 use crate::interface::Folder;
 
@@ -38,14 +39,14 @@ impl Fault {
     pub const ALL: [Self; 4] = [Self::PowerCut, Self::Kill, Self::IoError, Self::Full];
 }
 
-/// One folder's worth of disk. Clones are the same disk.
+/// The disk of one store. Clones are the same disk.
 #[derive(Clone)]
 pub struct Disk(Arc<Mutex<State>>);
 
-type Names = BTreeMap<String, usize>;
+type Names = BTreeMap<PathBuf, usize>;
 
 /// Names that come to mean a file, or nothing, in one atomic change.
-type Relink = Vec<(String, Option<usize>)>;
+type Relink = Vec<(PathBuf, Option<usize>)>;
 
 struct State {
     rng: Rng,
@@ -55,7 +56,7 @@ struct State {
     unsynced_relinks: Vec<Relink>,
     /// Counts deaths. A folder or file of an earlier life is dead.
     life: u32,
-    is_locked: bool,
+    locked: BTreeSet<PathBuf>,
     is_full: bool,
     has_atomic_sectors: bool,
     planned: Option<(u64, Fault)>,
@@ -71,7 +72,7 @@ impl Disk {
             durable_names: Names::new(),
             unsynced_relinks: Vec::new(),
             life: 0,
-            is_locked: false,
+            locked: BTreeSet::new(),
             is_full: false,
             has_atomic_sectors: false,
             planned: None,
@@ -87,7 +88,7 @@ impl Disk {
 
     /// Opens the folder, as a process would that is started now.
     pub fn folder(&self) -> Arc<dyn Folder> {
-        Arc::new(folder::Process { disk: self.clone(), life: self.0.lock().life })
+        Arc::new(folder::Process { disk: self.clone(), life: self.0.lock().life, path: "simulated".into() })
     }
 
     /// Lets this many steps pass, and fails the next.
@@ -142,6 +143,12 @@ impl State {
         self.unsynced_relinks.push(relink);
     }
 
+    fn sync_names(&mut self, folder: &Path) {
+        for relink in self.unsynced_relinks.extract_if(.., |relink| relink[0].0.parent() == Some(folder)) {
+            apply(&mut self.durable_names, &relink);
+        }
+    }
+
     fn cut_power(&mut self) {
         for relink in std::mem::take(&mut self.unsynced_relinks) {
             if self.rng.bool() {
@@ -157,7 +164,7 @@ impl State {
 
     fn end_life(&mut self) {
         self.life += 1;
-        self.is_locked = false;
+        self.locked.clear();
     }
 }
 

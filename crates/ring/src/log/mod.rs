@@ -174,12 +174,27 @@ impl Log {
 
     /// Makes everything durable, and unlocks the folder even if that fails. Closing twice is harmless.
     pub fn close(&self) -> Result<()> {
+        self.end_writing(None)
+    }
+
+    /// The same, but where the log ends at this address, all its records and segments go too.
+    pub fn close_spent(&self, end: u64) -> Result<()> {
+        self.end_writing(Some(end))
+    }
+
+    fn end_writing(&self, spent: Option<u64>) -> Result<()> {
         let Role::Writing { writer, thread } = &self.role else { return Ok(()) };
         let mut thread = thread.lock();
         let Some(committer) = thread.take() else { return Ok(()) };
         writer.orders.end();
         let _ = committer.join();
+        let is_spent = spent
+            .is_some_and(|end| [self.durable(), self.end()] == [end; 2] && writer.save_start(end).is_ok());
         let outcome = writer.close();
+        if is_spent && outcome.is_ok() && self.durable() == self.start() {
+            // What a failure leaves lies before the start, and is never read.
+            let _ = self.segments.remove(0..u64::MAX);
+        }
         self.segments.close_files();
         self.segments.folder.unlock();
         outcome
