@@ -1,4 +1,18 @@
-//! A packed, copy-on-write store of blobs of up to 512 KiB, in the format of the crate `holt` 0.1.0.
+//! A packed, copy-on-write store of blobs of up to 512 KiB, and on it an adaptive radix tree for path-shaped keys.
+//!
+//! ```
+//! use bytekeel_art::{Tree, TreeOptions};
+//!
+//! # let scratch = tempfile::tempdir().expect("a folder");
+//! let tree = Tree::open(scratch.path(), TreeOptions::default())?;
+//! tree.put(b"photos/2024/a.jpg", b"hello")?;
+//! tree.rename_prefix(b"photos/", b"archive/")?;
+//! tree.flush()?;
+//! assert_eq!(tree.get(b"archive/2024/a.jpg")?.as_deref(), Some(&b"hello"[..]));
+//! # Ok::<(), bytekeel_art::Error>(())
+//! ```
+//!
+//! The store, whose format is that of the crate `holt` 0.1.0, also serves by itself:
 //!
 //! ```
 //! use bytekeel_art::{BlobId, BlobStore, StoreOptions};
@@ -11,13 +25,19 @@
 //! # Ok::<(), bytekeel_art::Error>(())
 //! ```
 //!
-//! `docs/blob-store.md` gives the format, and argues why a crash goes back exactly to the last flush.
+//! `docs/blob-store.md` and `docs/tree-internals.md` give the formats, and argue what a crash leaves.
 
-#![forbid(unsafe_code)]
+#![deny(unsafe_code)]
 
+mod radix;
 mod store;
+mod tree;
 
 pub use bytekeel_io::{Error, Result};
+pub use radix::MAX_KEY_BYTES;
 pub use store::{
     BlobBytes, BlobId, BlobStore, Cut, MAX_BLOB_BYTES, MAX_BLOBS, MAX_WAITING_BYTES, StoreOptions, StoreStats,
+};
+pub use tree::{
+    Batch, Direction, Entries, Item, KeyRange, Listing, MAX_VALUE_BYTES, Tree, TreeOptions, TreeStats, Value,
 };

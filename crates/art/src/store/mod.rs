@@ -6,6 +6,7 @@ mod manifest;
 mod opening;
 mod reading;
 mod slots;
+mod snapshot;
 mod transfers;
 
 use std::collections::BTreeMap;
@@ -21,8 +22,10 @@ use self::commit::Writing;
 pub use self::commit::{Cut, MAX_WAITING_BYTES};
 pub use self::frames::BlobBytes;
 use self::frames::Frames;
+pub use self::manifest::NAME as MANIFEST_FILE_NAME;
 use self::manifest::{Manifest, Place};
 use self::slots::{Lease, Slots};
+pub use self::snapshot::Snapshot;
 use self::transfers::{Read, Write};
 
 /// The size of a slot: 512 KiB.
@@ -218,9 +221,22 @@ impl BlobStore {
         self.0.commit(cut)
     }
 
+    /// The blobs as they are now. A writer keeps their slots while this lives; a reader cannot.
+    pub(crate) fn snapshot(&self) -> Snapshot {
+        Snapshot::of(&self.0)
+    }
+
     /// For a reader: catches up with the writer's last flush.
     pub fn refresh(&self) -> Result<()> {
         self.0.refresh(true)
+    }
+
+    /// Names the blob's place as damaged, for a fault that its checksum does not show.
+    pub(crate) fn damage(&self, id: BlobId, fault: &'static str) -> Error {
+        match self.0.find(id) {
+            Some(blob) => self.0.data.damage(blob.place.slot * slots::SLOT_BYTES, fault),
+            None => Error::Corrupt { path: self.0.folder.path().join(manifest::NAME), offset: 0, fault },
+        }
     }
 
     /// Why it takes no more writes, if it has failed or is closed.

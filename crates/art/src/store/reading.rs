@@ -33,7 +33,7 @@ impl Engine {
                 outcome => return outcome.map(|frame| Some(visit(frame.bytes()))),
             }
         }
-        Err(Error::Busy { what: "a thousand newer copies of the blob" })
+        Err(Error::Outrun)
     }
 
     /// Whether a failed read is worth another try.

@@ -1,0 +1,91 @@
+//! Builds a blob from keys in rising order, with no garbage and each node of the smallest kind. Compacting,
+//! splitting and merging are all this.
+
+use super::node::{Kind, NodeRef};
+use super::{Memory, Payload, ROOT, Radix, common_len};
+
+pub struct Builder<'a, M> {
+    radix: Radix<M>,
+    /// The last entry. Where its leaf hangs is known only once the next has come.
+    key: Vec<u8>,
+    payload: Option<Payload<'a>>,
+    /// The inner nodes on the way to it, which are made once all their children are.
+    open: Vec<Open>,
+    children: Vec<(Option<u8>, NodeRef)>,
+}
+
+#[derive(Clone, Copy)]
+struct Open {
+    /// The length of the key up to its labels.
+    depth: usize,
+    first_child: usize,
+}
+
+impl<'a, M: Memory> Builder<'a, M> {
+    pub fn new(memory: M) -> Self {
+        Self {
+            radix: Radix::new(memory),
+            key: Vec::new(),
+            payload: None,
+            open: Vec::new(),
+            children: Vec::new(),
+        }
+    }
+
+    /// So far, without the last entry and the nodes above it.
+    pub fn used_bytes(&self) -> usize {
+        self.radix.used_bytes
+    }
+
+    /// The last that was pushed.
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    pub fn push(&mut self, key: &[u8], payload: Payload<'a>) {
+        let shared = common_len(&self.key, key);
+        self.place_last(Some(shared));
+        self.key.truncate(shared);
+        self.key.extend_from_slice(&key[shared..]);
+        self.payload = Some(payload);
+    }
+
+    pub fn finish(mut self) -> Radix<M> {
+        self.place_last(None);
+        self.radix
+    }
+
+    /// Makes the last entry's leaf, and each node above it that the next key, sharing so much, does not reach.
+    fn place_last(&mut self, shared: Option<usize>) {
+        let Some(payload) = self.payload else { return };
+        let path_start = self.open_parent(shared, self.key.len());
+        let mut node = self.radix.new_leaf(&self.key[path_start..], payload);
+        while let Some(&Open { depth, first_child }) = self.open.last() {
+            self.children.push((self.key.get(depth).copied(), node));
+            if Some(depth) == shared {
+                return;
+            }
+            self.open.pop();
+            let children = &self.children[first_child..];
+            let kind = Kind::holding(children.len() - usize::from(children[0].0.is_none()));
+            let was_open = self.open.len();
+            let path_start = self.open_parent(shared, depth);
+            self.open[was_open..].iter_mut().for_each(|parent| parent.first_child = first_child);
+            node = self.radix.new_inner(kind, &self.key[path_start..depth]);
+            self.children
+                .drain(first_child..)
+                .for_each(|(label, child)| self.radix.attach(node, label, child));
+        }
+        ROOT.set(&mut self.radix.memory, Some(node));
+    }
+
+    /// Opens a node where the next key branches off, unless a deeper one is open. Returns where the path starts
+    /// of the child that ends at `end`.
+    fn open_parent(&mut self, shared: Option<usize>, end: usize) -> usize {
+        let deepest = self.open.last().map(|open| open.depth);
+        if let Some(depth) = shared.filter(|_| shared > deepest) {
+            self.open.push(Open { depth, first_child: self.children.len() });
+        }
+        shared.max(deepest).map_or(0, |depth| end.min(depth + 1))
+    }
+}

@@ -1,0 +1,86 @@
+//! Checks a blob from disk, once and whole, so that nothing else has to doubt its offsets.
+
+use super::node::{ALIGNMENT, INNER_HEAD_BYTES, Kind, Node, NodeRef};
+use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, ROOT, Radix, Summary};
+
+/// One bit for each place where a node can start.
+struct Claimed(Vec<u64>);
+
+impl<M: Memory> Radix<M> {
+    /// Takes memory that starts with so many stored bytes. `None` unless they are a tree of well-formed nodes
+    /// that do not overlap.
+    pub fn adopt(memory: M, used_bytes: usize) -> Option<Self> {
+        let summary = summary_of(memory.get(..used_bytes)?)?;
+        Some(Self { memory, used_bytes, summary })
+    }
+}
+
+fn summary_of(blob: &[u8]) -> Option<Summary> {
+    require(blob.len() >= HEADER_BYTES && blob.len().is_multiple_of(ALIGNMENT) && blob.starts_with(&MAGIC))?;
+    let (mut summary, mut claimed) =
+        (Summary::default(), Claimed(vec![0; blob.len().div_ceil(64 * ALIGNMENT)]));
+    let mut unchecked: Vec<(NodeRef, usize)> = ROOT.get(blob).map(|root| (root, 0)).into_iter().collect();
+    while let Some((at, depth)) = unchecked.pop() {
+        let node = node_within(blob, at)?;
+        let depth = depth + node.path().len();
+        require(depth <= MAX_KEY_BYTES && claimed.take(node))?;
+        summary.live_bytes += node.size_bytes() as u32;
+        if node.is_leaf() {
+            let is_link = node.kind == Kind::LinkLeaf;
+            require(if is_link { node.count() == LINK_BYTES } else { node.count() <= MAX_INLINE_BYTES })?;
+            summary.keys += 1;
+            summary.links += u32::from(is_link);
+            continue;
+        }
+        require(has_sound_labels(blob, node))?;
+        let before = unchecked.len();
+        unchecked.extend(node.children().map(|(_, child)| (child, depth + 1)));
+        require(unchecked.len() - before == node.count())?;
+        if let Some(own) = node.own_slot().get(blob) {
+            require(node_within(blob, own).is_some_and(|own| own.is_leaf() && own.path().is_empty()))?;
+            unchecked.push((own, depth));
+        }
+        require(unchecked.len() - before >= 2)?;
+    }
+    Some(summary)
+}
+
+fn node_within(blob: &[u8], at: NodeRef) -> Option<Node<'_>> {
+    Kind::of(*blob.get(at.offset())?)?;
+    Some(Node::at(blob, at)).filter(|node| node.path_range().end <= blob.len())
+}
+
+fn has_sound_labels(blob: &[u8], node: Node<'_>) -> bool {
+    let (labels, capacity) =
+        (&blob[node.start + INNER_HEAD_BYTES..][..node.kind.label_bytes()], node.kind.capacity());
+    match node.kind {
+        Kind::Node48 => {
+            let taken = (0..capacity).filter(|&index| node.slot(index).get(blob).is_some()).count();
+            taken == node.count()
+                && labels.iter().filter(|&&index| index > 0).count() == taken
+                && labels.iter().all(|&index| usize::from(index) <= capacity)
+        }
+        Kind::Node256 => true,
+        _ => labels.get(..node.count()).is_some_and(|labels| labels.is_sorted_by(|low, high| low < high)),
+    }
+}
+
+fn require(holds: bool) -> Option<()> {
+    holds.then_some(())
+}
+
+impl Claimed {
+    /// False where any of the node is another's too.
+    fn take(&mut self, node: Node<'_>) -> bool {
+        let (mut from, mut is_free) = (node.start / ALIGNMENT, true);
+        let to = from + node.size_bytes() / ALIGNMENT;
+        while from < to {
+            let count = (to - from).min(64 - from % 64);
+            let bits = u64::MAX >> (64 - count) << (from % 64);
+            is_free &= self.0[from / 64] & bits == 0;
+            self.0[from / 64] |= bits;
+            from += count;
+        }
+        is_free
+    }
+}

@@ -1,0 +1,241 @@
+//! Insertion and removal, with nodes that grow, shrink and collapse. Each needs [`Radix::has_room`].
+
+use super::node::{
+    ALIGNMENT, COUNT_AT, INNER_HEAD_BYTES, Kind, LEAF_HEAD_BYTES, NodeRef, PATH_LEN_AT, SLOT_BYTES, Slot,
+    write_u16,
+};
+use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, Radix, common_len};
+
+/// One change makes at most a leaf and an inner node, whose paths are parts of one key.
+pub const MAX_GROWTH_BYTES: usize =
+    LEAF_HEAD_BYTES + MAX_INLINE_BYTES + Kind::Node256.fixed_bytes() + MAX_KEY_BYTES + 2 * ALIGNMENT;
+
+/// The payload that a key had, if any: its link, if it was one.
+pub type Displaced = Option<Option<[u8; LINK_BYTES]>>;
+
+impl<M: Memory> Radix<M> {
+    pub fn insert(&mut self, mut key: &[u8], payload: Payload<'_>) -> Displaced {
+        let mut slot = ROOT;
+        while let Some(at) = slot.get(self.bytes()) {
+            let node = self.node(at);
+            let shared = common_len(node.path(), key);
+            if shared < node.path().len() || (node.is_leaf() && shared < key.len()) {
+                let fork = self.fork(at, &key[..shared]);
+                slot.set(&mut self.memory, Some(fork));
+                continue;
+            }
+            if node.is_leaf() {
+                return Some(self.replace_leaf(slot, at, key, payload));
+            }
+            let Some((&label, rest)) = key[shared..].split_first() else {
+                (slot, key) = (node.own_slot(), &[]);
+                continue;
+            };
+            key = rest;
+            slot = match node.slot_of(label).filter(|child| child.get(self.bytes()).is_some()) {
+                Some(child) => child,
+                None if node.count() < node.kind.capacity() => self.add_label(at, label),
+                None => {
+                    let grown = self.resize(slot, at, Kind::holding(node.count() + 1));
+                    self.add_label(grown, label)
+                }
+            };
+        }
+        let leaf = self.new_leaf(key, payload);
+        slot.set(&mut self.memory, Some(leaf));
+        None
+    }
+
+    pub fn remove(&mut self, mut key: &[u8]) -> Displaced {
+        // The slot of the leaf's parent, and the leaf's label there; none for the parent's own leaf.
+        let (mut slot, mut parent) = (ROOT, None);
+        let leaf = loop {
+            let at = slot.get(self.bytes())?;
+            let node = self.node(at);
+            key = node.strip_path(key)?;
+            let label = key.split_off_first().copied();
+            if node.is_leaf() && label.is_none() {
+                break at;
+            }
+            parent = Some((slot, at, label));
+            slot = label.map_or(Some(node.own_slot()), |label| node.slot_of(label))?;
+        };
+        let link = self.drop_leaf(leaf);
+        slot.set(&mut self.memory, None);
+        if let Some((slot, at, label)) = parent {
+            label.inspect(|&label| self.remove_label(at, label));
+            self.shrink(slot, at);
+        }
+        Some(link)
+    }
+
+    pub(super) fn new_leaf(&mut self, path: &[u8], payload: Payload<'_>) -> NodeRef {
+        let (bytes, is_link) = (payload.bytes(), payload.link().is_some());
+        let kind = if is_link { Kind::LinkLeaf } else { Kind::Leaf };
+        let (at, leaf) = self.allocate(kind, LEAF_HEAD_BYTES + bytes.len(), path.len());
+        write_u16(leaf, COUNT_AT, bytes.len());
+        let (body, own_path) = leaf[LEAF_HEAD_BYTES..].split_at_mut(bytes.len());
+        body.copy_from_slice(bytes);
+        own_path.copy_from_slice(path);
+        self.summary.keys += 1;
+        self.summary.links += u32::from(is_link);
+        at
+    }
+
+    pub(super) fn new_inner(&mut self, kind: Kind, path: &[u8]) -> NodeRef {
+        let (at, inner) = self.allocate(kind, kind.fixed_bytes(), path.len());
+        inner[COUNT_AT..kind.fixed_bytes()].fill(0);
+        inner[kind.fixed_bytes()..].copy_from_slice(path);
+        at
+    }
+
+    /// Gives an inner node that has room the child, under a new label or as its own leaf.
+    pub(super) fn attach(&mut self, parent: NodeRef, label: Option<u8>, child: NodeRef) {
+        let slot = match label {
+            Some(label) => self.add_label(parent, label),
+            None => self.node(parent).own_slot(),
+        };
+        slot.set(&mut self.memory, Some(child));
+    }
+
+    /// Its kind and path length are written, and its padding is zeroed: the memory held other blobs before.
+    #[inline]
+    fn allocate(&mut self, kind: Kind, fixed_bytes: usize, path_len: usize) -> (NodeRef, &mut [u8]) {
+        let (start, len) = (self.used_bytes, fixed_bytes + path_len);
+        let size = len.next_multiple_of(ALIGNMENT);
+        self.used_bytes += size;
+        self.summary.live_bytes += size as u32;
+        let node = &mut self.memory[start..start + size];
+        node[size - ALIGNMENT..].fill(0);
+        node[..PATH_LEN_AT].copy_from_slice(&[kind as u8, 0]);
+        write_u16(node, PATH_LEN_AT, path_len);
+        (NodeRef::at(start), &mut node[..len])
+    }
+
+    fn drop_node(&mut self, at: NodeRef) {
+        self.summary.live_bytes -= self.node(at).size_bytes() as u32;
+    }
+
+    fn drop_leaf(&mut self, at: NodeRef) -> Option<[u8; LINK_BYTES]> {
+        let link = self.node(at).payload().link();
+        self.drop_node(at);
+        self.summary.keys -= 1;
+        self.summary.links -= u32::from(link.is_some());
+        link
+    }
+
+    fn replace_leaf(
+        &mut self,
+        slot: Slot,
+        at: NodeRef,
+        path: &[u8],
+        payload: Payload<'_>,
+    ) -> Option<[u8; LINK_BYTES]> {
+        if let (Payload::Inline(old), Payload::Inline(new)) = (self.node(at).payload(), payload)
+            && old.len() == new.len()
+        {
+            self.memory[at.offset() + LEAF_HEAD_BYTES..][..new.len()].copy_from_slice(new);
+            return None;
+        }
+        let (link, leaf) = (self.drop_leaf(at), self.new_leaf(path, payload));
+        slot.set(&mut self.memory, Some(leaf));
+        link
+    }
+
+    /// A new parent for the node, which takes over this start of its path.
+    fn fork(&mut self, at: NodeRef, shared: &[u8]) -> NodeRef {
+        let (path, label) = (self.node(at).path_range(), self.node(at).path().get(shared.len()).copied());
+        let kept = (path.start + shared.len() + 1).min(path.end)..path.end;
+        self.drop_node(at);
+        write_u16(&mut self.memory, at.offset() + PATH_LEN_AT, kept.len());
+        self.memory.copy_within(kept, path.start);
+        self.summary.live_bytes += self.node(at).size_bytes() as u32;
+        let fork = self.new_inner(Kind::Node4, shared);
+        self.attach(fork, label, at);
+        fork
+    }
+
+    /// Returns its slot, which is empty.
+    fn add_label(&mut self, at: NodeRef, label: u8) -> Slot {
+        let node = self.node(at);
+        let (labels, count, position) =
+            (node.start + INNER_HEAD_BYTES, node.count(), node.position_of(label));
+        let mut slot = node.slot(position);
+        if node.is_dense() {
+            let end = node.slot(count);
+            self.memory.copy_within(labels + position..labels + count, labels + position + 1);
+            self.memory.copy_within(slot.0..end.0, slot.0 + SLOT_BYTES);
+            self.memory[labels + position] = label;
+            slot.set(&mut self.memory, None);
+        } else if node.kind == Kind::Node48 {
+            let is_free = |&index: &usize| node.slot(index).get(self.bytes()).is_none();
+            let index = (count..node.kind.capacity()).chain(0..count).find(is_free).expect("a free slot");
+            slot = node.slot(index);
+            self.memory[labels + position] = index as u8 + 1;
+        }
+        write_u16(&mut self.memory, at.offset() + COUNT_AT, count + 1);
+        slot
+    }
+
+    /// Its slot has been emptied.
+    fn remove_label(&mut self, at: NodeRef, label: u8) {
+        let node = self.node(at);
+        let (labels, count, position) =
+            (node.start + INNER_HEAD_BYTES, node.count(), node.position_of(label));
+        if node.is_dense() {
+            let (slot, end) = (node.slot(position), node.slot(count));
+            self.memory.copy_within(labels + position + 1..labels + count, labels + position);
+            self.memory.copy_within(slot.0 + SLOT_BYTES..end.0, slot.0);
+        } else if node.kind == Kind::Node48 {
+            self.memory[labels + position] = 0;
+        }
+        write_u16(&mut self.memory, at.offset() + COUNT_AT, count - 1);
+    }
+
+    /// After a removal from this node. It shrinks only once the smaller kind has a quarter to spare.
+    fn shrink(&mut self, slot: Slot, at: NodeRef) {
+        let node = self.node(at);
+        let (own, fitting) = (node.own_slot().get(self.bytes()), Kind::holding(node.count() * 4 / 3));
+        if node.count() + usize::from(own.is_some()) == 1 {
+            let child = node.children().next().map(|(label, child)| (Some(label), child));
+            let (label, heir) = child.or(own.map(|own| (None, own))).expect("one child");
+            let joined = self.join(at, label, heir);
+            slot.set(&mut self.memory, Some(joined));
+        } else if fitting.capacity() < node.kind.capacity() {
+            self.resize(slot, at, fitting);
+        }
+    }
+
+    /// One node in place of a parent and its only child.
+    fn join(&mut self, parent: NodeRef, label: Option<u8>, child: NodeRef) -> NodeRef {
+        let (front, back) = (self.node(parent).path_range(), self.node(child).path_range());
+        let path_len = front.len() + label.as_slice().len() + back.len();
+        let (joined, _) = self.allocate(self.node(child).kind, back.start - child.offset(), path_len);
+        let path = joined.offset() + back.start - child.offset();
+        self.memory.copy_within(child.offset() + COUNT_AT..back.start, joined.offset() + COUNT_AT);
+        self.memory.copy_within(back.clone(), path + path_len - back.len());
+        self.memory[path + front.len()..][..label.as_slice().len()].copy_from_slice(label.as_slice());
+        self.memory.copy_within(front, path);
+        self.drop_node(parent);
+        self.drop_node(child);
+        joined
+    }
+
+    fn resize(&mut self, slot: Slot, old: NodeRef, kind: Kind) -> NodeRef {
+        let path = self.node(old).path_range();
+        let (new, inner) = self.allocate(kind, kind.fixed_bytes(), path.len());
+        inner[COUNT_AT..kind.fixed_bytes()].fill(0);
+        self.memory.copy_within(path, new.offset() + kind.fixed_bytes());
+        if let Some(own) = self.node(old).own_slot().get(self.bytes()) {
+            self.attach(new, None, own);
+        }
+        for position in self.node(old).positions() {
+            if let Some((label, child)) = self.node(old).child_at(position) {
+                self.attach(new, Some(label), child);
+            }
+        }
+        self.drop_node(old);
+        slot.set(&mut self.memory, Some(new));
+        new
+    }
+}

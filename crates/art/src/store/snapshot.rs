@@ -1,0 +1,35 @@
+//! A store's blobs at one instant, to copy while writes go on.
+
+use std::sync::Arc;
+
+use bytekeel_io::Result;
+
+use super::{BlobId, Blobs, Engine};
+
+pub struct Snapshot {
+    engine: Arc<Engine>,
+    blobs: Blobs,
+}
+
+impl Snapshot {
+    pub(super) fn of(engine: &Arc<Engine>) -> Self {
+        Self { engine: Arc::clone(engine), blobs: engine.view.read().blobs.clone() }
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = BlobId> {
+        self.blobs.keys().copied()
+    }
+
+    pub fn contains(&self, id: BlobId) -> bool {
+        self.blobs.contains_key(&id)
+    }
+
+    /// For a reader, a slot that the writer has reused since reads as damage.
+    pub fn read_with<T>(&self, id: BlobId, visit: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
+        let Some(blob) = self.blobs.get(&id) else { return Ok(None) };
+        Ok(Some(match blob.staged() {
+            Some(staged) => visit(&staged),
+            None => visit(self.engine.read_slot(blob)?.bytes()),
+        }))
+    }
+}

@@ -1,0 +1,161 @@
+//! Checkpoints: an exact cut of the tree at one log address, committed while writes go on.
+//!
+//! Each write holds the gate open from before it is logged until it is applied. The cut closes the gate, and
+//! so finds every record before the log's end applied, and no other. It copies and writes nothing.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::thread::{self, JoinHandle};
+
+use bytekeel_io::{Error, Result};
+use parking_lot::{Mutex, MutexGuard};
+
+use super::catalog::Head;
+use super::{Engine, from_log};
+
+/// Writers wait for a checkpoint once the log has grown to this many times what starts one.
+const MAX_LAG: u64 = 4;
+/// Replay would have to repeat each eviction, so many of them start a checkpoint too.
+const LEAST_EVICTIONS: usize = 1024;
+
+pub struct Checkpoints {
+    /// The last one. Its lock is held for the length of the next.
+    head: Mutex<Head>,
+    cut_address: AtomicU64,
+    committed_address: AtomicU64,
+    is_wanted: AtomicBool,
+    thread: Mutex<Option<JoinHandle<()>>>,
+}
+
+pub type Turn<'a> = MutexGuard<'a, Head>;
+
+impl Checkpoints {
+    pub fn new() -> Self {
+        let (cut_address, committed_address, is_wanted, thread) = Default::default();
+        Self { head: Head::FIRST.into(), cut_address, committed_address, is_wanted, thread }
+    }
+
+    pub fn start_at(&self, head: Head) {
+        *self.head.lock() = head;
+        self.cut_address.store(head.address, Relaxed);
+        self.committed_address.store(head.address, Relaxed);
+    }
+
+    pub fn committed_address(&self) -> u64 {
+        self.committed_address.load(Relaxed)
+    }
+
+    pub fn take_turn(&self) -> Turn<'_> {
+        self.head.lock()
+    }
+
+    /// The engine must have stopped.
+    pub fn end_thread(&self) {
+        let thread = self.thread.lock().take();
+        if let Some(thread) = thread {
+            thread.thread().unpark();
+            let _ = thread.join();
+        }
+    }
+
+    fn order(&self) {
+        if !self.is_wanted.load(Relaxed) && !self.is_wanted.swap(true, SeqCst) {
+            self.thread.lock().iter().for_each(|thread| thread.thread().unpark());
+        }
+    }
+}
+
+impl Engine {
+    pub(super) fn start_checkpoints(self: &Arc<Self>) -> Result<()> {
+        let engine = Arc::clone(self);
+        let serve = move || {
+            while engine.check().is_ok() {
+                if engine.checkpoints.is_wanted.swap(false, SeqCst) {
+                    engine.checkpoint_if(|| engine.is_checkpoint_due(engine.log.end()));
+                } else {
+                    thread::park();
+                }
+            }
+        };
+        let thread = thread::Builder::new().name("bytekeel-fold".into()).spawn(serve);
+        let thread = thread.map_err(|error| Error::io("start a thread for", self.folder.path(), error))?;
+        *self.checkpoints.thread.lock() = Some(thread);
+        // For the tail that was replayed.
+        self.checkpoints.order();
+        Ok(())
+    }
+
+    /// After each write, with no latch held, and given where its record ends.
+    #[inline]
+    pub(super) fn pace(&self, address: u64) {
+        if self.is_checkpoint_due(address) {
+            self.checkpoints.order();
+        }
+        let lag = || address.saturating_sub(self.checkpoints.committed_address());
+        let is_far_behind = || lag() >= MAX_LAG * self.options.checkpoint_bytes;
+        // In a simulation, the checkpoint under way may be this very thread's.
+        if is_far_behind() && (self.options.background_checkpoints || !self.checkpoints.head.is_locked()) {
+            self.checkpoint_if(is_far_behind);
+        }
+    }
+
+    /// A failure stops the tree, since the cut has been taken from the shards.
+    pub(super) fn checkpoint(&self, turn: &mut Turn<'_>, meanwhile: impl FnOnce()) -> Result<()> {
+        self.check()?;
+        self.fold(turn, meanwhile).map_err(|error| self.stop_with(error))
+    }
+
+    /// `meanwhile` runs between the cut and the commit.
+    pub(super) fn fold(&self, last: &mut Turn<'_>, meanwhile: impl FnOnce()) -> Result<()> {
+        let storage = &self.shards.storage;
+        // So that a tree at rest is cut at the very end of its log.
+        self.log.flush().map_err(from_log)?;
+        let gate = self.gate.write();
+        self.shards.broken_by.get().cloned().map_or(Ok(()), Err)?;
+        let address = self.log.end();
+        // The end of a log that has failed falls back, behind records that were applied.
+        self.log.check().map_err(from_log)?;
+        if address == last.address {
+            self.shards.cache.restart_count();
+            drop(gate);
+            meanwhile();
+            return Ok(());
+        }
+        let (entries, frozen) = self.shards.freeze();
+        storage.discard(last.catalog);
+        let catalog = storage.reserve(entries.len());
+        let (garbage, next_serial) = storage.cut();
+        self.checkpoints.cut_address.store(address, Relaxed);
+        drop(gate);
+
+        meanwhile();
+        frozen.into_iter().try_for_each(|blob| blob.write(storage))?;
+        storage.fill(catalog, &entries)?;
+        // Were the log to lose records before the address, later ones would take their place, and be skipped.
+        self.log.flush().map_err(from_log)?;
+        let head = Head { address, next_serial, catalog };
+        head.write(&storage.store)?;
+        garbage.into_iter().try_for_each(|parcel| storage.delete(parcel))?;
+        storage.store.flush()?;
+        **last = head;
+        self.checkpoints.committed_address.store(address, Relaxed);
+        self.log.trim(address).map_err(from_log)
+    }
+
+    #[inline]
+    fn is_checkpoint_due(&self, address: u64) -> bool {
+        let cache = &self.shards.cache;
+        address.saturating_sub(self.checkpoints.cut_address.load(Relaxed)) >= self.options.checkpoint_bytes
+            || cache.dirty_evictions() >= LEAST_EVICTIONS.max(2 * cache.frames.capacity)
+    }
+
+    /// The next write tells of a failure.
+    #[cold]
+    fn checkpoint_if(&self, is_needed: impl FnOnce() -> bool) {
+        let mut turn = self.checkpoints.take_turn();
+        if is_needed() {
+            let _ = self.checkpoint(&mut turn, || ());
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Ties the shards to the log: opening, the way in for reads and for writes, failing, and closing.
+
+use std::cell::Cell;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use bytekeel_io::{Error, Folder, Result};
+use bytekeel_ring::Log;
+use parking_lot::RwLock;
+
+use super::TreeOptions;
+use super::catalog::Head;
+use super::checkpoint::Checkpoints;
+use super::follower::Position;
+use super::opening::{self, Parts};
+use super::record::{Operation, operands_of};
+use super::scratch::Scratch;
+use super::shards::Shards;
+use super::storage::Storage;
+
+/// A thread keeps a buffer of up to this size for its next record.
+const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
+/// After so many, a read of several shards keeps writers out.
+const OPTIMISTIC_ATTEMPTS: usize = 2;
+
+pub struct Engine {
+    pub folder: Arc<dyn Folder>,
+    pub options: TreeOptions,
+    pub log: Log,
+    pub shards: Shards,
+    pub checkpoints: Checkpoints,
+    /// Taken before any latch. A writer's writes share it, and so do a reader's reads.
+    pub gate: RwLock<Position>,
+    stop: OnceLock<Error>,
+    is_closed: AtomicBool,
+}
+
+thread_local! {
+    static RECORD: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+impl Engine {
+    /// A writer needs the folder's lock.
+    pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
+        let Parts { store, log } = opening::open(&*folder, &options)?;
+        let scratch = options.read_only.then(|| Scratch::new(Arc::clone(&folder)));
+        let (shards, checkpoints) = (Shards::new(Storage::new(store, scratch), &options), Checkpoints::new());
+        let (gate, stop, is_closed) = Default::default();
+        let engine = Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed });
+        if options.read_only {
+            return engine.catch_up().map(|()| engine);
+        }
+        let head = Head::read(&engine.shards.storage.store)?;
+        engine.check_log_covers(head.address)?;
+        engine.shards.reset(head)?;
+        engine.checkpoints.start_at(head);
+        engine.replay(head.address..engine.log.durable())?;
+        if options.background_checkpoints {
+            engine.start_checkpoints()?;
+        }
+        Ok(engine)
+    }
+
+    /// `read` may run more than once.
+    #[inline]
+    pub fn read<T>(&self, mut read: impl FnMut(&Shards) -> Result<T>) -> Result<T> {
+        self.check_open()?;
+        if self.options.read_only { self.follow(|| read(&self.shards)) } else { read(&self.shards) }
+    }
+
+    /// The same, for one that visits several shards and must not see half of a batch.
+    pub fn read_steadily<T>(&self, mut read: impl FnMut(&Shards) -> Result<T>) -> Result<T> {
+        if self.options.read_only {
+            return self.read(read);
+        }
+        for _ in 0..OPTIMISTIC_ATTEMPTS {
+            let (before, outcome) = (self.shards.compound_writes(), self.read(&mut read));
+            if self.shards.compound_writes() == before {
+                return outcome;
+            }
+        }
+        let _gate = self.gate.write();
+        self.read(read)
+    }
+
+    /// `write` is given the two operands as they stand in the record, since the caller's bytes may be memory that
+    /// another thread is changing.
+    #[inline]
+    pub fn write_one<T>(
+        &self,
+        operation: Operation<'_>,
+        write: impl FnOnce(&Shards, [&[u8]; 2], &mut dyn FnMut() -> Result<()>) -> Result<T>,
+    ) -> Result<T> {
+        let mut record = RECORD.try_with(Cell::take).unwrap_or_default();
+        record.clear();
+        let outcome = operation
+            .append_to(&mut record)
+            .and_then(|()| self.write(&record, |shards, log| write(shards, operands_of(&record), log)));
+        if record.capacity() <= MAX_KEPT_RECORD_BYTES {
+            let _ = RECORD.try_with(|kept| kept.set(record));
+        }
+        outcome
+    }
+
+    /// `write` is given the call that logs the record.
+    #[inline]
+    pub fn write<T>(
+        &self,
+        record: &[u8],
+        write: impl FnOnce(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
+    ) -> Result<T> {
+        self.check_writable()?;
+        let (gate, mut end) = (self.gate.read(), 0);
+        self.check()?;
+        let mut log =
+            || self.log.put(record).map(|address| end = address + record.len() as u64).map_err(from_log);
+        let outcome = write(&self.shards, &mut log)?;
+        drop(gate);
+        self.pace(end);
+        Ok(outcome)
+    }
+
+    #[inline]
+    pub fn check_writable(&self) -> Result<()> {
+        if self.options.read_only { Err(Error::ReadOnly) } else { Ok(()) }
+    }
+
+    /// Why it takes no more writes.
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        self.stop.get().map_or_else(|| self.check_parts(), |error| Err(error.clone()))
+    }
+
+    /// Reads outlast a failure, but not the close: another writer may have come since.
+    #[inline]
+    pub fn check_open(&self) -> Result<()> {
+        if self.is_closed.load(Relaxed) { self.check() } else { Ok(()) }
+    }
+
+    pub fn stop_with(&self, error: Error) -> Error {
+        let stop = || if matches!(error, Error::Stopped(_)) { error } else { error.into_stop() };
+        self.stop.get_or_init(stop).clone()
+    }
+
+    /// The last checkpoint only spares the next opening its replay, so its failure is not one of the close.
+    pub fn close(&self) -> Result<()> {
+        let mut turn = self.checkpoints.take_turn();
+        let gate = self.gate.write();
+        let health = self.check();
+        let _ = self.stop.set(health.clone().err().unwrap_or(Error::Closed));
+        if self.is_closed.swap(true, Relaxed) || self.options.read_only {
+            return Ok(());
+        }
+        drop(gate);
+        let outcome = match health.and_then(|()| self.fold(&mut turn, || ())) {
+            Ok(()) => self.log.close_spent(turn.address),
+            Err(_) => self.log.close(),
+        };
+        let _ = self.shards.storage.store.close();
+        self.folder.unlock();
+        drop(turn);
+        self.checkpoints.end_thread();
+        outcome.map_err(from_log)
+    }
+
+    #[inline]
+    fn check_parts(&self) -> Result<()> {
+        if let Some(error) = self.shards.broken_by.get().filter(|_| !self.options.read_only) {
+            return Err(error.clone());
+        }
+        self.log.check().map_err(from_log).and_then(|()| self.shards.storage.store.check())
+    }
+}
+
+/// The log's errors of its own come from calls that the tree does not make.
+pub fn from_log(error: bytekeel_ring::Error) -> Error {
+    match error {
+        bytekeel_ring::Error::Storage(error) => error,
+        other => Error::io("use", "the tree's log".as_ref(), std::io::Error::other(other)),
+    }
+}

@@ -1,0 +1,45 @@
+//! Entries as owned values, for callers that bring no buffer of their own.
+
+use std::collections::VecDeque;
+use std::ops::ControlFlow;
+
+use bytekeel_io::Result;
+
+use super::{Direction, KeyRange, Tree};
+
+const BATCH_BYTES: usize = 32 << 10;
+
+/// The keys and values of a range, read a few at a time. It ends after an error.
+pub struct Entries<'a> {
+    tree: &'a Tree,
+    unread: KeyRange,
+    direction: Direction,
+    ready: VecDeque<Result<(Vec<u8>, Vec<u8>)>>,
+}
+
+impl Tree {
+    /// [`Tree::scan`], as an iterator, which holds no latch between its steps.
+    pub fn entries(&self, range: KeyRange, direction: Direction) -> Entries<'_> {
+        Entries { tree: self, unread: range, direction, ready: VecDeque::new() }
+    }
+}
+
+impl Iterator for Entries<'_> {
+    type Item = Result<(Vec<u8>, Vec<u8>)>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        if self.ready.is_empty() && !self.unread.is_empty() {
+            let mut bytes = 0;
+            let outcome = self.tree.scan(&mut self.unread, self.direction, |key, value| {
+                self.ready.push_back(Ok((key.into(), value.to_vec()?)));
+                bytes += key.len() + value.len();
+                Ok(if bytes < BATCH_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })
+            });
+            if let Err(error) = outcome {
+                self.ready.push_back(Err(error));
+                self.unread.clear();
+            }
+        }
+        self.ready.pop_front()
+    }
+}

@@ -1,0 +1,250 @@
+//! The tree: ordered keys in shards of one blob each, a write-ahead log, and checkpoints that fold one into the other.
+
+mod backup;
+mod catalog;
+mod checkpoint;
+mod engine;
+mod entries;
+mod follower;
+mod opening;
+mod options;
+mod range;
+mod record;
+mod replay;
+mod scratch;
+mod shards;
+mod storage;
+mod value;
+
+use std::ops::ControlFlow;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytekeel_io::{Backend, Folder, OsFolder, Result};
+
+use self::engine::{Engine, from_log};
+pub use self::entries::Entries;
+pub use self::options::TreeOptions;
+pub use self::range::{Direction, KeyRange};
+pub use self::record::{Batch, MAX_VALUE_BYTES};
+use self::record::{Change, Operation, changes_in, check_key, settle};
+use self::shards::Step;
+pub use self::shards::{Item, Listing};
+pub use self::value::Value;
+
+/// An open tree, which any number of threads may share. Dropping it closes it.
+///
+/// Writes show at once, and are durable after a later flush. A crash keeps an unbroken run of them from the start.
+pub struct Tree(Arc<Engine>);
+
+/// A tree at one instant.
+#[derive(Clone, Copy, Debug)]
+pub struct TreeStats {
+    /// What writes the log.
+    pub backend: Backend,
+    /// Whether transfers bypass the page cache.
+    pub is_direct: bool,
+    /// Those that hold nodes, in memory or on disk, and not those of large values.
+    pub blobs: u64,
+    /// The memory that blobs take.
+    pub cached_bytes: u64,
+    /// The log since the last checkpoint, which opening would replay.
+    pub log_bytes: u64,
+    /// The length of the store's data file, holes included.
+    pub file_bytes: u64,
+}
+
+impl Tree {
+    /// Creates the tree and its folders where they are missing, unless read-only.
+    pub fn open(path: &Path, options: TreeOptions) -> Result<Self> {
+        options.check()?;
+        let folder = if options.read_only { OsFolder::open(path) } else { OsFolder::open_or_create(path) };
+        Self::open_in(Arc::new(folder?), options)
+    }
+
+    /// [`Tree::open`], on any disk.
+    pub fn open_in(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Self> {
+        options.check()?;
+        if options.read_only {
+            return Engine::open(folder, options).map(Self);
+        }
+        folder.lock()?;
+        Engine::open(Arc::clone(&folder), options).map(Self).inspect_err(|_| folder.unlock())
+    }
+
+    /// What it was opened with.
+    pub fn options(&self) -> TreeOptions {
+        self.0.options
+    }
+
+    /// The number of keys.
+    pub fn key_count(&self) -> Result<u64> {
+        self.0.read(|shards| Ok(shards.key_count()))
+    }
+
+    /// A copy of the value.
+    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
+        self.get_with(key, |value| value.to_vec())
+    }
+
+    /// Lends the value to `visit`, which must not call the tree. A reader calls it again after an error.
+    #[inline]
+    pub fn get_with<T>(
+        &self,
+        key: &[u8],
+        mut visit: impl FnMut(Value<'_>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        check_key(key)?;
+        self.0.read(|shards| shards.get(key, &mut visit))
+    }
+
+    /// Lends the entries of a range to `visit`, which must not call the tree, and leaves of the range what was
+    /// not visited. Beside writes: in order, no key twice, and none missed that was there throughout.
+    #[inline]
+    pub fn scan(
+        &self,
+        range: &mut KeyRange,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Value<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        let step_of = |flow: ControlFlow<()>| if flow.is_break() { Step::Stop } else { Step::Next };
+        self.0.read(|shards| shards.scan(range, direction, |key, value| visit(key, value).map(step_of)))
+    }
+
+    /// The keys under the prefix, with those that go on past the delimiter rolled up into one that ends in it;
+    /// of those, the first `limit` that are greater than `after`.
+    pub fn list(
+        &self,
+        prefix: &[u8],
+        delimiter: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Listing> {
+        [prefix, delimiter].into_iter().chain(after).try_for_each(check_key)?;
+        self.0.read_steadily(|shards| shards.list(prefix, delimiter, after, limit))
+    }
+
+    /// The number of keys that start with the prefix.
+    pub fn count(&self, prefix: &[u8]) -> Result<u64> {
+        check_key(prefix)?;
+        self.0.read_steadily(|shards| shards.count(KeyRange::under(prefix)))
+    }
+
+    /// The length and the value of the longest stored key that this one starts with.
+    pub fn longest_prefix(&self, key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
+        check_key(key)?;
+        self.0.read_steadily(|shards| shards.longest_prefix(key))
+    }
+
+    /// Takes a key of up to 8,192 bytes, and a value of up to 64 MiB.
+    #[inline]
+    pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
+        let operation = Operation::Change(Change { key, value: Some(value) });
+        self.0.write_one(operation, |shards, [key, value], log| {
+            shards.change(&[Change { key, value: Some(value) }], &[], log).map(drop)
+        })
+    }
+
+    /// False where there is no such key.
+    pub fn delete(&self, key: &[u8]) -> Result<bool> {
+        let operation = Operation::Change(Change { key, value: None });
+        self.0.write_one(operation, |shards, [key, _], log| shards.delete(key, log))
+    }
+
+    /// False, with nothing changed, where a check fails.
+    pub fn apply(&self, batch: &Batch) -> Result<bool> {
+        let [mut changes, mut checks] =
+            [&batch.record, &batch.checks].map(|list| changes_in(list).collect::<Vec<_>>());
+        settle(&mut changes);
+        checks.sort_by_key(|check| check.key);
+        self.0.write(&batch.record, |shards, log| shards.change(&changes, &checks, log))
+    }
+
+    /// False where `from` is absent. [`crate::Error::Exists`] where `to` is present, unless it may be overwritten.
+    pub fn rename(&self, from: &[u8], to: &[u8], may_overwrite: bool) -> Result<bool> {
+        let operation = Operation::Rename { from, to };
+        self.0.write_one(operation, |shards, [from, to], log| shards.rename(from, to, may_overwrite, log))
+    }
+
+    /// Returns the number of keys.
+    pub fn delete_prefix(&self, prefix: &[u8]) -> Result<u64> {
+        self.0.write_one(Operation::DeletePrefix(prefix), |shards, [prefix, _], log| {
+            shards.delete_prefix(prefix, log)
+        })
+    }
+
+    /// Returns the number of keys. [`crate::Error::Exists`] where any key starts with `to`.
+    pub fn rename_prefix(&self, from: &[u8], to: &[u8]) -> Result<u64> {
+        let operation = Operation::RenamePrefix { from, to };
+        self.0.write_one(operation, |shards, [from, to], log| shards.rename_prefix(from, to, log))
+    }
+
+    /// Makes every write so far durable. Concurrent callers share one sync.
+    pub fn flush(&self) -> Result<()> {
+        self.0.log.flush().map_err(from_log)
+    }
+
+    /// Flushes on the log's own thread, and calls back there. The callback must not call the tree.
+    pub fn flush_then(&self, callback: impl FnOnce(Result<()>) + Send + 'static) {
+        self.0.log.flush_then(|outcome| callback(outcome.map_err(from_log)));
+    }
+
+    /// Folds the log into the blobs now. Other threads' writes go on.
+    pub fn checkpoint(&self) -> Result<()> {
+        self.checkpoint_around(|| ())
+    }
+
+    /// The same, with `meanwhile` between its cut and its commit, where a simulation puts its writes.
+    #[doc(hidden)]
+    pub fn checkpoint_around(&self, meanwhile: impl FnOnce()) -> Result<()> {
+        self.0.check_writable()?;
+        self.0.checkpoint(&mut self.0.checkpoints.take_turn(), meanwhile)
+    }
+
+    /// Makes a durable copy, of all writes so far, in a folder that is missing or empty. Writes go on.
+    pub fn backup(&self, path: &Path) -> Result<()> {
+        self.0.check()?;
+        self.backup_in(&OsFolder::open_or_create(path)?)
+    }
+
+    /// [`Tree::backup`], on any disk.
+    pub fn backup_in(&self, folder: &dyn Folder) -> Result<()> {
+        self.0.backup(folder)
+    }
+
+    /// For a reader: catches up with all that the writer has confirmed.
+    pub fn refresh(&self) -> Result<()> {
+        self.0.check_open()?;
+        if self.0.options.read_only { self.0.catch_up() } else { Ok(()) }
+    }
+
+    /// Why it takes no more writes, if it has failed or is closed.
+    pub fn check(&self) -> Result<()> {
+        self.0.check()
+    }
+
+    /// How it moves bytes, and its space.
+    pub fn stats(&self) -> Result<TreeStats> {
+        let Engine { log, shards, checkpoints, .. } = &*self.0;
+        let store = shards.storage.store.stats()?;
+        Ok(TreeStats {
+            backend: log.stats().backend,
+            is_direct: store.is_direct,
+            blobs: shards.blob_count(),
+            cached_bytes: shards.cache.used_bytes(),
+            log_bytes: log.end().saturating_sub(checkpoints.committed_address()),
+            file_bytes: store.file_bytes,
+        })
+    }
+
+    /// Makes everything durable, and unlocks the folder even if that fails. Closing twice is harmless.
+    pub fn close(&self) -> Result<()> {
+        self.0.close()
+    }
+}
+
+impl Drop for Tree {
+    fn drop(&mut self) {
+        let _ = self.close();
+    }
+}

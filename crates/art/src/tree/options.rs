@@ -1,0 +1,75 @@
+//! What the opener of a tree may ask for.
+
+use std::time::Duration;
+
+use bytekeel_io::{BLOCK_BYTES, Backend, Error, Result};
+use bytekeel_ring::LogOptions;
+
+use crate::store::{MAX_BLOB_BYTES, StoreOptions};
+
+/// How to open a tree. None of it is stored, so it may differ from one opening to the next.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct TreeOptions {
+    /// Takes no lock and changes nothing. Default false.
+    pub read_only: bool,
+    /// By default, io_uring where the system allows it. Naming one that is refused is an error.
+    pub backend: Option<Backend>,
+    /// Whether transfers bypass the page cache, where the file system allows it. Default true.
+    pub direct: bool,
+    /// Memory for blobs, in whole blobs and at least two. Default 256 MiB, taken only as needed.
+    pub cache_bytes: u64,
+    /// The longest that a write waits for a commit to be ordered. Default 10 ms.
+    pub flush_interval: Option<Duration>,
+    /// So much log starts a checkpoint, and at four times as much writers wait for one. Default 32 MiB.
+    pub checkpoint_bytes: u64,
+    /// Default true. Without the thread, checkpoints run only on callers and nobody waits for another's, so
+    /// that a simulation replays.
+    pub background_checkpoints: bool,
+    /// The size at which a blob is full, from 256 up to the default of 512 KiB. Tests lower it.
+    pub blob_bytes: usize,
+}
+
+impl Default for TreeOptions {
+    fn default() -> Self {
+        Self {
+            read_only: false,
+            backend: None,
+            direct: true,
+            cache_bytes: 256 << 20,
+            flush_interval: Some(Duration::from_millis(10)),
+            checkpoint_bytes: 32 << 20,
+            background_checkpoints: true,
+            blob_bytes: MAX_BLOB_BYTES,
+        }
+    }
+}
+
+impl TreeOptions {
+    pub(super) fn check(&self) -> Result<()> {
+        if !(256..=MAX_BLOB_BYTES).contains(&self.blob_bytes) {
+            Err(Error::OutOfRange { what: "blob_bytes", range: "from 256 to 512 KiB" })
+        } else if !(1..=1 << 40).contains(&self.checkpoint_bytes) {
+            Err(Error::OutOfRange { what: "checkpoint_bytes", range: "from 1 to 1 TiB" })
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The tree makes only blocking calls of its store, so that needs no io_uring.
+    pub(super) fn store(&self) -> StoreOptions {
+        StoreOptions { read_only: self.read_only, backend: Some(Backend::Threads), direct: self.direct }
+    }
+
+    /// A trim gives back whole segments, so they are small beside the distance between checkpoints.
+    pub(super) fn log(&self) -> LogOptions {
+        let (usual, segment_size) = (LogOptions::default(), (self.checkpoint_bytes / 4).max(64 << 10));
+        LogOptions {
+            buffer_bytes: usual.buffer_bytes.min((segment_size as usize).next_multiple_of(BLOCK_BYTES)),
+            segment_size,
+            flush_interval: self.flush_interval,
+            backend: self.backend,
+            direct: self.direct,
+            ..usual
+        }
+    }
+}

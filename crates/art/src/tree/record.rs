@@ -1,0 +1,127 @@
+//! Writes, as the log holds them. A record is one or more operations, which apply together.
+//!
+//! Each is its code (u8), the lengths of its two operands (u16 and u32), and the operands.
+
+use bytekeel_io::{Error, Result, check_size};
+use bytekeel_ring::MAX_RECORD_BYTES;
+
+use crate::radix::MAX_KEY_BYTES;
+
+/// The largest value: 64 MiB.
+pub const MAX_VALUE_BYTES: usize = 64 << 20;
+
+const HEAD_BYTES: usize = 7;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Operation<'a> {
+    Change(Change<'a>),
+    Rename { from: &'a [u8], to: &'a [u8] },
+    DeletePrefix(&'a [u8]),
+    RenamePrefix { from: &'a [u8], to: &'a [u8] },
+}
+
+/// A put or, without a value, a delete.
+#[derive(Clone, Copy, Debug)]
+pub struct Change<'a> {
+    pub key: &'a [u8],
+    pub value: Option<&'a [u8]>,
+}
+
+/// Puts and deletes that apply whole or not at all, in their order. Up to 256 MiB, counting 7 bytes for each.
+#[derive(Clone, Debug, Default)]
+pub struct Batch {
+    pub(super) record: Vec<u8>,
+    /// In the same form, as the changes that would change nothing.
+    pub(super) checks: Vec<u8>,
+}
+
+impl Batch {
+    /// After an error, it is as it was.
+    pub fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
+        Operation::Change(Change { key, value: Some(value) }).append_to(&mut self.record)
+    }
+
+    /// The key need not be there.
+    pub fn delete(&mut self, key: &[u8]) -> Result<()> {
+        Operation::Change(Change { key, value: None }).append_to(&mut self.record)
+    }
+
+    /// The batch applies only if the key holds this value, or is absent, before any of it.
+    pub fn check(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        Operation::Change(Change { key, value }).append_to(&mut self.checks)
+    }
+}
+
+impl<'a> Operation<'a> {
+    #[inline]
+    pub fn append_to(self, record: &mut Vec<u8>) -> Result<()> {
+        let (code, first, second) = match self {
+            Self::Change(Change { key, value: Some(value) }) => (1, key, value),
+            Self::Change(Change { key, value: None }) => (2, key, &[][..]),
+            Self::Rename { from, to } => (3, from, to),
+            Self::DeletePrefix(prefix) => (4, prefix, &[][..]),
+            Self::RenamePrefix { from, to } => (5, from, to),
+        };
+        let bytes = HEAD_BYTES + first.len() + second.len();
+        check_operands(code, first, second)?;
+        check_size(record.len() + bytes, MAX_RECORD_BYTES)?;
+        record.try_reserve(bytes).map_err(|_| Error::OutOfMemory { bytes })?;
+        let ([a, b], [c, d, e, f]) =
+            ((first.len() as u16).to_le_bytes(), (second.len() as u32).to_le_bytes());
+        [&[code, a, b, c, d, e, f], first, second]
+            .into_iter()
+            .for_each(|part| record.extend_from_slice(part));
+        Ok(())
+    }
+
+    /// Takes the first off the record. `None` at its end, and where it holds something else.
+    #[inline]
+    pub fn take_from(record: &mut &'a [u8]) -> Option<Self> {
+        let (&[code, a, b, c, d, e, f], rest) = record.split_first_chunk::<HEAD_BYTES>()?;
+        let (first, rest) = rest.split_at_checked(u16::from_le_bytes([a, b]).into())?;
+        let (second, rest) = rest.split_at_checked(u32::from_le_bytes([c, d, e, f]) as usize)?;
+        check_operands(code, first, second).ok()?;
+        let operation = match (code, second) {
+            (1, _) => Self::Change(Change { key: first, value: Some(second) }),
+            (2, []) => Self::Change(Change { key: first, value: None }),
+            (3, _) => Self::Rename { from: first, to: second },
+            (4, []) => Self::DeletePrefix(first),
+            (5, _) => Self::RenamePrefix { from: first, to: second },
+            _ => return None,
+        };
+        *record = rest;
+        Some(operation)
+    }
+}
+
+/// Of a record of one operation that was made here.
+#[inline]
+pub fn operands_of(record: &[u8]) -> [&[u8]; 2] {
+    record[HEAD_BYTES..].split_at(u16::from_le_bytes([record[1], record[2]]).into()).into()
+}
+
+/// Of a record that was made here.
+pub fn changes_in(mut record: &[u8]) -> impl Iterator<Item = Change<'_>> {
+    std::iter::from_fn(move || match Operation::take_from(&mut record)? {
+        Operation::Change(change) => Some(change),
+        _ => None,
+    })
+}
+
+/// Leaves the last change of each key, in the order of keys.
+pub fn settle(changes: &mut Vec<Change<'_>>) {
+    changes.reverse();
+    changes.sort_by_key(|change| change.key);
+    changes.dedup_by_key(|change| change.key);
+}
+
+#[inline]
+pub fn check_key(key: &[u8]) -> Result<()> {
+    check_size(key.len(), MAX_KEY_BYTES)
+}
+
+#[inline]
+fn check_operands(code: u8, first: &[u8], second: &[u8]) -> Result<()> {
+    check_key(first)?;
+    check_size(second.len(), if code == 1 { MAX_VALUE_BYTES } else { MAX_KEY_BYTES })
+}

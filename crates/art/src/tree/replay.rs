@@ -1,0 +1,93 @@
+//! Applies the log's records to the shards: for a writer as it opens, and for a reader as it catches up.
+
+use std::ops::Range;
+
+use bytekeel_io::{Error, Result, try_zeros};
+
+use super::opening::log_damage;
+use super::record::{Change, Operation, settle};
+use super::{Engine, from_log};
+
+/// The puts and deletes of this much log apply as one batch, in the order of their keys. So a blob is loaded
+/// once for them all, however small the cache.
+const BATCH_BYTES: u64 = 8 << 20;
+
+impl Engine {
+    pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
+        self.read_log(addresses, |records| {
+            let mut changes = Vec::new();
+            for &(address, mut record) in records {
+                let malformed =
+                    || log_damage(&*self.folder, address, "the record there is none of this tree's");
+                while !record.is_empty() {
+                    match self.apply(Operation::take_from(&mut record).ok_or_else(malformed)?, &mut changes) {
+                        Err(Error::Exists { .. } | Error::TooLarge { .. }) => return Err(malformed()),
+                        outcome => outcome?,
+                    }
+                }
+            }
+            self.apply_changes(&mut changes)
+        })
+    }
+
+    /// Visits the records a batch at a time, each with its address.
+    pub(super) fn read_log(
+        &self,
+        mut unread: Range<u64>,
+        mut visit: impl FnMut(&[(u64, &[u8])]) -> Result<()>,
+    ) -> Result<()> {
+        let mut wanted_bytes = 0;
+        while !unread.is_empty() {
+            let mut bytes = try_zeros(BATCH_BYTES.max(wanted_bytes).min(unread.end - unread.start) as usize)?;
+            let mut entries = Vec::new();
+            let batch = self.log.read_batch(unread.clone(), &mut bytes, |entry| entries.push(entry));
+            let batch = batch.map_err(|error| match error {
+                bytekeel_ring::Error::Trimmed { address, .. } => self.log_mismatch(address),
+                error => from_log(error),
+            })?;
+            if batch.next == unread.start && batch.wanted_bytes <= bytes.len() {
+                return Err(self.log_mismatch(unread.start));
+            }
+            visit(&entries.into_iter().map(|entry| (entry.address, &bytes[entry.data])).collect::<Vec<_>>())?;
+            (unread.start, wanted_bytes) = (batch.next, batch.wanted_bytes as u64);
+        }
+        Ok(())
+    }
+
+    /// Whether the log goes on from a checkpoint.
+    pub(super) fn check_log_covers(&self, address: u64) -> Result<()> {
+        let is_covered =
+            (self.log.start()..=self.log.durable()).contains(&address) && address.is_multiple_of(8);
+        if is_covered { Ok(()) } else { Err(self.log_mismatch(address)) }
+    }
+
+    fn log_mismatch(&self, address: u64) -> Error {
+        log_damage(
+            &*self.folder,
+            address,
+            "the last checkpoint ends there, and the log does not go on from it",
+        )
+    }
+
+    fn apply<'a>(&self, operation: Operation<'a>, changes: &mut Vec<Change<'a>>) -> Result<()> {
+        if !matches!(operation, Operation::Change(_)) {
+            self.apply_changes(changes)?;
+        }
+        match operation {
+            Operation::Change(change) => changes.push(change),
+            Operation::Rename { from, to } => drop(self.shards.rename(from, to, true, logged)?),
+            Operation::DeletePrefix(prefix) => drop(self.shards.delete_prefix(prefix, logged)?),
+            Operation::RenamePrefix { from, to } => drop(self.shards.rename_prefix(from, to, logged)?),
+        }
+        Ok(())
+    }
+
+    fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
+        settle(changes);
+        self.shards.change(changes, &[], logged).map(|_| changes.clear())
+    }
+}
+
+fn logged() -> Result<()> {
+    Ok(())
+}

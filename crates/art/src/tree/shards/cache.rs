@@ -1,0 +1,114 @@
+//! The buffer manager: which blobs are in memory, and which one goes when there is no room for the next.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_io::Result;
+use parking_lot::{ArcRwLockWriteGuard, Mutex, RawRwLock};
+
+use super::frames::Frames;
+use super::shard::{Latch, Shard};
+use crate::store::MAX_BLOB_BYTES;
+use crate::tree::storage::Storage;
+
+/// A merge needs both its blobs.
+const LEAST_FRAMES: usize = 2;
+
+pub type Guard = ArcRwLockWriteGuard<RawRwLock, Shard>;
+
+pub struct Cache {
+    pub frames: Arc<Frames>,
+    /// The shards whose blobs are in memory. The clock's hand is at the front.
+    clock: Mutex<VecDeque<Arc<Latch>>>,
+    /// Of changed blobs, since the last checkpoint's cut.
+    evictions: AtomicUsize,
+}
+
+impl Cache {
+    pub fn new(bytes: u64) -> Self {
+        let capacity = LEAST_FRAMES.max((bytes / MAX_BLOB_BYTES as u64) as usize);
+        Self { frames: Frames::new(capacity), clock: Mutex::default(), evictions: 0.into() }
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        (self.frames.in_use() * MAX_BLOB_BYTES) as u64
+    }
+
+    #[inline]
+    pub fn has_room(&self, frames: usize) -> bool {
+        self.frames.in_use() + frames <= self.frames.capacity
+    }
+
+    #[inline]
+    pub fn dirty_evictions(&self) -> usize {
+        self.evictions.load(Relaxed)
+    }
+
+    pub fn restart_count(&self) {
+        self.evictions.store(0, Relaxed);
+    }
+
+    pub fn load(&self, latch: &Arc<Latch>, shard: &mut Shard, storage: &Storage) -> Result<()> {
+        shard.load(self.frames.take()?, storage).map(|()| self.admit(latch))
+    }
+
+    pub fn admit(&self, latch: &Arc<Latch>) {
+        self.clock.lock().push_back(Arc::clone(latch));
+    }
+
+    /// For a shard whose holder has freed its memory.
+    pub fn forget(&self, latch: &Arc<Latch>) {
+        self.clock.lock().retain(|other| !Arc::ptr_eq(other, latch));
+    }
+
+    pub fn clear(&self) {
+        self.clock.lock().clear();
+    }
+
+    /// False where all that is left in memory is latched.
+    pub fn make_room(&self, frames: usize, storage: &Storage) -> Result<bool> {
+        self.evict_among(frames, storage, |_| true)
+    }
+
+    /// Reads go on when the store takes no more writes, in place of blobs that need none.
+    pub fn make_room_to_read(&self, storage: &Storage) -> Result<()> {
+        match self.make_room(1, storage) {
+            Err(_) if storage.store.check().is_err() => {
+                let needs_no_write = |shard: &Shard| !shard.is_dirty() && !shard.is_shared();
+                self.evict_among(1, storage, needs_no_write).map(drop)
+            }
+            outcome => outcome.map(drop),
+        }
+    }
+
+    pub fn unload(&self, shard: &mut Shard, storage: &Storage) -> Result<()> {
+        self.evictions.fetch_add(shard.is_dirty().into(), Relaxed);
+        shard.unload(storage)
+    }
+
+    fn evict_among(&self, frames: usize, storage: &Storage, may_go: impl Fn(&Shard) -> bool) -> Result<bool> {
+        while !self.has_room(frames) {
+            let Some(mut victim) = self.take_victim(&may_go) else { return Ok(false) };
+            self.unload(&mut victim, storage).inspect_err(|_| self.admit(Guard::rwlock(&victim)))?;
+        }
+        Ok(true)
+    }
+
+    /// One that was used since the hand last came by gets another round.
+    fn take_victim(&self, may_go: impl Fn(&Shard) -> bool) -> Option<Guard> {
+        let mut clock = self.clock.lock();
+        for _ in 0..2 * clock.len() {
+            let latch = clock.pop_front()?;
+            if let Some(mut shard) = latch.try_write_arc()
+                && !std::mem::take(shard.was_used.get_mut())
+                && may_go(&shard)
+            {
+                return Some(shard);
+            }
+            clock.push_back(latch);
+        }
+        None
+    }
+}

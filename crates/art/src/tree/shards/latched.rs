@@ -1,0 +1,165 @@
+//! The shards that one write holds, from before it is logged until it is applied.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_io::{Error, Result};
+
+use super::Shards;
+use super::cache::Guard;
+use super::reading::Step;
+use super::shard::Place;
+use crate::radix::{LINK_BYTES, Payload};
+use crate::tree::storage::Parcel;
+use crate::tree::{Direction, KeyRange};
+
+pub struct Latched<'a> {
+    pub shards: &'a Shards,
+    /// In the order of their keys. A latch does not keep a blob in memory, so they may be more than the cache holds.
+    pub held: Vec<Guard>,
+    pub added_keys: i64,
+    pub has_shrunk: bool,
+    /// Why the shards would be broken, were they let go now.
+    unfinished: Option<Option<Error>>,
+}
+
+impl<'a> Latched<'a> {
+    #[inline]
+    pub fn new(shards: &'a Shards) -> Self {
+        Self { shards, held: Vec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
+    }
+
+    /// Keys and the starts of ranges must come in rising order.
+    #[inline]
+    pub fn cover(&mut self, key: &[u8]) -> Result<()> {
+        let place = Place::At(key);
+        while !self.held.last().is_some_and(|last| last.holds(place)) {
+            let shard = self.shards.latch_of(place).write_arc();
+            if shard.holds(place) {
+                shard.enter()?;
+                self.held.push(shard);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn cover_range(&mut self, range: &KeyRange) -> Result<()> {
+        self.cover(&range.start)?;
+        while let Some(next) =
+            self.held.last().and_then(|last| last.high.clone()).filter(|high| range.reaches(high))
+        {
+            self.cover(&next)?;
+        }
+        Ok(())
+    }
+
+    pub fn get(&mut self, key: &[u8]) -> Result<Option<Payload<'_>>> {
+        let index = self.load_for(key)?;
+        Ok(self.held[index].nodes().and_then(|nodes| nodes.get(key)))
+    }
+
+    /// Visits the keys of a range that is covered, and leaves of that what was not visited.
+    pub fn scan(
+        &mut self,
+        range: &mut KeyRange,
+        mut visit: impl FnMut(&[u8], Payload<'_>) -> Result<Step>,
+    ) -> Result<()> {
+        while !range.is_empty() {
+            let index = self.load_for(&range.start)?;
+            if self.held[index].scan(range, Direction::Forward, &mut visit)?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Logs the write, applies it, and lets go. All that can be refused must come before: once it is logged, a
+    /// failure leaves the shards broken, and only replaying the log mends them.
+    #[inline]
+    pub fn commit(
+        mut self,
+        is_compound: bool,
+        log: impl FnOnce() -> Result<()>,
+        apply: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
+        let shards = self.shards;
+        log()?;
+        if is_compound {
+            shards.compound_writes.fetch_add(1, Relaxed);
+        }
+        self.unfinished = Some(None);
+        apply(&mut self).inspect_err(|error| self.unfinished = Some(Some(error.clone())))?;
+        self.unfinished = None;
+        shards.keys.fetch_add(self.added_keys as u64, Relaxed);
+        if self.has_shrunk {
+            self.merge_sparse();
+        }
+        Ok(())
+    }
+
+    /// Discards the value that it replaces.
+    #[inline]
+    pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Result<()> {
+        let index = self.prepare(key)?;
+        let nodes = self.held[index].change(&self.shards.storage);
+        let live_bytes = nodes.summary().live_bytes;
+        let displaced = nodes.insert(key, payload);
+        self.has_shrunk |= nodes.summary().live_bytes < live_bytes;
+        self.added_keys += i64::from(displaced.is_none());
+        self.discard(displaced.flatten());
+        Ok(())
+    }
+
+    /// Returns its link, if it had one, which is not discarded.
+    pub fn remove(&mut self, key: &[u8]) -> Result<Option<[u8; LINK_BYTES]>> {
+        if self.get(key)?.is_none() {
+            return Ok(None);
+        }
+        let index = self.prepare(key)?;
+        (self.added_keys, self.has_shrunk) = (self.added_keys - 1, true);
+        Ok(self.held[index].change(&self.shards.storage).remove(key).flatten())
+    }
+
+    #[inline]
+    pub fn discard(&self, link: Option<[u8; LINK_BYTES]>) {
+        link.into_iter().for_each(|link| self.shards.storage.discard(Parcel::from_bytes(link)));
+    }
+
+    /// Returns the index of the key's shard, with its blob in memory.
+    #[inline]
+    pub fn load_for(&mut self, key: &[u8]) -> Result<usize> {
+        let index = self.held[1..].partition_point(|shard| *shard.low <= *key);
+        if self.held[index].nodes().is_none() {
+            self.make_room(&[index])?;
+            self.load(index)?;
+        }
+        Ok(index)
+    }
+
+    pub fn load(&mut self, index: usize) -> Result<()> {
+        let latch = Guard::rwlock(&self.held[index]).clone();
+        self.shards.cache.load(&latch, &mut self.held[index], &self.shards.storage)
+    }
+
+    /// For one blob more. Where no other's can go, its own do, except for those that it is using.
+    pub fn make_room(&mut self, in_use: &[usize]) -> Result<()> {
+        let Shards { cache, storage, .. } = self.shards;
+        while !cache.make_room(1, storage)? {
+            let is_spare = |index: &usize| !in_use.contains(index) && self.held[*index].nodes().is_some();
+            let Some(spare) = (0..self.held.len()).find(is_spare) else { break };
+            cache.unload(&mut self.held[spare], storage)?;
+            cache.forget(Guard::rwlock(&self.held[spare]));
+        }
+        Ok(())
+    }
+}
+
+impl Drop for Latched<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        if let Some(failure) = self.unfinished.take() {
+            let error = failure.unwrap_or(Error::Closed).into_stop();
+            self.held.iter_mut().for_each(|shard| shard.broken_by = Some(error.clone()));
+            let _ = self.shards.broken_by.set(error);
+        }
+    }
+}

@@ -1,0 +1,145 @@
+//! The keys, divided by range into shards of one blob each, and the directory that finds a key's shard.
+//!
+//! The latching rules:
+//!
+//! 1. Nobody waits for a latch, or for the disk, while holding the directory or the cache's clock.
+//! 2. A reader holds one latch at a time. A writer takes all that it needs first, in the order of their keys.
+//! 3. Eviction only tries latches.
+//! 4. A shard may be split or merged while its latch is awaited, so its range is checked once that is held.
+
+mod cache;
+mod frames;
+mod latched;
+mod reading;
+mod reshaping;
+mod shard;
+mod writing;
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use bytekeel_io::{Error, Result};
+use parking_lot::{RwLock, RwLockWriteGuard};
+
+use self::cache::Cache;
+pub use self::reading::{Item, Listing, Step};
+pub use self::shard::Frozen;
+use self::shard::{Latch, Place, Shard};
+use super::TreeOptions;
+use super::catalog::{self, Head};
+use super::storage::Storage;
+
+pub struct Shards {
+    pub storage: Storage,
+    pub cache: Cache,
+    directory: RwLock<Vec<Listed>>,
+    blob_bytes: usize,
+    keys: AtomicU64,
+    /// Counts the writes of several keys. Each raises it while it holds all its latches.
+    compound_writes: AtomicU64,
+    /// Why a write was left half applied, after which there may be no other, and no checkpoint.
+    pub broken_by: OnceLock<Error>,
+}
+
+/// A shard in the directory, with a copy of its least key, which can be read without the latch.
+struct Listed {
+    low: Box<[u8]>,
+    latch: Arc<Latch>,
+}
+
+impl Shards {
+    /// It has none until `reset`.
+    pub fn new(storage: Storage, options: &TreeOptions) -> Self {
+        let (cache, blob_bytes) = (Cache::new(options.cache_bytes), options.blob_bytes);
+        let (directory, keys, compound_writes, broken_by) = Default::default();
+        Self { storage, cache, directory, blob_bytes, keys, compound_writes, broken_by }
+    }
+
+    /// Makes it the checkpoint, without reading a shard. Nobody else may be using it.
+    pub fn reset(&self, head: Head) -> Result<()> {
+        let entries = head.entries(&self.storage)?;
+        self.storage.rewind(head.next_serial)?;
+        self.cache.clear();
+        self.keys.store(entries.iter().map(|entry| u64::from(entry.summary.keys)).sum(), Relaxed);
+        let mut highs: Vec<_> = entries.iter().skip(1).rev().map(|entry| entry.low.clone()).collect();
+        let list = |entry| Listed::of(Shard::new(entry, highs.pop()));
+        *self.directory.write() = entries.into_iter().map(list).collect();
+        Ok(())
+    }
+
+    pub fn key_count(&self) -> u64 {
+        self.keys.load(Relaxed)
+    }
+
+    pub fn blob_count(&self) -> u64 {
+        self.directory.read().len() as u64
+    }
+
+    pub fn compound_writes(&self) -> u64 {
+        self.compound_writes.load(Relaxed)
+    }
+
+    /// For a checkpoint, while nobody writes. Returns the catalog, and the blobs that it names but are unwritten.
+    pub fn freeze(&self) -> (Vec<u8>, Vec<Arc<Frozen>>) {
+        let latches: Vec<_> = self.directory.read().iter().map(|listed| Arc::clone(&listed.latch)).collect();
+        let (mut entries, mut frozen) = (Vec::new(), Vec::new());
+        for latch in latches {
+            let mut shard = latch.read();
+            if shard.is_dirty() {
+                drop(shard);
+                let mut exclusive = latch.write();
+                frozen.extend(exclusive.freeze(&self.storage));
+                shard = RwLockWriteGuard::downgrade(exclusive);
+            }
+            catalog::append_entry(&mut entries, &shard.low, shard.parcel(), shard.summary());
+        }
+        self.cache.restart_count();
+        (entries, frozen)
+    }
+
+    /// Lends the shard to `visit`, with its blob in memory if it has keys and `needs_blob` says so.
+    #[inline]
+    fn read<T>(
+        &self,
+        place: Place<'_>,
+        needs_blob: impl Fn(&Shard) -> bool,
+        visit: impl FnOnce(&Shard) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            let latch = self.latch_of(place);
+            let mut shard = latch.read();
+            if shard.is_on_disk_only() && shard.holds(place) && needs_blob(&shard) {
+                drop(shard);
+                let mut exclusive = latch.write();
+                if exclusive.is_on_disk_only() && exclusive.holds(place) {
+                    self.cache.make_room_to_read(&self.storage)?;
+                    self.cache.load(&latch, &mut exclusive, &self.storage)?;
+                }
+                shard = RwLockWriteGuard::downgrade(exclusive);
+            }
+            if shard.holds(place) {
+                shard.enter()?;
+                return visit(&shard);
+            }
+        }
+    }
+
+    #[inline]
+    fn latch_of(&self, place: Place<'_>) -> Arc<Latch> {
+        let directory = self.directory.read();
+        Arc::clone(&directory[index_of(&directory, place)].latch)
+    }
+}
+
+impl Listed {
+    fn of(shard: Shard) -> Self {
+        Self { low: shard.low.clone(), latch: Arc::new(Latch::new(shard)) }
+    }
+}
+
+/// The first shard starts at the empty key, so it is not compared.
+#[inline]
+fn index_of(directory: &[Listed], place: Place<'_>) -> usize {
+    directory[1..].partition_point(|listed| place.is_from(&listed.low))
+}

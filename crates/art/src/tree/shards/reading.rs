@@ -1,0 +1,226 @@
+//! Lookups, scans and listings. Each holds one latch at a time.
+
+use std::ops::ControlFlow;
+
+use bytekeel_io::{Error, Result};
+
+use super::Shards;
+use super::shard::{Place, Shard};
+use crate::radix::{Payload, common_len};
+use crate::tree::{Direction, KeyRange, Value};
+
+/// How a scan goes on after a key.
+pub enum Step {
+    Next,
+    /// Forward, past all keys that share so many bytes with this one.
+    Skip(usize),
+    Stop,
+}
+
+/// One level of keys, as [`crate::Tree::list`] gives it.
+#[derive(Clone, Debug, Default)]
+pub struct Listing {
+    keys: Vec<u8>,
+    /// Where each key ends, and whether it is rolled up.
+    ends: Vec<(usize, bool)>,
+}
+
+/// One key of a listing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Item<'a> {
+    /// Whole, with the prefix that was listed.
+    pub key: &'a [u8],
+    /// Whether it ends in the delimiter, and stands for all keys that start with it.
+    pub is_prefix: bool,
+}
+
+impl Listing {
+    /// In rising order.
+    pub fn items(&self) -> impl Iterator<Item = Item<'_>> {
+        self.ends.iter().scan(0, |start, &(end, is_prefix)| {
+            Some(Item { key: &self.keys[std::mem::replace(start, end)..end], is_prefix })
+        })
+    }
+
+    fn push(&mut self, key: &[u8], is_prefix: bool) -> Result<()> {
+        let room = self.keys.try_reserve(key.len()).and_then(|()| self.ends.try_reserve(1));
+        room.map_err(|_| Error::OutOfMemory { bytes: self.keys.len() })?;
+        self.keys.extend_from_slice(key);
+        self.ends.push((self.keys.len(), is_prefix));
+        Ok(())
+    }
+}
+
+impl Shards {
+    #[inline]
+    pub fn get<T>(&self, key: &[u8], visit: impl FnOnce(Value<'_>) -> Result<T>) -> Result<Option<T>> {
+        let look = |shard: &Shard| {
+            shard
+                .nodes()
+                .and_then(|nodes| nodes.get(key))
+                .map(|payload| visit(self.value(payload)))
+                .transpose()
+        };
+        self.read(Place::At(key), |_| true, look)
+    }
+
+    /// Leaves of the range what was not visited. That includes a key at which `visit` failed.
+    pub fn scan(
+        &self,
+        range: &mut KeyRange,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Value<'_>) -> Result<Step>,
+    ) -> Result<()> {
+        let mut visit = |key: &[u8], payload: Payload<'_>| visit(key, self.value(payload));
+        while !range.is_empty() {
+            let bound =
+                if direction == Direction::Forward { Some(range.start.clone()) } else { range.end.clone() };
+            let place = match (direction, bound.as_deref()) {
+                (Direction::Forward, Some(start)) => Place::At(start),
+                (_, end) => Place::Before(end),
+            };
+            if self.read(place, |_| true, |shard| shard.scan(range, direction, &mut visit))?.is_break() {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    /// Reads only the blobs at the two ends of the range.
+    pub fn count(&self, mut range: KeyRange) -> Result<u64> {
+        let mut count = 0;
+        while !range.is_empty() {
+            let rest = range.clone();
+            let add = |shard: &Shard| {
+                if shard.lies_within(&rest) {
+                    count += u64::from(shard.summary().keys);
+                    shard.pass(&mut range, Direction::Forward);
+                    return Ok(());
+                }
+                let mut add_one = |_: &[u8], _: Payload<'_>| {
+                    count += 1;
+                    Ok(Step::Next)
+                };
+                shard.scan(&mut range, Direction::Forward, &mut add_one).map(drop)
+            };
+            self.read(Place::At(&rest.start), |shard| !shard.lies_within(&rest), add)?;
+        }
+        Ok(count)
+    }
+
+    pub fn list(
+        &self,
+        prefix: &[u8],
+        delimiter: &[u8],
+        after: Option<&[u8]>,
+        limit: usize,
+    ) -> Result<Listing> {
+        let rolled_len = |key: &[u8]| Some(prefix.len() + end_of(delimiter, key.get(prefix.len()..)?)?);
+        let (mut range, mut listing) = (KeyRange::under(prefix), Listing::default());
+        match after.map(|after| (after, rolled_len(after))) {
+            _ if limit == 0 => range.clear(),
+            Some((after, Some(len))) if after.starts_with(prefix) => range.start_past(&after[..len]),
+            Some((after, _)) => range.start_after(after),
+            None => {}
+        }
+        self.scan(&mut range, Direction::Forward, |key, _| {
+            let rolled = rolled_len(key);
+            listing.push(&key[..rolled.unwrap_or(key.len())], rolled.is_some())?;
+            Ok(if listing.ends.len() == limit { Step::Stop } else { rolled.map_or(Step::Next, Step::Skip) })
+        })?;
+        Ok(listing)
+    }
+
+    /// The length of that key, and its value.
+    pub fn longest_prefix(&self, mut key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
+        loop {
+            let look = |shard: &Shard| {
+                let found = |nodes: &'_ super::shard::Nodes| {
+                    let len = nodes.longest_prefix(key)?;
+                    Some(self.value(nodes.get(&key[..len])?).to_vec().map(|value| (len, value)))
+                };
+                // Of the prefixes that lie in earlier shards, the longest.
+                let earlier = shard.low.split_last().map(|(_, front)| common_len(front, key));
+                Ok((shard.nodes().and_then(found).transpose()?, earlier))
+            };
+            match self.read(Place::At(key), |_| true, look)? {
+                (None, Some(len)) => key = &key[..len],
+                (found, _) => return Ok(found),
+            }
+        }
+    }
+
+    #[inline]
+    pub(super) fn value<'a>(&'a self, payload: Payload<'a>) -> Value<'a> {
+        Value { payload, storage: &self.storage }
+    }
+}
+
+impl Shard {
+    /// This shard's part of a scan. The range must start here or, backward, end here.
+    #[inline]
+    pub fn scan(
+        &self,
+        range: &mut KeyRange,
+        direction: Direction,
+        visit: &mut impl FnMut(&[u8], Payload<'_>) -> Result<Step>,
+    ) -> Result<ControlFlow<()>> {
+        let is_forward = direction == Direction::Forward;
+        let mut walk = self.nodes().map(|nodes| match direction {
+            Direction::Forward => nodes.walk_from(&range.start),
+            Direction::Backward => nodes.walk_back(range.end.as_deref()),
+        });
+        while let Some(walk) = &mut walk
+            && let Some((key, payload)) = walk.next()
+        {
+            if !if is_forward { range.reaches(key) } else { *key >= *range.start } {
+                break;
+            }
+            match visit(key, payload) {
+                Ok(Step::Next) => {}
+                Ok(Step::Skip(len)) => {
+                    if self.high.as_ref().is_some_and(|high| high.starts_with(&key[..len])) {
+                        range.start_past(&key[..len]);
+                    }
+                    walk.skip(len);
+                }
+                Ok(Step::Stop) => {
+                    if is_forward {
+                        range.start_after(key)
+                    } else {
+                        range.end_before(key)
+                    }
+                    return Ok(ControlFlow::Break(()));
+                }
+                Err(error) => {
+                    if is_forward {
+                        range.start_at(key)
+                    } else {
+                        range.end_at(key)
+                    }
+                    return Err(error);
+                }
+            }
+        }
+        self.pass(range, direction);
+        Ok(ControlFlow::Continue(()))
+    }
+
+    /// Leaves of the range what lies beyond this shard.
+    pub fn pass(&self, range: &mut KeyRange, direction: Direction) {
+        match (direction, &self.high) {
+            (Direction::Forward, Some(high)) => range.start_at(high),
+            (Direction::Forward, None) => range.clear(),
+            (Direction::Backward, _) => range.end_before(&self.low),
+        }
+    }
+}
+
+/// Where the first delimiter ends. An empty one is found nowhere.
+#[inline]
+fn end_of(delimiter: &[u8], bytes: &[u8]) -> Option<usize> {
+    let (first, rest) = delimiter.split_first()?;
+    let is_match =
+        |&at: &usize| bytes[at] == *first && (rest.is_empty() || bytes[at + 1..].starts_with(rest));
+    (0..bytes.len()).find(is_match).map(|at| at + delimiter.len())
+}

@@ -1,0 +1,54 @@
+//! A value as readers are lent it, wherever it is kept.
+
+use bytekeel_io::{Result, try_zeros};
+
+use super::storage::{Parcel, Storage};
+use crate::radix::Payload;
+
+/// A value in the tree. A large one is read from disk only when it is copied.
+#[derive(Clone, Copy)]
+pub struct Value<'a> {
+    pub(super) payload: Payload<'a>,
+    pub(super) storage: &'a Storage,
+}
+
+impl Value<'_> {
+    /// In bytes.
+    #[inline]
+    pub fn len(self) -> usize {
+        match self.payload {
+            Payload::Inline(bytes) => bytes.len(),
+            Payload::Link(link) => Parcel::from_bytes(link).len as usize,
+        }
+    }
+
+    /// Whether it has no bytes.
+    pub fn is_empty(self) -> bool {
+        self.len() == 0
+    }
+
+    /// Panics unless the target is exactly as long.
+    #[inline]
+    pub fn copy_to(self, target: &mut [u8]) -> Result<()> {
+        assert_eq!(target.len(), self.len());
+        match self.payload {
+            Payload::Inline(bytes) => target.copy_from_slice(bytes),
+            Payload::Link(link) => self.storage.read(Parcel::from_bytes(link), target)?,
+        }
+        Ok(())
+    }
+
+    /// A copy.
+    #[inline]
+    pub fn to_vec(self) -> Result<Vec<u8>> {
+        if let Payload::Inline(bytes) = self.payload {
+            return Ok(bytes.into());
+        }
+        let mut bytes = try_zeros(self.len())?;
+        self.copy_to(&mut bytes).map(|()| bytes)
+    }
+
+    pub(super) fn equals(self, other: &[u8]) -> Result<bool> {
+        Ok(self.len() == other.len() && self.to_vec()? == other)
+    }
+}

@@ -1,0 +1,8 @@
+//! The tree through its public interface. One program, since each takes a while to link.
+
+mod against_a_map;
+mod crashes;
+mod damage;
+mod model;
+mod readers;
+mod threads;
