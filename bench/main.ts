@@ -16,6 +16,9 @@ import { streaming } from './log/streaming'
 import { Scorecard } from './report'
 import { blobs } from './stores/blobs'
 import { stack } from './stores/stack'
+import { growth } from './tree/growth'
+import { treeMemory } from './tree/memory'
+import { tree } from './tree/rows'
 
 export interface Context {
   scorecard: Scorecard
@@ -35,6 +38,9 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   replay,
   stack,
   blobs,
+  tree,
+  'tree-growth': growth,
+  'tree-memory': treeMemory,
 }
 
 async function main(): Promise<void> {

@@ -8,20 +8,25 @@ import { BytekeelError, invalidType, invalidValue } from './errors'
 /** A string is taken as UTF-8. A typed array or DataView gives exactly the bytes that it covers. */
 export type Bytes = string | ArrayBufferView | ArrayBufferLike
 
+type BufferClass = new (memory: ArrayBufferLike, start: number, length: number) => Buffer
+
+/** What a Buffer makes its own slices with. It spares each the checks of `Buffer.from`. */
+export const BufferOver = Reflect.get(Buffer, Symbol.species) as BufferClass
+
 const { isAnyArrayBuffer, isUint8Array } = types
 
 /** The same memory, uncopied, unless it is a string. */
-export function toBytes(data: unknown): Uint8Array {
+export function toBytes(data: unknown, name: string = 'data'): Uint8Array {
   if (isUint8Array(data) && data.length > 0) return data
   if (typeof data === 'string') return Buffer.from(data)
-  if (ArrayBuffer.isView(data) || isAnyArrayBuffer(data)) return cover(data, 'data')
-  throw invalidType('data', 'a string, a typed array, a DataView or an ArrayBuffer', data)
+  if (ArrayBuffer.isView(data) || isAnyArrayBuffer(data)) return cover(data, name)
+  throw invalidType(name, 'a string, a typed array, a DataView or an ArrayBuffer', data)
 }
 
-export function toTarget(target: unknown): Uint8Array {
+export function toTarget(target: unknown, name: string = 'target'): Uint8Array {
   if (isUint8Array(target) && target.length > 0) return target
-  if (ArrayBuffer.isView(target)) return cover(target, 'target')
-  throw invalidType('target', 'a typed array or a DataView', target)
+  if (ArrayBuffer.isView(target)) return cover(target, name)
+  throw invalidType(name, 'a typed array or a DataView', target)
 }
 
 /** Uninitialised. `subject` names the object that wants it. */

@@ -1,4 +1,4 @@
-// What the log, the stack and the blob store have in common.
+// What all stores in files have in common.
 
 import { invalidValue } from '../errors'
 import { StoreOpener } from './opener'

@@ -3,7 +3,16 @@
 import { resolve } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
-import { checkBoolean, type Checks, checkText, oneOf } from '../arguments'
+import {
+  type Check,
+  checkBoolean,
+  type Checks,
+  checkText,
+  MAX_TIMER_MS,
+  numberIn,
+  oneOf,
+  orInfinity,
+} from '../arguments'
 import { describe, invalidType, invalidValue } from '../errors'
 
 /** A relative path is taken from the working folder at the time of the call. */
@@ -30,6 +39,8 @@ export const IO_CHECKS: Checks<IoOptions> = {
   io: oneOf('auto', 'io_uring', 'threads'),
   direct: checkBoolean,
 }
+
+export const checkFlushInterval: Check<number> = orInfinity(numberIn(0, MAX_TIMER_MS))
 
 export function toAbsolutePath(path: unknown, name: string): string {
   if (typeof path !== 'string' && !(path instanceof URL)) throw invalidType(name, 'a string or a URL', path)

@@ -3,7 +3,7 @@
 
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate } from '../bytes'
+import { allocate, BufferOver } from '../bytes'
 import { BytekeelError } from '../errors'
 import { native } from '../native'
 import type { LogOpener } from './opener'
@@ -15,10 +15,6 @@ export interface LogRecord {
   data: Buffer
 }
 
-type BufferClass = new (memory: ArrayBufferLike, start: number, length: number) => Buffer
-
-/** What a Buffer makes its own slices with. It spares each record the checks of `Buffer.from`. */
-const BufferOver = Reflect.get(Buffer, Symbol.species) as BufferClass
 const { INDEX_ENTRY_WORDS } = native
 const BATCH_BYTES = 2 ** 16
 /** No record takes less of a batch. */

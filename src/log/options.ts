@@ -1,17 +1,7 @@
 // A log's options and reports.
 
-import {
-  type Check,
-  checkBoolean,
-  type Checks,
-  checkSignal,
-  integerIn,
-  MAX_TIMER_MS,
-  numberIn,
-  oneOf,
-  orInfinity,
-} from '../arguments'
-import { IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
+import { type Check, checkBoolean, type Checks, checkSignal, integerIn, oneOf } from '../arguments'
+import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 
 /** None is stored, so they may differ from one opening to the next. */
 export interface LogOptions extends IoOptions {
@@ -44,7 +34,7 @@ export const LOG_CHECKS: Checks<LogOptions> = {
   ...IO_CHECKS,
   buffers: integerIn(1, 1024),
   autoFlush: checkBoolean,
-  flushIntervalMs: orInfinity(numberIn(0, MAX_TIMER_MS)),
+  flushIntervalMs: checkFlushInterval,
   dispatch: oneOf('parallel', 'serial'),
   segmentSize: integerIn(2 ** 16, 2 ** 40),
 }

@@ -9,7 +9,7 @@ use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Either};
 use napi_derive::napi;
 
-use crate::engines::{Engine, Share};
+use crate::engines::Share;
 use crate::failure::{Explain, Outcome};
 use crate::jobs::{Yield, done, giving, to_buffer};
 use crate::lane::Lane;
@@ -155,20 +155,6 @@ impl OpenBlobStore {
     pub fn close(mut self) -> Outcome<()> {
         self.lane.finish();
         self.share.close()
-    }
-}
-
-impl Engine for BlobStore {
-    fn has_failed(&self) -> bool {
-        self.check().is_err()
-    }
-
-    fn flush(&self, subject: &str) -> Outcome<()> {
-        Self::flush(self).map_err(|error| error.explain(subject))
-    }
-
-    fn close(&self, subject: &str) -> Outcome<()> {
-        Self::close(self).map_err(|error| error.explain(subject))
     }
 }
 

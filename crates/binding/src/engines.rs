@@ -16,6 +16,26 @@ pub trait Engine: Any + Send + Sync {
     fn close(&self, subject: &str) -> Outcome<()>;
 }
 
+macro_rules! engines {
+    ($($store:ty),*) => {$(
+        impl Engine for $store {
+            fn has_failed(&self) -> bool {
+                self.check().is_err()
+            }
+
+            fn flush(&self, subject: &str) -> Outcome<()> {
+                Self::flush(self).map_err(|error| error.explain(subject))
+            }
+
+            fn close(&self, subject: &str) -> Outcome<()> {
+                Self::close(self).map_err(|error| error.explain(subject))
+            }
+        }
+    )*};
+}
+
+engines!(bytekeel_ring::Log, bytekeel_art::BlobStore, bytekeel_art::Tree);
+
 /// One path's engine, and the number of its shares. It is locked while that opens or closes.
 type Berth = Mutex<Option<(Arc<dyn Engine>, usize)>>;
 

@@ -8,7 +8,7 @@ use bytekeel_ring::{Log, Queued};
 use napi::Env;
 use napi_derive::napi;
 
-use crate::engines::{Engine, Share};
+use crate::engines::Share;
 use crate::failure::{Explain, Outcome};
 use crate::jobs::{Yield, done, giving};
 use crate::log_options::LogOptions;
@@ -100,20 +100,6 @@ impl Realm {
     #[inline]
     pub fn log(&self, id: Id) -> Outcome<&Share<Log>> {
         self.logs.get(&id).map(|open| &open.share).ok_or_else(closed)
-    }
-}
-
-impl Engine for Log {
-    fn has_failed(&self) -> bool {
-        self.check().is_err()
-    }
-
-    fn flush(&self, subject: &str) -> Outcome<()> {
-        Self::flush(self).map_err(|error| error.explain(subject))
-    }
-
-    fn close(&self, subject: &str) -> Outcome<()> {
-        Self::close(self).map_err(|error| error.explain(subject))
     }
 }
 

@@ -23,6 +23,7 @@ use crate::lease::Lease;
 use crate::log::OpenLog;
 use crate::sleeper::{OnRing, Sleeper};
 use crate::stack::{OpenStack, Queued};
+use crate::tree::OpenTree;
 
 /// Names a native object to JavaScript. Never reused, so a stale one names nothing.
 pub type Id = i64;
@@ -43,6 +44,7 @@ pub struct Realm {
     pub pushes: Registry<Queued<u64>>,
     pub pops: Registry<Queued<Vec<u8>>>,
     pub blob_stores: Registry<OpenBlobStore>,
+    pub trees: Registry<OpenTree>,
     pub sleepers: Registry<Sleeper>,
     pub leases: Registry<Lease>,
     pub channels: Registry<OpenChannel>,
@@ -82,6 +84,7 @@ pub fn initialize(
         pushes: Registry::default(),
         pops: Registry::default(),
         blob_stores: Registry::default(),
+        trees: Registry::default(),
         sleepers: Registry::default(),
         leases: Registry::default(),
         channels: Registry::default(),

@@ -71,6 +71,8 @@ impl Realm {
             Ok(Box::new(move || stack.close()))
         } else if let Some(store) = self.blob_stores.remove(&id) {
             Ok(Box::new(move || store.close()))
+        } else if let Some(tree) = self.trees.remove(&id) {
+            Ok(Box::new(move || tree.close()))
         } else {
             Err(closed())
         }

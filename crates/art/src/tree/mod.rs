@@ -77,6 +77,16 @@ impl Tree {
         self.0.options
     }
 
+    /// What writes the log.
+    pub fn backend(&self) -> Backend {
+        self.0.log.stats().backend
+    }
+
+    /// Without reading a large value.
+    pub fn contains(&self, key: &[u8]) -> Result<bool> {
+        self.get_with(key, |_| Ok(())).map(|found| found.is_some())
+    }
+
     /// The number of keys.
     pub fn key_count(&self) -> Result<u64> {
         self.0.read(|shards| Ok(shards.key_count()))
@@ -228,7 +238,7 @@ impl Tree {
         let Engine { log, shards, checkpoints, .. } = &*self.0;
         let store = shards.storage.store.stats()?;
         Ok(TreeStats {
-            backend: log.stats().backend,
+            backend: self.backend(),
             is_direct: store.is_direct,
             blobs: shards.blob_count(),
             cached_bytes: shards.cache.used_bytes(),

@@ -36,14 +36,9 @@ pub struct Batch {
 }
 
 impl Batch {
-    /// After an error, it is as it was.
-    pub fn put(&mut self, key: &[u8], value: &[u8]) -> Result<()> {
-        Operation::Change(Change { key, value: Some(value) }).append_to(&mut self.record)
-    }
-
-    /// The key need not be there.
-    pub fn delete(&mut self, key: &[u8]) -> Result<()> {
-        Operation::Change(Change { key, value: None }).append_to(&mut self.record)
+    /// A put or, without a value, a delete. After an error, the batch is as it was.
+    pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
+        Operation::Change(Change { key, value }).append_to(&mut self.record)
     }
 
     /// The batch applies only if the key holds this value, or is absent, before any of it.

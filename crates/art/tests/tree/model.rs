@@ -149,12 +149,7 @@ impl Write {
             Self::Delete(key) => tree.delete(key).map(u64::from),
             Self::Batch { changes, checks } => {
                 let mut batch = Batch::default();
-                for (key, value) in changes {
-                    match value {
-                        Some(value) => batch.put(key, value)?,
-                        None => batch.delete(key)?,
-                    }
-                }
+                changes.iter().try_for_each(|(key, value)| batch.set(key, value.as_deref()))?;
                 checks.iter().try_for_each(|(key, value)| batch.check(key, value.as_deref()))?;
                 tree.apply(&batch).map(u64::from)
             }

@@ -25,7 +25,7 @@ fn churn(tree: &Tree, rng: &mut Rng, own: u8) -> Result<()> {
         let key = [b'a', account];
         let balance = tree.get(&key)?.expect("an account");
         batch.check(&key, Some(&balance))?;
-        batch.put(&key, &(balance_in(&balance) + change).to_le_bytes())?;
+        batch.set(&key, Some(&(balance_in(&balance) + change).to_le_bytes()))?;
     }
     tree.apply(&batch)?;
     assert!(tree.rename(&[b't', 0, own], &[b't', 0xFF, own], false)?);

@@ -2,12 +2,16 @@
 
 use std::ops::ControlFlow;
 
-use bytekeel_io::{Error, Result};
+use bytekeel_io::{Error, Result, check_size};
 
 use super::Shards;
 use super::shard::{Place, Shard};
 use crate::radix::{Payload, common_len};
 use crate::tree::{Direction, KeyRange, Value};
+
+/// The most that a listing takes, counting its keys and about what a caller makes of each.
+const MAX_LISTING_BYTES: usize = 256 << 20;
+const ITEM_BYTES: usize = 64;
 
 /// How a scan goes on after a key.
 pub enum Step {
@@ -43,6 +47,7 @@ impl Listing {
     }
 
     fn push(&mut self, key: &[u8], is_prefix: bool) -> Result<()> {
+        check_size(self.keys.len() + key.len() + ITEM_BYTES * (self.ends.len() + 1), MAX_LISTING_BYTES)?;
         let room = self.keys.try_reserve(key.len()).and_then(|()| self.ends.try_reserve(1));
         room.map_err(|_| Error::OutOfMemory { bytes: self.keys.len() })?;
         self.keys.extend_from_slice(key);

@@ -1,0 +1,159 @@
+//! The tree's hot calls. A key or value is a Uint8Array, or a well-formed string of up to `MAX_TEXT_LENGTH`.
+
+use std::mem::MaybeUninit;
+
+use bytekeel_art::{Direction, KeyRange, MAX_KEY_BYTES, MAX_VALUE_BYTES, Tree};
+use napi::Env;
+use napi::bindgen_prelude::Unknown;
+use napi_derive::napi;
+
+use crate::hot::export;
+use crate::{tree, tree_reading};
+
+#[napi]
+pub const MAX_KEY_SIZE: u32 = MAX_KEY_BYTES as u32;
+#[napi]
+pub const MAX_VALUE_SIZE: u32 = MAX_VALUE_BYTES as u32;
+#[napi]
+pub const MAX_BATCH_SIZE: u32 = bytekeel_ring::MAX_RECORD_BYTES as u32;
+
+#[napi(object, object_from_js = false)]
+pub struct TreeCalls {
+    /// Copies the value to the target from `at` on, if it fits. Returns its size, or -1.
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array, target: Uint8Array, at: number) => number")]
+    pub get: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array) => number")]
+    pub has: Unknown<'static>,
+    #[napi(ts_type = "(tree: number) => number")]
+    pub size: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, prefix: string | Uint8Array) => number")]
+    pub count: Unknown<'static>,
+    /// Returns the length of a batch, as do the next two. An `end` of null is none.
+    #[napi(
+        ts_type = "(tree: number, start: Uint8Array, end: Uint8Array | null, isReverse: number, most: number, hasValues: number) => number"
+    )]
+    pub scan: Unknown<'static>,
+    /// A limit of -1 is none.
+    #[napi(
+        ts_type = "(tree: number, prefix: string | Uint8Array, delimiter: string | Uint8Array, after: string | Uint8Array | null, limit: number) => number"
+    )]
+    pub list: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array) => number")]
+    pub longest_prefix: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, target: Uint8Array) => void")]
+    pub take_batch: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array, value: string | Uint8Array) => void")]
+    pub put: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array) => number")]
+    pub delete: Unknown<'static>,
+    #[napi(
+        ts_type = "(tree: number, from: string | Uint8Array, to: string | Uint8Array, mayOverwrite: number) => number"
+    )]
+    pub rename: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, prefix: string | Uint8Array) => number")]
+    pub delete_prefix: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, from: string | Uint8Array, to: string | Uint8Array) => number")]
+    pub rename_prefix: Unknown<'static>,
+    /// A put or, with null, a delete.
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array, value: string | Uint8Array | null) => void")]
+    pub stage_change: Unknown<'static>,
+    #[napi(ts_type = "(tree: number, key: string | Uint8Array, value: string | Uint8Array | null) => void")]
+    pub stage_check: Unknown<'static>,
+    /// Applies or drops what was staged. Returns 1 where it was applied.
+    #[napi(ts_type = "(tree: number, isWanted: number) => number")]
+    pub end_batch: Unknown<'static>,
+}
+
+/// Room on the stack for one argument, in case it is a string.
+macro_rules! input {
+    ($call:ident, $index:literal) => {
+        $call.input($index, &mut MaybeUninit::uninit())?
+    };
+    ($call:ident, $index:literal, or_null) => {
+        $call.optional_input($index, &mut MaybeUninit::uninit())
+    };
+}
+
+#[napi(catch_unwind)]
+pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
+    Ok(TreeCalls {
+        get: export!(env, 4, |realm, call| {
+            let (tree, at, mut room) = (call.number(0)?, call.number(3)? as usize, MaybeUninit::uninit());
+            let (key, target) = call.input_and_target((1, &mut room), (2, at))?;
+            tree_reading::get(realm, tree, key, target)
+        }),
+        has: export!(env, 2, |realm, call| {
+            let has = |key| tree::call(realm, call.number(0)?, |tree| tree.contains(key));
+            has(input!(call, 1))
+        }),
+        size: export!(env, 1, |realm, call| tree::call(realm, call.number(0)?, Tree::key_count)),
+        count: export!(env, 2, |realm, call| {
+            let count = |prefix| tree::call(realm, call.number(0)?, |tree| tree.count(prefix));
+            count(input!(call, 1))
+        }),
+        scan: export!(env, 6, |realm, call| {
+            let range =
+                KeyRange { start: call.bytes(1)?.into(), end: input!(call, 2, or_null).map(Vec::from) };
+            let direction = if call.number(3)? == 0 { Direction::Forward } else { Direction::Backward };
+            tree_reading::scan(
+                realm,
+                call.number(0)?,
+                range,
+                direction,
+                (call.number(4)? as usize, call.number(5)? != 0),
+            )
+        }),
+        list: export!(env, 5, |realm, call| tree_reading::list(
+            realm,
+            call.number(0)?,
+            (input!(call, 1), input!(call, 2), input!(call, 3, or_null)),
+            call.number(4)? as usize
+        )),
+        longest_prefix: export!(env, 2, |realm, call| tree_reading::longest_prefix(
+            realm,
+            call.number(0)?,
+            input!(call, 1)
+        )),
+        take_batch: export!(env, 2, |realm, call| tree_reading::take_batch(
+            realm,
+            call.number(0)?,
+            call.target(1)?
+        )),
+        put: export!(env, 3, |realm, call| {
+            let put =
+                |key, value| tree::call(realm, call.number(0)?, |tree| tree.put(key, value).map(|()| true));
+            put(input!(call, 1), input!(call, 2))
+        }),
+        delete: export!(env, 2, |realm, call| {
+            let delete = |key| tree::call(realm, call.number(0)?, |tree| tree.delete(key));
+            delete(input!(call, 1))
+        }),
+        rename: export!(env, 4, |realm, call| {
+            let may_overwrite = call.number(3)? != 0;
+            let rename =
+                |from, to| tree::call(realm, call.number(0)?, |tree| tree.rename(from, to, may_overwrite));
+            rename(input!(call, 1), input!(call, 2))
+        }),
+        delete_prefix: export!(env, 2, |realm, call| {
+            let delete = |prefix| tree::call(realm, call.number(0)?, |tree| tree.delete_prefix(prefix));
+            delete(input!(call, 1))
+        }),
+        rename_prefix: export!(env, 3, |realm, call| {
+            let rename = |from, to| tree::call(realm, call.number(0)?, |tree| tree.rename_prefix(from, to));
+            rename(input!(call, 1), input!(call, 2))
+        }),
+        stage_change: export!(env, 3, |realm, call| {
+            let mut stage = |key, value| tree::stage(realm, call.number(0)?, |batch| batch.set(key, value));
+            stage(input!(call, 1), input!(call, 2, or_null))
+        }),
+        stage_check: export!(env, 3, |realm, call| {
+            let mut stage = |key, value| tree::stage(realm, call.number(0)?, |batch| batch.check(key, value));
+            stage(input!(call, 1), input!(call, 2, or_null))
+        }),
+        end_batch: export!(env, 2, |realm, call| tree::end_batch(
+            realm,
+            call.number(0)?,
+            call.number(1)? != 0
+        )),
+    })
+}

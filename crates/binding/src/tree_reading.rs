@@ -1,0 +1,147 @@
+//! Reading trees. Entries cross in batches: one call gathers them and says how long they are, and the next
+//! copies them into a Buffer that JavaScript has made.
+
+use std::ops::ControlFlow;
+
+use bytekeel_art::{Direction, KeyRange, Result, Tree};
+use bytekeel_io::Error;
+use napi_derive::napi;
+
+use crate::failure::Outcome;
+use crate::realm::{Id, Realm};
+use crate::tree::{self, OpenTree};
+
+/// A batch is u32 words, all its keys, and all its values. The words are the number of entries, the flags, and for
+/// each entry where its key ends among the keys, and its value among the values; in a listing, 1 for a prefix.
+#[napi]
+pub const BATCH_HEAD_WORDS: u32 = 2;
+/// The flag for a batch whose keys are all ASCII.
+#[napi]
+pub const HAS_ASCII_KEYS: u32 = 1;
+/// The flag for a batch that ends its scan.
+#[napi]
+pub const IS_LAST: u32 = 2;
+
+/// A scan's batch ends once it has so many bytes. No more than this is kept between calls.
+const BATCH_BYTES: usize = 64 << 10;
+
+#[derive(Default)]
+pub struct Output {
+    ends: Vec<[u32; 2]>,
+    keys: Vec<u8>,
+    values: Vec<u8>,
+    is_last: bool,
+}
+
+/// Returns the value's size, or -1. A target that is too small is left alone.
+#[inline]
+pub fn get(realm: &Realm, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i64> {
+    let size_plus_one = |tree: &Tree| {
+        let size = tree.get_with(key, |value| {
+            target
+                .get_mut(..value.len())
+                .map_or(Ok(()), |room| value.copy_to(room))
+                .map(|()| value.len() as u64)
+        });
+        size.map(|size| size.map_or(0, |size| size + 1))
+    };
+    Ok(tree::call(realm, tree, size_plus_one)? - 1)
+}
+
+/// The entries before a failure come first, and the next batch meets it again.
+pub fn scan(
+    realm: &mut Realm,
+    tree: Id,
+    mut range: KeyRange,
+    direction: Direction,
+    (most, has_values): (usize, bool),
+) -> Outcome<i64> {
+    gather(realm, tree, |tree, output| {
+        let outcome = tree.scan(&mut range, direction, |key, value| {
+            let start = output.values.len();
+            if has_values {
+                grow(&mut output.values, value.len())?;
+                value.copy_to(&mut output.values[start..]).inspect_err(|_| output.values.truncate(start))?;
+            }
+            output.push(key, output.values.len());
+            let is_full = output.ends.len() >= most || output.keys.len() + output.values.len() >= BATCH_BYTES;
+            Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
+        });
+        output.is_last = range.is_empty();
+        if output.ends.is_empty() { outcome } else { Ok(()) }
+    })
+}
+
+pub fn list(
+    realm: &mut Realm,
+    tree: Id,
+    (prefix, delimiter, after): (&[u8], &[u8], Option<&[u8]>),
+    limit: usize,
+) -> Outcome<i64> {
+    gather(realm, tree, |tree, output| {
+        tree.list(prefix, delimiter, after, limit)?
+            .items()
+            .for_each(|item| output.push(item.key, item.is_prefix.into()));
+        Ok(())
+    })
+}
+
+pub fn longest_prefix(realm: &mut Realm, tree: Id, key: &[u8]) -> Outcome<i64> {
+    gather(realm, tree, |tree, output| {
+        if let Some((len, value)) = tree.longest_prefix(key)? {
+            output.push(&key[..len], value.len());
+            output.values = value;
+        }
+        Ok(())
+    })
+}
+
+/// The target is as long as the call that gathered the batch has said.
+pub fn take_batch(realm: &mut Realm, tree: Id, target: &mut [u8]) -> Outcome<i64> {
+    let output = &mut realm.tree(tree)?.output;
+    let flags = u32::from(output.keys.is_ascii()) * HAS_ASCII_KEYS + u32::from(output.is_last) * IS_LAST;
+    let (words, rest) = target.split_at_mut(output.word_bytes());
+    let numbers = [output.ends.len() as u32, flags].into_iter().chain(output.ends.iter().flatten().copied());
+    words.as_chunks_mut().0.iter_mut().zip(numbers).for_each(|(word, number)| *word = number.to_ne_bytes());
+    let (keys, values) = rest.split_at_mut(output.keys.len());
+    keys.copy_from_slice(&output.keys);
+    values.copy_from_slice(&output.values);
+    output.clear();
+    Ok(0)
+}
+
+/// Returns the length of the batch.
+fn gather(realm: &mut Realm, tree: Id, fill: impl FnOnce(&Tree, &mut Output) -> Result<()>) -> Outcome<i64> {
+    let OpenTree { share, output, .. } = realm.tree(tree)?;
+    output.clear();
+    share.call(|tree| fill(tree, output)).inspect_err(|_| output.clear())?;
+    Ok((output.word_bytes() + output.keys.len() + output.values.len()) as i64)
+}
+
+#[inline]
+fn grow(bytes: &mut Vec<u8>, more: usize) -> Result<()> {
+    bytes.try_reserve(more).map_err(|_| Error::OutOfMemory { bytes: more })?;
+    bytes.resize(bytes.len() + more, 0);
+    Ok(())
+}
+
+impl Output {
+    #[inline]
+    fn push(&mut self, key: &[u8], second_word: usize) {
+        self.keys.extend_from_slice(key);
+        self.ends.push([self.keys.len() as u32, second_word as u32]);
+    }
+
+    fn word_bytes(&self) -> usize {
+        BATCH_HEAD_WORDS as usize * size_of::<u32>() + size_of_val(&self.ends[..])
+    }
+
+    fn clear(&mut self) {
+        if self.keys.capacity().max(self.values.capacity()) > 4 * BATCH_BYTES {
+            *self = Self::default();
+        }
+        self.ends.clear();
+        self.keys.clear();
+        self.values.clear();
+    }
+}

@@ -1,0 +1,59 @@
+// Atomic batches: checked and encoded first, and only then handed over, with none of the caller's code between.
+
+import { oneOf } from '../arguments'
+import { toTarget } from '../bytes'
+import { invalidType } from '../errors'
+import { native } from '../native'
+import { calls } from './calls'
+import { checkSize, type Key, toKey } from './keys'
+import type { TreeOpener } from './opener'
+
+export type BatchOperation<V> =
+  | { type: 'put'; key: Key; value: V }
+  | { type: 'del'; key: Key }
+  /** The batch applies only if the key holds this value beforehand; undefined means absent. */
+  | { type: 'check'; key: Key; value: V | undefined }
+
+interface Encoded {
+  isCheck: boolean
+  key: Key
+  value: string | Uint8Array | null
+}
+
+const checkType = oneOf('put', 'del', 'check')
+
+export function applyBatch(opener: TreeOpener, operations: unknown): boolean {
+  if (!Array.isArray(operations)) throw invalidType('operations', 'an array', operations)
+  const encoded: Encoded[] = []
+  for (let index = 0, leastBytes = 0; index < operations.length; index++) {
+    const operation = encode(opener, operations[index])
+    leastBytes += operation.key.length + (operation.value?.length ?? 0)
+    checkSize(leastBytes, 'the batch so far', native.MAX_BATCH_SIZE)
+    encoded.push(operation)
+  }
+  const { id } = opener
+  try {
+    for (const { isCheck, key, value } of encoded) {
+      const stage = isCheck ? calls.stageCheck : calls.stageChange
+      stage(id, stillThere(key), stillThere(value))
+    }
+  } catch (error) {
+    calls.endBatch(id, 0)
+    throw error
+  }
+  return calls.endBatch(id, 1) === 1
+}
+
+function encode(opener: TreeOpener, operation: unknown): Encoded {
+  if (typeof operation !== 'object' || operation === null)
+    throw invalidType('an operation', 'an object', operation)
+  const { type, key, value } = operation as Record<string, unknown>
+  const isCheck = type !== 'put' && type !== 'del' && checkType(type, "an operation's type") === 'check'
+  const isAbsent = type === 'del' || (isCheck && value === undefined)
+  return { isCheck, key: toKey(key, 'key'), value: isAbsent ? null : opener.values.encode(value) }
+}
+
+/** A getter of a later operation may have transferred these bytes away. */
+function stillThere<T extends string | Uint8Array | null>(input: T): T | Uint8Array {
+  return typeof input === 'string' || input === null ? input : toTarget(input, 'a key or value')
+}

@@ -1,0 +1,56 @@
+// How values and keys become bytes, and come back. What would not come back the same is ERR_ENCODING.
+
+import { type Buffer, isUtf8 } from 'node:buffer'
+
+import { toBytes } from '../bytes'
+import { BytekeelError, describe, invalidType } from '../errors'
+import { native } from '../native'
+import { stringify } from './json'
+import { checkSize, toText } from './keys'
+import type { ValueEncoding } from './options'
+
+export interface Encoding {
+  encode(value: unknown): string | Uint8Array
+  /** It may keep the bytes. `what` is how a message names them. */
+  decode(bytes: Buffer, what: string): unknown
+}
+
+const { MAX_VALUE_SIZE } = native
+
+export const ENCODINGS: Record<ValueEncoding, Encoding> = {
+  buffer: { encode: encodeBytes, decode: (bytes: Buffer): Buffer => bytes },
+  utf8: { encode: encodeText, decode: decodeText },
+  json: { encode: (value: unknown): string | Uint8Array => encodeText(stringify(value)), decode: decodeJson },
+}
+
+function encodeBytes(value: unknown): string | Uint8Array {
+  if (typeof value === 'string') return encodeText(value)
+  const bytes = toBytes(value, 'value')
+  checkSize(bytes.length, 'value', MAX_VALUE_SIZE)
+  return bytes
+}
+
+function encodeText(value: unknown): string | Uint8Array {
+  if (typeof value !== 'string') throw invalidType('value', 'a string', value)
+  return toText(value, 'value', MAX_VALUE_SIZE)
+}
+
+function decodeText(bytes: Buffer, what: string): string {
+  const text = bytes.toString()
+  if (text.includes('\uFFFD') && !isUtf8(bytes)) throw undecodable(text, what, 'UTF-8')
+  return text
+}
+
+function decodeJson(bytes: Buffer, what: string): unknown {
+  const text = decodeText(bytes, what)
+  try {
+    return JSON.parse(text)
+  } catch {
+    throw undecodable(text, what, 'JSON')
+  }
+}
+
+function undecodable(text: string, what: string, form: string): BytekeelError {
+  const message = `the stored ${what} ${describe(text)} is not ${form}; open the tree with ${what}Encoding 'buffer'`
+  return new BytekeelError('ERR_ENCODING', message)
+}

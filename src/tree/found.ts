@@ -1,0 +1,86 @@
+// The entries that one native call has gathered. They are slices of one fresh buffer, and where keys are ASCII,
+// of one string.
+
+import { Buffer } from 'node:buffer'
+import { markAsUntransferable } from 'node:worker_threads'
+
+import { allocate, BufferOver } from '../bytes'
+import { native } from '../native'
+import { calls } from './calls'
+import type { TreeOpener } from './opener'
+
+const { BATCH_HEAD_WORDS, HAS_ASCII_KEYS, IS_LAST } = native
+const WORD_BYTES = 4
+/** A slice keeps its whole string alive, so no string is made of more. */
+const MAX_TEXT_BYTES = 2 ** 16
+
+export class Found<K, V> {
+  readonly count: number
+  readonly isLast: boolean
+  readonly #opener: TreeOpener
+  readonly #bytes: Buffer
+  readonly #memory: ArrayBufferLike
+  readonly #words: Uint32Array
+  /** Within the memory. */
+  readonly #keysAt: number
+  readonly #valuesAt: number
+  readonly #isAscii: boolean
+  #text = ''
+  /** Among the keys. */
+  #textAt = 0
+
+  /** `size` is what the call returned. */
+  constructor(opener: TreeOpener, size: number) {
+    const bytes = allocate(size, opener.subject)
+    calls.takeBatch(opener.id, bytes)
+    const { buffer, byteOffset } = bytes
+    const words = new Uint32Array(buffer, byteOffset, size >>> 2)
+    this.count = words[0]
+    this.isLast = (words[1] & IS_LAST) !== 0
+    this.#opener = opener
+    this.#bytes = bytes
+    this.#memory = buffer
+    this.#words = words
+    this.#keysAt = byteOffset + (BATCH_HEAD_WORDS + 2 * this.count) * WORD_BYTES
+    this.#valuesAt = this.#keysAt + this.#keyStart(this.count)
+    this.#isAscii = opener.hasTextKeys && (words[1] & HAS_ASCII_KEYS) !== 0
+    // Transferring one entry's buffer would empty its neighbours. Node's pool is marked already.
+    if (size >= Buffer.poolSize >>> 1) markAsUntransferable(buffer)
+  }
+
+  /** In rising order of the index. */
+  key(index: number): K {
+    if (!this.#isAscii) return this.#opener.keys.decode(this.keyBytes(index), 'key') as K
+    const start = this.#keyStart(index)
+    const end = this.#words[BATCH_HEAD_WORDS + 2 * index]
+    if (end > this.#textAt + this.#text.length) this.#readText(start)
+    return this.#text.slice(start - this.#textAt, end - this.#textAt) as K
+  }
+
+  keyBytes(index: number): Buffer {
+    const start = this.#keyStart(index)
+    return new BufferOver(this.#memory, this.#keysAt + start, this.#keyStart(index + 1) - start)
+  }
+
+  value(index: number): V {
+    const word = BATCH_HEAD_WORDS + 2 * index + 1
+    const start = index === 0 ? 0 : this.#words[word - 2]
+    const bytes = new BufferOver(this.#memory, this.#valuesAt + start, this.#words[word] - start)
+    return this.#opener.values.decode(bytes, 'value') as V
+  }
+
+  isPrefix(index: number): boolean {
+    return this.#words[BATCH_HEAD_WORDS + 2 * index + 1] !== 0
+  }
+
+  #keyStart(index: number): number {
+    return index === 0 ? 0 : this.#words[BATCH_HEAD_WORDS + 2 * index - 2]
+  }
+
+  #readText(start: number): void {
+    const from = this.#keysAt + start - this.#bytes.byteOffset
+    const length = Math.min(this.#valuesAt - this.#keysAt - start, MAX_TEXT_BYTES)
+    this.#text = this.#bytes.toString('latin1', from, from + length)
+    this.#textAt = start
+  }
+}

@@ -1,0 +1,31 @@
+// One open tree, as its PathTree and iterators share it: its encodings, and the flush that callers wait on.
+
+import { StoreOpener } from '../files/opener'
+import { TickGroup } from '../files/tick-group'
+import { native } from '../native'
+import { type Encoding, ENCODINGS } from './encodings'
+import type { TreeOptions } from './options'
+
+export class TreeOpener extends StoreOpener {
+  readonly keys: Encoding
+  readonly values: Encoding
+  readonly hasTextKeys: boolean
+  readonly #group = new TickGroup<void>((): number => native.flushTree(this.id))
+
+  constructor(id: number, path: string, { keyEncoding = 'utf8', valueEncoding = 'buffer' }: TreeOptions) {
+    super('tree', id, path)
+    this.keys = ENCODINGS[keyEncoding]
+    this.values = ENCODINGS[valueEncoding]
+    this.hasTextKeys = keyEncoding === 'utf8'
+  }
+
+  /** Resolves once all writes so far are durable. */
+  commit(): Promise<void> {
+    this.checkOpen()
+    return this.#group.join()
+  }
+
+  protected override beforeEnd(): void {
+    this.#group.start()
+  }
+}

@@ -1,0 +1,187 @@
+// An ordered map from path-shaped keys to values, in a folder.
+
+import { checkOptions } from '../arguments'
+import { FileBacked } from '../files/file-backed'
+import { type Path, toAbsolutePath } from '../files/options'
+import { outcomeOf } from '../jobs'
+import { native } from '../native'
+import { applyBatch, type BatchOperation } from './batch'
+import { calls } from './calls'
+import { Cursor } from './cursor'
+import { Found } from './found'
+import { type Key, toKey } from './keys'
+import { TreeOpener } from './opener'
+import {
+  type Encoded,
+  type KeyEncoding,
+  type KeyFor,
+  LIST_CHECKS,
+  type ListItem,
+  type ListOptions,
+  type RangeOptions,
+  RENAME_CHECKS,
+  TREE_CHECKS,
+  type TreeStats,
+  type ValueEncoding,
+  type ValueInput,
+  type ValueFor,
+} from './options'
+import { readValue } from './slab'
+
+/**
+ * An adaptive radix tree on disk. Writes show at once to every thread, and are durable when a later flush()
+ * resolves. A crash keeps an unbroken run of the writes from the start, each batch, rename and prefix operation
+ * whole or not at all.
+ */
+export class PathTree<V = Buffer, K = string> extends FileBacked {
+  readonly #opener: TreeOpener
+
+  private constructor(opener: TreeOpener) {
+    super(opener)
+    this.#opener = opener
+  }
+
+  /**
+   * Creates the tree and its folders where they are missing, unless read-only. The types of its values and keys
+   * follow from the encodings, unless they are named.
+   */
+  static async open<
+    V = never,
+    K = never,
+    E extends ValueEncoding = ValueEncoding,
+    F extends KeyEncoding = KeyEncoding,
+  >(directory: Path, options?: Encoded<E, F>): Promise<PathTree<ValueFor<V, E>, KeyFor<K, F>>> {
+    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, TREE_CHECKS)]
+    const [id] = await outcomeOf<number[]>(native.openTree(path, checked, false))
+    return new PathTree(new TreeOpener(id, path, checked))
+  }
+
+  /** The same as open(), blocking. */
+  static openSync<
+    V = never,
+    K = never,
+    E extends ValueEncoding = ValueEncoding,
+    F extends KeyEncoding = KeyEncoding,
+  >(directory: Path, options?: Encoded<E, F>): PathTree<ValueFor<V, E>, KeyFor<K, F>> {
+    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, TREE_CHECKS)]
+    return new PathTree(new TreeOpener(native.openTree(path, checked, true), path, checked))
+  }
+
+  /** The number of keys. */
+  get size(): number {
+    return calls.size(this.#opener.id)
+  }
+
+  /** undefined where the key is absent. */
+  get(key: Key): V | undefined {
+    const bytes = readValue(this.#opener, toKey(key, 'key'))
+    return bytes === undefined ? undefined : (this.#opener.values.decode(bytes, 'value') as V)
+  }
+
+  /** Without reading a large value. */
+  has(key: Key): boolean {
+    return calls.has(this.#opener.id, toKey(key, 'key')) === 1
+  }
+
+  /** Adds the key, or replaces its value. ERR_DATA_TOO_LARGE past 8192 bytes of key or 64 MiB of value. */
+  put(key: Key, value: ValueInput<V>): void {
+    // First, since it may run the caller's getters.
+    const encoded = this.#opener.values.encode(value)
+    calls.put(this.#opener.id, toKey(key, 'key'), encoded)
+  }
+
+  /** False where the key is absent. */
+  delete(key: Key): boolean {
+    return calls.delete(this.#opener.id, toKey(key, 'key')) === 1
+  }
+
+  /** Up to 256 MiB, applied whole and in order. False, with nothing changed, where a check fails. */
+  batch(operations: readonly BatchOperation<ValueInput<V>>[]): boolean {
+    return applyBatch(this.#opener, operations)
+  }
+
+  /** False where `from` is absent. ERR_EXISTS where `to` is present, unless overwrite. */
+  rename(from: Key, to: Key, options?: { overwrite?: boolean }): boolean {
+    const { overwrite = false } = checkOptions(options, RENAME_CHECKS)
+    return calls.rename(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'), +overwrite) === 1
+  }
+
+  /** Lazy. Under concurrent writes: in order, no key twice, none missed that was there throughout. */
+  entries(range?: RangeOptions): IterableIterator<[K, V]> {
+    return new Cursor(this.#opener, range, true)
+  }
+
+  /** The same as entries(), without reading values. */
+  keys(range?: RangeOptions): IterableIterator<K> {
+    return new Cursor(this.#opener, range, false)
+  }
+
+  /**
+   * One level, as S3 lists it: keys under the prefix, with those that go on past the delimiter (default
+   * '/') rolled up into one item that ends in it. Pass the last key as startAfter for the next page.
+   */
+  list(prefix: Key, options?: ListOptions): ListItem<K>[] {
+    const { delimiter = '/', startAfter = null, limit = Infinity } = checkOptions(options, LIST_CHECKS)
+    const most = limit === Infinity ? -1 : limit
+    const size = calls.list(this.#opener.id, toKey(prefix, 'prefix'), delimiter, startAfter, most)
+    const found = new Found<K, never>(this.#opener, size)
+    const items: ListItem<K>[] = []
+    for (let index = 0; index < found.count; index++)
+      items.push({ key: found.key(index), isPrefix: found.isPrefix(index) })
+    return items
+  }
+
+  /** The number of keys that start with the prefix. It reads two blobs at most. */
+  count(prefix: Key): number {
+    return calls.count(this.#opener.id, toKey(prefix, 'prefix'))
+  }
+
+  /** Returns the number of keys. */
+  deletePrefix(prefix: Key): number {
+    return calls.deletePrefix(this.#opener.id, toKey(prefix, 'prefix'))
+  }
+
+  /** Returns the number of keys. ERR_EXISTS where any key starts with `to`. */
+  renamePrefix(from: Key, to: Key): number {
+    return calls.renamePrefix(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'))
+  }
+
+  /** The longest stored key that the given key starts with, and its value. */
+  longestPrefix(key: Key): [K, V] | undefined {
+    const found = new Found<K, V>(this.#opener, calls.longestPrefix(this.#opener.id, toKey(key, 'key')))
+    return found.count === 0 ? undefined : [found.key(0), found.value(0)]
+  }
+
+  /** Makes every write so far durable, those of other threads too. Concurrent callers share one sync. */
+  async flush(): Promise<void> {
+    await this.#opener.commit()
+  }
+
+  /** The same as flush(), blocking. */
+  flushSync(): void {
+    native.flushTreeSync(this.#opener.id)
+  }
+
+  /** Folds the log into the blobs now. It also happens by itself, in the background. */
+  async checkpoint(): Promise<void> {
+    await outcomeOf(native.checkpointTree(this.#opener.id))
+  }
+
+  /**
+   * A consistent copy that opens as a tree, taken while writes go on. It has at least all writes so far, and is
+   * durable when this resolves. ERR_EXISTS where the folder holds files.
+   */
+  async backup(directory: Path): Promise<void> {
+    await outcomeOf(native.backupTree(this.#opener.id, toAbsolutePath(directory, 'directory')))
+  }
+
+  /** For a read-only opener beside a writer: catches up with all that is durable. */
+  refresh(): void {
+    native.refreshTree(this.#opener.id)
+  }
+
+  /** The sizes in memory and on disk, and the kind of I/O in use. */
+  stats(): TreeStats {
+    return native.treeStats(this.#opener.id)
+  }
+}

@@ -1,0 +1,48 @@
+// Room for small values. Each is a slice of one larger buffer, as small Buffers are of Node's pool, and a native
+// call fills it before its size is known.
+
+import { Buffer } from 'node:buffer'
+import { markAsUntransferable } from 'node:worker_threads'
+
+import { allocate, BufferOver } from '../bytes'
+import type { StoreOpener } from '../files/opener'
+import { calls } from './calls'
+import type { Key } from './keys'
+
+const SLAB_BYTES = 2 ** 14
+/** A larger value gets a buffer of its own. */
+const MAX_SLICE_BYTES = SLAB_BYTES / 4
+
+let slab: Buffer = Buffer.alloc(0)
+let memory: ArrayBufferLike = slab.buffer
+let used = 0
+
+export function readValue(opener: StoreOpener, key: Key): Buffer | undefined {
+  const size = calls.get(opener.id, key, slab, used)
+  if (size < 0) return undefined
+  return used + size <= slab.length ? take(size) : readAgain(opener, key, size)
+}
+
+function take(size: number): Buffer {
+  const value = new BufferOver(memory, used, size)
+  used += (size + 7) & ~7
+  return value
+}
+
+/** Another thread may change the value between two calls. The room only grows, so this ends. */
+function readAgain(opener: StoreOpener, key: Key, size: number): Buffer | undefined {
+  if (size <= MAX_SLICE_BYTES) {
+    slab = allocate(SLAB_BYTES, opener.subject, Buffer.allocUnsafeSlow)
+    memory = slab.buffer
+    used = 0
+    // Transferring one value's buffer would empty its neighbours.
+    markAsUntransferable(memory)
+    size = calls.get(opener.id, key, slab, 0)
+    if (size <= SLAB_BYTES) return size < 0 ? undefined : take(size)
+  }
+  for (;;) {
+    const room = allocate(size, opener.subject, Buffer.allocUnsafeSlow)
+    size = calls.get(opener.id, key, room, 0)
+    if (size <= room.length) return size < 0 ? undefined : room.subarray(0, size)
+  }
+}
