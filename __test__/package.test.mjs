@@ -31,6 +31,7 @@ test('import and require give the same classes, and nothing else', (t) => {
     'BlobStore',
     'BytekeelError',
     'Handle',
+    'PathTree',
     'SharedArena',
   ])
   for (const name of Object.keys(required)) t.is(imported[name], required[name])
@@ -52,11 +53,16 @@ test("the README's programs work, installed without scripts", async (t) => {
 test('the types serve a strict project, from both kinds of module', (t) => {
   const folder = project(t)
   const source = `
-    import { type Channel, Handle, SharedArena } from 'bytekeel'
+    import { type Channel, Handle, PathTree, SharedArena } from 'bytekeel'
     using arena = SharedArena.heap(SharedArena.presets.performance)
     export const channel: Channel = arena.channel('c')
     export const size: number = arena.resolve(Handle.from('x'))?.length ?? 0
-    export const wrong: string = arena.append('x').size`
+    export const wrong: string = arena.append('x').size
+    export const plain: [string, Buffer][] = [...PathTree.openSync('t').entries()]
+    export const flipped: [Buffer, string][] = [...PathTree.openSync('t', { valueEncoding: 'utf8', keyEncoding: 'buffer' }).entries()]
+    export const named: number | undefined = PathTree.openSync<{ size: number }>('t', { valueEncoding: 'json' }).get('k')?.size
+    PathTree.openSync('t').put('k', 'any bytes')
+    PathTree.openSync('t', { valueEncoding: 'utf8' }).put('k', 7)`
   for (const file of ['a.mts', 'b.cts']) fs.writeFileSync(join(folder, file), source)
   const types = ['--typeRoots', join(ROOT, 'node_modules/@types'), '--types', 'node']
   const args = [
@@ -71,7 +77,10 @@ test('the types serve a strict project, from both kinds of module', (t) => {
     'b.cts',
   ]
   const { stdout } = spawnSync(join(ROOT, 'node_modules/.bin/tsc'), args, { cwd: folder, encoding: 'utf8' })
-  t.deepEqual(stdout.match(/^\S+ error \w+/gm), ['a.mts(6,18): error TS2322', 'b.cts(6,18): error TS2322'])
+  t.deepEqual(
+    stdout.match(/^\S+ error \w+/gm),
+    ['a.mts', 'b.cts'].flatMap((file) => [`${file}(6,18): error TS2322`, `${file}(11,64): error TS2345`]),
+  )
 })
 
 test('a missing binary is ERR_UNSUPPORTED_PLATFORM, with the way out', (t) => {

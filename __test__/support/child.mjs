@@ -4,7 +4,7 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { parentPort, workerData } from 'node:worker_threads'
 
-import { AppendLog, BlobStore, BStack, BytekeelError, Handle, SharedArena } from 'bytekeel'
+import * as bytekeel from 'bytekeel'
 
 import * as common from './common.mjs'
 
@@ -12,7 +12,7 @@ import * as common from './common.mjs'
 const { ppid } = process
 setInterval(() => process.ppid === ppid || process.exit(1), 2000).unref()
 
-const scope = { ...common, assert, fs, AppendLog, BlobStore, BStack, BytekeelError, Handle, SharedArena }
+const scope = { ...common, assert, fs, ...bytekeel.default }
 const { source, args } = workerData ?? JSON.parse(process.argv[2])
 const run = new Function(...Object.keys(scope), `return ${source}`)(...Object.values(scope))
 const result = await run(...args)

@@ -83,11 +83,18 @@ export function textsOf(log, options) {
   return Array.from(log.records(options), ({ data }) => data.toString())
 }
 
-/** The name and content of every file in a folder. */
+/** The name and content of every file in a folder, and below it. */
 export function contentsOf(folder) {
-  return Object.fromEntries(
-    fs.readdirSync(folder).map((name) => [name, fs.readFileSync(`${folder}/${name}`)]),
-  )
+  const names = fs
+    .readdirSync(folder, { recursive: true })
+    .filter((name) => fs.statSync(`${folder}/${name}`).isFile())
+  return Object.fromEntries(names.map((name) => [name, fs.readFileSync(`${folder}/${name}`)]))
+}
+
+export function flipByte(file, offset) {
+  const bytes = fs.readFileSync(file)
+  bytes[offset] ^= 0x10
+  fs.writeFileSync(file, bytes)
 }
 
 /** Switches a fault of faulty-disk.c, in a child that has it loaded. */

@@ -2,10 +2,12 @@
 
 import fs from 'node:fs'
 import { tmpdir } from 'node:os'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { gunzipSync } from 'node:zlib'
 
-import { AppendLog, BlobStore, BStack, SharedArena } from 'bytekeel'
+import { AppendLog, BlobStore, BStack, PathTree, SharedArena } from 'bytekeel'
+
+import { contentsOf } from './common.mjs'
 
 let count = 0
 
@@ -44,11 +46,18 @@ export function scratchBlobs(t, options) {
   return closing(t, BlobStore.openSync(scratchFolder(t), options))
 }
 
+export function scratchTree(t, options, entries = {}) {
+  const tree = closing(t, PathTree.openSync(scratchFolder(t), options))
+  for (const [key, value] of Object.entries(entries)) tree.put(key, value)
+  return tree
+}
+
 /** A folder with the unzipped files of a fixture. */
 export function scratchFixture(t, name) {
   const [fixture, folder] = [join(import.meta.dirname, '../fixtures', name), scratchFolder(t)]
-  for (const file of fs.readdirSync(fixture)) {
-    fs.writeFileSync(join(folder, file.replace('.gz', '')), gunzipSync(fs.readFileSync(join(fixture, file))))
+  for (const [file, zipped] of Object.entries(contentsOf(fixture))) {
+    fs.mkdirSync(dirname(join(folder, file)), { recursive: true })
+    fs.writeFileSync(join(folder, file.replace('.gz', '')), gunzipSync(zipped))
   }
   return folder
 }
