@@ -61,7 +61,7 @@ function run(command, ...args) {
   const { status, error } = spawnSync(command, args, { stdio: ['ignore', 2, 2] })
   if (status === 0) return
   console.error(
-    `${command} failed${error ? `: ${error.message}` : ''}. Building needs Node 20.19 and Rust 1.88, or later.`,
+    `${command} failed${error ? `: ${error.message}` : ''}. Building needs Node 20.19 and Rust 1.89, or later.`,
   )
   process.exit(status ?? 1)
 }

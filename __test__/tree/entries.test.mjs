@@ -116,7 +116,7 @@ test('what is too long, or of the wrong type, is refused with nothing changed, i
       { code },
     )
   }
-  const huge = Array(5).fill({ type: 'put', key: 'k', value: Buffer.alloc(60 * MIB) })
+  const huge = [...'abcde'].map((key) => ({ type: 'put', key, value: Buffer.alloc(60 * MIB) }))
   t.throws(() => tree.batch(huge), { code: 'ERR_DATA_TOO_LARGE' })
   t.throws(() => tree.batch([{ type: 'get', key: 'k' }]), { code: 'ERR_INVALID_ARG_VALUE' })
   for (const wrong of [undefined, {}, [null]])

@@ -1,6 +1,7 @@
 // A tree of eight times its cache, in a process of its own: the growth of resident memory, and random access.
 
 import { execFileSync } from 'node:child_process'
+import { readFileSync } from 'node:fs'
 
 import { PathTree } from 'bytekeel'
 
@@ -52,10 +53,16 @@ async function measure(folder: string): Promise<Record<string, number>> {
   const puts = await oneByOne(ACCESSES, (): void => put(tree, anyKey()))
   return {
     keys: tree.size,
-    [GROWTH]: (process.resourceUsage().maxRSS * 1024 - before) / MIB,
+    [GROWTH]: (peakResidentBytes() - before) / MIB,
     'random gets a second': gets,
     'random puts a second': puts,
   }
+}
+
+/** On Linux, getrusage also counts the parent that this process was forked from. */
+function peakResidentBytes(): number {
+  const status = process.platform === 'linux' ? readFileSync('/proc/self/status', 'utf8') : ''
+  return 1024 * Number(/VmHWM:\s*(\d+)/.exec(status)?.[1] ?? process.resourceUsage().maxRSS)
 }
 
 function put(tree: PathTree, key: string): void {

@@ -58,7 +58,7 @@ export class Cursor<T> implements IterableIterator<T> {
     if (this.#wanted === 0) return undefined
     const most = Math.min(this.#wanted, this.#batchSize)
     const size = calls.scan(this.#opener.id, this.#start, this.#end, +this.#isReverse, most, +this.#hasValues)
-    const found = new Found(this.#opener, size)
+    const found = Found.take(this.#opener, size)
     this.#wanted = found.isLast ? 0 : this.#wanted - found.count
     if (found.count === 0) return undefined
     if (this.#wanted > 0) this.#pass(found.keyBytes(found.count - 1))

@@ -1,4 +1,4 @@
-// The entries that one native call has gathered. They are slices of one fresh buffer, and where keys are ASCII,
+// The entries that one native call has gathered. They are slices of one buffer, and where keys are ASCII,
 // of one string.
 
 import { Buffer } from 'node:buffer'
@@ -14,6 +14,10 @@ const WORD_BYTES = 4
 /** A slice keeps its whole string alive, so no string is made of more. */
 const MAX_TEXT_BYTES = 2 ** 16
 
+const REUSED_MEMORY = new ArrayBuffer(MAX_TEXT_BYTES)
+const REUSED_BYTES = Buffer.from(REUSED_MEMORY)
+const REUSED_WORDS = new Uint32Array(REUSED_MEMORY)
+
 export class Found<K, V> {
   readonly count: number
   readonly isLast: boolean
@@ -21,7 +25,8 @@ export class Found<K, V> {
   readonly #bytes: Buffer
   readonly #memory: ArrayBufferLike
   readonly #words: Uint32Array
-  /** Within the memory. */
+  /** Where the bytes, the keys and the values start within the memory. */
+  readonly #at: number
   readonly #keysAt: number
   readonly #valuesAt: number
   readonly #isAscii: boolean
@@ -29,23 +34,40 @@ export class Found<K, V> {
   /** Among the keys. */
   #textAt = 0
 
-  /** `size` is what the call returned. */
-  constructor(opener: TreeOpener, size: number) {
-    const bytes = allocate(size, opener.subject)
-    calls.takeBatch(opener.id, bytes)
-    const { buffer, byteOffset } = bytes
-    const words = new Uint32Array(buffer, byteOffset, size >>> 2)
+  private constructor(
+    opener: TreeOpener,
+    bytes: Buffer,
+    memory: ArrayBufferLike,
+    at: number,
+    words: Uint32Array,
+  ) {
     this.count = words[0]
     this.isLast = (words[1] & IS_LAST) !== 0
     this.#opener = opener
     this.#bytes = bytes
-    this.#memory = buffer
+    this.#memory = memory
+    this.#at = at
     this.#words = words
-    this.#keysAt = byteOffset + (BATCH_HEAD_WORDS + 2 * this.count) * WORD_BYTES
+    this.#keysAt = at + (BATCH_HEAD_WORDS + 2 * this.count) * WORD_BYTES
     this.#valuesAt = this.#keysAt + this.#keyStart(this.count)
     this.#isAscii = opener.hasTextKeys && (words[1] & HAS_ASCII_KEYS) !== 0
+  }
+
+  /** `size` is what the call returned. */
+  static take<K, V>(opener: TreeOpener, size: number): Found<K, V> {
+    const bytes = allocate(size, opener.subject)
+    calls.takeBatch(opener.id, bytes)
+    const { buffer, byteOffset } = bytes
     // Transferring one entry's buffer would empty its neighbours. Node's pool is marked already.
     if (size >= Buffer.poolSize >>> 1) markAsUntransferable(buffer)
+    return new Found(opener, bytes, buffer, byteOffset, new Uint32Array(buffer, byteOffset, size >>> 2))
+  }
+
+  /** For keys alone, all read before the next call. As text they keep none of their bytes, so those are reused. */
+  static borrow<K>(opener: TreeOpener, size: number): Found<K, never> {
+    if (size > MAX_TEXT_BYTES || !opener.hasTextKeys) return Found.take(opener, size)
+    calls.takeBatch(opener.id, REUSED_BYTES)
+    return new Found(opener, REUSED_BYTES, REUSED_MEMORY, 0, REUSED_WORDS)
   }
 
   /** In rising order of the index. */
@@ -78,7 +100,7 @@ export class Found<K, V> {
   }
 
   #readText(start: number): void {
-    const from = this.#keysAt + start - this.#bytes.byteOffset
+    const from = this.#keysAt + start - this.#at
     const length = Math.min(this.#valuesAt - this.#keysAt - start, MAX_TEXT_BYTES)
     this.#text = this.#bytes.toString('latin1', from, from + length)
     this.#textAt = start

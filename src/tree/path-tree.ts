@@ -121,13 +121,13 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
    * '/') rolled up into one item that ends in it. Pass the last key as startAfter for the next page.
    */
   list(prefix: Key, options?: ListOptions): ListItem<K>[] {
-    const { delimiter = '/', startAfter = null, limit = Infinity } = checkOptions(options, LIST_CHECKS)
+    const { delimiter = null, startAfter = null, limit = Infinity } = checkOptions(options, LIST_CHECKS)
     const most = limit === Infinity ? -1 : limit
     const size = calls.list(this.#opener.id, toKey(prefix, 'prefix'), delimiter, startAfter, most)
-    const found = new Found<K, never>(this.#opener, size)
-    const items: ListItem<K>[] = []
+    const found = Found.borrow<K>(this.#opener, size)
+    const items = Array<ListItem<K>>(found.count)
     for (let index = 0; index < found.count; index++)
-      items.push({ key: found.key(index), isPrefix: found.isPrefix(index) })
+      items[index] = { key: found.key(index), isPrefix: found.isPrefix(index) }
     return items
   }
 
@@ -148,7 +148,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
 
   /** The longest stored key that the given key starts with, and its value. */
   longestPrefix(key: Key): [K, V] | undefined {
-    const found = new Found<K, V>(this.#opener, calls.longestPrefix(this.#opener.id, toKey(key, 'key')))
+    const found = Found.take<K, V>(this.#opener, calls.longestPrefix(this.#opener.id, toKey(key, 'key')))
     return found.count === 0 ? undefined : [found.key(0), found.value(0)]
   }
 

@@ -2,7 +2,7 @@
 
 use std::mem::MaybeUninit;
 
-use bytekeel_art::{Direction, KeyRange, MAX_KEY_BYTES, MAX_VALUE_BYTES, Tree};
+use bytekeel_art::{Direction, KeyRange, Level, MAX_KEY_BYTES, MAX_VALUE_BYTES, Tree};
 use napi::Env;
 use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
@@ -33,9 +33,9 @@ pub struct TreeCalls {
         ts_type = "(tree: number, start: Uint8Array, end: Uint8Array | null, isReverse: number, most: number, hasValues: number) => number"
     )]
     pub scan: Unknown<'static>,
-    /// A limit of -1 is none.
+    /// A delimiter of null is a slash, and a limit of -1 is none.
     #[napi(
-        ts_type = "(tree: number, prefix: string | Uint8Array, delimiter: string | Uint8Array, after: string | Uint8Array | null, limit: number) => number"
+        ts_type = "(tree: number, prefix: string | Uint8Array, delimiter: string | Uint8Array | null, after: string | Uint8Array | null, limit: number) => number"
     )]
     pub list: Unknown<'static>,
     #[napi(ts_type = "(tree: number, key: string | Uint8Array) => number")]
@@ -106,8 +106,12 @@ pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
         list: export!(env, 5, |realm, call| tree_reading::list(
             realm,
             call.number(0)?,
-            (input!(call, 1), input!(call, 2), input!(call, 3, or_null)),
-            call.number(4)? as usize
+            Level {
+                prefix: input!(call, 1),
+                delimiter: input!(call, 2, or_null).unwrap_or(b"/"),
+                after: input!(call, 3, or_null),
+                limit: call.number(4)? as usize
+            }
         )),
         longest_prefix: export!(env, 2, |realm, call| tree_reading::longest_prefix(
             realm,

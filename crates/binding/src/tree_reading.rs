@@ -3,7 +3,7 @@
 
 use std::ops::ControlFlow;
 
-use bytekeel_art::{Direction, KeyRange, Result, Tree};
+use bytekeel_art::{Direction, KeyRange, Level, Listing, Result, Tree};
 use bytekeel_io::Error;
 use napi_derive::napi;
 
@@ -31,6 +31,8 @@ pub struct Output {
     keys: Vec<u8>,
     values: Vec<u8>,
     is_last: bool,
+    /// Kept for its memory.
+    listing: Listing,
 }
 
 /// Returns the value's size, or -1. A target that is too small is left alone.
@@ -72,16 +74,17 @@ pub fn scan(
     })
 }
 
-pub fn list(
-    realm: &mut Realm,
-    tree: Id,
-    (prefix, delimiter, after): (&[u8], &[u8], Option<&[u8]>),
-    limit: usize,
-) -> Outcome<i64> {
-    gather(realm, tree, |tree, output| {
-        tree.list(prefix, delimiter, after, limit)?
-            .items()
-            .for_each(|item| output.push(item.key, item.is_prefix.into()));
+pub fn list(realm: &mut Realm, tree: Id, level: Level<'_>) -> Outcome<i64> {
+    gather(realm, tree, |tree, Output { ends, keys, listing, .. }| {
+        tree.list(level, listing)?;
+        keys.try_reserve(listing.key_bytes().len())
+            .map_err(|_| Error::OutOfMemory { bytes: listing.key_bytes().len() })?;
+        keys.extend_from_slice(listing.key_bytes());
+        let mut end = 0;
+        ends.extend(listing.items().map(|item| {
+            end += item.key.len() as u32;
+            [end, item.is_prefix.into()]
+        }));
         Ok(())
     })
 }
@@ -96,7 +99,7 @@ pub fn longest_prefix(realm: &mut Realm, tree: Id, key: &[u8]) -> Outcome<i64> {
     })
 }
 
-/// The target is as long as the call that gathered the batch has said.
+/// The target is at least as long as the call that gathered the batch has said.
 pub fn take_batch(realm: &mut Realm, tree: Id, target: &mut [u8]) -> Outcome<i64> {
     let output = &mut realm.tree(tree)?.output;
     let flags = u32::from(output.keys.is_ascii()) * HAS_ASCII_KEYS + u32::from(output.is_last) * IS_LAST;
@@ -105,7 +108,7 @@ pub fn take_batch(realm: &mut Realm, tree: Id, target: &mut [u8]) -> Outcome<i64
     words.as_chunks_mut().0.iter_mut().zip(numbers).for_each(|(word, number)| *word = number.to_ne_bytes());
     let (keys, values) = rest.split_at_mut(output.keys.len());
     keys.copy_from_slice(&output.keys);
-    values.copy_from_slice(&output.values);
+    values[..output.values.len()].copy_from_slice(&output.values);
     output.clear();
     Ok(0)
 }
@@ -137,7 +140,9 @@ impl Output {
     }
 
     fn clear(&mut self) {
-        if self.keys.capacity().max(self.values.capacity()) > 4 * BATCH_BYTES {
+        if self.keys.capacity().max(self.values.capacity()).max(self.listing.key_bytes().len())
+            > 4 * BATCH_BYTES
+        {
             *self = Self::default();
         }
         self.ends.clear();

@@ -11,7 +11,7 @@ impl<M: Memory> Radix<M> {
     /// that do not overlap.
     pub fn adopt(memory: M, used_bytes: usize) -> Option<Self> {
         let summary = summary_of(memory.get(..used_bytes)?)?;
-        Some(Self { memory, used_bytes, summary })
+        Some(Self { memory, used_bytes, run: 0..0, last_leaf: None, summary })
     }
 }
 
@@ -47,7 +47,7 @@ fn summary_of(blob: &[u8]) -> Option<Summary> {
 
 fn node_within(blob: &[u8], at: NodeRef) -> Option<Node<'_>> {
     Kind::of(*blob.get(at.offset())?)?;
-    Some(Node::at(blob, at)).filter(|node| node.path_range().end <= blob.len())
+    Some(Node::at(blob, at)).filter(|node| node.start + node.size_bytes() <= blob.len())
 }
 
 fn has_sound_labels(blob: &[u8], node: Node<'_>) -> bool {

@@ -4,60 +4,60 @@ use super::node::{
     ALIGNMENT, COUNT_AT, INNER_HEAD_BYTES, Kind, LEAF_HEAD_BYTES, NodeRef, PATH_LEN_AT, SLOT_BYTES, Slot,
     write_u16,
 };
-use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, Radix, common_len};
+use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, Radix, search};
 
-/// One change makes at most a leaf and an inner node, whose paths are parts of one key.
+/// One change makes at most a leaf and an inner node or a run, whose paths are parts of one key.
 pub const MAX_GROWTH_BYTES: usize =
-    LEAF_HEAD_BYTES + MAX_INLINE_BYTES + Kind::Node256.fixed_bytes() + MAX_KEY_BYTES + 2 * ALIGNMENT;
+    LEAF_HEAD_BYTES + MAX_INLINE_BYTES + MAX_RUN_BYTES + MAX_KEY_BYTES + 2 * ALIGNMENT;
+const MAX_RUN_BYTES: usize = 4096;
+const _: () = assert!(Kind::Node256.fixed_bytes() <= MAX_RUN_BYTES);
 
 /// The payload that a key had, if any: its link, if it was one.
 pub type Displaced = Option<Option<[u8; LINK_BYTES]>>;
 
 impl<M: Memory> Radix<M> {
-    pub fn insert(&mut self, mut key: &[u8], payload: Payload<'_>) -> Displaced {
-        let mut slot = ROOT;
-        while let Some(at) = slot.get(self.bytes()) {
+    pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Displaced {
+        let (mut slot, mut depth) = (ROOT, 0);
+        if let Some((node, start, holder)) = self.descend(key) {
+            let (mut at, shared) = (NodeRef::at(node.start), node.shared_len(key, start));
+            (slot, depth) = (holder, start + shared);
+            if shared < node.path_len() || (node.is_leaf() && depth < key.len()) {
+                at = self.fork(at, &key[start..depth]);
+                slot.set(&mut self.memory, Some(at));
+            }
             let node = self.node(at);
-            let shared = common_len(node.path(), key);
-            if shared < node.path().len() || (node.is_leaf() && shared < key.len()) {
-                let fork = self.fork(at, &key[..shared]);
-                slot.set(&mut self.memory, Some(fork));
-                continue;
-            }
-            if node.is_leaf() {
-                return Some(self.replace_leaf(slot, at, key, payload));
-            }
-            let Some((&label, rest)) = key[shared..].split_first() else {
-                (slot, key) = (node.own_slot(), &[]);
-                continue;
-            };
-            key = rest;
-            slot = match node.slot_of(label).filter(|child| child.get(self.bytes()).is_some()) {
-                Some(child) => child,
-                None if node.count() < node.kind.capacity() => self.add_label(at, label),
-                None => {
-                    let grown = self.resize(slot, at, Kind::holding(node.count() + 1));
-                    self.add_label(grown, label)
+            match key.get(depth) {
+                _ if node.is_leaf() => depth = start,
+                None => slot = node.own_slot(),
+                Some(&label) => {
+                    if node.count() == node.kind.capacity() {
+                        at = self.resize(slot, at, Kind::holding(node.count() + 1));
+                    }
+                    (slot, depth) = (self.add_label(at, label), depth + 1);
                 }
-            };
+            }
         }
-        let leaf = self.new_leaf(key, payload);
+        if let Some(leaf) = slot.get(self.bytes()) {
+            return Some(self.replace_leaf(slot, leaf, &key[depth..], payload));
+        }
+        let leaf = self.new_leaf(&key[depth..], payload);
         slot.set(&mut self.memory, Some(leaf));
         None
     }
 
-    pub fn remove(&mut self, mut key: &[u8]) -> Displaced {
+    pub fn remove(&mut self, key: &[u8]) -> Displaced {
         // The slot of the leaf's parent, and the leaf's label there; none for the parent's own leaf.
-        let (mut slot, mut parent) = (ROOT, None);
+        let (mut slot, mut depth, mut parent) = (ROOT, 0, None);
         let leaf = loop {
             let at = slot.get(self.bytes())?;
             let node = self.node(at);
-            key = node.strip_path(key)?;
-            let label = key.split_off_first().copied();
-            if node.is_leaf() && label.is_none() {
-                break at;
+            depth = node.pass(key, depth)?;
+            let label = key.get(depth).copied();
+            if node.is_leaf() {
+                break label.is_none().then_some(at)?;
             }
             parent = Some((slot, at, label));
+            depth += usize::from(label.is_some());
             slot = label.map_or(Some(node.own_slot()), |label| node.slot_of(label))?;
         };
         let link = self.drop_leaf(leaf);
@@ -77,6 +77,7 @@ impl<M: Memory> Radix<M> {
         let (body, own_path) = leaf[LEAF_HEAD_BYTES..].split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
         own_path.copy_from_slice(path);
+        self.last_leaf = Some(at);
         self.summary.keys += 1;
         self.summary.links += u32::from(is_link);
         at
@@ -101,15 +102,37 @@ impl<M: Memory> Radix<M> {
     /// Its kind and path length are written, and its padding is zeroed: the memory held other blobs before.
     #[inline]
     fn allocate(&mut self, kind: Kind, fixed_bytes: usize, path_len: usize) -> (NodeRef, &mut [u8]) {
-        let (start, len) = (self.used_bytes, fixed_bytes + path_len);
-        let size = len.next_multiple_of(ALIGNMENT);
-        self.used_bytes += size;
+        let (len, size) = (fixed_bytes + path_len, (fixed_bytes + path_len).next_multiple_of(ALIGNMENT));
+        let start = if kind.capacity() > 0 { self.take_from_run(size) } else { self.take(size) };
         self.summary.live_bytes += size as u32;
         let node = &mut self.memory[start..start + size];
         node[size - ALIGNMENT..].fill(0);
         node[..PATH_LEN_AT].copy_from_slice(&[kind as u8, 0]);
         write_u16(node, PATH_LEN_AT, path_len);
         (NodeRef::at(start), &mut node[..len])
+    }
+
+    #[inline]
+    fn take(&mut self, size: usize) -> usize {
+        self.used_bytes += size;
+        // For the next leaf.
+        search::prefetch(&self.memory, self.used_bytes + size);
+        self.used_bytes - size
+    }
+
+    /// A run is small beside its blob, and what is left over of it is small beside the run.
+    #[inline]
+    fn take_from_run(&mut self, size: usize) -> usize {
+        if size > self.run.len() {
+            let run_bytes = (self.used_bytes / 32).min(MAX_RUN_BYTES) / ALIGNMENT * ALIGNMENT;
+            if size > run_bytes / 16 {
+                return self.take(size);
+            }
+            self.run = self.take(run_bytes)..self.used_bytes;
+            self.memory[self.run.clone()].fill(0);
+        }
+        self.run.start += size;
+        self.run.start - size
     }
 
     fn drop_node(&mut self, at: NodeRef) {
@@ -163,8 +186,10 @@ impl<M: Memory> Radix<M> {
         let mut slot = node.slot(position);
         if node.is_dense() {
             let end = node.slot(count);
-            self.memory.copy_within(labels + position..labels + count, labels + position + 1);
-            self.memory.copy_within(slot.0..end.0, slot.0 + SLOT_BYTES);
+            if position < count {
+                self.memory.copy_within(labels + position..labels + count, labels + position + 1);
+                self.memory.copy_within(slot.0..end.0, slot.0 + SLOT_BYTES);
+            }
             self.memory[labels + position] = label;
             slot.set(&mut self.memory, None);
         } else if node.kind == Kind::Node48 {

@@ -9,10 +9,11 @@ mod node;
 mod search;
 mod walk;
 
-use std::ops::DerefMut;
+use std::ops::{DerefMut, Range};
 
 pub use self::builder::Builder;
 use self::node::{Node, NodeRef, Slot};
+pub use self::walk::end_of;
 use crate::store::MAX_BLOB_BYTES;
 
 /// The longest key: 8,192 bytes.
@@ -36,6 +37,9 @@ impl<M: DerefMut<Target = [u8]>> Memory for M {}
 pub struct Radix<M> {
     memory: M,
     used_bytes: usize,
+    /// Set aside for the next inner nodes. Kept together, those of a whole tree fit the processor's cache.
+    run: Range<usize>,
+    last_leaf: Option<NodeRef>,
     summary: Summary,
 }
 
@@ -60,13 +64,13 @@ impl<M: Memory> Radix<M> {
     pub fn new(mut memory: M) -> Self {
         memory[..HEADER_BYTES].fill(0);
         memory[..MAGIC.len()].copy_from_slice(&MAGIC);
-        Self { memory, used_bytes: HEADER_BYTES, summary: Summary::default() }
+        Self { memory, used_bytes: HEADER_BYTES, run: 0..0, last_leaf: None, summary: Summary::default() }
     }
 
     /// The same, garbage and all, in other memory.
     pub fn copy_to(&self, mut memory: M) -> Self {
         memory[..self.used_bytes].copy_from_slice(self.bytes());
-        Self { memory, ..*self }
+        Self { memory, run: self.run.clone(), ..*self }
     }
 
     /// All that has to be stored.
@@ -80,7 +84,7 @@ impl<M: Memory> Radix<M> {
     }
 
     pub fn garbage_bytes(&self) -> usize {
-        self.used_bytes - HEADER_BYTES - self.summary.live_bytes as usize
+        self.used_bytes - HEADER_BYTES - self.run.len() - self.summary.live_bytes as usize
     }
 
     /// Whether one insertion or removal of any size is sure to fit.
@@ -90,47 +94,51 @@ impl<M: Memory> Radix<M> {
     }
 
     #[inline]
-    pub fn get(&self, mut key: &[u8]) -> Option<Payload<'_>> {
-        let bytes = self.bytes();
-        let mut node = Node::at(bytes, ROOT.get(bytes)?);
-        loop {
-            key = node.strip_path(key)?;
-            node = match key.split_first() {
-                None if node.is_leaf() => return Some(node.payload()),
-                None => Node::at(bytes, node.own_slot().get(bytes)?),
-                Some((&label, rest)) => {
-                    key = rest;
-                    Node::at(bytes, node.slot_of(label)?.get(bytes)?)
-                }
-            };
+    pub fn get(&self, key: &[u8]) -> Option<Payload<'_>> {
+        let (node, depth, _) = self.descend(key)?;
+        match (node.pass(key, depth)? == key.len(), node.is_leaf()) {
+            (true, true) => Some(node.payload()),
+            (true, false) => Some(self.node(node.own_slot().get(self.bytes())?).payload()),
+            (false, _) => None,
         }
     }
 
     /// The length of the longest key here that this one starts with.
     pub fn longest_prefix(&self, key: &[u8]) -> Option<usize> {
-        let (bytes, mut longest) = (self.bytes(), None);
-        let mut next = ROOT.get(bytes).map(|root| (Node::at(bytes, root), key));
-        while let Some((node, rest)) = next.and_then(|(node, rest)| Some((node, node.strip_path(rest)?))) {
-            if node.is_leaf() || node.own_slot().get(bytes).is_some() {
-                longest = Some(key.len() - rest.len());
+        let (mut next, mut longest) = (ROOT.get(self.bytes()).map(|root| (self.node(root), 0)), None);
+        while let Some((node, depth)) = next.and_then(|(node, depth)| Some((node, node.pass(key, depth)?))) {
+            if node.is_leaf() {
+                return Some(depth);
             }
-            next = rest
-                .split_first()
-                .and_then(|(&label, rest)| Some((Node::at(bytes, node.slot_of(label)?.get(bytes)?), rest)));
+            longest = node.own_slot().get(self.bytes()).map_or(longest, |_| Some(depth));
+            next = key.get(depth).and_then(|&label| Some((self.node(node.child(label)?), depth + 1)));
         }
         longest
     }
 
     /// Whether the key comes right after the one whose leaf was made last.
     pub fn follows_last_added(&self, key: &[u8]) -> bool {
-        // Only its path and padding follow that leaf's value.
-        let end = self.bytes().as_ptr_range().end.addr();
-        match self.walk_back(Some(key)).next() {
-            Some((before, Payload::Inline(value))) => {
-                end - value.as_ptr_range().end.addr() < before.len() + 8
-            }
+        let last = self.last_leaf.map(|leaf| self.node(leaf).payload());
+        match (self.walk_back(Some(key)).next(), last) {
+            (Some((_, Payload::Inline(before))), Some(Payload::Inline(last))) => std::ptr::eq(before, last),
             _ => false,
         }
+    }
+
+    /// The last node on the key's way, the depth at which its path starts, and the slot that holds it.
+    #[inline]
+    fn descend(&self, key: &[u8]) -> Option<(Node<'_>, usize, Slot)> {
+        let (blob, mut depth, mut slot) = (self.bytes(), 0, ROOT);
+        let mut node = Node::at(blob, slot.get(blob)?);
+        while !node.is_leaf()
+            && let Some(end) = node.pass(key, depth)
+            && let Some(next) = key.get(end).and_then(|&label| node.slot_of(label))
+            && let Some(child) = next.get(blob)
+        {
+            child.prefetch(blob);
+            (node, depth, slot) = (Node::at(blob, child), end + 1, next);
+        }
+        Some((node, depth, slot))
     }
 
     #[inline]

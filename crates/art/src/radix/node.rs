@@ -3,10 +3,12 @@
 //! Each is a head, a body, and its path: the bytes that all keys below it share, after the label that led to
 //! it. A leaf's body is its payload. An inner node's is its labels and then its slots.
 
+use std::hint::select_unpredictable as select;
 use std::num::NonZeroU16;
 use std::ops::Range;
 
-use super::{LINK_BYTES, Payload, common_len, search};
+use super::search::{self, WINDOW_BYTES};
+use super::{LINK_BYTES, Payload, common_len};
 use crate::store::MAX_BLOB_BYTES;
 
 /// Nodes start at multiples of this, which lets 16 bits reach all of a blob.
@@ -22,6 +24,11 @@ pub const LEAF_HEAD_BYTES: usize = 6;
 const OWN_AT: usize = 6;
 pub const INNER_HEAD_BYTES: usize = 8;
 pub const SLOT_BYTES: usize = 2;
+const CACHE_LINE_BYTES: usize = 64;
+
+/// By kind. As literals, these would be built on the stack at each use.
+static CAPACITIES: [u16; 7] = [0, 0, 0, 4, 16, 48, 256];
+static LABEL_BYTES: [u16; 7] = [0, 0, 0, 4, 16, 256, 0];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 #[repr(u8)]
@@ -55,7 +62,7 @@ pub struct Node<'a> {
 }
 
 impl Kind {
-    #[inline]
+    #[inline(always)]
     pub fn of(byte: u8) -> Option<Self> {
         Some(match byte {
             1 => Self::Leaf,
@@ -69,7 +76,7 @@ impl Kind {
     }
 
     /// The smallest that has room for so many children.
-    #[inline]
+    #[inline(always)]
     pub fn holding(children: usize) -> Self {
         match children {
             0..=4 => Self::Node4,
@@ -79,91 +86,128 @@ impl Kind {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub const fn capacity(self) -> usize {
-        [0, 0, 0, 4, 16, 48, 256][self as usize]
+        CAPACITIES[self as usize] as usize
     }
 
-    #[inline]
+    #[inline(always)]
     pub const fn label_bytes(self) -> usize {
-        [0, 0, 0, 4, 16, 256, 0][self as usize]
+        LABEL_BYTES[self as usize] as usize
     }
 
     /// Of an inner node, all but its path.
-    #[inline]
+    #[inline(always)]
     pub const fn fixed_bytes(self) -> usize {
         INNER_HEAD_BYTES + self.label_bytes() + self.capacity() * SLOT_BYTES
     }
 }
 
 impl NodeRef {
-    #[inline]
+    #[inline(always)]
     pub fn at(offset: usize) -> Self {
         Self(u16::try_from(offset / ALIGNMENT).ok().and_then(NonZeroU16::new).expect("an offset in a blob"))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn offset(self) -> usize {
         usize::from(self.0.get()) * ALIGNMENT
+    }
+
+    /// Where a node's path lies is known only from its head, so the two would be fetched one after the other.
+    #[inline(always)]
+    pub fn prefetch(self, blob: &[u8]) {
+        for line in 0..3 {
+            search::prefetch(blob, self.offset() + line * CACHE_LINE_BYTES);
+        }
     }
 }
 
 impl Slot {
-    #[inline]
+    #[inline(always)]
     pub fn get(self, blob: &[u8]) -> Option<NodeRef> {
         NonZeroU16::new(read_u16(blob, self.0) as u16).map(NodeRef)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn set(self, blob: &mut [u8], node: Option<NodeRef>) {
         write_u16(blob, self.0, node.map_or(0, |node| node.0.get().into()));
     }
 }
 
 impl<'a> Node<'a> {
-    #[inline]
+    #[inline(always)]
     pub fn at(blob: &'a [u8], node: NodeRef) -> Self {
         let start = node.offset();
         Self { blob, start, kind: Kind::of(blob[start]).expect("a checked node") }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn is_leaf(self) -> bool {
         matches!(self.kind, Kind::Leaf | Kind::LinkLeaf)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn count(self) -> usize {
         read_u16(self.blob, self.start + COUNT_AT)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn path_range(self) -> Range<usize> {
-        let fixed_bytes =
-            if self.is_leaf() { LEAF_HEAD_BYTES + self.count() } else { self.kind.fixed_bytes() };
+        let fixed_bytes = select(self.is_leaf(), LEAF_HEAD_BYTES + self.count(), self.kind.fixed_bytes());
         let start = self.start + fixed_bytes;
-        start..start + read_u16(self.blob, self.start + PATH_LEN_AT)
+        start..start + self.path_len()
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn path(self) -> &'a [u8] {
         &self.blob[self.path_range()]
     }
 
-    /// What is left of the key after this node's path, if it starts with that.
-    #[inline]
-    pub fn strip_path(self, key: &[u8]) -> Option<&[u8]> {
-        let path = self.path();
-        // Paths are mostly a few bytes, for which a call of memcmp costs more than the comparison.
-        (common_len(path, key) == path.len()).then(|| &key[path.len()..])
+    #[inline(always)]
+    pub fn path_len(self) -> usize {
+        read_u16(self.blob, self.start + PATH_LEN_AT)
     }
 
-    #[inline]
+    /// How much of this node's path the key has, from that depth on.
+    #[inline(always)]
+    pub fn shared_len(self, key: &[u8], depth: usize) -> usize {
+        // Near the key's end, both windows start early, and what they have too much is shifted out.
+        let early = (depth + WINDOW_BYTES).saturating_sub(key.len());
+        let window = |bytes: &'_ [u8], at: usize| bytes.get(at.wrapping_sub(early)..)?.first_chunk().copied();
+        if let (Some(ours), Some(theirs)) = (window(self.blob, self.path_range().start), window(key, depth)) {
+            let differences = u64::from(search::differences(&ours, &theirs)) | 1 << WINDOW_BYTES;
+            let shared = self.path_len().min((differences >> early).trailing_zeros() as usize);
+            if shared < WINDOW_BYTES {
+                return shared;
+            }
+        }
+        common_len(self.path(), &key[depth..])
+    }
+
+    /// The depth after this node's path, if the key has all that.
+    #[inline(always)]
+    pub fn pass(self, key: &[u8], depth: usize) -> Option<usize> {
+        (self.shared_len(key, depth) >= self.path_len()).then(|| depth + self.path_len())
+    }
+
+    /// One move of fixed length, where it can be.
+    #[inline(always)]
+    pub fn append_path(self, key: &mut Vec<u8>) {
+        let (path, len) = (self.path_range(), key.len() + self.path_len());
+        match self.blob[path.start..].first_chunk::<WINDOW_BYTES>() {
+            Some(window) if path.len() <= WINDOW_BYTES => key.extend_from_slice(window),
+            _ => key.extend_from_slice(self.path()),
+        }
+        key.truncate(len);
+    }
+
+    #[inline(always)]
     pub fn size_bytes(self) -> usize {
         (self.path_range().end - self.start).next_multiple_of(ALIGNMENT)
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn payload(self) -> Payload<'a> {
         let bytes = &self.blob[self.start + LEAF_HEAD_BYTES..][..self.count()];
         match bytes.first_chunk::<LINK_BYTES>() {
@@ -172,44 +216,47 @@ impl<'a> Node<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn own_slot(self) -> Slot {
         Slot(self.start + OWN_AT)
     }
 
-    /// Where the child with that label is, or in a `Node256` would be.
-    #[inline]
+    /// Of an inner node, where the child with that label is, or in a `Node256` would be. All kinds take the
+    /// same steps.
+    #[inline(always)]
     pub fn slot_of(self, label: u8) -> Option<Slot> {
-        let labels = || &self.blob[self.start + INNER_HEAD_BYTES..];
-        let index = match self.kind {
-            Kind::Leaf | Kind::LinkLeaf => return None,
-            Kind::Node4 => search::among_4(*labels().first_chunk()?, self.count(), label)?,
-            Kind::Node16 => search::among_16(labels().first_chunk()?, self.count(), label)?,
-            Kind::Node48 => usize::from(labels()[usize::from(label)]).checked_sub(1)?,
-            Kind::Node256 => label.into(),
-        };
-        Some(self.slot(index))
+        let (labels, is_indexed) = (&self.blob[self.start + INNER_HEAD_BYTES..], self.kind == Kind::Node48);
+        // Even a `Node4` has 16 bytes here, with its slots and its padding.
+        let searched = search::first_of_16(labels.first_chunk()?, label);
+        let indexed = usize::from(labels[select(is_indexed, label.into(), 0)]).wrapping_sub(1);
+        let index = select(self.is_dense(), searched, select(is_indexed, indexed, label.into()));
+        (index < self.positions().end).then(|| self.slot(index))
     }
 
-    #[inline]
+    #[inline(always)]
+    pub fn child(self, label: u8) -> Option<NodeRef> {
+        self.slot_of(label)?.get(self.blob)
+    }
+
+    #[inline(always)]
     pub fn slot(self, index: usize) -> Slot {
         Slot(self.start + INNER_HEAD_BYTES + self.kind.label_bytes() + index * SLOT_BYTES)
     }
 
     /// Whether positions are indexes of labels, and not the labels themselves.
-    #[inline]
+    #[inline(always)]
     pub fn is_dense(self) -> bool {
         matches!(self.kind, Kind::Node4 | Kind::Node16)
     }
 
     /// Children are in order by position, and not each position has one.
-    #[inline]
+    #[inline(always)]
     pub fn positions(self) -> Range<usize> {
-        0..if self.is_dense() { self.count() } else { 256 }
+        0..select(self.is_dense(), self.count(), 256)
     }
 
     /// The first position whose label is not below this one.
-    #[inline]
+    #[inline(always)]
     pub fn position_of(self, label: u8) -> usize {
         if self.is_dense() {
             self.labels().iter().filter(|&&other| other < label).count()
@@ -218,12 +265,23 @@ impl<'a> Node<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn child_at(self, position: usize) -> Option<(u8, NodeRef)> {
         if self.is_dense() {
             Some((*self.labels().get(position)?, self.slot(position).get(self.blob)?))
+        } else if self.kind == Kind::Node48 {
+            let index = usize::from(self.blob[self.start + INNER_HEAD_BYTES + position]).checked_sub(1)?;
+            Some((position as u8, self.slot(index).get(self.blob)?))
         } else {
-            Some((position as u8, self.slot_of(position as u8)?.get(self.blob)?))
+            Some((position as u8, self.slot(position).get(self.blob)?))
+        }
+    }
+
+    /// So that a walk waits for them all at once, and not for each in turn.
+    #[inline(always)]
+    pub fn prefetch_children(self) {
+        for index in 0..self.count().min(Kind::Node48.capacity()) {
+            self.slot(index).get(self.blob).inspect(|child| child.prefetch(self.blob));
         }
     }
 
@@ -231,18 +289,18 @@ impl<'a> Node<'a> {
         self.positions().filter_map(move |position| self.child_at(position))
     }
 
-    #[inline]
+    #[inline(always)]
     fn labels(self) -> &'a [u8] {
         &self.blob[self.start + INNER_HEAD_BYTES..][..self.count()]
     }
 }
 
-#[inline]
+#[inline(always)]
 fn read_u16(blob: &[u8], offset: usize) -> usize {
     u16::from_le_bytes(*blob[offset..].first_chunk().expect("a field in the blob")).into()
 }
 
-#[inline]
+#[inline(always)]
 pub fn write_u16(blob: &mut [u8], offset: usize, value: usize) {
     blob[offset..][..2].copy_from_slice(&(value as u16).to_le_bytes());
 }

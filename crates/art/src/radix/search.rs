@@ -1,15 +1,51 @@
-//! Finds a label among the first `count` of a node's, comparing all at once.
+//! Compares many bytes at once, with no branch on what they hold: a descent could not predict those.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics")]
 
-#[inline]
-pub fn among_4(labels: [u8; 4], count: usize, label: u8) -> Option<usize> {
-    Some(first_in_word(u32::from_le_bytes(labels).into(), label)).filter(|&index| index < count)
+/// So many bytes of a path are compared, or copied, in one step.
+pub const WINDOW_BYTES: usize = 32;
+
+pub type Window = [u8; WINDOW_BYTES];
+
+/// Only a hint, so the offset may lie anywhere.
+#[inline(always)]
+#[allow(unused_variables, reason = "stable Rust has it for x86 alone")]
+pub fn prefetch(blob: &[u8], offset: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: every x86-64 has SSE, and a prefetch never faults.
+    unsafe {
+        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
+        _mm_prefetch::<_MM_HINT_T0>(blob.as_ptr().wrapping_add(offset).cast());
+    }
 }
 
-#[inline]
-pub fn among_16(labels: &[u8; 16], count: usize, label: u8) -> Option<usize> {
-    Some(first_of_16(labels, label)).filter(|&index| index < count)
+/// A bit for each byte that differs.
+#[cfg(target_arch = "x86_64")]
+#[inline(always)]
+pub fn differences(first: &Window, second: &Window) -> u32 {
+    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8};
+    // SAFETY: every x86-64 has SSE2, and each load takes 16 bytes of a window.
+    let same = |at: usize| unsafe {
+        let [first, second] = [first, second].map(|window| _mm_loadu_si128(window[at..].as_ptr().cast()));
+        _mm_movemask_epi8(_mm_cmpeq_epi8(first, second)) as u32
+    };
+    !(same(0) | same(16) << 16)
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+pub use portable_differences as differences;
+
+#[allow(dead_code, reason = "where there is SIMD, only the tests use it")]
+#[inline(always)]
+pub fn portable_differences(first: &Window, second: &Window) -> u32 {
+    const LOW_BITS: u64 = u64::MAX / 0xFF * 0x7F;
+    let words = first.as_chunks::<8>().0.iter().zip(second.as_chunks::<8>().0);
+    words.rev().fold(0, |bits, (first, second)| {
+        let changed = u64::from_le_bytes(*first) ^ u64::from_le_bytes(*second);
+        let high_bits = (((changed & LOW_BITS) + LOW_BITS) | changed) & !LOW_BITS;
+        // The product gathers each byte's high bit in the top byte.
+        bits << 8 | (high_bits.wrapping_mul(0x0002_0408_1020_4081) >> 56) as u32
+    })
 }
 
 /// 8 where there is none. A borrow can mark bytes after the first match too, but none before it.
@@ -20,10 +56,10 @@ fn first_in_word(labels: u64, label: u8) -> usize {
     (differences.wrapping_sub(ONES) & !differences & ONES << 7).trailing_zeros() as usize / 8
 }
 
-/// At least 16 where there is none.
+/// The index of the first such label; at least 16 where there is none.
 #[cfg(target_arch = "x86_64")]
-#[inline]
-fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
+#[inline(always)]
+pub fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
     use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_loadu_si128, _mm_movemask_epi8, _mm_set1_epi8};
     // SAFETY: every x86-64 has SSE2, and the load takes any 16 bytes.
     let matches = unsafe {
@@ -34,8 +70,8 @@ fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
 
 /// NEON has no mask of bits, so each lane is narrowed to four.
 #[cfg(all(target_arch = "aarch64", target_feature = "neon", target_endian = "little"))]
-#[inline]
-fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
+#[inline(always)]
+pub fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
     use std::arch::aarch64::{
         vceqq_u8, vdupq_n_u8, vget_lane_u64, vld1q_u8, vreinterpret_u64_u8, vreinterpretq_u16_u8, vshrn_n_u16,
     };
@@ -51,11 +87,11 @@ fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
     target_arch = "x86_64",
     all(target_arch = "aarch64", target_feature = "neon", target_endian = "little")
 )))]
-use portable_first_of_16 as first_of_16;
+pub use portable_first_of_16 as first_of_16;
 
 #[allow(dead_code, reason = "where there is SIMD, only the tests use it")]
 #[inline]
-fn portable_first_of_16(labels: &[u8; 16], label: u8) -> usize {
+pub fn portable_first_of_16(labels: &[u8; 16], label: u8) -> usize {
     let labels = u128::from_le_bytes(*labels);
     match first_in_word(labels as u64, label) {
         8 => 8 + first_in_word((labels >> 64) as u64, label),
@@ -76,12 +112,18 @@ mod tests {
             for label in 0..=u8::MAX {
                 let first = labels.iter().position(|&other| other == label);
                 assert_eq!(portable_first_of_16(&labels, label), first.unwrap_or(16));
-                for count in [0, 1, 3, 4, 5, 15, 16] {
-                    assert_eq!(among_16(&labels, count, label), first.filter(|&at| at < count));
-                    let (four, count) = ([labels[0], labels[1], labels[2], labels[3]], count.min(4));
-                    assert_eq!(among_4(four, count, label), first.filter(|&at| at < count));
-                }
+                assert_eq!(first_of_16(&labels, label).min(16), first.unwrap_or(16));
             }
+        }
+    }
+
+    #[test]
+    fn simd_and_the_portable_path_mark_the_bytes_that_differ() {
+        let rng = &mut fastrand::Rng::with_seed(0);
+        for _ in 0..10_000 {
+            let (first, marked): (Window, u32) = (std::array::from_fn(|_| rng.u8(..)), rng.u32(..));
+            let second = std::array::from_fn(|at| first[at] ^ ((marked >> at) as u8 & 1) << rng.u8(..8));
+            assert_eq!([differences(&first, &second), portable_differences(&first, &second)], [marked; 2]);
         }
     }
 }

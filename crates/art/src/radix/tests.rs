@@ -57,7 +57,8 @@ fn edits_walks_and_rebuilding_agree_with_a_map() {
         let rng = &mut Rng::with_seed(seed);
         let (edited, model) = grown(rng, labels, 30 * seed as usize);
         let compact = rebuilt(&edited);
-        assert!(compact.garbage_bytes() == 0 && compact.summary.live_bytes <= edited.summary.live_bytes);
+        assert!(compact.garbage_bytes() <= compact.used_bytes / 16);
+        assert!(compact.summary.live_bytes <= edited.summary.live_bytes);
         for radix in [edited, compact] {
             assert_eq!(Radix::adopt(radix.memory.clone(), radix.used_bytes).unwrap().summary, radix.summary);
             for bound in (0..20).map(|_| key(rng, labels)).chain([vec![]]) {

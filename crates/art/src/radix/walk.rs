@@ -4,44 +4,51 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use super::node::{Node, NodeRef};
-use super::{Memory, Payload, ROOT, Radix, common_len};
+use super::{Memory, Payload, ROOT, Radix};
 
 pub struct Walk<'a> {
     blob: &'a [u8],
     is_reverse: bool,
     key: Vec<u8>,
     /// A leaf that comes before all that is open. `key` is its key.
-    ready: Option<Payload<'a>>,
-    open: Vec<Branch<'a>>,
+    ready: Option<NodeRef>,
+    open: Vec<Branch>,
+    /// No delimiter that counts ends within so much of the key.
+    searched_len: usize,
 }
 
 /// What is still to come of one inner node.
-struct Branch<'a> {
-    node: Node<'a>,
+struct Branch {
+    node: NodeRef,
     /// The length of the key up to its labels.
-    depth: usize,
+    depth: u16,
     own: Option<NodeRef>,
-    positions: Range<usize>,
+    positions: Range<u16>,
 }
 
 impl<M: Memory> Radix<M> {
     /// The keys from this one on.
     pub fn walk_from(&self, start: &[u8]) -> Walk<'_> {
-        Walk::new(self.bytes(), false, Some(start))
+        self.walk_within(start, 0)
+    }
+
+    /// Of those, the ones that share so many bytes with it.
+    pub fn walk_within(&self, start: &[u8], shared_len: usize) -> Walk<'_> {
+        Walk::new(self.bytes(), false, Some(start), shared_len)
     }
 
     /// The keys before this one, or all, from the last backward.
     pub fn walk_back(&self, end: Option<&[u8]>) -> Walk<'_> {
-        Walk::new(self.bytes(), true, end)
+        Walk::new(self.bytes(), true, end, 0)
     }
 }
 
 impl<'a> Walk<'a> {
-    fn new(blob: &'a [u8], is_reverse: bool, bound: Option<&[u8]>) -> Self {
-        let (key, open) = (Vec::with_capacity(256), Vec::with_capacity(24));
-        let mut walk = Self { blob, is_reverse, key, ready: None, open };
+    fn new(blob: &'a [u8], is_reverse: bool, bound: Option<&[u8]>, shared_len: usize) -> Self {
+        let (key, open) = (Vec::with_capacity(256), Vec::with_capacity(32));
+        let mut walk = Self { blob, is_reverse, key, ready: None, open, searched_len: 0 };
         match (ROOT.get(blob), bound) {
-            (Some(root), Some(bound)) => walk.seek(root, bound),
+            (Some(root), Some(bound)) => walk.seek(root, bound, shared_len),
             (Some(root), None) => walk.ready = walk.enter(root),
             (None, _) => {}
         }
@@ -50,74 +57,128 @@ impl<'a> Walk<'a> {
 
     #[inline]
     pub fn next(&mut self) -> Option<(&[u8], Payload<'a>)> {
-        let mut payload = self.ready.take();
-        while payload.is_none() {
-            let branch = self.open.last_mut()?;
-            self.key.truncate(branch.depth);
-            match branch.next(self.is_reverse) {
-                Some((label, child)) => {
-                    self.key.extend(label);
-                    payload = self.enter(child);
-                }
-                None => drop(self.open.pop()),
+        let mut leaf = self.ready.take();
+        while leaf.is_none() {
+            leaf = self.step()?;
+        }
+        Some((&self.key, Node::at(self.blob, leaf?).payload()))
+    }
+
+    /// Forward. A key that has the delimiter after `from` is cut behind that, and comes with true. Nothing below
+    /// the cut is visited.
+    #[inline]
+    pub fn next_rolled_up(&mut self, from: usize, delimiter: &[u8]) -> Option<(&[u8], bool)> {
+        loop {
+            let leaf = self.ready.take().map_or_else(|| self.step(), |leaf| Some(Some(leaf)))?;
+            let start = from.max((self.searched_len + 1).saturating_sub(delimiter.len()));
+            if let Some(len) = self.key.get(start..).and_then(|rest| Some(start + end_of(delimiter, rest)?)) {
+                self.skip(len);
+                return Some((&self.key[..len], true));
+            }
+            self.searched_len = self.key.len();
+            if leaf.is_some() {
+                return Some((&self.key, false));
             }
         }
-        Some((&self.key, payload?))
     }
 
     /// Passes over all further keys that share so many bytes with the last, without visiting their nodes.
     #[inline]
     pub fn skip(&mut self, shared_len: usize) {
-        while self.open.pop_if(|branch| branch.depth >= shared_len).is_some() {}
+        while self.open.pop_if(|branch| usize::from(branch.depth) >= shared_len).is_some() {}
     }
 
-    #[inline]
-    fn enter(&mut self, at: NodeRef) -> Option<Payload<'a>> {
-        let node = Node::at(self.blob, at);
-        self.key.extend_from_slice(node.path());
-        if node.is_leaf() {
-            return Some(node.payload());
+    /// Enters the next node, if there is one, and gives it if it is a leaf.
+    #[inline(always)]
+    fn step(&mut self) -> Option<Option<NodeRef>> {
+        loop {
+            let branch = self.open.last_mut()?;
+            if let Some((label, child)) = branch.next(self.blob, self.is_reverse) {
+                self.key.truncate(branch.depth.into());
+                self.searched_len = self.searched_len.min(self.key.len());
+                label.into_iter().for_each(|label| self.key.push(label));
+                return Some(self.enter(child));
+            }
+            self.open.pop();
         }
-        let own = node.own_slot().get(self.blob);
-        self.open.push(Branch { node, depth: self.key.len(), own, positions: node.positions() });
+    }
+
+    #[inline(always)]
+    fn enter(&mut self, at: NodeRef) -> Option<NodeRef> {
+        let node = Node::at(self.blob, at);
+        node.append_path(&mut self.key);
+        if node.is_leaf() {
+            return Some(at);
+        }
+        node.prefetch_children();
+        self.open.push(Branch::new(at, self.key.len(), node.own_slot().get(self.blob), node.positions()));
         None
     }
 
-    /// Opens the nodes on the way to the bound, each with only what lies on the wanted side of it.
-    fn seek(&mut self, mut at: NodeRef, mut bound: &[u8]) {
+    /// Opens the nodes on the way to the bound, each with only what lies on the wanted side of it. Those above
+    /// `least_depth` stay shut.
+    fn seek(&mut self, mut at: NodeRef, bound: &[u8], least_depth: usize) {
+        self.key.extend_from_slice(bound);
+        let mut depth = 0;
         loop {
             let node = Node::at(self.blob, at);
-            let shared = common_len(node.path(), bound);
-            if node.is_leaf() || shared < node.path().len() || shared == bound.len() {
-                let is_below = node.path().get(shared).cmp(&bound.get(shared)) == Ordering::Less;
-                self.ready = if is_below == self.is_reverse { self.enter(at) } else { None };
+            let shared = node.shared_len(bound, depth);
+            if node.is_leaf() || shared < node.path_len() || depth + shared == bound.len() {
+                let is_below = node.path().get(shared).cmp(&bound.get(depth + shared)) == Ordering::Less;
+                if is_below == self.is_reverse && depth + shared >= least_depth {
+                    self.key.truncate(depth);
+                    self.ready = self.enter(at);
+                }
                 return;
             }
-            self.enter(at);
-            let (label, position) = (bound[shared], node.position_of(bound[shared]));
-            let child = node.child_at(position).filter(|(found, _)| *found == label);
-            let branch = self.open.last_mut().expect("the node just entered");
-            if self.is_reverse {
-                branch.positions.end = position;
-            } else {
-                (branch.own, branch.positions.start) = (None, position + usize::from(child.is_some()));
+            depth += node.path_len();
+            let child = node.child(bound[depth]).inspect(|child| child.prefetch(self.blob));
+            if depth >= least_depth {
+                let position = node.position_of(bound[depth]);
+                self.open.push(if self.is_reverse {
+                    Branch::new(at, depth, node.own_slot().get(self.blob), 0..position)
+                } else {
+                    Branch::new(
+                        at,
+                        depth,
+                        None,
+                        position + usize::from(child.is_some())..node.positions().end,
+                    )
+                });
             }
-            let Some((_, child)) = child else { return };
-            self.key.push(label);
-            (at, bound) = (child, &bound[shared + 1..]);
+            let Some(child) = child else { return };
+            (at, depth) = (child, depth + 1);
         }
     }
 }
 
-impl Branch<'_> {
-    #[inline]
-    fn next(&mut self, is_reverse: bool) -> Option<(Option<u8>, NodeRef)> {
-        let child_at = |position| self.node.child_at(position).map(|(label, child)| (Some(label), child));
-        let mut own = || self.own.take().map(|own| (None, own));
-        if is_reverse {
-            self.positions.by_ref().rev().find_map(child_at).or_else(own)
-        } else {
-            own().or_else(|| self.positions.find_map(child_at))
-        }
+impl Branch {
+    #[inline(always)]
+    fn new(node: NodeRef, depth: usize, own: Option<NodeRef>, positions: Range<usize>) -> Self {
+        Self { node, depth: depth as u16, own, positions: positions.start as u16..positions.end as u16 }
     }
+
+    #[inline(always)]
+    fn next(&mut self, blob: &[u8], is_reverse: bool) -> Option<(Option<u8>, NodeRef)> {
+        if !is_reverse && let Some(own) = self.own.take() {
+            return Some((None, own));
+        }
+        let node = Node::at(blob, self.node);
+        while let Some(position) = if is_reverse { self.positions.next_back() } else { self.positions.next() }
+        {
+            if let Some((label, child)) = node.child_at(position.into()) {
+                return Some((Some(label), child));
+            }
+        }
+        self.own.take().map(|own| (None, own))
+    }
+}
+
+/// Where the first delimiter ends. An empty one is found nowhere.
+#[inline]
+pub fn end_of(delimiter: &[u8], bytes: &[u8]) -> Option<usize> {
+    let (first, rest) = delimiter.split_first()?;
+    let is_match =
+        |&at: &usize| bytes[at] == *first && (rest.is_empty() || bytes[at + 1..].starts_with(rest));
+    (0..bytes.len()).find(is_match).map(|at| at + delimiter.len())
 }

@@ -29,7 +29,7 @@ pub use self::range::{Direction, KeyRange};
 pub use self::record::{Batch, MAX_VALUE_BYTES};
 use self::record::{Change, Operation, changes_in, check_key, settle};
 use self::shards::Step;
-pub use self::shards::{Item, Listing};
+pub use self::shards::{Item, Level, Listing};
 pub use self::value::Value;
 
 /// An open tree, which any number of threads may share. Dropping it closes it.
@@ -121,17 +121,10 @@ impl Tree {
         self.0.read(|shards| shards.scan(range, direction, |key, value| visit(key, value).map(step_of)))
     }
 
-    /// The keys under the prefix, with those that go on past the delimiter rolled up into one that ends in it;
-    /// of those, the first `limit` that are greater than `after`.
-    pub fn list(
-        &self,
-        prefix: &[u8],
-        delimiter: &[u8],
-        after: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<Listing> {
-        [prefix, delimiter].into_iter().chain(after).try_for_each(check_key)?;
-        self.0.read_steadily(|shards| shards.list(prefix, delimiter, after, limit))
+    /// Replaces the listing's items with those of one level. After an error it holds some of them.
+    pub fn list(&self, level: Level<'_>, listing: &mut Listing) -> Result<()> {
+        [level.prefix, level.delimiter].into_iter().chain(level.after).try_for_each(check_key)?;
+        self.0.read_steadily(|shards| shards.list(level, listing))
     }
 
     /// The number of keys that start with the prefix.
@@ -150,9 +143,7 @@ impl Tree {
     #[inline]
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let operation = Operation::Change(Change { key, value: Some(value) });
-        self.0.write_one(operation, |shards, [key, value], log| {
-            shards.change(&[Change { key, value: Some(value) }], &[], log).map(drop)
-        })
+        self.0.write_one(operation, |shards, [key, value], log| shards.put(key, value, log))
     }
 
     /// False where there is no such key.

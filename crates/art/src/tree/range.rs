@@ -72,11 +72,11 @@ impl KeyRange {
     }
 }
 
-fn successor(key: &[u8]) -> Vec<u8> {
+pub fn successor(key: &[u8]) -> Vec<u8> {
     [key, &[0]].concat()
 }
 
-fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
+pub fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
     let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
     Some([&prefix[..last], &[prefix[last] + 1]].concat())
 }

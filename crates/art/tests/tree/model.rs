@@ -2,7 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use bytekeel_art::{Batch, Direction, Error, KeyRange, MAX_KEY_BYTES, Result, Tree, TreeOptions};
+use bytekeel_art::{
+    Batch, Direction, Error, KeyRange, Level, Listing, MAX_KEY_BYTES, Result, Tree, TreeOptions,
+};
 use fastrand::Rng;
 
 pub type Bytes = Vec<u8>;
@@ -190,7 +192,8 @@ pub fn check_read(rng: &mut Rng, tree: &Tree, map: &Map) -> Result<()> {
                 under(map, prefix).map(roll).filter(|(key, _)| Some(&key[..]) > after).collect();
             expected.dedup();
             expected.truncate(limit);
-            let listing = tree.list(prefix, delimiter, after, limit)?;
+            let mut listing = Listing::default();
+            tree.list(Level { prefix, delimiter, after, limit }, &mut listing)?;
             assert!(listing.items().map(|item| (item.key.to_vec(), item.is_prefix)).eq(expected));
         }
         _ => {

@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
 
-use bytekeel_art::{Batch, Direction, KeyRange, Result, Tree, TreeOptions};
+use bytekeel_art::{Batch, Direction, KeyRange, Level, Listing, Result, Tree, TreeOptions};
 use bytekeel_io::sim::Disk;
 use fastrand::Rng;
 
@@ -52,7 +52,9 @@ fn no_reader_backup_or_crash_meets_half_a_write() -> Result<()> {
     let reader = Tree::open_in(disk.folder(), READER)?;
     let watch = |round: u32| {
         assert_eq!(tree.count(b"t")?, 103);
-        assert_eq!(tree.list(b"t", b"", None, usize::MAX)?.items().count(), 103);
+        let mut listing = Listing::default();
+        tree.list(Level { delimiter: b"", ..Level::folder(b"t") }, &mut listing)?;
+        assert_eq!(listing.items().len(), 103);
         let entries = tree
             .entries(KeyRange::under(b"a"), [Direction::Forward, Direction::Backward][round as usize % 2]);
         assert_eq!(

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_io::{Error, Result};
+use smallvec::SmallVec;
 
 use super::Shards;
 use super::cache::Guard;
@@ -15,7 +16,7 @@ use crate::tree::{Direction, KeyRange};
 pub struct Latched<'a> {
     pub shards: &'a Shards,
     /// In the order of their keys. A latch does not keep a blob in memory, so they may be more than the cache holds.
-    pub held: Vec<Guard>,
+    pub held: SmallVec<[Guard; 2]>,
     pub added_keys: i64,
     pub has_shrunk: bool,
     /// Why the shards would be broken, were they let go now.
@@ -25,7 +26,7 @@ pub struct Latched<'a> {
 impl<'a> Latched<'a> {
     #[inline]
     pub fn new(shards: &'a Shards) -> Self {
-        Self { shards, held: Vec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
+        Self { shards, held: SmallVec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
     }
 
     /// Keys and the starts of ranges must come in rising order.
@@ -99,14 +100,18 @@ impl<'a> Latched<'a> {
     /// Discards the value that it replaces.
     #[inline]
     pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Result<()> {
-        let index = self.prepare(key)?;
+        self.prepare(key).map(|index| self.insert_at(index, key, payload))
+    }
+
+    /// The same, given what `prepare` has just returned.
+    #[inline]
+    pub fn insert_at(&mut self, index: usize, key: &[u8], payload: Payload<'_>) {
         let nodes = self.held[index].change(&self.shards.storage);
         let live_bytes = nodes.summary().live_bytes;
         let displaced = nodes.insert(key, payload);
         self.has_shrunk |= nodes.summary().live_bytes < live_bytes;
         self.added_keys += i64::from(displaced.is_none());
         self.discard(displaced.flatten());
-        Ok(())
     }
 
     /// Returns its link, if it had one, which is not discarded.

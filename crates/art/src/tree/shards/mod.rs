@@ -10,6 +10,7 @@
 mod cache;
 mod frames;
 mod latched;
+mod listing;
 mod reading;
 mod reshaping;
 mod shard;
@@ -23,7 +24,8 @@ use bytekeel_io::{Error, Result};
 use parking_lot::{RwLock, RwLockWriteGuard};
 
 use self::cache::Cache;
-pub use self::reading::{Item, Listing, Step};
+pub use self::listing::{Item, Level, Listing};
+pub use self::reading::Step;
 pub use self::shard::Frozen;
 use self::shard::{Latch, Place, Shard};
 use super::TreeOptions;

@@ -1,17 +1,13 @@
-//! Lookups, scans and listings. Each holds one latch at a time.
+//! Lookups and scans. Each holds one latch at a time.
 
 use std::ops::ControlFlow;
 
-use bytekeel_io::{Error, Result, check_size};
+use bytekeel_io::Result;
 
 use super::Shards;
 use super::shard::{Place, Shard};
 use crate::radix::{Payload, common_len};
 use crate::tree::{Direction, KeyRange, Value};
-
-/// The most that a listing takes, counting its keys and about what a caller makes of each.
-const MAX_LISTING_BYTES: usize = 256 << 20;
-const ITEM_BYTES: usize = 64;
 
 /// How a scan goes on after a key.
 pub enum Step {
@@ -19,41 +15,6 @@ pub enum Step {
     /// Forward, past all keys that share so many bytes with this one.
     Skip(usize),
     Stop,
-}
-
-/// One level of keys, as [`crate::Tree::list`] gives it.
-#[derive(Clone, Debug, Default)]
-pub struct Listing {
-    keys: Vec<u8>,
-    /// Where each key ends, and whether it is rolled up.
-    ends: Vec<(usize, bool)>,
-}
-
-/// One key of a listing.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Item<'a> {
-    /// Whole, with the prefix that was listed.
-    pub key: &'a [u8],
-    /// Whether it ends in the delimiter, and stands for all keys that start with it.
-    pub is_prefix: bool,
-}
-
-impl Listing {
-    /// In rising order.
-    pub fn items(&self) -> impl Iterator<Item = Item<'_>> {
-        self.ends.iter().scan(0, |start, &(end, is_prefix)| {
-            Some(Item { key: &self.keys[std::mem::replace(start, end)..end], is_prefix })
-        })
-    }
-
-    fn push(&mut self, key: &[u8], is_prefix: bool) -> Result<()> {
-        check_size(self.keys.len() + key.len() + ITEM_BYTES * (self.ends.len() + 1), MAX_LISTING_BYTES)?;
-        let room = self.keys.try_reserve(key.len()).and_then(|()| self.ends.try_reserve(1));
-        room.map_err(|_| Error::OutOfMemory { bytes: self.keys.len() })?;
-        self.keys.extend_from_slice(key);
-        self.ends.push((self.keys.len(), is_prefix));
-        Ok(())
-    }
 }
 
 impl Shards {
@@ -111,29 +72,6 @@ impl Shards {
             self.read(Place::At(&rest.start), |shard| !shard.lies_within(&rest), add)?;
         }
         Ok(count)
-    }
-
-    pub fn list(
-        &self,
-        prefix: &[u8],
-        delimiter: &[u8],
-        after: Option<&[u8]>,
-        limit: usize,
-    ) -> Result<Listing> {
-        let rolled_len = |key: &[u8]| Some(prefix.len() + end_of(delimiter, key.get(prefix.len()..)?)?);
-        let (mut range, mut listing) = (KeyRange::under(prefix), Listing::default());
-        match after.map(|after| (after, rolled_len(after))) {
-            _ if limit == 0 => range.clear(),
-            Some((after, Some(len))) if after.starts_with(prefix) => range.start_past(&after[..len]),
-            Some((after, _)) => range.start_after(after),
-            None => {}
-        }
-        self.scan(&mut range, Direction::Forward, |key, _| {
-            let rolled = rolled_len(key);
-            listing.push(&key[..rolled.unwrap_or(key.len())], rolled.is_some())?;
-            Ok(if listing.ends.len() == limit { Step::Stop } else { rolled.map_or(Step::Next, Step::Skip) })
-        })?;
-        Ok(listing)
     }
 
     /// The length of that key, and its value.
@@ -219,13 +157,4 @@ impl Shard {
             (Direction::Backward, _) => range.end_before(&self.low),
         }
     }
-}
-
-/// Where the first delimiter ends. An empty one is found nowhere.
-#[inline]
-fn end_of(delimiter: &[u8], bytes: &[u8]) -> Option<usize> {
-    let (first, rest) = delimiter.split_first()?;
-    let is_match =
-        |&at: &usize| bytes[at] == *first && (rest.is_empty() || bytes[at + 1..].starts_with(rest));
-    (0..bytes.len()).find(is_match).map(|at| at + delimiter.len())
 }

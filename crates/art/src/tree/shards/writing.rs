@@ -21,6 +21,20 @@ enum Taken {
 }
 
 impl Shards {
+    #[inline]
+    pub fn put(&self, key: &[u8], value: &[u8], log: impl FnOnce() -> Result<()>) -> Result<()> {
+        if is_large(value) {
+            return self.change(&[Change { key, value: Some(value) }], &[], log).map(drop);
+        }
+        let mut latched = Latched::new(self);
+        latched.cover(key)?;
+        let index = latched.prepare(key)?;
+        latched.commit(false, log, |latched| {
+            latched.insert_at(index, key, Payload::Inline(value));
+            Ok(())
+        })
+    }
+
     /// Both lists are in the order of their keys. False where a check fails.
     #[inline]
     pub fn change(
