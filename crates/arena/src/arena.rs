@@ -18,7 +18,7 @@ use crate::pool::{Mapped, Placed, Pool};
 use crate::prefetch::{Job, Prefetcher};
 use crate::reservation::Reservation;
 use crate::settings::{Options, Settings};
-use crate::stats::{self, ChunkInfo, Stats};
+use crate::stats::{self, ChunkInfo, Stats, Survey};
 use crate::store::Store;
 use crate::sys;
 use crate::view::{OpenViews, View};
@@ -72,6 +72,22 @@ impl Arena {
     /// The arenas on this machine that this user can open, by name.
     pub fn list() -> Result<Vec<Listing>> {
         membership::list()
+    }
+
+    /// Those that nobody has open and that do not persist, and what a killed creator or remover left.
+    pub fn list_abandoned() -> Result<Vec<Listing>> {
+        membership::list_abandoned()
+    }
+
+    /// Removes the arena only if it is abandoned, and says whether it did.
+    pub fn remove_abandoned(name: &str) -> Result<bool> {
+        membership::collect(&Name::new(name)?)
+    }
+
+    /// Looks at an arena without opening it: this changes nothing, and does not keep it alive.
+    pub fn survey(name: &str) -> Result<Survey> {
+        let (membership, control) = membership::look_in(&Name::new(name)?)?;
+        stats::survey(&Pool::new(control, Store::Shared(membership)))
     }
 
     fn joined((membership, control): Joined) -> Self {

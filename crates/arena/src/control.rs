@@ -212,6 +212,10 @@ pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
     }
 }
 
+pub(crate) fn is_marked_unfinished(object: &File) -> bool {
+    sys::read_start(object, size_of_val(&UNFINISHED)).is_ok_and(|bytes| bytes == UNFINISHED.to_le_bytes())
+}
+
 /// The shared memory that an arena takes with a single chunk.
 pub(crate) fn least_total_bytes(settings: &Settings) -> u64 {
     let objects = [bytes_for(shared_slots(settings)), chunk::HEADER_BYTES + settings.chunk_size as usize];

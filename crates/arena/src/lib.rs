@@ -49,5 +49,5 @@ pub use handle::Handle;
 pub use membership::Listing;
 pub use reservation::Reservation;
 pub use settings::{FOREVER, MAX_BLOB_BYTES, Options, Settings, UNLIMITED};
-pub use stats::{ChunkInfo, ChunkState, Stats};
+pub use stats::{ChunkInfo, ChunkState, Stats, Survey};
 pub use view::View;

@@ -89,12 +89,38 @@ pub(crate) fn remove(name: &Name) -> Result<usize> {
     })
 }
 
-/// Takes no lock and changes nothing. Leaves out what this user cannot open.
+/// Removes the arena if it is abandoned. False, at once, where it is not, or somebody else is at it.
+pub(crate) fn collect(name: &Name) -> Result<bool> {
+    match Membership::find(name)? {
+        // Judged before the lock too, which would turn away those who are just joining one that is to stay.
+        Some(found) if found.is_abandoned() && found.seize()? && found.is_disposable() => {
+            found.dismantle().map(|_| true)
+        }
+        _ => Ok(false),
+    }
+}
+
+/// Maps the control object without taking its lock, so that it counts as no opener.
+pub(crate) fn look_in(name: &Name) -> Result<Joined> {
+    let found = Membership::find(name)?.ok_or(Error::NotFound)?;
+    let Condition::Whole(settings) = found.inspect()? else { return Err(Error::NotFound) };
+    let control = Control::map(&found.control_object()?, &found.object_name, settings)?;
+    Ok((found, control))
+}
+
 pub(crate) fn list() -> Result<Vec<Listing>> {
+    list_where(|found| matches!(found.inspect(), Ok(Condition::Whole(_)) | Err(Error::Corrupt { .. })))
+}
+
+pub(crate) fn list_abandoned() -> Result<Vec<Listing>> {
+    list_where(Membership::is_abandoned)
+}
+
+/// Takes no lock and changes nothing. Leaves out what this user cannot open.
+fn list_where(is_wanted: impl Fn(&Membership) -> bool) -> Result<Vec<Listing>> {
     let objects = sys::list_objects().map_err(|error| Error::system("list", "", error))?;
     let describe = |object: &String| {
-        let found = Membership::find(&Name::of_control(object)?).ok()??;
-        matches!(found.inspect(), Ok(Condition::Whole(_)) | Err(Error::Corrupt { .. })).then_some(())?;
+        let found = Membership::find(&Name::of_control(object)?).ok()?.filter(&is_wanted)?;
         let in_use = sys::conflicting_lock(&found.anchor).ok()?.is_some();
         let name = found.name.as_str().to_owned();
         Some((name.clone(), Listing { name, bytes: size_of_object(object), in_use }))
@@ -149,7 +175,7 @@ impl Membership {
     /// Takes a free name, with the exclusive lock. `None` where somebody else was quicker.
     fn found(name: &Name, mode: u32) -> Result<Option<Self>> {
         let object_name = name.control();
-        let founder = match sys::create_anchor(&object_name, mode) {
+        let founder = match sys::create_anchor(&object_name, mode | sys::FOUNDING_MODE) {
             Ok(anchor) => Self { name: name.clone(), object_name, anchor },
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(None),
             Err(error) if error.kind() == ErrorKind::StorageFull => {
@@ -167,9 +193,10 @@ impl Membership {
             .map_err(|error| founder.failure("create", error))
             .and_then(|object| Control::build(&object, &founder.object_name, settings))
             .and_then(|control| founder.try_lock(Lock::Shared).map(|_| control));
-        if built.is_err() {
-            let _ = founder.dismantle();
-        }
+        let _ = match built {
+            Ok(_) => sys::set_mode(&founder.anchor, settings.mode).is_ok(),
+            Err(_) => founder.dismantle().is_ok(),
+        };
         Ok(Some((founder, built?)))
     }
 
@@ -222,6 +249,23 @@ impl Membership {
 
     fn is_unfinished(&self) -> bool {
         matches!(self.inspect(), Ok(Condition::Unfinished))
+    }
+
+    fn is_abandoned(&self) -> bool {
+        matches!(sys::conflicting_lock(&self.anchor), Ok(None)) && self.is_disposable()
+    }
+
+    /// An object of zeros may be another program's, unless its mode says that a founder made it. A damaged one
+    /// may have been meant to persist.
+    fn is_disposable(&self) -> bool {
+        match self.inspect() {
+            Ok(Condition::Whole(settings)) => !settings.persist,
+            Ok(Condition::Unfinished) => {
+                sys::has_mode(&self.anchor, sys::FOUNDING_MODE)
+                    || self.control_object().is_ok_and(|object| control::is_marked_unfinished(&object))
+            }
+            Err(_) => false,
+        }
     }
 
     /// A shared lock on an unfinished object is only a joiner who is about to let go.

@@ -4,8 +4,10 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crate::error::Result;
 use crate::pool::Pool;
 use crate::protocol::chunk::Snapshot;
+use crate::settings::Settings;
 
 /// Counts of calls and bytes are this opener's; chunk figures and `expired` are the whole arena's.
 #[derive(Clone, Copy, Debug)]
@@ -36,6 +38,17 @@ pub struct Stats {
     pub fragmentation_ratio: f64,
     /// Since this opener opened the arena.
     pub uptime: Duration,
+}
+
+/// An arena as an onlooker sees it.
+#[derive(Clone, Debug)]
+pub struct Survey {
+    /// As its creator fixed them.
+    pub settings: Settings,
+    /// Blobs that went unacknowledged with an expired chunk.
+    pub expired: u64,
+    /// By id.
+    pub chunks: Vec<ChunkInfo>,
 }
 
 /// One live chunk.
@@ -93,6 +106,19 @@ impl Counters {
 }
 
 pub(crate) fn chunks(pool: &Pool) -> Vec<ChunkInfo> {
+    describe_all(pool, snapshots(pool))
+}
+
+pub(crate) fn survey(pool: &Pool) -> Result<Survey> {
+    let mut seen = Vec::new();
+    for entry in pool.control.table().entries() {
+        seen.extend(pool.glance_at(&entry)?.map(|snapshot| (entry.id, entry.capacity, snapshot)));
+    }
+    let (settings, expired) = (*pool.control.settings(), pool.control.blobs_expired().load(Relaxed));
+    Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()) })
+}
+
+fn describe_all(pool: &Pool, snapshots: impl Iterator<Item = (u32, u32, Snapshot)>) -> Vec<ChunkInfo> {
     let active_id = pool.control.active_id();
     let describe = |(id, capacity, seen): (u32, u32, Snapshot)| {
         let state = if id == active_id {
@@ -105,7 +131,7 @@ pub(crate) fn chunks(pool: &Pool) -> Vec<ChunkInfo> {
         let Snapshot { generation, used, entries, acknowledged, .. } = seen;
         ChunkInfo { id, generation, capacity, used, entries, acknowledged, state }
     };
-    let mut chunks: Vec<ChunkInfo> = snapshots(pool).map(describe).collect();
+    let mut chunks: Vec<ChunkInfo> = snapshots.map(describe).collect();
     chunks.sort_by_key(|chunk| chunk.id);
     chunks
 }

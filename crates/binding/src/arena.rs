@@ -61,8 +61,12 @@ pub fn remove_arena(env: Env, name: String) -> napi::Result<u32> {
 
 #[napi]
 pub fn list_arenas(env: Env) -> napi::Result<Vec<Listing>> {
+    list_with(env, Arena::list)
+}
+
+pub fn list_with(env: Env, list: fn() -> Result<Vec<bytekeel_arena::Listing>>) -> napi::Result<Vec<Listing>> {
     realm::enter(env, |_| {
-        let arenas = Arena::list().map_err(|error| Failure::of_arena("the list of arenas", error))?;
+        let arenas = list().map_err(|error| Failure::of_arena("the list of arenas", error))?;
         Ok(arenas.into_iter().map(Listing::from).collect())
     })
 }

@@ -11,6 +11,7 @@ mod exit;
 mod failure;
 mod hot;
 mod hot_calls;
+mod inspection;
 mod jobs;
 mod lane;
 mod lease;

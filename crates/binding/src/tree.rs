@@ -48,10 +48,7 @@ pub struct TreeStats {
 
 #[napi]
 pub fn open_tree(env: Env, path: String, options: TreeOptions, is_sync: bool) -> napi::Result<i64> {
-    let open = move || {
-        let (lane, batch, output) = Default::default();
-        Ok(OpenTree { lane, share: share(&path, &options)?, batch, output })
-    };
+    let open = move || share(&path, &options).map(OpenTree::new);
     stores::open(env, is_sync, |realm| &mut realm.trees, open)
 }
 
@@ -133,6 +130,11 @@ pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
 }
 
 impl OpenTree {
+    pub fn new(share: Share<Tree>) -> Self {
+        let (lane, batch, output) = Default::default();
+        Self { lane, share, batch, output }
+    }
+
     pub fn close(mut self) -> Outcome<()> {
         self.lane.finish();
         self.share.close()

@@ -15,7 +15,7 @@ use crate::clock::Clock;
 use crate::control::{self, Control};
 use crate::error::{Error, Result};
 use crate::handle::Handle;
-use crate::protocol::chunk::{self, Chunk, Fill};
+use crate::protocol::chunk::{self, Chunk, Fill, Snapshot};
 use crate::protocol::table::{Entry, Limit, Phase};
 use crate::protocol::{Moment, bell};
 use crate::stats::Counters;
@@ -88,6 +88,16 @@ impl Pool {
                 Ok(None)
             }
         }
+    }
+
+    /// For an onlooker: it finishes nothing that was left half done, and keeps no mapping.
+    pub fn glance_at(&self, entry: &Entry) -> Result<Option<Snapshot>> {
+        if entry.phase != Phase::Live {
+            return Ok(None);
+        }
+        let memory = self.store.map_chunk(entry.id, object_bytes(entry.capacity), false)?;
+        let chunk = memory.map(|memory| Chunk::new(memory, entry.id, entry.capacity, self.control.key()));
+        Ok(chunk.filter(Chunk::is_ours).and_then(|chunk| chunk.snapshot()))
     }
 
     /// Whether the handle could be of a blob that has gone. Once its chunk is reused, one can only guess.

@@ -33,8 +33,15 @@ pub fn anchor_path(object: &str) -> PathBuf {
 pub fn create_anchor(object: &str, mode: u32) -> io::Result<File> {
     platform::prepare_folder()?;
     let anchor = anchor_options().create_new(true).mode(mode).open(anchor_path(object))?;
-    anchor.set_permissions(fs::Permissions::from_mode(mode))?;
-    Ok(anchor)
+    set_mode(&anchor, mode).map(|()| anchor)
+}
+
+pub fn set_mode(anchor: &File, mode: u32) -> io::Result<()> {
+    anchor.set_permissions(fs::Permissions::from_mode(mode))
+}
+
+pub fn has_mode(anchor: &File, bits: u32) -> bool {
+    anchor.metadata().is_ok_and(|metadata| metadata.mode() & bits == bits)
 }
 
 /// Whether the system has no place for objects at all.

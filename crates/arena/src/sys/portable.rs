@@ -17,6 +17,8 @@ use crate::protocol::memory::Memory;
 pub const ANCHOR_FOLDER: &str = "/tmp/bytekeel-arenas";
 /// 31 bytes, less the leading slash.
 pub const MAX_OBJECT_NAME: usize = 30;
+/// Every anchor in that folder is ours, and needs no mark.
+pub const FOUNDING_MODE: u32 = 0;
 /// The approximate clocks there do not share this one's origin.
 pub(super) const COARSE_CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
 

@@ -24,7 +24,7 @@ pub struct Head {
 }
 
 /// One shard, which holds the keys from `low` up to the next one's.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Entry {
     pub low: Box<[u8]>,
     /// `None` where it has no keys.

@@ -43,11 +43,7 @@ thread_local! {
 impl Engine {
     /// A writer needs the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
-        let Parts { store, log } = opening::open(&*folder, &options)?;
-        let scratch = options.read_only.then(|| Scratch::new(Arc::clone(&folder)));
-        let (shards, checkpoints) = (Shards::new(Storage::new(store, scratch), &options), Checkpoints::new());
-        let (gate, stop, is_closed) = Default::default();
-        let engine = Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed });
+        let engine = Self::without_shards(folder, options)?;
         if options.read_only {
             return engine.catch_up().map(|()| engine);
         }
@@ -60,6 +56,14 @@ impl Engine {
             engine.start_checkpoints()?;
         }
         Ok(engine)
+    }
+
+    pub fn without_shards(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
+        let Parts { store, log } = opening::open(&*folder, &options)?;
+        let scratch = options.read_only.then(|| Scratch::new(Arc::clone(&folder)));
+        let (shards, checkpoints) = (Shards::new(Storage::new(store, scratch), &options), Checkpoints::new());
+        let (gate, stop, is_closed) = Default::default();
+        Ok(Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed }))
     }
 
     /// `read` may run more than once.

@@ -22,6 +22,12 @@ pub struct Position {
     is_reached: bool,
 }
 
+impl Position {
+    pub fn reached(base: Option<Head>, address: u64) -> Self {
+        Self { base, address, is_reached: true }
+    }
+}
+
 impl Engine {
     /// Runs a read, again from a newer checkpoint where its own has gone.
     pub(super) fn follow<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
@@ -54,7 +60,10 @@ impl Engine {
     }
 
     pub(super) fn is_superseded(&self, base: Option<Head>) -> Result<bool> {
-        Ok(Some(self.newest_head()?) != base)
+        match self.newest_head() {
+            Err(Error::Corrupt { .. }) if base.is_none() => Ok(false),
+            newest => Ok(Some(newest?) != base),
+        }
     }
 
     /// Its address is fixed, so a writer that keeps ahead of the replay soon has a checkpoint that needs none.

@@ -11,6 +11,7 @@ mod options;
 mod range;
 mod record;
 mod replay;
+mod salvage;
 mod scratch;
 mod shards;
 mod storage;
@@ -28,6 +29,7 @@ pub use self::options::TreeOptions;
 pub use self::range::{Direction, KeyRange};
 pub use self::record::{Batch, MAX_VALUE_BYTES};
 use self::record::{Change, Operation, changes_in, check_key, settle};
+pub use self::salvage::{Loss, Lost};
 use self::shards::Step;
 pub use self::shards::{Item, Level, Listing};
 pub use self::value::Value;
@@ -70,6 +72,17 @@ impl Tree {
         }
         folder.lock()?;
         Engine::open(Arc::clone(&folder), options).map(Self).inspect_err(|_| folder.unlock())
+    }
+
+    /// Opens what is intact of a tree, read-only, and says what is not. It reads all the nodes and the log; a
+    /// large value may still fail when it is read. [`crate::Error::Locked`] where a writer gets in the way.
+    pub fn open_damaged(path: &Path) -> Result<(Self, Vec<Loss>)> {
+        Self::open_damaged_in(Arc::new(OsFolder::open(path)?))
+    }
+
+    /// [`Tree::open_damaged`], on any disk.
+    pub fn open_damaged_in(folder: Arc<dyn Folder>) -> Result<(Self, Vec<Loss>)> {
+        salvage::open(folder).map(|(engine, losses)| (Self(engine), losses))
     }
 
     /// What it was opened with.

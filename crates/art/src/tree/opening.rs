@@ -81,10 +81,11 @@ fn reopen(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     }
     let (blobs, log) = (existing(folder, BLOBS, MANIFEST_FILE_NAME)?, existing(folder, LOG, META_FILE_NAME)?);
     let store = BlobStore::open_in(blobs, options.store())?;
-    Head::read(&store)?;
     if options.read_only {
         return Ok(Parts { store, log: Log::open_read_only_in(log).map_err(from_log)? });
     }
+    // Before the log's recovery changes anything.
+    Head::read(&store)?;
     // Its creator may have been killed before it synced the marker's name.
     folder.sync()?;
     Ok(Parts { store, log: Log::open_in(log, &options.log()).map_err(from_log)? })

@@ -14,16 +14,31 @@ const BATCH_BYTES: u64 = 8 << 20;
 
 impl Engine {
     pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
+        self.replay_judging(addresses, |address, _| {
+            Err(log_damage(&*self.folder, address, "the record there is none of this tree's"))
+        })
+    }
+
+    /// `misfit` is given each operation that cannot have been logged on this tree, or none for bytes that are none.
+    pub(super) fn replay_judging(
+        &self,
+        addresses: Range<u64>,
+        mut misfit: impl FnMut(u64, Option<Operation<'_>>) -> Result<()>,
+    ) -> Result<()> {
         self.read_log(addresses, |records| {
             let mut changes = Vec::new();
             for &(address, mut record) in records {
-                let malformed =
-                    || log_damage(&*self.folder, address, "the record there is none of this tree's");
-                while !record.is_empty() {
-                    match self.apply(Operation::take_from(&mut record).ok_or_else(malformed)?, &mut changes) {
-                        Err(Error::Exists { .. } | Error::TooLarge { .. }) => return Err(malformed()),
-                        outcome => outcome?,
+                while let Some(operation) = Operation::take_from(&mut record) {
+                    match self.apply(operation, &mut changes) {
+                        Ok(true) => {}
+                        Ok(false) | Err(Error::Exists { .. } | Error::TooLarge { .. }) => {
+                            misfit(address, Some(operation))?
+                        }
+                        Err(error) => return Err(error),
                     }
+                }
+                if !record.is_empty() {
+                    misfit(address, None)?;
                 }
             }
             self.apply_changes(&mut changes)
@@ -69,17 +84,20 @@ impl Engine {
         )
     }
 
-    fn apply<'a>(&self, operation: Operation<'a>, changes: &mut Vec<Change<'a>>) -> Result<()> {
+    /// False for a rename of nothing, which is never logged.
+    fn apply<'a>(&self, operation: Operation<'a>, changes: &mut Vec<Change<'a>>) -> Result<bool> {
         if !matches!(operation, Operation::Change(_)) {
             self.apply_changes(changes)?;
         }
         match operation {
             Operation::Change(change) => changes.push(change),
-            Operation::Rename { from, to } => drop(self.shards.rename(from, to, true, logged)?),
+            Operation::Rename { from, to } => return self.shards.rename(from, to, true, logged),
             Operation::DeletePrefix(prefix) => drop(self.shards.delete_prefix(prefix, logged)?),
-            Operation::RenamePrefix { from, to } => drop(self.shards.rename_prefix(from, to, logged)?),
+            Operation::RenamePrefix { from, to } => {
+                return Ok(self.shards.rename_prefix(from, to, logged)? > 0);
+            }
         }
-        Ok(())
+        Ok(true)
     }
 
     fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
@@ -88,6 +106,6 @@ impl Engine {
     }
 }
 
-fn logged() -> Result<()> {
+pub(super) fn logged() -> Result<()> {
     Ok(())
 }

@@ -100,10 +100,27 @@ impl Log {
         })
     }
 
+    /// The first stretch of the durable log, from a frame's address on, that holds no intact frame.
+    pub fn next_damage(&self, from: u64) -> Result<Option<Range<u64>>> {
+        let (durable, mut broken_at) = (self.durable(), from);
+        let mut scanner = self.scanner(durable);
+        while let Some((_, end)) = scanner.frame_at(broken_at)? {
+            broken_at = end;
+        }
+        // File by file, since a lost segment leaves a gap of any size.
+        for (start, len) in self.segments.lens()? {
+            if let Some(intact) = scanner.first_in(start.max(broken_at)..durable.min(start + len))? {
+                return Ok(Some(broken_at..intact));
+            }
+        }
+        Ok((broken_at < durable).then_some(broken_at..durable))
+    }
+
     /// Where the log will start once the segments before `kept` are gone. Damage before `before` is passed
     /// over, since trimming is how a user gets rid of it.
     pub(super) fn first_frame_kept(&self, kept: u64, before: u64) -> Result<u64> {
-        let first = self.scanner(self.durable()).first_from(kept)?;
+        let durable = self.durable();
+        let first = self.scanner(durable).first_in(kept..durable)?.unwrap_or(durable);
         if first > before { self.seek(before) } else { Ok(first) }
     }
 

@@ -45,14 +45,14 @@ impl<R: Fn(u64, &mut [u8]) -> Result<()>> Scanner<R> {
         Ok(checksum.has_ended_well().then_some((frame, end)))
     }
 
-    /// The start of the first intact frame from the address on, or the limit.
-    pub fn first_from(&mut self, address: u64) -> Result<u64> {
-        for candidate in (address..self.limit).step_by(HEAD_BYTES) {
+    /// The start of the first intact frame that starts in the range.
+    pub fn first_in(&mut self, range: Range<u64>) -> Result<Option<u64>> {
+        for candidate in range.step_by(HEAD_BYTES) {
             if self.frame_at(candidate)?.is_some() {
-                return Ok(candidate);
+                return Ok(Some(candidate));
             }
         }
-        Ok(self.limit)
+        Ok(None)
     }
 
     /// The end of the last intact frame that starts in the range.

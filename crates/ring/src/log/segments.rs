@@ -39,10 +39,12 @@ impl Segments {
 
     /// Looks at the folder anew. Returns each segment's length, by its start.
     pub fn list(&self) -> Result<BTreeMap<u64, u64>> {
-        let files = self.folder.files()?.into_iter();
-        let lens: BTreeMap<_, _> = files.filter_map(|(name, len)| Some((start_of(&name)?, len))).collect();
-        *self.starts.lock() = lens.keys().copied().collect();
-        Ok(lens)
+        self.lens().inspect(|lens| *self.starts.lock() = lens.keys().copied().collect())
+    }
+
+    /// The same, without taking note.
+    pub fn lens(&self) -> Result<BTreeMap<u64, u64>> {
+        Ok(self.folder.files()?.into_iter().filter_map(|(name, len)| Some((start_of(&name)?, len))).collect())
     }
 
     pub fn add(&self, start: u64) {

@@ -29,7 +29,7 @@ pub use self::reading::Step;
 pub use self::shard::Frozen;
 use self::shard::{Latch, Place, Shard};
 use super::TreeOptions;
-use super::catalog::{self, Head};
+use super::catalog::{self, Entry, Head};
 use super::storage::Storage;
 
 pub struct Shards {
@@ -60,14 +60,22 @@ impl Shards {
 
     /// Makes it the checkpoint, without reading a shard. Nobody else may be using it.
     pub fn reset(&self, head: Head) -> Result<()> {
-        let entries = head.entries(&self.storage)?;
-        self.storage.rewind(head.next_serial)?;
+        self.reset_to(head.entries(&self.storage)?, head.next_serial)
+    }
+
+    pub fn reset_to(&self, entries: Vec<Entry>, next_serial: u64) -> Result<()> {
+        self.storage.rewind(next_serial)?;
         self.cache.clear();
         self.keys.store(entries.iter().map(|entry| u64::from(entry.summary.keys)).sum(), Relaxed);
         let mut highs: Vec<_> = entries.iter().skip(1).rev().map(|entry| entry.low.clone()).collect();
         let list = |entry| Listed::of(Shard::new(entry, highs.pop()));
         *self.directory.write() = entries.into_iter().map(list).collect();
         Ok(())
+    }
+
+    /// Reads the blob that holds the key, and so checks it.
+    pub fn check_blob_of(&self, key: &[u8]) -> Result<()> {
+        self.read(Place::At(key), |_| true, |_| Ok(()))
     }
 
     pub fn key_count(&self) -> u64 {

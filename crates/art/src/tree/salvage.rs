@@ -1,0 +1,166 @@
+//! Opens a damaged tree as a reader that leaves out what it cannot read, and says what that was.
+
+use std::collections::{BTreeMap, HashSet};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytekeel_io::{Error, Folder, Result};
+
+use super::catalog::{Entry, Head};
+use super::follower::Position;
+use super::record::Operation;
+use super::replay::logged;
+use super::storage::{Parcel, Storage, serial_of};
+use super::{Engine, KeyRange, TreeOptions, from_log, range};
+use crate::radix::Radix;
+
+/// Each blob is read in its turn, and few are needed again.
+const CACHE_BYTES: u64 = 32 << 20;
+
+/// One piece of damage.
+#[derive(Clone, Debug)]
+pub struct Loss {
+    /// What it has cost.
+    pub lost: Lost,
+    /// What was found.
+    pub fault: String,
+}
+
+/// What is missing from a tree that [`super::Tree::open_damaged`] gave.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Lost {
+    /// The keys in a range, but for those written since; and their number, where that is known.
+    Keys(KeyRange, Option<u32>),
+    /// The writes at these log addresses. Their keys are as they were before.
+    Writes(Range<u64>),
+    /// The list of blobs. They were found by their contents, so a damaged one is missing without a trace.
+    Catalog,
+    /// The place in the log where the last checkpoint ends. All that the log still holds was replayed, so a rename
+    /// in that may have been applied twice.
+    Head,
+}
+
+#[derive(Default)]
+struct Losses(Vec<Loss>);
+
+pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<Engine>, Vec<Loss>)> {
+    let options = TreeOptions { read_only: true, cache_bytes: CACHE_BYTES, ..TreeOptions::default() };
+    let (engine, mut losses) = (Engine::without_shards(folder, options)?, Losses::default());
+    let head = losses.unless_damaged(Head::read(&engine.shards.storage.store), || Lost::Head)?;
+    let address = head.map_or(engine.log.start(), |head| head.address);
+    let outcome = keep_intact_shards(&engine, head, &mut losses)
+        .and_then(|()| replay_around_damage(&engine, address, &mut losses));
+    // What a writer has replaced meanwhile looks like damage.
+    if engine.is_superseded(head)? {
+        return Err(Error::Locked { path: engine.folder.path().into() });
+    }
+    outcome?;
+    *engine.gate.write() = Position::reached(head, engine.log.durable());
+    Ok((engine, losses.0))
+}
+
+fn keep_intact_shards(engine: &Engine, head: Option<Head>, losses: &mut Losses) -> Result<()> {
+    let (shards, next_serial) = (&engine.shards, head.map_or(u64::MAX, |head| head.next_serial));
+    let listed = head.map(|head| losses.unless_damaged(head.entries(&shards.storage), || Lost::Catalog));
+    let mut entries = match listed.transpose()?.flatten() {
+        Some(entries) => entries,
+        None => find_shards(&shards.storage, next_serial)?,
+    };
+    shards.reset_to(entries.clone(), next_serial)?;
+    let mut end = None;
+    let first_loss = losses.0.len();
+    for entry in entries.iter_mut().rev() {
+        let range = KeyRange { start: entry.low.to_vec(), end: end.replace(entry.low.to_vec()) };
+        let lost = || Lost::Keys(range, Some(entry.summary.keys));
+        if losses.unless_damaged(shards.check_blob_of(&entry.low), lost)?.is_none() {
+            (entry.parcel, entry.summary) = Default::default();
+        }
+    }
+    losses.0[first_loss..].reverse();
+    shards.reset_to(entries, next_serial)
+}
+
+/// In place of a catalog: the blobs that hold nodes and are no key's value. Where two overlap, the older is the
+/// checkpoint's, and the newer was evicted since.
+fn find_shards(storage: &Storage, next_serial: u64) -> Result<Vec<Entry>> {
+    let (mut found, mut values) = (Vec::new(), HashSet::new());
+    for id in storage.store.ids() {
+        let bytes = match storage.store.read(id) {
+            Err(Error::Corrupt { .. }) => continue,
+            outcome => outcome?.unwrap_or_default(),
+        };
+        let parcel = Parcel { serial: serial_of(id), len: bytes.len() as u64 };
+        let is_candidate = parcel.id(0) == id && parcel.serial < next_serial;
+        let Some(nodes) = Radix::adopt(bytes, parcel.len as usize).filter(|_| is_candidate) else { continue };
+        let (mut walk, mut keys) = (nodes.walk_from(&[]), None::<Range<Vec<u8>>>);
+        while let Some((key, payload)) = walk.next() {
+            keys.get_or_insert_with(|| key.to_vec()..Vec::new()).end = range::successor(key);
+            values.extend(payload.link().map(|link| Parcel::from_bytes(link).serial));
+        }
+        found.extend(keys.map(|keys| (parcel, nodes.summary(), keys)));
+    }
+    found.retain(|(parcel, ..)| !values.contains(&parcel.serial));
+    found.sort_by_key(|(parcel, ..)| parcel.serial);
+
+    let mut by_end: BTreeMap<Vec<u8>, Entry> = BTreeMap::new();
+    for (parcel, summary, keys) in found {
+        let next = by_end.range(range::successor(&keys.start)..).next();
+        if next.is_none_or(|(_, next)| *keys.end <= *next.low) {
+            by_end.insert(keys.end, Entry { low: keys.start.into(), parcel: Some(parcel), summary });
+        }
+    }
+    let mut entries: Vec<Entry> = by_end.into_values().collect();
+    entries.resize_with(entries.len().max(1), Entry::default);
+    entries[0].low = Box::default();
+    Ok(entries)
+}
+
+fn replay_around_damage(engine: &Engine, mut address: u64, losses: &mut Losses) -> Result<()> {
+    let (start, durable) = (engine.log.start(), engine.log.durable());
+    let lost = || Lost::Writes(address..start.max(address));
+    if losses.unless_damaged(engine.check_log_covers(address), lost)?.is_none() {
+        address = if address < start { start } else { durable };
+    }
+    while address < durable {
+        let damage = engine.log.next_damage(address).map_err(from_log)?;
+        let Range { start: intact_end, end: next } = damage.clone().unwrap_or(durable..durable);
+        engine
+            .replay_judging(address..intact_end, |at, operation| losses.pass_over(engine, at, operation))?;
+        if let Some(damage) = damage {
+            let failure = engine.read_log(intact_end..durable, |_| Ok(()));
+            losses.unless_damaged(failure, || Lost::Writes(damage))?;
+        }
+        address = next;
+    }
+    Ok(())
+}
+
+impl Losses {
+    /// `None`, with a note of the loss, where the outcome is damage.
+    fn unless_damaged<T>(&mut self, outcome: Result<T>, lost: impl FnOnce() -> Lost) -> Result<Option<T>> {
+        match outcome {
+            Err(fault @ Error::Corrupt { .. }) => {
+                self.0.push(Loss { lost: lost(), fault: fault.to_string() })
+            }
+            outcome => return outcome.map(Some),
+        }
+        Ok(None)
+    }
+
+    fn pass_over(&mut self, engine: &Engine, address: u64, operation: Option<Operation<'_>>) -> Result<()> {
+        let (lost, fault) = match operation {
+            Some(Operation::Rename { to, .. }) => {
+                // Or it would keep the value that the rename replaced.
+                engine.shards.delete(to, logged)?;
+                let key = KeyRange { start: to.into(), end: Some(range::successor(to)) };
+                (Lost::Keys(key, Some(1)), "it was renamed from a key that is lost")
+            }
+            Some(Operation::RenamePrefix { to, .. }) => {
+                (Lost::Keys(KeyRange::under(to), None), "their renaming depends on what is lost")
+            }
+            _ => (Lost::Writes(address..address + 1), "the record there is none of this tree's"),
+        };
+        self.0.push(Loss { lost, fault: fault.into() });
+        Ok(())
+    }
+}

@@ -1,0 +1,150 @@
+// The subcommands and their help. Each loads its code as it runs, so that help and `doctor` work without a binary.
+
+import { columns, type Output } from './output'
+
+export interface Flags {
+  json?: boolean
+  help?: boolean
+  version?: boolean
+  watch?: boolean
+  follow?: boolean
+  recursive?: boolean
+  'dry-run'?: boolean
+  from?: string
+}
+
+export interface Command {
+  name: string
+  /** In brackets where they may be left out. */
+  operands: string[]
+  flags: (keyof Flags)[]
+  summary: string
+  /** False for a failure that it has reported itself. */
+  run(output: Output, operands: string[], flags: Flags): Promise<boolean | void>
+}
+
+export class UsageError extends Error {
+  readonly code: string = 'ERR_USAGE'
+}
+
+export const FLAGS = {
+  json: { type: 'boolean' },
+  help: { type: 'boolean', short: 'h' },
+  version: { type: 'boolean', short: 'v' },
+  watch: { type: 'boolean', short: 'w' },
+  follow: { type: 'boolean', short: 'f' },
+  recursive: { type: 'boolean', short: 'r' },
+  'dry-run': { type: 'boolean' },
+  from: { type: 'string' },
+} as const
+
+const FLAG_HELP: Record<keyof Flags, [form: string, meaning: string]> = {
+  watch: ['-w, --watch', 'Show it again as it changes, until Ctrl-C'],
+  'dry-run': ['--dry-run', 'Name the arenas, and remove none'],
+  follow: ['-f, --follow', 'Wait for more records, until Ctrl-C'],
+  from: ['--from ADDRESS', 'Start at this address'],
+  recursive: ['-r, --recursive', 'Every key under the prefix'],
+  json: ['--json', 'One JSON value on each line'],
+  help: ['-h, --help', 'This text, or that of one command'],
+  version: ['-v, --version', "The package's version"],
+}
+
+export const COMMANDS: Command[] = [
+  {
+    name: 'doctor',
+    operands: ['[FOLDER]'],
+    flags: [],
+    summary: 'Check the binary, shared memory, and I/O in a folder',
+    run: async (output: Output, [folder = '.']: string[]): Promise<boolean> =>
+      (await import('./doctor.js')).doctor(output, folder),
+  },
+  {
+    name: 'ls',
+    operands: [],
+    flags: ['watch'],
+    summary: 'List the arenas on this machine',
+    run: async (output: Output, _: string[], { watch }: Flags): Promise<void> =>
+      output.show((await import('./arenas.js')).listArenas, watch),
+  },
+  {
+    name: 'inspect',
+    operands: ['NAME|PATH'],
+    flags: ['watch'],
+    summary: "Show an arena's chunks, or a store's summary",
+    run: async (output: Output, [target]: string[], { watch }: Flags): Promise<void> =>
+      output.show((await import('./inspect.js')).inspectorOf(target), watch),
+  },
+  {
+    name: 'gc',
+    operands: [],
+    flags: ['dry-run'],
+    summary: 'Remove the arenas that nobody has open and that do not persist',
+    run: async (output: Output, _: string[], flags: Flags): Promise<boolean> =>
+      (await import('./arenas.js')).collectArenas(output, flags['dry-run']),
+  },
+  {
+    name: 'verify',
+    operands: ['PATH'],
+    flags: [],
+    summary: 'Read and check all of a log, stack, blob store or tree',
+    run: async (output: Output, [path]: string[]): Promise<boolean> =>
+      (await import('./verify.js')).verify(output, path),
+  },
+  {
+    name: 'salvage',
+    operands: ['PATH', 'OUT'],
+    flags: [],
+    summary: 'Copy what is intact of a log or tree to a new one',
+    run: async (output: Output, [path, out]: string[]): Promise<void> =>
+      (await import('./salvage.js')).salvage(output, path, out),
+  },
+  {
+    name: 'log cat',
+    operands: ['PATH'],
+    flags: ['follow', 'from'],
+    summary: "Print a log's records, each ending in a newline",
+    run: async (output: Output, [path]: string[], flags: Flags): Promise<void> =>
+      (await import('./contents.js')).printRecords(output, path, flags),
+  },
+  {
+    name: 'tree ls',
+    operands: ['PATH', '[PREFIX]'],
+    flags: ['recursive'],
+    summary: "List one level of a tree's keys",
+    run: async (output: Output, [path, prefix = '']: string[], flags: Flags): Promise<void> =>
+      (await import('./contents.js')).printKeys(output, path, prefix, flags),
+  },
+  {
+    name: 'tree get',
+    operands: ['PATH', 'KEY'],
+    flags: [],
+    summary: "Print a key's value",
+    run: async (output: Output, [path, key]: string[]): Promise<void> =>
+      (await import('./contents.js')).printValue(output, path, key),
+  },
+]
+
+/** Of one command, of those that start with a word, or of all. */
+export function helpFor(word: string | undefined, command: Command | undefined): string {
+  const family = COMMANDS.filter(({ name }: Command): boolean => name.startsWith(`${word} `))
+  const commands = command ? [command] : family.length > 0 ? family : COMMANDS
+  const flags = new Set<keyof Flags>([
+    ...commands.flatMap((each: Command): (keyof Flags)[] => each.flags),
+    'json',
+    'help',
+    'version',
+  ])
+  return [
+    'Usage: bytekeel COMMAND [OPTIONS]\n',
+    ...columns(
+      commands.map(({ name, operands, summary }: Command): string[] => [
+        '',
+        [name, ...operands].join(' '),
+        summary,
+      ]),
+    ),
+    '',
+    ...columns(Array.from(flags, (flag: keyof Flags): string[] => ['', ...FLAG_HELP[flag]])),
+    '\nThe exit code is 1 for a failure or for damage, and 2 for a wrong use.\n',
+  ].join('\n')
+}

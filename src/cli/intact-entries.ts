@@ -1,0 +1,72 @@
+// A tree's intact entries, past any damage.
+
+import type { Buffer } from 'node:buffer'
+import { resolve } from 'node:path'
+
+import type { TreeLoss } from '../../generated/binding'
+import { native } from '../native'
+import { calls } from '../tree/calls'
+import { Cursor } from '../tree/cursor'
+import { TreeOpener } from '../tree/opener'
+import { escapeBytes, jsonField } from './escape'
+import { countOf } from './output'
+import { damageIn, type Loss, type Reading } from './reading'
+
+type Entry = [key: Buffer, value: Buffer]
+
+const CATALOG_LOSS = 'the list of blobs, so those that are intact were found by their contents'
+const HEAD_LOSS = `${CATALOG_LOSS}, and a rename that the log still holds may have been applied twice`
+
+/** Opens the tree at once, and reads as it is iterated. */
+export function intactEntries(path: string, reading: Reading): Iterable<Entry> {
+  const { id, losses } = native.openDamagedTree(resolve(path))
+  for (const loss of losses) reading.losses.push(explain(loss))
+  return readAround(new TreeOpener(id, path, { keyEncoding: 'buffer' }), reading)
+}
+
+/** Damaged nodes were left out at the opening, so only a large value can still fail. */
+function* readAround(tree: TreeOpener, reading: Reading): Generator<Entry> {
+  const total = calls.size(tree.id)
+  for (let gt: Buffer | undefined; ;) {
+    try {
+      for (const entry of new Cursor<Entry>(tree, { gt }, true)) {
+        reading.add(entry[0].length + entry[1].length, reading.count + 1, total)
+        gt = entry[0]
+        yield entry
+      }
+      return tree.closeSync()
+    } catch (error) {
+      const fault = damageIn(error)
+      const [key] = new Cursor<Buffer>(tree, { gt, limit: 1 }, false)
+      reading.losses.push({
+        message: `the value of ${quoted(key)}; ${fault}`,
+        ...jsonField('key', key),
+        keys: 1,
+      })
+      gt = key
+    }
+  }
+}
+
+function explain({ lost, fault, start, end, keys, addresses }: TreeLoss): Loss {
+  if (addresses !== undefined) {
+    const [from, to] = addresses
+    return {
+      message: `the writes from log address ${from} up to ${to}, so some keys may be as they were before; ${fault}`,
+      from,
+      to,
+    }
+  }
+  if (start === undefined) return { message: `${lost === 'head' ? HEAD_LOSS : CATALOG_LOSS}; ${fault}` }
+  const range = `from ${quoted(start)} ${end === undefined ? 'on' : `up to ${quoted(end)}`}`
+  return {
+    message: `${keys === undefined ? 'keys' : countOf(keys, 'key')} ${range}; ${fault}`,
+    ...jsonField('start', start),
+    ...(end && jsonField('end', end)),
+    keys,
+  }
+}
+
+function quoted(key: Buffer): string {
+  return `'${escapeBytes(key)}'`
+}
