@@ -3,26 +3,56 @@
 
 import { spawnSync } from 'node:child_process'
 import { createHash } from 'node:crypto'
-import { existsSync, mkdirSync, readdirSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs'
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs'
 import { join } from 'node:path'
 import { fileURLToPath } from 'node:url'
 
 process.chdir(fileURLToPath(new URL('..', import.meta.url)))
 
-step('Installing', ['package-lock.json'], 'node_modules', () => {
-  run('npm', 'ci', '--include=dev', '--ignore-scripts', '--no-audit', '--no-fund', '--loglevel=error')
-})
+const QUIETLY = ['--no-audit', '--no-fund', '--loglevel=error']
+const SQLITE = 'better-sqlite3@12.11.1'
+// As npm's `prepare`, when npm has just installed, and only the package is wanted.
+const isPackageOnly = process.argv.includes('--package-only') && existsSync(tool('napi'))
+
+if (!isPackageOnly) {
+  step('Installing', ['package-lock.json'], 'node_modules', () => {
+    run('npm', 'ci', '--include=dev', '--ignore-scripts', ...QUIETLY)
+  })
+}
+
+// A peer of the benchmarks. It needs its install script, which would slow or break every install from git.
+if (process.argv.includes('--with-sqlite')) {
+  step('Installing better-sqlite3', [], 'node_modules/better-sqlite3', () => {
+    run('npm', 'install', SQLITE, '--no-save', '--ignore-scripts', ...QUIETLY)
+    run('npm', 'rebuild', 'better-sqlite3', '--ignore-scripts=false', ...QUIETLY)
+  })
+}
 
 step('Building the addon', ['Cargo.toml', 'Cargo.lock', 'crates'], 'generated', () => {
   const options = ['--release', '--platform', '--no-js', '--dts', 'binding.d.ts', '--output-dir', 'generated']
   run(tool('napi'), 'build', '--manifest-path', 'crates/binding/Cargo.toml', ...options)
 })
 
-const sources = ['tsconfig.json', 'generated/binding.d.ts', 'index.ts', 'src']
-step('Compiling the package', sources, 'dist', () => compile('tsconfig.json', 'dist'))
-step('Compiling the programs', [...sources, 'bench', 'examples'], 'build', () => {
-  compile('tsconfig.programs.json', 'build')
+const sources = ['tsconfig.json', 'generated/binding.d.ts', 'index.ts', 'level.ts', 'src']
+step('Compiling the package', sources, 'dist', () => {
+  compile('tsconfig.json', 'dist')
+  chmodSync('dist/src/cli/main.js', 0o755)
 })
+
+if (!isPackageOnly) {
+  step('Compiling the programs', [...sources, 'bench', 'examples'], 'build', () => {
+    compile('tsconfig.programs.json', 'build')
+  })
+}
 
 function step(title, inputs, outputFolder, action) {
   const stamp = join(outputFolder, '.inputs')

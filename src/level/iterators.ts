@@ -1,0 +1,115 @@
+// Level's iterators, over the tree's.
+
+import { Buffer } from 'node:buffer'
+
+import { AbstractIterator, AbstractKeyIterator } from 'abstract-level'
+
+import type { Key } from '../tree/keys'
+import type { RangeOptions } from '../tree/options'
+import type { PathTree } from '../tree/path-tree'
+import { attempt } from './errors'
+import { boundsOf, inFormat, type Range, type ReadOptions } from './options'
+import { fairly } from './turns'
+
+export type Tree = PathTree<Buffer, Buffer>
+export type IteratorOptions = Range & ReadOptions & { keys?: boolean; values?: boolean }
+type Data = Buffer | string
+type Entry = [key: Data | undefined, value: Data | undefined]
+
+/** A place in a range, which can be moved. */
+class Position<Found, Item> {
+  readonly #range: RangeOptions
+  readonly #scan: (range: RangeOptions) => Iterator<Found>
+  readonly #convert: (found: Found) => Item
+  #cursor: Iterator<Found> | undefined
+
+  constructor(range: Range, scan: (range: RangeOptions) => Iterator<Found>, convert: (found: Found) => Item) {
+    const { reverse, ...bounds } = boundsOf(range)
+    // Copies, since the caller may reuse its bytes before a seek.
+    const copies = Object.entries(bounds).map(
+      ([name, key]: [string, Key | undefined]): [string, Key | undefined] => [
+        name,
+        key instanceof Uint8Array ? Buffer.from(key) : key,
+      ],
+    )
+    this.#range = { ...Object.fromEntries(copies), reverse }
+    this.#scan = scan
+    this.#convert = convert
+    this.#cursor = scan(this.#range)
+  }
+
+  next(): Item | undefined {
+    const step = attempt((): IteratorResult<Found> | undefined => this.#cursor?.next())
+    return step === undefined || step.done ? undefined : this.#convert(step.value)
+  }
+
+  take(most: number): Item[] | Promise<Item[]> {
+    const items: Item[] = []
+    for (let item; items.length < most && (item = this.next()) !== undefined;) items.push(item)
+    return fairly(items, items.length)
+  }
+
+  /** A target outside the range ends the iteration. */
+  seek(target: Key): void {
+    const { gt, gte, lt, lte, reverse } = this.#range
+    const compareTo = (bound: Key | undefined): number =>
+      bound === undefined ? NaN : Buffer.compare(Buffer.from(target), Buffer.from(bound))
+    const isOutside = compareTo(gt) <= 0 || compareTo(gte) < 0 || compareTo(lt) >= 0 || compareTo(lte) > 0
+    this.#cursor = isOutside ? undefined : this.#scan({ ...this.#range, [reverse ? 'lte' : 'gte']: target })
+  }
+}
+
+export class EntryIterator<Database> extends AbstractIterator<Database, Key, Data> {
+  readonly #position: Position<[Buffer, Buffer], Entry> | Position<Buffer, Entry>
+
+  constructor(database: Database, tree: Tree, options: IteratorOptions) {
+    const { keys, values, keyEncoding, valueEncoding } = options
+    const keyOf = (key: Buffer): Data | undefined => (keys === false ? undefined : inFormat(key, keyEncoding))
+    // First, since it may refuse the range, and the database keeps every iterator that was made.
+    const position =
+      values === false
+        ? new Position(options, tree.keys.bind(tree), (key: Buffer): Entry => [keyOf(key), undefined])
+        : new Position(options, tree.entries.bind(tree), ([key, value]: [Buffer, Buffer]): Entry => [
+            keyOf(key),
+            inFormat(value, valueEncoding),
+          ])
+    super(database, options)
+    this.#position = position
+  }
+
+  async _next(): Promise<Entry | undefined> {
+    return fairly(this.#position.next())
+  }
+
+  async _nextv(size: number): Promise<Entry[]> {
+    return this.#position.take(size)
+  }
+
+  _seek(target: Key): void {
+    this.#position.seek(target)
+  }
+}
+
+export class KeyIterator<Database> extends AbstractKeyIterator<Database, Key> {
+  readonly #position: Position<Buffer, Data>
+
+  constructor(database: Database, tree: Tree, options: IteratorOptions) {
+    const position = new Position(options, tree.keys.bind(tree), (key: Buffer): Data =>
+      inFormat(key, options.keyEncoding),
+    )
+    super(database, options)
+    this.#position = position
+  }
+
+  async _next(): Promise<Data | undefined> {
+    return fairly(this.#position.next())
+  }
+
+  async _nextv(size: number): Promise<Data[]> {
+    return this.#position.take(size)
+  }
+
+  _seek(target: Key): void {
+    this.#position.seek(target)
+  }
+}
