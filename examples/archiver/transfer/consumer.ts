@@ -4,7 +4,7 @@ import { once } from 'node:events'
 
 import { SharedArena } from 'bytekeel'
 
-import { BATCH_BYTES } from './folder'
+import { BATCH_BYTES } from './batches'
 import { CHANNEL, digestOf, type Order } from './protocol'
 
 const arena = SharedArena.attach(process.argv[2])

@@ -4,8 +4,9 @@ import { type ChildProcess, fork, type Serializable } from 'node:child_process'
 import { once } from 'node:events'
 import { join } from 'node:path'
 
-import { SharedArena } from 'bytekeel'
+import type { SharedArena } from 'bytekeel'
 
+import { fail } from '../terminal'
 import { CHANNEL, type Order, REPORT, type Route } from './protocol'
 
 export interface Delivery {
@@ -15,27 +16,21 @@ export interface Delivery {
 }
 
 export class Producer {
-  readonly #name = `bk${process.pid}`
-  readonly #arena = SharedArena.create(this.#name)
-  readonly #consumer: ChildProcess = fork(join(__dirname, 'consumer.js'), [this.#name], {
-    serialization: 'advanced',
-  })
+  readonly #arena: SharedArena
+  readonly #consumer: ChildProcess
 
-  private constructor() {
+  private constructor(arena: SharedArena) {
+    this.#arena = arena
+    this.#consumer = fork(join(__dirname, 'consumer.js'), [String(arena.name)], { serialization: 'advanced' })
     this.#consumer.on('exit', (code: number | null, signal: string | null): void => {
-      if (code !== 0) throw new Error(`the consumer ended with ${signal ?? code}`)
+      if (code !== 0) fail(`The receiving process ended with ${signal ?? code}`, 1)
     })
   }
 
-  static async start(): Promise<Producer> {
-    const producer = new Producer()
+  static async start(arena: SharedArena): Promise<Producer> {
+    const producer = new Producer(arena)
     await once(producer.#consumer, 'message')
     return producer
-  }
-
-  /** Small enough to stay in the processor's cache, and for a chunk to hold several. */
-  get partBytes(): number {
-    return Math.min(256 * 2 ** 10, this.#arena.options.chunkSize >> 2)
   }
 
   async deliver(route: Route, parts: Buffer[]): Promise<Delivery> {
@@ -57,7 +52,6 @@ export class Producer {
   async stop(): Promise<void> {
     this.#consumer.disconnect()
     await once(this.#consumer, 'exit')
-    this.#arena.close()
   }
 
   async #ask(message: Serializable): Promise<unknown> {
