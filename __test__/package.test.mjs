@@ -1,27 +1,15 @@
 // The package as a user gets it.
 
-import { execFile, execFileSync, spawnSync } from 'node:child_process'
+import { spawnSync } from 'node:child_process'
 import fs from 'node:fs'
 import { createRequire } from 'node:module'
 import { join } from 'node:path'
-import { promisify } from 'node:util'
 
 import test from 'ava'
 import * as imported from 'bytekeel'
 
 import { ROOT } from './support/processes.mjs'
-import { scratchFolder, scratchName } from './support/scratch.mjs'
-
-/** A project outside the checkout, with the packed package installed and install scripts off. */
-function project(t) {
-  const folder = scratchFolder(t)
-  const npm = (cwd, ...args) =>
-    execFileSync('npm', [...args, '--ignore-scripts', '--silent'], { cwd }).toString()
-  const tarball = npm(ROOT, 'pack', '--pack-destination', folder).trim()
-  fs.writeFileSync(join(folder, 'package.json'), '{}')
-  npm(folder, 'install', '--offline', '--no-audit', `./${tarball}`)
-  return folder
-}
+import { node, scratchProject } from './support/programs.mjs'
 
 test('import and require give the same classes, and nothing else', (t) => {
   const required = createRequire(import.meta.url)('bytekeel')
@@ -37,21 +25,8 @@ test('import and require give the same classes, and nothing else', (t) => {
   for (const name of Object.keys(required)) t.is(imported[name], required[name])
 })
 
-test("the README's programs work, installed without scripts", async (t) => {
-  const [folder, name] = [project(t), scratchName(t)]
-  const programs = fs
-    .readFileSync(join(ROOT, 'README.md'), 'utf8')
-    .matchAll(/```js\n\/\/ (\w+\.mjs)\n(.*?)```/gs)
-  for (const [, file, source] of programs)
-    fs.writeFileSync(join(folder, file), source.replace("'demo'", `'${name}'`))
-  const run = (file) => promisify(execFile)(process.execPath, [file], { cwd: folder, timeout: 30_000 })
-  await run('producer.mjs')
-  t.is((await run('consumer.mjs')).stdout, 'one\ntwo\nthree\n')
-  t.regex((await run('journal.mjs')).stdout, /^staged.*\ndurable.*\n$/)
-})
-
 test('the types serve a strict project, from both kinds of module', (t) => {
-  const folder = project(t)
+  const folder = scratchProject(t, 'abstract-level')
   const source = `
     import { type Channel, Handle, PathTree, SharedArena } from 'bytekeel'
     using arena = SharedArena.heap(SharedArena.presets.performance)
@@ -62,7 +37,11 @@ test('the types serve a strict project, from both kinds of module', (t) => {
     export const flipped: [Buffer, string][] = [...PathTree.openSync('t', { valueEncoding: 'utf8', keyEncoding: 'buffer' }).entries()]
     export const named: number | undefined = PathTree.openSync<{ size: number }>('t', { valueEncoding: 'json' }).get('k')?.size
     PathTree.openSync('t').put('k', 'any bytes')
-    PathTree.openSync('t', { valueEncoding: 'utf8' }).put('k', 7)`
+    PathTree.openSync('t', { valueEncoding: 'utf8' }).put('k', 7)
+    import { BytekeelLevel } from 'bytekeel/level'
+    const level = new BytekeelLevel<string, number>('l', { valueEncoding: 'json', cacheSize: 8 })
+    export const done: Promise<unknown>[] = [level.put('k', 1, { sync: true }), level.batch([{ type: 'del', key: 'k' }], { sync: true }), level.batch().write({ sync: true })]
+    export const entries: Promise<[string, string][]> = level.sublevel('s').iterator().all()`
   for (const file of ['a.mts', 'b.cts']) fs.writeFileSync(join(folder, file), source)
   const types = ['--typeRoots', join(ROOT, 'node_modules/@types'), '--types', 'node']
   const args = [
@@ -83,12 +62,32 @@ test('the types serve a strict project, from both kinds of module', (t) => {
   )
 })
 
-test('a missing binary is ERR_UNSUPPORTED_PLATFORM, with the way out', (t) => {
-  const folder = project(t)
-  fs.rmSync(join(folder, 'node_modules/bytekeel/generated'), { recursive: true })
-  const { stderr } = spawnSync(process.execPath, ['-e', 'require("bytekeel")'], {
-    cwd: folder,
-    encoding: 'utf8',
-  })
-  t.regex(stderr, /install the package bytekeel-.*ERR_UNSUPPORTED_PLATFORM/s)
+test('a binary that is missing, broken, of another version or for no such platform has its way out', async (t) => {
+  const cwd = scratchProject(t)
+  const binary = fs.readdirSync(join(ROOT, 'generated')).find((name) => name.endsWith('.node'))
+  const platformPackage = join(cwd, 'node_modules', binary.replace('.node', '').replace('.', '-'))
+  const failure = async (before = '') => {
+    const { stdout } = await node(
+      [
+        '-e',
+        `${before}; try { require('bytekeel') } catch (error) { console.log(error.code, error.message) }`,
+      ],
+      { cwd },
+    )
+    return stdout
+  }
+  t.regex(
+    await failure("Object.defineProperty(process, 'platform', { value: 'win32' })"),
+    /^ERR_UNSUPPORTED_PLATFORM .* no binary for win32-.*WSL/,
+  )
+  fs.writeFileSync(join(cwd, 'node_modules/bytekeel/generated', binary), 'not a binary')
+  t.regex(await failure(), /^ERR_UNSUPPORTED_PLATFORM .*\.node.*Install the package/s)
+  fs.rmSync(join(cwd, 'node_modules/bytekeel/generated'), { recursive: true })
+  t.regex(
+    await failure(),
+    /^ERR_UNSUPPORTED_PLATFORM .*it is missing. Install the package bytekeel-.*--omit=optional/,
+  )
+  fs.mkdirSync(platformPackage)
+  fs.writeFileSync(join(platformPackage, 'package.json'), '{ "version": "0.0.1" }')
+  t.regex(await failure(), /^ERR_UNSUPPORTED_PLATFORM .*it is of version 0.0.1. Install/)
 })
