@@ -1,6 +1,6 @@
-// Runs the benchmarks and prints their tables. Usage: npm run bench [-- [--rounds N] SUITE...]
+// Runs the benchmarks and prints their tables. Usage: npm run bench [-- [--rounds N] [--chart FILE] SUITE...]
 
-import { mkdtempSync, rmSync } from 'node:fs'
+import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
 import { cpus, release, tmpdir, type } from 'node:os'
 import { join } from 'node:path'
 import { parseArgs } from 'node:util'
@@ -9,6 +9,7 @@ import { calls } from './arena/calls'
 import { memory } from './arena/memory'
 import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
+import { drawChart } from './chart'
 import { commits } from './log/commits'
 import { footprint } from './log/footprint'
 import { replay } from './log/replay'
@@ -45,7 +46,7 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
 
 async function main(): Promise<void> {
   const { values, positionals } = parseArgs({
-    options: { rounds: { type: 'string' } },
+    options: { rounds: { type: 'string' }, chart: { type: 'string' } },
     allowPositionals: true,
   })
   const names = positionals.length > 0 ? positionals : Object.keys(SUITES)
@@ -56,7 +57,7 @@ async function main(): Promise<void> {
     !names.every((name: string): boolean => Object.hasOwn(SUITES, name))
   ) {
     console.error(
-      `Usage: npm run bench [-- [--rounds N] SUITE...]\nThe suites are ${Object.keys(SUITES).join(', ')}.`,
+      `Usage: npm run bench [-- [--rounds N] [--chart FILE] SUITE...]\nThe suites are ${Object.keys(SUITES).join(', ')}.`,
     )
     process.exit(2)
   }
@@ -67,6 +68,7 @@ async function main(): Promise<void> {
   console.log(`${cpus().length} × ${cpus()[0].model}, ${type()} ${release()}, Node ${process.version}`)
   for (const name of names) await SUITES[name](context)
   context.scorecard.print()
+  if (values.chart !== undefined) writeFileSync(values.chart, drawChart(context.scorecard.ratios))
 }
 
 void main()

@@ -38,6 +38,8 @@ export type Bound = { atLeast: number } | { atMost: number }
 
 /** Collects the ratios that have a target, for one table at the end. */
 export class Scorecard {
+  /** By the name of the work, round by round. */
+  readonly ratios: Map<string, number[]> = new Map()
   readonly #rows: string[][] = [['work', 'ratio', 'target', 'met']]
 
   /** Pairs the samples round by round, since neighbouring rounds share the machine's mood. */
@@ -45,6 +47,7 @@ export class Scorecard {
     const ratios = ours.map((sample: number, round: number): number => sample / peer[round])
     const isMet = 'atLeast' in bound ? median(ratios) >= bound.atLeast : median(ratios) <= bound.atMost
     const target = 'atLeast' in bound ? `≥ ${bound.atLeast}` : `≤ ${bound.atMost}`
+    this.ratios.set(work, ratios)
     this.#rows.push([work, withSpread(ratios), target, isMet ? 'yes' : 'NO'])
   }
 

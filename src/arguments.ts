@@ -2,6 +2,7 @@
 
 import { describe, invalidType, invalidValue, outOfRange } from './errors'
 
+/** For each call that may wait for another process. */
 export interface WaitOptions {
   /** Rejects with the signal's reason. */
   signal?: AbortSignal

@@ -12,6 +12,7 @@ import {
 } from '../arguments'
 import { native } from '../native'
 
+/** Each opener's own. */
 export interface AttachOptions {
   /** How often this process sweeps. Default 100; 0 leaves it to cleanup(). Never holds the event loop. */
   cleanupIntervalMs?: number
@@ -43,6 +44,7 @@ export interface ArenaOptions extends AttachOptions {
   mode?: number
 }
 
+/** For each call that adds a blob. */
 export interface AppendOptions {
   /** Acknowledgements that release the blob. They are counted, not attributed to readers. Default 1. */
   readers?: number

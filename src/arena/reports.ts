@@ -1,5 +1,6 @@
 // What an arena reports about itself.
 
+/** One live chunk. */
 export interface ChunkInfo {
   /** The N of `{name}_data_N`, and the pageId of its handles. */
   id: number

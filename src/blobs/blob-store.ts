@@ -10,7 +10,9 @@ import { outcomeOf } from '../jobs'
 import { hot, native } from '../native'
 import { type BlobId, ID_BYTES, passId } from './blob-id'
 
+/** What BlobStore.stats() gives. */
 export interface BlobStoreStats extends IoStats {
+  /** The number of blobs. */
   blobs: number
   /** Slots below the last used one that are free. */
   freeSlots: number

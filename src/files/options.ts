@@ -18,6 +18,7 @@ import { describe, invalidType, invalidValue } from '../errors'
 /** A relative path is taken from the working folder at the time of the call. */
 export type Path = string | URL
 
+/** How a store in a folder is opened. */
 export interface IoOptions {
   /** Takes no lock and changes nothing, so it works beside a writer in any process. */
   readOnly?: boolean
@@ -27,6 +28,7 @@ export interface IoOptions {
   direct?: boolean
 }
 
+/** The kind of I/O that a store is using. */
 export interface IoStats {
   /** What carries out transfers in the background. */
   io: 'io_uring' | 'threads'

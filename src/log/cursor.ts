@@ -8,10 +8,13 @@ import { BytekeelError } from '../errors'
 import { native } from '../native'
 import type { LogOpener } from './opener'
 
+/** One record, as reading gives it. */
 export interface LogRecord {
+  /** What put() or append() returned. */
   address: number
   /** Where to resume reading after this record. */
   next: number
+  /** The bytes that were written. */
   data: Buffer
 }
 

@@ -17,6 +17,7 @@ export interface LogOptions extends IoOptions {
   segmentSize?: number
 }
 
+/** What AppendLog.stats() gives. */
 export interface LogStats extends IoStats {
   /** Records before this were trimmed. */
   startAddress: number

@@ -9,6 +9,7 @@ import { TickGroup } from '../files/tick-group'
 import { outcomeOf } from '../jobs'
 import { hot, native } from '../native'
 
+/** How a stack is opened. */
 export interface StackOptions {
   /** Takes no lock and changes nothing, so it works beside a writer in any process. */
   readOnly?: boolean

@@ -8,6 +8,7 @@ import { calls } from './calls'
 import { checkSize, type Key, toKey } from './keys'
 import type { TreeOpener } from './opener'
 
+/** One step of PathTree.batch(). */
 export type BatchOperation<V> =
   | { type: 'put'; key: Key; value: V }
   | { type: 'del'; key: Key }

@@ -38,23 +38,33 @@ export type ValueInput<V> = V extends Buffer ? Bytes : V
 
 /** All that are given apply together. */
 export interface RangeOptions {
+  /** Only keys that start with this. */
   prefix?: Key
+  /** Only keys greater than this. */
   gt?: Key
+  /** Only keys from this on. */
   gte?: Key
+  /** Only keys less than this. */
   lt?: Key
+  /** Only keys up to and with this. */
   lte?: Key
+  /** From the greatest key down. Default false. */
   reverse?: boolean
+  /** The most entries to give. Default: all. */
   limit?: number
 }
 
+/** For PathTree.list(). */
 export interface ListOptions {
   /** Default '/'. The empty string rolls nothing up. */
   delimiter?: string
   /** Only items greater than this. */
   startAfter?: Key
+  /** The most items to give. Default: all. */
   limit?: number
 }
 
+/** A key, or all the keys of one subfolder. */
 export interface ListItem<K> {
   /** Whole, with the prefix that was listed. */
   key: K
@@ -62,10 +72,13 @@ export interface ListItem<K> {
   isPrefix: boolean
 }
 
+/** What PathTree.stats() gives. */
 export interface TreeStats extends IoStats {
+  /** The number of keys. */
   keys: number
   /** Those that hold nodes, in memory or on disk, and not those of large values. */
   blobs: number
+  /** The memory that blobs take now. */
   cachedBytes: number
   /** The log since the last checkpoint, which opening would replay. */
   logBytes: number
