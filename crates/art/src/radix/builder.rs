@@ -12,6 +12,8 @@ pub struct Builder<'a, M> {
     /// The inner nodes on the way to it, which are made once all their children are.
     open: Vec<Open>,
     children: Vec<(Option<u8>, NodeRef)>,
+    /// About what the open nodes will take. Along a long key, that can be most of a blob.
+    open_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
@@ -29,12 +31,13 @@ impl<'a, M: Memory> Builder<'a, M> {
             payload: None,
             open: Vec::new(),
             children: Vec::new(),
+            open_bytes: 0,
         }
     }
 
-    /// So far, without the last entry and the nodes above it.
+    /// So far, without the last entry and the paths above it.
     pub fn used_bytes(&self) -> usize {
-        self.radix.used_bytes
+        self.radix.used_bytes + self.open_bytes
     }
 
     /// The last that was pushed.
@@ -61,8 +64,11 @@ impl<'a, M: Memory> Builder<'a, M> {
         let path_start = self.open_parent(shared, self.key.len());
         let mut node = self.radix.new_leaf(&self.key[path_start..], payload);
         while let Some(&Open { depth, first_child }) = self.open.last() {
+            let count = self.children.len() - first_child;
             self.children.push((self.key.get(depth).copied(), node));
+            self.open_bytes -= bytes_holding(count);
             if Some(depth) == shared {
+                self.open_bytes += bytes_holding(count + 1);
                 return;
             }
             self.open.pop();
@@ -88,4 +94,9 @@ impl<'a, M: Memory> Builder<'a, M> {
         }
         shared.max(deepest).map_or(0, |depth| end.min(depth + 1))
     }
+}
+
+/// Of an open node, which is sure to get one child more.
+fn bytes_holding(children: usize) -> usize {
+    if children == 0 { 0 } else { Kind::holding(children + 1).fixed_bytes() }
 }

@@ -95,6 +95,17 @@ fn keys_that_all_extend_each_other_need_no_deep_stack() -> Result<()> {
 }
 
 #[test]
+fn a_split_halves_a_blob_whose_bytes_are_mostly_the_nodes_above_its_last_key() -> Result<()> {
+    let tree = Tree::open_in(Disk::new(0).folder(), TreeOptions { cache_bytes: 8 << 20, ..FULL_SIZE })?;
+    for depth in (0..1100).rev() {
+        (0..16).rev().try_for_each(|label| tree.put(&[vec![0xFF; depth], vec![label]].concat(), b""))?;
+    }
+    assert!(tree.stats()?.blobs <= 3, "{:?}", tree.stats());
+    assert_eq!(content_of(&tree)?.len(), 1100 * 16);
+    Ok(())
+}
+
+#[test]
 fn the_log_stays_bounded_even_where_no_thread_folds_it() -> Result<()> {
     let disk = Disk::new(0);
     let tree = Tree::open_in(disk.folder(), CRAMPED)?;
