@@ -15,7 +15,7 @@ use super::catalog::Head;
 use super::{Engine, from_log};
 
 /// Writers wait for a checkpoint once the log has grown to this many times what starts one.
-const MAX_LAG: u64 = 4;
+pub const MAX_LAG: u64 = 4;
 /// Replay would have to repeat each eviction, so many of them start a checkpoint too.
 const LEAST_EVICTIONS: usize = 1024;
 

@@ -6,6 +6,7 @@
 use bytekeel_io::{Error, Result};
 
 use super::catalog::Head;
+use super::checkpoint::MAX_LAG;
 use super::{Engine, from_log};
 
 /// Each attempt that fails means that the writer has finished a checkpoint since the last.
@@ -55,7 +56,7 @@ impl Engine {
         let unread = position.address..self.log.durable();
         position.address = unread.start.max(unread.end);
         let was_reached = std::mem::take(&mut position.is_reached);
-        position.is_reached = was_reached && self.replay(unread).is_ok();
+        position.is_reached = was_reached && !self.is_far_past_base(&position) && self.replay(unread).is_ok();
         if position.is_reached { Ok(()) } else { self.rebase(&mut position) }
     }
 
@@ -64,6 +65,13 @@ impl Engine {
             Err(Error::Corrupt { .. }) if base.is_none() => Ok(false),
             newest => Ok(Some(newest?) != base),
         }
+    }
+
+    /// A reader that keeps up may never miss a blob, and would come to hold its own copy of all that is written.
+    fn is_far_past_base(&self, position: &Position) -> bool {
+        let replayed_bytes = position.address - position.base.map_or(0, |base| base.address);
+        replayed_bytes >= MAX_LAG * self.options.checkpoint_bytes
+            && self.is_superseded(position.base).unwrap_or(false)
     }
 
     /// Its address is fixed, so a writer that keeps ahead of the replay soon has a checkpoint that needs none.

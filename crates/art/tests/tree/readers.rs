@@ -79,3 +79,21 @@ fn a_reader_keeps_to_its_cache_however_much_the_tail_has_changed() -> Result<()>
     assert!(reader.stats()?.cached_bytes <= 2 << 20);
     Ok(())
 }
+
+#[test]
+fn a_reader_that_keeps_up_takes_up_newer_checkpoints_in_place_of_its_own_copies() -> Result<()> {
+    let disk = Disk::new(0);
+    let writer = Tree::open_in(disk.folder(), CRAMPED)?;
+    let reader = Tree::open_in(disk.folder(), READER)?;
+    for key in 0..300u32 {
+        writer.put(&key.to_be_bytes(), &[7; 4000])?;
+        writer.flush()?;
+        reader.refresh()?;
+        if key % 8 == 0 {
+            writer.checkpoint()?;
+        }
+        assert!(reader.stats()?.log_bytes <= 4 * READER.checkpoint_bytes, "{:?}", reader.stats());
+    }
+    assert!(content_of(&reader)? == content_of(&writer)?);
+    Ok(())
+}
