@@ -117,7 +117,7 @@ impl Engine {
         // The end of a log that has failed falls back, behind records that were applied.
         self.log.check().map_err(from_log)?;
         if address == last.address {
-            self.shards.cache.restart_count();
+            self.shards.restart_counts();
             drop(gate);
             meanwhile();
             return Ok(());
@@ -146,7 +146,8 @@ impl Engine {
     #[inline]
     fn is_checkpoint_due(&self, address: u64) -> bool {
         let cache = &self.shards.cache;
-        address.saturating_sub(self.checkpoints.cut_address.load(Relaxed)) >= self.options.checkpoint_bytes
+        let logged_bytes = address.saturating_sub(self.checkpoints.cut_address.load(Relaxed));
+        logged_bytes + self.shards.moved_bytes() >= self.options.checkpoint_bytes
             || cache.dirty_evictions() >= LEAST_EVICTIONS.max(2 * cache.frames.capacity)
     }
 

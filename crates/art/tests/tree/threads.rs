@@ -3,6 +3,7 @@
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::thread;
+use std::time::{Duration, Instant};
 
 use bytekeel_art::{Batch, Direction, KeyRange, Level, Listing, Result, Tree, TreeOptions};
 use bytekeel_io::sim::Disk;
@@ -100,4 +101,18 @@ fn a_thread_that_stalls_in_one_blob_holds_up_no_work_in_another() -> Result<()> 
     tree.scan(&mut KeyRange::default(), Direction::Forward, |_, _| {
         thread::scope(|scope| scope.spawn(elsewhere).join().expect("no panic")).map(ControlFlow::Break)
     })
+}
+
+#[test]
+fn a_short_record_that_moves_many_keys_starts_a_checkpoint() -> Result<()> {
+    let tree = Tree::open_in(Disk::new(0).folder(), TreeOptions { blob_bytes: 512 << 10, ..LIVELY })?;
+    (0..200).try_for_each(|key| tree.put(&[b'a', key], &[0; 100]))?;
+    tree.checkpoint()?;
+    assert_eq!(tree.rename_prefix(b"a", b"b")?, 200);
+    let deadline = Instant::now() + Duration::from_secs(20);
+    while tree.stats()?.log_bytes > 0 {
+        assert!(Instant::now() < deadline, "each opening would have to move them again");
+        thread::sleep(Duration::from_millis(1));
+    }
+    Ok(())
 }

@@ -40,6 +40,8 @@ pub struct Shards {
     keys: AtomicU64,
     /// Counts the writes of several keys. Each raises it while it holds all its latches.
     compound_writes: AtomicU64,
+    /// Of the entries whose prefix was renamed since the last cut. The log is short for what a replay has to do.
+    moved_bytes: AtomicU64,
     /// Why a write was left half applied, after which there may be no other, and no checkpoint.
     pub broken_by: OnceLock<Error>,
 }
@@ -54,8 +56,8 @@ impl Shards {
     /// It has none until `reset`.
     pub fn new(storage: Storage, options: &TreeOptions) -> Self {
         let (cache, blob_bytes) = (Cache::new(options.cache_bytes), options.blob_bytes);
-        let (directory, keys, compound_writes, broken_by) = Default::default();
-        Self { storage, cache, directory, blob_bytes, keys, compound_writes, broken_by }
+        let (directory, keys, compound_writes, moved_bytes, broken_by) = Default::default();
+        Self { storage, cache, directory, blob_bytes, keys, compound_writes, moved_bytes, broken_by }
     }
 
     /// Makes it the checkpoint, without reading a shard. Nobody else may be using it.
@@ -90,6 +92,17 @@ impl Shards {
         self.compound_writes.load(Relaxed)
     }
 
+    #[inline]
+    pub fn moved_bytes(&self) -> u64 {
+        self.moved_bytes.load(Relaxed)
+    }
+
+    /// Of the work that a replay would repeat.
+    pub fn restart_counts(&self) {
+        self.moved_bytes.store(0, Relaxed);
+        self.cache.restart_count();
+    }
+
     /// For a checkpoint, while nobody writes. Returns the catalog, and the blobs that it names but are unwritten.
     pub fn freeze(&self) -> (Vec<u8>, Vec<Arc<Frozen>>) {
         let latches: Vec<_> = self.directory.read().iter().map(|listed| Arc::clone(&listed.latch)).collect();
@@ -104,7 +117,7 @@ impl Shards {
             }
             catalog::append_entry(&mut entries, &shard.low, shard.parcel(), shard.summary());
         }
-        self.cache.restart_count();
+        self.restart_counts();
         (entries, frozen)
     }
 

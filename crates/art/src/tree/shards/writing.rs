@@ -1,6 +1,8 @@
 //! The writes. Each takes its latches, finds out whether it may apply, calls `log`, and applies. Replaying the
 //! log runs the same code, with a `log` that does nothing.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use bytekeel_io::{Error, Result, check_size};
 
 use super::Shards;
@@ -13,6 +15,8 @@ use crate::tree::{Direction, KeyRange};
 
 /// A prefix operation copies out this much at a time.
 const MAX_TAKEN_BYTES: usize = 256 << 10;
+/// Moving an entry counts as about the log that putting it would take: this, its key and its payload.
+const MOVE_BYTES: usize = 24;
 
 /// A payload, copied out of its blob.
 enum Taken {
@@ -127,9 +131,10 @@ impl Shards {
             .try_for_each(|key| latched.cover_range(&KeyRange::under(key)))?;
         let exists = Error::Exists { what: "a key starts with the new prefix already" };
         latched.scan(&mut KeyRange::under(to), |_, _| Err(exists.clone()))?;
-        let mut count = 0;
-        latched.scan(&mut KeyRange::under(from), |key, _| {
+        let (mut count, mut bytes) = (0, 0);
+        latched.scan(&mut KeyRange::under(from), |key, payload| {
             count += 1;
+            bytes += (MOVE_BYTES + key.len() + payload.bytes().len()) as u64;
             check_size(key.len() - from.len() + to.len(), MAX_KEY_BYTES).map(|()| Step::Next)
         })?;
         if count == 0 {
@@ -140,6 +145,7 @@ impl Shards {
                 latched.insert(&[to, &key[from.len()..]].concat(), payload)
             })
         })?;
+        self.moved_bytes.fetch_add(bytes, Relaxed);
         Ok(count)
     }
 
