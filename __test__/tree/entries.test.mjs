@@ -89,6 +89,17 @@ test("what goes in is copied, and what comes out is the caller's own", (t) => {
   t.deepEqual([...tree.get(values[3].fill('a'))], [2, 0, 3, 0])
 })
 
+test('a key that lies where get would put the value is refused, and not taken for the value', (t) => {
+  const tree = scratchTree(t, {}, { small: 'value' })
+  const hasRoomBehind = (value) => value.byteOffset + 16 <= value.buffer.byteLength
+  const first = tree.get('small')
+  const { buffer, byteOffset } = hasRoomBehind(first) ? first : tree.get('small')
+  const key = new Uint8Array(buffer, byteOffset + 8, 4).fill(1)
+  tree.put(key, 'other')
+  t.throws(() => tree.get(key), { code: 'ERR_INVALID_ARG_VALUE' })
+  t.is(String(tree.get(key.slice())), 'other')
+})
+
 test('what is too long, or of the wrong type, is refused with nothing changed, inside a batch too', (t) => {
   const [tree, detached] = [scratchTree(t, {}, { kept: 'old' }), new Uint8Array(4)]
   structuredClone(detached.buffer, { transfer: [detached.buffer] })

@@ -92,7 +92,7 @@ impl<const ARITY: usize> Call<ARITY> {
         self.try_text(index, room).or_else(|| Some(unsafe { self.memory(index)?.as_ref() }))
     }
 
-    /// A caller can pass bytes of the very target as the input, and then gets no room.
+    /// A caller can pass bytes of the very target as the input, which is refused.
     #[inline]
     pub fn input_and_target<'a>(
         &'a mut self,
@@ -103,8 +103,11 @@ impl<const ARITY: usize> Call<ARITY> {
         let (first, len) = (whole.cast::<u8>().as_ptr().wrapping_add(from), whole.len().saturating_sub(from));
         let is_apart =
             input.as_ptr_range().end <= first || first.wrapping_add(len).cast_const() <= input.as_ptr();
-        if len == 0 || !is_apart {
+        if len == 0 {
             return Ok((input, &mut []));
+        } else if !is_apart && !input.is_empty() {
+            let message = "the key lies in the memory behind another value's Buffer; copy it";
+            return Err(Failure::new("ERR_INVALID_ARG_VALUE", message));
         }
         // SAFETY: as in `target`. The range lies within that, and shares no byte with the input.
         Ok((input, unsafe { std::slice::from_raw_parts_mut(first, len) }))
