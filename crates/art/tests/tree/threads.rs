@@ -116,3 +116,28 @@ fn a_short_record_that_moves_many_keys_starts_a_checkpoint() -> Result<()> {
     }
     Ok(())
 }
+
+#[test]
+fn those_who_wait_for_a_blob_while_it_is_split_go_on_to_the_right_part() -> Result<()> {
+    let tree = &Tree::open_in(Disk::new(0).folder(), CRAMPED)?;
+    [0, 200].into_iter().try_for_each(|key| tree.put(&[key], b"old"))?;
+    let mut batch = Batch::default();
+    (1..40).try_for_each(|key| batch.set(&[key], Some(&[key; 100])))?;
+    let split = || tree.apply(&batch).map(drop);
+    let write = || tree.put(&[201], b"new");
+    let read = || tree.get(&[200]).map(|value| assert_eq!(value, Some(b"old".into())));
+    thread::scope(|scope| {
+        let mut waiting = Vec::new();
+        // They queue for the only blob's latch, which the scan holds. Any other order passes too.
+        tree.scan(&mut KeyRange::default(), Direction::Forward, |_, _| {
+            for work in [&split as &(dyn Fn() -> Result<()> + Sync), &write, &read] {
+                waiting.push(scope.spawn(work));
+                thread::sleep(Duration::from_millis(50));
+            }
+            Ok(ControlFlow::Break(()))
+        })?;
+        waiting.into_iter().try_for_each(|thread| thread.join().expect("no panic"))
+    })?;
+    assert_eq!(tree.get(&[201])?, Some(b"new".into()));
+    content_of(tree).map(|content| assert_eq!(content.len(), 42))
+}
