@@ -45,6 +45,26 @@ fn a_damaged_blob_fails_its_own_keys_changes_nothing_and_spares_the_others() -> 
 }
 
 #[test]
+fn a_damaged_blob_does_not_take_over_the_range_of_neighbours_that_are_emptied() -> Result<()> {
+    let disk = Disk::new(0);
+    fill(Tree::open_in(disk.folder(), CRAMPED)?)?;
+    let store = BlobStore::open_in(disk.folder().subfolder("blobs", false)?, StoreOptions::default())?;
+    for id in store.ids() {
+        if store.read(id)?.expect("a blob").windows(100).any(|bytes| bytes == [20; 100]) {
+            store.write(id, b"spoiled")?;
+        }
+    }
+    store.close()?;
+    let tree = Tree::open_in(disk.folder(), CRAMPED)?;
+    let later = (21..40).map(|key| vec![key]).chain([b"large".into()]);
+    let sound: Vec<_> = later.filter(|key| tree.contains(key).is_ok()).collect();
+    sound.iter().try_for_each(|key| tree.delete(key).map(drop))?;
+    sound.iter().try_for_each(|key| tree.put(key, b"again"))?;
+    assert!(sound.len() > 10 && matches!(tree.get(&[20]), Err(Error::Corrupt { .. })));
+    Ok(())
+}
+
+#[test]
 fn a_missing_part_is_damage_and_is_not_made_anew() -> Result<()> {
     for part in ["tree.meta", "log", "log/log.meta", "blobs", "blobs/manifest.bin", "blobs/blobs.dat"] {
         let scratch = tempfile::tempdir().expect("a folder");

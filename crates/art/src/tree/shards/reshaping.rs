@@ -128,6 +128,10 @@ impl Latched<'_> {
                 }
             }
             self.rebuild(0..2)?;
+        } else if self.held[0].is_on_disk_only() {
+            // Were it damaged, all the range that it takes over would fail too.
+            self.make_room(&[0])?;
+            self.load(0)?;
         }
         self.absorb(0..2);
         Ok(())
