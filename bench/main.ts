@@ -17,6 +17,7 @@ import { streaming } from './log/streaming'
 import { Scorecard } from './report'
 import { blobs } from './stores/blobs'
 import { stack } from './stores/stack'
+import { tenfold } from './tenfold'
 import { growth } from './tree/growth'
 import { treeMemory } from './tree/memory'
 import { tree } from './tree/rows'
@@ -42,6 +43,7 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   tree,
   'tree-growth': growth,
   'tree-memory': treeMemory,
+  tenfold,
 }
 
 async function main(): Promise<void> {

@@ -68,5 +68,10 @@ export function outOfRange(message: string): RangeError {
 /** A short form of any value, for a message. */
 export function describe(value: unknown): string {
   const limits = { depth: 0, maxArrayLength: 4, maxStringLength: 40, breakLength: Infinity }
-  return inspect(value, { ...limits, customInspect: false }).slice(0, 120)
+  try {
+    return inspect(value, { ...limits, customInspect: false }).slice(0, 120)
+  } catch {
+    // A detached DataView throws, and so may anything with a getter.
+    return 'an object that cannot be shown'
+  }
 }

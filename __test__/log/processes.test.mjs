@@ -4,15 +4,14 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 
 import test from 'ava'
-import { AppendLog } from 'bytekeel'
+import { AppendLog, BlobStore, BStack, PathTree } from 'bytekeel'
 
 import {
+  idOf,
   KIB,
   linger,
   MIB,
-  nthRecord,
   resourcesInUse,
-  seeded,
   sleep,
   tellParent,
   textsOf,
@@ -20,41 +19,6 @@ import {
 } from '../support/common.mjs'
 import { inProcess, inWorker, linuxTest } from '../support/processes.mjs'
 import { closing, scratchFolder, scratchLog } from '../support/scratch.mjs'
-
-for (const io of ['auto', 'threads']) {
-  // Serial and bounded, since a writer runs on for as long as this thread is busy with another test.
-  test.serial(
-    `after each SIGKILL the log holds all that was confirmed, and only what was appended (${io})`,
-    async (t) => {
-      const [path, random] = [scratchFolder(t), seeded(io)]
-      const write = async (folder, options, first) => {
-        const log = AppendLog.openSync(folder, options)
-        for (let index = first; index < first + 2000; index++) {
-          const data = nthRecord(index)
-          if (index % 5) log.put(data)
-          else log.append(data).then(() => fs.appendFileSync(`${folder}/.confirmed`, `${index}\n`))
-          if (index === first + 20) await log.flush().then(() => tellParent('writing'))
-          if (index % 10 === 0) await new Promise(setImmediate)
-        }
-        await linger()
-      }
-      let [count, from] = [0, 0]
-      for (let life = 0; life < 12; life++) {
-        const child = inProcess(t, write, [path, { io, segmentSize: 2 * MIB }, count])
-        await child.hear()
-        await sleep(random(60))
-        await child.kill()
-        const log = AppendLog.openSync(path, { readOnly: life % 2 === 0 })
-        for (const { data, next } of log.records({ from })) {
-          t.true(data.equals(nthRecord(count++)))
-          from = next
-        }
-        log.closeSync()
-        t.true(count > Number(fs.readFileSync(`${path}/.confirmed`, 'utf8').trim().split('\n').at(-1)))
-      }
-    },
-  )
-}
 
 for (const ending of ['return', 'exit', 'throw', 'exit listener']) {
   test(`staged and waiting records are flushed when the process ends by ${ending}`, async (t) => {
@@ -170,23 +134,29 @@ test('an idle log lets the process end, while a pending append or follower holds
   t.deepEqual(await inProcess(t, run, [scratchFolder(t)]).result(), ['next', 'next'])
 })
 
-test.serial('an idle log with waiting followers uses under 1% of a core', async (t) => {
-  const idle = async (path) => {
-    const log = AppendLog.openSync(path)
-    await log.append(Buffer.alloc(64 * KIB))
-    const opened = [log, AppendLog.openSync(path, { readOnly: true })]
-    for (const each of opened)
-      each
-        .follow({ from: 1 })
-        .next()
-        .catch(() => {})
-    await sleep(1000)
-    const before = process.cpuUsage()
-    await sleep(3000)
-    const { user, system } = process.cpuUsage(before)
-    for (const each of opened) each.closeSync()
-    return (user + system) / 3e6
-  }
-  const share = await inProcess(t, idle, [scratchFolder(t)]).result()
-  t.true(share < 0.01, `${share} of a core`)
-})
+test.serial(
+  'an idle log with waiting followers, and each other store, use under 1% of a core together',
+  async (t) => {
+    const idle = async (path) => {
+      const log = AppendLog.openSync(path)
+      await log.append(Buffer.alloc(64 * KIB))
+      const opened = [log, AppendLog.openSync(path, { readOnly: true })]
+      for (const each of opened)
+        each
+          .follow({ from: 1 })
+          .next()
+          .catch(() => {})
+      await PathTree.open(`${path}/.tree`).then((tree) => tree.put('key', '') ?? tree.checkpoint())
+      await BlobStore.open(`${path}/.blobs`).then((store) => store.write(idOf(0), ''))
+      await BStack.open(`${path}/.stack`).then((stack) => stack.push('x'))
+      await sleep(1000)
+      const before = process.cpuUsage()
+      await sleep(3000)
+      const { user, system } = process.cpuUsage(before)
+      for (const each of opened) each.closeSync()
+      return (user + system) / 3e6
+    }
+    const share = await inProcess(t, idle, [scratchFolder(t)]).result()
+    t.true(share < 0.01, `${share} of a core`)
+  },
+)

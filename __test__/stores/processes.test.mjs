@@ -3,7 +3,6 @@
 import assert from 'node:assert/strict'
 import fs from 'node:fs'
 import { constants } from 'node:os'
-import { join } from 'node:path'
 
 import test from 'ava'
 import { BlobStore, BStack } from 'bytekeel'
@@ -12,11 +11,9 @@ import {
   failureOf,
   idOf,
   KIB,
-  linger,
   MIB,
   nthRecord,
   patterned,
-  seeded,
   setFault,
   sleep,
   tellParent,
@@ -26,86 +23,6 @@ import { inProcess, inWorker, linuxTest, namespaceTest, withPrivateMounts } from
 import { closing, scratchFolder } from '../support/scratch.mjs'
 
 const mountTest = namespaceTest('--mount')
-const lastConfirmed = (folder) =>
-  Number(fs.readFileSync(`${folder}/.confirmed`, 'utf8').trim().split('\n').at(-1))
-
-/** Kills the writer ten times, soon after it has told that it is writing, and checks after each. */
-async function killRepeatedly(t, write, args, check) {
-  const random = seeded(t.title)
-  for (let life = 0; life < 10; life++) {
-    const child = inProcess(t, write, args)
-    await child.hear()
-    await sleep(random(40))
-    await child.kill()
-    check({ readOnly: life % 2 === 0 })
-  }
-}
-
-for (const atomicPush of [true, false]) {
-  test.serial(
-    `after each SIGKILL a stack holds whole pushes, and all that were confirmed (atomicPush: ${atomicPush})`,
-    async (t) => {
-      const folder = scratchFolder(t)
-      const write = async (path, options) => {
-        const stack = BStack.openSync(`${path}/stack`, options)
-        for (let round = 0; round < 1000; round++) {
-          const count = stack.length / 5000
-          await Promise.all([
-            ...[0, 1, 2].map((more) => stack.push(patterned(5000, count + more))),
-            stack.pop(5000),
-          ])
-          fs.appendFileSync(`${path}/.confirmed`, `${count + 2}\n`)
-          if (round === 0) tellParent('writing')
-        }
-        await linger()
-      }
-      await killRepeatedly(t, write, [folder, { atomicPush }], (options) => {
-        const stack = BStack.openSync(join(folder, 'stack'), options)
-        t.true(stack.length >= 5000 * lastConfirmed(folder))
-        t.true(
-          stack
-            .peek(0)
-            .equals(
-              Buffer.concat(Array.from({ length: stack.length / 5000 }, (_, seed) => patterned(5000, seed))),
-            ),
-        )
-        stack.closeSync()
-      })
-    },
-  )
-}
-
-for (const io of ['auto', 'threads']) {
-  test.serial(
-    `after each SIGKILL a blob store is exactly at a flush, and at least at the last confirmed (${io})`,
-    async (t) => {
-      const folder = scratchFolder(t)
-      // Round N leaves exactly the blobs N to N + 5, all of them rewritten.
-      const write = async (path, options) => {
-        const store = BlobStore.openSync(path, options)
-        const first = parseInt(store.ids()[0] ?? '0', 16) + 1
-        for (let round = first; ; round++) {
-          store.delete(idOf(round - 1))
-          const writes = [0, 1, 2, 3, 4, 5].map((index) =>
-            store.write(idOf(round + index), patterned(index * 100 * KIB, round)),
-          )
-          await Promise.all([store.flush(), ...writes])
-          fs.appendFileSync(`${path}/.confirmed`, `${round}\n`)
-          if (round === first) tellParent('writing')
-        }
-      }
-      await killRepeatedly(t, write, [folder, { io }], (options) => {
-        const store = BlobStore.openSync(folder, options)
-        const round = parseInt(store.ids()[0], 16)
-        t.true(round >= lastConfirmed(folder) && store.size === 6)
-        t.true(
-          store.ids().every((id, index) => store.readSync(id).equals(patterned(index * 100 * KIB, round))),
-        )
-        store.closeSync()
-      })
-    },
-  )
-}
 
 for (const [ending, start] of [
   ['return', inProcess],
@@ -290,4 +207,24 @@ linuxTest('while the disk stalls, neither blocks nor takes more than 256 MiB', a
     return accepted
   }
   t.deepEqual(await onFaultyDisk(t, outrun), [512, 512])
+})
+
+linuxTest('a stack finishes short writes', async (t) => {
+  const push = async (path) => {
+    const stack = BStack.openSync(`${path}/stack`)
+    setFault('short-writes')
+    await stack.push(patterned(100_000))
+    return fs.readFileSync(stack.path).subarray(16).equals(patterned(100_000))
+  }
+  t.true(await onFaultyDisk(t, push))
+})
+
+linuxTest('where direct I/O is refused only at the first read, a blob store goes on buffered', async (t) => {
+  const read = async (path) => {
+    const store = BlobStore.openSync(path, { io: 'threads' })
+    await store.write(idOf(0), patterned(100_000))
+    setFault('direct-refused')
+    return [(await store.read(idOf(0))).equals(patterned(100_000)), store.stats().direct]
+  }
+  t.deepEqual(await onFaultyDisk(t, read), [true, false])
 })

@@ -107,3 +107,13 @@ export function setFault(fault, isOn = true) {
 export function idOf(number) {
   return number.toString(16).padStart(32, '0')
 }
+
+/** Notes, where a kill cannot take it back, how far a store has confirmed. */
+export function confirm(folder, count) {
+  fs.appendFileSync(`${folder}/.confirmed`, `${count}\n`)
+}
+
+export function lastConfirmed(folder) {
+  const notes = `${folder}/.confirmed`
+  return fs.existsSync(notes) ? Number(fs.readFileSync(notes, 'utf8').trim().split('\n').at(-1)) : 0
+}

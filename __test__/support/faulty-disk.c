@@ -41,6 +41,11 @@ ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
   return syscall(SYS_pwrite64, file, bytes, count, offset);
 }
 
+ssize_t pread64(int file, void *bytes, size_t count, off64_t offset) {
+  if (is_on("direct-refused") && fcntl(file, F_GETFL) & O_DIRECT) return fail(EINVAL);
+  return syscall(SYS_pread64, file, bytes, count, offset);
+}
+
 int fdatasync(int file) {
   char path[4096];
   snprintf(path, sizeof path, "%s/syncs", getenv("FAULTS"));

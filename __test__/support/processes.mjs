@@ -12,7 +12,8 @@ const RUNNER = fileURLToPath(new URL('child.mjs', import.meta.url))
 
 /** A test that is skipped, with the reason in its title, where the machine cannot run it. */
 export function testIf(isPossible, reason) {
-  return isPossible ? test : (title, body) => test.skip(`${title} (${reason})`, body)
+  const skip = (title, body) => test.skip(`${title} (${reason})`, body)
+  return isPossible ? test : Object.assign(skip, { serial: skip })
 }
 
 export const linuxTest = testIf(process.platform === 'linux', 'needs Linux')

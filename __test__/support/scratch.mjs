@@ -13,7 +13,7 @@ let count = 0
 
 /** Teardowns run last to first, so whoever uses the name has gone by the time that it is removed. */
 export function scratchName(t) {
-  const name = `t${process.pid}.${count++}`
+  const name = `t${process.pid}.${count++}t`
   t.teardown(() => SharedArena.remove(name))
   return name
 }

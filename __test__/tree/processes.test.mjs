@@ -11,69 +11,24 @@ import {
   failureOf,
   hearParent,
   KIB,
-  linger,
+  lastConfirmed,
   MIB,
   patterned,
-  seeded,
   setFault,
-  sleep,
   tellParent,
   until,
 } from '../support/common.mjs'
 import { compiled, onFaultyDisk } from '../support/compiled.mjs'
 import { inProcess, inWorker, linuxTest, namespaceTest, withPrivateMounts } from '../support/processes.mjs'
 import { closing, scratchFolder, scratchTree } from '../support/scratch.mjs'
+import { WORKLOADS } from '../support/workloads.mjs'
 
 const SMALL = { cacheBytes: 2 * MIB }
 
-/** Each round rewrites 100 keys and moves their folder, with a checkpoint or a flush now and then. */
-async function writeRounds(path, options) {
-  const tree = PathTree.openSync(path, options)
-  const first = Number(tree.get('round') ?? 0) + 1
-  for (let round = first; round < first + 400; round++) {
-    const folder = tree.has('b/0') ? 'b/' : 'a/'
-    const puts = Array.from({ length: 100 }, (_, index) => ({
-      type: 'put',
-      key: folder + index,
-      value: Buffer.alloc(index * 400, `${round} `),
-    }))
-    tree.batch([...puts, { type: 'put', key: 'round', value: `${round}` }])
-    tree.renamePrefix(folder, folder === 'a/' ? 'b/' : 'a/')
-    if (round % 3 === 0) tree.checkpoint()
-    await tree.flush()
-    fs.appendFileSync(`${path}/.confirmed`, `${round}\n`)
-    if (round === first) tellParent('writing')
-  }
-  await linger()
-}
-
-const lastConfirmed = (folder) =>
-  Number(fs.readFileSync(`${folder}/.confirmed`, 'utf8').trim().split('\n').at(-1))
-
-for (const io of ['auto', 'threads']) {
-  test.serial(
-    `after each SIGKILL a tree has whole operations, and all that were confirmed (${io})`,
-    async (t) => {
-      const [folder, random] = [scratchFolder(t), seeded(io)]
-      for (let life = 0; life < 8; life++) {
-        const child = inProcess(t, writeRounds, [folder, { io, ...SMALL }])
-        await child.hear()
-        await sleep(random(150))
-        await child.kill()
-        const tree = PathTree.openSync(folder, { readOnly: life % 4 > 0 })
-        const [round, prefix] = [Number(tree.get('round')), tree.has('a/0') ? 'a/' : 'b/']
-        t.true(round >= lastConfirmed(folder) && tree.size === 101)
-        for (let index = 0; index < 100; index++)
-          assert(tree.get(prefix + index).equals(Buffer.alloc(index * 400, `${round} `)))
-        tree.closeSync()
-      }
-    },
-  )
-}
-
 test.serial('a reader in another process never sees half of an operation, nor goes back', async (t) => {
   const folder = scratchFolder(t)
-  await inProcess(t, writeRounds, [folder, SMALL]).hear()
+  const writer = inProcess(t, WORKLOADS.tree.write, [folder, {}])
+  while ((await writer.hear()) !== 'writing');
   t.throws(() => PathTree.openSync(folder), { code: 'ERR_LOCKED' })
   const reader = closing(t, PathTree.openSync(folder, { readOnly: true, ...SMALL }))
   for (let seen = 0; seen < 30;) {

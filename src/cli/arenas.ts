@@ -64,10 +64,15 @@ export function inspectArena(output: Output, name: string): Report | undefined {
 }
 
 /** One that cannot be removed does not stop the others. */
-export async function collectArenas(output: Output, isDryRun: boolean = false): Promise<boolean> {
+export async function collectArenas(
+  output: Output,
+  prefix: string,
+  isDryRun: boolean = false,
+): Promise<boolean> {
   const removed: { name: string; bytes: number }[] = []
   const failed: { name: string; message: string }[] = []
   for (const { name, bytes } of native.abandonedArenas()) {
+    if (!name.startsWith(prefix)) continue
     try {
       if (isDryRun || native.removeAbandonedArena(name)) removed.push({ name, bytes })
     } catch (error) {

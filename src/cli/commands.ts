@@ -76,11 +76,11 @@ export const COMMANDS: Command[] = [
   },
   {
     name: 'gc',
-    operands: [],
+    operands: ['[PREFIX]'],
     flags: ['dry-run'],
     summary: 'Remove the arenas that nobody has open and that do not persist',
-    run: async (output: Output, _: string[], flags: Flags): Promise<boolean> =>
-      (await import('./arenas.js')).collectArenas(output, flags['dry-run']),
+    run: async (output: Output, [prefix = '']: string[], flags: Flags): Promise<boolean> =>
+      (await import('./arenas.js')).collectArenas(output, prefix, flags['dry-run']),
   },
   {
     name: 'verify',

@@ -47,11 +47,11 @@ impl Channel {
     pub fn try_send(&self, data: &[u8]) -> Result<()> {
         self.queue
             .admits(u64::MAX)
-            .or_else(|refusal| self.arena.check_size(data.len()).and(Err(refusal.into())))?;
+            .or_else(|refusal| self.arena.check_size(data.len()).and(Err(self.explain(refusal))))?;
         let handle = self.arena.write_blob(data, NonZeroU16::MIN)?;
         if let Err(refusal) = self.queue.push(handle) {
             self.arena.acknowledge(&handle)?;
-            return Err(refusal.into());
+            return Err(self.explain(refusal));
         }
         self.arena.pool().counters.count_append(handle.size);
         Ok(())
@@ -60,7 +60,7 @@ impl Channel {
     /// Queues a blob that is already in the arena.
     pub fn try_send_handle(&self, handle: &Handle) -> Result<()> {
         self.check_handle(handle)?;
-        Ok(self.queue.push(*handle)?)
+        self.queue.push(*handle).map_err(|refusal| self.explain(refusal))
     }
 
     /// Fails where the blob is not there, telling one that has gone from one that never was.
@@ -113,7 +113,7 @@ impl Channel {
             }
             Popped::Empty => Ok(None),
             Popped::Ended => Err(Error::Ended),
-            Popped::Corrupt => Err(self.arena.pool().store.corrupt("a channel's head and tail disagree")),
+            Popped::Corrupt => Err(self.explain(Refusal::Corrupt)),
         }
     }
 
@@ -173,13 +173,13 @@ impl Channel {
     pub fn emptied_bell(&self) -> Bell {
         Bell::new(self.queue.memory(), queue::EMPTIED_BELL)
     }
-}
 
-impl From<Refusal> for Error {
-    fn from(refusal: Refusal) -> Self {
+    #[inline]
+    fn explain(&self, refusal: Refusal) -> Error {
         match refusal {
-            Refusal::Full => Self::QueueFull,
-            Refusal::Ended => Self::Ended,
+            Refusal::Full => Error::QueueFull,
+            Refusal::Ended => Error::Ended,
+            Refusal::Corrupt => self.arena.pool().store.corrupt("a channel's head and tail disagree"),
         }
     }
 }

@@ -65,13 +65,13 @@ fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
 }
 
 #[test]
-fn a_power_cut_or_a_kill_at_any_step_goes_back_exactly_to_a_flush() {
-    [Fault::PowerCut, Fault::Kill].into_iter().for_each(|fault| at_every_step(fault, run));
+fn a_power_cut_at_any_step_goes_back_exactly_to_a_flush() {
+    at_every_step(Fault::PowerCut, run);
 }
 
 #[test]
-fn a_failed_call_or_a_full_disk_at_any_step_goes_back_exactly_to_a_flush() {
-    [Fault::IoError, Fault::Full].into_iter().for_each(|fault| at_every_step(fault, run));
+fn a_kill_a_failed_call_or_a_full_disk_at_any_step_goes_back_exactly_to_a_flush() {
+    [Fault::Kill, Fault::IoError, Fault::Full].into_iter().for_each(|fault| at_every_step(fault, run));
 }
 
 #[test]

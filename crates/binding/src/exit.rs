@@ -17,6 +17,14 @@ pub fn wind_up_at_exit() {
     REGISTERED.call_once(|| {
         // SAFETY: the addon is pinned in memory from `initialize` on, so the function outlives the process.
         unsafe { libc::atexit(wind_up) };
+        #[cfg(target_os = "linux")]
+        {
+            unsafe extern "C" {
+                fn at_quick_exit(handler: extern "C" fn()) -> libc::c_int;
+            }
+            // SAFETY: as above. Bun's `process.exit()` goes this way, which runs no `atexit` handler.
+            unsafe { at_quick_exit(wind_up) };
+        }
     });
 }
 

@@ -66,7 +66,8 @@ impl<const ARITY: usize> Call<ARITY> {
     #[inline]
     pub fn bytes(&self, index: usize) -> Outcome<&[u8]> {
         // SAFETY: the bytes stay put for the borrow, since no JavaScript runs on this thread until the body
-        // has returned. Another thread may write to shared ones; the bodies only copy them, and any bits are valid.
+        // has returned. Another thread may write to shared ones, against the documented rule. Any bits are valid:
+        // what is stored is copied first, and a key that is only looked up meets nothing but bounds-checked code.
         Ok(unsafe { self.memory(index).ok_or_else(wrong)?.as_ref() })
     }
 

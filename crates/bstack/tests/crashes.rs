@@ -83,8 +83,13 @@ fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
 }
 
 #[test]
-fn confirmed_pushes_and_pops_survive_each_fault_at_every_step() {
-    Fault::ALL.into_iter().for_each(|fault| at_every_step(fault, run));
+fn confirmed_pushes_and_pops_survive_a_power_cut_at_any_step() {
+    at_every_step(Fault::PowerCut, run);
+}
+
+#[test]
+fn confirmed_pushes_and_pops_survive_each_other_fault_at_any_step() {
+    [Fault::Kill, Fault::IoError, Fault::Full].into_iter().for_each(|fault| at_every_step(fault, run));
 }
 
 #[test]

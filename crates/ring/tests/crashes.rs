@@ -117,7 +117,7 @@ fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
 }
 
 #[test]
-fn confirmed_records_survive_a_power_cut_at_every_step() {
+fn confirmed_records_survive_a_power_cut_at_any_step() {
     at_every_step(Fault::PowerCut, run);
 }
 

@@ -164,6 +164,10 @@ impl<M: Memory> Chunk<M> {
         loop {
             let word = self.memory.u64_at(CLAIM).load(Acquire);
             let (generation, used) = split(word);
+            // It is retired, or somebody has scribbled on it.
+            if !used.is_multiple_of(8) {
+                return None;
+            }
             let (wants_rewind, may_append) = match rewind {
                 Rewind::Past(limit) => (used > last_start || used + span > limit, used <= last_start),
                 Rewind::OrRefuse => (true, used == 0),

@@ -25,6 +25,8 @@ const CELLS: usize = 640;
 
 pub const MAX_NAME_BYTES: usize = 255;
 const ENDED: u64 = 1;
+/// Centuries away, at any speed.
+const MAX_POSITION: u64 = 1 << 62;
 /// A state word, then the handle's six words, each as `lap << 32 | word`.
 const CELL_BYTES: usize = 64;
 
@@ -32,6 +34,8 @@ const CELL_BYTES: usize = 64;
 pub enum Refusal {
     Full,
     Ended,
+    /// The memory holds what no run of the protocol leaves.
+    Corrupt,
 }
 
 #[derive(Debug, PartialEq)]
@@ -107,6 +111,10 @@ impl<M: Memory> Queue<M> {
                 self.memory.prefetch(self.cell_at(position + 1));
                 return Ok(());
             }
+            // The head is read first, and never passes the tail. If it had, the queue would never be full.
+            if taken && self.head() > self.memory.u64_at(TAIL).load(Acquire) >> 1 {
+                return Err(Refusal::Corrupt);
+            }
         }
     }
 
@@ -114,7 +122,7 @@ impl<M: Memory> Queue<M> {
     pub fn pop(&self) -> Popped {
         let mut patience = M::PATIENCE;
         loop {
-            let head = self.head();
+            let head @ ..MAX_POSITION = self.head() else { return Popped::Corrupt };
             // Pairs with the publishing swap in `fill`.
             let state = self.cell_word(head, 0).load(Acquire);
             if state == published(head) || state == skipped(head) {

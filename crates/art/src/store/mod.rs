@@ -231,6 +231,11 @@ impl BlobStore {
         self.0.refresh(true)
     }
 
+    /// Refuses all further changes, and commits none of those since the last flush, even at the close.
+    pub(crate) fn abandon(&self) {
+        let _ = self.0.stop.set(Error::Closed);
+    }
+
     /// Names the blob's place as damaged, for a fault that its checksum does not show.
     pub(crate) fn damage(&self, id: BlobId, fault: &'static str) -> Error {
         match self.0.find(id) {

@@ -47,11 +47,7 @@ impl Engine {
         if options.read_only {
             return engine.catch_up().map(|()| engine);
         }
-        let head = Head::read(&engine.shards.storage.store)?;
-        engine.check_log_covers(head.address)?;
-        engine.shards.reset(head)?;
-        engine.checkpoints.start_at(head);
-        engine.replay(head.address..engine.log.durable())?;
+        engine.recover().inspect_err(|_| engine.shards.storage.store.abandon())?;
         if options.background_checkpoints {
             engine.start_checkpoints()?;
         }
@@ -166,6 +162,14 @@ impl Engine {
         drop(turn);
         self.checkpoints.end_thread();
         outcome.map_err(from_log)
+    }
+
+    fn recover(&self) -> Result<()> {
+        let head = Head::read(&self.shards.storage.store)?;
+        self.check_log_covers(head.address)?;
+        self.shards.reset(head)?;
+        self.checkpoints.start_at(head);
+        self.replay(head.address..self.log.durable())
     }
 
     #[inline]

@@ -79,13 +79,15 @@ fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
 }
 
 #[test]
-fn a_power_cut_or_a_kill_at_any_step_keeps_an_unbroken_run_of_whole_writes() {
-    [Fault::PowerCut, Fault::Kill].into_iter().for_each(|fault| at_every_step_of(SEEDS, fault, run));
+fn a_power_cut_at_any_step_keeps_an_unbroken_run_of_whole_writes() {
+    at_every_step_of(SEEDS, Fault::PowerCut, run);
 }
 
 #[test]
-fn a_failed_call_or_a_full_disk_at_any_step_keeps_an_unbroken_run_of_whole_writes() {
-    [Fault::IoError, Fault::Full].into_iter().for_each(|fault| at_every_step_of(SEEDS, fault, run));
+fn a_kill_a_failed_call_or_a_full_disk_at_any_step_keeps_an_unbroken_run_of_whole_writes() {
+    [Fault::Kill, Fault::IoError, Fault::Full]
+        .into_iter()
+        .for_each(|fault| at_every_step_of(SEEDS, fault, run));
 }
 
 #[test]

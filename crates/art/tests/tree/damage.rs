@@ -128,3 +128,26 @@ fn spoiled_blobs_with_good_checksums_are_refused_or_work_as_a_tree() -> Result<(
     assert!(refused > 100, "only {refused} were refused");
     Ok(())
 }
+
+#[test]
+fn an_opening_that_fails_in_its_replay_commits_nothing() -> Result<()> {
+    let disk = Disk::new(0);
+    fill(Tree::open_in(disk.folder(), CRAMPED)?)?;
+    let tree = Tree::open_in(disk.folder(), CRAMPED)?;
+    tree.put(b"large too", &[8; 40_000])?;
+    tree.rename(b"large too", b"larger", false)?;
+    tree.put(&[20], b"into the blob that is lost").and_then(|()| tree.flush())?;
+    disk.kill();
+    let open_store = || BlobStore::open_in(disk.folder().subfolder("blobs", false)?, StoreOptions::default());
+    let store = open_store()?;
+    for id in store.ids() {
+        if store.read(id)?.is_some_and(|blob| blob.windows(100).any(|bytes| bytes == [20; 100])) {
+            store.delete(id)?;
+        }
+    }
+    let before = store.ids();
+    store.close()?;
+    assert!(matches!(Tree::open_in(disk.folder(), CRAMPED), Err(Error::Corrupt { .. })));
+    assert_eq!(open_store()?.ids(), before);
+    Ok(())
+}

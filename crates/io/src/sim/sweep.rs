@@ -8,7 +8,7 @@ use super::{Disk, Fault};
 use crate::error::{Error, Result};
 
 /// `run` takes a seed, a step and the fault, and says whether the scenario got as far as that step.
-/// The variable `SIM_SEEDS` sets the number of seeds. A failure prints the call that replays it.
+/// `SIM_RUNS` asks for at least so many runs, and `SOAK_SEED` for other seeds. A failure prints the call that replays it.
 pub fn at_every_step<E: Debug>(fault: Fault, run: impl Fn(u64, u64, Fault) -> std::result::Result<bool, E>) {
     at_every_step_of(20, fault, run);
 }
@@ -19,15 +19,20 @@ pub fn at_every_step_of<E: Debug>(
     fault: Fault,
     run: impl Fn(u64, u64, Fault) -> std::result::Result<bool, E>,
 ) {
-    let seeds =
-        std::env::var("SIM_SEEDS").map_or(usual_seeds, |seeds| seeds.parse().expect("a number of seeds"));
+    let number_in = |name| std::env::var(name).ok().map(|text| text.parse::<u64>().expect("a number"));
+    let (first_seed, least_runs) =
+        ((number_in("SOAK_SEED").unwrap_or(1).wrapping_sub(1)) << 20, number_in("SIM_RUNS").unwrap_or(0));
     let has_struck = |seed, step| {
         let _replay = Replay { seed, step, fault };
         run(seed, step, fault).expect("a store that opens")
     };
-    let runs: usize = (0..seeds).map(|seed| (0..).take_while(|&step| has_struck(seed, step)).count()).sum();
-    assert!(runs as u64 > 20 * seeds, "only {runs} runs");
-    println!("{runs} runs");
+    let (mut seeds, mut runs) = (0, 0);
+    while seeds < usual_seeds || runs < least_runs {
+        runs += (0..).take_while(|&step| has_struck(first_seed.wrapping_add(seeds), step)).count() as u64;
+        seeds += 1;
+        assert!(seeds < usual_seeds || runs > 20 * seeds, "only {runs} runs");
+    }
+    println!("{runs} runs with {fault:?}");
 }
 
 impl Disk {

@@ -1,0 +1,336 @@
+// Random calls on all of the public interface. Most arguments are right, so that the calls get somewhere; the rest
+// are wrong, closed, detached or forged. Paths are relative, and every name starts with the prefix.
+
+import assert from 'node:assert/strict'
+
+import { AppendLog, BlobStore, BStack, BytekeelError, Handle, PathTree, SharedArena } from 'bytekeel'
+
+import { idOf, KIB, MIB, seeded } from './common.mjs'
+
+const STORE = { open: 'path io', openSync: 'path io' }
+const FILE_BACKED = { refresh: '', stats: '', flush: '', flushSync: '' }
+
+/** For each kind of object, the kinds of its methods' arguments. An object's kind is known by its first method. */
+const STATICS = new Map([
+  [SharedArena, { create: 'name arena', attach: 'name', open: 'name arena', heap: 'arena', remove: 'name' }],
+  [Handle, { from: 'handle', fromBytes: 'bytes' }],
+  ...[AppendLog, BlobStore, PathTree].map((Store) => [Store, STORE]),
+  [BStack, { open: 'path', openSync: 'path' }],
+])
+const METHODS = [
+  {
+    reserve: 'size',
+    append: 'bytes readers',
+    appendWhenReady: 'bytes wait',
+    resolve: 'handle',
+    resolveInto: 'handle target',
+    view: 'handle',
+    acknowledge: 'handle',
+    cleanup: '',
+    channel: 'name',
+    stats: '',
+    chunks: '',
+  },
+  {
+    trySend: 'bytes',
+    send: 'bytes wait',
+    sendHandle: 'handle wait',
+    messages: 'signal',
+    handles: 'signal',
+    receive: 'wait',
+    tryReceive: '',
+    length: '',
+  },
+  { commit: 'size', abort: '', bytes: '' },
+  { release: '', bytes: '' },
+  { toBytes: '', equals: 'handle', isExpired: 'size', toString: '', ageMs: '' },
+  {
+    follow: 'from',
+    put: 'bytes',
+    append: 'bytes',
+    writable: '',
+    read: 'address',
+    records: 'from',
+    trim: 'address',
+    trimSync: 'address',
+    ...FILE_BACKED,
+  },
+  {
+    peek: 'size',
+    push: 'bytes',
+    pushSync: 'bytes',
+    pop: 'size',
+    popSync: 'size',
+    get: 'size size',
+    length: '',
+    refresh: '',
+  },
+  {
+    ids: '',
+    write: 'id bytes',
+    writeSync: 'id bytes',
+    read: 'id',
+    readSync: 'id',
+    readIntoSync: 'id target',
+    delete: 'id',
+    has: 'id',
+    size: '',
+    ...FILE_BACKED,
+  },
+  {
+    longestPrefix: 'key',
+    get: 'key',
+    has: 'key',
+    put: 'key bytes',
+    delete: 'key',
+    batch: 'batch',
+    rename: 'key key',
+    entries: 'range',
+    keys: 'range',
+    list: 'key',
+    count: 'key',
+    deletePrefix: 'key',
+    renamePrefix: 'key key',
+    checkpoint: '',
+    backup: 'path',
+    size: '',
+    ...FILE_BACKED,
+  },
+  { next: '', return: '' },
+  { cork: '', write: 'bytes', end: '', destroy: '', uncork: '' },
+]
+const MOST_OBJECTS = 24
+const TRAP = Object.assign(new Error('thrown by an argument'), { code: 'TRAP' })
+
+export class Monkey {
+  /** The calls that returned, and by their codes those that failed. */
+  outcomes = { returned: 0 }
+  #objects = []
+  #handles = []
+  #buffers = [Buffer.alloc(8)]
+  #addresses = [0]
+  #isDone = false
+  #below
+  #prefix
+
+  constructor(prefix, seed) {
+    this.#prefix = prefix
+    this.#below = seeded(seed)
+  }
+
+  async run(calls) {
+    for (let count = 0; count < calls; count++) {
+      this.#call()
+      if (this.#below(20) === 0) await new Promise(setImmediate)
+    }
+  }
+
+  async closeAll() {
+    this.#isDone = true
+    await Promise.all(this.#objects.splice(0).map((object) => this.#end(object)))
+  }
+
+  #call() {
+    const target =
+      this.#objects.length > 0 && this.#below(12) > 0
+        ? this.#pick(this.#objects)
+        : this.#pick([...STATICS.keys()])
+    if (this.#below(60) === 0) return this.#end(target)
+    const [name, kinds] = this.#pick(Object.entries(STATICS.get(target) ?? methodsOf(target)))
+    const args = kinds
+      .split(' ')
+      .map((kind) => (this.#below(6) === 0 ? this.#wrong(target) : this.#right(kind, target)))
+    const self = this.#below(50) === 0 ? this.#wrong(target) : target
+    const isMisapplied = self !== target || 'cork' in target
+    this.#attempt(
+      () => (typeof target[name] === 'function' ? target[name].apply(self, args) : target[name]),
+      isMisapplied,
+    )
+  }
+
+  #attempt(call, isMisapplied = false) {
+    const judge = (error) => {
+      // The language's own check, of a method on another kind of object; or a revoked proxy's.
+      const isLanguages = error instanceof TypeError && (isMisapplied || error.message.includes('revoked'))
+      const code = error?.name === 'AbortError' ? 'ABORT_ERR' : (error?.code ?? (isLanguages && 'TypeError'))
+      assert(
+        /^(ERR_[A-Z_]+|ABORT_ERR|TRAP|TypeError)$/.test(code) &&
+          !/internal error|Node-API/.test(error.message),
+        error,
+      )
+      assert(!(error instanceof BytekeelError && code === 'ERR_CORRUPT'), error)
+      this.outcomes[code] = (this.outcomes[code] ?? 0) + 1
+    }
+    try {
+      const result = call()
+      return result instanceof Promise
+        ? result.then((value) => this.#keep(value, isMisapplied), judge)
+        : this.#keep(result, isMisapplied)
+    } catch (error) {
+      return judge(error)
+    }
+  }
+
+  #keep(result, isMisapplied) {
+    this.outcomes.returned++
+    const remember = (list) => list.push(result) > MOST_OBJECTS && list.splice(this.#below(list.length), 1)[0]
+    if (typeof result === 'number') remember(this.#addresses)
+    if (typeof result !== 'object' || result === null || isMisapplied) return
+    if (result instanceof Handle) remember(this.#handles)
+    if (Buffer.isBuffer(result)) return void remember(this.#buffers)
+    if (methodsOf(result) === undefined) return
+    result.on?.('error', () => {})
+    const evicted = this.#isDone ? result : remember(this.#objects)
+    if (evicted) this.#end(evicted)
+  }
+
+  #end(object) {
+    const name =
+      this.#pick(['close', 'closeSync', 'end'].filter((ending) => ending in object)) ?? Symbol.dispose
+    return this.#attempt(() => object[name]?.())
+  }
+
+  #right(kind, target) {
+    const makers = {
+      name: () => `${this.#prefix}.${this.#below(3)}`,
+      path: () => `${this.#below(10) > 0 ? (target.name ?? 'backup') : 'mixed'}${this.#below(3)}`,
+      arena: () => ({
+        chunkSize: 64 * KIB,
+        maxChunks: 8,
+        decayMs: this.#below(9),
+        ttlMs: 1 + this.#below(50),
+      }),
+      io: () => this.#pick([{}, {}, { readOnly: true }, { io: 'threads' }, { direct: false }]),
+      bytes: () =>
+        this.#pick([
+          '',
+          'é',
+          this.#pick(this.#buffers),
+          Buffer.alloc(this.#below(100 * KIB)),
+          new Float64Array(3),
+          new SharedArrayBuffer(24),
+        ]),
+      target: () => (this.#below(4) > 0 ? Buffer.alloc(100 * KIB) : this.#pick(this.#buffers)),
+      handle: () => this.#pick(this.#handles),
+      size: () => this.#below(this.#pick([10, 100 * KIB])),
+      address: () => this.#pick(this.#addresses),
+      from: () => ({ from: this.#pick(this.#addresses) }),
+      readers: () => ({ readers: 1 + this.#below(2) }),
+      wait: () => this.#pick([{}, { timeoutMs: this.#below(3) }, { signal: AbortSignal.abort() }]),
+      signal: () => this.#pick([{}, { signal: AbortSignal.abort() }]),
+      id: () => idOf(this.#below(4)),
+      key: () =>
+        this.#pick(['', 'a', 'a/', `a/${this.#below(50)}`, `b/${this.#below(50)}`, Buffer.of(0xff, 0)]),
+      range: () => ({ [this.#pick(['prefix', 'gt', 'lte'])]: makers.key(), reverse: this.#below(2) > 0 }),
+      batch: () =>
+        ['check', 'put', 'del']
+          .slice(this.#below(2))
+          .map((type) => ({
+            type,
+            key: makers.key(),
+            value: this.#below(6) > 0 ? makers.bytes() : this.#wrong(target),
+          })),
+    }
+    return makers[kind]?.()
+  }
+
+  #wrong(target) {
+    const sabotage = () =>
+      this.#pick([
+        () => this.#end(target),
+        () => detach(this.#pick(this.#buffers)),
+        () => assert(false, TRAP),
+      ])()
+    const makers = [
+      () =>
+        this.#pick([
+          undefined,
+          null,
+          true,
+          1n,
+          Symbol('wrong'),
+          [],
+          [[]],
+          {},
+          () => {},
+          Object.create(null),
+          new Date(),
+        ]),
+      () => this.#pick([-1, -0, 0.5, NaN, Infinity, 2 ** 31, 2 ** 32, 2 ** 53, 1e300]),
+      () => this.#prefix + this.#pick(['\0', '\ud800', 'x'.repeat(9000), 'é'.repeat(MIB)]),
+      () => this.#pick(this.#objects),
+      () => Object.create(Object.getPrototypeOf(this.#pick(this.#objects) ?? {})),
+      () => detach(new Uint8Array(24)),
+      () => detach(new DataView(new ArrayBuffer(24), 8)),
+      () => shrunk(),
+      () =>
+        Object.defineProperties(new Uint8Array(24), {
+          length: { value: 2 ** 30 },
+          byteLength: { value: 2 ** 30 },
+          byteOffset: { value: 2 ** 30 },
+        }),
+      () => new Proxy(this.#pick([Buffer.alloc(24), {}, []]), {}),
+      () => revoked(),
+      () => ({
+        ...this.#pick(this.#handles),
+        [this.#pick(['pageId', 'offset', 'size', 'generation', 'timestamp'])]: this.#pick([
+          0,
+          8,
+          2 ** 31,
+          2 ** 32 - 8,
+          -1,
+        ]),
+      }),
+      () => ({
+        [this.#pick([
+          'readers',
+          'signal',
+          'from',
+          'limit',
+          'io',
+          'cacheBytes',
+          'buffers',
+          'ttlMs',
+          'unknown',
+        ])]: this.#pick([-1, NaN, 2 ** 64, {}, null, '']),
+      }),
+      () =>
+        Object.defineProperty({}, this.#pick(['readers', 'timeoutMs', 'from', 'prefix', 'pageId']), {
+          enumerable: true,
+          get: () => void sabotage(),
+        }),
+    ]
+    return this.#pick(makers)()
+  }
+
+  #pick(list) {
+    return list[this.#below(Math.max(list.length, 1))]
+  }
+}
+
+function methodsOf(object) {
+  return METHODS.find((methods) => typeof object[Object.keys(methods)[0]] === 'function')
+}
+
+function detach(bytes) {
+  try {
+    structuredClone(undefined, { transfer: [bytes.buffer] })
+  } catch {
+    // Pooled memory cannot be.
+  }
+  return bytes
+}
+
+/** A view that has come to lie outside its buffer. */
+function shrunk() {
+  const memory = new ArrayBuffer(MIB, { maxByteLength: MIB })
+  const bytes = new Uint8Array(memory, KIB, 100 * KIB)
+  memory.resize(0)
+  return bytes
+}
+
+function revoked() {
+  const { proxy, revoke } = Proxy.revocable({}, {})
+  revoke()
+  return proxy
+}

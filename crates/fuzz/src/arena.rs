@@ -1,0 +1,115 @@
+//! The arena's control object and chunks, which are files on Linux alone; and handles.
+
+use std::fs;
+use std::num::NonZeroU16;
+
+use bytekeel_arena::{Arena, Handle, Options, Result};
+
+use crate::edit::{Edit, edits_in};
+
+const CHUNK_BYTES: u32 = 64 << 10;
+const TABLE_AT: usize = 8320;
+const FIRST_CHANNEL_AT: usize = 12 << 10;
+
+/// Removes an arena's files, whatever they have come to hold.
+struct Leftovers(String);
+
+/// Whoever attaches gets errors at worst. The blobs have no checksum, so any bytes may be read.
+pub fn arena(input: &[u8]) {
+    let Leftovers(name) = &Leftovers(format!("fuzz{}", std::process::id()));
+    let options = Options { persist: Some(true), ..small() };
+    let handles = Arena::create(name, &options).and_then(|arena| fill(&arena)).expect("an arena to spoil");
+    edits_in(input).for_each(|edit| spoil(name, edit));
+
+    let _ = Arena::survey(name);
+    // Larger settings are as sound, and would only take memory and time.
+    let is_small =
+        |arena: &Arena| arena.settings().chunk_size <= 1 << 20 && arena.settings().max_chunks <= 16;
+    if let Some(arena) = Arena::attach(name).ok().filter(is_small) {
+        handles.iter().for_each(|handle| drop(take(&arena, handle)));
+        for channel in ["one", "two"].into_iter().filter_map(|name| arena.channel(name, 4).ok()) {
+            for size in [0, 100, 40_000, 40_000, 70_000] {
+                let _ = (channel.try_send(&vec![1; size]), channel.len());
+                let _ = channel.try_receive().map(|handle| handle.map(|handle| take(&arena, &handle)));
+            }
+        }
+        let _ = arena.reserve(1000, NonZeroU16::MAX).and_then(|room| room.commit(10));
+        let _ = (arena.cleanup(), arena.stats(), arena.chunks());
+    }
+    let _ = Arena::remove(name);
+}
+
+/// A handle that was not issued names nothing, and changes nothing.
+pub fn handle(input: &[u8]) {
+    let run = || -> Result<()> {
+        let arena = Arena::heap(&small())?;
+        let issued = fill(&arena)?;
+        let mut forged: Vec<_> = issued.iter().map(|handle| handle.to_bytes()).collect();
+        for edit in edits_in(input) {
+            edit.overwrite(&mut forged[edit.part % issued.len()]);
+            let handle = Handle::from_bytes(forged[edit.part % issued.len()]);
+            if !issued.contains(&handle) {
+                assert!(arena.channel("one", 4)?.try_send_handle(&handle).is_err());
+                assert_eq!(take(&arena, &handle)?, [false; 3]);
+            }
+        }
+        issued.iter().try_for_each(|handle| take(&arena, handle).map(|found| assert_eq!(found, [true; 3])))
+    };
+    run().expect("an arena that works");
+}
+
+fn small() -> Options {
+    Options {
+        chunk_size: Some(CHUNK_BYTES),
+        max_chunks: Some(4),
+        prefetch_threshold: Some(1.0),
+        ..Default::default()
+    }
+}
+
+/// Two chunks, and a channel that has gone round once.
+fn fill(arena: &Arena) -> Result<Vec<Handle>> {
+    let channel = arena.channel("one", 4)?;
+    let handles = [0, 8, 100, 40_000, 40_000].map(|size| arena.append(&vec![0; size]));
+    let handles = handles.into_iter().collect::<Result<Vec<_>>>()?;
+    handles
+        .iter()
+        .try_for_each(|handle| channel.try_send_handle(handle).and(channel.try_receive()).map(drop))?;
+    handles[..2].iter().try_for_each(|handle| channel.try_send_handle(handle))?;
+    Ok(handles)
+}
+
+fn take(arena: &Arena, handle: &Handle) -> Result<[bool; 3]> {
+    let view = arena.view(handle)?;
+    Ok([view.is_some(), arena.resolve(handle)?.is_some(), arena.acknowledge(handle)?])
+}
+
+/// Most of each object is unused, so an edit goes to one of the stretches that mean something.
+fn spoil(name: &str, edit: Edit) {
+    let (object, start, len) = match edit.part % 8 {
+        0 | 1 => ("ctrl", 0, 144),
+        2 => ("ctrl", TABLE_AT, 40),
+        3 => ("ctrl", FIRST_CHANNEL_AT, 264),
+        4 => ("ctrl", FIRST_CHANNEL_AT + 640, 256),
+        5 | 6 => ("data_0", 0, 128),
+        _ => ("data_1", 0, 80),
+    };
+    let path = format!("/dev/shm/{name}_{object}");
+    let mut bytes = fs::read(&path).expect("an object");
+    if edit.part >> 4 == 0xF {
+        bytes.truncate(edit.offset);
+    } else if let Some(stretch) = bytes.get_mut(start..start + len) {
+        edit.overwrite(stretch);
+    }
+    fs::write(path, bytes).expect("an edit");
+}
+
+impl Drop for Leftovers {
+    fn drop(&mut self) {
+        let objects = fs::read_dir("/dev/shm").into_iter().flatten().flatten();
+        let prefix = format!("{}_", self.0);
+        for object in objects.filter(|object| object.file_name().to_string_lossy().starts_with(&prefix)) {
+            let _ = fs::remove_file(object.path());
+        }
+    }
+}
