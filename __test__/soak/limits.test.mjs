@@ -100,11 +100,16 @@ limit(
   longTest,
 )
 
-limit('bytes waiting for room in an arena', 256 * MIB, OUT_OF_MEMORY, () => (size) => {
+// A call is taken while less than the limit waits.
+limit('bytes waiting for room in an arena', 256 * MIB - 1, OUT_OF_MEMORY, () => (size) => {
   const channel = SharedArena.heap().channel('c', { capacity: 1 })
-  const data = Buffer.alloc(size)
   channel.trySend('')
-  return () => Promise.all([channel.send(data), channel.tryReceive()])
+  const waiting = channel.send(Buffer.alloc(size)).catch(() => {})
+  return async () => {
+    const last = channel.send('')
+    channel.end()
+    return Promise.all([waiting, last.catch((error) => error.code === 'ERR_CLOSED' || Promise.reject(error))])
+  }
 })
 
 limit('readers', 65_535, OUT_OF_RANGE, () => (readers) => () => {

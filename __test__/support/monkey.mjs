@@ -3,7 +3,7 @@
 
 import assert from 'node:assert/strict'
 
-import { AppendLog, BlobStore, BStack, BytekeelError, Handle, PathTree, SharedArena } from 'bytekeel'
+import { AppendLog, BlobStore, BStack, Handle, PathTree, SharedArena } from 'bytekeel'
 
 import { idOf, KIB, MIB, seeded } from './common.mjs'
 
@@ -109,6 +109,7 @@ export class Monkey {
   #handles = []
   #buffers = [Buffer.alloc(8)]
   #addresses = [0]
+  #impostors = new WeakSet()
   #isDone = false
   #below
   #prefix
@@ -141,41 +142,39 @@ export class Monkey {
       .split(' ')
       .map((kind) => (this.#below(6) === 0 ? this.#wrong(target) : this.#right(kind, target)))
     const self = this.#below(50) === 0 ? this.#wrong(target) : target
-    const isMisapplied = self !== target || 'cork' in target
-    this.#attempt(
-      () => (typeof target[name] === 'function' ? target[name].apply(self, args) : target[name]),
-      isMisapplied,
-    )
+    // Such an object throws by itself, and Node's streams have their own checks.
+    const mayLackCode = self !== target || 'cork' in target || args.some((arg) => this.#impostors.has(arg))
+    const call = () => (typeof target[name] === 'function' ? target[name].apply(self, args) : target[name])
+    return this.#attempt(call, (result) => this.#keep(result), mayLackCode)
   }
 
-  #attempt(call, isMisapplied = false) {
+  #attempt(call, keep, mayLackCode = false) {
     const judge = (error) => {
-      // The language's own check, of a method on another kind of object; or a revoked proxy's.
-      const isLanguages = error instanceof TypeError && (isMisapplied || error.message.includes('revoked'))
-      const code = error?.name === 'AbortError' ? 'ABORT_ERR' : (error?.code ?? (isLanguages && 'TypeError'))
-      assert(
-        /^(ERR_[A-Z_]+|ABORT_ERR|TRAP|TypeError)$/.test(code) &&
-          !/internal error|Node-API/.test(error.message),
-        error,
-      )
-      assert(!(error instanceof BytekeelError && code === 'ERR_CORRUPT'), error)
+      const code = error.name === 'AbortError' ? 'ABORT_ERR' : (error.code ?? error.name)
+      const isExpected =
+        /^(ERR_[A-Z_]+|ABORT_ERR|TRAP)$/.test(code) || (mayLackCode && /^(Type|Range)Error$/.test(code))
+      assert(isExpected && code !== 'ERR_CORRUPT' && !/internal error|Node-API/.test(error.message), error)
       this.outcomes[code] = (this.outcomes[code] ?? 0) + 1
     }
     try {
       const result = call()
-      return result instanceof Promise
-        ? result.then((value) => this.#keep(value, isMisapplied), judge)
-        : this.#keep(result, isMisapplied)
+      return result instanceof Promise ? result.then(keep, judge) : keep?.(result)
     } catch (error) {
       return judge(error)
     }
   }
 
-  #keep(result, isMisapplied) {
+  #keep(result) {
     this.outcomes.returned++
     const remember = (list) => list.push(result) > MOST_OBJECTS && list.splice(this.#below(list.length), 1)[0]
     if (typeof result === 'number') remember(this.#addresses)
-    if (typeof result !== 'object' || result === null || isMisapplied) return
+    if (
+      typeof result !== 'object' ||
+      result === null ||
+      this.#impostors.has(result) ||
+      this.#objects.includes(result)
+    )
+      return
     if (result instanceof Handle) remember(this.#handles)
     if (Buffer.isBuffer(result)) return void remember(this.#buffers)
     if (methodsOf(result) === undefined) return
@@ -188,6 +187,11 @@ export class Monkey {
     const name =
       this.#pick(['close', 'closeSync', 'end'].filter((ending) => ending in object)) ?? Symbol.dispose
     return this.#attempt(() => object[name]?.())
+  }
+
+  #impostor(object) {
+    this.#impostors.add(object)
+    return object
   }
 
   #right(kind, target) {
@@ -223,13 +227,11 @@ export class Monkey {
         this.#pick(['', 'a', 'a/', `a/${this.#below(50)}`, `b/${this.#below(50)}`, Buffer.of(0xff, 0)]),
       range: () => ({ [this.#pick(['prefix', 'gt', 'lte'])]: makers.key(), reverse: this.#below(2) > 0 }),
       batch: () =>
-        ['check', 'put', 'del']
-          .slice(this.#below(2))
-          .map((type) => ({
-            type,
-            key: makers.key(),
-            value: this.#below(6) > 0 ? makers.bytes() : this.#wrong(target),
-          })),
+        ['check', 'put', 'del'].slice(this.#below(2)).map((type) => ({
+          type,
+          key: makers.key(),
+          value: this.#below(6) > 0 ? makers.bytes() : this.#pick([null, 7, detach(new Uint8Array(24))]),
+        })),
     }
     return makers[kind]?.()
   }
@@ -259,18 +261,16 @@ export class Monkey {
       () => this.#pick([-1, -0, 0.5, NaN, Infinity, 2 ** 31, 2 ** 32, 2 ** 53, 1e300]),
       () => this.#prefix + this.#pick(['\0', '\ud800', 'x'.repeat(9000), 'é'.repeat(MIB)]),
       () => this.#pick(this.#objects),
-      () => Object.create(Object.getPrototypeOf(this.#pick(this.#objects) ?? {})),
+      () => this.#impostor(Object.create(Object.getPrototypeOf(this.#pick(this.#objects) ?? {}))),
       () => detach(new Uint8Array(24)),
       () => detach(new DataView(new ArrayBuffer(24), 8)),
       () => shrunk(),
       () =>
-        Object.defineProperties(new Uint8Array(24), {
-          length: { value: 2 ** 30 },
-          byteLength: { value: 2 ** 30 },
-          byteOffset: { value: 2 ** 30 },
-        }),
-      () => new Proxy(this.#pick([Buffer.alloc(24), {}, []]), {}),
-      () => revoked(),
+        this.#impostor(
+          Object.defineProperties(new Uint8Array(24), { length: { value: MIB }, byteLength: { value: MIB } }),
+        ),
+      () => this.#impostor(new Proxy(this.#pick([Buffer.alloc(24), {}, []]), {})),
+      () => this.#impostor(revoked()),
       () => ({
         ...this.#pick(this.#handles),
         [this.#pick(['pageId', 'offset', 'size', 'generation', 'timestamp'])]: this.#pick([

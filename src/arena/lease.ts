@@ -36,16 +36,16 @@ export function openView(opener: Opener, handle: Handle): View | undefined {
   const id = ++lastLeaseId
   handle.toWords(sharedWords)
   const memory = native.view(opener.id, id)
-  return memory === null ? undefined : new ArenaView(opener, id, memory)
+  return memory === null ? undefined : new ArenaView(new Lease(opener, id, memory))
 }
 
 export function reserve(opener: Opener, size: number, readers: number): Reservation {
   const id = ++lastLeaseId
-  return new ArenaReservation(opener, id, native.reserve(opener.id, id, size, readers))
+  return new ArenaReservation(new Lease(opener, id, native.reserve(opener.id, id, size, readers)))
 }
 
 class Lease {
-  protected readonly opener: Opener
+  readonly opener: Opener
   readonly #id: number
   #bytes: Buffer | undefined
 
@@ -60,12 +60,12 @@ class Lease {
     return this.isActive && this.#bytes !== undefined ? this.#bytes : Buffer.alloc(0)
   }
 
-  protected get isActive(): boolean {
+  get isActive(): boolean {
     return this.#bytes !== undefined && this.opener.isOpen
   }
 
   /** Ends the lease by a native call, unless it has ended. */
-  protected end(finish: (id: number) => void): void {
+  end(finish: (id: number) => void = native.endLease): void {
     if (this.#bytes === undefined) return
     forgotten.unregister(this)
     try {
@@ -74,35 +74,59 @@ class Lease {
       this.#bytes = undefined
     }
   }
+}
+
+class ArenaView implements View {
+  readonly #lease: Lease
+
+  constructor(lease: Lease) {
+    this.#lease = lease
+  }
+
+  get bytes(): Buffer {
+    return this.#lease.bytes
+  }
+
+  release(): void {
+    this.#lease.end()
+  }
 
   [Symbol.dispose](): void {
-    this.end(native.endLease)
+    this.#lease.end()
   }
 }
 
-class ArenaView extends Lease implements View {
-  release(): void {
-    this.end(native.endLease)
-  }
-}
+class ArenaReservation implements Reservation {
+  readonly #lease: Lease
+  readonly #size: number
 
-class ArenaReservation extends Lease implements Reservation {
-  readonly #size: number = this.bytes.length
+  constructor(lease: Lease) {
+    this.#lease = lease
+    this.#size = lease.bytes.length
+  }
+
+  get bytes(): Buffer {
+    return this.#lease.bytes
+  }
 
   commit(size: number = this.#size): Handle {
-    this.opener.checkOpen()
-    if (!this.isActive) {
+    const { opener, isActive } = this.#lease
+    opener.checkOpen()
+    if (!isActive)
       throw new BytekeelError(
         'ERR_CLOSED',
-        `${this.opener.subject}: the reservation was committed or aborted already`,
+        `${opener.subject}: the reservation was committed or aborted already`,
       )
-    }
     integerIn(0, this.#size)(size, 'size')
-    this.end((id: number): void => native.commit(id, size))
+    this.#lease.end((id: number): void => native.commit(id, size))
     return Handle.fromWords(sharedWords)
   }
 
   abort(): void {
-    this.end(native.endLease)
+    this.#lease.end()
+  }
+
+  [Symbol.dispose](): void {
+    this.#lease.end()
   }
 }

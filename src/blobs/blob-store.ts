@@ -1,11 +1,11 @@
 // Blobs of up to 512 KiB under 16-byte ids, in a folder.
 
-import { checkOptions } from '../arguments'
 import { type Bytes, toBytes, toTarget } from '../bytes'
 import { outOfRange } from '../errors'
 import { FileBacked } from '../files/file-backed'
 import { StoreOpener } from '../files/opener'
-import { IO_CHECKS, type IoOptions, type IoStats, type Path, toAbsolutePath } from '../files/options'
+import { Opening } from '../files/opening'
+import { IO_CHECKS, type IoOptions, type IoStats, type Path } from '../files/options'
 import { outcomeOf } from '../jobs'
 import { hot, native } from '../native'
 import { type BlobId, ID_BYTES, passId } from './blob-id'
@@ -19,6 +19,13 @@ export interface BlobStoreStats extends IoStats {
   /** The length of the data file. It has holes, so it takes less of the disk. */
   fileBytes: number
 }
+
+const opening = new Opening<IoOptions, StoreOpener>({
+  pathName: 'directory',
+  checks: IO_CHECKS,
+  openNatively: native.openBlobStore,
+  makeOpener: (id: number, path: string): StoreOpener => new StoreOpener('blob store', id, path),
+})
 
 /** Checksummed, copy-on-write blobs. A crash goes back exactly to the last flush. */
 export class BlobStore extends FileBacked {
@@ -34,15 +41,12 @@ export class BlobStore extends FileBacked {
 
   /** Creates the store and its folders where they are missing, unless read-only. */
   static async open(directory: Path, options?: IoOptions): Promise<BlobStore> {
-    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, IO_CHECKS)]
-    const [id] = await outcomeOf<number[]>(native.openBlobStore(path, checked, false))
-    return new BlobStore(new StoreOpener('blob store', id, path))
+    return new BlobStore(await opening.soon(directory, options))
   }
 
   /** The same as open(), blocking. */
   static openSync(directory: Path, options?: IoOptions): BlobStore {
-    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, IO_CHECKS)]
-    return new BlobStore(new StoreOpener('blob store', native.openBlobStore(path, checked, true), path))
+    return new BlobStore(opening.now(directory, options))
   }
 
   /** The number of blobs. */

@@ -6,7 +6,8 @@ import { checkOptions } from '../arguments'
 import { type Bytes, toBytes } from '../bytes'
 import { BytekeelError } from '../errors'
 import { FileBacked } from '../files/file-backed'
-import { type Path, toAbsolutePath } from '../files/options'
+import { Opening } from '../files/opening'
+import type { Path } from '../files/options'
 import { outcomeOf } from '../jobs'
 import { hot, native } from '../native'
 import { Cursor, type LogRecord, readRecord } from './cursor'
@@ -24,6 +25,14 @@ import { writableOf } from './writable'
 
 const { MAX_TEXT_LENGTH } = native
 
+const opening = new Opening<LogOptions, LogOpener>({
+  pathName: 'directory',
+  checks: LOG_CHECKS,
+  openNatively: native.openLog,
+  makeOpener: (id: number, path: string, { readOnly }: LogOptions): LogOpener =>
+    new LogOpener(id, path, readOnly),
+})
+
 /** Checksummed records, appended at the speed of the device. All the threads of a process fill the same ring. */
 export class AppendLog extends FileBacked {
   readonly #opener: LogOpener
@@ -35,15 +44,12 @@ export class AppendLog extends FileBacked {
 
   /** Creates the log and its folders where they are missing, unless read-only. */
   static async open(directory: Path, options?: LogOptions): Promise<AppendLog> {
-    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, LOG_CHECKS)]
-    const [id] = await outcomeOf<number[]>(native.openLog(path, checked, false))
-    return new AppendLog(new LogOpener(id, path, checked.readOnly))
+    return new AppendLog(await opening.soon(directory, options))
   }
 
   /** The same as open(), blocking. */
   static openSync(directory: Path, options?: LogOptions): AppendLog {
-    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, LOG_CHECKS)]
-    return new AppendLog(new LogOpener(native.openLog(path, checked, true), path, checked.readOnly))
+    return new AppendLog(opening.now(directory, options))
   }
 
   /**

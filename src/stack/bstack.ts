@@ -1,12 +1,12 @@
 // A durable byte stack in one file.
 
-import { checkBoolean, checkOptions, type Checks, integerIn } from '../arguments'
+import { checkBoolean, type Checks, integerIn } from '../arguments'
 import { allocate, type Bytes, toBytes } from '../bytes'
 import { FileBacked } from '../files/file-backed'
 import { StoreOpener } from '../files/opener'
-import { type Path, toAbsolutePath } from '../files/options'
+import { Opening } from '../files/opening'
+import type { Path } from '../files/options'
 import { TickGroup } from '../files/tick-group'
-import { outcomeOf } from '../jobs'
 import { hot, native } from '../native'
 
 /** How a stack is opened. */
@@ -33,6 +33,13 @@ class StackOpener extends StoreOpener {
   }
 }
 
+const opening = new Opening<StackOptions, StackOpener>({
+  pathName: 'file',
+  checks: STACK_CHECKS,
+  openNatively: native.openStack,
+  makeOpener: (id: number, path: string): StackOpener => new StackOpener('stack', id, path),
+})
+
 /** Bytes that are pushed and popped at one end, each call durable before it returns. The file has no checksum. */
 export class BStack extends FileBacked {
   readonly #opener: StackOpener
@@ -44,15 +51,12 @@ export class BStack extends FileBacked {
 
   /** Creates the file and its folders where they are missing, unless read-only. */
   static async open(file: Path, options?: StackOptions): Promise<BStack> {
-    const [path, checked] = [toAbsolutePath(file, 'file'), checkOptions(options, STACK_CHECKS)]
-    const [id] = await outcomeOf<number[]>(native.openStack(path, checked, false))
-    return new BStack(new StackOpener('stack', id, path))
+    return new BStack(await opening.soon(file, options))
   }
 
   /** The same as open(), blocking. */
   static openSync(file: Path, options?: StackOptions): BStack {
-    const [path, checked] = [toAbsolutePath(file, 'file'), checkOptions(options, STACK_CHECKS)]
-    return new BStack(new StackOpener('stack', native.openStack(path, checked, true), path))
+    return new BStack(opening.now(file, options))
   }
 
   /** In bytes. Pushes and pops count once they are durable. */

@@ -2,6 +2,7 @@
 
 import { checkOptions } from '../arguments'
 import { FileBacked } from '../files/file-backed'
+import { Opening } from '../files/opening'
 import { type Path, toAbsolutePath } from '../files/options'
 import { outcomeOf } from '../jobs'
 import { native } from '../native'
@@ -21,12 +22,21 @@ import {
   type RangeOptions,
   RENAME_CHECKS,
   TREE_CHECKS,
+  type TreeOptions,
   type TreeStats,
   type ValueEncoding,
   type ValueInput,
   type ValueFor,
 } from './options'
 import { readValue } from './slab'
+
+const opening = new Opening<TreeOptions, TreeOpener>({
+  pathName: 'directory',
+  checks: TREE_CHECKS,
+  openNatively: native.openTree,
+  makeOpener: (id: number, path: string, options: TreeOptions): TreeOpener =>
+    new TreeOpener(id, path, options),
+})
 
 /**
  * An adaptive radix tree on disk. Writes show at once to every thread, and are durable when a later flush()
@@ -51,9 +61,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     E extends ValueEncoding = ValueEncoding,
     F extends KeyEncoding = KeyEncoding,
   >(directory: Path, options?: Encoded<E, F>): Promise<PathTree<ValueFor<V, E>, KeyFor<K, F>>> {
-    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, TREE_CHECKS)]
-    const [id] = await outcomeOf<number[]>(native.openTree(path, checked, false))
-    return new PathTree(new TreeOpener(id, path, checked))
+    return new PathTree(await opening.soon(directory, options))
   }
 
   /** The same as open(), blocking. */
@@ -63,8 +71,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     E extends ValueEncoding = ValueEncoding,
     F extends KeyEncoding = KeyEncoding,
   >(directory: Path, options?: Encoded<E, F>): PathTree<ValueFor<V, E>, KeyFor<K, F>> {
-    const [path, checked] = [toAbsolutePath(directory, 'directory'), checkOptions(options, TREE_CHECKS)]
-    return new PathTree(new TreeOpener(native.openTree(path, checked, true), path, checked))
+    return new PathTree(opening.now(directory, options))
   }
 
   /** The number of keys. */

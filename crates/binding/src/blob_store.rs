@@ -1,10 +1,8 @@
 //! Blob stores. A call that does not end in `Sync` and waits for the disk returns a job.
 
-use std::path::Path;
 use std::sync::Arc;
 
 use bytekeel_art::{BlobId, BlobStore, StoreOptions};
-use bytekeel_io::OsFolder;
 use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Either};
 use napi_derive::napi;
@@ -170,22 +168,23 @@ impl Realm {
 }
 
 fn share(path: &str, asked: &IoOptions) -> Outcome<Share<BlobStore>> {
-    let (subject, path): (Arc<str>, _) = (format!("blob store {path:?}").into(), Path::new(path));
     let options = StoreOptions {
         read_only: asked.read_only.unwrap_or(false),
         backend: backend_named(asked.io.as_deref()),
         direct: asked.direct.unwrap_or(true),
     };
-    if options.read_only {
-        return Share::alone(subject, BlobStore::open(path, options));
-    }
-    let folder = OsFolder::open_or_create(path).map_err(|error| error.explain(&subject))?;
-    let contradiction = |store: &BlobStore| {
-        let is_other_io = options.backend.is_some_and(|backend| backend != store.backend());
-        let is_other_direct = asked.direct.is_some_and(|direct| direct != store.options().direct);
-        is_other_io.then_some("io").or(is_other_direct.then_some("direct"))
+    let differences = |store: &BlobStore| {
+        [
+            ("io", options.backend.is_some_and(|backend| backend != store.backend())),
+            ("direct", asked.direct.is_some_and(|direct| direct != store.options().direct)),
+        ]
     };
-    Share::join(subject, folder.id(), || BlobStore::open_in(Arc::new(folder), options), contradiction)
+    Share::in_folder(
+        ("blob store", path),
+        options.read_only,
+        |folder| BlobStore::open_in(folder, options),
+        differences,
+    )
 }
 
 fn call<T>(

@@ -4,7 +4,7 @@ use std::any::Any;
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Weak};
 
-use bytekeel_io::Identity;
+use bytekeel_io::{Folder, Identity, folder_at};
 use parking_lot::Mutex;
 
 use crate::failure::{Explain, Failure, Outcome};
@@ -36,6 +36,9 @@ macro_rules! engines {
 
 engines!(bytekeel_ring::Log, bytekeel_art::BlobStore, bytekeel_art::Tree);
 
+/// Each option, and whether an opener contradicts the running engine in it. One that is left out agrees with any.
+pub type Differences<const N: usize> = [(&'static str, bool); N];
+
 /// One path's engine, and the number of its shares. It is locked while that opens or closes.
 type Berth = Mutex<Option<(Arc<dyn Engine>, usize)>>;
 
@@ -62,12 +65,27 @@ impl<E: Engine> Share<E> {
         Ok(Self { engine, subject, tie: Tie::Alone })
     }
 
-    /// `contradiction` names an option of this opener's that a running engine does not have.
-    pub fn join<X: Explain>(
+    /// A reader alone, or a writer with all others of that folder.
+    pub fn in_folder<X: Explain, const N: usize>(
+        (kind, path): (&str, &str),
+        read_only: bool,
+        open: impl FnOnce(Arc<dyn Folder>) -> Result<E, X>,
+        differences: impl FnOnce(&E) -> Differences<N>,
+    ) -> Outcome<Self> {
+        let subject = subject_of(kind, path);
+        let folder = folder_at(path.as_ref(), read_only).map_err(|error| error.explain(&subject))?;
+        if read_only {
+            Self::alone(subject, open(folder))
+        } else {
+            Self::join(subject, folder.id(), || open(folder), differences)
+        }
+    }
+
+    pub fn join<X: Explain, const N: usize>(
         subject: Arc<str>,
         identity: Identity,
         open: impl FnOnce() -> Result<E, X>,
-        contradiction: impl FnOnce(&E) -> Option<&'static str>,
+        differences: impl FnOnce(&E) -> Differences<N>,
     ) -> Outcome<Self> {
         let berth = berth_of(identity);
         let mut running = berth.lock();
@@ -83,7 +101,7 @@ impl<E: Engine> Share<E> {
                 let engine = (Arc::clone(engine) as Arc<dyn Any + Send + Sync>)
                     .downcast()
                     .map_err(|_| other_kind())?;
-                if let Some(name) = contradiction(&engine) {
+                if let Some((name, _)) = differences(&engine).into_iter().find(|&(_, differs)| differs) {
                     let message = format!(
                         "{subject}: it is open in this process with another {name}; leave that option out"
                     );
@@ -137,6 +155,11 @@ pub fn close_all() {
             let _ = engine.close("");
         }
     }
+}
+
+/// How messages name a store.
+pub fn subject_of(kind: &str, path: &str) -> Arc<str> {
+    format!("{kind} {path:?}").into()
 }
 
 fn berth_of(identity: Identity) -> Arc<Berth> {

@@ -9,7 +9,7 @@ use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
 
 use crate::arena::{self, list_with};
-use crate::engines::Share;
+use crate::engines::{Share, subject_of};
 use crate::realm;
 use crate::reports::{ArenaSettings, ChunkInfo, Listing};
 use crate::tree::OpenTree;
@@ -77,7 +77,7 @@ pub fn open_damaged_tree(env: Env, path: String) -> napi::Result<DamagedTree> {
             losses.extend(found.into_iter().map(TreeLoss::from));
             tree
         });
-        let (id, share) = (realm.new_id(), Share::alone(format!("tree {path:?}").into(), tree)?);
+        let (id, share) = (realm.new_id(), Share::alone(subject_of("tree", &path), tree)?);
         realm.trees.insert(id, OpenTree::new(share));
         Ok(DamagedTree { id, losses })
     })

@@ -1,9 +1,7 @@
 //! Opening and writing logs. A call that does not end in `Sync` and may wait returns a job.
 
-use std::path::Path;
 use std::sync::{Arc, OnceLock};
 
-use bytekeel_io::OsFolder;
 use bytekeel_ring::{Log, Queued};
 use napi::Env;
 use napi_derive::napi;
@@ -103,16 +101,10 @@ impl Realm {
     }
 }
 
-fn share(path: &str, options: &LogOptions) -> Outcome<Share<Log>> {
-    let (subject, path): (Arc<str>, _) = (format!("log {path:?}").into(), Path::new(path));
-    if options.read_only == Some(true) {
-        return Share::alone(subject, Log::open_read_only(path));
-    }
-    let folder = OsFolder::open_or_create(path).map_err(|error| error.explain(&subject))?;
-    Share::join(
-        subject,
-        folder.id(),
-        || Log::open_in(Arc::new(folder), &options.settle()),
-        |log| options.contradiction(log),
-    )
+fn share(path: &str, asked: &LogOptions) -> Outcome<Share<Log>> {
+    let read_only = asked.read_only.unwrap_or(false);
+    let open = |folder| {
+        if read_only { Log::open_read_only_in(folder) } else { Log::open_in(folder, &asked.settle()) }
+    };
+    Share::in_folder(("log", path), read_only, open, |log| asked.differences(log))
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 use bytekeel_ring::{self as ring, Dispatch, Log};
 use napi_derive::napi;
 
+use crate::engines::Differences;
 use crate::stores::backend_named;
 
 #[napi(object, object_to_js = false)]
@@ -24,12 +25,11 @@ impl LogOptions {
         self.over(ring::LogOptions::default())
     }
 
-    /// An option that is left out agrees with any engine.
-    pub fn contradiction(&self, engine: &Log) -> Option<&'static str> {
+    pub fn differences(&self, engine: &Log) -> Differences<7> {
         let running = engine.options().copied().unwrap_or_default();
         let running = ring::LogOptions { backend: Some(engine.stats().backend), ..running };
         let wanted = self.over(running);
-        let differences = [
+        [
             ("io", wanted.backend != running.backend),
             ("direct", wanted.direct != running.direct),
             ("buffers", wanted.buffers != running.buffers),
@@ -37,8 +37,7 @@ impl LogOptions {
             ("flushIntervalMs", wanted.flush_interval != running.flush_interval),
             ("dispatch", wanted.dispatch != running.dispatch),
             ("segmentSize", wanted.segment_size != running.segment_size),
-        ];
-        differences.into_iter().find_map(|(name, differs)| differs.then_some(name))
+        ]
     }
 
     fn over(&self, base: ring::LogOptions) -> ring::LogOptions {

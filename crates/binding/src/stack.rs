@@ -9,7 +9,7 @@ use napi::Env;
 use napi::bindgen_prelude::BufferSlice;
 use napi_derive::napi;
 
-use crate::engines::{Engine, Share};
+use crate::engines::{Engine, Share, subject_of};
 use crate::failure::{Explain, Failure, Outcome};
 use crate::jobs::{done, to_buffer};
 use crate::lane::Lane;
@@ -145,7 +145,7 @@ impl Realm {
 }
 
 fn share(path: &str, asked: &StackOptions) -> Outcome<Share<Stack>> {
-    let (subject, path): (Arc<str>, _) = (format!("stack {path:?}").into(), Path::new(path));
+    let (subject, path) = (subject_of("stack", path), Path::new(path));
     let options = bstack::StackOptions {
         read_only: asked.read_only.unwrap_or(false),
         atomic_push: asked.atomic_push.unwrap_or(true),
@@ -164,7 +164,7 @@ fn share(path: &str, asked: &StackOptions) -> Outcome<Share<Stack>> {
         subject,
         identity,
         || Stack::open_in(&folder, name, options),
-        |stack| differs(stack).then_some("atomicPush"),
+        |stack| [("atomicPush", differs(stack))],
     )
 }
 

@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytekeel_art::{Batch, Tree};
-use bytekeel_io::OsFolder;
 use napi::Env;
 use napi_derive::napi;
 
-use crate::engines::Share;
+use crate::engines::{Differences, Share};
 use crate::failure::{Explain, Outcome};
 use crate::jobs::done;
 use crate::lane::Lane;
@@ -162,33 +161,22 @@ impl TreeOptions {
         }
     }
 
-    /// An option that is left out agrees with any engine.
-    fn contradiction(&self, engine: &Tree) -> Option<&'static str> {
+    fn differences(&self, engine: &Tree) -> Differences<4> {
         let running = bytekeel_art::TreeOptions { backend: Some(engine.backend()), ..engine.options() };
         let wanted = self.over(running);
-        let differences = [
+        [
             ("io", wanted.backend != running.backend),
             ("direct", wanted.direct != running.direct),
             ("cacheBytes", wanted.cache_bytes != running.cache_bytes),
             ("flushIntervalMs", wanted.flush_interval != running.flush_interval),
-        ];
-        differences.into_iter().find_map(|(name, differs)| differs.then_some(name))
+        ]
     }
 }
 
 fn share(path: &str, asked: &TreeOptions) -> Outcome<Share<Tree>> {
-    let (subject, path): (Arc<str>, _) = (format!("tree {path:?}").into(), Path::new(path));
     let options = asked.over(bytekeel_art::TreeOptions::default());
-    if options.read_only {
-        return Share::alone(subject, Tree::open(path, options));
-    }
-    let folder = OsFolder::open_or_create(path).map_err(|error| error.explain(&subject))?;
-    Share::join(
-        subject,
-        folder.id(),
-        || Tree::open_in(Arc::new(folder), options),
-        |tree| asked.contradiction(tree),
-    )
+    let open = |folder| Tree::open_in(folder, options);
+    Share::in_folder(("tree", path), options.read_only, open, |tree| asked.differences(tree))
 }
 
 fn start(

@@ -9,6 +9,7 @@ mod checksum;
 pub mod contest;
 mod error;
 mod interface;
+mod opening;
 mod os;
 mod queue;
 #[cfg(feature = "sim")]
@@ -20,6 +21,7 @@ pub use aligned::{AlignedBuffer, BLOCK_BYTES};
 pub use checksum::{CHECKSUM_BYTES, Checksum, end_with_checksum, ends_with_checksum};
 pub use error::{Error, Result, check_size, try_copy, try_zeros};
 pub use interface::{Access, File, Folder};
+pub use opening::{folder_at, open_locked};
 pub use os::{Identity, OsFolder};
 pub use queue::{Backend, Bytes, Queue, QueueOptions, Region, Request, Transfer, perform};
 pub use turns::{Turn, Turns};

@@ -15,7 +15,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock, mpsc};
 
-use bytekeel_io::{Access, Backend, Error, File, Folder, OsFolder, Queue, QueueOptions, Result};
+use bytekeel_io::{
+    Access, Backend, Error, File, Folder, Queue, QueueOptions, Result, folder_at, open_locked,
+};
 use parking_lot::{Mutex, RwLock};
 
 use self::commit::Writing;
@@ -104,17 +106,12 @@ struct Blob {
 impl BlobStore {
     /// Creates the store and its folders where they are missing, unless read-only.
     pub fn open(path: &Path, options: StoreOptions) -> Result<Self> {
-        let folder = if options.read_only { OsFolder::open(path) } else { OsFolder::open_or_create(path) };
-        Self::open_in(Arc::new(folder?), options)
+        Self::open_in(folder_at(path, options.read_only)?, options)
     }
 
     /// [`BlobStore::open`], on any disk.
     pub fn open_in(folder: Arc<dyn Folder>, options: StoreOptions) -> Result<Self> {
-        if options.read_only {
-            return Engine::open(folder, options).map(Self);
-        }
-        folder.lock()?;
-        Engine::open(Arc::clone(&folder), options).map(Self).inspect_err(|_| folder.unlock())
+        open_locked(folder, options.read_only, |folder| Engine::open(folder, options).map(Self))
     }
 
     /// What it was opened with.

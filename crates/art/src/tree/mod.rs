@@ -21,7 +21,7 @@ use std::ops::ControlFlow;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytekeel_io::{Backend, Folder, OsFolder, Result};
+use bytekeel_io::{Backend, Folder, Result, folder_at, open_locked};
 
 use self::engine::{Engine, from_log};
 pub use self::entries::Entries;
@@ -60,24 +60,19 @@ impl Tree {
     /// Creates the tree and its folders where they are missing, unless read-only.
     pub fn open(path: &Path, options: TreeOptions) -> Result<Self> {
         options.check()?;
-        let folder = if options.read_only { OsFolder::open(path) } else { OsFolder::open_or_create(path) };
-        Self::open_in(Arc::new(folder?), options)
+        Self::open_in(folder_at(path, options.read_only)?, options)
     }
 
     /// [`Tree::open`], on any disk.
     pub fn open_in(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Self> {
         options.check()?;
-        if options.read_only {
-            return Engine::open(folder, options).map(Self);
-        }
-        folder.lock()?;
-        Engine::open(Arc::clone(&folder), options).map(Self).inspect_err(|_| folder.unlock())
+        open_locked(folder, options.read_only, |folder| Engine::open(folder, options).map(Self))
     }
 
     /// Opens what is intact of a tree, read-only, and says what is not. It reads all the nodes and the log; a
     /// large value may still fail when it is read. [`crate::Error::Locked`] where a writer gets in the way.
     pub fn open_damaged(path: &Path) -> Result<(Self, Vec<Loss>)> {
-        Self::open_damaged_in(Arc::new(OsFolder::open(path)?))
+        Self::open_damaged_in(folder_at(path, true)?)
     }
 
     /// [`Tree::open_damaged`], on any disk.
@@ -218,7 +213,7 @@ impl Tree {
     /// Makes a durable copy, of all writes so far, in a folder that is missing or empty. Writes go on.
     pub fn backup(&self, path: &Path) -> Result<()> {
         self.0.check()?;
-        self.backup_in(&OsFolder::open_or_create(path)?)
+        self.backup_in(&*folder_at(path, false)?)
     }
 
     /// [`Tree::backup`], on any disk.

@@ -20,7 +20,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::thread::{self, JoinHandle};
 
-use bytekeel_io::{Access, Backend, Folder, OsFolder};
+use bytekeel_io::{Access, Backend, Folder, folder_at, open_locked};
 use parking_lot::Mutex;
 
 pub use self::backlog::{MAX_WAITING_BYTES, Queued};
@@ -75,24 +75,22 @@ pub struct LogStats {
 impl Log {
     /// Opens the folder's log for writing, and creates both where they are missing.
     pub fn open(path: &Path, options: &LogOptions) -> Result<Self> {
-        Self::open_in(Arc::new(OsFolder::open_or_create(path)?), options)
+        Self::open_in(folder_at(path, false)?, options)
     }
 
     /// Takes no lock and changes nothing, so it works beside a writer, and up to any damage.
     pub fn open_read_only(path: &Path) -> Result<Self> {
-        Self::open_read_only_in(Arc::new(OsFolder::open(path)?))
+        Self::open_read_only_in(folder_at(path, true)?)
     }
 
     /// [`Log::open`], on any disk.
     pub fn open_in(folder: Arc<dyn Folder>, options: &LogOptions) -> Result<Self> {
-        folder.lock()?;
-        let segments = Arc::new(Segments::new(Arc::clone(&folder), false));
-        let start = || {
+        open_locked(folder, false, |folder| {
+            let segments = Arc::new(Segments::new(Arc::clone(&folder), false));
             let writer = Arc::new(Writer::open(&segments, *options)?);
             let thread = Mutex::new(Some(start_committer(Arc::clone(&writer), folder.path())?));
             Ok(Self { segments, extent: Arc::clone(&writer.extent), role: Role::Writing { writer, thread } })
-        };
-        start().inspect_err(|_| folder.unlock())
+        })
     }
 
     /// [`Log::open_read_only`], on any disk.
