@@ -20,7 +20,9 @@ async function withoutLeaks(t, rounds, round, ...args) {
     const [totals, samples] = [{}, []]
     const mappings = () => fs.readFileSync('/proc/self/maps', 'utf8').split('\n').length
     // Node starts its pool of threads, and opens a few descriptors for good, when it first needs them.
-    await run(-1, ...args, process.chdir(folder))
+    process.chdir(folder)
+    fs.watch('.').close()
+    await run(-1, ...args)
     await sleep(500).then(globalThis.gc)
     const before = { ...resourcesInUse(), sharedMappings: 0 }
     for (let index = 0; index < rounds; index++) {
