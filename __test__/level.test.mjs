@@ -91,3 +91,16 @@ test('a loop of calls lets the event loop turn', async (t) => {
   for (let count = 0; count < 2000; count++) await database.get('key')
   t.true(state.hasTurned)
 })
+
+test('a chained batch takes its bytes at once, and nextv stops at large values', async (t) => {
+  const database = scratchLevel(t, BytekeelLevel, { keyEncoding: 'buffer', valueEncoding: 'buffer' })
+  await database.open()
+  const [batch, key, value] = [database.batch(), Buffer.alloc(1), Buffer.alloc(2 ** 19)]
+  for (const byte of [1, 2, 3]) batch.put(key.fill(byte), value.fill(byte))
+  await batch.write()
+  const entries = await database.iterator().nextv(1000)
+  t.deepEqual(
+    entries.map((entry) => entry.map(([first]) => first).join()),
+    ['1,1', '2,2'],
+  )
+})

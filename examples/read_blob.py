@@ -6,6 +6,7 @@ The layouts are in docs/arena-internals.md.
 
 import base64
 import mmap
+import re
 import struct
 import sys
 from typing import Optional
@@ -16,7 +17,10 @@ GENERATION_AT = 4
 
 
 def read_blob(arena: str, handle: str) -> Optional[bytes]:
-    """A copy of the blob, or None where it has gone. Acknowledging it is left to a Node process."""
+    """A copy of the blob, or None where it has gone. One that has expired reads until its chunk is swept.
+
+    Acknowledging it is left to a Node process.
+    """
     chunk_id, offset, size, generation, _created_ms = struct.unpack("<IIIIQ", base64.urlsafe_b64decode(handle))
     start = CHUNK_HEADER_BYTES + offset
     try:
@@ -35,7 +39,7 @@ def read_blob(arena: str, handle: str) -> Optional[bytes]:
 
 
 if __name__ == "__main__":
-    if len(sys.argv) != 3:
+    if len(sys.argv) != 3 or not re.fullmatch(r"[A-Za-z0-9_-]{32}", sys.argv[2]):
         sys.exit(__doc__)
     found = read_blob(*sys.argv[1:])
     if found is None:

@@ -15,6 +15,8 @@ async function main([folder, server, stream]: string[]): Promise<void> {
 
   using log = AppendLog.openSync(folder, { readOnly: true })
   const from = Number(lastId.split('-')[0]) || log.stats().startAddress
+  // A log that is made anew, or salvaged, has other addresses, and so needs a stream of its own.
+  if (from > log.stats().durableAddress) throw new Error(`the stream ${stream} was fed from another log`)
   for await (const { data, next } of log.follow({ from })) await redis.xAdd(stream, `${next}-0`, { data })
 }
 

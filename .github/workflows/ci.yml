@@ -72,4 +72,16 @@ jobs:
       - name: Pack the six platforms and the main package
         run: node scripts/pack.mjs "$RUNNER_TEMP" > tarballs && test "$(wc -l < tarballs)" = 7
       - name: Publish them, the main package last
-        run: while read -r tarball; do npm publish "$tarball" --provenance --access public; done < tarballs
+        env:
+          # Only for the first release, since a package must exist before it can name a trusted publisher.
+          NODE_AUTH_TOKEN: ${{ secrets.NPM_TOKEN }}
+        run: |
+          version=${GITHUB_REF_NAME#v}
+          case $version in *-*) tag=next ;; *) tag=latest ;; esac
+          registry=$(npm config get registry)
+          if [ -n "$NODE_AUTH_TOKEN" ]; then npm config set "${registry#https:}:_authToken" "$NODE_AUTH_TOKEN"; fi
+          while read -r tarball; do
+            # So that a run which failed halfway can be repeated.
+            if [ "$(npm view "$(basename "$tarball" "-$version.tgz")@$version" version)" = "$version" ]; then continue; fi
+            npm publish "$tarball" --provenance --access public --tag "$tag"
+          done < tarballs

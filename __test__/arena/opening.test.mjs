@@ -183,3 +183,12 @@ linuxTest('what a creator left before it had finished is no arena, and is replac
     }
   }
 })
+
+linuxTest("another program's file that only starts with zeros is left alone", (t) => {
+  const name = scratchName(t)
+  const file = `/dev/shm/${name}_ctrl`
+  fs.writeFileSync(file, Buffer.concat([Buffer.alloc(2 ** 20), Buffer.from('data')]))
+  t.teardown(() => fs.rmSync(file))
+  for (const call of ['create', 'open', 'attach', 'remove'])
+    t.throws(() => SharedArena[call](name), { code: 'ERR_UNSUPPORTED_FORMAT' })
+})

@@ -72,10 +72,11 @@ namespaceTest('--mount')('gc removes abandoned and half-built arenas, and nothin
     fs.writeFileSync('/dev/shm/empty_ctrl', '')
     fs.writeFileSync('/dev/shm/foreign_ctrl', 'another program')
     fs.writeFileSync('/dev/shm/dead_data_9', 'another program')
+    execFileSync('mkfifo', ['/dev/shm/dead_data_8'])
     const { removed } = JSON.parse(execFileSync(process.execPath, [process.argv[1], 'gc', '--json']))
     console.log(removed.map(({ name }) => name).join(), fs.readdirSync('/dev/shm').sort().join(), fs.statSync('/dev/shm/live_ctrl').mode.toString(8))`
   const { stdout, stderr } = await node(['-e', program, COMMAND], { prefix: withSharedMemory('size=8m') })
   const left =
-    'damaged_ctrl,damaged_data_0,dead_data_9,empty_ctrl,foreign_ctrl,kept_ctrl,kept_data_0,live_ctrl,live_data_0'
+    'damaged_ctrl,damaged_data_0,dead_data_8,dead_data_9,empty_ctrl,foreign_ctrl,kept_ctrl,kept_data_0,live_ctrl,live_data_0'
   t.is(stdout + stderr, `dead,dying,unborn ${left} 100600\n`)
 })

@@ -143,22 +143,66 @@ test('salvage keeps all of a tree but the range that it names', async (t) => {
   t.deepEqual([...copy.keys({ prefix: 'large' })], ['larger'])
 })
 
-test("salvage replays a tree's log past damage, and over a blob that is lost", async (t) => {
+test("salvage replays a tree's log over a blob that is lost", async (t) => {
   const tree = filledTree(t)
   await tree.checkpoint()
-  tree.put(keyOf(0), 'a write that is lost')
   tree.put(keyOf(4001), 'written since')
   tree.rename(keyOf(4000), keyOf(1), { overwrite: true })
-  tree.delete(keyOf(2))
+  tree.rename(keyOf(2), 'renamed')
   const path = copyOfLive(t, tree)
-  spoil(path, 'a write that is lost')
   spoil(path, valueOf(4000))
   const { copy, losses } = await salvaged(t, path)
   t.deepEqual(
-    [0, 1, 2, 3, 4001].map((index) => copy.get(keyOf(index))),
-    [valueOf(0), undefined, undefined, valueOf(3), 'written since'],
+    [keyOf(1), keyOf(2), 'renamed', keyOf(4001)].map((key) => copy.get(key)),
+    [undefined, undefined, valueOf(2), 'written since'],
   )
-  t.like(losses, [{ keys: 8001 - copy.size - 2 }, { to: losses[1].from + 56 }, { start: keyOf(1), keys: 1 }])
+  t.like(losses, [{ keys: 8000 - copy.size }, { start: keyOf(1), keys: 1 }])
+})
+
+test("past damage to a tree's log, salvage neither destroys what was moved away nor makes a key up", async (t) => {
+  const tree = scratchTree(t, {}, { 'current/a': 'kept', draft: 'old' })
+  await tree.checkpoint()
+  tree.renamePrefix('current/', 'moved away/')
+  tree.put('draft', 'a lost write')
+  tree.flushSync()
+  tree.put('current/b', 'written since')
+  tree.deletePrefix('current/')
+  tree.rename('draft', 'final')
+  const path = copyOfLive(t, tree)
+  for (const text of ['moved away/', 'a lost write']) spoil(path, text)
+  const { copy, losses } = await salvaged(t, path)
+  t.deepEqual(Object.fromEntries(copy.entries()), {
+    'current/a': 'kept',
+    'current/b': 'written since',
+    draft: 'old',
+  })
+  t.deepEqual(
+    losses.map(({ start }) => start),
+    [undefined, 'current/', 'draft'],
+  )
+})
+
+test('salvage does not repeat a rename where a tree has lost its head, and needs no tree.meta', async (t) => {
+  const tree = scratchTree(t, {}, { draft: 'kept' })
+  tree.closeSync()
+  const reopened = closing(t, PathTree.openSync(tree.path))
+  reopened.rename('draft', 'final')
+  await reopened.checkpoint()
+  const path = copyOfLive(t, reopened)
+  spoil(path, 'BKEELCP')
+  fs.truncateSync(join(path, 'tree.meta'))
+  t.deepEqual([...(await salvaged(t, path)).copy.entries()], [['final', 'kept']])
+})
+
+test("a header of zeros beside a store's data is damage, and a stack that is too long gets a note", async (t) => {
+  const [log, stack, blobs] = [scratchLog(t), scratchStack(t), scratchBlobs(t)]
+  await Promise.all([log.append('x'), stack.push(Buffer.alloc(20)), blobs.write(idOf(1), 'x')])
+  await Promise.all([log, stack, blobs].map((store) => store.close()))
+  for (const file of [join(log.path, 'log.meta'), join(blobs.path, 'manifest.bin')])
+    fs.writeFileSync(file, fs.readFileSync(file).fill(0))
+  for (const { path } of [log, blobs]) t.like(await reported('verify', path), [1, { intact: false }])
+  flipByte(stack.path, 8)
+  t.regex((await bytekeel('verify', stack.path)).stdout, /^16 bytes past its committed length/m)
 })
 
 for (const [part, at] of [
@@ -174,7 +218,7 @@ for (const [part, at] of [
     const { copy, losses } = await salvaged(t, tree.path)
     t.regex(
       losses.map(({ message }) => message).join('\n'),
-      new RegExp(`^the list of blobs.*the tree's ${part}.*$`),
+      new RegExp(`^the order of the blobs.*the tree's ${part}.*$`),
     )
     t.is([...copy.entries()].join(), INDICES.map((index) => [keyOf(index), valueOf(index)]).join())
   })
@@ -185,11 +229,13 @@ test('salvage overwrites nothing, and leaves nothing where it fails', async (t) 
   tree.closeSync()
   fs.writeFileSync(join(out, 'mine'), '')
   t.regex((await bytekeel('salvage', tree.path, out)).stderr, /ERR_EXISTS/)
-  t.like(await bytekeel('salvage', tree.path, join(tree.path, 'inner')), { status: 2 })
-  t.regex(
-    (await bytekeel('salvage', tree.path, join(scratchFolder(t), 'out'))).stdout,
-    /^Copied 1 key.*\nNothing was lost\.\n$/,
-  )
+  const [toTree, toEmpty] = [tree.path, scratchFolder(t)].map((target) => {
+    const link = join(scratchFolder(t), 'link')
+    fs.symlinkSync(target, link)
+    return link
+  })
+  t.like(await bytekeel('salvage', tree.path, join(toTree, 'inner')), { status: 2 })
+  t.regex((await bytekeel('salvage', tree.path, toEmpty)).stdout, /^Copied 1 key.*\nNothing was lost\.\n$/)
   fs.rmSync(join(tree.path, 'blobs/manifest.bin'))
   t.regex((await bytekeel('salvage', tree.path, join(out, 'new'))).stderr, /manifest.bin.*ERR_CORRUPT/)
   t.deepEqual(fs.readdirSync(out), ['mine'])

@@ -90,7 +90,7 @@ test('a second run takes only what changed, and fails on an index that names the
   fs.writeFileSync(join(folder, 'inner/10'), 'ten others')
   t.regex(
     (await archive([folder, path])).stdout,
-    /^Archived 1 files, 10 bytes.*\n.* 2 more.\n.*verified 3 files/,
+    /^Archived 1 file, 10 bytes.*\n.* 2 more.\n.*verified 3 files/,
   )
   const index = PathTree.openSync(join(path, 'index'), { valueEncoding: 'json' })
   index.put('inner/20', { ...index.get('inner/20'), addresses: index.get('inner/30').addresses })
@@ -117,7 +117,7 @@ namespaceTest('--mount')('a file larger than all shared memory goes in parts', a
     prefix: withSharedMemory('size=8m'),
   })
   t.is(status, 0)
-  t.regex(stdout, /^Archived 1 files, 20,971,520 bytes.*\n.*verified 1 files/)
+  t.regex(stdout, /^Archived 1 file, 20,971,520 bytes.*\n.*verified 1 file/)
 })
 
 linuxTest('progress shows on a terminal', async (t) => {

@@ -5,9 +5,10 @@ import fs from 'node:fs'
 
 import { AppendLog, BlobStore, BStack, PathTree, SharedArena } from 'bytekeel'
 
-import { failureOf, idOf, KIB, MIB, patterned } from '../support/common.mjs'
+import { failureOf, idOf, KIB, MIB, patterned, setFault } from '../support/common.mjs'
+import { onFaultyDisk } from '../support/compiled.mjs'
 import { inProcess, linuxTest } from '../support/processes.mjs'
-import { scratchFolder, scratchName } from '../support/scratch.mjs'
+import { scratchFolder, scratchName, scratchTree } from '../support/scratch.mjs'
 import { longTest } from '../support/soak.mjs'
 
 /**
@@ -222,6 +223,26 @@ limit(
   },
   longTest,
 )
+
+longTest.serial('1,048,576 reads may wait for a stalled disk, and no more', async (t) => {
+  const outrun = async (path) => {
+    const store = BlobStore.openSync(path, { io: 'threads' })
+    store.writeSync(idOf(0), 'blob')
+    setFault('reads-stalled')
+    const reads = Array.from({ length: 2 ** 20 }, () => store.read(idOf(0)).then(({ length }) => length))
+    const { code } = await store.read(idOf(0)).catch((error) => error)
+    setFault('reads-stalled', false)
+    return [code, (await Promise.all(reads)).every((length) => length === 4)]
+  }
+  t.deepEqual(await onFaultyDisk(t, outrun), [OUT_OF_MEMORY, true])
+})
+
+longTest.serial('a listing may have 256 MiB, and no more', (t) => {
+  const tree = scratchTree(t)
+  for (let index = 0; index <= 2 ** 15; index++) tree.put(`${index}`.padEnd(8 * KIB - 64), '')
+  t.throws(() => tree.list(''), { code: TOO_LARGE })
+  t.is(tree.list('', { limit: 2 ** 15 }).length, 2 ** 15)
+})
 
 linuxTest('a stack and a blob store work past 4 GiB', (t) => {
   const folder = scratchFolder(t)

@@ -2,7 +2,7 @@
 // `child.send`. Kill it at any moment and run it again: it resumes. Usage: npm start [-- FOLDER [ARCHIVE]]
 
 import { createHash } from 'node:crypto'
-import { lstatSync, mkdirSync, rmSync } from 'node:fs'
+import { existsSync, lstatSync, mkdirSync, realpathSync, rmSync } from 'node:fs'
 import { hostname, tmpdir } from 'node:os'
 import { join, resolve } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
@@ -13,7 +13,7 @@ import { type BytekeelError, SharedArena } from 'bytekeel'
 import { Archive } from './archive'
 import { consume } from './consumer'
 import { Folder } from './folder'
-import { count, fail, say } from './terminal'
+import { count, countFiles, fail, say } from './terminal'
 import { compare } from './transfer/compare'
 import { verify } from './verify'
 
@@ -37,7 +37,7 @@ async function main(args: string[]): Promise<void> {
   const missing = folder.files.filter(archive.lacks)
   const { files, bytes } = await consume(arena, folder, missing, archive)
   await archive.close()
-  say(`Archived ${count(files)} files, ${count(bytes)} bytes, from ${inspect(root)} to ${inspect(path)}.`)
+  say(`Archived ${countFiles(files)}, ${count(bytes)} bytes, from ${inspect(root)} to ${inspect(path)}.`)
   if (missing.length < folder.files.length)
     say(`An earlier run had archived ${count(folder.files.length - missing.length)} more.`)
   if (folder.unreadable.size + folder.otherEntries > 0) {
@@ -53,7 +53,11 @@ async function main(args: string[]): Promise<void> {
 
 function listFolder(root: string, archivePath: string): Folder {
   try {
-    return new Folder(root, archivePath)
+    const [realRoot, realArchive] = [root, archivePath].map((path: string): string =>
+      existsSync(path) ? realpathSync(path) : path,
+    )
+    if (realRoot === realArchive) fail('ARCHIVE must not be FOLDER itself', 2)
+    return new Folder(realRoot, realArchive)
   } catch (error) {
     fail(`Cannot list ${inspect(root)}: ${(error as NodeJS.ErrnoException).code}\n${USAGE}`, 2)
   }

@@ -4,12 +4,12 @@ import { once } from 'node:events'
 import { closeSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 
-import { BytekeelError, type Reservation, SharedArena } from 'bytekeel'
+import { BytekeelError, type Reservation } from 'bytekeel'
 
 import { fill, openFile } from './folder'
-import { CHANNEL, HEADER_BYTES, partBytesFor, type Refusal, type Task } from './protocol'
+import { attachOrExit, CHANNEL, HEADER_BYTES, partBytesFor, type Refusal, type Task } from './protocol'
 
-const arena = SharedArena.attach(process.argv[2])
+const arena = attachOrExit(process.argv[2])
 const channel = arena.channel(CHANNEL)
 const partBytes = partBytesFor(arena)
 

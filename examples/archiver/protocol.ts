@@ -1,6 +1,6 @@
 // What the producers and the consumer agree on.
 
-import type { SharedArena } from 'bytekeel'
+import { type BytekeelError, SharedArena } from 'bytekeel'
 
 export const CHANNEL = 'files'
 
@@ -16,4 +16,14 @@ export type Refusal = [number: number, code: string | undefined]
 /** Small enough to stay in the processor's cache, and for a chunk to hold several. */
 export function partBytesFor(arena: SharedArena): number {
   return Math.min(256 * 2 ** 10, arena.options.chunkSize >> 3)
+}
+
+/** For a child process. The arena has gone where its parent was killed as it started. */
+export function attachOrExit(name: string): SharedArena {
+  try {
+    return SharedArena.attach(name)
+  } catch (error) {
+    if ((error as BytekeelError).code === 'ERR_NOT_FOUND') process.exit(1)
+    throw error
+  }
 }

@@ -22,3 +22,7 @@ export function fail(message: string, exitCode: number): never {
 export function count(value: number): string {
   return Math.round(value).toLocaleString('en-US')
 }
+
+export function countFiles(files: number): string {
+  return files === 1 ? '1 file' : `${count(files)} files`
+}

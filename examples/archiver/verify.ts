@@ -7,7 +7,7 @@ import { BytekeelError } from 'bytekeel'
 
 import { Archive } from './archive'
 import { type File, fill, type Folder, openFile, stampOf } from './folder'
-import { count, fail, say, showProgress } from './terminal'
+import { count, countFiles, fail, say, showProgress } from './terminal'
 
 export async function verify(folder: Folder, path: string): Promise<void> {
   const [archive, files] = [new Archive(path, true), folder.readable]
@@ -20,10 +20,10 @@ export async function verify(folder: Folder, path: string): Promise<void> {
   }
   await archive.close()
   say(
-    `Reopened the log and the tree, and verified ${count(files.length - changed)} files: every byte matches.`,
+    `Reopened the log and the tree, and verified ${countFiles(files.length - changed)}: every byte matches.`,
   )
   if (changed > 0)
-    say(`${count(changed)} changed or went meanwhile. Another run brings the archive up to date.`)
+    say(`${count(changed)} changed or went meanwhile. Another run archives those that changed.`)
 }
 
 function judge(file: File, archive: Archive): 'right' | 'wrong' | 'changed' {

@@ -6,7 +6,7 @@ import { native } from '../native'
 import { columns, countOf, type Output, type Report, sizeOf } from './output'
 
 interface Arena extends Listing, Partial<ArenaSurvey> {
-  state: 'in use' | 'persistent' | 'abandoned' | 'damaged'
+  state: 'in use' | 'persistent' | 'abandoned' | 'damaged' | 'other version'
 }
 
 export function listArenas(output: Output): Report {
@@ -108,6 +108,7 @@ function survey(listing: Listing): Arena[] {
     const { code } = error as BytekeelError
     if (code === 'ERR_NOT_FOUND') return []
     if (code === 'ERR_CORRUPT') return [{ ...listing, state: 'damaged' }]
+    if (code === 'ERR_UNSUPPORTED_FORMAT') return [{ ...listing, state: 'other version' }]
     throw error
   }
 }

@@ -124,9 +124,13 @@ export const COMMANDS: Command[] = [
   },
 ]
 
+export function familyOf(word: string | undefined): Command[] {
+  return COMMANDS.filter(({ name }: Command): boolean => name.startsWith(`${word} `))
+}
+
 /** Of one command, of those that start with a word, or of all. */
 export function helpFor(word: string | undefined, command: Command | undefined): string {
-  const family = COMMANDS.filter(({ name }: Command): boolean => name.startsWith(`${word} `))
+  const family = familyOf(word)
   const commands = command ? [command] : family.length > 0 ? family : COMMANDS
   const flags = new Set<keyof Flags>([
     ...commands.flatMap((each: Command): (keyof Flags)[] => each.flags),

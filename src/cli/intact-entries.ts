@@ -14,8 +14,11 @@ import { damageIn, type Loss, type Reading } from './reading'
 
 type Entry = [key: Buffer, value: Buffer]
 
-const CATALOG_LOSS = 'the list of blobs, so those that are intact were found by their contents'
-const HEAD_LOSS = `${CATALOG_LOSS}, and a rename that the log still holds may have been applied twice`
+const WITHOUT_KEYS: Partial<Record<TreeLoss['lost'], string>> = {
+  catalog: 'the order of the blobs, so those that are intact were found by their contents',
+  head: "the order of the blobs, and the checkpoint's place in the log, so some keys may be as they were before",
+  marker: 'no data',
+}
 
 /** Opens the tree at once, and reads as it is iterated. */
 export function intactEntries(path: string, reading: Reading): Iterable<Entry> {
@@ -57,10 +60,10 @@ function explain({ lost, fault, start, end, keys, addresses }: TreeLoss): Loss {
       to,
     }
   }
-  if (start === undefined) return { message: `${lost === 'head' ? HEAD_LOSS : CATALOG_LOSS}; ${fault}` }
+  if (start === undefined) return { message: `${WITHOUT_KEYS[lost]}; ${fault}` }
   const range = `from ${quoted(start)} ${end === undefined ? 'on' : `up to ${quoted(end)}`}`
   return {
-    message: `${keys === undefined ? 'keys' : countOf(keys, 'key')} ${range}; ${fault}`,
+    message: `${lost === 'operation' ? 'a change to the ' : ''}${keys === undefined ? 'keys' : countOf(keys, 'key')} ${range}; ${fault}`,
     ...jsonField('start', start),
     ...(end && jsonField('end', end)),
     keys,

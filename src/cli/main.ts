@@ -4,7 +4,7 @@
 import { parseArgs } from 'node:util'
 
 import { readVersion } from '../package-info'
-import { type Command, COMMANDS, type Flags, FLAGS, helpFor, UsageError } from './commands'
+import { type Command, COMMANDS, familyOf, type Flags, FLAGS, helpFor, UsageError } from './commands'
 import { printable, toJson } from './escape'
 import { Output } from './output'
 
@@ -19,20 +19,25 @@ async function main(args: string[], output: Output): Promise<boolean> {
       : output.write(helpFor(words[0], command)))
     return true
   }
-  if (command === undefined)
-    throw new UsageError(
-      words.length > 0 ? `unknown command '${words.slice(0, 2).join(' ')}'` : 'name a command',
-    )
+  if (command === undefined) throw new UsageError(explainUnknown(words))
   const operands = words.slice(command.name.split(' ').length)
   checkUse(command, operands, flags)
   return (await command.run(output, operands, flags)) ?? true
+}
+
+function explainUnknown(words: string[]): string {
+  const family = familyOf(words[0]).map(({ name }: Command): string => `'${name}'`)
+  if (family.length > 0) return `say ${family.join(' or ')}`
+  return words.length > 0 ? `unknown command '${words[0]}'` : 'name a command'
 }
 
 function parse(args: string[]): { values: Flags; positionals: string[] } {
   try {
     return parseArgs({ args, options: FLAGS, allowPositionals: true })
   } catch (error) {
-    throw new UsageError((error as Error).message.split(/\.\s/)[0])
+    throw new UsageError(
+      `${(error as Error).message.split(/\.\s/)[0]}; put -- before an operand that starts with a dash`,
+    )
   }
 }
 

@@ -13,6 +13,8 @@ export class Reading {
   count: number = 0
   bytes: number = 0
   readonly losses: Loss[] = []
+  /** What may be damage, and may be what a crash leaves. */
+  readonly notes: string[] = []
   readonly #output: Output
   readonly #activity: string
 

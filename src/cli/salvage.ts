@@ -1,4 +1,4 @@
-// `salvage`: copies what is intact to a new store, which gets its name only once it is whole.
+// `salvage`: copies what is intact to a new store, which opens only once it is whole.
 
 import {
   closeSync,
@@ -7,10 +7,13 @@ import {
   mkdirSync,
   openSync,
   readdirSync,
+  realpathSync,
   renameSync,
+  rmdirSync,
   rmSync,
+  statSync,
 } from 'node:fs'
-import { dirname, resolve, sep } from 'node:path'
+import { basename, dirname, join, resolve, sep } from 'node:path'
 
 import { AppendLog, BytekeelError, PathTree } from '../../index'
 import { UsageError } from './commands'
@@ -21,27 +24,21 @@ import { Reading } from './reading'
 import { checkKind } from './recognise'
 
 export async function salvage(output: Output, path: string, outPath: string): Promise<void> {
-  const [kind, out] = [checkKind(path, 'log', 'tree'), resolve(outPath)]
-  const unfinished = `${out}.unfinished`
-  if (out.startsWith(resolve(path) + sep)) throw new UsageError('OUT must lie outside PATH')
-  if (existsSync(out) && readdirSync(out).length > 0)
-    throw new BytekeelError('ERR_EXISTS', `${out} holds files already`)
-  if (existsSync(unfinished))
-    throw new BytekeelError(
-      'ERR_EXISTS',
-      `${unfinished} is left from a salvage that was cut short; remove it`,
-    )
+  const [kind, out] = [checkKind(path, 'log', 'tree'), realPathOf(resolve(outPath))]
+  if ((out + sep).startsWith(realpathSync(path) + sep)) throw new UsageError('OUT must lie outside PATH')
+  if (!isVacant(out)) throw new BytekeelError('ERR_EXISTS', `${out} is neither missing nor an empty folder`)
 
-  const reading = new Reading(output, `Salvaging the ${kind}`)
-  mkdirSync(unfinished, { recursive: true })
+  // Inside OUT, which may be the mount point of another disk.
+  const [reading, unfinished] = [new Reading(output, `Salvaging the ${kind}`), join(out, 'unfinished')]
+  const made = mkdirSync(unfinished, { recursive: true })
   try {
     if (kind === 'log') copyLog(path, unfinished, reading)
     else copyTree(path, unfinished, reading)
   } catch (error) {
-    rmSync(unfinished, { recursive: true })
+    rmSync(made ?? unfinished, { recursive: true })
     throw error
   }
-  renameDurably(unfinished, out)
+  moveUp(unfinished, `${kind}.meta`)
 
   const { count, bytes, losses } = reading
   const noun = kind === 'log' ? 'record' : 'key'
@@ -63,9 +60,27 @@ function copyTree(path: string, out: string, reading: Reading): void {
   for (const [key, value] of entries) tree.put(key, value)
 }
 
-function renameDurably(from: string, to: string): void {
-  renameSync(from, to)
-  const folder = openSync(dirname(to), 'r')
-  fsyncSync(folder)
-  closeSync(folder)
+/** Of a path whose last parts may be missing. */
+function realPathOf(path: string): string {
+  return existsSync(path) ? realpathSync(path) : join(realPathOf(dirname(path)), basename(path))
+}
+
+function isVacant(path: string): boolean {
+  return (
+    !existsSync(path) ||
+    (statSync(path).isDirectory() &&
+      readdirSync(path).every((name: string): boolean => name === 'lost+found'))
+  )
+}
+
+/** The file without which the store does not open goes last. */
+function moveUp(folder: string, last: string): void {
+  const parent = dirname(folder)
+  for (const names of [readdirSync(folder).filter((name: string): boolean => name !== last), [last]]) {
+    for (const name of names) renameSync(join(folder, name), join(parent, name))
+    const descriptor = openSync(parent, 'r')
+    fsyncSync(descriptor)
+    closeSync(descriptor)
+  }
+  rmdirSync(folder)
 }

@@ -6,7 +6,7 @@ import { resolve } from 'node:path'
 import { BlobStore, BStack, PathTree } from '../../index'
 import { intactEntries } from './intact-entries'
 import { intactRecords } from './intact-records'
-import { type Output, sizeOf } from './output'
+import { countOf, type Output, sizeOf } from './output'
 import { damageIn, Reading } from './reading'
 import { type Kind, kindOf } from './recognise'
 
@@ -28,9 +28,11 @@ export async function verify(output: Output, path: string): Promise<boolean> {
   try {
     check(path, reading)
   } catch (error) {
-    reading.losses.push({ message: `all of it; ${damageIn(error)}` })
+    reading.losses.push({
+      message: `the way in, though the other files may still hold the data; ${damageIn(error)}`,
+    })
   }
-  const { count, bytes, losses } = reading
+  const { count, bytes, losses, notes } = reading
   const intact = losses.length === 0
   const read =
     kind === 'stack' ? `${sizeOf(bytes)}, which its format has no checksum for` : reading.describe(noun)
@@ -38,10 +40,19 @@ export async function verify(output: Output, path: string): Promise<boolean> {
   // Before the output, whose reader may leave early.
   process.exitCode = intact ? 0 : 1
   await output.report(
-    { kind, path: resolve(path), intact, ...(kind !== 'stack' && { [`${noun}s`]: count }), bytes, losses },
+    {
+      kind,
+      path: resolve(path),
+      intact,
+      ...(kind !== 'stack' && { [`${noun}s`]: count }),
+      bytes,
+      losses,
+      notes,
+    },
     [
       intact ? `The ${kind} is intact: ${read}.` : `The ${kind} is damaged. Still readable: ${read}.`,
       ...reading.lossLines(),
+      ...notes,
       ...(maySalvage ? ["'bytekeel salvage PATH OUT' copies the rest."] : []),
     ],
   )
@@ -67,6 +78,13 @@ function checkStack(path: string, reading: Reading): void {
       from: held,
       to: after,
     })
+  }
+  if (fstatSync(file).size < STACK_HEADER_BYTES)
+    reading.notes.push('It has no whole header, and so opens as a new stack.')
+  if (before === after && held > after) {
+    reading.notes.push(
+      `${countOf(held - after, 'byte')} past its committed length: an unfinished push, or a damaged header. The next writer cuts that off.`,
+    )
   }
   for (let count = 1; count > 0 && reading.bytes < stack.length;) {
     count = readSync(

@@ -21,6 +21,7 @@ import { toAbsolutePath } from '../files/options'
 import type { BatchOperation } from '../tree/batch'
 import type { Key } from '../tree/keys'
 import { PathTree } from '../tree/path-tree'
+import { ChainedBatch } from './chained-batch'
 import { attempt, throwForLevel } from './errors'
 import { EntryIterator, type IteratorOptions, KeyIterator, type Tree } from './iterators'
 import {
@@ -158,6 +159,15 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
   /** @internal */
   async _batch(operations: BatchOperation<Data>[], options: WriteOptions): Promise<void> {
     return this.#write(options, operations.length, (): boolean => this.#tree.batch(operations))
+  }
+
+  /** @internal */
+  _chainedBatch(): ChainedBatch<this> {
+    return new ChainedBatch(
+      this,
+      async (operations: BatchOperation<Data>[], options: WriteOptions): Promise<void> =>
+        this.#write(options, operations.length, (): boolean => this.#tree.batch(operations)),
+    )
   }
 
   /** In one go, so that it spares the writes that are called after it. @internal */

@@ -7,6 +7,7 @@ import { AbstractIterator, AbstractKeyIterator } from 'abstract-level'
 import type { Key } from '../tree/keys'
 import type { RangeOptions } from '../tree/options'
 import type { PathTree } from '../tree/path-tree'
+import { copyOf } from './chained-batch'
 import { attempt } from './errors'
 import { boundsOf, inFormat, type Range, type ReadOptions } from './options'
 import { fairly } from './turns'
@@ -16,21 +17,22 @@ export type IteratorOptions = Range & ReadOptions & { keys?: boolean; values?: b
 type Data = Buffer | string
 type Entry = [key: Data | undefined, value: Data | undefined]
 
+/** One nextv() stops once it has this much, however many entries it was asked for. */
+const BYTES_PER_TAKE = 2 ** 20
+
 /** A place in a range, which can be moved. */
-class Position<Found, Item> {
+class Position<Found extends Buffer | [Buffer, Buffer], Item> {
   readonly #range: RangeOptions
   readonly #scan: (range: RangeOptions) => Iterator<Found>
   readonly #convert: (found: Found) => Item
   #cursor: Iterator<Found> | undefined
+  #bytesRead = 0
 
   constructor(range: Range, scan: (range: RangeOptions) => Iterator<Found>, convert: (found: Found) => Item) {
     const { reverse, ...bounds } = boundsOf(range)
     // Copies, since the caller may reuse its bytes before a seek.
     const copies = Object.entries(bounds).map(
-      ([name, key]: [string, Key | undefined]): [string, Key | undefined] => [
-        name,
-        key instanceof Uint8Array ? Buffer.from(key) : key,
-      ],
+      ([name, key]: [string, Key | undefined]): [string, Key | undefined] => [name, copyOf(key)],
     )
     this.#range = { ...Object.fromEntries(copies), reverse }
     this.#scan = scan
@@ -40,12 +42,16 @@ class Position<Found, Item> {
 
   next(): Item | undefined {
     const step = attempt((): IteratorResult<Found> | undefined => this.#cursor?.next())
-    return step === undefined || step.done ? undefined : this.#convert(step.value)
+    if (step === undefined || step.done) return undefined
+    const found: Found = step.value
+    this.#bytesRead += Array.isArray(found) ? found[0].length + found[1].length : found.length
+    return this.#convert(found)
   }
 
   take(most: number): Item[] | Promise<Item[]> {
-    const items: Item[] = []
-    for (let item; items.length < most && (item = this.next()) !== undefined;) items.push(item)
+    const [items, until]: [Item[], number] = [[], this.#bytesRead + BYTES_PER_TAKE]
+    for (let item; items.length < most && this.#bytesRead < until && (item = this.next()) !== undefined;)
+      items.push(item)
     return fairly(items, items.length)
   }
 

@@ -21,6 +21,8 @@ interface Encoded {
   value: string | Uint8Array | null
 }
 
+/** What the log takes for each, beside its key and value. */
+const OPERATION_BYTES = 7
 const checkType = oneOf('put', 'del', 'check')
 
 export function applyBatch(opener: TreeOpener, operations: unknown): boolean {
@@ -28,7 +30,7 @@ export function applyBatch(opener: TreeOpener, operations: unknown): boolean {
   const encoded: Encoded[] = []
   for (let index = 0, leastBytes = 0; index < operations.length; index++) {
     const operation = encode(opener, operations[index])
-    leastBytes += operation.key.length + (operation.value?.length ?? 0)
+    leastBytes += OPERATION_BYTES + operation.key.length + (operation.value?.length ?? 0)
     checkSize(leastBytes, 'the batch so far', native.MAX_BATCH_SIZE)
     encoded.push(operation)
   }

@@ -37,7 +37,7 @@ const TABLE: usize = DIRECTORY + 8 * MAX_CHANNELS;
 
 const MAGIC: u64 = 0x444D_5850_5F4F_5646;
 /// In place of the magic number while the arena is being built or dismantled.
-const UNFINISHED: u64 = u64::from_le_bytes(*b"BKUNDONE");
+pub const UNFINISHED: u64 = u64::from_le_bytes(*b"BKUNDONE");
 const VERSION: u32 = 2;
 const NO_CHUNK: u32 = u32::MAX;
 
@@ -46,6 +46,8 @@ pub const MAX_CHANNELS: usize = 1024;
 pub const MAX_BYTES: usize = 512 << 20;
 /// Bounds the chunks themselves, whatever `max_chunks` allows: each is a mapping in every process.
 const MAX_SHARED_SLOTS: u32 = 1 << 14;
+/// All that comes before the channels.
+pub const JUDGED_BYTES: usize = bytes_for(MAX_SHARED_SLOTS);
 const MAX_HEAP_SLOTS: u32 = 1 << 16;
 
 pub(crate) struct Control {
@@ -193,8 +195,8 @@ impl Control {
 pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
     let path = || sys::anchor_path(object_name);
     let corrupt = |fault| Err(Error::Corrupt { path: path(), fault });
-    let bytes = sys::read_start(object, bytes_for(MAX_SHARED_SLOTS))
-        .map_err(|error| Error::system("read", object_name, error))?;
+    let bytes =
+        sys::read_start(object, JUDGED_BYTES).map_err(|error| Error::system("read", object_name, error))?;
     if bytes.starts_with(&UNFINISHED.to_le_bytes()) || bytes.iter().all(|&byte| byte == 0) {
         return Ok(Condition::Unfinished);
     }
@@ -212,8 +214,8 @@ pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
     }
 }
 
-pub(crate) fn is_marked_unfinished(object: &File) -> bool {
-    sys::read_start(object, size_of_val(&UNFINISHED)).is_ok_and(|bytes| bytes == UNFINISHED.to_le_bytes())
+pub(crate) fn starts_with(object: &File, magic: u64) -> bool {
+    sys::read_start(object, size_of_val(&magic)).is_ok_and(|bytes| bytes == magic.to_le_bytes())
 }
 
 /// The shared memory that an arena takes with a single chunk.
@@ -250,7 +252,7 @@ fn shared_slots(settings: &Settings) -> u32 {
     settings.max_chunks.min(MAX_SHARED_SLOTS)
 }
 
-fn bytes_for(slots: u32) -> usize {
+const fn bytes_for(slots: u32) -> usize {
     TABLE + table::bytes_for(slots)
 }
 

@@ -109,7 +109,12 @@ pub(crate) fn look_in(name: &Name) -> Result<Joined> {
 }
 
 pub(crate) fn list() -> Result<Vec<Listing>> {
-    list_where(|found| matches!(found.inspect(), Ok(Condition::Whole(_)) | Err(Error::Corrupt { .. })))
+    list_where(|found| {
+        matches!(
+            found.inspect(),
+            Ok(Condition::Whole(_)) | Err(Error::Corrupt { .. } | Error::Version { .. })
+        )
+    })
 }
 
 pub(crate) fn list_abandoned() -> Result<Vec<Listing>> {
@@ -241,10 +246,20 @@ impl Membership {
 
     fn inspect(&self) -> Result<Condition> {
         match sys::open_behind(&self.anchor, &self.object_name) {
+            Ok(object) if self.is_zeros_before_data(&object) => {
+                Err(Error::Foreign { path: sys::anchor_path(&self.object_name) })
+            }
             Ok(object) => control::inspect(&object, &self.object_name),
             Err(error) if error.kind() == ErrorKind::NotFound => Ok(Condition::Unfinished),
             Err(error) => Err(self.failure("open", error)),
         }
+    }
+
+    /// One of ours has its magic number before it is longer than what `inspect` reads.
+    fn is_zeros_before_data(&self, object: &File) -> bool {
+        object.metadata().is_ok_and(|metadata| metadata.len() > control::JUDGED_BYTES as u64)
+            && !sys::has_mode(&self.anchor, sys::FOUNDING_MODE)
+            && control::starts_with(object, 0)
     }
 
     fn is_unfinished(&self) -> bool {
@@ -262,7 +277,9 @@ impl Membership {
             Ok(Condition::Whole(settings)) => !settings.persist,
             Ok(Condition::Unfinished) => {
                 sys::has_mode(&self.anchor, sys::FOUNDING_MODE)
-                    || self.control_object().is_ok_and(|object| control::is_marked_unfinished(&object))
+                    || self
+                        .control_object()
+                        .is_ok_and(|object| control::starts_with(&object, control::UNFINISHED))
             }
             Err(_) => false,
         }
@@ -300,8 +317,12 @@ fn chunks_of(name: &Name) -> Vec<String> {
         Ok(file) => sys::read_start(&file, JUDGED_BYTES).is_ok_and(|start| chunk::is_chunk(&start)),
         Err(error) => error.kind() == ErrorKind::NotFound,
     };
+    let is_file =
+        |object: &str| sys::anchor_path(object).symlink_metadata().is_ok_and(|anchor| anchor.is_file());
     let mut objects = sys::list_objects().unwrap_or_default();
-    objects.retain(|object| name::chunk_owner(object) == Some(name.as_str()) && is_chunk(object));
+    objects.retain(|object| {
+        name::chunk_owner(object) == Some(name.as_str()) && is_file(object) && is_chunk(object)
+    });
     objects
 }
 

@@ -152,7 +152,8 @@ pub fn close_all() {
     let berths: Vec<_> = BERTHS.lock().values().filter_map(Weak::upgrade).collect();
     for berth in berths {
         if let Some((engine, _)) = berth.lock().take() {
-            let _ = engine.close("");
+            // So that one cannot keep the others from their flush.
+            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| engine.close("")));
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::path::Path;
 
 use bytekeel_arena::{Arena, Survey};
-use bytekeel_art::{Loss, Lost, Tree};
+use bytekeel_art::{KeyRange, Loss, Lost, Tree};
 use napi::Env;
 use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
@@ -27,11 +27,11 @@ pub struct DamagedTree {
     pub losses: Vec<TreeLoss>,
 }
 
-/// Keys have `start`, and perhaps `end` and `keys`. Writes have `addresses`.
+/// Keys and operations have `start`, and perhaps `end` and `keys`. Writes have `addresses`.
 #[napi(object, object_from_js = false)]
 #[derive(Default)]
 pub struct TreeLoss {
-    #[napi(ts_type = "'keys' | 'writes' | 'catalog' | 'head'")]
+    #[napi(ts_type = "'keys' | 'writes' | 'operation' | 'catalog' | 'head' | 'marker'")]
     pub lost: &'static str,
     pub fault: String,
     pub start: Option<Buffer>,
@@ -86,18 +86,20 @@ pub fn open_damaged_tree(env: Env, path: String) -> napi::Result<DamagedTree> {
 impl From<Loss> for TreeLoss {
     fn from(Loss { lost, fault }: Loss) -> Self {
         let plain = |lost| Self { lost, fault, ..Self::default() };
+        let within = |range: KeyRange, loss| Self {
+            start: Some(range.start.into()),
+            end: range.end.map(Buffer::from),
+            ..loss
+        };
         match lost {
-            Lost::Keys(range, keys) => Self {
-                start: Some(range.start.into()),
-                end: range.end.map(Buffer::from),
-                keys,
-                ..plain("keys")
-            },
+            Lost::Keys(range, keys) => Self { keys, ..within(range, plain("keys")) },
+            Lost::Operation(range) => within(range, plain("operation")),
             Lost::Writes(range) => {
                 Self { addresses: Some(vec![range.start as i64, range.end as i64]), ..plain("writes") }
             }
             Lost::Catalog => plain("catalog"),
             Lost::Head => plain("head"),
+            Lost::Marker => plain("marker"),
         }
     }
 }

@@ -181,7 +181,11 @@ impl Folder for OsFolder {
                 if id == child_id || id.device != child_id.device {
                     break;
                 }
-                sync_folder(&folder)?;
+                match sync_folder(&folder) {
+                    // Nor is one that nobody can write to, as the root of macOS.
+                    Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => break,
+                    outcome => outcome?,
+                }
                 (parent, child_id) = (parent_of(&folder), id);
             }
             Ok(())

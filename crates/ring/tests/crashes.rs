@@ -74,6 +74,10 @@ impl Model {
             panic!("{} records, of {} confirmed", found.len(), self.confirmed);
         };
         // A reader may see a trim that failed, and that a power cut then undoes. A writer settles it.
+        if found.is_empty() && log.options().is_none() {
+            // Nor can it tell how many records such a trim has hidden.
+            return Ok(());
+        }
         self.records.truncate(if log.options().is_none() { skipped } else { 0 });
         self.records.extend(found.into_iter().map(|(address, data)| (Some(address), data)));
         self.confirmed = self.records.len();
@@ -229,5 +233,25 @@ fn a_mark_survives_a_fault_while_it_is_saved_and_a_power_cut_while_it_is_saved_a
         assert!(Log::open_in(disk.folder(), &small_options()).is_err());
         Log::open_in(disk.folder(), &small_options()).inspect_err(|_| eprintln!("seed {seed}"))?;
     }
+    Ok(())
+}
+
+#[test]
+fn a_log_whose_addresses_are_used_up_refuses_records_and_keeps_those_it_has() -> Result<()> {
+    let (disk, start) = (Disk::new(0), (1_u64 << 53) - (1 << 40) - 4096);
+    Log::open_in(disk.folder(), &small_options())?.close()?;
+    let (meta, mut mark) = (disk.folder().open("log.meta", Access::Write)?, [0; 28]);
+    meta.read_exact_at(4096, &mut mark)?;
+    mark[8..24].copy_from_slice([start.to_le_bytes(); 2].as_flattened());
+    bytekeel_io::end_with_checksum(&mut mark);
+    meta.write_at(4096, &mark)?;
+
+    let log = Log::open_in(disk.folder(), &small_options())?;
+    log.put(b"the last").and_then(|_| log.flush())?;
+    for outcome in [log.put(b"").map(drop), log.enqueue(b"").map(drop)] {
+        assert!(matches!(outcome, Err(Error::Storage(FileError::OutOfRange { .. }))));
+    }
+    log.close()?;
+    assert_eq!(all_records(&Log::open_in(disk.folder(), &small_options())?)?, [(start, b"the last".into())]);
     Ok(())
 }

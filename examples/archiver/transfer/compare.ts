@@ -7,7 +7,7 @@ import type { SharedArena } from 'bytekeel'
 
 import type { Folder } from '../folder'
 import { partBytesFor } from '../protocol'
-import { count, fail, say, showProgress } from '../terminal'
+import { count, countFiles, fail, say, showProgress } from '../terminal'
 import { batchesOf, type Part } from './batches'
 import { Producer } from './producer'
 import { digestOf, type Route, ROUTES } from './protocol'
@@ -48,7 +48,7 @@ async function transfer(producer: Producer, batch: Part[]): Promise<void> {
 function printSummary(): void {
   const { files, bytes, seconds } = totals
   say(
-    `\nSent ${count(files)} files, ${count(bytes)} bytes, to another process by two routes. All SHA-256 hashes match.\n`,
+    `\nSent ${countFiles(files)}, ${count(bytes)} bytes, to another process by two routes. All SHA-256 hashes match.\n`,
   )
   for (const route of ROUTES) {
     const cells = [

@@ -2,12 +2,11 @@
 
 import { once } from 'node:events'
 
-import { SharedArena } from 'bytekeel'
-
+import { attachOrExit } from '../protocol'
 import { BATCH_BYTES } from './batches'
 import { CHANNEL, digestOf, type Order } from './protocol'
 
-const arena = SharedArena.attach(process.argv[2])
+const arena = attachOrExit(process.argv[2])
 const memory = Buffer.alloc(BATCH_BYTES)
 
 async function receiveByArena(count: number): Promise<Uint8Array[]> {

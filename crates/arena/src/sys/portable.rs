@@ -13,8 +13,9 @@ use std::time::{Duration, Instant};
 use super::{Mapping, check};
 use crate::protocol::memory::Memory;
 
-/// Not under `$TMPDIR`, on which the processes that share an arena need not agree.
-pub const ANCHOR_FOLDER: &str = "/tmp/bytekeel-arenas";
+/// Not under `$TMPDIR`, on which the processes that share an arena need not agree; nor under /tmp, which macOS
+/// clears of files that are three days old.
+pub const ANCHOR_FOLDER: &str = "/var/tmp/bytekeel-arenas";
 /// 31 bytes, less the leading slash.
 pub const MAX_OBJECT_NAME: usize = 30;
 /// Every anchor in that folder is ours, and needs no mark.
@@ -64,9 +65,17 @@ pub fn unlink_object(object: &str) -> io::Result<()> {
 /// Gives the object the largest size that it will ever need; pages come as they are touched. Harmless when
 /// repeated.
 pub fn allocate(object: &File, _range: Range<usize>, most_bytes: usize) -> io::Result<()> {
-    object
-        .set_len(most_bytes as u64)
-        .or_else(|error| if object.metadata()?.len() >= most_bytes as u64 { Ok(()) } else { Err(error) })
+    // A rival that is sizing it makes the call fail, and the size shows only once that is done.
+    let deadline = Instant::now() + Duration::from_millis(100);
+    while let Err(error) = object.set_len(most_bytes as u64) {
+        if object.metadata()?.len() >= most_bytes as u64 {
+            break;
+        } else if error.kind() != io::ErrorKind::InvalidInput || Instant::now() > deadline {
+            return Err(error);
+        }
+        std::thread::sleep(Duration::from_micros(50));
+    }
+    Ok(())
 }
 
 /// The size of shared memory, and what is free of it.

@@ -40,13 +40,21 @@ pub fn open_data(folder: &dyn Folder, access: Access) -> Result<Arc<dyn File>> {
 pub fn read_manifest(folder: &dyn Folder) -> Result<Manifest> {
     let missing = match folder.open(manifest::NAME, Access::Read) {
         Err(missing @ Error::NotFound { .. }) => missing,
-        outcome => return manifest::read(&*outcome?),
+        outcome => {
+            let file = outcome?;
+            return manifest::read(&*file).map_err(|error| match error {
+                Error::Foreign { .. } if folder.files().is_ok_and(|files| has_data(&files)) => {
+                    file.damage(0, "its magic number is wrong")
+                }
+                error => error,
+            });
+        }
     };
     let files = folder.files()?;
     if files.iter().any(|(name, _)| name == manifest::NAME) {
         // A writer has created it since.
         manifest::read(&*folder.open(manifest::NAME, Access::Read)?)
-    } else if files.iter().any(|(name, len)| name == DATA_NAME && *len > 0) {
+    } else if has_data(&files) {
         let (path, fault) = (folder.path().join(manifest::NAME), "it is missing, beside data");
         Err(Error::Corrupt { path, offset: 0, fault })
     } else {
@@ -61,4 +69,8 @@ fn create(folder: &dyn Folder) -> Result<Manifest> {
     folder.sync_ancestors()?;
     manifest::replace(folder, 1, std::iter::empty())?;
     Ok(Manifest { generation: 1, entries: Vec::new() })
+}
+
+fn has_data(files: &[(String, u64)]) -> bool {
+    files.iter().any(|(name, len)| name == DATA_NAME && *len > 0)
 }

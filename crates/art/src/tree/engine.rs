@@ -43,7 +43,8 @@ thread_local! {
 impl Engine {
     /// A writer needs the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
-        let engine = Self::without_shards(folder, options)?;
+        let parts = opening::open(&*folder, &options)?;
+        let engine = Self::without_shards(folder, options, parts);
         if options.read_only {
             return engine.catch_up().map(|()| engine);
         }
@@ -54,12 +55,15 @@ impl Engine {
         Ok(engine)
     }
 
-    pub fn without_shards(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
-        let Parts { store, log } = opening::open(&*folder, &options)?;
+    pub fn without_shards(
+        folder: Arc<dyn Folder>,
+        options: TreeOptions,
+        Parts { store, log }: Parts,
+    ) -> Arc<Self> {
         let scratch = options.read_only.then(|| Scratch::new(Arc::clone(&folder)));
         let (shards, checkpoints) = (Shards::new(Storage::new(store, scratch), &options), Checkpoints::new());
         let (gate, stop, is_closed) = Default::default();
-        Ok(Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed }))
+        Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed })
     }
 
     /// `read` may run more than once.

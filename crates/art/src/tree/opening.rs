@@ -79,6 +79,14 @@ fn reopen(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     } else if version != VERSION {
         return Err(Error::Version { path: marker.path().into(), version });
     }
+    open_parts(folder, options)
+}
+
+pub fn is_about_marker(error: &Error) -> bool {
+    matches!(error, Error::Corrupt { path, .. } if path.ends_with(MARKER))
+}
+
+pub fn open_parts(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     let (blobs, log) = (existing(folder, BLOBS, MANIFEST_FILE_NAME)?, existing(folder, LOG, META_FILE_NAME)?);
     let store = BlobStore::open_in(blobs, options.store())?;
     if options.read_only {

@@ -14,22 +14,25 @@ const BATCH_BYTES: u64 = 8 << 20;
 
 impl Engine {
     pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
-        self.replay_judging(addresses, |address, _| {
+        self.replay_judging(addresses, true, |address, _| {
             Err(log_damage(&*self.folder, address, "the record there is none of this tree's"))
         })
     }
 
     /// `misfit` is given each operation that cannot have been logged on this tree, or none for bytes that are none.
+    /// Unless `is_unbroken`, so is each whose effect depends on the writes before it.
     pub(super) fn replay_judging(
         &self,
         addresses: Range<u64>,
+        is_unbroken: bool,
         mut misfit: impl FnMut(u64, Option<Operation<'_>>) -> Result<()>,
     ) -> Result<()> {
         self.read_log(addresses, |records| {
             let mut changes = Vec::new();
             for &(address, mut record) in records {
                 while let Some(operation) = Operation::take_from(&mut record) {
-                    match self.apply(operation, &mut changes) {
+                    let may_apply = is_unbroken || matches!(operation, Operation::Change(_));
+                    match if may_apply { self.apply(operation, &mut changes) } else { Ok(false) } {
                         Ok(true) => {}
                         Ok(false) | Err(Error::Exists { .. } | Error::TooLarge { .. }) => {
                             misfit(address, Some(operation))?

@@ -8,10 +8,10 @@ use bytekeel_io::{Error, Folder, Result};
 
 use super::catalog::{Entry, Head};
 use super::follower::Position;
-use super::record::Operation;
+use super::record::{Change, Operation};
 use super::replay::logged;
 use super::storage::{Parcel, Storage, serial_of};
-use super::{Engine, KeyRange, TreeOptions, from_log, range};
+use super::{Engine, KeyRange, TreeOptions, from_log, opening, range};
 use crate::radix::Radix;
 
 /// Each blob is read in its turn, and few are needed again.
@@ -33,11 +33,15 @@ pub enum Lost {
     Keys(KeyRange, Option<u32>),
     /// The writes at these log addresses. Their keys are as they were before.
     Writes(Range<u64>),
+    /// A rename of these keys, or a deletion of them by prefix, that follows lost writes. Applied, it might destroy
+    /// what those had moved away, or give a key a value that it never had.
+    Operation(KeyRange),
     /// The list of blobs. They were found by their contents, so a damaged one is missing without a trace.
     Catalog,
-    /// The place in the log where the last checkpoint ends. All that the log still holds was replayed, so a rename
-    /// in that may have been applied twice.
+    /// That too, and where in the log the last checkpoint ends. So all of the log counts as following lost writes.
     Head,
+    /// `tree.meta`, which holds no data.
+    Marker,
 }
 
 #[derive(Default)]
@@ -45,7 +49,15 @@ struct Losses(Vec<Loss>);
 
 pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<Engine>, Vec<Loss>)> {
     let options = TreeOptions { read_only: true, cache_bytes: CACHE_BYTES, ..TreeOptions::default() };
-    let (engine, mut losses) = (Engine::without_shards(folder, options)?, Losses::default());
+    let mut losses = Losses::default();
+    let parts = match opening::open(&*folder, &options) {
+        Err(fault) if opening::is_about_marker(&fault) => {
+            losses.unless_damaged::<()>(Err(fault), || Lost::Marker)?;
+            opening::open_parts(&*folder, &options)?
+        }
+        outcome => outcome?,
+    };
+    let engine = Engine::without_shards(folder, options, parts);
     let head = losses.unless_damaged(Head::read(&engine.shards.storage.store), || Lost::Head)?;
     let address = head.map_or(engine.log.start(), |head| head.address);
     let outcome = keep_intact_shards(&engine, head, &mut losses)
@@ -124,8 +136,14 @@ fn replay_around_damage(engine: &Engine, mut address: u64, losses: &mut Losses) 
     while address < durable {
         let damage = engine.log.next_damage(address).map_err(from_log)?;
         let Range { start: intact_end, end: next } = damage.clone().unwrap_or(durable..durable);
-        engine
-            .replay_judging(address..intact_end, |at, operation| losses.pass_over(engine, at, operation))?;
+        let is_unbroken = !losses.0.iter().any(|loss| matches!(loss.lost, Lost::Writes(_) | Lost::Head));
+        engine.replay_judging(address..intact_end, is_unbroken, |at, operation| {
+            losses.0.push(match operation {
+                Some(operation) if !is_unbroken => left_out(operation),
+                operation => pass_over(engine, at, operation)?,
+            });
+            Ok(())
+        })?;
         if let Some(damage) = damage {
             let failure = engine.read_log(intact_end..durable, |_| Ok(()));
             losses.unless_damaged(failure, || Lost::Writes(damage))?;
@@ -146,21 +164,34 @@ impl Losses {
         }
         Ok(None)
     }
+}
 
-    fn pass_over(&mut self, engine: &Engine, address: u64, operation: Option<Operation<'_>>) -> Result<()> {
-        let (lost, fault) = match operation {
-            Some(Operation::Rename { to, .. }) => {
-                // Or it would keep the value that the rename replaced.
-                engine.shards.delete(to, logged)?;
-                let key = KeyRange { start: to.into(), end: Some(range::successor(to)) };
-                (Lost::Keys(key, Some(1)), "it was renamed from a key that is lost")
-            }
-            Some(Operation::RenamePrefix { to, .. }) => {
-                (Lost::Keys(KeyRange::under(to), None), "their renaming depends on what is lost")
-            }
-            _ => (Lost::Writes(address..address + 1), "the record there is none of this tree's"),
-        };
-        self.0.push(Loss { lost, fault: fault.into() });
-        Ok(())
-    }
+fn left_out(operation: Operation<'_>) -> Loss {
+    let (keys, fault) = match operation {
+        Operation::Change(Change { key, .. }) | Operation::Rename { from: key, .. } => {
+            (only(key), "it is a rename")
+        }
+        Operation::RenamePrefix { from, .. } => (KeyRange::under(from), "it is a renamePrefix"),
+        Operation::DeletePrefix(prefix) => (KeyRange::under(prefix), "it is a deletePrefix"),
+    };
+    Loss { lost: Lost::Operation(keys), fault: format!("{fault} that follows lost writes") }
+}
+
+fn pass_over(engine: &Engine, address: u64, operation: Option<Operation<'_>>) -> Result<Loss> {
+    let (lost, fault) = match operation {
+        Some(Operation::Rename { to, .. }) => {
+            // Or it would keep the value that the rename replaced.
+            engine.shards.delete(to, logged)?;
+            (Lost::Keys(only(to), Some(1)), "it was renamed from a key that is lost")
+        }
+        Some(Operation::RenamePrefix { to, .. }) => {
+            (Lost::Keys(KeyRange::under(to), None), "they were renamed from keys that are lost")
+        }
+        _ => (Lost::Writes(address..address + 1), "the record there is none of this tree's"),
+    };
+    Ok(Loss { lost, fault: fault.into() })
+}
+
+fn only(key: &[u8]) -> KeyRange {
+    KeyRange { start: key.into(), end: Some(range::successor(key)) }
 }

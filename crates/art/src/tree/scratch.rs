@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use bytekeel_io::{Error, File, Folder, Result, try_copy};
+use bytekeel_io::{File, Folder, Result, try_copy};
 use parking_lot::Mutex;
 
 use crate::store::{BlobId, MAX_BLOB_BYTES};
@@ -52,14 +52,15 @@ impl Scratch {
         Ok(())
     }
 
-    pub fn read(&self, id: BlobId, target: &mut [u8]) -> Result<()> {
+    /// False where it has no such blob, which only a damaged link can name.
+    pub fn read(&self, id: BlobId, target: &mut [u8]) -> Result<bool> {
         let state = self.state.lock();
         match (state.blobs.get(&id), &state.file) {
-            (Some(Kept::InMemory(bytes)), _) => target.copy_from_slice(bytes),
+            (Some(Kept::InMemory(bytes)), _) if bytes.len() == target.len() => target.copy_from_slice(bytes),
             (Some(Kept::InFile { offset }), Some(file)) => file.read_exact_at(*offset, target)?,
-            _ => return Err(Error::Closed),
+            _ => return Ok(false),
         }
-        Ok(())
+        Ok(true)
     }
 
     pub fn delete(&self, id: BlobId) {

@@ -100,12 +100,16 @@ impl Storage {
     /// The target is as long as the parcel.
     pub fn read(&self, parcel: Parcel, target: &mut [u8]) -> Result<()> {
         parcel.ids().zip(target.chunks_mut(MAX_BLOB_BYTES)).try_for_each(|(id, part)| {
-            if let Some(scratch) = self.scratch.as_ref().filter(|_| parcel.serial >= FIRST_PRIVATE_SERIAL) {
-                return scratch.read(id, part);
-            }
-            let copy = |bytes: &[u8]| (bytes.len() == part.len()).then(|| part.copy_from_slice(bytes));
-            let copied = self.store.read_with(id, copy)?.flatten();
-            copied
+            let is_copied = match self.scratch.as_ref().filter(|_| parcel.serial >= FIRST_PRIVATE_SERIAL) {
+                Some(scratch) => scratch.read(id, part)?,
+                None => {
+                    let copy =
+                        |bytes: &[u8]| (bytes.len() == part.len()).then(|| part.copy_from_slice(bytes));
+                    self.store.read_with(id, copy)?.flatten().is_some()
+                }
+            };
+            is_copied
+                .then_some(())
                 .ok_or_else(|| self.store.damage(id, "a blob of the tree is missing, or of the wrong length"))
         })
     }

@@ -2,9 +2,10 @@
 
 mod inbox;
 
+use std::cell::Cell;
 use std::io;
 use std::sync::Arc;
-use std::thread::{self, JoinHandle};
+use std::thread::{self, JoinHandle, ThreadId};
 
 use parking_lot::Mutex;
 
@@ -147,7 +148,7 @@ impl Queue {
         self.inbox.close();
         let threads = std::mem::take(&mut *self.threads.lock());
         // A request may hold the last reference to its own queue.
-        for other in threads.into_iter().filter(|other| other.thread().id() != thread::current().id()) {
+        for other in threads.into_iter().filter(|other| Some(other.thread().id()) != OWN_ID.get()) {
             let _ = other.join();
         }
     }
@@ -159,6 +160,14 @@ impl Drop for Queue {
     }
 }
 
+thread_local! {
+    /// Set on a queue's threads. `thread::current` would panic in an exit handler on macOS.
+    static OWN_ID: Cell<Option<ThreadId>> = const { Cell::new(None) };
+}
+
 pub(crate) fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    thread::Builder::new().name("bytekeel-io".into()).stack_size(STACK_BYTES).spawn(work)
+    thread::Builder::new().name("bytekeel-io".into()).stack_size(STACK_BYTES).spawn(|| {
+        OWN_ID.set(Some(thread::current().id()));
+        work();
+    })
 }

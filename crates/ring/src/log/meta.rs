@@ -59,7 +59,11 @@ impl Meta {
             file.sync()?;
             file.evict_cache(0);
         }
-        let marks = read_marks(&*file)?;
+        let has_segments = || folder.files().is_ok_and(|files| any_segment(&files));
+        let marks = read_marks(&*file).map_err(|error| match error {
+            Error::Foreign { .. } if has_segments() => file.damage(0, "its magic number is wrong"),
+            error => error,
+        })?;
         let reach = |block: usize| marks[block].map(|mark| (mark.start, mark.durable));
         let spare_block = if reach(1) <= reach(2) { 1 } else { 2 };
         Ok(Self { mark: furthest(&*file, &marks)?, file, spare_block, saved_durable: 0 })
@@ -179,9 +183,13 @@ fn furthest(file: &dyn File, marks: &[Option<Mark>]) -> Result<Mark> {
 }
 
 fn explain_absence(folder: &dyn Folder, files: &[(String, u64)]) -> Option<Error> {
-    if files.iter().any(|(name, _)| segments::start_of(name).is_some()) {
+    if any_segment(files) {
         let (path, fault) = (folder.path().join(NAME), "it is missing, though the folder holds segments");
         return Some(Error::Corrupt { path, offset: 0, fault });
     }
     folder.stranger_among(files, &[UNFINISHED_NAME])
+}
+
+fn any_segment(files: &[(String, u64)]) -> bool {
+    files.iter().any(|(name, _)| segments::start_of(name).is_some())
 }

@@ -20,6 +20,9 @@ use super::{Extent, LogOptions, recovery};
 use crate::error::{Error, Result};
 use crate::ring::{FlushRing, WhenFull};
 
+/// Leaves room for far more than can be staged and not yet durable.
+const LAST_ADMISSION: u64 = meta::MAX_ADDRESS - (1 << 40);
+
 pub type Watcher = Box<dyn FnOnce() + Send>;
 
 pub struct Writer {
@@ -82,7 +85,7 @@ impl Writer {
             WhenFull::Flush => MAX_RECORD_BYTES,
             WhenFull::Refuse => self.largest_in_ring(),
         };
-        check_size(data.len(), most)?;
+        self.admit(data, most)?;
         if !self.backlog.is_empty() {
             if when_full == WhenFull::Refuse {
                 return self.ring.check().and(Err(Error::Exhausted));
@@ -93,7 +96,7 @@ impl Writer {
     }
 
     pub fn enqueue(&self, data: &[u8]) -> Result<Queued> {
-        check_size(data.len(), MAX_RECORD_BYTES)?;
+        self.admit(data, MAX_RECORD_BYTES)?;
         self.ring.check()?;
         if self.backlog.is_empty() && data.len() <= self.largest_in_ring() {
             match self.stage(data, WhenFull::Refuse) {
@@ -148,6 +151,15 @@ impl Writer {
             meta.save(mark.start, mark.durable)?;
         }
         if self.ring.end() > self.extent.durable.load(Acquire) { committed } else { Ok(()) }
+    }
+
+    #[inline]
+    fn admit(&self, data: &[u8], most_bytes: usize) -> bytekeel_io::Result<()> {
+        if self.extent.durable.load(Acquire) >= LAST_ADMISSION {
+            let range = "below 2^53, and they are used up; go on in a new folder";
+            return Err(bytekeel_io::Error::OutOfRange { what: "its addresses", range });
+        }
+        check_size(data.len(), most_bytes)
     }
 
     #[inline]
