@@ -9,8 +9,8 @@ use parking_lot::Mutex;
 
 use super::MAX_BLOB_BYTES;
 
-/// 80 MiB, which is a little more than V8 lets pile up before it collects Buffers.
-const MAX_IDLE_FRAMES: usize = 160;
+/// 128 MiB. V8 lets 64 MiB of Buffers pile up before it starts to collect, and more come before it is done.
+const MAX_IDLE_FRAMES: usize = 256;
 /// A smaller blob would waste more than half of its frame.
 const LEAST_FRAMED_BYTES: usize = MAX_BLOB_BYTES / 2;
 

@@ -37,6 +37,8 @@ pub struct Space {
 struct Open {
     by_start: BTreeMap<u64, Segment>,
     has_new_names: bool,
+    /// Since the last large one. In a stream of those, a commit adds a small one or two, which are not worth zeros.
+    small_writes: u64,
 }
 
 struct Segment {
@@ -90,7 +92,8 @@ impl Space {
             }
         };
         let most_ahead = (address - self.opened_at).min(self.segment_bytes - end);
-        if end > segment.touched && len <= SMALL_WRITE_BYTES {
+        open.small_writes = if len <= SMALL_WRITE_BYTES { open.small_writes + 1 } else { 0 };
+        if end > segment.touched && open.small_writes > 2 {
             // Under the lock, and past all earlier writes, so the zeros can overtake no record.
             let zeros = &self.zeros[..most_ahead.min(MAX_ZEROED_AHEAD as u64) as usize];
             segment.touched = end + zeros.len() as u64;
@@ -98,7 +101,7 @@ impl Space {
                 .file
                 .write_at(end, zeros)
                 .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
-        } else if end > segment.allocated.max(segment.touched) {
+        } else if open.small_writes == 0 && end > segment.allocated.max(segment.touched) {
             let from = segment.allocated;
             segment.allocated = (end + most_ahead.min(MAX_ALLOCATED_AHEAD))
                 .next_multiple_of(ALLOCATION_UNIT)
