@@ -12,11 +12,11 @@ const HEADLINES: [work: RegExp, label: string][] = [
   [/^put \+ flushSync \//, 'log, one caller'],
   [/^put, 4 KiB \//, 'log, streaming 4 KiB'],
   [/^replay \//, 'log, replay'],
-  [/^get \/ (?!fs)/, 'tree, get'],
-  [/^load \//, 'tree, load'],
-  [/^scan \//, 'tree, scan'],
-  [/^list \//, 'tree, list'],
-  [/^64 callers \//, 'tree, 64 callers'],
+  [/^tree: get \//, 'tree, get'],
+  [/^tree: load \//, 'tree, load'],
+  [/^tree: scan \//, 'tree, scan'],
+  [/^tree: list \//, 'tree, list'],
+  [/^tree: 64 callers \//, 'tree, 64 callers'],
 ]
 
 const [WIDTH, ROW, TOP, LABEL_START, BAR_START, BAR_ROOM] = [760, 24, 40, 10, 340, 360]

@@ -2,6 +2,7 @@
 
 import assert from 'node:assert/strict'
 import { execFileSync } from 'node:child_process'
+import { readFileSync } from 'node:fs'
 
 import { AppendLog, BlobStore, BStack, PathTree, SharedArena } from 'bytekeel'
 
@@ -115,9 +116,15 @@ async function loadKeys(folder: string, count: number): Promise<number> {
   })
 }
 
+/** Linux hands a parent's maxRSS down to its child. */
+function peakKib(): number {
+  if (process.platform !== 'linux') return process.resourceUsage().maxRSS
+  return Number(/VmHWM:\s*(\d+)/.exec(readFileSync('/proc/self/status', 'utf8'))?.[1])
+}
+
 if (require.main === module) {
   const [name, folder, count] = process.argv.slice(2)
   void WORKS[name][1](folder, Number(count)).then((rate: number): void =>
-    console.log(JSON.stringify([rate, process.resourceUsage().maxRSS])),
+    console.log(JSON.stringify([rate, peakKib()])),
   )
 }
