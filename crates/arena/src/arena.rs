@@ -1,21 +1,22 @@
 //! The arena as its users see it.
 
 use std::num::NonZeroU16;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, Once, Weak};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use crate::bell::Bell;
 use crate::channel::Channel;
-use crate::control::{self, Control};
+use crate::control::{self, Control, Purpose};
 use crate::copier::Copier;
-use crate::directory::Directory;
+use crate::diagnosis::{self, Pinned};
 use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::membership::{self, Joined, Listing};
 use crate::name::Name;
 use crate::pool::{Mapped, Placed, Pool};
 use crate::prefetch::{Job, Prefetcher};
+use crate::protocol::Moment;
 use crate::reservation::Reservation;
 use crate::settings::{Options, Settings};
 use crate::stats::{self, ChunkInfo, Stats, Survey};
@@ -35,7 +36,6 @@ struct Opener {
     pool: Arc<Pool>,
     prefetcher: Prefetcher,
     copier: Copier,
-    directory: Directory,
     views: OpenViews,
     opened_at: Instant,
     left: Once,
@@ -99,7 +99,6 @@ impl Arena {
             pool: Arc::new(Pool::new(control, store)),
             prefetcher: Prefetcher::default(),
             copier: Copier::default(),
-            directory: Directory::default(),
             views: OpenViews::default(),
             opened_at: Instant::now(),
             left: Once::new(),
@@ -125,9 +124,10 @@ impl Arena {
     /// Copies the bytes into a new blob, which `readers` acknowledgements release.
     #[inline]
     pub fn append_for(&self, data: &[u8], readers: NonZeroU16) -> Result<Handle> {
-        let handle = self.write_blob(data, readers)?;
-        self.pool().counters.count_append(handle.size);
-        Ok(handle)
+        let Placed { chunk, claim, .. } = self.place(data.len())?;
+        self.copier().write(chunk.memory(), claim.payload_at(), data);
+        self.pool().counters.count_appends(1, data.len() as u64);
+        Ok(chunk.publish(claim, readers.get()))
     }
 
     /// Room to fill in place. The blob's lifetime starts now.
@@ -168,14 +168,14 @@ impl Arena {
         Ok(self
             .pool()
             .with_chunk(handle.page_id, read)?
-            .inspect(|_| self.pool().counters.count_read(handle.size)))
+            .inspect(|_| self.pool().counters.count_reads(1, handle.size.into())))
     }
 
     /// The blob in place, if it is there.
     pub fn view(&self, handle: &Handle) -> Result<Option<View>> {
         let chunk = self.pool().find(handle.page_id)?.filter(|chunk| self.is_in(chunk, handle));
         Ok(chunk.map(|chunk| {
-            self.pool().counters.count_read(handle.size);
+            self.pool().counters.count_reads(1, handle.size.into());
             View::new(self.clone(), chunk, *handle)
         }))
     }
@@ -185,11 +185,8 @@ impl Arena {
     pub fn acknowledge(&self, handle: &Handle) -> Result<bool> {
         let pool = self.pool();
         let now = pool.clock.lately();
-        let acknowledge = |chunk: &Mapped| {
-            let count_off =
-                |hold| chunk.acknowledge(handle, |born_ms| pool.is_alive(born_ms, now), hold, now);
-            self.views().holding(handle, count_off).map(|fill| pool.announce(chunk, fill))
-        };
+        let acknowledge =
+            |chunk: &Mapped| self.count_off(chunk, handle, |born_ms| pool.is_alive(born_ms, now), now);
         Ok(pool.with_chunk(handle.page_id, acknowledge)?.is_some())
     }
 
@@ -200,14 +197,47 @@ impl Arena {
         pool.sweep(pool.clock.now())
     }
 
+    /// How long the next sweep can be put off without any chunk outstaying its time.
+    pub fn next_cleanup_in(&self) -> Duration {
+        Duration::from_millis(self.pool().next_sweep_in_ms(self.pool().clock.now()))
+    }
+
     /// Opens the channel of this name, or creates it with this capacity.
     pub fn channel(&self, name: &str, capacity: u32) -> Result<Channel> {
-        Ok(Channel::new(self.clone(), self.0.directory.open(self.pool(), name, capacity)?))
+        Ok(Channel::new(self.clone(), self.pool().open_channel(name, capacity)?))
+    }
+
+    /// Ends the channel, drops what is queued, and frees its name and memory. False where there is none.
+    pub fn remove_channel(&self, name: &str) -> Result<bool> {
+        self.pool().remove_channel(name, |mapped| Channel::new(self.clone(), mapped).discard_all())
+    }
+
+    /// How many channels have been removed. While it stands still, no open channel needs a look.
+    pub fn channels_removed(&self) -> u64 {
+        self.pool().control.channels_removed().load(Acquire)
+    }
+
+    /// The queued messages that would be lost if this opener left now: none, unless it is the last.
+    pub fn messages_at_stake(&self) -> u64 {
+        let Store::Shared(membership) = &self.pool().store else { return 0 };
+        let is_doomed = (!self.settings().persist || !membership.is_linked()) && membership.is_alone();
+        if is_doomed { self.pool().unfinished_messages() } else { 0 }
+    }
+
+    /// Whether the arena's files were deleted, and another arena has taken its name.
+    pub fn is_replaced(&self) -> bool {
+        matches!(&self.pool().store, Store::Shared(membership) if membership.is_replaced())
+    }
+
+    /// Where a few old blobs hold most of the arena's memory: which.
+    pub fn pinned(&self) -> Option<Pinned> {
+        diagnosis::pinned(self.pool())
     }
 
     /// Rings when an append that lacked room is worth another try.
     pub fn room_bell(&self) -> Bell {
-        Bell::new(self.pool().control.memory(), control::ROOM_BELL)
+        let (memory, offset) = self.pool().control.room_listeners();
+        Bell::new(self.pool(), memory, offset)
     }
 
     /// Counters and totals.
@@ -226,7 +256,7 @@ impl Arena {
     }
 
     #[inline]
-    pub(crate) fn pool(&self) -> &Pool {
+    pub(crate) fn pool(&self) -> &Arc<Pool> {
         &self.0.pool
     }
 
@@ -234,18 +264,28 @@ impl Arena {
         &self.0.views
     }
 
-    /// An append that is not counted yet.
     #[inline]
-    pub(crate) fn write_blob(&self, data: &[u8], readers: NonZeroU16) -> Result<Handle> {
-        let Placed { chunk, claim, .. } = self.place(data.len())?;
-        self.0.copier.write(chunk.memory(), claim.payload_at(), data);
-        Ok(chunk.publish(claim, readers.get()))
+    pub(crate) fn copier(&self) -> &Copier {
+        &self.0.copier
+    }
+
+    /// Acknowledges a blob whose time of birth `is_alive` accepts. `None` where there is no such blob.
+    #[inline]
+    pub(crate) fn count_off(
+        &self,
+        chunk: &Mapped,
+        handle: &Handle,
+        is_alive: impl FnOnce(u64) -> bool,
+        now: Moment,
+    ) -> Option<()> {
+        let acknowledge = |hold| chunk.acknowledge(handle, is_alive, hold, now);
+        self.views().holding(handle, acknowledge).map(|fill| self.pool().announce(chunk, fill))
     }
 
     #[inline]
     fn place(&self, size: usize) -> Result<Placed> {
         let pool = &self.0.pool;
-        let placed = pool.place(size, pool.clock.now())?;
+        let placed = pool.place(size, Purpose::Blob, pool.clock.now())?;
         if placed.is_fresh {
             self.0.prefetcher.request(pool, Job::Populate(Arc::downgrade(&placed.chunk)));
         }
@@ -268,22 +308,23 @@ impl WeakArena {
         self.0.strong_count() > 0
     }
 
-    /// Leaves the arena now, for a process that is about to exit without dropping it.
-    pub fn leave_for_exit(&self) {
-        if let Some(opener) = self.0.upgrade() {
-            opener.leave();
-        }
+    /// Leaves the arena now, for a process that is about to exit or has no further use for it. Returns the
+    /// number of queued messages that went with the arena.
+    pub fn leave_for_exit(&self) -> u64 {
+        self.0.upgrade().map_or(0, |opener| opener.leave())
     }
 }
 
 impl Opener {
-    fn leave(&self) {
+    fn leave(&self) -> u64 {
+        let mut dropped = 0;
         self.left.call_once(|| {
             self.prefetcher.stop();
             if let Store::Shared(membership) = &self.pool.store {
-                membership.leave(&self.pool.control);
+                membership.leave(&self.pool.control, || dropped = self.pool.unfinished_messages());
             }
         });
+        dropped
     }
 }
 
@@ -296,7 +337,8 @@ impl Drop for Opener {
 fn shared_settings(name: &Name, options: &Options) -> Result<Settings> {
     let (total_bytes, _) =
         sys::shared_memory_bytes().map_err(|error| Error::system("create", &name.control(), error))?;
-    let settings = options.for_shared_memory(total_bytes)?;
+    let settings =
+        options.for_shared_memory(total_bytes.min(sys::memory_limit_bytes().unwrap_or(u64::MAX)))?;
     if control::least_total_bytes(&settings) > total_bytes {
         return Err(Error::ChunkTooLarge { chunk_size: settings.chunk_size, total_bytes });
     }

@@ -3,7 +3,8 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use crate::protocol::bell;
+use crate::pool::Pool;
+use crate::protocol::bell::{Door, Doorbells, Listeners};
 use crate::protocol::memory::Memory;
 use crate::sys::Mapping;
 
@@ -16,6 +17,8 @@ pub const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 pub struct Bell {
     memory: Arc<Mapping>,
     offset: usize,
+    doorbells: Doorbells<Arc<Mapping>>,
+    door: Door,
 }
 
 /// The state of a bell when it was armed.
@@ -23,24 +26,33 @@ pub struct Bell {
 pub struct Ticket(u32);
 
 impl Bell {
-    pub(crate) fn new(memory: &Arc<Mapping>, offset: usize) -> Self {
-        Self { memory: Arc::clone(memory), offset }
+    /// `offset` is that of a word of listeners.
+    pub(crate) fn new(pool: &Pool, memory: &Arc<Mapping>, offset: usize) -> Self {
+        Self { memory: Arc::clone(memory), offset, doorbells: pool.doorbells.clone(), door: pool.door }
     }
 
     /// Asks for the next change to be rung.
     pub fn arm(&self) -> Ticket {
-        Ticket(bell::arm(&self.memory, self.offset))
+        Ticket(self.listeners().arm(self.door))
     }
 
     /// Returns once the bell has rung since the ticket, at the timeout, or for no reason.
     pub fn sleep(&self, ticket: Ticket, timeout: Duration) {
-        self.memory.sleep(self.offset, ticket.0, timeout);
+        self.doorbells.memory.sleep(self.doorbells.word_at(self.door), ticket.0, timeout);
     }
 
-    /// Wakes every sleeper, even one that a ringer died in the middle of waking.
+    /// Wakes every sleeper, in any process.
     pub fn wake_all(&self) {
-        bell::arm(&self.memory, self.offset);
-        bell::ring(&self.memory, self.offset);
-        self.memory.wake(self.offset);
+        self.listeners().ring_all();
+        self.doorbells.ring(self.door);
+    }
+
+    /// Gives up the turn of a listener that no longer waits.
+    pub(crate) fn withdraw(&self) {
+        self.listeners().withdraw(self.door);
+    }
+
+    fn listeners(&self) -> Listeners<'_, Arc<Mapping>> {
+        Listeners { word: self.memory.u64_at(self.offset), doorbells: &self.doorbells }
     }
 }

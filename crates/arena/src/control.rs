@@ -1,12 +1,15 @@
-//! The control object: the arena's settings, its counters, the channel directory and the chunk table.
+//! The control object. Its head has the arena's settings and counters. Its body has the channel directory, the
+//! chunk table and the annex, in that order.
 
 use std::fs::File;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::error::{Error, Result};
+use crate::protocol::bell::{DOORBELLS_BYTES, Doorbells};
 use crate::protocol::chunk;
+use crate::protocol::directory::Directory;
 use crate::protocol::memory::Memory;
 use crate::protocol::table::{self, Table};
 use crate::settings::Settings;
@@ -30,31 +33,68 @@ const KEY: usize = 72;
 const CHUNKS_ALLOCATED: usize = 80;
 const CHUNKS_FREED: usize = 88;
 const BLOBS_EXPIRED: usize = 96;
-/// Rung when a chunk is drained or freed.
-pub const ROOM_BELL: usize = 104;
-const DIRECTORY: usize = 128;
-const TABLE: usize = DIRECTORY + 8 * MAX_CHANNELS;
+/// Where the body starts. In an arena that was upgraded, that is past all that format 2 used.
+const BODY: usize = 112;
+const HEAD_BYTES: usize = 128;
+
+/// From the start of the body.
+const TABLE: usize = 8 * MAX_CHANNELS;
+
+// From the start of the annex.
+const MESSAGE_CHUNK_ID: usize = 0;
+const HOLDING_CHUNK_ID: usize = 4;
+const NEXT_CHANNEL_ID: usize = 8;
+const LAST_MEMBER: usize = 16;
+const CHANNELS_REMOVED: usize = 24;
+const ROOM_LISTENERS: usize = 64;
+const DOORBELLS: usize = 128;
+const ANNEX_BYTES: usize = DOORBELLS + DOORBELLS_BYTES;
 
 const MAGIC: u64 = 0x444D_5850_5F4F_5646;
 /// In place of the magic number while the arena is being built or dismantled.
 pub const UNFINISHED: u64 = u64::from_le_bytes(*b"BKUNDONE");
-const VERSION: u32 = 2;
+const VERSION: u32 = 3;
+const OLD_VERSION: u32 = 2;
 const NO_CHUNK: u32 = u32::MAX;
+/// A member's number has to fit a seat and a file offset.
+const MAX_MEMBER: u64 = 1 << 61;
+const LINE_BYTES: usize = 64;
 
 pub const MAX_CHANNELS: usize = 1024;
-/// The channels follow the table, so this bounds the object.
-pub const MAX_BYTES: usize = 512 << 20;
+/// In format 2 the channels follow the table, up to here.
+pub const MAX_OLD_BYTES: usize = 512 << 20;
 /// Bounds the chunks themselves, whatever `max_chunks` allows: each is a mapping in every process.
 const MAX_SHARED_SLOTS: u32 = 1 << 14;
-/// All that comes before the channels.
-pub const JUDGED_BYTES: usize = bytes_for(MAX_SHARED_SLOTS);
+/// The most that a new control object can have.
+pub const JUDGED_BYTES: usize = HEAD_BYTES + body_bytes(MAX_SHARED_SLOTS);
 const MAX_HEAP_SLOTS: u32 = 1 << 16;
 
 pub(crate) struct Control {
     memory: Arc<Mapping>,
-    settings: Settings,
+    layout: Layout,
     key: u64,
+    annex: usize,
+}
+
+/// What it takes to find one's way in a control object.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) struct Layout {
+    pub settings: Settings,
+    /// Format 2, which has no annex and another kind of directory. It can be looked at, upgraded or removed.
+    pub is_old: bool,
+    body: usize,
     slots: u32,
+}
+
+/// A kind of blob that has a chunk of its own to go to.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Purpose {
+    /// Appended or reserved.
+    Blob,
+    /// Sent on a channel.
+    Message,
+    /// A message that a slow handler holds, moved out of the chunk that it pinned.
+    Held,
 }
 
 /// What an object's first bytes show it to be, where it is ours.
@@ -62,38 +102,81 @@ pub(crate) struct Control {
 pub(crate) enum Condition {
     /// Somebody is building or dismantling it, or died doing so.
     Unfinished,
-    Whole(Settings),
+    Whole(Layout),
+}
+
+impl Layout {
+    fn new(settings: Settings, most_slots: u32, body: usize) -> Self {
+        Self { settings, is_old: false, body, slots: settings.most_chunks_of_any_size().min(most_slots) }
+    }
+
+    fn old(settings: Settings) -> Self {
+        Self { settings, is_old: true, body: HEAD_BYTES, slots: settings.max_chunks.min(MAX_SHARED_SLOTS) }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.body + if self.is_old { TABLE + table::bytes_for(self.slots) } else { body_bytes(self.slots) }
+    }
 }
 
 impl Control {
     pub fn on_heap(settings: Settings) -> Result<Self> {
-        let slots = settings.max_chunks.min(MAX_HEAP_SLOTS);
-        let bytes = bytes_for(slots);
+        let layout = Layout::new(settings, MAX_HEAP_SLOTS, HEAD_BYTES);
+        let bytes = layout.bytes();
         let memory = Mapping::private(bytes).map_err(|_| Error::NoMapping { wanted_bytes: bytes })?;
-        Ok(Self::format(memory, settings, slots))
+        Ok(Self::format(memory, layout))
     }
 
     /// Turns an empty object into a whole one.
     pub fn build(object: &File, object_name: &str, settings: Settings) -> Result<Self> {
-        let slots = shared_slots(&settings);
-        let bytes = bytes_for(slots);
-        sys::allocate(object, 0..bytes, MAX_BYTES)
+        let layout = Layout::new(settings, MAX_SHARED_SLOTS, HEAD_BYTES);
+        let bytes = layout.bytes();
+        sys::allocate(object, 0..bytes, bytes)
             .and_then(|()| Mapping::shared(object, 0..bytes))
-            .map(|memory| Self::format(memory, settings, slots))
+            .map(|memory| Self::format(memory, layout))
             .map_err(|error| Error::memory(object_name, bytes, error))
     }
 
-    /// Maps an object that `inspect` found whole, with these settings.
-    pub fn map(object: &File, object_name: &str, settings: Settings) -> Result<Self> {
-        let slots = shared_slots(&settings);
-        let bytes = bytes_for(slots);
+    /// Maps an object that `inspect` found whole, with this layout.
+    pub fn map(object: &File, object_name: &str, layout: Layout) -> Result<Self> {
+        let bytes = layout.bytes();
         let memory =
             Mapping::shared(object, 0..bytes).map_err(|error| Error::memory(object_name, bytes, error))?;
-        let key = memory.u64_at(KEY).load(Relaxed);
-        Ok(Self { memory: Arc::new(memory), settings, key, slots })
+        Ok(Self::new(memory, layout))
     }
 
-    fn format(memory: Mapping, settings: Settings, slots: u32) -> Self {
+    /// For an arena of format 2: builds a new body at `body`, with a copy of the chunk table. The arena goes on
+    /// being of format 2 until `finish_upgrade`.
+    pub fn begin_upgrade(&self, object: &File, object_name: &str, body: usize) -> Result<Self> {
+        let layout = Layout::new(self.layout.settings, MAX_SHARED_SLOTS, body);
+        sys::allocate(object, body..layout.bytes(), MAX_OLD_BYTES.max(layout.bytes()))
+            .map_err(|error| Error::memory(object_name, layout.bytes() - body, error))?;
+        let upgraded = Self::map(object, object_name, layout)?;
+        let mut bytes = vec![0; layout.bytes() - body];
+        self.memory.read(HEAD_BYTES + TABLE, &mut bytes[TABLE..TABLE + table::bytes_for(self.layout.slots)]);
+        upgraded.memory.write(body, &bytes);
+        upgraded.start_annex();
+        Ok(upgraded)
+    }
+
+    pub fn finish_upgrade(&self) {
+        self.memory.u64_at(BODY).store(self.layout.body as u64, Relaxed);
+        self.memory.u32_at(VERSION_AT).store(VERSION, Release);
+    }
+
+    fn new(memory: Mapping, layout: Layout) -> Self {
+        let key = memory.u64_at(KEY).load(Relaxed);
+        Self { memory: Arc::new(memory), layout, key, annex: layout.body + annex_at(layout.slots) }
+    }
+
+    fn start_annex(&self) {
+        for purpose in [Purpose::Message, Purpose::Held] {
+            self.active_word(purpose).store(NO_CHUNK, Relaxed);
+        }
+    }
+
+    fn format(memory: Mapping, layout: Layout) -> Self {
+        let settings = layout.settings;
         let key = random_key();
         memory.u64_at(MAGIC_AT).swap(UNFINISHED, Acquire);
         let short_fields = [
@@ -112,11 +195,14 @@ impl Control {
             (DECAY_MS, settings.decay_ms),
             (TTL_MS, settings.ttl_ms),
             (KEY, key),
+            (BODY, layout.body as u64),
         ];
         short_fields.into_iter().for_each(|(offset, value)| memory.u32_at(offset).store(value, Relaxed));
         long_fields.into_iter().for_each(|(offset, value)| memory.u64_at(offset).store(value, Relaxed));
-        memory.u64_at(MAGIC_AT).store(MAGIC, Release);
-        Self { memory: Arc::new(memory), settings, key, slots }
+        let control = Self::new(memory, layout);
+        control.start_annex();
+        control.memory.u64_at(MAGIC_AT).store(MAGIC, Release);
+        control
     }
 
     /// Comes before the first unlink, so that nobody attaches to what a dead dismantler leaves.
@@ -124,12 +210,12 @@ impl Control {
         self.memory.u64_at(MAGIC_AT).store(UNFINISHED, Release);
     }
 
-    pub fn memory(&self) -> &Arc<Mapping> {
-        &self.memory
+    pub fn layout(&self) -> &Layout {
+        &self.layout
     }
 
     pub fn settings(&self) -> &Settings {
-        &self.settings
+        &self.layout.settings
     }
 
     pub fn key(&self) -> u64 {
@@ -137,30 +223,74 @@ impl Control {
     }
 
     pub fn table(&self) -> Table<'_, Mapping> {
-        Table { memory: &self.memory, offset: TABLE, slots: self.slots }
+        Table { memory: &self.memory, offset: self.layout.body + TABLE, slots: self.layout.slots }
     }
 
-    pub fn directory_entry(&self, index: usize) -> &AtomicU64 {
-        self.memory.u64_at(DIRECTORY + 8 * index)
+    /// Empty in format 2.
+    pub fn directory(&self) -> Directory<'_, Mapping> {
+        let slots = if self.layout.is_old { 0 } else { MAX_CHANNELS };
+        Directory { memory: &self.memory, offset: self.layout.body, slots }
     }
 
-    /// The chunk that appends try first. A hint only: any chunk may be appended to, and this one may be gone.
+    /// The words of the directory in format 2: `name hash << 32 | capacity`, and 0 past the last channel.
+    pub fn old_directory(&self) -> impl Iterator<Item = u64> {
+        (0..MAX_CHANNELS).map(|index| self.memory.u64_at(HEAD_BYTES + 8 * index).load(Relaxed))
+    }
+
+    pub fn doorbells(&self) -> Doorbells<Arc<Mapping>> {
+        Doorbells { memory: Arc::clone(&self.memory), offset: self.annex + DOORBELLS }
+    }
+
+    /// The memory, and the offset in it, of those who wait for a chunk to be drained or freed.
     #[inline]
-    pub fn active_id(&self) -> u32 {
-        self.memory.u32_at(ACTIVE_ID).load(Acquire)
+    pub fn room_listeners(&self) -> (&Arc<Mapping>, usize) {
+        (&self.memory, self.annex + ROOM_LISTENERS)
     }
 
-    /// The chunk that was active before this one.
+    /// The chunk that is tried first. A hint only: any chunk may be appended to, and this one may be gone.
+    #[inline]
+    pub fn active_id(&self, purpose: Purpose) -> u32 {
+        if self.layout.is_old && purpose != Purpose::Blob {
+            return NO_CHUNK;
+        }
+        self.active_word(purpose).load(Acquire)
+    }
+
+    /// The chunk that was active for blobs before this one.
     pub fn previous_id(&self) -> u32 {
         self.memory.u32_at(PREVIOUS_ID).load(Acquire)
     }
 
-    pub fn activate(&self, id: u32) {
-        let old = self.active_id();
+    pub fn activate(&self, purpose: Purpose, id: u32) {
+        let old = self.active_id(purpose);
         if old != id {
-            self.memory.u32_at(PREVIOUS_ID).store(old, Release);
-            self.memory.u32_at(ACTIVE_ID).store(id, Release);
+            if purpose == Purpose::Blob {
+                self.memory.u32_at(PREVIOUS_ID).store(old, Release);
+            }
+            self.active_word(purpose).store(id, Release);
         }
+    }
+
+    #[inline]
+    fn active_word(&self, purpose: Purpose) -> &AtomicU32 {
+        self.memory.u32_at(match purpose {
+            Purpose::Blob => ACTIVE_ID,
+            Purpose::Message => self.annex + MESSAGE_CHUNK_ID,
+            Purpose::Held => self.annex + HOLDING_CHUNK_ID,
+        })
+    }
+
+    /// Never 0, and never the same twice.
+    pub fn take_member(&self) -> u64 {
+        self.memory.u64_at(self.annex + LAST_MEMBER).fetch_add(1, Relaxed) % MAX_MEMBER + 1
+    }
+
+    pub fn take_channel_id(&self) -> u32 {
+        self.memory.u32_at(self.annex + NEXT_CHANNEL_ID).fetch_add(1, Relaxed)
+    }
+
+    pub fn channels_removed(&self) -> &AtomicU64 {
+        self.memory.u64_at(self.annex + CHANNELS_REMOVED)
     }
 
     pub fn take_chunk_id(&self) -> u32 {
@@ -203,15 +333,23 @@ pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
     if !MAGIC.to_le_bytes().starts_with(&bytes[..bytes.len().min(8)]) {
         return Err(Error::Foreign { path: path() });
     }
-    match field(&bytes, VERSION_AT).map(u32::from_le_bytes) {
-        Some(VERSION) | None => {}
+    let is_old = match field(&bytes, VERSION_AT).map(u32::from_le_bytes) {
+        Some(VERSION) | None => false,
+        Some(OLD_VERSION) => true,
         Some(version) => return Err(Error::Version { path: path(), version }),
+    };
+    let (Some(settings), Some(body)) =
+        (parse_settings(&bytes), field(&bytes, BODY).map(usize::from_le_bytes))
+    else {
+        return corrupt("it is truncated");
+    };
+    let is_body_placed = (HEAD_BYTES..=MAX_OLD_BYTES).contains(&body) && body.is_multiple_of(LINE_BYTES);
+    if settings.check().is_err() || !(is_old || is_body_placed) {
+        return corrupt("its settings are out of range");
     }
-    match parse_settings(&bytes) {
-        Some(settings) if settings.check().is_err() => corrupt("its settings are out of range"),
-        Some(settings) if bytes.len() >= bytes_for(shared_slots(&settings)) => Ok(Condition::Whole(settings)),
-        _ => corrupt("it is truncated"),
-    }
+    let layout = if is_old { Layout::old(settings) } else { Layout::new(settings, MAX_SHARED_SLOTS, body) };
+    let length = object.metadata().map_err(|error| Error::system("read", object_name, error))?.len();
+    if length < layout.bytes() as u64 { corrupt("it is truncated") } else { Ok(Condition::Whole(layout)) }
 }
 
 pub(crate) fn starts_with(object: &File, magic: u64) -> bool {
@@ -220,7 +358,10 @@ pub(crate) fn starts_with(object: &File, magic: u64) -> bool {
 
 /// The shared memory that an arena takes with a single chunk.
 pub(crate) fn least_total_bytes(settings: &Settings) -> u64 {
-    let objects = [bytes_for(shared_slots(settings)), chunk::HEADER_BYTES + settings.chunk_size as usize];
+    let objects = [
+        Layout::new(*settings, MAX_SHARED_SLOTS, HEAD_BYTES).bytes(),
+        chunk::HEADER_BYTES + settings.chunk_size as usize,
+    ];
     objects.iter().map(|bytes| bytes.next_multiple_of(sys::page_bytes()) as u64).sum()
 }
 
@@ -248,12 +389,12 @@ fn first_generation(key: u64) -> u32 {
     (key >> 32) as u32
 }
 
-fn shared_slots(settings: &Settings) -> u32 {
-    settings.max_chunks.min(MAX_SHARED_SLOTS)
+const fn annex_at(slots: u32) -> usize {
+    (TABLE + table::bytes_for(slots)).next_multiple_of(LINE_BYTES)
 }
 
-const fn bytes_for(slots: u32) -> usize {
-    TABLE + table::bytes_for(slots)
+const fn body_bytes(slots: u32) -> usize {
+    annex_at(slots) + ANNEX_BYTES
 }
 
 /// The standard library seeds its hashers from the operating system.

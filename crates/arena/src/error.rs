@@ -42,8 +42,10 @@ pub enum Error {
     Full { limit: u32, shared_bytes: Option<u64> },
     #[error("the channel is full")]
     QueueFull,
-    #[error("it has no room for another channel: the limit is {count} channels of {bytes} bytes in all")]
-    TooManyChannels { count: usize, bytes: usize },
+    #[error("it has no room for another channel: the limit is {count} channels; remove those that are done")]
+    TooManyChannels { count: usize },
+    #[error("the channel has no seat left: senders, receivers and messages in flight are {count} at most")]
+    TooManySeats { count: usize },
     #[error(
         "shared memory has {} MiB ({total_bytes} bytes) in all, and no room for {wanted_bytes} bytes more; \
          acknowledge blobs, or enlarge it (in Docker, with --shm-size)",
@@ -69,6 +71,12 @@ pub enum Error {
     Foreign { path: PathBuf },
     #[error("{} has format version {version}, which this release does not speak", path.display())]
     Version { path: PathBuf, version: u32 },
+    #[error(
+        "{} is open in an earlier release of bytekeel, which cannot share it with this one; close it there \
+         first, and it will be upgraded whole",
+        path.display()
+    )]
+    EarlierRelease { path: PathBuf },
     #[error("there is no {}; mount a tmpfs there, or use a heap arena", path.display())]
     NoSharedMemory { path: PathBuf },
     #[error("cannot {action} {}: {source}", path.display())]

@@ -3,6 +3,9 @@
 //! One lock, on the control object, tells who is alive: every opener holds it shared, and whoever builds or
 //! dismantles the arena holds it exclusively. A lock may be won on a file that has just been unlinked, so
 //! each winner checks that the file is still linked.
+//!
+//! That lock is on byte 0. Each opener, or *member*, also locks the byte of its own number. So anybody can tell a
+//! member that is dead from one that is slow, with no timeout.
 
 use std::collections::HashMap;
 use std::fs::File;
@@ -11,14 +14,17 @@ use std::time::{Duration, Instant};
 
 use crate::control::{self, Condition, Control};
 use crate::error::{Error, Result};
-use crate::name::{self, Name};
+use crate::name::{self, Name, Part};
+use crate::pool;
 use crate::protocol::chunk;
 use crate::settings::Settings;
 use crate::sys::{self, Lock};
+use crate::upgrade;
 
+const ARENA_BYTE: u64 = 0;
 /// How long to wait for another process to finish building or dismantling.
 const PATIENCE: Duration = Duration::from_secs(3);
-/// How much of an object has to be zeros, for it to count as a chunk that was never formatted.
+/// How much of an object has to be zeros, for it to count as a part that was never formatted.
 const JUDGED_BYTES: usize = 64 << 10;
 
 /// One arena on this machine.
@@ -37,6 +43,8 @@ pub(crate) struct Membership {
     name: Name,
     object_name: String,
     anchor: File,
+    /// 0 for one who has not joined.
+    member: u64,
 }
 
 pub(crate) type Joined = (Membership, Control);
@@ -72,10 +80,10 @@ pub(crate) fn open(name: &Name, settings: Settings) -> Result<Joined> {
 pub(crate) fn remove(name: &Name) -> Result<usize> {
     keep_trying(|| {
         let Some(found) = Membership::find(name)? else {
-            if chunks_of(name).is_empty() {
+            if parts_of(name).is_empty() {
                 return Ok(Some(0));
             }
-            // Chunks without a control object. An empty one keeps creators away while they go.
+            // Parts without a control object. An empty one keeps creators away while they go.
             let Some(stand_in) = Membership::found(name, 0o600)? else { return Ok(None) };
             return stand_in.dismantle().map(|count| Some(count - 1));
         };
@@ -103,8 +111,8 @@ pub(crate) fn collect(name: &Name) -> Result<bool> {
 /// Maps the control object without taking its lock, so that it counts as no opener.
 pub(crate) fn look_in(name: &Name) -> Result<Joined> {
     let found = Membership::find(name)?.ok_or(Error::NotFound)?;
-    let Condition::Whole(settings) = found.inspect()? else { return Err(Error::NotFound) };
-    let control = Control::map(&found.control_object()?, &found.object_name, settings)?;
+    let Condition::Whole(layout) = found.inspect()? else { return Err(Error::NotFound) };
+    let control = Control::map(&found.control_object()?, &found.object_name, layout)?;
     Ok((found, control))
 }
 
@@ -126,13 +134,13 @@ fn list_where(is_wanted: impl Fn(&Membership) -> bool) -> Result<Vec<Listing>> {
     let objects = sys::list_objects().map_err(|error| Error::system("list", "", error))?;
     let describe = |object: &String| {
         let found = Membership::find(&Name::of_control(object)?).ok()?.filter(&is_wanted)?;
-        let in_use = sys::conflicting_lock(&found.anchor).ok()?.is_some();
+        let in_use = found.conflicting_lock().ok()?.is_some();
         let name = found.name.as_str().to_owned();
         Some((name.clone(), Listing { name, bytes: size_of_object(object), in_use }))
     };
     let mut arenas: HashMap<String, Listing> = objects.iter().filter_map(describe).collect();
     for object in &objects {
-        if let Some(arena) = name::chunk_owner(object).and_then(|owner| arenas.get_mut(owner)) {
+        if let Some(arena) = name::parse_part(object).and_then(|(owner, _)| arenas.get_mut(owner)) {
             arena.bytes += size_of_object(object);
         }
     }
@@ -155,12 +163,33 @@ impl Membership {
         sys::open_behind(&self.anchor, &self.object_name).map_err(|error| self.failure("open", error))
     }
 
-    /// The last to leave removes the arena, unless it persists.
-    pub fn leave(&self, control: &Control) {
+    pub fn member(&self) -> u64 {
+        self.member
+    }
+
+    /// True in case of doubt.
+    pub fn is_alive(&self, member: u64) -> bool {
+        member == self.member || !matches!(sys::conflicting_lock(&self.anchor, member), Ok(None))
+    }
+
+    /// Whether no other opener has the arena just now.
+    pub fn is_alone(&self) -> bool {
+        matches!(self.conflicting_lock(), Ok(None))
+    }
+
+    /// Whether our files were deleted, and the name is now another arena's.
+    pub fn is_replaced(&self) -> bool {
+        !self.is_linked() && sys::anchor_path(&self.object_name).exists()
+    }
+
+    /// The last to leave removes the arena, unless it persists, and calls `last_look` first.
+    pub fn leave(&self, control: &Control, last_look: impl FnOnce()) {
         // Unlocking first: of two that leave together, neither could otherwise win the exclusive lock.
         sys::unlock(&self.anchor);
-        if !control.settings().persist && self.seize().unwrap_or(false) {
-            let _ = self.dismantle();
+        let is_doomed = !control.settings().persist || !self.is_linked();
+        if is_doomed && sys::try_lock(&self.anchor, ARENA_BYTE, Lock::Exclusive).unwrap_or(false) {
+            last_look();
+            let _ = self.is_linked() && self.dismantle().is_ok();
             sys::unlock(&self.anchor);
         }
     }
@@ -171,7 +200,7 @@ impl Membership {
             Ok(anchor) if anchor.metadata().is_ok_and(|metadata| !metadata.is_file()) => {
                 Err(Error::Foreign { path: sys::anchor_path(&object_name) })
             }
-            Ok(anchor) => Ok(Some(Self { name: name.clone(), object_name, anchor })),
+            Ok(anchor) => Ok(Some(Self { name: name.clone(), object_name, anchor, member: 0 })),
             Err(error) if error.kind() == ErrorKind::NotFound && !sys::lacks_shared_memory() => Ok(None),
             Err(error) => Err(Error::system("open", &object_name, error)),
         }
@@ -181,7 +210,7 @@ impl Membership {
     fn found(name: &Name, mode: u32) -> Result<Option<Self>> {
         let object_name = name.control();
         let founder = match sys::create_anchor(&object_name, mode | sys::FOUNDING_MODE) {
-            Ok(anchor) => Self { name: name.clone(), object_name, anchor },
+            Ok(anchor) => Self { name: name.clone(), object_name, anchor, member: 0 },
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(None),
             Err(error) if error.kind() == ErrorKind::StorageFull => {
                 return Err(Error::memory(&object_name, 1, error));
@@ -192,11 +221,12 @@ impl Membership {
     }
 
     fn build(name: &Name, settings: Settings) -> Result<Option<Joined>> {
-        let Some(founder) = Self::found(name, settings.mode)? else { return Ok(None) };
-        founder.unlink_chunks();
+        let Some(mut founder) = Self::found(name, settings.mode)? else { return Ok(None) };
+        founder.unlink_parts(|_| true);
         let built = sys::create_behind(&founder.anchor, &founder.object_name, settings.mode)
             .map_err(|error| founder.failure("create", error))
             .and_then(|object| Control::build(&object, &founder.object_name, settings))
+            .and_then(|control| founder.enrol(&control).map(|()| control))
             .and_then(|control| founder.try_lock(Lock::Shared).map(|_| control));
         let _ = match built {
             Ok(_) => sys::set_mode(&founder.anchor, settings.mode).is_ok(),
@@ -205,13 +235,44 @@ impl Membership {
         Ok(Some((founder, built?)))
     }
 
-    fn join(self) -> Result<Option<Joined>> {
-        if !self.try_lock(Lock::Shared)? {
+    fn join(mut self) -> Result<Option<Joined>> {
+        if self.is_old() && !self.upgrade()? || !self.try_lock(Lock::Shared)? {
             return Ok(None);
         }
-        let Condition::Whole(settings) = self.inspect()? else { return Ok(None) };
-        let control = Control::map(&self.control_object()?, &self.object_name, settings)?;
+        let control = match self.inspect()? {
+            Condition::Whole(layout) if !layout.is_old => {
+                Control::map(&self.control_object()?, &self.object_name, layout)?
+            }
+            _ => return Ok(None),
+        };
+        self.enrol(&control)?;
         Ok(Some((self, control)))
+    }
+
+    /// The lock is shared, so that it cannot fail even where the counter was tampered with.
+    fn enrol(&mut self, control: &Control) -> Result<()> {
+        self.member = control.take_member();
+        match sys::try_lock(&self.anchor, self.member, Lock::Shared) {
+            Ok(true) => Ok(()),
+            Ok(false) => Err(Error::Stalled),
+            Err(error) => Err(self.failure("lock", error)),
+        }
+    }
+
+    /// False where somebody else is at it. Only the earlier release is ever a member of an arena of format 2.
+    fn upgrade(&self) -> Result<bool> {
+        if !self.seize()? {
+            let refusal = Error::EarlierRelease { path: sys::anchor_path(&self.object_name) };
+            return if self.has_members()? && self.is_old() { Err(refusal) } else { Ok(false) };
+        }
+        match self.inspect()? {
+            Condition::Whole(layout) if layout.is_old => upgrade::upgrade(self, layout).map(|()| true),
+            _ => Ok(true),
+        }
+    }
+
+    fn is_old(&self) -> bool {
+        matches!(self.inspect(), Ok(Condition::Whole(layout)) if layout.is_old)
     }
 
     /// Removes what dead processes left, unless somebody else is at it.
@@ -220,7 +281,7 @@ impl Membership {
             return if self.has_members()? { Err(Error::Exists) } else { Ok(()) };
         }
         match self.inspect()? {
-            Condition::Whole(settings) if settings.persist => Err(Error::Exists),
+            Condition::Whole(layout) if layout.settings.persist => Err(Error::Exists),
             _ => self.dismantle().map(drop),
         }
     }
@@ -230,18 +291,20 @@ impl Membership {
         if !sys::may_unlink(&self.object_name) {
             return Err(self.failure("unlink", std::io::Error::from_raw_os_error(libc::EPERM)));
         }
-        if let Ok(Condition::Whole(settings)) = self.inspect() {
-            Control::map(&self.control_object()?, &self.object_name, settings)?.mark_unfinished();
+        if let Ok(Condition::Whole(layout)) = self.inspect() {
+            Control::map(&self.control_object()?, &self.object_name, layout)?.mark_unfinished();
         }
-        let chunks = self.unlink_chunks();
+        let parts = self.unlink_parts(|_| true);
         match sys::unlink_object(&self.object_name) {
             Err(error) if error.kind() != ErrorKind::NotFound => Err(self.failure("unlink", error)),
-            _ => Ok(chunks + 1),
+            _ => Ok(parts + 1),
         }
     }
 
-    fn unlink_chunks(&self) -> usize {
-        chunks_of(&self.name).iter().filter(|object| sys::unlink_object(object).is_ok()).count()
+    /// Needs the exclusive lock.
+    pub fn unlink_parts(&self, is_unwanted: impl Fn(Part) -> bool) -> usize {
+        let unwanted = parts_of(&self.name).into_iter().filter(|&part| is_unwanted(part));
+        unwanted.filter(|&part| sys::unlink_object(&self.name.part(part)).is_ok()).count()
     }
 
     fn inspect(&self) -> Result<Condition> {
@@ -267,14 +330,14 @@ impl Membership {
     }
 
     fn is_abandoned(&self) -> bool {
-        matches!(sys::conflicting_lock(&self.anchor), Ok(None)) && self.is_disposable()
+        self.is_alone() && self.is_disposable()
     }
 
     /// An object of zeros may be another program's, unless its mode says that a founder made it. A damaged one
     /// may have been meant to persist.
     fn is_disposable(&self) -> bool {
         match self.inspect() {
-            Ok(Condition::Whole(settings)) => !settings.persist,
+            Ok(Condition::Whole(layout)) => !layout.settings.persist,
             Ok(Condition::Unfinished) => {
                 sys::has_mode(&self.anchor, sys::FOUNDING_MODE)
                     || self
@@ -287,8 +350,11 @@ impl Membership {
 
     /// A shared lock on an unfinished object is only a joiner who is about to let go.
     fn has_members(&self) -> Result<bool> {
-        let held = sys::conflicting_lock(&self.anchor).map_err(|error| self.failure("lock", error))?;
-        Ok(held == Some(Lock::Shared) && !self.is_unfinished() && self.is_linked())
+        Ok(self.conflicting_lock()? == Some(Lock::Shared) && !self.is_unfinished() && self.is_linked())
+    }
+
+    fn conflicting_lock(&self) -> Result<Option<Lock>> {
+        sys::conflicting_lock(&self.anchor, ARENA_BYTE).map_err(|error| self.failure("lock", error))
     }
 
     fn seize(&self) -> Result<bool> {
@@ -296,7 +362,7 @@ impl Membership {
     }
 
     fn try_lock(&self, lock: Lock) -> Result<bool> {
-        Ok(sys::try_lock(&self.anchor, lock).map_err(|error| self.failure("lock", error))?
+        Ok(sys::try_lock(&self.anchor, ARENA_BYTE, lock).map_err(|error| self.failure("lock", error))?
             && self.is_linked())
     }
 
@@ -311,19 +377,22 @@ impl Drop for Membership {
     }
 }
 
-/// The objects that are named like this arena's chunks and are no other program's.
-fn chunks_of(name: &Name) -> Vec<String> {
-    let is_chunk = |object: &str| match sys::open_object(object) {
-        Ok(file) => sys::read_start(&file, JUDGED_BYTES).is_ok_and(|start| chunk::is_chunk(&start)),
+/// The objects that are named like this arena's parts and are no other program's.
+fn parts_of(name: &Name) -> Vec<Part> {
+    let is_ours = |object: &str, part| match sys::open_object(object) {
+        Ok(file) => sys::read_start(&file, JUDGED_BYTES).is_ok_and(|start| match part {
+            Part::Chunk(_) => chunk::is_chunk(&start),
+            Part::Channel(_) => pool::is_channel(&start),
+        }),
         Err(error) => error.kind() == ErrorKind::NotFound,
     };
     let is_file =
         |object: &str| sys::anchor_path(object).symlink_metadata().is_ok_and(|anchor| anchor.is_file());
-    let mut objects = sys::list_objects().unwrap_or_default();
-    objects.retain(|object| {
-        name::chunk_owner(object) == Some(name.as_str()) && is_file(object) && is_chunk(object)
-    });
-    objects
+    let part_of = |object: &String| {
+        let (owner, part) = name::parse_part(object)?;
+        (owner == name.as_str() && is_file(object) && is_ours(object, part)).then_some(part)
+    };
+    sys::list_objects().unwrap_or_default().iter().filter_map(part_of).collect()
 }
 
 fn size_of_object(object: &str) -> u64 {
@@ -331,7 +400,7 @@ fn size_of_object(object: &str) -> u64 {
 }
 
 /// Repeats an attempt that lost a race, with random pauses so that rivals fall out of step.
-fn keep_trying<T>(mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
+pub(crate) fn keep_trying<T>(mut attempt: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let started = Instant::now();
     let mut longest_pause_us = 50;
     loop {

@@ -1,11 +1,12 @@
 //! Names of arenas and channels, and of the objects that make up an arena.
 
 use crate::error::{Error, Result};
-use crate::protocol::queue;
 use crate::sys;
 
 const CONTROL_SUFFIX: &str = "_ctrl";
 const CHUNK_INFIX: &str = "_data_";
+const CHANNEL_INFIX: &str = "_chan_";
+pub(crate) const MAX_CHANNEL_NAME_BYTES: usize = 255;
 const LONGEST_SUFFIX: usize = CHUNK_INFIX.len() + "4294967295".len();
 
 /// An arena's name, short enough for every object named after it.
@@ -31,19 +32,32 @@ impl Name {
         format!("{}{CONTROL_SUFFIX}", self.0)
     }
 
-    pub fn chunk(&self, id: u32) -> String {
-        format!("{}{CHUNK_INFIX}{id}", self.0)
+    pub fn part(&self, part: Part) -> String {
+        match part {
+            Part::Chunk(id) => format!("{}{CHUNK_INFIX}{id}", self.0),
+            Part::Channel(id) => format!("{}{CHANNEL_INFIX}{id}", self.0),
+        }
     }
 }
 
-/// The arena that an object would be a chunk of.
-pub(crate) fn chunk_owner(object: &str) -> Option<&str> {
-    let (owner, digits) = object.rsplit_once(CHUNK_INFIX)?;
-    (digits.parse::<u32>().ok()?.to_string() == digits).then_some(owner)
+/// An object of an arena, other than its control object.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Part {
+    Chunk(u32),
+    Channel(u32),
+}
+
+/// The arena that an object would be a part of, and which part.
+pub(crate) fn parse_part(object: &str) -> Option<(&str, Part)> {
+    let stem = object.trim_end_matches(|letter: char| letter.is_ascii_digit());
+    let digits = &object[stem.len()..];
+    let id = digits.parse::<u32>().ok().filter(|id| id.to_string() == digits)?;
+    let chunk = stem.strip_suffix(CHUNK_INFIX).map(|owner| (owner, Part::Chunk(id)));
+    chunk.or_else(|| Some((stem.strip_suffix(CHANNEL_INFIX)?, Part::Channel(id))))
 }
 
 pub(crate) fn check_channel(name: &str) -> Result<()> {
-    check(name, queue::MAX_NAME_BYTES)
+    check(name, MAX_CHANNEL_NAME_BYTES)
 }
 
 fn check(name: &str, most_bytes: usize) -> Result<()> {
@@ -64,11 +78,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_exact_chunk_names_have_an_owner() {
-        assert_eq!(chunk_owner("a_data_7"), Some("a"));
-        assert_eq!(chunk_owner("a_data_7_data_0"), Some("a_data_7"));
+    fn only_exact_part_names_have_an_owner() {
+        assert_eq!(parse_part("a_data_7"), Some(("a", Part::Chunk(7))));
+        assert_eq!(parse_part("a_data_7_chan_0"), Some(("a_data_7", Part::Channel(0))));
         for other in ["a_data_", "a_data_07", "a_data_+7", "a_data_7_ctrl", "a_data_4294967296", "a_ctrl"] {
-            assert_eq!(chunk_owner(other), None, "{other}");
+            assert_eq!(parse_part(other), None, "{other}");
         }
     }
 }

@@ -50,9 +50,9 @@ impl Reservation {
             self.claim.take_if(|claim| pool.is_alive(claim.born_ms(), lately)).ok_or(Error::Expired)?;
         self.chunk.shrink(&mut claim, size as u32);
         if size < self.size {
-            pool.ring_room();
+            pool.room_listeners().ring_all();
         }
-        pool.counters.count_append(claim.size());
+        pool.counters.count_appends(1, claim.size().into());
         Ok(self.chunk.publish(claim, self.readers.get()))
     }
 }

@@ -4,7 +4,7 @@ use crate::error::{Error, Result};
 
 const KIB: u32 = 1 << 10;
 const MIB: u32 = 1 << 20;
-const MIN_CHUNK_BYTES: u32 = 64 * KIB;
+pub(crate) const MIN_CHUNK_BYTES: u32 = 64 * KIB;
 const MAX_CHUNK_BYTES: u32 = 2048 * MIB;
 
 /// The largest blob: a byte under 2 GiB.
@@ -35,13 +35,13 @@ pub struct Settings {
     pub chunk_size: u32,
     /// The chunk size of a heap arena, which a shared one ignores. Default 1 MiB.
     pub page_size: u32,
-    /// Chunks alive at once. Default: what fits in half of shared memory, or [`UNLIMITED`] on the heap.
+    /// The limit on memory, in chunks. Default: what fits in half of shared memory, or [`UNLIMITED`] on the heap.
     pub max_chunks: u32,
     /// Fill of the active chunk at which the next is made ready. Default 0.8.
     pub prefetch_threshold: f64,
     /// How long a drained chunk is kept for reuse. Default 5 s.
     pub decay_ms: u64,
-    /// How long a blob lives unacknowledged. Default 30 s.
+    /// How long a blob lives unacknowledged, and a message with no receiver. Default 30 s.
     pub ttl_ms: u64,
     /// Whether the arena outlives its last opener. Default false.
     pub persist: bool,
@@ -82,6 +82,12 @@ impl Options {
 }
 
 impl Settings {
+    /// How many chunks the limit allows where all are as small as can be, with room for held messages.
+    pub(crate) fn most_chunks_of_any_size(&self) -> u32 {
+        let small = u64::from(self.max_chunks) * u64::from(self.chunk_size) / u64::from(MIN_CHUNK_BYTES);
+        (small + small / 8 + 2).min(u32::MAX.into()) as u32
+    }
+
     pub(crate) fn check(&self) -> Result<()> {
         check_chunk_size("page_size", self.page_size)?;
         check_chunk_size("chunk_size", self.chunk_size)?;

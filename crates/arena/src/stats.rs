@@ -1,11 +1,13 @@
 //! What an arena reports about itself.
 
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use crate::control::Purpose;
 use crate::error::Result;
-use crate::pool::Pool;
+use crate::pool::{MappedChannel, Pool};
 use crate::protocol::chunk::Snapshot;
 use crate::settings::Settings;
 
@@ -32,7 +34,7 @@ pub struct Stats {
     pub active_chunks: u64,
     /// The capacity of those.
     pub capacity_bytes: u64,
-    /// Blobs that went unacknowledged with an expired chunk.
+    /// Blobs that went unacknowledged with an expired chunk, and messages that expired in a queue.
     pub expired: u64,
     /// The share of the capacity that is released, but cannot be reused until its chunk is drained.
     pub fragmentation_ratio: f64,
@@ -49,6 +51,27 @@ pub struct Survey {
     pub expired: u64,
     /// By id.
     pub chunks: Vec<ChunkInfo>,
+    /// By name. An arena of format 2 shows none until it has been opened.
+    pub channels: Vec<(String, ChannelStats)>,
+}
+
+/// One channel, over all its openers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ChannelStats {
+    /// Messages that wait for a receiver, returned ones too.
+    pub queued: u64,
+    /// Messages that live consumers hold.
+    pub in_flight: u64,
+    /// Live openers that have sent.
+    pub senders: u64,
+    /// Live openers that have received, or tried to.
+    pub receivers: u64,
+    /// Deliveries of messages that had been returned.
+    pub redelivered: u64,
+    /// Messages that used up their attempts.
+    pub dead: u64,
+    /// Messages that expired, or were released, while they were queued.
+    pub expired: u64,
 }
 
 /// One live chunk.
@@ -73,7 +96,7 @@ pub struct ChunkInfo {
 /// A chunk's role.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ChunkState {
-    /// It takes the appends.
+    /// It takes the appends, or the sends.
     Active,
     /// It holds blobs that are not released yet.
     Sealed,
@@ -93,15 +116,15 @@ pub(crate) struct Counters {
 
 impl Counters {
     #[inline]
-    pub fn count_append(&self, size: u32) {
-        self.appends.fetch_add(1, Relaxed);
-        self.bytes_written.fetch_add(size.into(), Relaxed);
+    pub fn count_appends(&self, count: usize, bytes: u64) {
+        self.appends.fetch_add(count as u64, Relaxed);
+        self.bytes_written.fetch_add(bytes, Relaxed);
     }
 
     #[inline]
-    pub fn count_read(&self, size: u32) {
-        self.reads.fetch_add(1, Relaxed);
-        self.bytes_read.fetch_add(size.into(), Relaxed);
+    pub fn count_reads(&self, count: usize, bytes: u64) {
+        self.reads.fetch_add(count as u64, Relaxed);
+        self.bytes_read.fetch_add(bytes, Relaxed);
     }
 }
 
@@ -115,13 +138,16 @@ pub(crate) fn survey(pool: &Pool) -> Result<Survey> {
         seen.extend(pool.glance_at(&entry)?.map(|snapshot| (entry.id, entry.capacity, snapshot)));
     }
     let (settings, expired) = (*pool.control.settings(), pool.control.blobs_expired().load(Relaxed));
-    Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()) })
+    let describe = |channel: &Arc<MappedChannel>| (channel.name.clone(), pool.channel_stats(channel));
+    let mut channels: Vec<_> = pool.live_channels()?.iter().map(describe).collect();
+    channels.sort_by(|left, right| left.0.cmp(&right.0));
+    Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()), channels })
 }
 
 fn describe_all(pool: &Pool, snapshots: impl Iterator<Item = (u32, u32, Snapshot)>) -> Vec<ChunkInfo> {
-    let active_id = pool.control.active_id();
+    let active_ids = [Purpose::Blob, Purpose::Message].map(|purpose| pool.control.active_id(purpose));
     let describe = |(id, capacity, seen): (u32, u32, Snapshot)| {
-        let state = if id == active_id {
+        let state = if active_ids.contains(&id) {
             ChunkState::Active
         } else if seen.is_drained() {
             ChunkState::Spare

@@ -8,7 +8,7 @@ use rustc_hash::FxHashMap;
 
 use super::Mapped;
 
-const RECENT_CHUNKS: usize = 64;
+const RECENT_CHUNKS: usize = 256;
 
 pub(super) struct Cache {
     /// A subset of `all`, changed only under its lock.

@@ -1,7 +1,12 @@
-//! An arena's chunks as one opener sees them: finding one by id, making one, and dropping one.
+//! An arena's chunks and channels as one opener sees them. This file finds, makes and drops a chunk.
 
 mod cache;
+mod census;
+mod channel_object;
+mod channels;
+mod patrol;
 mod placement;
+mod sizing;
 mod sweep;
 #[cfg(test)]
 mod tests;
@@ -12,17 +17,23 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock::Clock;
-use crate::control::{self, Control};
+use crate::control::{Control, Purpose};
 use crate::error::{Error, Result};
 use crate::handle::Handle;
+use crate::name::Part;
+use crate::protocol::Moment;
+use crate::protocol::bell::{Door, Doorbells, Listeners};
 use crate::protocol::chunk::{self, Chunk, Fill, Snapshot};
+use crate::protocol::memory::Memory;
 use crate::protocol::table::{Entry, Limit, Phase};
-use crate::protocol::{Moment, bell};
 use crate::stats::Counters;
 use crate::store::Store;
 use crate::sys::Mapping;
 
 use cache::Cache;
+pub(crate) use channel_object::{MappedChannel, Record, format_channel, is_channel};
+use channels::ChannelCache;
+pub(crate) use channels::name_hash;
 pub(crate) use placement::Placed;
 
 pub(crate) struct Pool {
@@ -30,7 +41,10 @@ pub(crate) struct Pool {
     pub store: Store,
     pub clock: Clock,
     pub counters: Counters,
+    pub doorbells: Doorbells<Arc<Mapping>>,
+    pub door: Door,
     cache: Cache,
+    channels: ChannelCache,
     freed_when_pruned: AtomicU64,
     last_sweep_ms: AtomicU64,
 }
@@ -51,8 +65,18 @@ impl Deref for Mapped {
 
 impl Pool {
     pub fn new(control: Control, store: Store) -> Self {
-        let (clock, counters, cache) = (Clock::new(), Counters::default(), Cache::new());
-        Self { control, store, clock, counters, cache, freed_when_pruned: 0.into(), last_sweep_ms: 0.into() }
+        Self {
+            doorbells: control.doorbells(),
+            door: Door::of(store.member()),
+            control,
+            store,
+            clock: Clock::new(),
+            counters: Counters::default(),
+            cache: Cache::new(),
+            channels: ChannelCache::default(),
+            freed_when_pruned: 0.into(),
+            last_sweep_ms: 0.into(),
+        }
     }
 
     /// The chunk may have been retired since; the protocol's own checks tell.
@@ -82,7 +106,7 @@ impl Pool {
     pub fn open(&self, entry: Entry) -> Result<Option<Arc<Mapped>>> {
         match entry.phase {
             Phase::Live => self.map(entry),
-            Phase::Forming => self.finish_forming(entry),
+            Phase::Forming => self.finish_forming(entry, self.limit()),
             Phase::Failed => {
                 self.discard(&entry);
                 Ok(None)
@@ -120,38 +144,40 @@ impl Pool {
     pub fn announce(&self, chunk: &Mapped, fill: Fill) {
         if fill == Fill::Drained {
             self.control.table().mark_spare(&chunk.entry, true);
-            self.ring_room();
+            self.room_listeners().ring_all();
         }
     }
 
-    pub fn ring_room(&self) {
-        bell::ring(self.control.memory(), control::ROOM_BELL);
+    #[inline]
+    pub fn room_listeners(&self) -> Listeners<'_, Arc<Mapping>> {
+        let (memory, offset) = self.control.room_listeners();
+        Listeners { word: memory.u64_at(offset), doorbells: &self.doorbells }
     }
 
     /// Makes a chunk. `None` where a rival got in the way, which is worth another try.
-    fn grow(&self, capacity: u32) -> Result<Option<Arc<Mapped>>> {
-        let (table, limit) = (self.control.table(), self.limit());
+    fn grow(&self, capacity: u32, purpose: Purpose) -> Result<Option<Arc<Mapped>>> {
+        let (table, limit) = (self.control.table(), self.limit_for(purpose));
         if !table.has_room_for(capacity, limit) {
             return Err(self.full());
         }
         // The object comes before the entry. Those who help then only ever open it, and so cannot bring a
         // chunk back that was unlinked while they stalled.
         let id = self.control.take_chunk_id();
-        if !self.store.create_chunk(id, object_bytes(capacity), self.control.settings().mode)? {
+        if !self.store.create(Part::Chunk(id), object_bytes(capacity), self.control.settings().mode)? {
             return Ok(None);
         }
         match table.admit(id, capacity, limit) {
-            Some(entry) => self.finish_forming(entry),
+            Some(entry) => self.finish_forming(entry, limit),
             None => {
-                self.store.unlink_chunk(id);
+                self.store.unlink(Part::Chunk(id));
                 Ok(None)
             }
         }
     }
 
-    fn finish_forming(&self, entry: Entry) -> Result<Option<Arc<Mapped>>> {
+    fn finish_forming(&self, entry: Entry, limit: Limit) -> Result<Option<Arc<Mapped>>> {
         let table = self.control.table();
-        let formed = if table.is_within(self.limit()) { self.map(entry) } else { Ok(None) };
+        let formed = if table.is_within(limit) { self.map(entry) } else { Ok(None) };
         if let Ok(Some(_)) = formed {
             if table.settle(&entry, Phase::Live) {
                 self.control.chunks_allocated().fetch_add(1, Relaxed);
@@ -195,7 +221,7 @@ impl Pool {
 
     /// Gives back the memory of a chunk that is retired or has failed. True for one of those who try.
     fn discard(&self, entry: &Entry) -> bool {
-        let freed = self.store.unlink_chunk(entry.id) && self.vacate(entry);
+        let freed = self.store.unlink(Part::Chunk(entry.id)) && self.vacate(entry);
         self.cache.forget(entry.id);
         freed
     }
@@ -204,7 +230,7 @@ impl Pool {
         let vacated = self.control.table().vacate(entry);
         if vacated {
             self.control.chunks_freed().fetch_add((entry.phase == Phase::Live).into(), Relaxed);
-            self.ring_room();
+            self.room_listeners().ring_all();
         }
         vacated
     }
@@ -216,12 +242,21 @@ impl Pool {
 
     fn limit(&self) -> Limit {
         let settings = self.control.settings();
-        Limit { chunk_size: settings.chunk_size, max_chunks: settings.max_chunks }
+        Limit::new(settings.chunk_size, settings.max_chunks)
+    }
+
+    /// Moving held messages frees memory, so it has to be possible at the limit.
+    fn limit_for(&self, purpose: Purpose) -> Limit {
+        let limit = self.limit();
+        Limit { bytes: limit.bytes + if purpose == Purpose::Held { limit.bytes / 16 } else { 0 }, ..limit }
     }
 
     fn full(&self) -> Error {
         let shared_bytes = self.store.name().map(|_| self.store.total_bytes());
-        Error::Full { limit: self.control.table().slots, shared_bytes }
+        Error::Full {
+            limit: self.control.table().slots.min(self.control.settings().max_chunks),
+            shared_bytes,
+        }
     }
 }
 

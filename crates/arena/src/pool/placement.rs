@@ -6,7 +6,9 @@
 use std::sync::Arc;
 
 use super::{Mapped, Pool};
+use crate::control::Purpose;
 use crate::error::{Error, Result};
+use crate::protocol::age::Audience;
 use crate::protocol::chunk::{self, Claim, Rewind};
 use crate::protocol::table::{Entry, Phase};
 use crate::protocol::{Moment, blob};
@@ -26,14 +28,30 @@ pub(crate) struct Placed {
     pub is_fresh: bool,
 }
 
+#[derive(Clone, Copy)]
+struct Request {
+    size: u32,
+    purpose: Purpose,
+    now: Moment,
+}
+
 impl Pool {
     #[inline]
-    pub fn place(&self, size: usize, now: Moment) -> Result<Placed> {
-        let size = self.check_size(size)?;
-        match self.place_in_active(size, now)? {
+    pub fn place(&self, size: usize, purpose: Purpose, now: Moment) -> Result<Placed> {
+        let request = Request { size: self.check_size(size)?, purpose, now };
+        match self.place_in_active(request)? {
             Some(placed) => Ok(placed),
-            None => self.place_elsewhere(size, now),
+            None => self.place_elsewhere(request),
         }
+    }
+
+    /// Room for a held message that is to stop pinning its chunk. Only a chunk that is kept for such will do.
+    pub fn place_held(&self, size: u32, now: Moment) -> Option<Placed> {
+        let request = Request { size, purpose: Purpose::Held, now };
+        let capacity = || self.capacity_for(size, Purpose::Held);
+        (self.place_in_active(request).ok()?)
+            .or_else(|| self.place_in_spare(request, capacity()).ok()?)
+            .or_else(|| self.place_in_new(request, capacity()).ok()?)
     }
 
     /// Refuses a size that no amount of waiting would make room for.
@@ -44,7 +62,7 @@ impl Pool {
             return Ok(size as u32);
         }
         let overhead =
-            (self.control.memory().len() + chunk::HEADER_BYTES) as u64 + u64::from(blob::HEADER_BYTES);
+            (self.control.layout().bytes() + chunk::HEADER_BYTES) as u64 + u64::from(blob::HEADER_BYTES);
         let within_limit = (u64::from(settings.max_chunks) * u64::from(settings.chunk_size)) & !7;
         let within_memory = self.store.total_bytes().saturating_sub(overhead);
         let most = MAX_BLOB_BYTES.min(within_limit.min(within_memory) as usize);
@@ -64,48 +82,46 @@ impl Pool {
 
     /// Makes a spare chunk where there is none, and the limit allows it.
     pub fn prefetch(&self) -> Option<Arc<Mapped>> {
-        if self.has_spare() { None } else { self.grow(self.standard_capacity()).ok()? }
+        if self.has_spare() { None } else { self.grow(self.standard_capacity(), Purpose::Blob).ok()? }
     }
 
     #[inline]
-    fn place_in_active(&self, size: u32, now: Moment) -> Result<Option<Placed>> {
-        if blob::span(size) > self.standard_capacity() {
+    fn place_in_active(&self, request: Request) -> Result<Option<Placed>> {
+        let span = blob::span(request.size);
+        if span > self.standard_capacity() {
             return Ok(None);
         }
-        let Some(active) = self.find(self.control.active_id())? else { return Ok(None) };
-        let used = active.used();
-        if used != 0
-            && used / SWAP_BYTES != used.saturating_add(blob::span(size)) / SWAP_BYTES
+        let Some(active) = self.find(self.control.active_id(request.purpose))? else { return Ok(None) };
+        if request.purpose == Purpose::Blob
+            && let used @ 1.. = active.used()
+            && used / SWAP_BYTES != used.saturating_add(span) / SWAP_BYTES
             && !active.is_drained()
             && let Some(previous) = self.find(self.control.previous_id())?
-            && let Some(placed) = self.claim_and_activate(previous, size, now, Rewind::OrRefuse)
+            && let Some(placed) = self.claim_and_activate(previous, request, Rewind::OrRefuse)
         {
             return Ok(Some(placed));
         }
-        Ok(self.claim_in(active, size, now, Rewind::Past(REWIND_BYTES)))
+        Ok(self.claim_in(active, request, Rewind::Past(REWIND_BYTES)))
     }
 
-    #[cold]
-    fn place_elsewhere(&self, size: u32, now: Moment) -> Result<Placed> {
+    #[inline(never)]
+    fn place_elsewhere(&self, request: Request) -> Result<Placed> {
         for _ in 0..MAX_ATTEMPTS {
-            if let Some(placed) = self.place_in_spare(size, now)? {
+            let capacity = self.capacity_for(request.size, request.purpose);
+            if let Some(placed) = self.place_in_spare(request, capacity)? {
                 return Ok(placed);
             }
-            self.sweep_if_due(now);
+            self.sweep_if_due(request.now);
             // A rival may have moved on to a new chunk meanwhile.
-            if let Some(placed) = self.place_in_active(size, now)? {
+            if let Some(placed) = self.place_in_active(request)? {
                 return Ok(placed);
             }
-            let placed = match self.grow(self.capacity_for(size)) {
-                Ok(chunk) => chunk
-                    // Growing is slow, and the blob's life should not be spent on it.
-                    .and_then(|chunk| self.claim_and_activate(chunk, size, self.clock.now(), Rewind::Past(0)))
-                    .map(|placed| Placed { is_fresh: true, ..placed }),
-                Err(error) if error.is_lack_of_room() => match self.place_anywhere(size, now)? {
-                    None if !self.make_room(self.capacity_for(size), &error) => return Err(error),
-                    placed => placed,
-                },
-                Err(error) => return Err(error),
+            let placed = match self.place_in_new(request, capacity) {
+                Err(refusal) if refusal.is_lack_of_room() => {
+                    self.place_at_limit(request, capacity, refusal)?
+                }
+                Err(Error::Deleted) => Some(self.place_anywhere(request, |_| true)?.ok_or(Error::Deleted)?),
+                placed => placed?,
             };
             if let Some(placed) = placed {
                 return Ok(placed);
@@ -114,25 +130,67 @@ impl Pool {
         Err(self.full())
     }
 
+    /// After `refusal` of a chunk of this capacity. `None` where another try is worth it.
+    #[cold]
+    fn place_at_limit(&self, request: Request, capacity: u32, refusal: Error) -> Result<Option<Placed>> {
+        let Request { size, purpose, .. } = request;
+        if let Some(placed) =
+            self.place_anywhere(request, |found| self.suits(found, size, capacity, purpose))?
+        {
+            return Ok(Some(placed));
+        }
+        let remainder = |eighths| {
+            self.remaining_capacity(size, eighths).filter(|_| matches!(refusal, Error::Full { .. }))
+        };
+        // Under a tight limit, blobs and messages would otherwise keep freeing each other's chunks.
+        if let Some(most) =
+            remainder(7).filter(|&most| purpose == Purpose::Blob && self.suits(most, size, capacity, purpose))
+        {
+            return self.place_in_new(request, most);
+        }
+        if self.make_room(capacity, &refusal) {
+            return Ok(None);
+        }
+        match (self.place_anywhere(request, |found| found <= self.standard_capacity())?, remainder(8)) {
+            (None, Some(rest)) => self.place_in_new(request, rest),
+            (None, None) => Err(refusal),
+            (placed, _) => Ok(placed),
+        }
+    }
+
     /// Takes the lowest slot, so that spares which are not needed stay idle and decay.
-    fn place_in_spare(&self, size: u32, now: Moment) -> Result<Option<Placed>> {
+    fn place_in_spare(&self, request: Request, wanted: u32) -> Result<Option<Placed>> {
         let table = self.control.table();
-        for entry in table.entries().filter(|entry| may_be_spare(entry) && self.suits(entry, size)) {
+        let suits = |entry: &Entry| self.suits(entry.capacity, request.size, wanted, request.purpose);
+        for entry in table.entries().filter(|entry| may_be_spare(entry) && suits(entry)) {
             let Some(chunk) = self.open(entry)? else { continue };
             table.mark_spare(&entry, false);
-            if let Some(placed) = self.claim_and_activate(chunk, size, now, Rewind::OrRefuse) {
+            if let Some(placed) = self.claim_and_activate(chunk, request, Rewind::OrRefuse) {
                 return Ok(Some(placed));
             }
         }
         Ok(None)
     }
 
-    /// Trusts no hint, and takes the room that early swaps have left at the ends of chunks.
-    fn place_anywhere(&self, size: u32, now: Moment) -> Result<Option<Placed>> {
-        for entry in self.control.table().entries().filter(|entry| self.suits(entry, size)) {
-            let placed = self
-                .open(entry)?
-                .and_then(|chunk| self.claim_and_activate(chunk, size, now, Rewind::Past(0)));
+    fn place_in_new(&self, request: Request, capacity: u32) -> Result<Option<Placed>> {
+        let Some(chunk) = self.grow(capacity, request.purpose)? else { return Ok(None) };
+        if request.purpose != Purpose::Blob {
+            // It is about to be filled, and one call is cheaper than a fault for each page.
+            chunk.memory().populate(0..chunk.memory().len());
+        }
+        // Growing is slow, and the blob's life should not be spent on it.
+        let placed =
+            self.claim_and_activate(chunk, Request { now: self.clock.now(), ..request }, Rewind::Past(0));
+        Ok(placed.map(|placed| Placed { is_fresh: true, ..placed }))
+    }
+
+    /// Trusts no hint, and takes the room that is left at the ends of chunks.
+    fn place_anywhere(&self, request: Request, is_fit: impl Fn(u32) -> bool) -> Result<Option<Placed>> {
+        let is_candidate =
+            |entry: &Entry| entry.capacity >= blob::span(request.size) && is_fit(entry.capacity);
+        for entry in self.control.table().entries().filter(is_candidate) {
+            let placed =
+                self.open(entry)?.and_then(|chunk| self.claim_and_activate(chunk, request, Rewind::Past(0)));
             if placed.is_some() {
                 return Ok(placed);
             }
@@ -141,21 +199,20 @@ impl Pool {
     }
 
     #[inline]
-    fn claim_in(&self, chunk: Arc<Mapped>, size: u32, now: Moment, rewind: Rewind) -> Option<Placed> {
-        let claim = chunk.claim(size, now, rewind, || self.control.take_generation())?;
+    fn claim_in(&self, chunk: Arc<Mapped>, request: Request, rewind: Rewind) -> Option<Placed> {
+        let audience = if request.purpose == Purpose::Blob { Audience::Programs } else { Audience::Channels };
+        let claim =
+            chunk.claim(request.size, request.now, rewind, audience, || self.control.take_generation())?;
         Some(Placed { chunk, claim, is_fresh: false })
     }
 
-    fn claim_and_activate(
-        &self,
-        chunk: Arc<Mapped>,
-        size: u32,
-        now: Moment,
-        rewind: Rewind,
-    ) -> Option<Placed> {
-        let placed = self.claim_in(chunk, size, now, rewind)?;
-        if placed.chunk.capacity() == self.standard_capacity() {
-            self.control.activate(placed.chunk.id());
+    fn claim_and_activate(&self, chunk: Arc<Mapped>, request: Request, rewind: Rewind) -> Option<Placed> {
+        let placed = self.claim_in(chunk, request, rewind)?;
+        let capacity = placed.chunk.capacity();
+        let is_for_one_message = request.purpose != Purpose::Blob && capacity / 2 < blob::span(request.size);
+        if capacity == self.standard_capacity() || capacity < self.standard_capacity() && !is_for_one_message
+        {
+            self.control.activate(request.purpose, placed.chunk.id());
         }
         Some(placed)
     }
@@ -166,38 +223,8 @@ impl Pool {
             entry.phase == Phase::Forming
                 || self.open(entry).is_ok_and(|chunk| chunk.is_some_and(|chunk| chunk.is_drained()))
         };
-        self.control
-            .table()
-            .entries()
-            .filter(|entry| may_be_spare(entry) && self.suits(entry, 0))
-            .any(is_ready)
-    }
-
-    /// An oversized chunk is reused only by a blob that would count as much against the limit.
-    fn suits(&self, entry: &Entry, size: u32) -> bool {
-        let (span, limit) = (blob::span(size), self.limit());
-        if span <= self.standard_capacity() {
-            entry.capacity == self.standard_capacity()
-        } else {
-            entry.capacity >= span && limit.weight(entry.capacity) == limit.weight(span)
-        }
-    }
-
-    /// An oversized chunk gets up to a sixteenth extra, so that the next blob of about that size fits it.
-    fn capacity_for(&self, size: u32) -> u32 {
-        let (span, limit) = (blob::span(size), self.limit());
-        if span <= self.standard_capacity() {
-            return self.standard_capacity();
-        }
-        let roomy = blob::span(size.next_multiple_of(size.next_power_of_two() / 32));
-        let is_free =
-            limit.weight(roomy) == limit.weight(span) && u64::from(roomy) < self.store.total_bytes() / 2;
-        if is_free { roomy } else { span }
-    }
-
-    #[inline]
-    fn standard_capacity(&self) -> u32 {
-        self.control.settings().chunk_size.next_multiple_of(8)
+        let is_standard = |entry: &Entry| entry.capacity == self.standard_capacity();
+        self.control.table().entries().filter(|entry| may_be_spare(entry) && is_standard(entry)).any(is_ready)
     }
 }
 

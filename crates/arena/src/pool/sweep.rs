@@ -1,4 +1,4 @@
-//! Giving memory back: chunks that stayed drained for the decay time, and chunks whose newest blob expired.
+//! Giving memory back: chunks that stayed drained for the decay time, and stale ones that no channel refers to.
 //!
 //! A retired chunk is unlinked, never reused, so a stalled writer or an open view keeps a harmless private
 //! mapping of it.
@@ -8,6 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use super::{Mapped, Pool};
 use crate::error::Error;
+use crate::name::Part;
 use crate::protocol::Moment;
 use crate::protocol::chunk::Snapshot;
 use crate::protocol::table::{Entry, Phase};
@@ -19,9 +20,23 @@ impl Pool {
     /// Returns the number of chunks freed. A chunk that cannot be opened just now is left to a later sweep.
     pub fn sweep(&self, now: Moment) -> usize {
         self.last_sweep_ms.store(now.monotonic_ms, Relaxed);
+        self.finish_removals();
+        let stale: Vec<_> = self.chunks().filter(|(_, chunk)| self.is_stale(chunk, now)).collect();
+        self.take_census(&stale, now);
         let freed = self.chunks().filter(|(entry, chunk)| self.sweep_chunk(entry, chunk, now)).count();
         self.forget_freed();
         freed
+    }
+
+    /// How long a sweep can be put off without any chunk outstaying its time.
+    pub fn next_sweep_in_ms(&self, now: Moment) -> u64 {
+        let settings = self.control.settings();
+        let due_ms = |chunk: &Mapped| match chunk.is_drained() {
+            true => chunk.last_release_ms().saturating_add(settings.decay_ms),
+            false => self.stale_at_ms(chunk.age().read()),
+        };
+        let waits = self.chunks().map(|(_, chunk)| due_ms(&chunk).saturating_sub(now.monotonic_ms));
+        waits.fold(settings.decay_ms.min(settings.ttl_ms), u64::min)
     }
 
     /// Every chunk that can be opened, with its entry.
@@ -46,12 +61,12 @@ impl Pool {
         }
         let (drained, occupied): (Vec<_>, Vec<_>) = self
             .chunks()
-            .partition(|(entry, chunk)| chunk.is_drained() && self.store.may_unlink_chunk(entry.id));
+            .partition(|(entry, chunk)| chunk.is_drained() && self.store.may_unlink(Part::Chunk(entry.id)));
         let weight_after: u64 = (occupied.iter().map(|(entry, _)| entry.capacity).chain([capacity]))
-            .map(|capacity| u64::from(limit.weight(capacity)))
+            .map(|capacity| limit.weight(capacity))
             .sum();
         // Warm chunks are worth keeping where the new one would not fit without them either.
-        if drained.is_empty() || weight_after > u64::from(limit.max_chunks) {
+        if drained.is_empty() || weight_after > limit.bytes {
             return false;
         }
         for (entry, chunk) in drained {
@@ -70,12 +85,14 @@ impl Pool {
             // Whoever retired it may have died before unlinking it.
             return self.discard(entry);
         };
-        if !seen.is_drained() {
-            return !self.is_alive(chunk.newest_born_ms(), now) && self.retire(entry, chunk, &seen);
+        if chunk.age().read().is_executed() {
+            return self.retire(entry, chunk, &seen);
+        } else if !seen.is_drained() {
+            return false;
         }
         // Another user's chunk is better kept in use than retired, with its slot taken until that user comes.
         if now.monotonic_ms.saturating_sub(chunk.last_release_ms()) >= self.control.settings().decay_ms
-            && self.store.may_unlink_chunk(entry.id)
+            && self.store.may_unlink(Part::Chunk(entry.id))
         {
             return self.retire(entry, chunk, &seen);
         }
@@ -89,9 +106,6 @@ impl Pool {
     fn retire(&self, entry: &Entry, chunk: &Mapped, seen: &Snapshot) -> bool {
         if !chunk.retire(seen) {
             return false;
-        }
-        if !seen.is_drained() {
-            self.control.blobs_expired().fetch_add(seen.unacknowledged().into(), Relaxed);
         }
         self.counters.bytes_discarded.fetch_add(seen.used.into(), Relaxed);
         self.discard(entry)

@@ -1,30 +1,111 @@
-//! A futex word that costs its ringer a system call only where someone sleeps.
+//! Waking those who wait, at the price of a system call only where someone does.
 //!
-//! Bit 0 says that someone listens; the rest counts rings. A listener arms the bell, checks its condition
-//! once more, and sleeps while the word still equals its ticket. A listener that dies costs one idle ring.
+//! Each opener sleeps on one doorbell, a futex word, whatever it waits for. Each thing that can be waited for has
+//! a word of listeners, with a bit for each doorbell. A listener takes its doorbell's ticket, sets its bit, checks
+//! its condition once more, and sleeps while the doorbell equals the ticket. Openers past the 64th share
+//! doorbells, which costs them idle wake-ups only.
 
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use super::memory::{Atomic, Memory};
 
-const LISTENING: u32 = 1;
+const DOORS: u32 = u64::BITS;
+pub const DOORBELLS_BYTES: usize = 4 * DOORS as usize;
 
-/// Returns the ticket to sleep on.
-pub fn arm<M: Memory>(memory: &M, offset: usize) -> u32 {
-    let old = memory.u32_at(offset).modify(|word| Some(word | LISTENING)).unwrap_or_default();
-    // Pairs with the fence in `ring`: the ringer sees the listener, or the listener sees the change.
-    M::fence(SeqCst);
-    old | LISTENING
+/// Which doorbell an opener sleeps on.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Door(u32);
+
+impl Door {
+    pub fn of(member: u64) -> Self {
+        Self((member % u64::from(DOORS)) as u32)
+    }
+
+    fn bit(self) -> u64 {
+        1 << self.0
+    }
 }
 
-/// Call after the change that listeners wait for.
-#[inline]
-pub fn ring<M: Memory>(memory: &M, offset: usize) {
-    M::fence(SeqCst);
-    let bell = memory.u32_at(offset);
-    let word = bell.load(Relaxed);
-    // Adding one clears the bit and counts the ring. Whoever beats us to that does the waking.
-    if word & LISTENING != 0 && bell.replace(word, word.wrapping_add(1)).is_ok() {
-        memory.wake(offset);
+#[derive(Clone)]
+pub struct Doorbells<M> {
+    pub memory: M,
+    pub offset: usize,
+}
+
+impl<M: Memory> Doorbells<M> {
+    pub fn word_at(&self, door: Door) -> usize {
+        self.offset + 4 * door.0 as usize
+    }
+
+    pub fn ticket(&self, door: Door) -> u32 {
+        // Pairs with the Release in `ring`.
+        self.memory.u32_at(self.word_at(door)).load(Acquire)
+    }
+
+    /// Whether a sleeper was woken. One that is dead or stopped is not.
+    pub fn ring(&self, door: Door) -> bool {
+        self.memory.u32_at(self.word_at(door)).fetch_add(1, Release);
+        self.memory.wake(self.word_at(door))
+    }
+}
+
+/// Those who wait for one thing.
+pub struct Listeners<'a, M: Memory> {
+    pub word: &'a M::U64,
+    pub doorbells: &'a Doorbells<M>,
+}
+
+impl<M: Memory> Listeners<'_, M> {
+    /// Returns the ticket to sleep on.
+    pub fn arm(&self, door: Door) -> u32 {
+        let ticket = self.doorbells.ticket(door);
+        self.word.modify(|doors| Some(doors | door.bit()));
+        // Pairs with the fence in `ring_some`: the ringer sees the listener, or the listener sees the change.
+        M::fence(SeqCst);
+        ticket
+    }
+
+    pub fn includes(&self, door: Door) -> bool {
+        self.word.load(Acquire) & door.bit() != 0
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.word.load(Relaxed) == 0
+    }
+
+    /// Stops listening. The ring makes another opener at the same door set the bit again.
+    pub fn withdraw(&self, door: Door) {
+        if self.take(door) {
+            self.doorbells.ring(door);
+        }
+    }
+
+    /// Call after the change that listeners wait for.
+    #[inline]
+    pub fn ring_all(&self) {
+        self.ring_some(DOORS as usize, 0);
+    }
+
+    /// Wakes up to `count` listeners, starting from a door that `turn` picks.
+    #[inline]
+    pub fn ring_some(&self, count: usize, turn: u64) {
+        M::fence(SeqCst);
+        let doors = self.word.load(Relaxed);
+        if doors != 0 {
+            self.ring_among(doors, count, turn);
+        }
+    }
+
+    #[cold]
+    fn ring_among(&self, doors: u64, count: usize, turn: u64) {
+        let listening = (0..DOORS).map(Door).filter(|door| doors & door.bit() != 0);
+        let total = doors.count_ones() as usize;
+        let in_turn = listening.cycle().skip((turn % total as u64) as usize).take(total);
+        in_turn.filter(|&door| self.take(door) && self.doorbells.ring(door)).take(count).for_each(drop);
+    }
+
+    /// Whoever clears the bit does the waking.
+    fn take(&self, door: Door) -> bool {
+        self.word.modify(|doors| (doors & door.bit() != 0).then_some(doors & !door.bit())).is_some()
     }
 }

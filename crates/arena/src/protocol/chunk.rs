@@ -6,6 +6,7 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use super::age::{Age, Audience};
 use super::blob::{self, State};
 use super::memory::{Atomic, Memory};
 use super::{Moment, join, split};
@@ -18,7 +19,7 @@ const LAST_ACKNOWLEDGED_WALL_MS: usize = 16;
 const FIRST_WRITTEN_WALL_MS: usize = 24;
 /// `generation << 32 | bytes`. The tag resets the count in the same step that rewinds the chunk.
 const RELEASED: usize = 32;
-const NEWEST_BORN_MS: usize = 40;
+const AGE: usize = 40;
 const LAST_RELEASE_MS: usize = 48;
 const MAGIC_AT: usize = 56;
 const IDENTITY: usize = 60;
@@ -76,6 +77,11 @@ impl Snapshot {
         self.used == self.released
     }
 
+    /// Whether the little that is not released keeps much that is from being reused.
+    pub fn is_sparse(&self) -> bool {
+        self.used > self.released && self.used - self.released <= self.used / 4
+    }
+
     /// A death can leave either count off, even below zero, so the difference is held to what could fit.
     pub fn unacknowledged(&self) -> u32 {
         let most = self.used.saturating_sub(self.released) / blob::HEADER_BYTES;
@@ -98,6 +104,15 @@ impl Claim {
 
     pub fn born_ms(&self) -> u64 {
         self.born.monotonic_ms
+    }
+
+    /// Cuts room for a blob of this size from the start of a claim that was made for several.
+    #[inline]
+    pub fn split_off(&mut self, size: u32) -> Self {
+        let first = Self { size, ..*self };
+        self.start += blob::span(size);
+        self.size = self.size.saturating_sub(blob::span(size));
+        first
     }
 
     /// Where the payload lies in the chunk's memory.
@@ -141,6 +156,7 @@ impl<M: Memory> Chunk<M> {
         self.memory.u32_at(MAGIC_AT).store(MAGIC, Relaxed);
         self.memory.u32_at(IDENTITY).store(self.key as u32, Relaxed);
         self.memory.u64_at(LAST_RELEASE_MS).raise_to(now.monotonic_ms);
+        self.age().begin(now.monotonic_ms);
         let _ = self.memory.u64_at(CLAIM).replace(0, join(generation, 0));
     }
 
@@ -157,6 +173,7 @@ impl<M: Memory> Chunk<M> {
         size: u32,
         now: Moment,
         rewind: Rewind,
+        audience: Audience,
         new_generation: impl Fn() -> u32,
     ) -> Option<Claim> {
         let span = blob::span(size);
@@ -180,6 +197,10 @@ impl<M: Memory> Chunk<M> {
             } else {
                 return None;
             };
+            // Before the claim, so that a sweeper that finds the chunk old has missed no young blob.
+            if !self.age().vouch(now.monotonic_ms, audience) {
+                return None;
+            }
             if self.take(word, &claim) {
                 return Some(claim);
             }
@@ -188,8 +209,6 @@ impl<M: Memory> Chunk<M> {
 
     #[inline]
     fn take(&self, word: u64, claim: &Claim) -> bool {
-        // Before the claim, so that a sweeper that sees the claim sees its age too.
-        self.memory.u64_at(NEWEST_BORN_MS).raise_to(claim.born.monotonic_ms);
         let old_counts = (claim.start == 0).then(|| self.counts());
         if self.memory.u64_at(CLAIM).replace(word, join(claim.generation, claim.end())).is_err() {
             return false;
@@ -226,6 +245,18 @@ impl<M: Memory> Chunk<M> {
     /// Makes the claim's payload, which must be written by now, a blob.
     #[inline]
     pub fn publish(&self, claim: Claim, readers: u16) -> Handle {
+        self.count_entries(1);
+        self.write_header(claim, readers)
+    }
+
+    #[inline]
+    pub fn count_entries(&self, count: u32) {
+        self.memory.u32_at(ENTRIES).fetch_add(count, Relaxed);
+    }
+
+    /// Like `publish`, for a writer that has counted a whole run of entries.
+    #[inline]
+    pub fn write_header(&self, claim: Claim, readers: u16) -> Handle {
         let handle = Handle {
             page_id: self.id,
             offset: claim.start + blob::HEADER_BYTES,
@@ -234,7 +265,6 @@ impl<M: Memory> Chunk<M> {
             timestamp: claim.born.wall_ms,
         };
         let state = State { seal: blob::seal(self.key, &handle), holds: 0, readers };
-        self.memory.u32_at(ENTRIES).fetch_add(1, Relaxed);
         self.memory.u64_at(header_at(&handle) + blob::BORN_MS).store(claim.born.monotonic_ms, Relaxed);
         // Pairs with the Acquire in `holds_blob`.
         self.memory.u64_at(header_at(&handle) + blob::STATE).store(state.pack(), Release);
@@ -262,6 +292,56 @@ impl<M: Memory> Chunk<M> {
         // Pairs with the fence in `take`.
         M::fence(Acquire);
         self.generation() == handle.generation
+    }
+
+    /// Copies a message that the caller has taken from a channel. False where it was released while it was queued.
+    ///
+    /// A caller that stalls may find the chunk retired. That leaves the bytes as they were.
+    #[inline]
+    pub fn read_message(&self, handle: &Handle, target: &mut [u8]) -> bool {
+        if !self.state_if_sealed(handle).is_some_and(|state| state.readers > 0) {
+            return false;
+        }
+        self.read(handle, target)
+            || self.memory.u64_at(CLAIM).load(Relaxed) == join(handle.generation.wrapping_add(1), RETIRED)
+    }
+
+    /// Like `read_message`, from a private chunk. Nobody but the caller can release the message.
+    #[inline]
+    pub fn read_private(&self, handle: &Handle, target: &mut [u8]) -> bool {
+        self.covers(handle) && {
+            self.memory.read(payload_at(handle.offset), target);
+            true
+        }
+    }
+
+    /// Releases messages whose handles no program has seen. Their headers are left alone: nobody will look.
+    #[inline]
+    pub fn release_private(&self, run: &[Handle], now: Moment) -> Fill {
+        let Some(first) = run.first().filter(|first| first.generation == self.generation()) else {
+            return Fill::Occupied;
+        };
+        let spans = run.iter().filter(|handle| self.covers(handle)).map(|handle| blob::span(handle.size));
+        self.memory.u32_at(ACKNOWLEDGED).fetch_add(run.len() as u32, Relaxed);
+        self.memory.u64_at(LAST_ACKNOWLEDGED_WALL_MS).store(now.wall_ms, Relaxed);
+        self.release(first.generation, spans.fold(0, u32::wrapping_add), now)
+    }
+
+    /// `None` where the handle names no unreleased blob here.
+    #[inline]
+    pub fn born_ms(&self, handle: &Handle) -> Option<u64> {
+        let mut found = None;
+        let note = |born_ms| found.replace(born_ms).is_none();
+        self.holds_blob(handle, note).then_some(found?)
+    }
+
+    /// Starts the blob's lifetime again.
+    #[inline]
+    pub fn renew(&self, handle: &Handle, now: Moment) {
+        if let Some(born_ms) = self.born_ms(handle).filter(|&born_ms| born_ms < now.monotonic_ms) {
+            // A swap, since others may release the blob meanwhile, and the word become a later payload's.
+            let _ = self.memory.u64_at(header_at(handle) + blob::BORN_MS).replace(born_ms, now.monotonic_ms);
+        }
     }
 
     /// Counts one reader off. With `hold`, the bytes stay until `let_go`. `None` where there is no such blob.
@@ -311,9 +391,9 @@ impl<M: Memory> Chunk<M> {
         (used != RETIRED).then_some(Snapshot { generation, used, released, entries, acknowledged })
     }
 
-    /// For a snapshot taken before this call: no blob in it was born later.
-    pub fn newest_born_ms(&self) -> u64 {
-        self.memory.u64_at(NEWEST_BORN_MS).load(Relaxed)
+    #[inline]
+    pub fn age(&self) -> Age<'_, M::U64> {
+        Age(self.memory.u64_at(AGE))
     }
 
     pub fn last_release_ms(&self) -> u64 {

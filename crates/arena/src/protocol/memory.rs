@@ -19,8 +19,8 @@ pub trait Memory {
     fn fence(order: Ordering);
     /// Hints that a byte, at any offset, will be written soon.
     fn prefetch(&self, _offset: usize) {}
-    /// Wakes every thread, in any process, that sleeps on the word.
-    fn wake(&self, offset: usize);
+    /// Wakes every thread, in any process, that sleeps on the word. False where none is known to have.
+    fn wake(&self, offset: usize) -> bool;
 }
 
 impl<M: Memory> Memory for Arc<M> {
@@ -51,8 +51,8 @@ impl<M: Memory> Memory for Arc<M> {
     fn prefetch(&self, offset: usize) {
         M::prefetch(self, offset);
     }
-    fn wake(&self, offset: usize) {
-        M::wake(self, offset);
+    fn wake(&self, offset: usize) -> bool {
+        M::wake(self, offset)
     }
 }
 

@@ -5,11 +5,14 @@
 
 #![forbid(unsafe_code)]
 
+pub mod age;
 pub mod bell;
 pub mod blob;
 pub mod chunk;
+pub mod directory;
 pub mod memory;
 pub mod queue;
+pub mod seats;
 pub mod table;
 
 #[cfg(test)]

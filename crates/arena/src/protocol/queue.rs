@@ -1,46 +1,59 @@
 //! The bounded many-to-many queue of handles behind a channel. Zeroed memory is an empty queue.
 //!
-//! A sender takes a position from the tail, fills that position's cell, and publishes it with one
+//! A sender takes positions from the tail, fills each position's cell, and publishes it with one
 //! compare-and-swap on the cell's state. A receiver that meets a position taken but not published does not
 //! wait for a sender that may be dead: it marks the cell skipped, by the same word, and a sender that was
 //! only slow takes a new position. Each word of a cell carries its lap and is written by compare-and-swap,
 //! so a sender that wakes laps later cannot spoil the handle that is there now.
+//!
+//! A receiver takes handles by moving the head. One that is to hold its message notes it in a seat first, and
+//! moves the head with that seat's number in it. So a single swap takes the message and says who has it.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
+use super::bell::{Doorbells, Listeners};
+use super::join;
 use super::memory::{Atomic, Memory};
-use super::{bell, join};
+use super::seats::{SEAT_BYTES, Seat, Seats};
 use crate::handle::Handle;
 
-/// `position << 1 | ended`. It, the head and the bells have a pair of cache lines each.
+/// `position << 1 | ended`. It and the head have a pair of cache lines each.
 const TAIL: usize = 0;
+/// `position << 16 | seat`: the low 48 bits of the position, and the seat that took the one before it, or 0.
 const HEAD: usize = 128;
-/// Rung when a handle is queued, or the queue ends.
-pub const FILLED_BELL: usize = 256;
+const SEAT_BITS: u32 = 16;
+/// Rung for a handle that is queued or returned, and when receivers may be finished.
+pub const FILLED_LISTENERS: usize = 256;
 /// Rung when a cell is freed, or the queue ends.
-pub const EMPTIED_BELL: usize = 260;
-const NAME: usize = 384;
+pub const EMPTIED_LISTENERS: usize = 264;
+const RETURNS: usize = 272;
+const SEATS_EXTENT: usize = 280;
+/// From here to the cells, the memory is the channel's own.
+pub const RECORDS: usize = 288;
 const CELLS: usize = 640;
 
-pub const MAX_NAME_BYTES: usize = 255;
 const ENDED: u64 = 1;
 /// Centuries away, at any speed.
 const MAX_POSITION: u64 = 1 << 62;
 /// A state word, then the handle's six words, each as `lap << 32 | word`.
 const CELL_BYTES: usize = 64;
+/// How many cells ahead a run fetches.
+const LOOKAHEAD: u64 = 8;
 
-#[derive(Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
     Full,
     Ended,
+    /// The sender could not vouch for the handles' chunk.
+    Unvouched,
     /// The memory holds what no run of the protocol leaves.
     Corrupt,
 }
 
-#[derive(Debug, PartialEq)]
-pub enum Popped {
-    Handle(Handle),
+/// Why the queue has no handle to give.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Lack {
     Empty,
     /// Ended and drained.
     Ended,
@@ -48,16 +61,25 @@ pub enum Popped {
     Corrupt,
 }
 
+/// The head at one instant. Handles that are read there may be torn, until moving the head proves them.
+#[derive(Clone, Copy, Debug)]
+pub struct Front {
+    word: u64,
+    position: u64,
+}
+
 pub struct Queue<M> {
     memory: M,
+    doorbells: Doorbells<M>,
     capacity: u64,
     lap_shift: u32,
-    /// The head as last seen, so that a sender rarely touches the receivers' cache line.
+    /// The head as last seen. It gives the head's high bits, and spares a sender the receivers' cache line.
     known_head: AtomicU64,
 }
 
-pub const fn bytes_for(capacity: u32) -> usize {
-    CELLS + CELL_BYTES * capacity.next_power_of_two() as usize
+/// The bytes of a queue with this many seats.
+pub const fn bytes_for(capacity: u32, seats: u16) -> usize {
+    CELLS + CELL_BYTES * capacity.next_power_of_two() as usize + SEAT_BYTES * seats as usize
 }
 
 fn skipped(position: u64) -> u64 {
@@ -68,10 +90,19 @@ fn published(position: u64) -> u64 {
     skipped(position) | 1
 }
 
+/// The position nearest to `near` that has the low bits of the head's word.
+#[inline]
+fn position_of(head_word: u64, near: u64) -> u64 {
+    let distance = (head_word >> SEAT_BITS << SEAT_BITS).wrapping_sub(near << SEAT_BITS) as i64 >> SEAT_BITS;
+    near.wrapping_add_signed(distance)
+}
+
 impl<M: Memory> Queue<M> {
-    pub fn new(memory: M, capacity: u32) -> Self {
+    pub fn new(memory: M, doorbells: Doorbells<M>, capacity: u32) -> Self {
         let lap_shift = capacity.next_power_of_two().trailing_zeros();
-        Self { memory, capacity: capacity.into(), lap_shift, known_head: AtomicU64::new(0) }
+        let tail = memory.u64_at(TAIL).load(Acquire) >> 1;
+        let known_head = AtomicU64::new(position_of(memory.u64_at(HEAD).load(Acquire), tail));
+        Self { memory, doorbells, capacity: capacity.into(), lap_shift, known_head }
     }
 
     pub fn memory(&self) -> &M {
@@ -82,121 +113,243 @@ impl<M: Memory> Queue<M> {
         self.capacity
     }
 
-    /// Whether the queue has this name, giving it the name where it has none. Every opener writes the name,
-    /// so none depends on another living to finish it.
-    pub fn answers_to(&self, name: &str) -> bool {
-        let mut bytes = [0; MAX_NAME_BYTES + 1];
-        bytes[0] = name.len() as u8;
-        bytes[1..=name.len()].copy_from_slice(name.as_bytes());
-        let words = bytes.as_chunks::<8>().0.iter().map(|word| u64::from_le_bytes(*word));
-        words.enumerate().all(|(index, word)| match self.memory.u64_at(NAME + 8 * index).replace(0, word) {
-            Ok(_) => true,
-            Err(found) => found == word,
-        })
-    }
-
-    /// Whether a push would be taken just now, were the capacity no more than `limit`.
     #[inline]
-    pub fn admits(&self, limit: u64) -> Result<(), Refusal> {
-        self.open_position(limit.min(self.capacity)).map(drop)
+    pub fn seats(&self) -> Seats<'_, M> {
+        let (memory, offset) = (&self.memory, CELLS + (CELL_BYTES << self.lap_shift));
+        Seats { memory, offset, extent: memory.u64_at(SEATS_EXTENT), returns: memory.u64_at(RETURNS) }
     }
 
     #[inline]
-    pub fn push(&self, handle: Handle) -> Result<(), Refusal> {
-        loop {
-            let position = self.open_position(self.capacity)?;
-            let taken = self.memory.u64_at(TAIL).replace(position << 1, (position + 1) << 1).is_ok();
-            if taken && self.fill(position, handle) {
-                bell::ring(&self.memory, FILLED_BELL);
-                self.memory.prefetch(self.cell_at(position + 1));
-                return Ok(());
+    pub fn receivers(&self) -> Listeners<'_, M> {
+        Listeners { word: self.memory.u64_at(FILLED_LISTENERS), doorbells: &self.doorbells }
+    }
+
+    #[inline]
+    pub fn senders(&self) -> Listeners<'_, M> {
+        Listeners { word: self.memory.u64_at(EMPTIED_LISTENERS), doorbells: &self.doorbells }
+    }
+
+    /// How many of `wanted` pushes would be taken just now, were the capacity no more than `limit`. Never 0.
+    #[inline]
+    pub fn room(&self, wanted: usize, limit: u64) -> Result<usize, Refusal> {
+        self.open_positions(wanted, limit.min(self.capacity)).map(|(_, count)| count as usize)
+    }
+
+    /// Queues the handles in order, or a leading run of them, whose length comes with the refusal.
+    ///
+    /// `vouch` is asked once positions are taken. A sweeper that has condemned the handles' chunk either comes
+    /// upon those positions, or is seen by `vouch`.
+    #[inline]
+    pub fn push(&self, handles: &[Handle], vouch: impl Fn() -> bool) -> Result<(), (usize, Refusal)> {
+        let mut sent = 0;
+        while sent < handles.len() {
+            let (first, count) = self
+                .open_positions(handles.len() - sent, self.capacity)
+                .map_err(|refusal| (sent, refusal))?;
+            if self.memory.u64_at(TAIL).replace(first << 1, (first + count) << 1).is_err() {
+                continue;
             }
+            if !vouch() {
+                (first..first + count).for_each(|position| self.skip(position));
+                return Err((sent, Refusal::Unvouched));
+            }
+            let sent_before = sent;
+            for position in first..first + count {
+                self.memory.prefetch(self.cell_at(position + count.min(LOOKAHEAD)));
+                sent += usize::from(self.fill(position, &handles[sent]));
+            }
+            self.receivers().ring_some(sent - sent_before, first);
             // The head is read first, and never passes the tail. If it had, the queue would never be full.
-            if taken && self.head() > self.memory.u64_at(TAIL).load(Acquire) >> 1 {
-                return Err(Refusal::Corrupt);
+            if sent == sent_before && self.head() > self.tail() {
+                return Err((sent, Refusal::Corrupt));
             }
         }
+        Ok(())
     }
 
+    /// The first handle, which stays in the queue.
     #[inline]
-    pub fn pop(&self) -> Popped {
+    pub fn front(&self) -> Result<(Front, Handle), Lack> {
         let mut patience = M::PATIENCE;
         loop {
-            let head @ ..MAX_POSITION = self.head() else { return Popped::Corrupt };
+            let front = self.read_head();
+            let head @ ..MAX_POSITION = front.position else { return Err(Lack::Corrupt) };
             // Pairs with the publishing swap in `fill`.
             let state = self.cell_word(head, 0).load(Acquire);
-            if state == published(head) || state == skipped(head) {
-                let words = std::array::from_fn(|index| self.cell_word(head, 1 + index).load(Relaxed) as u32);
-                self.memory.prefetch(self.cell_at(head + 1));
-                // No sender reuses the cell before the head has passed it, so winning proves the words.
-                if self.memory.u64_at(HEAD).replace(head, head + 1).is_ok() {
-                    bell::ring(&self.memory, EMPTIED_BELL);
-                    if state == published(head) {
-                        return Popped::Handle(Handle::from_words(words));
-                    }
-                }
-                patience = M::PATIENCE;
+            if state == published(head) {
+                return Ok((front, self.read_cell(head)));
+            }
+            if state == skipped(head) {
+                self.advance(&front, 1);
                 continue;
             }
             let tail = self.memory.u64_at(TAIL).load(Acquire);
             let Some(backlog @ 1..) = (tail >> 1).checked_sub(head) else {
-                return if tail & ENDED == 0 { Popped::Empty } else { Popped::Ended };
+                return Err(if tail & ENDED == 0 { Lack::Empty } else { Lack::Ended });
             };
             if state > published(head) || backlog > self.capacity {
                 // Both are possible only where the head has moved on since we read it.
-                if self.head() == head {
-                    return Popped::Corrupt;
+                if self.is_current(&front) {
+                    return Err(Lack::Corrupt);
                 }
             } else if patience > 0 {
                 patience -= 1;
                 std::hint::spin_loop();
             } else {
-                let _ = self.cell_word(head, 0).replace(state, skipped(head));
+                self.skip(head);
             }
         }
+    }
+
+    /// Whether the front is worth a look. Unlike `front`, this leaves the senders' cache line alone.
+    #[inline]
+    pub fn has_news(&self) -> bool {
+        let head = self.head();
+        head >= MAX_POSITION || self.cell_word(head, 0).load(Relaxed) >= skipped(head)
+    }
+
+    /// The handle that is `index` places behind the front, if it is published.
+    #[inline]
+    pub fn behind(&self, front: &Front, index: usize) -> Option<Handle> {
+        let position = front.position + index as u64;
+        (self.cell_word(position, 0).load(Acquire) == published(position)).then(|| self.read_cell(position))
+    }
+
+    /// Whether the head is still there, so that the handles read since are whole.
+    pub fn is_current(&self, front: &Front) -> bool {
+        M::fence(Acquire);
+        self.memory.u64_at(HEAD).load(Acquire) == front.word
+    }
+
+    /// Takes `count` handles from the front. False where somebody else has moved the head.
+    #[inline]
+    pub fn advance(&self, front: &Front, count: usize) -> bool {
+        self.move_head(front, count as u64, 0)
+    }
+
+    /// Takes the handle at the front into the caller's empty seat, and counts its first attempt.
+    #[inline]
+    pub fn hold(&self, front: &Front, handle: &Handle, seat: Seat) -> bool {
+        let seats = self.seats();
+        seats.propose(seat, front.position, handle);
+        let is_won = self.move_head(front, 1, seat.0);
+        if is_won {
+            seats.set_attempts(seat, 1)
+        } else {
+            seats.clear(seat)
+        }
+        is_won
+    }
+
+    /// After this, every seat that has won a message so far is known to hold it.
+    pub fn confirm_last_take(&self) {
+        self.confirm(&self.read_head());
+    }
+
+    /// The chunks of all messages that are queued or in seats, and perhaps others. A sender whose handle is not
+    /// seen here has yet to vouch for its chunk.
+    pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
+        // A write, so that it pairs with the swap of every later sender in `push`.
+        let tail = self.memory.u64_at(TAIL).fetch_add(0, AcqRel) >> 1;
+        for position in self.head().max(tail.saturating_sub(self.capacity))..tail {
+            self.skip(position);
+            if self.cell_word(position, 0).load(Acquire) == published(position) {
+                // Where a later lap has written it, this acquires the take of our message, and so its seat.
+                visit(self.cell_word(position, 1).load(Acquire) as u32);
+            }
+        }
+        // Messages move from the queue to seats, and never back.
+        self.seats().referenced_chunks(visit);
     }
 
     /// Refuses later pushes. One that holds a position already may still publish it, until it is skipped.
     pub fn end(&self) {
         self.memory.u64_at(TAIL).modify(|tail| Some(tail | ENDED));
-        bell::ring(&self.memory, FILLED_BELL);
-        bell::ring(&self.memory, EMPTIED_BELL);
+        self.receivers().ring_all();
+        self.senders().ring_all();
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.memory.u64_at(TAIL).load(Acquire) & ENDED != 0
     }
 
     /// Positions taken and not yet passed.
     pub fn len(&self) -> u64 {
         let head = self.head();
-        (self.memory.u64_at(TAIL).load(Acquire) >> 1).saturating_sub(head).min(self.capacity)
+        self.tail().saturating_sub(head).min(self.capacity)
     }
 
     /// Positions passed so far.
     #[inline]
     pub fn head(&self) -> u64 {
-        // Pairs with the swap in `pop`, which releases the receiver's reads of the cell.
-        self.memory.u64_at(HEAD).load(Acquire)
+        self.read_head().position
+    }
+
+    /// Positions taken so far.
+    pub fn tail(&self) -> u64 {
+        self.memory.u64_at(TAIL).load(Acquire) >> 1
     }
 
     #[inline]
-    fn open_position(&self, limit: u64) -> Result<u64, Refusal> {
+    fn read_head(&self) -> Front {
+        // Pairs with the swap in `move_head`, which releases the receiver's reads of the cells.
+        let word = self.memory.u64_at(HEAD).load(Acquire);
+        let position = position_of(word, self.known_head.load(Relaxed));
+        // Hands what was just acquired to the Acquire in `open_positions`, in other threads.
+        self.known_head.store(position, Release);
+        Front { word, position }
+    }
+
+    /// No sender reuses a cell before the head has passed it, so winning proves the handles that were read.
+    #[inline]
+    fn move_head(&self, front: &Front, count: u64, seat: u16) -> bool {
+        // The swap is about to erase the only proof of the last take.
+        self.confirm(front);
+        let moved = (front.position + count) << SEAT_BITS | u64::from(seat);
+        let is_won = self.memory.u64_at(HEAD).replace(front.word, moved).is_ok();
+        if is_won {
+            self.senders().ring_all();
+        }
+        is_won
+    }
+
+    #[inline]
+    fn confirm(&self, front: &Front) {
+        if front.word as u16 != 0 {
+            self.seats().confirm(Seat(front.word as u16), front.position.wrapping_sub(1));
+        }
+    }
+
+    /// Turns the memory of a queue of format 2, in which nobody is at work, into one of this format.
+    pub fn upgrade(memory: &M, old: &M, capacity: u32) {
+        let (mut cells, head) = (vec![0; bytes_for(capacity, 0) - CELLS], old.u64_at(HEAD).load(Relaxed));
+        old.read(CELLS, &mut cells);
+        memory.write(CELLS, &cells);
+        memory.u64_at(TAIL).store(old.u64_at(TAIL).load(Relaxed), Relaxed);
+        memory.u64_at(HEAD).store(head << SEAT_BITS, Relaxed);
+    }
+
+    /// The first free position, and how many of `wanted` are free.
+    #[inline]
+    fn open_positions(&self, wanted: usize, limit: u64) -> Result<(u64, u64), Refusal> {
         let tail = self.memory.u64_at(TAIL).load(Acquire);
+        let position = tail >> 1;
         if tail & ENDED != 0 {
             return Err(Refusal::Ended);
+        } else if position >= MAX_POSITION {
+            return Err(Refusal::Corrupt);
         }
-        let position = tail >> 1;
-        if position.saturating_sub(self.known_head.load(Acquire)) >= limit {
-            let head = self.head();
-            // Hands what `head` acquired to the Acquire above, in other threads.
-            self.known_head.store(head, Release);
-            if position.saturating_sub(head) >= limit {
-                return Err(Refusal::Full);
-            }
+        let free_after = |head| limit.saturating_sub(position.saturating_sub(head)).min(wanted as u64);
+        let mut count = free_after(self.known_head.load(Acquire));
+        if count < wanted as u64 {
+            count = free_after(self.head());
         }
-        Ok(position)
+        if count == 0 { Err(Refusal::Full) } else { Ok((position, count)) }
     }
 
-    /// False where a receiver has skipped the position.
+    /// False where the position was skipped.
     #[inline]
-    fn fill(&self, position: u64, handle: Handle) -> bool {
+    fn fill(&self, position: u64, handle: &Handle) -> bool {
         let lap = (position >> self.lap_shift) as u32;
         let state = self.cell_word(position, 0);
         for (index, word) in handle.to_words().into_iter().enumerate() {
@@ -208,6 +361,19 @@ impl<M: Memory> Queue<M> {
             }
         }
         state.modify(|old| (old < skipped(position)).then(|| published(position))).is_some()
+    }
+
+    /// No effect on a position that is published.
+    fn skip(&self, position: u64) {
+        self.cell_word(position, 0).modify(|state| (state < skipped(position)).then(|| skipped(position)));
+    }
+
+    #[inline]
+    fn read_cell(&self, position: u64) -> Handle {
+        self.memory.prefetch(self.cell_at(position + 1));
+        Handle::from_words(std::array::from_fn(|index| {
+            self.cell_word(position, 1 + index).load(Relaxed) as u32
+        }))
     }
 
     #[inline]

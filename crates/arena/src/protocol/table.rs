@@ -59,15 +59,20 @@ impl Entry {
 #[derive(Clone, Copy)]
 pub struct Limit {
     pub chunk_size: u32,
-    pub max_chunks: u32,
+    pub bytes: u64,
 }
 
 impl Limit {
-    /// How many chunks a chunk of this capacity counts as: those that its one payload would fill.
-    pub fn weight(&self, capacity: u32) -> u32 {
+    pub fn new(chunk_size: u32, max_chunks: u32) -> Self {
+        Self { chunk_size, bytes: u64::from(chunk_size) * u64::from(max_chunks) }
+    }
+
+    /// The bytes that a chunk counts as: its own, or those of the whole chunks that its one payload would fill.
+    #[inline]
+    pub fn weight(&self, capacity: u32) -> u64 {
         match capacity.saturating_sub(blob::HEADER_BYTES) {
-            payload if payload <= self.chunk_size => 1,
-            payload => payload.div_ceil(self.chunk_size),
+            payload if payload <= self.chunk_size => capacity.min(self.chunk_size).into(),
+            payload => u64::from(payload).next_multiple_of(self.chunk_size.into()),
         }
     }
 }
@@ -94,8 +99,13 @@ impl<M: Memory> Table<'_, M> {
     }
 
     pub fn has_room_for(&self, capacity: u32, limit: Limit) -> bool {
+        limit.weight(capacity) <= self.room(limit)
+    }
+
+    /// The weight that one more chunk may have.
+    pub fn room(&self, limit: Limit) -> u64 {
         let (count, weight) = self.total(limit);
-        count < self.slots && weight + u64::from(limit.weight(capacity)) <= u64::from(limit.max_chunks)
+        if count < self.slots { limit.bytes.saturating_sub(weight) } else { 0 }
     }
 
     /// Enters a forming chunk. Racing entrants may all be refused; the limit is never passed.
@@ -116,7 +126,7 @@ impl<M: Memory> Table<'_, M> {
     pub fn is_within(&self, limit: Limit) -> bool {
         // Of two entrants that each enter and then sum, at least one sees the other.
         M::fence(SeqCst);
-        self.total(limit).1 <= u64::from(limit.max_chunks)
+        self.total(limit).1 <= limit.bytes
     }
 
     /// Ends the forming phase. False where somebody else has ended it.
@@ -145,8 +155,7 @@ impl<M: Memory> Table<'_, M> {
     }
 
     fn total(&self, limit: Limit) -> (u32, u64) {
-        self.entries()
-            .fold((0, 0), |(count, sum), entry| (count + 1, sum + u64::from(limit.weight(entry.capacity))))
+        self.entries().fold((0, 0), |(count, sum), entry| (count + 1, sum + limit.weight(entry.capacity)))
     }
 
     #[inline]

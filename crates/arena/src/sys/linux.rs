@@ -65,6 +65,13 @@ pub fn allocate(object: &File, range: Range<usize>, _most_bytes: usize) -> io::R
     Ok(())
 }
 
+/// Gives back the memory of a range that nobody will touch again.
+pub fn deallocate(object: &File, range: Range<usize>) {
+    let mode = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_KEEP_SIZE;
+    // SAFETY: fallocate takes no pointer.
+    unsafe { libc::fallocate(object.as_raw_fd(), mode, range.start as i64, range.len() as i64) };
+}
+
 /// The size of shared memory, and what is free of it.
 pub fn shared_memory_bytes() -> io::Result<(u64, u64)> {
     let folder = CString::new(ANCHOR_FOLDER)?;
@@ -97,9 +104,10 @@ pub fn sleep_on(word: &AtomicU32, expected: u32, timeout: Duration) {
     unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAIT, expected, &raw const timeout) };
 }
 
-pub fn wake_all(word: &AtomicU32) {
+/// Whether anybody slept there.
+pub fn wake_all(word: &AtomicU32) -> bool {
     // SAFETY: the pointer outlives the call.
-    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) };
+    unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) > 0 }
 }
 
 /// Processes in different time namespaces must still agree on the age of a blob.

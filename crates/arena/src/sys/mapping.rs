@@ -35,7 +35,7 @@ impl Mapping {
         Ok(Self { range, length })
     }
 
-    /// A part of an object, starting at a page. The object must reach at least to the part's end.
+    /// A part of an object, starting at a page. What lies past the object's end must not be touched.
     pub fn shared(object: &File, part: Range<usize>) -> io::Result<Self> {
         let mut range = AddressRange::take(part.len())?;
         range.map_file(object.as_raw_fd(), part.start, part.len())?;
@@ -140,8 +140,8 @@ impl Memory for Mapping {
         cpu::prefetch_for_write(self.range.start().as_ptr().wrapping_add(offset));
     }
 
-    fn wake(&self, offset: usize) {
-        super::wake_all(self.u32_at(offset));
+    fn wake(&self, offset: usize) -> bool {
+        super::wake_all(self.u32_at(offset))
     }
 }
 

@@ -2,6 +2,7 @@
 //! the same functions; the feature `portable` selects the latter on Linux too, so that tests can run it.
 
 mod address_pool;
+mod cgroup;
 mod cpu;
 mod lock;
 mod mapping;
@@ -17,6 +18,7 @@ use std::mem::MaybeUninit;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 
+pub use cgroup::memory_limit_bytes;
 pub use lock::{Lock, conflicting_lock, try_lock, unlock};
 pub use mapping::Mapping;
 pub use platform::*;

@@ -78,6 +78,9 @@ pub fn allocate(object: &File, _range: Range<usize>, most_bytes: usize) -> io::R
     Ok(())
 }
 
+/// Such an object keeps its pages until it is unlinked.
+pub fn deallocate(_object: &File, _range: Range<usize>) {}
+
 /// The size of shared memory, and what is free of it.
 pub fn shared_memory_bytes() -> io::Result<(u64, u64)> {
     Ok((super::physical_memory_bytes(), u64::MAX))
@@ -104,7 +107,9 @@ pub fn sleep_on(word: &AtomicU32, expected: u32, timeout: Duration) {
 }
 
 /// Sleepers see the changed word by themselves.
-pub fn wake_all(_word: &AtomicU32) {}
+pub fn wake_all(_word: &AtomicU32) -> bool {
+    false
+}
 
 /// There are no time namespaces.
 pub fn monotonic_offset_ns() -> i64 {

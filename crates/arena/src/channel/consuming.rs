@@ -1,0 +1,213 @@
+//! Holding messages while they are handled, so that each is delivered again if its holder dies.
+
+use std::sync::Arc;
+
+use rustc_hash::FxHashMap;
+
+use super::receiving::{is_over, is_settled};
+use super::{Channel, Ending, Received};
+use crate::control::Purpose;
+use crate::error::Result;
+use crate::handle::Handle;
+use crate::pool::{Mapped, Placed, Record};
+use crate::protocol::Moment;
+use crate::protocol::age::Audience;
+use crate::protocol::memory::Memory;
+use crate::protocol::seats::{Return, Role, Seat};
+
+/// How long a message is held before it is worth moving, and how often a busy consumer looks for such.
+const LONG_HOLD_MS: u64 = 20;
+
+/// A message that its receiver holds until it gives a verdict.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Delivery {
+    /// Names it to [`Channel::settle`].
+    pub receipt: u16,
+    /// The payload's size in bytes.
+    pub size: usize,
+    /// 1 the first time, and one more each time since.
+    pub attempt: u32,
+    /// Whether its last holder died.
+    pub was_orphaned: bool,
+}
+
+/// What becomes of a held message.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// It is released.
+    Finished,
+    /// It is released, and counted as dead.
+    Dead,
+    /// It is delivered again.
+    Failed,
+    /// It is delivered again, and this attempt does not count.
+    Untried,
+}
+
+/// The holders' seats of one open channel.
+#[derive(Default)]
+pub(super) struct Holdings {
+    empty: Vec<Seat>,
+    /// With the time since which each has held its message.
+    holding: FxHashMap<Seat, u64>,
+    last_moved_ms: u64,
+}
+
+impl Holdings {
+    pub fn all_seats(&self) -> impl Iterator<Item = Seat> {
+        self.empty.iter().chain(self.holding.keys()).copied()
+    }
+}
+
+impl Channel {
+    /// Copies the next message to the start of `target`, and holds it. The attempt is counted by then.
+    ///
+    /// It says `Finished` only once no consumer, in any process, holds a message that may yet come back.
+    pub fn take(&self, target: &mut [u8], ending: Ending) -> Result<Received<Delivery>> {
+        let (now, holdings) = (self.begin_receiving()?, &mut *self.holdings.lock());
+        if now.monotonic_ms >= holdings.last_moved_ms + LONG_HOLD_MS {
+            self.move_long_held(holdings, now);
+        }
+        while !self.mapped.has_unreported() {
+            let held = match self.adopt() {
+                Some((seat, how)) => self.hold_returned(seat, how, holdings, target.len())?,
+                None => self.hold_front(holdings, target.len())?,
+            };
+            let (delivery, handle, chunk) = match held {
+                Received::Some(held) => held,
+                Received::NeedsRoom(size) => return Ok(Received::NeedsRoom(size)),
+                _ if is_settled(self.pool(), &self.mapped, ending) => return Ok(Received::Finished),
+                _ => return Ok(Received::Nothing),
+            };
+            if chunk.is_some_and(|chunk| Self::copy(&chunk, &handle, target)) {
+                holdings.holding.insert(Seat(delivery.receipt), now.monotonic_ms);
+                self.count_received(&[handle.size]);
+                return Ok(Received::Some(delivery));
+            }
+            self.vacate(Seat(delivery.receipt));
+            self.mapped.count_expired(1);
+        }
+        Ok(Received::Expired)
+    }
+
+    /// Ends the hold on a message. False where this channel holds none under that receipt.
+    pub fn settle(&self, receipt: u16, verdict: Verdict) -> bool {
+        let (seat, seats, mut holdings) = (Seat(receipt), self.queue().seats(), self.holdings.lock());
+        if holdings.holding.remove(&seat).is_none() {
+            return false;
+        }
+        let (handle, attempts) = seats.message(seat);
+        match verdict {
+            Verdict::Finished | Verdict::Dead => {
+                // In this order a death leaks bytes, which a census frees. The other would deliver freed ones.
+                seats.clear(seat);
+                holdings.empty.push(seat);
+                self.release(&handle, self.pool().clock.lately());
+            }
+            Verdict::Failed | Verdict::Untried => {
+                seats.set_attempts(seat, attempts.saturating_sub((verdict == Verdict::Untried).into()));
+                seats.give_back(seat, Return::GivenBack);
+                self.queue().receivers().ring_some(1, attempts.into());
+            }
+        }
+        if verdict == Verdict::Dead {
+            self.count(Record::Dead);
+        }
+        true
+    }
+
+    /// For a consumer that stops: frees its empty seats, and wakes those who may have waited for its last verdict.
+    pub fn stop_taking(&self) {
+        self.holdings.lock().empty.drain(..).for_each(|seat| self.queue().seats().leave(seat));
+        if is_over(self.pool(), &self.mapped, Ending::WithSenders) {
+            self.queue().receivers().ring_all();
+        }
+    }
+
+    /// Moves messages that have been held for long out of chunks which they alone keep from being reused.
+    /// [`take`](Self::take) does so too; call this at intervals while nothing is being taken.
+    pub fn compact_held(&self) {
+        self.move_long_held(&mut self.holdings.lock(), self.pool().clock.lately());
+    }
+
+    #[inline]
+    fn hold_front(&self, holdings: &mut Holdings, room: usize) -> Result<Received<Held>> {
+        while let Some((front, handle)) = self.front()? {
+            let size = handle.size as usize;
+            if size > room {
+                if self.queue().is_current(&front) {
+                    return Ok(Received::NeedsRoom(size));
+                }
+                continue;
+            }
+            let chunk = self.pool().find(handle.page_id)?;
+            let seat =
+                holdings.empty.pop().map_or_else(|| self.pool().take_seat(&self.mapped, Role::Holder), Ok)?;
+            if self.queue().hold(&front, &handle, seat) {
+                let delivery = Delivery { receipt: seat.0, size, attempt: 1, was_orphaned: false };
+                return Ok(Received::Some((delivery, handle, chunk)));
+            }
+            holdings.empty.push(seat);
+        }
+        Ok(Received::Nothing)
+    }
+
+    #[cold]
+    fn hold_returned(
+        &self,
+        seat: Seat,
+        how: Return,
+        holdings: &mut Holdings,
+        room: usize,
+    ) -> Result<Received<Held>> {
+        let seats = self.queue().seats();
+        let (handle, attempts) = seats.message(seat);
+        let (size, attempt) = (handle.size as usize, attempts.saturating_add(1));
+        let chunk = self.pool().find(handle.page_id).inspect_err(|_| seats.give_back(seat, how))?;
+        if size > room {
+            seats.give_back(seat, how);
+            return Ok(Received::NeedsRoom(size));
+        }
+        seats.set_attempts(seat, attempt);
+        self.count(Record::Redelivered);
+        // One seat for another, or a consumer would gain one with each message that it adopts.
+        holdings.empty.pop().into_iter().for_each(|spare| seats.leave(spare));
+        let delivery = Delivery { receipt: seat.0, size, attempt, was_orphaned: how == Return::Orphaned };
+        Ok(Received::Some((delivery, handle, chunk)))
+    }
+
+    #[cold]
+    fn move_long_held(&self, holdings: &mut Holdings, now: Moment) {
+        holdings.last_moved_ms = now.monotonic_ms;
+        for (&seat, _) in
+            holdings.holding.iter().filter(|(_, since_ms)| now.monotonic_ms >= **since_ms + LONG_HOLD_MS)
+        {
+            self.move_if_it_pins(seat, now);
+        }
+    }
+
+    fn move_if_it_pins(&self, seat: Seat, now: Moment) -> Option<()> {
+        let (pool, seats) = (self.pool(), self.queue().seats());
+        let (handle, _) = seats.message(seat);
+        let is_active = [Purpose::Message, Purpose::Held]
+            .map(|purpose| pool.control.active_id(purpose))
+            .contains(&handle.page_id);
+        let old = pool
+            .find(handle.page_id)
+            .ok()?
+            .filter(|old| !is_active && old.snapshot().is_some_and(|seen| seen.is_sparse()))?;
+        // Whoever knows the handle of a blob that was sent by `try_send_handle` expects it to stay.
+        let mut bytes = old.age().read().is_private().then(|| vec![0; handle.size as usize])?;
+        Self::copy(&old, &handle, &mut bytes).then_some(())?;
+        let Placed { chunk, claim, .. } = pool.place_held(handle.size, now)?;
+        chunk.memory().write(claim.payload_at(), &bytes);
+        let copy = chunk.publish(claim, 1);
+        let is_moved =
+            seats.replace_message(seat, &copy, || chunk.age().vouch(now.monotonic_ms, Audience::Channels));
+        self.release(if is_moved { &handle } else { &copy }, now);
+        Some(())
+    }
+}
+
+/// A message in one of our seats, and its chunk unless that has gone.
+type Held = (Delivery, Handle, Option<Arc<Mapped>>);

@@ -1,0 +1,168 @@
+//! A queue of messages that lives in an arena. This file has what its senders, receivers and consumers share.
+
+mod consuming;
+mod receiving;
+mod sending;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use crate::arena::Arena;
+use crate::bell::{Bell, RECHECK_INTERVAL};
+use crate::error::{Error, Result};
+use crate::pool::{MappedChannel, Pool, Record};
+use crate::protocol::memory::Atomic;
+use crate::protocol::queue::{self, Queue};
+use crate::protocol::seats::{Role, Seat};
+use crate::spin::{Credit, Spinner};
+use crate::stats::ChannelStats;
+use crate::sys::Mapping;
+
+use consuming::Holdings;
+pub use consuming::{Delivery, Verdict};
+pub use receiving::{Ending, Inbox, Received};
+pub(crate) use receiving::{is_over, is_settled};
+
+/// The most handles that a channel can hold.
+pub const MAX_CHANNEL_CAPACITY: u32 = 1 << 20;
+
+/// Many senders, many receivers, any processes. Each message goes to one receiver, each sender's in order.
+///
+/// Its opener counts as a sender from its first send, and as a receiver from its first try to receive, until this
+/// is dropped. Dropping it returns the messages that it holds.
+pub struct Channel {
+    mapped: Arc<MappedChannel>,
+    sender_seat: OnceLock<Seat>,
+    receiver_seat: OnceLock<Seat>,
+    holdings: Mutex<Holdings>,
+    sender_spin: Spinner,
+    receiver_credit: Credit,
+    arena: Arena,
+}
+
+impl Channel {
+    pub(crate) fn new(arena: Arena, mapped: Arc<MappedChannel>) -> Self {
+        let (sender_seat, receiver_seat, holdings, sender_spin, receiver_credit) = Default::default();
+        Self { mapped, sender_seat, receiver_seat, holdings, sender_spin, receiver_credit, arena }
+    }
+
+    /// For every process: later sends fail, and receivers drain the queue and then finish.
+    pub fn end(&self) {
+        self.queue().end();
+        // Senders may be waiting for the arena rather than the queue.
+        self.pool().room_listeners().ring_all();
+    }
+
+    /// The messages that wait for a receiver.
+    pub fn len(&self) -> usize {
+        let returned =
+            if self.queue().seats().may_have_returns() { self.mapped.seated_messages().0 } else { 0 };
+        (self.queue().len() + returned) as usize
+    }
+
+    /// Whether no message waits for a receiver.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Whether it was removed, so that its name is free or another channel's.
+    pub fn is_removed(&self) -> bool {
+        self.pool().is_removed(&self.mapped)
+    }
+
+    /// Counts over all its openers.
+    pub fn stats(&self) -> ChannelStats {
+        self.pool().patrol(&self.mapped);
+        self.pool().channel_stats(&self.mapped)
+    }
+
+    /// Rings when a receive is worth another try.
+    pub fn filled_bell(&self) -> Bell {
+        Bell::new(self.pool(), self.queue().memory(), queue::FILLED_LISTENERS)
+    }
+
+    /// Rings when a send that found the queue full is worth another try.
+    pub fn emptied_bell(&self) -> Bell {
+        Bell::new(self.pool(), self.queue().memory(), queue::EMPTIED_LISTENERS)
+    }
+
+    pub(crate) fn mapped(&self) -> &Arc<MappedChannel> {
+        &self.mapped
+    }
+
+    #[inline]
+    fn queue(&self) -> &Queue<Arc<Mapping>> {
+        &self.mapped.queue
+    }
+
+    #[inline]
+    fn pool(&self) -> &Pool {
+        self.arena.pool()
+    }
+
+    #[inline]
+    fn join_as(&self, role: Role) -> Result<()> {
+        let own = if role == Role::Sender { &self.sender_seat } else { &self.receiver_seat };
+        if own.get().is_some() { Ok(()) } else { self.take_first_seat(own, role) }
+    }
+
+    #[cold]
+    fn take_first_seat(&self, own: &OnceLock<Seat>, role: Role) -> Result<()> {
+        // What has expired by now goes in one piece, and the seats of the dead are free to take.
+        self.pool().patrol(&self.mapped);
+        if let Err(spare) = own.set(self.pool().take_seat(&self.mapped, role)?) {
+            self.queue().seats().leave(spare);
+        }
+        Ok(())
+    }
+
+    fn corrupt(&self) -> Error {
+        self.pool().store.corrupt("a channel's head and tail disagree")
+    }
+
+    fn count(&self, record: Record) {
+        self.mapped.record(record).fetch_add(1, Relaxed);
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        let (pool, queue) = (self.arena.pool(), &self.mapped.queue);
+        if self.receiver_seat.get().is_some() {
+            self.mapped.record(Record::LastReceiverMs).raise_to(pool.clock.now().monotonic_ms);
+            queue.receivers().withdraw(pool.door);
+        }
+        let held = self.holdings.get_mut().all_seats();
+        for seat in held.chain(self.receiver_seat.get().copied()).chain(self.sender_seat.get().copied()) {
+            queue.seats().leave(seat);
+        }
+        // Others may be waiting for what this one held, was woken for, or might still have sent.
+        if !self.is_empty() || self.sender_seat.get().is_some() && self.mapped.has_lost_its_senders() {
+            queue.receivers().ring_all();
+        }
+    }
+}
+
+/// Repeats an attempt for as long as it names a bell to wait for, and time remains.
+fn wait<T>(timeout: Duration, attempt: impl Fn() -> (T, Option<Bell>)) -> T {
+    let mut started = None;
+    loop {
+        let (outcome, bell) = attempt();
+        let Some(bell) = bell else { return outcome };
+        let Some(remaining) = timeout.checked_sub(started.get_or_insert_with(Instant::now).elapsed()) else {
+            bell.withdraw();
+            return outcome;
+        };
+        let ticket = bell.arm();
+        match attempt() {
+            (outcome, None) => {
+                bell.withdraw();
+                return outcome;
+            }
+            _ => bell.sleep(ticket, remaining.min(RECHECK_INTERVAL)),
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Putting messages into a channel, one at a time or in runs.
+
+use std::time::Duration;
+
+use super::{Channel, wait};
+use crate::control::Purpose;
+use crate::error::{Error, Result};
+use crate::handle::Handle;
+use crate::pool::{Mapped, Placed};
+use crate::protocol::age::Audience;
+use crate::protocol::queue::Refusal;
+use crate::protocol::seats::Role;
+use crate::protocol::{Moment, blob};
+use crate::spin::spin_until;
+
+/// How far a paced sender runs ahead of its receivers: little enough to stay in the processor's cache.
+const PACING_WINDOW_BYTES: usize = 1 << 20;
+const SHORTEST_PAUSE: Duration = Duration::from_micros(150);
+const LONGEST_PAUSE: Duration = Duration::from_millis(2);
+const SPACING: Duration = Duration::from_micros(8);
+/// What a message costs a receiver apart from its payload, as the bytes that it could copy meanwhile.
+const MESSAGE_COST_BYTES: usize = 2048;
+/// A run shares one claim and one move of the tail. Four fill the smallest chunk.
+const RUN_BYTES: usize = (16 << 10) - 16;
+const RUN_MESSAGES: usize = 128;
+
+impl Channel {
+    /// Appends the bytes and queues their handle. On failure nothing is appended.
+    #[inline]
+    pub fn try_send(&self, data: &[u8]) -> Result<()> {
+        self.join_as(Role::Sender)?;
+        loop {
+            self.room(1).map_err(|refusal| self.arena.check_size(data.len()).err().unwrap_or(refusal))?;
+            let now = self.pool().clock.now();
+            let Placed { chunk, claim, .. } = self.pool().place(data.len(), Purpose::Message, now)?;
+            self.arena.copier().write(chunk.memory(), claim.payload_at(), data);
+            if self.queue_written(&chunk, &[chunk.publish(claim, 1)], now, &mut 0)? {
+                return Ok(());
+            }
+        }
+    }
+
+    /// Sends messages that lie end to end in `bytes`, in order. `sent` is raised by each that is sent, also where a
+    /// later one fails. With `paced`, it lets receivers catch up as [`pace`](Self::pace) does.
+    ///
+    /// # Panics
+    /// Where the sizes add up to more than `bytes` has.
+    pub fn try_send_many(
+        &self,
+        mut bytes: &[u8],
+        mut sizes: &[u32],
+        paced: bool,
+        sent: &mut usize,
+    ) -> Result<()> {
+        self.join_as(Role::Sender)?;
+        while let Some(&first) = sizes.first() {
+            let (run, sent_before) = (&sizes[..run_length(sizes)], *sent);
+            if paced {
+                self.pace_run(first as usize, run.len());
+            }
+            let has_run_room = run.len() > 1 && self.send_run(bytes, run, sent)?;
+            if !has_run_room {
+                self.try_send(&bytes[..first as usize])?;
+                *sent += 1;
+            }
+            let (done, rest) = sizes.split_at(*sent - sent_before);
+            (bytes, sizes) = (&bytes[done.iter().map(|&size| size as usize).sum()..], rest);
+        }
+        Ok(())
+    }
+
+    /// Queues a blob that is already in the arena.
+    pub fn try_send_handle(&self, handle: &Handle) -> Result<()> {
+        self.check_handle(handle)?;
+        self.join_as(Role::Sender)?;
+        let (chunk, now) =
+            (self.pool().find(handle.page_id)?.ok_or(Error::Expired)?, self.pool().clock.now());
+        let vouch = || chunk.age().vouch(now.monotonic_ms, Audience::Programs);
+        self.room(1)?;
+        // As a message, its age counts from here.
+        if vouch() {
+            chunk.renew(handle, now);
+        }
+        self.queue().push(&[*handle], vouch).map_err(|(_, refusal)| self.explain(refusal))
+    }
+
+    /// Fails where the blob is not there, telling one that has gone from one that never was.
+    pub fn check_handle(&self, handle: &Handle) -> Result<()> {
+        if self.arena.contains(handle)? {
+            return Ok(());
+        }
+        Err(if self.pool().may_have_issued(handle)? { Error::Expired } else { Error::InvalidHandle })
+    }
+
+    /// Before sending `size` bytes, gives receivers that are at work a moment to catch up.
+    ///
+    /// A sender that runs far ahead writes to cold memory, and then to fresh memory, so that both sides slow
+    /// down and the arena grows. This waits 2 ms at most, and hardly ever for receivers that are absent or slow.
+    #[inline]
+    pub fn pace(&self, size: usize) {
+        self.pace_run(size, 1);
+    }
+
+    /// Like [`try_send`](Self::try_send), but paced, and waits up to `timeout` for room in queue and arena.
+    pub fn send(&self, data: &[u8], timeout: Duration) -> Result<()> {
+        self.pace(data.len());
+        wait(timeout, || match self.try_send(data) {
+            full @ Err(Error::QueueFull) => (full, Some(self.emptied_bell())),
+            Err(error) if error.is_lack_of_room() => (Err(error), Some(self.arena.room_bell())),
+            outcome => (outcome, None),
+        })
+    }
+
+    #[inline]
+    fn pace_run(&self, size: usize, count: usize) {
+        let queue = self.queue();
+        let window = (PACING_WINDOW_BYTES / (size + blob::HEADER_BYTES as usize))
+            .max(2)
+            .min(queue.capacity() as usize) as u64;
+        if queue.room(1, window.saturating_sub(count as u64 - 1).max(1)) != Err(Refusal::Full) {
+            return;
+        }
+        self.sender_spin.spin_if_it_pays(|| {
+            // It allows a receiver to copy the window at 4 GB/s.
+            let copying = Duration::from_nanos(size.max(PACING_WINDOW_BYTES) as u64 / 4);
+            let (budget, head) = (LONGEST_PAUSE.min(SHORTEST_PAUSE + copying), queue.head());
+            // Waiting for a quarter of the window, not for one cell, keeps the two off each other's cache lines.
+            let has_room = || queue.room(1, window - window / 4) != Err(Refusal::Full);
+            let work_done =
+                || queue.head().wrapping_sub(head).saturating_mul((size + MESSAGE_COST_BYTES) as u64);
+            // Receivers that take a byte a nanosecond are worth keeping in step with, however far behind.
+            spin_until(budget, SPACING, has_room) || u128::from(work_done()) >= budget.as_nanos()
+        });
+    }
+
+    /// Sends a leading part of the run. False where the arena has no room for it in one piece.
+    fn send_run(&self, mut bytes: &[u8], run: &[u32], sent: &mut usize) -> Result<bool> {
+        let (run, now) = (&run[..self.room(run.len())?], self.pool().clock.now());
+        let size = run.iter().map(|&size| blob::span(size)).sum::<u32>() - blob::HEADER_BYTES;
+        let Placed { chunk, mut claim, .. } = match self.pool().place(size as usize, Purpose::Message, now) {
+            Err(error) if error.is_lack_of_room() => return Ok(false),
+            placed => placed?,
+        };
+        let mut handles = [Handle::from_words([0; 6]); RUN_MESSAGES];
+        chunk.count_entries(run.len() as u32);
+        for (handle, &size) in handles.iter_mut().zip(run) {
+            let (own, (data, rest)) = (claim.split_off(size), bytes.split_at(size as usize));
+            self.arena.copier().write(chunk.memory(), own.payload_at(), data);
+            (*handle, bytes) = (chunk.write_header(own, 1), rest);
+        }
+        self.queue_written(&chunk, &handles[..run.len()], now, sent).map(|_| true)
+    }
+
+    /// Queues messages, and releases those that it cannot. False where the sender stalled for so long that their
+    /// chunk has gone, so that they have to be written again.
+    #[inline]
+    fn queue_written(
+        &self,
+        chunk: &Mapped,
+        handles: &[Handle],
+        now: Moment,
+        sent: &mut usize,
+    ) -> Result<bool> {
+        let pushed = self.queue().push(handles, || chunk.age().vouch(now.monotonic_ms, Audience::Channels));
+        let (queued, refused) = handles.split_at(pushed.err().map_or(handles.len(), |(count, _)| count));
+        self.pool()
+            .counters
+            .count_appends(queued.len(), queued.iter().map(|handle| u64::from(handle.size)).sum());
+        *sent += queued.len();
+        let Err((_, refusal)) = pushed else { return Ok(true) };
+        self.pool().announce(chunk, chunk.release_private(refused, now));
+        if refusal == Refusal::Unvouched { Ok(false) } else { Err(self.explain(refusal)) }
+    }
+
+    /// How many of `wanted` messages the queue would take just now. Never 0.
+    #[inline]
+    fn room(&self, wanted: usize) -> Result<usize> {
+        let room = || self.queue().room(wanted, u64::MAX);
+        let after_expiry = |_| {
+            self.pool().patrol_if_due(&self.mapped, self.pool().clock.lately());
+            room()
+        };
+        room().or_else(after_expiry).map_err(|refusal| self.explain(refusal))
+    }
+
+    fn explain(&self, refusal: Refusal) -> Error {
+        match refusal {
+            Refusal::Full => Error::QueueFull,
+            Refusal::Ended => Error::Ended,
+            Refusal::Unvouched => Error::Expired,
+            Refusal::Corrupt => self.corrupt(),
+        }
+    }
+}
+
+/// How many of the first messages make a run. At least one.
+fn run_length(sizes: &[u32]) -> usize {
+    let mut bytes = 0;
+    let fits = |size: &&u32| {
+        bytes += blob::HEADER_BYTES as usize + (**size as usize).next_multiple_of(8);
+        bytes <= RUN_BYTES
+    };
+    sizes.iter().take(RUN_MESSAGES).take_while(fits).count().max(1)
+}

@@ -1,0 +1,64 @@
+//! Deciding which stale chunks may go: those that no channel refers to.
+//!
+//! A queued or held message has no time limit, so age alone cannot free a chunk. And a process that dies while it
+//! sends or finishes a message leaves bytes that nobody will release, so counting alone cannot either.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustc_hash::FxHashSet;
+
+use super::{Mapped, Pool};
+use crate::protocol::Moment;
+use crate::protocol::age::{Audience, Reading};
+use crate::protocol::table::Entry;
+
+/// Only channels refer to a private chunk, so it need not wait for the TTL. This only spaces the censuses.
+const PRIVATE_LIFETIME_MS: u64 = 2000;
+
+impl Pool {
+    pub(super) fn stale_at_ms(&self, age: Reading) -> u64 {
+        let ttl_ms = self.control.settings().ttl_ms;
+        age.vouched_ms().saturating_add(if age.is_private() {
+            ttl_ms.min(PRIVATE_LIFETIME_MS)
+        } else {
+            ttl_ms
+        })
+    }
+
+    pub(super) fn is_stale(&self, chunk: &Mapped, now: Moment) -> bool {
+        self.stale_at_ms(chunk.age().read()) < now.monotonic_ms && !chunk.is_drained()
+    }
+
+    /// Executes the stale chunks that no channel refers to. Where a channel cannot be opened, all are spared.
+    pub(super) fn take_census(&self, stale: &[(Entry, Arc<Mapped>)], now: Moment) {
+        if stale.is_empty() {
+            return;
+        }
+        let Ok(patrolled) = self.live_channels() else { return };
+        patrolled.iter().for_each(|channel| self.patrol(channel));
+        let condemned: Vec<_> = (stale.iter().map(|(_, chunk)| (chunk, chunk.age().read())))
+            .filter(|(chunk, age)| self.stale_at_ms(*age) < now.monotonic_ms && !chunk.is_drained())
+            .filter_map(|(chunk, age)| Some((chunk, age, chunk.age().condemn(age)?)))
+            .collect();
+
+        // Listed again, since only what is looked at after the sentence counts.
+        let Ok(channels) = self.live_channels() else { return };
+        let mut referenced = FxHashSet::default();
+        for channel in channels {
+            channel.queue.referenced_chunks(|id| drop(referenced.insert(id)));
+        }
+        // The others too, so that all turn stale together, and one census serves them all.
+        for (_, chunk) in self.chunks().filter(|(entry, _)| referenced.contains(&entry.id)) {
+            chunk.age().vouch(now.monotonic_ms, Audience::Channels);
+        }
+        for (chunk, age, sentence) in
+            condemned.into_iter().filter(|(chunk, ..)| !referenced.contains(&chunk.id()))
+        {
+            if chunk.age().execute(sentence) && !age.is_private() {
+                let unacknowledged = chunk.snapshot().map_or(0, |seen| seen.unacknowledged());
+                self.control.blobs_expired().fetch_add(unacknowledged.into(), Relaxed);
+            }
+        }
+    }
+}

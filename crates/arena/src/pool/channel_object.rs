@@ -1,0 +1,158 @@
+//! A channel's object: its queue and seats, and between them the records that say what it is and count for it.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use crate::channel::MAX_CHANNEL_CAPACITY;
+use crate::control::Control;
+use crate::error::Result;
+use crate::name::MAX_CHANNEL_NAME_BYTES;
+use crate::protocol::directory::Listed;
+use crate::protocol::memory::Memory;
+use crate::protocol::queue::{self, Queue, RECORDS};
+use crate::protocol::seats::{MAX_SEATS, Owner, Role};
+use crate::store::{self, Object};
+use crate::sys::{self, Mapping};
+
+const MAGIC_AT: usize = 344;
+const IDENTITY: usize = 348;
+const CAPACITY: usize = 352;
+/// A byte for its length, and then the name.
+const NAME: usize = 384;
+const DESCRIBED_BYTES: usize = NAME + 1 + MAX_CHANNEL_NAME_BYTES;
+
+const MAGIC: u32 = u32::from_le_bytes(*b"BKQ3");
+/// Seats that have their memory from the start.
+const FIRST_SEATS: u16 = 48;
+
+/// A word that informs, or tells the time. None decides who has a message.
+#[derive(Clone, Copy)]
+pub(crate) enum Record {
+    /// Messages that expired, and of which no receiver has been told.
+    Unreported,
+    LastPatrolMs,
+    /// When the channel was last known to have lost a receiver.
+    LastReceiverMs,
+    Redelivered,
+    Dead,
+    Expired,
+}
+
+/// A channel, mapped into this process for as long as this lives.
+pub(crate) struct MappedChannel {
+    pub queue: Queue<Arc<Mapping>>,
+    pub listed: Listed,
+    pub name: String,
+}
+
+/// Whether an object that starts with these bytes is a channel of some arena, formatted or not.
+pub(crate) fn is_channel(start: &[u8]) -> bool {
+    start.get(MAGIC_AT..IDENTITY) == Some(&MAGIC.to_le_bytes()) || start.iter().all(|&byte| byte == 0)
+}
+
+/// Gives an empty object its memory, and describes the channel in it. With no object, it is on the heap.
+pub(crate) fn format_channel(
+    object: Option<&Object>,
+    control: &Control,
+    name: &[u8],
+    capacity: u32,
+) -> Result<Mapping> {
+    let memory = match object {
+        Some(object) => {
+            back(object, capacity, FIRST_SEATS).and_then(|()| object.map(most_bytes(capacity)))?
+        }
+        None => store::private(most_bytes(capacity))?,
+    };
+    for (offset, value) in [(MAGIC_AT, MAGIC), (IDENTITY, control.key() as u32), (CAPACITY, capacity)] {
+        memory.u32_at(offset).store(value, Relaxed);
+    }
+    memory.write(NAME, &[&[name.len() as u8], name].concat());
+    Ok(memory)
+}
+
+pub(super) fn first_bytes(capacity: u32) -> usize {
+    bytes_with(capacity, FIRST_SEATS)
+}
+
+/// Gives the seats up to this one their memory.
+pub(super) fn back(object: &Object, capacity: u32, seats: u16) -> Result<()> {
+    object.grow_to(bytes_with(capacity, seats), most_bytes(capacity))
+}
+
+pub(super) fn needs_backing(seat: u16) -> bool {
+    seat > FIRST_SEATS
+}
+
+fn bytes_with(capacity: u32, seats: u16) -> usize {
+    queue::bytes_for(capacity, seats).next_multiple_of(sys::page_bytes())
+}
+
+/// All of it is mapped at once, so that a seat which another process adds needs no new mapping.
+fn most_bytes(capacity: u32) -> usize {
+    bytes_with(capacity, MAX_SEATS)
+}
+
+impl MappedChannel {
+    pub(super) fn new(
+        memory: Mapping,
+        control: &Control,
+        listed: Listed,
+        name: String,
+        capacity: u32,
+    ) -> Self {
+        Self { queue: Queue::new(Arc::new(memory), control.doorbells(), capacity), listed, name }
+    }
+
+    /// Maps a channel that is, or was, live.
+    pub(super) fn open(object: &Object, control: &Control, listed: Listed) -> Result<Self> {
+        let start = object.read_start(DESCRIBED_BYTES)?;
+        let short = |offset| Some(u32::from_le_bytes(*start.get(offset..)?.first_chunk()?));
+        let is_ours = short(MAGIC_AT) == Some(MAGIC) && short(IDENTITY) == Some(control.key() as u32);
+        let capacity = short(CAPACITY).filter(|capacity| (1..=MAX_CHANNEL_CAPACITY).contains(capacity));
+        let name = start.get(NAME..).and_then(|rest| rest.get(1..=usize::from(*rest.first()?)));
+        let (true, Some(capacity), Some(name)) = (is_ours, capacity, name) else {
+            return Err(object.corrupt("it describes no channel of this arena"));
+        };
+        let name = String::from_utf8_lossy(name).into_owned();
+        let channel = Self::new(object.map(most_bytes(capacity))?, control, listed, name, capacity);
+        let seats = channel.queue.seats().extent().max(FIRST_SEATS);
+        // The length is read second, since seats get their memory first.
+        if object.len()? < bytes_with(capacity, seats) {
+            return Err(object.corrupt("it is truncated"));
+        }
+        Ok(channel)
+    }
+
+    #[inline]
+    pub fn record(&self, record: Record) -> &AtomicU64 {
+        self.queue.memory().u64_at(RECORDS + 8 * record as usize)
+    }
+
+    /// Counts messages that will never be delivered, so that one receiver can be told of them all.
+    pub fn count_expired(&self, count: u64) {
+        self.record(Record::Expired).fetch_add(count, Relaxed);
+        self.record(Record::Unreported).fetch_add(count, Relaxed);
+    }
+
+    #[inline]
+    pub fn has_unreported(&self) -> bool {
+        self.record(Record::Unreported).load(Acquire) != 0
+    }
+
+    /// Whether somebody has sent, and all who have are gone.
+    pub fn has_lost_its_senders(&self) -> bool {
+        // A sender takes its seat before its first position.
+        self.queue.tail() > 0
+            && !self.queue.seats().taken().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Sender)))
+    }
+
+    /// Messages in seats: returned ones, and those that are held.
+    pub fn seated_messages(&self) -> (u64, u64) {
+        let seats = self.queue.seats();
+        seats.taken().fold((0, 0), |(returned, held), (seat, owner)| match owner {
+            Owner::Returned(_) => (returned + 1, held),
+            _ => (returned, held + u64::from(seats.is_holding(seat))),
+        })
+    }
+}

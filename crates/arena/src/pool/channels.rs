@@ -1,0 +1,226 @@
+//! Finding a channel by name, making one, removing one, and taking a seat at one.
+
+use std::sync::atomic::Ordering::Release;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use super::Pool;
+use super::channel_object::{self, MappedChannel, format_channel};
+use crate::channel::MAX_CHANNEL_CAPACITY;
+use crate::control::MAX_CHANNELS;
+use crate::error::{Error, Result};
+use crate::membership::keep_trying;
+use crate::name::{self, Part};
+use crate::protocol::directory::{Listed, Stage};
+use crate::protocol::seats::{MAX_SEATS, Role, Seat};
+use crate::store::Store;
+
+/// How many tries a creator leaves a rival to finish, before it strikes the rival out.
+const TRIES_OF_COURTESY: u32 = 8;
+
+/// The channels that one opener has mapped, by id.
+#[derive(Default)]
+pub(super) struct ChannelCache {
+    in_use: Mutex<FxHashMap<u32, Weak<MappedChannel>>>,
+    /// A channel on the heap has no object to be mapped from again.
+    on_heap: Mutex<FxHashMap<u32, Arc<MappedChannel>>>,
+}
+
+impl Pool {
+    /// Opens the channel of this name, or creates it with this capacity.
+    pub fn open_channel(&self, name: &str, capacity: u32) -> Result<Arc<MappedChannel>> {
+        name::check_channel(name)?;
+        if !(1..=MAX_CHANNEL_CAPACITY).contains(&capacity) {
+            return Err(Error::out_of_range("capacity", format!("from 1 to {MAX_CHANNEL_CAPACITY}")));
+        }
+        let hash = name_hash(name.as_bytes());
+        let is_rival = |listed: Listed| listed.stage == Stage::Forming && listed.has_hash(hash);
+        let mut tries = 0;
+        keep_trying(|| {
+            tries += 1;
+            match self.find_channel(name)? {
+                None if tries <= TRIES_OF_COURTESY && self.control.directory().entries().any(is_rival) => {
+                    Ok(None)
+                }
+                None => self.create_channel(name, capacity),
+                found => Ok(found),
+            }
+        })
+    }
+
+    /// `empty` is called once the channel has ended. False where there is none.
+    pub fn remove_channel(&self, name: &str, empty: impl FnOnce(Arc<MappedChannel>)) -> Result<bool> {
+        name::check_channel(name)?;
+        let Some(channel) = self.find_channel(name)? else { return Ok(false) };
+        let Some(struck) = self.control.directory().strike_out(&channel.listed) else { return Ok(false) };
+        channel.queue.end();
+        empty(channel);
+        self.finish_removal(&struck);
+        Ok(true)
+    }
+
+    pub fn is_removed(&self, channel: &MappedChannel) -> bool {
+        let listed = self.control.directory().get(channel.listed.slot);
+        !listed.is_some_and(|listed| listed.id == channel.listed.id && listed.stage == Stage::Live)
+    }
+
+    /// All but the damaged ones, whose messages nobody can receive.
+    pub fn live_channels(&self) -> Result<Vec<Arc<MappedChannel>>> {
+        let directory = self.control.directory();
+        let live = directory.entries().filter(|listed| listed.stage == Stage::Live);
+        let sound = live
+            .map(|listed| self.map_channel(listed))
+            .filter(|mapped| !matches!(mapped, Err(Error::Corrupt { .. })));
+        sound.filter_map(Result::transpose).collect()
+    }
+
+    /// Messages that are queued, returned or held, in the channels that can be opened.
+    pub fn unfinished_messages(&self) -> u64 {
+        let directory = self.control.directory();
+        let live = directory.entries().filter(|listed| listed.stage == Stage::Live);
+        let count = |channel: Arc<MappedChannel>| {
+            let (returned, held) = channel.seated_messages();
+            channel.queue.len() + returned + held
+        };
+        live.filter_map(|listed| self.map_channel(listed).ok()?).map(count).sum()
+    }
+
+    pub fn take_seat(&self, channel: &MappedChannel, role: Role) -> Result<Seat> {
+        let seats = channel.queue.seats();
+        loop {
+            let extent = seats.extent();
+            if let Some(seat) = seats.take(self.store.member(), role) {
+                return Ok(seat);
+            }
+            let next = extent.checked_add(1).ok_or(Error::TooManySeats { count: MAX_SEATS.into() })?;
+            if channel_object::needs_backing(next) && !matches!(self.store, Store::Heap) {
+                let object = self.store.open(Part::Channel(channel.listed.id))?.ok_or(Error::Ended)?;
+                channel_object::back(&object, channel.queue.capacity() as u32, next)?;
+            }
+            seats.extend(next);
+        }
+    }
+
+    /// Goes on from where a remover died.
+    pub(super) fn finish_removals(&self) {
+        let directory = self.control.directory();
+        let struck = directory.entries().filter(|listed| listed.stage == Stage::Removing);
+        struck.for_each(|listed| self.finish_removal(&listed));
+    }
+
+    fn finish_removal(&self, struck: &Listed) {
+        match self.map_channel(*struck) {
+            Ok(Some(channel)) => channel.queue.end(),
+            // One that was never formatted has no users.
+            Ok(None) | Err(Error::Corrupt { .. } | Error::Deleted) => {}
+            Err(_) => return,
+        }
+        self.control.channels_removed().fetch_add(1, Release);
+        // Its senders may be waiting for the arena rather than the queue.
+        self.room_listeners().ring_all();
+        self.channels.on_heap.lock().remove(&struck.id);
+        if self.store.unlink(Part::Channel(struck.id)) {
+            self.control.directory().vacate(struck);
+        }
+    }
+
+    fn find_channel(&self, name: &str) -> Result<Option<Arc<MappedChannel>>> {
+        let (directory, hash) = (self.control.directory(), name_hash(name.as_bytes()));
+        for listed in
+            directory.entries().filter(|listed| listed.stage == Stage::Live && listed.has_hash(hash))
+        {
+            match self.map_channel(listed)? {
+                Some(channel) if channel.name == name => return Ok(Some(channel)),
+                Some(_) => {}
+                // Its remover is just past this same step, or it was deleted underneath.
+                None => directory.strike_out(&listed).iter().for_each(|struck| self.finish_removal(struck)),
+            }
+        }
+        Ok(None)
+    }
+
+    /// `None` where a rival got in the way, which is worth another try.
+    fn create_channel(&self, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
+        let (directory, id) = (self.control.directory(), self.control.take_channel_id());
+        // The object comes before the entry and its memory after, so that a death leaks no memory.
+        if !self.store.create(
+            Part::Channel(id),
+            channel_object::first_bytes(capacity),
+            self.control.settings().mode,
+        )? {
+            return Ok(None);
+        }
+        let Some(forming) = directory.enter(id, name_hash(name.as_bytes())) else {
+            self.store.unlink(Part::Channel(id));
+            return if self.clear_directory() {
+                Ok(None)
+            } else {
+                Err(Error::TooManyChannels { count: MAX_CHANNELS })
+            };
+        };
+        let created = self.establish(forming, name, capacity);
+        if !matches!(created, Ok(Some(_))) {
+            directory.strike_out(&forming);
+            self.finish_removals();
+        }
+        created
+    }
+
+    fn establish(&self, forming: Listed, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
+        let object = self.store.open(Part::Channel(forming.id))?;
+        if object.is_none() && !matches!(self.store, Store::Heap) {
+            return Ok(None);
+        }
+        let memory = format_channel(object.as_ref(), &self.control, name.as_bytes(), capacity)?;
+        let live = Listed { stage: Stage::Live, ..forming };
+        let channel =
+            self.remember(MappedChannel::new(memory, &self.control, live, name.to_owned(), capacity));
+        if object.is_none() {
+            self.channels.on_heap.lock().insert(forming.id, Arc::clone(&channel));
+        }
+        // One that cannot be opened just now may be a twin.
+        let is_twin = |rival: &Listed| {
+            self.map_channel(*rival).map_or(true, |rival| rival.is_some_and(|rival| rival.name == name))
+        };
+        let is_live = self.control.directory().establish(&forming, is_twin).is_some();
+        if !is_live {
+            self.channels.on_heap.lock().remove(&forming.id);
+        }
+        Ok(is_live.then_some(channel))
+    }
+
+    /// Frees the slots that dead creators and removers left. False where that frees none.
+    fn clear_directory(&self) -> bool {
+        let directory = self.control.directory();
+        for forming in directory.entries().filter(|listed| listed.stage == Stage::Forming) {
+            directory.strike_out(&forming);
+        }
+        self.finish_removals();
+        directory.entries().count() < MAX_CHANNELS
+    }
+
+    /// `None` where its object is gone.
+    fn map_channel(&self, listed: Listed) -> Result<Option<Arc<MappedChannel>>> {
+        if let Some(channel) = self.channels.in_use.lock().get(&listed.id).and_then(Weak::upgrade) {
+            return Ok(Some(channel));
+        }
+        let Some(object) = self.store.open(Part::Channel(listed.id))? else { return Ok(None) };
+        Ok(Some(self.remember(MappedChannel::open(&object, &self.control, listed)?)))
+    }
+
+    fn remember(&self, channel: MappedChannel) -> Arc<MappedChannel> {
+        let (channel, mut in_use) = (Arc::new(channel), self.channels.in_use.lock());
+        if in_use.len() == in_use.capacity() {
+            in_use.retain(|_, channel| channel.strong_count() > 0);
+        }
+        in_use.insert(channel.listed.id, Arc::downgrade(&channel));
+        channel
+    }
+}
+
+/// FNV-1a. It is part of the format, so it cannot be the standard library's.
+pub(crate) fn name_hash(name: &[u8]) -> u32 {
+    name.iter().fold(0x811C_9DC5, |hash, &byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
+}

@@ -1,0 +1,143 @@
+//! Looking after a channel: freeing the seats of the dead, and expiring messages that have no receiver.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::{MappedChannel, Pool, Record};
+use crate::handle::Handle;
+use crate::protocol::Moment;
+use crate::protocol::memory::Atomic;
+use crate::protocol::seats::{Owner, Role, Seat};
+use crate::stats::ChannelStats;
+
+/// However many openers ask, a channel is patrolled no more often than this.
+const PATROL_INTERVAL_MS: u64 = 200;
+
+impl Pool {
+    #[inline]
+    pub fn patrol_if_due(&self, channel: &MappedChannel, lately: Moment) {
+        let last = channel.record(Record::LastPatrolMs);
+        let last_ms = last.load(Relaxed);
+        if lately.monotonic_ms.abs_diff(last_ms) >= PATROL_INTERVAL_MS
+            && last.replace(last_ms, lately.monotonic_ms).is_ok()
+        {
+            self.patrol(channel);
+        }
+    }
+
+    #[cold]
+    pub fn patrol(&self, channel: &MappedChannel) {
+        let (now, seats) = (self.clock.now(), channel.queue.seats());
+        let (living, dead) = self.seats_by_life(channel);
+        if !dead.is_empty() {
+            self.reap(channel, &dead, now);
+        }
+        // Whoever returned a message may have died before saying so.
+        if !seats.may_have_returns() && living.iter().any(|(_, owner)| matches!(owner, Owner::Returned(_))) {
+            seats.announce_return();
+        }
+        let has_receiver = living.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver)));
+        if !has_receiver && !self.is_alive(channel.record(Record::LastReceiverMs).load(Relaxed), now) {
+            self.expire_queued(channel, now);
+            self.expire_returned(channel, now);
+        }
+    }
+
+    /// Changes nothing, so that an onlooker can call it too.
+    pub fn channel_stats(&self, channel: &MappedChannel) -> ChannelStats {
+        let (seats, (living, dead)) = (channel.queue.seats(), self.seats_by_life(channel));
+        let holding =
+            |some: &[(Seat, Owner)]| some.iter().filter(|(seat, _)| seats.is_holding(*seat)).count() as u64;
+        let members_in = |wanted: Role| {
+            let member_of = |&(_, owner): &(Seat, Owner)| match owner {
+                Owner::Member(member, role) if role == wanted => Some(member),
+                _ => None,
+            };
+            living.iter().filter_map(member_of).collect::<FxHashSet<_>>().len() as u64
+        };
+        let (returned, owned): (Vec<_>, Vec<_>) =
+            living.iter().partition(|(_, owner)| matches!(owner, Owner::Returned(_)));
+        ChannelStats {
+            queued: channel.queue.len() + returned.len() as u64 + holding(&dead),
+            in_flight: holding(&owned),
+            senders: members_in(Role::Sender),
+            receivers: members_in(Role::Receiver),
+            redelivered: channel.record(Record::Redelivered).load(Relaxed),
+            dead: channel.record(Record::Dead).load(Relaxed),
+            expired: channel.record(Record::Expired).load(Relaxed),
+        }
+    }
+
+    /// The seats of live members and of returned messages; and the seats of dead members.
+    fn seats_by_life(&self, channel: &MappedChannel) -> (Vec<(Seat, Owner)>, Vec<(Seat, Owner)>) {
+        let mut lives = FxHashMap::default();
+        channel.queue.seats().taken().partition(|&(_, owner)| match owner {
+            Owner::Member(member, _) => *lives.entry(member).or_insert_with(|| self.store.is_alive(member)),
+            _ => true,
+        })
+    }
+
+    fn reap(&self, channel: &MappedChannel, dead: &[(Seat, Owner)], now: Moment) {
+        let queue = &channel.queue;
+        queue.confirm_last_take();
+        if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver))) {
+            // Before its seat is freed, or another patrol could find no receiver and an old time.
+            channel.record(Record::LastReceiverMs).raise_to(now.monotonic_ms);
+        }
+        let returned = dead.iter().filter(|&&(seat, owner)| queue.seats().reap(seat, owner)).count();
+        if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Sender))) {
+            queue.receivers().ring_all();
+        } else {
+            queue.receivers().ring_some(returned, now.monotonic_ms);
+        }
+    }
+
+    fn expire_queued(&self, channel: &MappedChannel, now: Moment) {
+        let mut expired = 0;
+        for _ in 0..channel.queue.capacity() {
+            match channel.queue.front() {
+                Ok((front, handle)) if self.has_outlived_ttl(&handle, now) => {
+                    if channel.queue.advance(&front, 1) {
+                        self.drop_expired(&handle, now);
+                        expired += 1;
+                    }
+                }
+                _ => break,
+            }
+        }
+        channel.count_expired(expired);
+    }
+
+    fn expire_returned(&self, channel: &MappedChannel, now: Moment) {
+        let seats = channel.queue.seats();
+        let adopted: Vec<_> = std::iter::from_fn(|| seats.adopt(self.store.member())).collect();
+        for (seat, how) in adopted {
+            let (handle, _) = seats.message(seat);
+            if self.has_outlived_ttl(&handle, now) {
+                seats.clear(seat);
+                seats.leave(seat);
+                self.drop_expired(&handle, now);
+                channel.count_expired(1);
+            } else {
+                seats.give_back(seat, how);
+            }
+        }
+    }
+
+    /// True for a blob that is gone, and false where its chunk cannot be opened just now.
+    fn has_outlived_ttl(&self, handle: &Handle, now: Moment) -> bool {
+        let born = self.with_chunk(handle.page_id, |chunk| chunk.born_ms(handle));
+        born.is_ok_and(|born| born.is_none_or(|born_ms| !self.is_alive(born_ms, now)))
+    }
+
+    /// A blob that programs know may be in view, so it is left to go with its chunk.
+    fn drop_expired(&self, handle: &Handle, now: Moment) {
+        let _ = self.with_chunk(handle.page_id, |chunk| {
+            chunk.age().read().is_private().then(|| {
+                self.control.blobs_expired().fetch_add(1, Relaxed);
+                self.announce(chunk, chunk.release_private(&[*handle], now));
+            })
+        });
+    }
+}

@@ -1,0 +1,89 @@
+//! The word by which a sweeper and a chunk's users agree on whether the chunk may go.
+//!
+//! It holds the last time that anybody vouched for the chunk. A sweeper that finds that long past *condemns* the
+//! chunk, looks for references to it in every channel, and then *executes* it. Whoever vouches in between lifts the
+//! sentence, and the execution fails.
+
+use std::sync::atomic::Ordering::Acquire;
+
+use super::memory::Atomic;
+
+const CONDEMNED: u64 = 1 << 63;
+/// No handle into the chunk has been given to a program, so only channels can refer to it.
+const PRIVATE: u64 = 1 << 62;
+const TIME: u64 = PRIVATE - 1;
+const EXECUTED: u64 = u64::MAX;
+
+/// Who may come to hold a blob's handle.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Audience {
+    Channels,
+    /// From then on, the chunk is never private again.
+    Programs,
+}
+
+pub struct Age<'a, A>(pub &'a A);
+
+/// The word at one instant.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reading(u64);
+
+/// The right to execute a chunk, unless somebody has vouched for it since.
+#[derive(Debug)]
+pub struct Sentence(u64);
+
+impl Reading {
+    pub fn vouched_ms(self) -> u64 {
+        self.0 & TIME
+    }
+
+    pub fn is_private(self) -> bool {
+        self.0 & PRIVATE != 0 && !self.is_executed()
+    }
+
+    pub fn is_executed(self) -> bool {
+        self.0 == EXECUTED
+    }
+}
+
+impl<A: Atomic<u64>> Age<'_, A> {
+    /// For a new chunk. Harmless when repeated, however late.
+    pub fn begin(&self, now_ms: u64) {
+        let _ = self.0.replace(0, PRIVATE | now_ms);
+    }
+
+    #[inline]
+    pub fn read(&self) -> Reading {
+        Reading(self.0.load(Acquire))
+    }
+
+    /// Keeps the chunk for another lifetime. False where it is too late.
+    #[inline]
+    pub fn vouch(&self, now_ms: u64, audience: Audience) -> bool {
+        let mut word = self.0.load(Acquire);
+        loop {
+            if word == EXECUTED {
+                return false;
+            }
+            // Lifting a sentence moves the time on, so that no later sentence equals it.
+            let time = now_ms.max((word & TIME) + u64::from(word & CONDEMNED != 0));
+            let vouched = time | if audience == Audience::Channels { word & PRIVATE } else { 0 };
+            if vouched == word {
+                return true;
+            }
+            match self.0.replace(word, vouched) {
+                Ok(_) => return true,
+                Err(newer) => word = newer,
+            }
+        }
+    }
+
+    /// `None` where the word has changed since the reading. A dead sweeper's sentence is taken over.
+    pub fn condemn(&self, seen: Reading) -> Option<Sentence> {
+        self.0.replace(seen.0, seen.0 | CONDEMNED).ok().map(|_| Sentence(seen.0 | CONDEMNED))
+    }
+
+    pub fn execute(&self, sentence: Sentence) -> bool {
+        self.0.replace(sentence.0, EXECUTED).is_ok()
+    }
+}

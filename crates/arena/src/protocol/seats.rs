@@ -1,0 +1,247 @@
+//! A channel's seats: who sends on it, who receives from it, and who holds which message.
+//!
+//! A seat belongs to one member of the arena, and only its owner writes it while that member lives. A message
+//! that is being handled lies in a holder's seat. It never moves to another seat: the seat changes its owner, by
+//! one compare-and-swap. Members' numbers are never reused, so a swap that comes late fails.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
+
+use super::memory::{Atomic, Memory};
+use super::{join, split};
+use crate::handle::Handle;
+
+pub const SEAT_BYTES: usize = 64;
+/// Seat 0 stands for none in the queue's head, which has 16 bits for it.
+pub const MAX_SEATS: u16 = u16::MAX;
+
+/// `member << 2 | role`; with member 0, one of the three values below.
+const OWNER: usize = 0;
+const FREE: u64 = 0;
+const GIVEN_BACK: u64 = 1;
+const ORPHANED: u64 = 2;
+/// 0; `position << 2 | TENTATIVE`; or `attempts << 3 | side << 2 | HELD`.
+const STATE: usize = 8;
+const TENTATIVE: u64 = 1;
+const HELD: u64 = 2;
+const SIDE: u64 = 4;
+/// Room for two handles, so that a message can be moved by a single store to the state.
+const SIDES: usize = 16;
+const SIDE_BYTES: usize = 24;
+
+/// A seat's number, from 1.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Seat(pub u16);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Role {
+    Sender = 1,
+    Receiver = 2,
+    Holder = 3,
+}
+
+/// How a message came to wait in a seat for another receiver.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Return {
+    GivenBack,
+    /// Its holder died.
+    Orphaned,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Owner {
+    Nobody,
+    Returned(Return),
+    Member(u64, Role),
+}
+
+impl Owner {
+    fn pack(self) -> u64 {
+        match self {
+            Self::Nobody => FREE,
+            Self::Returned(Return::GivenBack) => GIVEN_BACK,
+            Self::Returned(Return::Orphaned) => ORPHANED,
+            Self::Member(member, role) => member << 2 | role as u64,
+        }
+    }
+
+    fn unpack(word: u64) -> Self {
+        match (word >> 2, word & 3) {
+            (0, GIVEN_BACK) => Self::Returned(Return::GivenBack),
+            (0, ORPHANED) => Self::Returned(Return::Orphaned),
+            (0, _) | (_, 0) => Self::Nobody,
+            (member, 1) => Self::Member(member, Role::Sender),
+            (member, 2) => Self::Member(member, Role::Receiver),
+            (member, _) => Self::Member(member, Role::Holder),
+        }
+    }
+}
+
+pub struct Seats<'a, M: Memory> {
+    pub memory: &'a M,
+    pub offset: usize,
+    /// How many seats have ever been used; scans stop there.
+    pub extent: &'a M::U64,
+    /// Not 0 where a seat may hold a returned message. It spares receivers the scan.
+    pub returns: &'a M::U64,
+}
+
+impl<M: Memory> Seats<'_, M> {
+    pub fn extent(&self) -> u16 {
+        self.extent.load(Acquire).min(MAX_SEATS.into()) as u16
+    }
+
+    /// The seats that have an owner or a returned message.
+    pub fn taken(&self) -> impl Iterator<Item = (Seat, Owner)> {
+        let seats = (1..=self.extent()).map(Seat);
+        seats.map(|seat| (seat, self.owner(seat))).filter(|(_, owner)| *owner != Owner::Nobody)
+    }
+
+    /// Takes a free seat among those that have been used. `None` where `extend` is needed first.
+    pub fn take(&self, member: u64, role: Role) -> Option<Seat> {
+        let owner = Owner::Member(member, role);
+        (1..=self.extent())
+            .map(Seat)
+            .find(|&seat| self.owner(seat) == Owner::Nobody && self.hand_over(seat, Owner::Nobody, owner))
+    }
+
+    /// The seats up to `extent` must have their memory.
+    pub fn extend(&self, extent: u16) {
+        self.extent.raise_to(extent.into());
+    }
+
+    /// For the owner. A message that is in the seat is returned.
+    pub fn leave(&self, seat: Seat) {
+        if self.is_holding(seat) {
+            self.give_back(seat, Return::GivenBack);
+        } else {
+            self.word(seat, OWNER).store(FREE, Release);
+        }
+    }
+
+    /// For the owner, whose seat holds a message.
+    pub fn give_back(&self, seat: Seat, how: Return) {
+        // Pairs with the swap in `adopt`.
+        self.word(seat, OWNER).store(Owner::Returned(how).pack(), Release);
+        self.announce_return();
+    }
+
+    /// Frees a dead member's seat, or returns its message; true for the latter. The last take from the queue must
+    /// have been confirmed since the death.
+    pub fn reap(&self, seat: Seat, dead: Owner) -> bool {
+        if !self.is_holding(seat) {
+            self.hand_over(seat, dead, Owner::Nobody);
+            return false;
+        }
+        let is_returned = self.hand_over(seat, dead, Owner::Returned(Return::Orphaned));
+        self.announce_return();
+        is_returned
+    }
+
+    pub fn announce_return(&self) {
+        self.returns.fetch_add(1, Release);
+    }
+
+    #[inline]
+    pub fn may_have_returns(&self) -> bool {
+        self.returns.load(Relaxed) != 0
+    }
+
+    /// Takes over a seat with a returned message.
+    pub fn adopt(&self, member: u64) -> Option<(Seat, Return)> {
+        let announced = self.returns.load(Acquire);
+        let adopted = self.taken().find_map(|(seat, owner)| {
+            let Owner::Returned(how) = owner else { return None };
+            self.hand_over(seat, owner, Owner::Member(member, Role::Holder)).then_some((seat, how))
+        });
+        if adopted.is_none() {
+            let _ = self.returns.replace(announced, 0);
+        }
+        adopted
+    }
+
+    /// For the owner: notes the message that it is about to take from the queue.
+    #[inline]
+    pub fn propose(&self, seat: Seat, position: u64, handle: &Handle) {
+        self.write_side(seat, 0, handle);
+        self.word(seat, STATE).store(position << 2 | TENTATIVE, Release);
+    }
+
+    /// For anybody who sees in the queue's head that this seat took the position.
+    #[inline]
+    pub fn confirm(&self, seat: Seat, position: u64) {
+        let proposed = position << 2 | TENTATIVE;
+        if seat.0 <= self.extent() && self.word(seat, STATE).load(Acquire) == proposed {
+            let _ = self.word(seat, STATE).replace(proposed, HELD);
+        }
+    }
+
+    /// For the owner of a seat that has won a message.
+    #[inline]
+    pub fn set_attempts(&self, seat: Seat, attempts: u32) {
+        let state = self.word(seat, STATE).load(Relaxed);
+        let side = if state & HELD == 0 { 0 } else { state & SIDE };
+        self.word(seat, STATE).store(u64::from(attempts) << 3 | side | HELD, Release);
+    }
+
+    /// For the owner: the message is finished, or was not won.
+    #[inline]
+    pub fn clear(&self, seat: Seat) {
+        self.word(seat, STATE).store(0, Release);
+    }
+
+    /// For the owner: the message, and the attempts that were begun on it.
+    #[inline]
+    pub fn message(&self, seat: Seat) -> (Handle, u32) {
+        let state = self.word(seat, STATE).load(Acquire);
+        let at = SIDES + SIDE_BYTES * usize::from(state & SIDE != 0);
+        let pairs: [_; 3] = std::array::from_fn(|index| split(self.word(seat, at + 8 * index).load(Relaxed)));
+        let [(offset, page_id), (generation, size), (high, low)] = pairs;
+        (Handle::from_words([page_id, offset, size, generation, low, high]), (state >> 3) as u32)
+    }
+
+    /// For the owner: puts a copy in the message's place, if `vouch` agrees once the copy can be seen here.
+    pub fn replace_message(&self, seat: Seat, copy: &Handle, vouch: impl FnOnce() -> bool) -> bool {
+        let state = self.word(seat, STATE).load(Relaxed);
+        self.write_side(seat, usize::from(state & SIDE == 0), copy);
+        // Pairs with the fence in `referenced_chunks`: the sweeper sees the copy, or `vouch` sees its sentence.
+        M::fence(SeqCst);
+        vouch() && {
+            self.word(seat, STATE).store(state ^ SIDE, Release);
+            true
+        }
+    }
+
+    pub fn is_holding(&self, seat: Seat) -> bool {
+        self.word(seat, STATE).load(Acquire) & HELD != 0
+    }
+
+    /// The chunks of all messages in seats, and perhaps others.
+    pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
+        M::fence(SeqCst);
+        for (seat, _) in self.taken().filter(|&(seat, _)| self.word(seat, STATE).load(Acquire) != 0) {
+            (0..2).for_each(|side| visit(self.word(seat, SIDES + SIDE_BYTES * side).load(Relaxed) as u32));
+        }
+    }
+
+    #[inline]
+    fn write_side(&self, seat: Seat, side: usize, handle: &Handle) {
+        let words =
+            [join(handle.offset, handle.page_id), join(handle.generation, handle.size), handle.timestamp];
+        for (index, word) in words.into_iter().enumerate() {
+            self.word(seat, SIDES + SIDE_BYTES * side + 8 * index).store(word, Relaxed);
+        }
+    }
+
+    fn owner(&self, seat: Seat) -> Owner {
+        Owner::unpack(self.word(seat, OWNER).load(Acquire))
+    }
+
+    fn hand_over(&self, seat: Seat, from: Owner, to: Owner) -> bool {
+        self.word(seat, OWNER).replace(from.pack(), to.pack()).is_ok()
+    }
+
+    #[inline]
+    fn word(&self, seat: Seat, field: usize) -> &M::U64 {
+        self.memory.u64_at(self.offset + SEAT_BYTES * usize::from(seat.0 - 1) + field)
+    }
+}

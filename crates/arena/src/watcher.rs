@@ -1,0 +1,217 @@
+//! One thread that waits for any number of things in an arena, for a program that cannot block.
+//!
+//! It sleeps on its opener's doorbell. It also looks for itself at intervals, because nobody rings for a process
+//! that dies.
+
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+
+use crate::arena::Arena;
+use crate::bell::RECHECK_INTERVAL;
+use crate::channel::{Channel, Ending, is_over, is_settled};
+use crate::pool::{MappedChannel, Pool};
+use crate::protocol::bell::Listeners;
+use crate::protocol::queue::Refusal;
+use crate::sys::Mapping;
+
+/// Together with the spacing of patrols, this bounds how long a death goes unnoticed.
+const LOOK_INTERVAL: Duration = Duration::from_millis(400);
+/// A message wakes one receiver. If that one is busy and has not come for it after this, the next is woken.
+const PASS_ON_AFTER: Duration = Duration::from_millis(4);
+const DORMANT_SLEEP: Duration = Duration::from_secs(3600);
+const STACK_BYTES: usize = 256 << 10;
+
+/// Something to wait for.
+#[derive(Clone)]
+pub struct Goal(Kind);
+
+#[derive(Clone)]
+enum Kind {
+    Room,
+    Cell(Arc<MappedChannel>),
+    Message { channel: Arc<MappedChannel>, ending: Ending, outwaits_holders: bool },
+}
+
+/// Calls back, once for each [`watch`](Self::watch), when the goal is worth another try.
+pub struct Watcher {
+    shared: Arc<Shared>,
+    thread: Option<JoinHandle<()>>,
+}
+
+struct Shared {
+    pool: Arc<Pool>,
+    orders: Mutex<Orders>,
+    on_ready: Box<dyn Fn(i64) + Send + Sync>,
+}
+
+#[derive(Default)]
+struct Orders {
+    /// With the doorbell's ticket from when each was asked for.
+    watches: FxHashMap<i64, (Goal, u32)>,
+    is_dormant: bool,
+    stop: bool,
+}
+
+impl Goal {
+    /// Room in the arena, for an append or send that lacked it.
+    pub fn room() -> Self {
+        Self(Kind::Room)
+    }
+
+    /// Room in the channel's queue.
+    pub fn cell(channel: &Channel) -> Self {
+        Self(Kind::Cell(Arc::clone(channel.mapped())))
+    }
+
+    /// News for [`Channel::receive_into`] or [`Channel::receive_handle`].
+    pub fn message(channel: &Channel, ending: Ending) -> Self {
+        Self(Kind::Message { channel: Arc::clone(channel.mapped()), ending, outwaits_holders: false })
+    }
+
+    /// News for [`Channel::take`].
+    pub fn work(channel: &Channel, ending: Ending) -> Self {
+        Self(Kind::Message { channel: Arc::clone(channel.mapped()), ending, outwaits_holders: true })
+    }
+
+    fn listeners<'a>(&'a self, pool: &'a Pool) -> Listeners<'a, Arc<Mapping>> {
+        match &self.0 {
+            Kind::Room => pool.room_listeners(),
+            Kind::Cell(channel) => channel.queue.senders(),
+            Kind::Message { channel, .. } => channel.queue.receivers(),
+        }
+    }
+
+    /// Only a try tells whether the arena has room, so any ring or look may mean that it has.
+    fn is_met(&self, pool: &Pool, may_have_room: bool) -> bool {
+        match &self.0 {
+            Kind::Room => may_have_room,
+            Kind::Cell(channel) => channel.queue.room(1, u64::MAX) != Err(Refusal::Full),
+            Kind::Message { channel, ending, outwaits_holders } => {
+                let is_finished = if *outwaits_holders { is_settled } else { is_over };
+                has_message(channel) || is_finished(pool, channel, *ending)
+            }
+        }
+    }
+
+    fn channel(&self) -> Option<&Arc<MappedChannel>> {
+        match &self.0 {
+            Kind::Room => None,
+            Kind::Cell(channel) | Kind::Message { channel, .. } => Some(channel),
+        }
+    }
+}
+
+fn has_message(channel: &MappedChannel) -> bool {
+    channel.queue.len() > 0 || channel.queue.seats().may_have_returns() || channel.has_unreported()
+}
+
+impl Watcher {
+    /// `on_ready` is called on the watcher's thread, which starts at the first watch.
+    pub fn new(arena: &Arena, on_ready: impl Fn(i64) + Send + Sync + 'static) -> Self {
+        let shared =
+            Shared { pool: Arc::clone(arena.pool()), orders: Mutex::default(), on_ready: Box::new(on_ready) };
+        Self { shared: Arc::new(shared), thread: None }
+    }
+
+    /// Asks for one call with this id. The caller must then try once more, since the goal may be met already.
+    /// False where no thread can be had, so that the caller has to look for itself.
+    pub fn watch(&mut self, id: i64, goal: &Goal) -> bool {
+        let (pool, mut orders) = (&self.shared.pool, self.shared.orders.lock());
+        if std::mem::take(&mut orders.is_dormant) {
+            pool.doorbells.ring(pool.door);
+        }
+        orders.watches.insert(id, (goal.clone(), goal.listeners(pool).arm(pool.door)));
+        drop(orders);
+        if self.thread.is_none() {
+            let shared = Arc::clone(&self.shared);
+            let builder = thread::Builder::new().name("bytekeel-watch".into()).stack_size(STACK_BYTES);
+            self.thread = builder.spawn(move || shared.serve()).ok();
+        }
+        self.thread.is_some()
+    }
+
+    /// Ends a watch, and lets go of its channel.
+    pub fn forget(&self, id: i64) {
+        self.shared.orders.lock().watches.remove(&id);
+    }
+}
+
+impl Shared {
+    fn serve(&self) {
+        let (pool, mut last_look) = (&*self.pool, Instant::now());
+        let mut woken_for: Vec<(Arc<MappedChannel>, Instant)> = Vec::new();
+        loop {
+            let (ticket, now) = (pool.doorbells.ticket(pool.door), Instant::now());
+            for (channel, _) in woken_for.extract_if(.., |(_, when)| now >= *when + PASS_ON_AFTER) {
+                if has_message(&channel) {
+                    channel.queue.receivers().ring_some(1, channel.queue.head());
+                }
+            }
+            let mut orders = self.orders.lock();
+            if orders.stop {
+                return;
+            }
+            let wants_room = orders.watches.values().any(|(goal, _)| goal.channel().is_none());
+            let is_look = now >= last_look + if wants_room { RECHECK_INTERVAL } else { LOOK_INTERVAL };
+            if is_look {
+                last_look = now;
+                orders.is_dormant = orders.watches.is_empty() && woken_for.is_empty();
+            }
+            let is_due =
+                |_: &i64, (goal, asked_at): &mut (Goal, u32)| self.is_due(goal, is_look, *asked_at != ticket);
+            let due: Vec<_> = orders.watches.extract_if(is_due).collect();
+            let until_look = (last_look + LOOK_INTERVAL).saturating_duration_since(now);
+            let timeout = if orders.is_dormant {
+                DORMANT_SLEEP
+            } else if wants_room {
+                until_look.min(RECHECK_INTERVAL)
+            } else {
+                until_look
+            };
+            drop(orders);
+
+            for (id, (goal, _)) in due {
+                (self.on_ready)(id);
+                if let Kind::Message { channel, .. } = goal.0
+                    && !channel.queue.receivers().is_empty()
+                {
+                    woken_for.push((channel, now));
+                }
+            }
+            let timeout = if woken_for.is_empty() { timeout } else { PASS_ON_AFTER };
+            pool.doorbells.memory.sleep(pool.doorbells.word_at(pool.door), ticket, timeout);
+        }
+    }
+
+    fn is_due(&self, goal: &Goal, is_look: bool, has_rung: bool) -> bool {
+        let (pool, listeners) = (&*self.pool, goal.listeners(&self.pool));
+        if let Some(channel) = goal.channel().filter(|_| is_look) {
+            pool.patrol_if_due(channel, pool.clock.lately());
+        }
+        // The ring may have been for something that another has taken, or for another opener at this door.
+        let is_due = goal.is_met(pool, is_look || has_rung)
+            || !listeners.includes(pool.door) && {
+                listeners.arm(pool.door);
+                goal.is_met(pool, true)
+            };
+        if is_due {
+            // Or the next message would wake this thread, with nobody behind it.
+            listeners.withdraw(pool.door);
+        }
+        is_due
+    }
+}
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        if let Some(thread) = self.thread.take() {
+            self.shared.orders.lock().stop = true;
+            self.shared.pool.doorbells.ring(self.shared.pool.door);
+            let _ = thread.join();
+        }
+    }
+}
