@@ -68,6 +68,11 @@ export function checkBoolean(value: unknown, name: string): boolean {
   return value
 }
 
+export function checkFunction<T>(value: unknown, name: string): T {
+  if (typeof value !== 'function') throw invalidType(name, 'a function', value)
+  return value as T
+}
+
 export function checkText(value: unknown, name: string): string {
   if (typeof value !== 'string') throw invalidType(name, 'a string', value)
   // UTF-8 would turn two such strings into one.

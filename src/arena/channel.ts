@@ -1,153 +1,94 @@
-// A queue of handles that lives in an arena.
+// What a channel offers, and the options of its calls.
 
-import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../arguments'
-import { type Bytes, toBytes } from '../bytes'
-import { BytekeelError } from '../errors'
-import { resolveFairly } from './fair-turn'
-import { Handle, type HandleLike } from './handle'
-import { hot, native, sharedWords } from '../native'
-import type { Opener } from './opener'
-import { Receiver } from './receiver'
-import type { Attempt, WaitingLine } from './waiting-line'
+import type { WaitOptions } from '../arguments'
+import type { Bytes } from '../bytes'
+import type { Handle, HandleLike } from './handle'
 
-/** Many senders, many receivers, any processes. Each handle goes to one receiver, each sender's in order. */
-export interface Channel {
-  /** Appends the bytes and queues their handle. Waits for room in queue and arena, as appendWhenReady does. */
+/** For each loop over a channel's messages. */
+export interface ReceiveOptions {
+  /** Rejects with the signal's reason. */
+  signal?: AbortSignal
+  /** Also finish once the queue is drained and all who have sent on it have closed it, exited or died. */
+  endWithSenders?: boolean
+}
+
+/** What a handler is told beside its message. */
+export interface Delivery {
+  /** 1 the first time; one more after each handler that threw, and after each death of a consumer that held it. */
+  attempt: number
+}
+
+/** For consume(). */
+export interface ConsumeOptions extends ReceiveOptions {
+  /** Handlers running at once in this call. Default 1. */
+  concurrency?: number
+  /** Default 5. */
+  maxAttempts?: number
+  /** Gets a message that has used up its attempts, before it is dropped. Default: a process warning. */
+  onDead?: (message: Buffer, last: Delivery & { error?: unknown }) => unknown
+}
+
+/** One channel, over all processes. */
+export interface ChannelStats {
+  /** Waiting for a receiver. */
+  queued: number
+  /** Taken by consume(), and not finished. */
+  inFlight: number
+  /** Live openers that have sent on it. */
+  senders: number
+  /** Live openers that have made a receiving call. */
+  receivers: number
+  /** Deliveries after the first, since the channel was created. */
+  redelivered: number
+  /** Messages that used up their attempts, since it was created. */
+  dead: number
+  /** Messages that expired in the queue, since it was created. */
+  expired: number
+}
+
+/**
+ * Many senders, many receivers, any processes. Each message goes to one receiver, each sender's in order. A queued
+ * message expires only once the channel has gone ttlMs on end with no live receiver.
+ */
+export interface Channel extends Disposable {
+  /** Copies the bytes into the arena and queues them. Waits for room in queue and arena. */
   send(data: Bytes, options?: WaitOptions): Promise<void>
+  /** As send() for each, in order. Where it fails midway, a leading run was sent: the error's `sent` counts it. */
+  sendMany(messages: readonly Bytes[], options?: WaitOptions): Promise<void>
   /** False, with nothing appended, where queue or arena is full, or earlier sends are still waiting. */
   trySend(data: Bytes): boolean
   /** Queues a blob that is already in the arena. ERR_HANDLE_EXPIRED or ERR_INVALID_HANDLE where it is not. */
   sendHandle(handle: HandleLike, options?: WaitOptions): Promise<void>
 
-  /** The easy way: each blob copied and acknowledged. One that expired in the queue is ERR_HANDLE_EXPIRED. */
-  messages(options?: { signal?: AbortSignal }): AsyncIterableIterator<Buffer>
-  /** The fast way: the receiver reads and acknowledges each blob itself. */
-  handles(options?: { signal?: AbortSignal }): AsyncIterableIterator<Handle>
+  /**
+   * At least once. A message is finished when the handler returns, or its promise resolves. Where the handler
+   * throws, or its process or thread ends first, the message is delivered again, after end() too. It is never
+   * taken from a consumer that is alive, however slow. Resolves once the channel has ended and no message is queued
+   * or in flight anywhere. On abort it takes no more, lets its running handlers finish, and then rejects.
+   */
+  consume(handler: (message: Buffer, delivery: Delivery) => unknown, options?: ConsumeOptions): Promise<void>
+  /** At most once: a copy of each message. One ERR_HANDLE_EXPIRED counts those that expired in the queue. */
+  messages(options?: ReceiveOptions): AsyncIterableIterator<Buffer>
+  /**
+   * As messages(), with all that is queued just now, up to maxMessages (default 1024) and about 256 KiB. It never
+   * waits to fill a batch. With `reuse`, the Buffers hold only until the next step of the loop.
+   */
+  batches(
+    options?: ReceiveOptions & { maxMessages?: number; reuse?: boolean },
+  ): AsyncIterableIterator<Buffer[]>
+  /** Uncopied: the receiver reads and acknowledges each blob itself, within ttlMs of receiving it. */
+  handles(options?: ReceiveOptions): AsyncIterableIterator<Handle>
   /** undefined once the channel has ended and is drained. A pending receive holds the event loop. */
   receive(options?: WaitOptions): Promise<Handle | undefined>
   /** undefined where nothing is queued just now. */
   tryReceive(): Handle | undefined
+
   /** For every process: later sends, and those still waiting, get ERR_CLOSED; receivers drain, then finish. */
   end(): void
-  /** The handles queued. */
+  /** Counts over all processes. */
+  stats(): ChannelStats
+  /** For this opener only: frees what it holds, and rejects its waiting calls. arena.channel(name) opens it again. */
+  close(): void
+  /** The messages queued. */
   readonly length: number
-}
-
-const { DONE } = native
-const NO_BYTES = new Uint8Array(0)
-
-export class ArenaChannel implements Channel {
-  readonly #opener: Opener
-  readonly #id: number
-  readonly #subject: string
-  readonly #senders: WaitingLine
-  readonly #receiver: Receiver
-
-  constructor(opener: Opener, name: string, capacity: number) {
-    this.#opener = opener
-    this.#id = native.openChannel(opener.id, name, capacity)
-    this.#subject = `channel ${JSON.stringify(name)} of ${opener.subject}`
-    this.#senders = opener.newLine(`room in ${this.#subject}`)
-    this.#receiver = new Receiver(opener, this.#id, this.#subject)
-  }
-
-  get length(): number {
-    this.#opener.checkOpen()
-    return native.channelLength(this.#id)
-  }
-
-  send(data: Bytes, options?: WaitOptions): Promise<void> {
-    try {
-      const wait = checkWaitOptions(options, WAIT_CHECKS)
-      const bytes = toBytes(data)
-      if (this.#maySend() && hot.sendPaced(this.#id, bytes) === DONE) return resolveFairly(undefined)
-      return this.#sendLater(bytes, wait, (copy: Uint8Array): number => hot.send(this.#id, copy))
-    } catch (error) {
-      return Promise.reject(error)
-    }
-  }
-
-  trySend(data: Bytes): boolean {
-    const bytes = toBytes(data)
-    if (this.#maySend()) return hot.send(this.#id, bytes) === DONE
-    native.checkSize(this.#opener.id, bytes.length)
-    return false
-  }
-
-  sendHandle(handleLike: HandleLike, options?: WaitOptions): Promise<void> {
-    try {
-      const wait = checkWaitOptions(options, WAIT_CHECKS)
-      const handle = Handle.from(handleLike)
-      const send = (): number => {
-        handle.toWords(sharedWords)
-        return native.sendHandle(this.#id)
-      }
-      if (this.#maySend() && send() === DONE) return resolveFairly(undefined)
-      handle.toWords(sharedWords)
-      native.checkHandle(this.#id)
-      return this.#sendLater(NO_BYTES, wait, send)
-    } catch (error) {
-      return Promise.reject(error)
-    }
-  }
-
-  messages(options?: { signal?: AbortSignal }): AsyncIterableIterator<Buffer> {
-    return this.#receiver.iterate((handle: Handle): Buffer => this.#consume(handle), options)
-  }
-
-  handles(options?: { signal?: AbortSignal }): AsyncIterableIterator<Handle> {
-    return this.#receiver.iterate(identity, options)
-  }
-
-  receive(options?: WaitOptions): Promise<Handle | undefined> {
-    try {
-      const wait = checkWaitOptions(options, WAIT_CHECKS)
-      return this.#receiver.receiveNow(identity) ?? this.#receiver.receiveLater(identity, wait)
-    } catch (error) {
-      return Promise.reject(error)
-    }
-  }
-
-  tryReceive(): Handle | undefined {
-    return this.#receiver.tryReceive()
-  }
-
-  end(): void {
-    this.#opener.checkOpen()
-    // Sends that have room by now were called before the end.
-    this.#senders.wake()
-    native.endChannel(this.#id)
-    this.#senders.wake()
-    this.#receiver.wake()
-  }
-
-  #maySend(): boolean {
-    this.#opener.checkOpen()
-    return this.#senders.isClear()
-  }
-
-  #sendLater(bytes: Uint8Array, wait: WaitOptions, send: (copy: Uint8Array) => number): Promise<void> {
-    const attemptWith =
-      (copy: Uint8Array): Attempt<void> =>
-      (resolve: () => void): number => {
-        const status = send(copy)
-        if (status === DONE) resolve()
-        return status
-      }
-    return this.#opener.waitWith(bytes, this.#senders, wait, attemptWith)
-  }
-
-  #consume(handle: Handle): Buffer {
-    const message = this.#opener.resolve(handle)
-    if (message === undefined) {
-      const cause = 'a message expired or was released while it was queued; receive sooner, or raise ttlMs'
-      throw new BytekeelError('ERR_HANDLE_EXPIRED', `${this.#subject}: ${cause}`)
-    }
-    this.#opener.acknowledge(handle)
-    return message
-  }
-}
-
-function identity<T>(value: T): T {
-  return value
 }

@@ -16,9 +16,14 @@ let sliceStartedAt = 0
  * overdue by that call's clock.
  */
 export function resolveFairly<T>(value: T): Promise<T> {
-  if (nextTurn === undefined) startSlice()
-  else if ((sharedWords[TICK_WORD] - sliceStartedAt) >>> 0 >= SLICE_MS) return later(nextTurn, value)
-  return Promise.resolve(value)
+  const turn = overdueTurn()
+  return turn === undefined ? Promise.resolve(value) : later(turn, value)
+}
+
+/** The event loop's next turn, where the latest native call's clock says that it is overdue. */
+export function overdueTurn(): Promise<void> | undefined {
+  if (nextTurn === undefined) return void startSlice()
+  return (sharedWords[TICK_WORD] - sliceStartedAt) >>> 0 >= SLICE_MS ? nextTurn : undefined
 }
 
 function startSlice(): void {

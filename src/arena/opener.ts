@@ -3,13 +3,16 @@
 import type { WaitOptions } from '../arguments'
 import { allocate } from '../bytes'
 import { BytekeelError } from '../errors'
+import type { Endpoint } from './endpoint'
 import type { Handle } from './handle'
 import { hot, native, sharedWords } from '../native'
+import { Sweeper } from './sweeper'
 import { type Attempt, WaitingLine } from './waiting-line'
+import { warnAtExit, warnNow } from './warnings'
 
 const MAX_WAITING_BYTES = 256 * 2 ** 20
-/** A waiting call takes memory even where its data is empty. */
-const LEAST_BYTES_PER_CALL = 256
+/** A waiting message takes memory even where it is empty. */
+const LEAST_BYTES_PER_MESSAGE = 256
 /** Above this, a handle is checked before memory is allocated on its word. */
 const TRUSTED_SIZE = 64 * 2 ** 10
 
@@ -18,15 +21,19 @@ const collected = new FinalizationRegistry<number>(native.forgetArena)
 export class Opener {
   /** How messages name the arena. */
   readonly subject: string
+  /** The appends that wait for room. */
+  readonly appenders: WaitingLine
   #id: number | undefined
   #waitingBytes = 0
-  readonly #lines: WaitingLine[] = []
-  readonly #timer: NodeJS.Timeout | undefined
+  readonly #endpoints = new Map<number, Endpoint>()
+  readonly #sweeper: Sweeper
 
-  constructor(id: number, name: string | undefined, cleanupIntervalMs: number) {
+  constructor(id: number, name: string | undefined, cleanupIntervalMs: number | undefined) {
     this.subject = name === undefined ? 'heap arena' : `arena ${JSON.stringify(name)}`
+    this.appenders = new WaitingLine(`room in ${this.subject}`)
     this.#id = id
-    this.#timer = cleanupIntervalMs > 0 ? startSweeping(new WeakRef(this), cleanupIntervalMs) : undefined
+    this.#sweeper = new Sweeper(new WeakRef(this), cleanupIntervalMs)
+    if (name !== undefined) warnAtExit()
     collected.register(this, id, this)
   }
 
@@ -43,29 +50,49 @@ export class Opener {
     if (this.#id === undefined) this.#throwClosed()
   }
 
-  newLine(goal: string): WaitingLine {
-    const line = new WaitingLine(goal)
-    this.#lines.push(line)
-    return line
+  add(endpoint: Endpoint): void {
+    this.#endpoints.set(endpoint.id, endpoint)
   }
 
-  /** Waits in the line with a copy of the bytes, within the bound on what may wait. */
+  /** False where it was forgotten already. */
+  forget(endpoint: Endpoint): boolean {
+    return this.#endpoints.delete(endpoint.id)
+  }
+
+  /** Lets go of the channels that any process has removed. */
+  noticeRemovals(): void {
+    for (const id of native.closeRemovedChannels(this.id) ?? []) this.#endpoints.get(id)?.noticeRemoval()
+  }
+
+  /** Returns the number of chunks freed. */
+  cleanup(): number {
+    this.noticeRemovals()
+    return native.cleanup(this.id)
+  }
+
+  /** Waits in the line with copies of the messages, within the bound on what may wait. */
   waitWith<T>(
-    bytes: Uint8Array,
+    messages: readonly Uint8Array[],
     line: WaitingLine,
     options: WaitOptions,
-    attemptWith: (copy: Uint8Array) => Attempt<T>,
+    attemptWith: (copies: Uint8Array[]) => Attempt<T>,
   ): Promise<T> {
-    native.checkSize(this.id, bytes.length)
+    native.checkSize(this.id, messages[0].length)
     if (this.#waitingBytes >= MAX_WAITING_BYTES) {
       const message = `${this.subject}: 256 MiB are waiting for room already; await earlier calls first`
       throw new BytekeelError('ERR_OUT_OF_MEMORY', message)
     }
-    const copy = allocate(bytes.length, this.subject)
-    copy.set(bytes)
-    const charge = Math.max(copy.length, LEAST_BYTES_PER_CALL)
+    let charge = 0
+    const copies = messages.map((bytes: Uint8Array): Uint8Array => {
+      const copy = allocate(bytes.length, this.subject)
+      copy.set(bytes)
+      charge += Math.max(copy.length, LEAST_BYTES_PER_MESSAGE)
+      return copy
+    })
     this.#waitingBytes += charge
-    return line.join(attemptWith(copy), options, { onLeave: (): void => void (this.#waitingBytes -= charge) })
+    return line.join(attemptWith(copies), options, {
+      onLeave: (): void => void (this.#waitingBytes -= charge),
+    })
   }
 
   resolve(handle: Handle): Buffer | undefined {
@@ -85,10 +112,11 @@ export class Opener {
     if (this.#id === undefined) return
     const id = this.#id
     this.#id = undefined
-    clearInterval(this.#timer)
+    this.#sweeper.stop()
     collected.unregister(this)
-    for (const line of this.#lines) line.rejectAll(this.#closedError())
-    native.closeArena(id)
+    this.appenders.rejectAll(this.#closedError())
+    for (const endpoint of this.#endpoints.values()) endpoint.rejectAll(this.#closedError())
+    native.closeArena(id).forEach(warnNow)
   }
 
   #closedError(): BytekeelError {
@@ -98,20 +126,4 @@ export class Opener {
   #throwClosed(): never {
     throw this.#closedError()
   }
-}
-
-/** Outside the class, so that the timer's closure cannot hold the opener. */
-function startSweeping(weakOpener: WeakRef<Opener>, intervalMs: number): NodeJS.Timeout {
-  const timer = setInterval((): void => {
-    const opener = weakOpener.deref()
-    if (opener === undefined) return clearInterval(timer)
-    try {
-      native.cleanup(opener.id)
-    } catch (error) {
-      // Only damaged shared memory fails a sweep, and nobody could catch what a timer throws.
-      clearInterval(timer)
-      process.emitWarning(error as Error)
-    }
-  }, intervalMs)
-  return timer.unref()
 }

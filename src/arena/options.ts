@@ -14,7 +14,10 @@ import { native } from '../native'
 
 /** Each opener's own. */
 export interface AttachOptions {
-  /** How often this process sweeps. Default 100; 0 leaves it to cleanup(). Never holds the event loop. */
+  /**
+   * How often this process sweeps; 0 leaves it to cleanup(). Default 100, stretched to 1000 while nothing is due.
+   * Never holds the event loop.
+   */
   cleanupIntervalMs?: number
 }
 
@@ -34,8 +37,8 @@ export interface ArenaOptions extends AttachOptions {
   /** How long an emptied chunk is kept warm for reuse before its memory is given back. Default 5000. */
   decayMs?: number
   /**
-   * How long each blob lives unacknowledged. Default 30000. With Infinity nothing expires, so what a
-   * killed process held is never given back.
+   * How long each blob lives unacknowledged, and a queued message while its channel has no receiver. Default
+   * 30000. With Infinity nothing expires, so a handle that a killed process held keeps its chunk for ever.
    */
   ttlMs?: number
   /** Keep the arena when the last process leaves, until remove(); create spares it. Default false. */

@@ -17,14 +17,16 @@ import {
 import type { ArenaStats, ChunkInfo } from './reports'
 import { checkName, checkOptions, checkWaitOptions, integerIn, type WaitOptions } from '../arguments'
 import { type Bytes, toBytes, toTarget } from '../bytes'
-import { ArenaChannel, type Channel } from './channel'
+import { ArenaChannel } from './arena-channel'
+import type { Channel } from './channel'
 import { invalidValue } from '../errors'
 import { resolveFairly } from './fair-turn'
 import { Handle, type HandleLike } from './handle'
 import { openView, type Reservation, reserve, type View } from './lease'
 import { hot, native, sharedWords } from '../native'
 import { Opener } from './opener'
-import type { Attempt, WaitingLine } from './waiting-line'
+import type { Attempt } from './waiting-line'
+import { warnOfIgnoredOptions } from './warnings'
 
 const checkSize = integerIn(0)
 const FROM_FACTORY = Symbol('from a factory')
@@ -42,7 +44,6 @@ export class SharedArena implements Disposable {
   readonly options: Readonly<Required<ArenaOptions>>
 
   readonly #opener: Opener
-  readonly #appenders: WaitingLine
   readonly #channels = new Map<string, Channel>()
 
   private constructor(proof: symbol, name: string | undefined, opened: Opened, options: AttachOptions) {
@@ -51,8 +52,7 @@ export class SharedArena implements Disposable {
     this.name = name
     this.isShared = name !== undefined
     this.options = Object.freeze({ ...opened.settings, cleanupIntervalMs })
-    this.#opener = new Opener(opened.id, name, cleanupIntervalMs)
-    this.#appenders = this.#opener.newLine(`room in ${this.#opener.subject}`)
+    this.#opener = new Opener(opened.id, name, options.cleanupIntervalMs)
   }
 
   /** ERR_EXISTS while the name is in use or persists. What dead processes left is replaced. */
@@ -70,7 +70,9 @@ export class SharedArena implements Disposable {
   /** Attaches, or creates. Any number of processes may race to call it. */
   static open(name: string, options?: ArenaOptions): SharedArena {
     const checked = checkOptions(options, ARENA_CHECKS)
-    return new SharedArena(FROM_FACTORY, name, native.openArena(checkName(name), checked), checked)
+    const opened = native.openArena(checkName(name), checked)
+    warnOfIgnoredOptions(name, checked, opened.settings)
+    return new SharedArena(FROM_FACTORY, name, opened, checked)
   }
 
   /** The same arena on private memory, with no name to attach by. */
@@ -105,17 +107,17 @@ export class SharedArena implements Disposable {
       const { readers = 1, ...wait } = checkWaitOptions(options, WAITING_APPEND_CHECKS)
       const bytes = toBytes(data)
       const id = this.#opener.id
-      if (this.#appenders.isClear() && native.tryAppend(id, bytes, readers) === native.DONE) {
+      if (this.#opener.appenders.isClear() && native.tryAppend(id, bytes, readers) === native.DONE) {
         return resolveFairly(Handle.fromWords(sharedWords))
       }
       const attemptWith =
-        (copy: Uint8Array): Attempt<Handle> =>
+        ([copy]: Uint8Array[]): Attempt<Handle> =>
         (resolve: (handle: Handle) => void): number => {
           const status = native.tryAppend(this.#opener.id, copy, readers)
           if (status === native.DONE) resolve(Handle.fromWords(sharedWords))
           return status
         }
-      return this.#opener.waitWith(bytes, this.#appenders, wait, attemptWith)
+      return this.#opener.waitWith([bytes], this.#opener.appenders, wait, attemptWith)
     } catch (error) {
       return Promise.reject(error)
     }
@@ -154,16 +156,21 @@ export class SharedArena implements Disposable {
 
   /** One sweep now. Returns the number of chunks whose memory was given back. */
   cleanup(): number {
-    return native.cleanup(this.#opener.id)
+    return this.#opener.cleanup()
   }
 
-  /** Opens, or creates, a queue of handles that lives in the arena. Its creator's capacity (4096) holds. */
+  /** Opens, or creates, a queue of messages that lives in the arena. Its creator's capacity (4096) holds. */
   channel(name: string, options?: { capacity?: number }): Channel {
     const { capacity = DEFAULT_CHANNEL_CAPACITY } = checkOptions(options, CHANNEL_CHECKS)
-    this.#opener.checkOpen()
-    const channel = this.#channels.get(name) ?? new ArenaChannel(this.#opener, checkName(name), capacity)
-    this.#channels.set(name, channel)
-    return channel
+    this.#opener.noticeRemovals()
+    return this.#channels.get(name) ?? this.#openChannel(checkName(name), capacity)
+  }
+
+  /** Ends the channel, drops what is queued, and frees its name and memory. False where there is none. */
+  removeChannel(name: string): boolean {
+    const wasThere = native.removeChannel(this.#opener.id, checkName(name))
+    this.#opener.noticeRemovals()
+    return wasThere
   }
 
   /** Counters and totals. */
@@ -187,6 +194,13 @@ export class SharedArena implements Disposable {
   /** The same as close(). */
   [Symbol.dispose](): void {
     this.close()
+  }
+
+  #openChannel(name: string, capacity: number): Channel {
+    const forget = (): void => void this.#channels.delete(name)
+    const channel = new ArenaChannel(this.#opener, name, capacity, forget)
+    this.#channels.set(name, channel)
+    return channel
   }
 }
 

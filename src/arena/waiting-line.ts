@@ -29,6 +29,8 @@ export class WaitingLine implements Sleeper {
   readonly #goal: string
   #first: Waiter | undefined
   #last: Waiter | undefined
+  /** What the first call was last told to wait for. */
+  #bell: number = native.DONE
 
   /** The goal completes "timed out waiting for". */
   constructor(goal: string) {
@@ -37,7 +39,10 @@ export class WaitingLine implements Sleeper {
 
   /** Whether a new call may go ahead without overtaking. Serves those who can be served first. */
   isClear(): boolean {
-    return this.#first === undefined || this.#serve() === undefined
+    if (this.#first === undefined) return true
+    const bell = this.#serve()
+    if (bell !== undefined && bell !== this.#bell) this.wake()
+    return this.#first === undefined
   }
 
   join<T>(attempt: Attempt<T>, { signal, timeoutMs }: WaitOptions, ticket: Ticket = {}): Promise<T> {
@@ -47,7 +52,8 @@ export class WaitingLine implements Sleeper {
         this.#withdraw(waiter)
       }
       const timeOut = (): void => {
-        giveUp(new BytekeelError('ERR_TIMEOUT', `timed out after ${timeoutMs} ms waiting for ${this.#goal}`))
+        const message = `timed out after ${timeoutMs} ms waiting for ${this.#goal}`
+        giveUp(new BytekeelError('ERR_TIMEOUT', message + native.explainWait(this.#bell)))
       }
       const forgetSignal = signal && onAbort(signal, (): void => giveUp(signal.reason))
       const timer =
@@ -77,10 +83,10 @@ export class WaitingLine implements Sleeper {
     let bell = this.#serve()
     while (bell !== undefined) {
       sleepOn(bell, this)
-      const armed = bell
+      this.#bell = bell
       const first = this.#first
       bell = this.#serve()
-      if (bell === armed && this.#first === first) return
+      if (bell === this.#bell && this.#first === first) return
     }
   }
 

@@ -1,5 +1,6 @@
 // Wakes those who wait for a bell in shared memory, and holds the event loop only while there are any.
 
+import { MAX_TIMER_MS } from '../arguments'
 import { bells, native } from '../native'
 
 export interface Sleeper {
@@ -7,28 +8,37 @@ export interface Sleeper {
 }
 
 const bellBySleeper = new Map<Sleeper, number>()
+const sleepersByBell = new Map<number, Set<Sleeper>>()
+let hold: NodeJS.Timeout | undefined
 let recheckTimer: NodeJS.Timeout | undefined
 
-bells.on('ring', (rung: number): void => {
-  for (const [sleeper, bell] of Array.from(bellBySleeper)) if (bell === rung) sleeper.wake()
-})
+bells.on('ring', (bell: number): void => wakeAll(sleepersByBell.get(bell) ?? []))
 
-/** Wakes the sleeper after the bell's next ring, and at intervals. It must try once more after this call. */
+/** Wakes the sleeper when its wait may be over. It must try once more after this call. */
 export function sleepOn(bell: number, sleeper: Sleeper): void {
-  native.listen(bell)
+  if (!native.listen(bell)) recheckTimer ??= setTimeout(recheck, native.RECHECK_INTERVAL_MS).unref()
+  if (bellBySleeper.get(sleeper) === bell) return
+  stopSleeping(sleeper)
   bellBySleeper.set(sleeper, bell)
-  recheckTimer ??= setInterval(recheck, native.RECHECK_INTERVAL_MS)
-  recheckTimer.ref()
+  sleepersByBell.set(bell, (sleepersByBell.get(bell) ?? new Set<Sleeper>()).add(sleeper))
+  hold = (hold ?? setInterval((): void => {}, MAX_TIMER_MS)).ref()
 }
 
 export function stopSleeping(sleeper: Sleeper): void {
-  if (bellBySleeper.delete(sleeper) && bellBySleeper.size === 0) recheckTimer?.unref()
+  const bell = bellBySleeper.get(sleeper)
+  if (bell === undefined) return
+  bellBySleeper.delete(sleeper)
+  const sleepers = sleepersByBell.get(bell)
+  if (sleepers?.delete(sleeper) && sleepers.size === 0) sleepersByBell.delete(bell)
+  if (bellBySleeper.size === 0) hold?.unref()
 }
 
+/** For a process that can start no thread to watch. */
 function recheck(): void {
-  if (bellBySleeper.size === 0) {
-    clearInterval(recheckTimer)
-    recheckTimer = undefined
-  }
-  for (const sleeper of Array.from(bellBySleeper.keys())) sleeper.wake()
+  recheckTimer = undefined
+  wakeAll(bellBySleeper.keys())
+}
+
+function wakeAll(sleepers: Iterable<Sleeper>): void {
+  for (const sleeper of Array.from(sleepers)) sleeper.wake()
 }

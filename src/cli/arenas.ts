@@ -1,6 +1,6 @@
 // `ls`, `inspect NAME` and `gc`. Looking takes no lock, so it keeps no arena alive.
 
-import type { ArenaSurvey, ChunkInfo, Listing } from '../../generated/binding'
+import type { ArenaSurvey, ChunkInfo, Listing, SurveyedChannel } from '../../generated/binding'
 import type { BytekeelError } from '../errors'
 import { native } from '../native'
 import { columns, countOf, type Output, type Report, sizeOf } from './output'
@@ -33,7 +33,7 @@ export function inspectArena(output: Output, name: string): Report | undefined {
     .filter((listing: Listing): boolean => listing.name === name)
     .flatMap(survey)
   if (arena === undefined) return undefined
-  const { state, bytes, settings, expired = 0, chunks = [] } = arena
+  const { state, bytes, settings, expired = 0, chunks = [], channels = [] } = arena
   const facts = Object.entries({
     arena: name,
     state,
@@ -58,6 +58,7 @@ export function inspectArena(output: Output, name: string): Report | undefined {
     json: { kind: 'arena', ...arena },
     lines: [
       ...columns(facts.map((fact: unknown[]): string[] => fact.map(String))),
+      ...(channels.length > 0 ? ['', ...channelTable(channels)] : []),
       ...(chunks.length > 0 ? ['', ...table] : []),
     ],
   }
@@ -91,6 +92,17 @@ export async function collectArenas(
     lines.length > 0 ? lines : ['No abandoned arenas.'],
   )
   return failed.length === 0
+}
+
+function channelTable(channels: SurveyedChannel[]): string[] {
+  const rowOf = ({ name, stats }: SurveyedChannel): string[] => {
+    const { queued, inFlight, senders, receivers, redelivered, dead, expired } = stats
+    // Any process may have chosen the name, and it may hold control characters.
+    const shown = JSON.stringify(name).slice(1, -1)
+    return [shown, ...[queued, inFlight, senders, receivers, redelivered, dead, expired].map(String)]
+  }
+  const heads = ['CHANNEL', 'QUEUED', 'IN FLIGHT', 'SENDERS', 'RECEIVERS', 'REDELIVERED', 'DEAD', 'EXPIRED']
+  return columns([heads, ...channels.map(rowOf)])
 }
 
 /** None where it has gone since it was listed. */

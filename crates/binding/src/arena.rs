@@ -1,24 +1,30 @@
 //! Opening and closing arenas, and the calls that copy blobs in and out.
 
 use std::num::NonZeroU16;
+use std::rc::Rc;
 
-use bytekeel_arena::{Arena, Error, Result};
+use bytekeel_arena::{Arena, Error, Goal, Result, Watcher};
 use napi::Env;
 use napi_derive::napi;
 
+use crate::bells::{self, DONE};
 use crate::exit;
 use crate::failure::{Failure, Outcome, arena_subject};
 use crate::realm::{self, Id, Realm};
 use crate::reports::{ArenaOptions, ArenaSettings, ArenaStats, ChunkInfo, Listing};
-use crate::sleeper::DONE;
+use crate::shortage::{self, Shortage};
+use crate::upkeep::Upkeep;
 
 /// The most acknowledgements that a blob can wait for.
 #[napi]
 pub const MAX_READERS: u32 = u16::MAX as u32;
 
 pub struct OpenArena {
+    pub watcher: Watcher,
     pub arena: Arena,
     pub room_bell: Id,
+    pub shortage: Rc<Shortage>,
+    pub upkeep: Upkeep,
 }
 
 #[napi(object, object_from_js = false)]
@@ -30,7 +36,13 @@ pub struct Opened {
 impl OpenArena {
     #[inline]
     pub fn call<T>(&self, operation: impl FnOnce(&Arena) -> Result<T>) -> Outcome<T> {
-        operation(&self.arena).map_err(|error| explain(self.arena.name(), error))
+        operation(&self.arena).map_err(|error| self.explain(error))
+    }
+
+    #[cold]
+    fn explain(&self, error: Error) -> Box<Failure> {
+        let cause = if self.shortage.note(&error) { self.shortage.cause(&self.arena) } else { String::new() };
+        explain(self.arena.name(), error).followed_by(&cause)
     }
 }
 
@@ -71,25 +83,6 @@ pub fn list_with(env: Env, list: fn() -> Result<Vec<bytekeel_arena::Listing>>) -
     })
 }
 
-/// Also empties and ends the arena's views and reservations.
-#[napi]
-pub fn close_arena(env: Env, arena: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        realm.leases.retain(|_, lease| lease.arena != arena);
-        realm.forget_arena(arena);
-        Ok(())
-    })
-}
-
-/// For an arena that was collected: bytes of it that are still reachable keep it open.
-#[napi]
-pub fn forget_arena(env: Env, arena: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        realm.forget_arena(arena);
-        Ok(())
-    })
-}
-
 #[inline]
 pub fn append(realm: &mut Realm, arena: Id, readers: i64, data: &[u8]) -> Outcome<i64> {
     let handle = realm.arena(arena)?.call(|arena| arena.append_for(data, reader_count(readers)?))?;
@@ -105,7 +98,7 @@ pub fn try_append(env: Env, arena: i64, data: &[u8], readers: i64) -> napi::Resu
         let open = realm.arena(arena)?;
         match reader_count(readers).and_then(|readers| open.arena.append_for(data, readers)) {
             Ok(handle) => realm.handle_out(handle),
-            Err(error) if error.is_lack_of_room() => return Ok(open.room_bell),
+            Err(error) if open.shortage.note(&error) => return Ok(open.room_bell),
             Err(error) => return Err(explain(open.arena.name(), error)),
         }
         Ok(DONE.into())
@@ -134,11 +127,6 @@ pub fn acknowledge(realm: &mut Realm, arena: Id) -> Outcome<i64> {
 }
 
 #[napi]
-pub fn cleanup(env: Env, arena: i64) -> napi::Result<u32> {
-    call(env, arena, |arena| Ok(arena.cleanup() as u32))
-}
-
-#[napi]
 pub fn arena_stats(env: Env, arena: i64) -> napi::Result<ArenaStats> {
     call(env, arena, |arena| Ok(arena.stats().into()))
 }
@@ -164,19 +152,19 @@ fn call<T>(env: Env, arena: Id, operation: impl FnOnce(&Arena) -> Result<T>) -> 
 
 fn open_with(env: Env, name: Option<&str>, open: impl FnOnce() -> Result<Arena>) -> napi::Result<Opened> {
     realm::enter(env, |realm| {
-        let arena = open().map_err(|error| explain(name, error))?;
+        let arena = open().map_err(|error| {
+            let is_out_of_space = matches!(error, Error::NoSpace { .. });
+            explain(name, error).followed_by(&if is_out_of_space {
+                shortage::abandoned()
+            } else {
+                String::new()
+            })
+        })?;
         exit::leave_at_exit(&arena);
         let (id, settings) = (realm.new_id(), arena.settings().into());
-        let room_bell = realm.add_bell(id, arena.room_bell());
-        realm.arenas.insert(id, OpenArena { arena, room_bell });
+        let room_bell = realm.add_bell(id, Goal::room());
+        let (watcher, upkeep) = (bells::watcher(&arena, &realm.on_ring), Upkeep::default());
+        realm.arenas.insert(id, OpenArena { watcher, arena, room_bell, shortage: Rc::default(), upkeep });
         Ok(Opened { id, settings })
     })
-}
-
-impl Realm {
-    fn forget_arena(&mut self, id: Id) {
-        self.sleepers.retain(|_, sleeper| sleeper.arena != id);
-        self.channels.retain(|_, channel| channel.arena != id);
-        self.arenas.remove(&id);
-    }
 }

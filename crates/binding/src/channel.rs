@@ -1,42 +1,39 @@
-//! The channel's calls. One that may have to wait returns `DONE`, or the bell to wait for.
+//! Opening, closing and removing channels.
+//!
+//! JavaScript knows which channels it has closed. So an id that names none here is of a removed one, which behaves
+//! as one that has ended and is drained.
 
-use bytekeel_arena::{Channel, Error, Result};
+use std::rc::Rc;
+
+use bytekeel_arena::{Channel, Ending, Error, Goal};
 use napi::Env;
 use napi_derive::napi;
 
-use crate::failure::{Failure, Outcome, arena_subject};
+use crate::failure::{Failure, arena_subject};
 use crate::realm::{self, Id, Realm};
-use crate::sleeper::DONE;
+use crate::reports::ChannelStats;
+use crate::shortage::Shortage;
 
-/// From `receive`: the channel has ended and is drained.
-#[napi]
-pub const ENDED: i32 = -1;
-
-/// The most handles that a channel can hold.
+/// The most messages that a channel can hold.
 #[napi]
 pub const MAX_CHANNEL_CAPACITY: u32 = bytekeel_arena::MAX_CHANNEL_CAPACITY;
 
+pub const ENDINGS: [Ending; 2] = [Ending::WithChannel, Ending::WithSenders];
+
 pub struct OpenChannel {
     pub arena: Id,
-    channel: Channel,
+    pub channel: Channel,
+    pub shortage: Rc<Shortage>,
+    pub room_bell: Id,
+    pub cell_bell: Id,
+    /// In the order of `ENDINGS`, as are the next.
+    pub message_bells: [Id; 2],
+    pub work_bells: [Id; 2],
     subject: String,
-    room_bell: Id,
-    filled_bell: Id,
-    emptied_bell: Id,
 }
 
 impl OpenChannel {
-    #[inline]
-    fn status_of_send(&self, sent: Result<()>) -> Outcome<Id> {
-        match sent {
-            Ok(()) => Ok(DONE.into()),
-            Err(Error::QueueFull) => Ok(self.emptied_bell),
-            Err(error) if error.is_lack_of_room() => Ok(self.room_bell),
-            Err(error) => Err(self.explain(error)),
-        }
-    }
-
-    fn explain(&self, error: Error) -> Box<Failure> {
+    pub fn explain(&self, error: Error) -> Box<Failure> {
         Failure::of_arena(&self.subject, error)
     }
 }
@@ -45,66 +42,90 @@ impl OpenChannel {
 pub fn open_channel(env: Env, arena: i64, name: String, capacity: u32) -> napi::Result<i64> {
     realm::enter(env, |realm| {
         let open = realm.arena(arena)?;
-        let (channel, room_bell) = (open.call(|arena| arena.channel(&name, capacity))?, open.room_bell);
-        let subject = format!("channel {name:?} of {}", arena_subject(open.arena.name()));
-        let filled_bell = realm.add_bell(arena, channel.filled_bell());
-        let emptied_bell = realm.add_bell(arena, channel.emptied_bell());
+        let channel = open.call(|arena| arena.channel(&name, capacity))?;
+        let opened = OpenChannel {
+            arena,
+            subject: format!("channel {name:?} of {}", arena_subject(open.arena.name())),
+            shortage: Rc::clone(&open.shortage),
+            room_bell: open.room_bell,
+            cell_bell: realm.add_bell(arena, Goal::cell(&channel)),
+            message_bells: ENDINGS.map(|ending| realm.add_bell(arena, Goal::message(&channel, ending))),
+            work_bells: ENDINGS.map(|ending| realm.add_bell(arena, Goal::work(&channel, ending))),
+            channel,
+        };
         let id = realm.new_id();
-        realm
-            .channels
-            .insert(id, OpenChannel { arena, channel, subject, room_bell, filled_bell, emptied_bell });
+        realm.channels.insert(id, opened);
         Ok(id)
     })
 }
 
-#[inline]
-pub fn send(realm: &mut Realm, channel: Id, data: &[u8], paced: bool) -> Outcome<Id> {
-    realm.tick_out();
-    let open = realm.channel(channel)?;
-    if paced {
-        open.channel.pace(data.len());
-    }
-    open.status_of_send(open.channel.try_send(data))
-}
-
-/// Takes a handle.
 #[napi]
-pub fn send_handle(env: Env, channel: i64) -> napi::Result<i64> {
+pub fn close_channel(env: Env, channel: i64) -> napi::Result<()> {
     realm::enter(env, |realm| {
-        realm.tick_out();
-        let open = realm.channel(channel)?;
-        open.status_of_send(open.channel.try_send_handle(&realm.handle_in()))
+        realm.close_channel(channel);
+        Ok(())
     })
 }
 
-/// Takes a handle, and throws what `sendHandle` would where the blob is not there.
 #[napi]
-pub fn check_handle(env: Env, channel: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        let open = realm.channel(channel)?;
-        open.channel.check_handle(&realm.handle_in()).map_err(|error| open.explain(error))
-    })
+pub fn remove_channel(env: Env, arena: i64, name: String) -> napi::Result<bool> {
+    realm::enter(env, |realm| realm.arena(arena)?.call(|arena| arena.remove_channel(&name)))
 }
 
-#[inline]
-pub fn receive(realm: &mut Realm, channel: Id, spin: bool) -> Outcome<Id> {
-    realm.tick_out();
-    let open = realm.channel(channel)?;
-    match if spin { open.channel.receive_soon() } else { open.channel.try_receive() } {
-        Ok(Some(handle)) => realm.handle_out(handle),
-        Ok(None) => return Ok(open.filled_bell),
-        Err(Error::Ended) => return Ok(ENDED.into()),
-        Err(error) => return Err(open.explain(error)),
-    }
-    Ok(DONE.into())
+/// Closes the arena's channels that any process has removed, and returns them.
+#[napi]
+pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i64>>> {
+    realm::enter(env, |realm| {
+        let open = realm.arena(arena)?;
+        let count = open.arena.channels_removed();
+        if open.upkeep.channels_removed.replace(count) == count {
+            return Ok(None);
+        }
+        let removed =
+            realm.channels.iter().filter(|(_, open)| open.arena == arena && open.channel.is_removed());
+        let ids: Vec<Id> = removed.map(|(&id, _)| id).collect();
+        ids.iter().for_each(|&id| realm.close_channel(id));
+        Ok(Some(ids))
+    })
 }
 
 #[napi]
 pub fn end_channel(env: Env, channel: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| realm.channel(channel).map(|open| open.channel.end()))
+    ask(env, channel, Channel::end)
 }
 
 #[napi]
 pub fn channel_length(env: Env, channel: i64) -> napi::Result<u32> {
-    realm::enter(env, |realm| Ok(realm.channel(channel)?.channel.len() as u32))
+    ask(env, channel, |channel| channel.len() as u32)
+}
+
+#[napi]
+pub fn channel_stats(env: Env, channel: i64) -> napi::Result<ChannelStats> {
+    ask(env, channel, Channel::stats).map(ChannelStats::from)
+}
+
+/// How many messages have expired since a receiver last asked.
+#[napi]
+pub fn take_expired_count(env: Env, channel: i64) -> napi::Result<f64> {
+    ask(env, channel, |channel| channel.take_expired_count() as f64)
+}
+
+#[napi]
+pub fn stop_taking(env: Env, channel: i64) -> napi::Result<()> {
+    ask(env, channel, Channel::stop_taking)
+}
+
+fn ask<T: Default>(env: Env, channel: Id, question: impl FnOnce(&Channel) -> T) -> napi::Result<T> {
+    realm::enter(env, |realm| {
+        Ok(realm.channels.get(&channel).map(|open| question(&open.channel)).unwrap_or_default())
+    })
+}
+
+impl Realm {
+    fn close_channel(&mut self, id: Id) {
+        let Some(open) = self.channels.remove(&id) else { return };
+        for bell in [open.cell_bell].into_iter().chain(open.message_bells).chain(open.work_bells) {
+            self.remove_bell(bell);
+        }
+    }
 }

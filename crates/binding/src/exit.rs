@@ -40,6 +40,9 @@ extern "C" fn wind_up() {
     let _ = panic::catch_unwind(engines::close_all);
     let _ = panic::catch_unwind(|| {
         realm::each_realm(Realm::end_views_for_exit);
-        OPENERS.lock().iter().for_each(WeakArena::leave_for_exit);
+        realm::each_realm(Realm::leave_arenas);
+        for opener in OPENERS.lock().iter() {
+            opener.leave_for_exit();
+        }
     });
 }

@@ -27,6 +27,11 @@ impl Failure {
         Box::new(Self { code: code.into(), message: message.into(), errno: None, path: None })
     }
 
+    pub fn followed_by(mut self: Box<Self>, sentences: &str) -> Box<Self> {
+        self.message.push_str(sentences);
+        self
+    }
+
     pub fn closed(what: &str) -> Box<Self> {
         Self::new("ERR_CLOSED", format!("the {what} is closed"))
     }
@@ -56,13 +61,14 @@ impl Failure {
             Error::Full { .. }
             | Error::QueueFull
             | Error::TooManyChannels { .. }
+            | Error::TooManySeats { .. }
             | Error::NoMapping { .. } => ("ERR_OUT_OF_MEMORY", None, None),
             Error::NoSpace { .. } | Error::ChunkTooLarge { .. } => {
                 ("ERR_OUT_OF_MEMORY", Some(libc::ENOSPC), None)
             }
             Error::TooLarge { .. } => ("ERR_DATA_TOO_LARGE", None, None),
             Error::Corrupt { path, .. } => ("ERR_CORRUPT", None, Some(path)),
-            Error::Foreign { path } | Error::Version { path, .. } => {
+            Error::Foreign { path } | Error::Version { path, .. } | Error::EarlierRelease { path } => {
                 ("ERR_UNSUPPORTED_FORMAT", None, Some(path))
             }
             Error::NoSharedMemory { path } => ("ERR_IO", Some(libc::ENOENT), Some(path)),

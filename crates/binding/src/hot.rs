@@ -77,6 +77,11 @@ impl<const ARITY: usize> Call<ARITY> {
         Ok(unsafe { self.memory(index).ok_or_else(wrong)?.as_mut() })
     }
 
+    #[inline]
+    pub fn target_from(&mut self, index: usize, from: i64) -> Outcome<&mut [u8]> {
+        self.target(index)?.get_mut(from as usize..).ok_or_else(wrong)
+    }
+
     /// A string, or bytes.
     #[inline]
     pub fn input<'a>(&'a self, index: usize, room: &'a mut Room) -> Outcome<&'a [u8]> {
@@ -136,7 +141,7 @@ fn accept(status: sys::napi_status) -> Option<()> {
 }
 
 #[cold]
-fn wrong() -> Box<Failure> {
+pub fn wrong() -> Box<Failure> {
     Failure::new("ERR_INVALID_ARG_VALUE", "a wrong argument")
 }
 
@@ -161,8 +166,12 @@ pub unsafe fn run<const ARITY: usize>(
             ptr::null_mut(),
         );
         match realm::enter(Env::from_raw(env), |realm| body(realm, &mut call)) {
-            Ok(small @ -1..=1) => drop(sys::napi_create_int32(env, small as i32, &mut result)),
-            Ok(number) => drop(sys::napi_create_int64(env, number, &mut result)),
+            Ok(small @ -0x8000_0000..=0x7FFF_FFFF) => {
+                sys::napi_create_int32(env, small as i32, &mut result);
+            }
+            Ok(number) => {
+                sys::napi_create_int64(env, number, &mut result);
+            }
             Err(error) => JsError::from(error).throw_into(env),
         }
     }

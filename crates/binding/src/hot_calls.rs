@@ -7,7 +7,7 @@ use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
 use crate::hot::{TEXT_BYTES, export};
-use crate::{arena, blob_store, channel, log, stack};
+use crate::{arena, blob_store, log, receiving, sending, stack};
 
 /// The longest string that a hot call takes. A UTF-16 unit is at most three bytes, and Node adds a NUL.
 #[napi]
@@ -29,12 +29,20 @@ pub struct HotCalls {
     pub send_paced: Unknown<'static>,
     #[napi(ts_type = "(channel: number, data: Uint8Array) => number")]
     pub send: Unknown<'static>,
-    /// Passes a handle back with `DONE`, spinning briefly for one.
-    #[napi(ts_type = "(channel: number) => number")]
-    pub receive_soon: Unknown<'static>,
+    /// Takes the sizes of `count` messages that lie end to end, and passes back the count of those sent.
+    #[napi(ts_type = "(channel: number, data: Uint8Array, count: number, isPaced: number) => number")]
+    pub send_packed: Unknown<'static>,
     /// Passes a handle back with `DONE`.
-    #[napi(ts_type = "(channel: number) => number")]
-    pub receive: Unknown<'static>,
+    #[napi(ts_type = "(channel: number, manner: number) => number")]
+    pub receive_handle: Unknown<'static>,
+    /// Takes the most messages as the count, and the largest size. Passes a count and sizes back with `DONE`.
+    #[napi(ts_type = "(channel: number, manner: number, target: Uint8Array, from: number) => number")]
+    pub receive_into: Unknown<'static>,
+    /// Takes the largest size. Passes a size back with `DONE`, and a receipt, an attempt and whether it is an orphan.
+    #[napi(ts_type = "(channel: number, manner: number, target: Uint8Array, from: number) => number")]
+    pub take: Unknown<'static>,
+    #[napi(ts_type = "(channel: number, receipt: number, verdict: number) => void")]
+    pub settle: Unknown<'static>,
     #[napi(ts_type = "(log: number, data: Uint8Array) => number")]
     pub put: Unknown<'static>,
     /// Spares a short string the making of a Buffer.
@@ -72,15 +80,36 @@ pub fn hot_calls(env: Env) -> napi::Result<HotCalls> {
             call.target(1)?
         )),
         acknowledge: export!(env, 1, |realm, call| arena::acknowledge(realm, call.number(0)?)),
-        send_paced: export!(env, 2, |realm, call| channel::send(
+        send_paced: export!(env, 2, |realm, call| sending::send(
             realm,
             call.number(0)?,
             call.bytes(1)?,
             true
         )),
-        send: export!(env, 2, |realm, call| channel::send(realm, call.number(0)?, call.bytes(1)?, false)),
-        receive_soon: export!(env, 1, |realm, call| channel::receive(realm, call.number(0)?, true)),
-        receive: export!(env, 1, |realm, call| channel::receive(realm, call.number(0)?, false)),
+        send: export!(env, 2, |realm, call| sending::send(realm, call.number(0)?, call.bytes(1)?, false)),
+        send_packed: export!(env, 4, |realm, call| {
+            sending::send_packed(
+                realm,
+                call.number(0)?,
+                call.bytes(1)?,
+                call.number(2)?,
+                call.number(3)? != 0,
+            )
+        }),
+        receive_handle: export!(env, 2, |realm, call| {
+            receiving::receive_handle(realm, call.number(0)?, call.number(1)?)
+        }),
+        receive_into: export!(env, 4, |realm, call| {
+            let (channel, manner, from) = (call.number(0)?, call.number(1)?, call.number(3)?);
+            receiving::receive_into(realm, channel, manner, call.target_from(2, from)?)
+        }),
+        take: export!(env, 4, |realm, call| {
+            let (channel, manner, from) = (call.number(0)?, call.number(1)?, call.number(3)?);
+            receiving::take(realm, channel, manner, call.target_from(2, from)?)
+        }),
+        settle: export!(env, 3, |realm, call| {
+            receiving::settle(realm, call.number(0)?, call.number(1)?, call.number(2)?)
+        }),
         put: export!(env, 2, |realm, call| log::put(realm, call.number(0)?, call.bytes(1)?)),
         put_text: export!(env, 2, |realm, call| {
             log::put(realm, call.number(0)?, call.text(1, &mut MaybeUninit::uninit())?)

@@ -11,7 +11,7 @@ use napi_derive::napi;
 use crate::arena::{self, list_with};
 use crate::engines::{Share, subject_of};
 use crate::realm;
-use crate::reports::{ArenaSettings, ChunkInfo, Listing};
+use crate::reports::{ArenaSettings, ChannelStats, ChunkInfo, Listing};
 use crate::tree::OpenTree;
 
 #[napi(object, object_from_js = false)]
@@ -19,6 +19,13 @@ pub struct ArenaSurvey {
     pub settings: ArenaSettings,
     pub expired: f64,
     pub chunks: Vec<ChunkInfo>,
+    pub channels: Vec<SurveyedChannel>,
+}
+
+#[napi(object, object_from_js = false)]
+pub struct SurveyedChannel {
+    pub name: String,
+    pub stats: ChannelStats,
 }
 
 #[napi(object, object_from_js = false)]
@@ -43,10 +50,12 @@ pub struct TreeLoss {
 #[napi]
 pub fn survey_arena(env: Env, name: String) -> napi::Result<ArenaSurvey> {
     realm::enter(env, |_| {
-        let Survey { settings, expired, chunks } =
+        let Survey { settings, expired, chunks, channels } =
             Arena::survey(&name).map_err(|error| arena::explain(Some(&name), error))?;
         let chunks = chunks.into_iter().map(ChunkInfo::from).collect();
-        Ok(ArenaSurvey { settings: (&settings).into(), expired: expired as f64, chunks })
+        let channels =
+            channels.into_iter().map(|(name, stats)| SurveyedChannel { name, stats: stats.into() }).collect();
+        Ok(ArenaSurvey { settings: (&settings).into(), expired: expired as f64, chunks, channels })
     })
 }
 

@@ -12,10 +12,10 @@ use napi_derive::napi;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
+use crate::bells::OnRing;
 use crate::failure::{Failure, Outcome};
 use crate::lane::{Lane, Task};
 use crate::realm::{self, Id, Realm};
-use crate::sleeper::OnRing;
 
 /// Smaller results of a job are copied into a Buffer, which is cheaper than having one take them over.
 const LEAST_ADOPTED_BYTES: usize = 64 << 10;

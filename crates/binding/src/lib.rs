@@ -4,6 +4,7 @@
 //! and a hot call passes numbers and at most one borrowed slice. Handles cross in a small shared array.
 
 mod arena;
+mod bells;
 mod blob_store;
 mod channel;
 mod engines;
@@ -20,10 +21,14 @@ mod log;
 mod log_options;
 mod log_reading;
 mod realm;
+mod receiving;
 mod reports;
-mod sleeper;
+mod sending;
+mod shared_words;
+mod shortage;
 mod stack;
 mod stores;
 mod tree;
 mod tree_calls;
 mod tree_reading;
+mod upkeep;

@@ -15,27 +15,19 @@ use napi_derive::napi;
 use rustc_hash::FxHashMap;
 
 use crate::arena::OpenArena;
+use crate::bells::{Bell, OnRing};
 use crate::blob_store::OpenBlobStore;
 use crate::channel::OpenChannel;
 use crate::failure::{Failure, Outcome};
 use crate::jobs::Jobs;
 use crate::lease::Lease;
 use crate::log::OpenLog;
-use crate::sleeper::{OnRing, Sleeper};
+use crate::shared_words::SharedWords;
 use crate::stack::{OpenStack, Queued};
 use crate::tree::OpenTree;
 
 /// Names a native object to JavaScript. Never reused, so a stale one names nothing.
 pub type Id = i64;
-
-/// The shared array starts with a handle's six words. Here, after them, each call that JavaScript may turn
-/// into a promise leaves a coarse clock in milliseconds, which is far cheaper than any that JavaScript has.
-#[napi]
-pub const TICK_WORD: u32 = 6;
-
-/// The length of the shared array.
-#[napi]
-pub const SHARED_WORDS: u32 = TICK_WORD + 1;
 
 pub struct Realm {
     pub jobs: Jobs,
@@ -45,15 +37,15 @@ pub struct Realm {
     pub pops: Registry<Queued<Vec<u8>>>,
     pub blob_stores: Registry<OpenBlobStore>,
     pub trees: Registry<OpenTree>,
-    pub sleepers: Registry<Sleeper>,
+    pub bells: Registry<Bell>,
     pub leases: Registry<Lease>,
     pub channels: Registry<OpenChannel>,
     pub arenas: Registry<OpenArena>,
     pub may_lend_memory: bool,
     pub on_ring: Arc<OnRing>,
+    pub words: SharedWords,
     last_id: Id,
     env: sys::napi_env,
-    shared_words: Uint32Array,
     make_error: FunctionRef<Failure, Unknown<'static>>,
 }
 
@@ -73,9 +65,7 @@ pub fn initialize(
     #[napi(ts_arg_type = "(failure: Failure) => Error")] make_error: FunctionRef<Failure, Unknown<'static>>,
     #[napi(ts_arg_type = "(bell: number) => void")] on_ring: Function<'_, Id, ()>,
 ) -> napi::Result<()> {
-    if shared_words.len() != SHARED_WORDS as usize {
-        return Err(napi::Error::from_reason("the shared array has the wrong length"));
-    }
+    let words = SharedWords::new(shared_words)?;
     let on_ring = Arc::new(on_ring.build_threadsafe_function().weak().build()?);
     let realm = Realm {
         jobs: Jobs::new(Arc::clone(&on_ring)),
@@ -85,7 +75,7 @@ pub fn initialize(
         pops: Registry::default(),
         blob_stores: Registry::default(),
         trees: Registry::default(),
-        sleepers: Registry::default(),
+        bells: Registry::default(),
         leases: Registry::default(),
         channels: Registry::default(),
         arenas: Registry::default(),
@@ -93,14 +83,15 @@ pub fn initialize(
         on_ring,
         last_id: 0,
         env: env.raw(),
-        shared_words,
+        words,
         make_error,
     };
     REALMS.with(|realms| realms.borrow_mut().push(realm));
     crate::exit::wind_up_at_exit();
-    // Hooks run last to first, so this one ends the sleepers and jobs while `on_ring` can still be called.
+    // Hooks run last to first, so this one ends the watchers and jobs while `on_ring` can still be called.
     env.add_env_cleanup_hook(env.raw(), |ended| {
         REALMS.with(|realms| {
+            realms.borrow_mut().iter_mut().filter(|realm| realm.env == ended).for_each(Realm::leave_arenas);
             realms.borrow_mut().retain(|realm| realm.env != ended);
             realms.borrow_mut().shrink_to_fit();
         });
@@ -157,11 +148,6 @@ impl Realm {
         self.arenas.get(&id).ok_or_else(|| Failure::closed("arena"))
     }
 
-    #[inline]
-    pub fn channel(&self, id: Id) -> Outcome<&OpenChannel> {
-        self.channels.get(&id).ok_or_else(|| Failure::closed("channel's arena"))
-    }
-
     /// The handle that JavaScript passed to this call.
     #[inline]
     pub fn handle_in(&self) -> Handle {
@@ -170,23 +156,17 @@ impl Realm {
 
     #[inline]
     pub fn words_in<const N: usize>(&self) -> [u32; N] {
-        std::array::from_fn(|index| self.shared_words[index])
+        self.words.first()
     }
 
     /// Passes a handle back from this call.
     #[inline]
     pub fn handle_out(&mut self, handle: Handle) {
-        self.shared_words_mut()[..TICK_WORD as usize].copy_from_slice(&handle.to_words());
+        self.words.set_first(&handle.to_words());
     }
 
     #[inline]
     pub fn tick_out(&mut self) {
-        self.shared_words_mut()[TICK_WORD as usize] = bytekeel_arena::coarse_clock_ms() as u32;
-    }
-
-    #[inline]
-    fn shared_words_mut(&mut self) -> &mut [u32] {
-        // SAFETY: only this thread sees the array, and it runs no JavaScript while a realm is borrowed.
-        unsafe { self.shared_words.as_mut() }
+        self.words.set_tick();
     }
 }

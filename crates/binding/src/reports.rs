@@ -97,6 +97,31 @@ impl From<arena::Stats> for ArenaStats {
 }
 
 #[napi(object, object_from_js = false)]
+pub struct ChannelStats {
+    pub queued: f64,
+    pub in_flight: f64,
+    pub senders: f64,
+    pub receivers: f64,
+    pub redelivered: f64,
+    pub dead: f64,
+    pub expired: f64,
+}
+
+impl From<arena::ChannelStats> for ChannelStats {
+    fn from(stats: arena::ChannelStats) -> Self {
+        Self {
+            queued: stats.queued as f64,
+            in_flight: stats.in_flight as f64,
+            senders: stats.senders as f64,
+            receivers: stats.receivers as f64,
+            redelivered: stats.redelivered as f64,
+            dead: stats.dead as f64,
+            expired: stats.expired as f64,
+        }
+    }
+}
+
+#[napi(object, object_from_js = false)]
 pub struct ChunkInfo {
     pub id: u32,
     pub generation: u32,

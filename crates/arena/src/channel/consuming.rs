@@ -27,7 +27,7 @@ pub struct Delivery {
     pub size: usize,
     /// 1 the first time, and one more each time since.
     pub attempt: u32,
-    /// Whether its last holder died.
+    /// Whether its last holder died, or left without a verdict.
     pub was_orphaned: bool,
 }
 

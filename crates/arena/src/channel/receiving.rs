@@ -44,6 +44,20 @@ pub enum Received<T> {
     Expired,
 }
 
+impl<T> Received<T> {
+    /// Changes what was received, and nothing else.
+    #[inline]
+    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Received<U> {
+        match self {
+            Self::Some(value) => Received::Some(change(value)),
+            Self::Nothing => Received::Nothing,
+            Self::Finished => Received::Finished,
+            Self::NeedsRoom(size) => Received::NeedsRoom(size),
+            Self::Expired => Received::Expired,
+        }
+    }
+}
+
 /// Room for copies of messages. They are laid end to end, each starting at a multiple of 8.
 pub struct Inbox<'a> {
     /// For the payloads.

@@ -46,7 +46,7 @@ impl Pool {
         let Ok(channels) = self.live_channels() else { return };
         let mut referenced = FxHashSet::default();
         for channel in channels {
-            channel.queue.referenced_chunks(|id| drop(referenced.insert(id)));
+            channel.queue.referenced_chunks(|id| referenced.extend([id]));
         }
         // The others too, so that all turn stale together, and one census serves them all.
         for (_, chunk) in self.chunks().filter(|(entry, _)| referenced.contains(&entry.id)) {

@@ -174,7 +174,7 @@ impl Pool {
             return Ok(None);
         }
         let memory = format_channel(object.as_ref(), &self.control, name.as_bytes(), capacity)?;
-        let live = Listed { stage: Stage::Live, ..forming };
+        let live = forming.at(Stage::Live);
         let channel =
             self.remember(MappedChannel::new(memory, &self.control, live, name.to_owned(), capacity));
         if object.is_none() {

@@ -14,6 +14,8 @@ use crate::stats::ChannelStats;
 /// However many openers ask, a channel is patrolled no more often than this.
 const PATROL_INTERVAL_MS: u64 = 200;
 
+type Taken = Vec<(Seat, Owner)>;
+
 impl Pool {
     #[inline]
     pub fn patrol_if_due(&self, channel: &MappedChannel, lately: Moment) {
@@ -70,7 +72,7 @@ impl Pool {
     }
 
     /// The seats of live members and of returned messages; and the seats of dead members.
-    fn seats_by_life(&self, channel: &MappedChannel) -> (Vec<(Seat, Owner)>, Vec<(Seat, Owner)>) {
+    fn seats_by_life(&self, channel: &MappedChannel) -> (Taken, Taken) {
         let mut lives = FxHashMap::default();
         channel.queue.seats().taken().partition(|&(_, owner)| match owner {
             Owner::Member(member, _) => *lives.entry(member).or_insert_with(|| self.store.is_alive(member)),

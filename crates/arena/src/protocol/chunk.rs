@@ -299,7 +299,7 @@ impl<M: Memory> Chunk<M> {
     /// A caller that stalls may find the chunk retired. That leaves the bytes as they were.
     #[inline]
     pub fn read_message(&self, handle: &Handle, target: &mut [u8]) -> bool {
-        if !self.state_if_sealed(handle).is_some_and(|state| state.readers > 0) {
+        if self.state_if_sealed(handle).is_none_or(|state| state.readers == 0) {
             return false;
         }
         self.read(handle, target)

@@ -34,6 +34,10 @@ impl Listed {
         self.hash == hash & !STAGE_MASK
     }
 
+    pub fn at(&self, stage: Stage) -> Self {
+        Self { stage, ..*self }
+    }
+
     fn pack(&self) -> u64 {
         join(self.id, self.hash | self.stage as u32)
     }
@@ -91,11 +95,11 @@ impl<M: Memory> Directory<'_, M> {
 
     /// Frees the slot of a channel that was struck out.
     pub fn vacate(&self, listed: &Listed) {
-        let _ = self.word(listed.slot).replace(Listed { stage: Stage::Removing, ..*listed }.pack(), 0);
+        let _ = self.word(listed.slot).replace(listed.at(Stage::Removing).pack(), 0);
     }
 
     fn change(&self, listed: &Listed, stage: Stage) -> Option<Listed> {
-        let changed = Listed { stage, ..*listed };
+        let changed = listed.at(stage);
         self.word(listed.slot).replace(listed.pack(), changed.pack()).ok().map(|_| changed)
     }
 

@@ -43,7 +43,7 @@ pub enum Role {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Return {
     GivenBack,
-    /// Its holder died.
+    /// Its holder died, or left without a verdict.
     Orphaned,
 }
 
@@ -112,7 +112,7 @@ impl<M: Memory> Seats<'_, M> {
     /// For the owner. A message that is in the seat is returned.
     pub fn leave(&self, seat: Seat) {
         if self.is_holding(seat) {
-            self.give_back(seat, Return::GivenBack);
+            self.give_back(seat, Return::Orphaned);
         } else {
             self.word(seat, OWNER).store(FREE, Release);
         }

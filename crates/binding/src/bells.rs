@@ -1,0 +1,58 @@
+//! Things that JavaScript can wait for, by number. One thread of ours watches all those of an arena: libuv's pool
+//! of four is not for long waits.
+
+use std::sync::Arc;
+
+use bytekeel_arena::{Arena, Goal, RECHECK_INTERVAL, Watcher};
+use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
+use napi::{Env, Status};
+use napi_derive::napi;
+
+use crate::realm::{self, Id, Realm};
+
+/// Weak: whether a wait holds the event loop is up to JavaScript.
+pub type OnRing = ThreadsafeFunction<Id, (), Id, Status, false, true>;
+
+/// How soon a caller must try again by itself, where no thread can watch for it.
+#[napi]
+pub const RECHECK_INTERVAL_MS: u32 = RECHECK_INTERVAL.as_millis() as u32;
+
+/// In place of a bell to wait for: the call has done its work.
+#[napi]
+pub const DONE: i32 = 0;
+
+pub struct Bell {
+    pub arena: Id,
+    goal: Goal,
+}
+
+/// Asks for one call of `onRing` when the wait may be over. The caller must then try once more. False where no
+/// such call will come.
+#[napi]
+pub fn listen(env: Env, bell: i64) -> napi::Result<bool> {
+    realm::enter(env, |realm| {
+        let Some(Bell { arena, goal }) = realm.bells.get(&bell) else { return Ok(false) };
+        Ok(realm.arenas.get_mut(arena).is_some_and(|open| open.watcher.watch(bell, goal)))
+    })
+}
+
+pub fn watcher(arena: &Arena, on_ring: &Arc<OnRing>) -> Watcher {
+    let on_ring = Arc::clone(on_ring);
+    Watcher::new(arena, move |bell| {
+        on_ring.call(bell, ThreadsafeFunctionCallMode::NonBlocking);
+    })
+}
+
+impl Realm {
+    pub fn add_bell(&mut self, arena: Id, goal: Goal) -> Id {
+        let id = self.new_id();
+        self.bells.insert(id, Bell { arena, goal });
+        id
+    }
+
+    pub fn remove_bell(&mut self, id: Id) {
+        if let Some(open) = self.bells.remove(&id).and_then(|bell| self.arenas.get(&bell.arena)) {
+            open.watcher.forget(id);
+        }
+    }
+}

@@ -1,0 +1,125 @@
+//! The calls that receive from a channel. Each returns `DONE`, one of the statuses here, or the bell to wait for.
+
+use bytekeel_arena::{Channel, Ending, Inbox, Received, Result, Verdict};
+use napi_derive::napi;
+
+use crate::bells::DONE;
+use crate::channel::{ENDINGS, OpenChannel};
+use crate::failure::Outcome;
+use crate::hot;
+use crate::realm::{Id, Realm};
+use crate::shared_words::{COUNT_WORD, LARGEST_WORD, SIZES_WORD, SharedWords};
+
+/// Nothing is queued, and nothing is to come.
+#[napi]
+pub const ENDED: i32 = -1;
+
+/// The next message does not fit. Its size is passed back.
+#[napi]
+pub const NEEDS_ROOM: i32 = -2;
+
+/// Messages have expired, and `takeExpiredCount` has to be called.
+#[napi]
+pub const EXPIRED: i32 = -3;
+
+/// A bit of a receive's manner: it also ends once the senders have gone.
+#[napi]
+pub const WITH_SENDERS: u32 = 1;
+
+/// A bit of a receive's manner: where nothing is queued, it spins briefly.
+#[napi]
+pub const SPINNING: u32 = 2;
+
+/// The message is released.
+#[napi]
+pub const FINISHED: u32 = 0;
+
+/// The message is released, and counted as dead.
+#[napi]
+pub const DEAD: u32 = 1;
+
+/// The message is delivered again.
+#[napi]
+pub const FAILED: u32 = 2;
+
+/// The message is delivered again, and this attempt does not count.
+#[napi]
+pub const UNTRIED: u32 = 3;
+
+#[inline]
+pub fn receive_handle(realm: &mut Realm, channel: Id, manner: i64) -> Outcome<Id> {
+    receive(realm, channel, manner, message_bells, |channel, ending, words| {
+        Ok(channel.receive_handle(ending)?.map(|handle| words.set_first(&handle.to_words())))
+    })
+}
+
+#[inline]
+pub fn receive_into(realm: &mut Realm, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
+    let (most, largest) = (realm.words.get(COUNT_WORD), realm.words.get(LARGEST_WORD));
+    receive(realm, channel, manner, message_bells, |channel, ending, words| {
+        let mut inbox = Inbox { bytes: target, sizes: words.sizes(most), largest };
+        Ok(channel.receive_into(&mut inbox, ending)?.map(|count| words.set(COUNT_WORD, count)))
+    })
+}
+
+#[inline]
+pub fn take(realm: &mut Realm, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
+    let room = target.len().min(realm.words.get(LARGEST_WORD));
+    receive(realm, channel, manner, work_bells, |channel, ending, words| {
+        Ok(channel.take(&mut target[..room], ending)?.map(|delivery| {
+            words.set_first(&[delivery.receipt.into(), delivery.attempt, delivery.was_orphaned.into()]);
+            words.set(SIZES_WORD, delivery.size);
+        }))
+    })
+}
+
+#[inline]
+pub fn settle(realm: &mut Realm, channel: Id, receipt: i64, verdict: i64) -> Outcome<Id> {
+    let verdict = match verdict as u32 {
+        FINISHED => Verdict::Finished,
+        DEAD => Verdict::Dead,
+        FAILED => Verdict::Failed,
+        UNTRIED => Verdict::Untried,
+        _ => return Err(hot::wrong()),
+    };
+    realm.tick_out();
+    Ok(realm.channels.get(&channel).is_some_and(|open| open.channel.settle(receipt as u16, verdict)).into())
+}
+
+fn message_bells(open: &OpenChannel) -> [Id; 2] {
+    open.message_bells
+}
+
+fn work_bells(open: &OpenChannel) -> [Id; 2] {
+    open.work_bells
+}
+
+#[inline]
+fn receive(
+    realm: &mut Realm,
+    channel: Id,
+    manner: i64,
+    bells: impl FnOnce(&OpenChannel) -> [Id; 2],
+    mut attempt: impl FnMut(&Channel, Ending, &mut SharedWords) -> Result<Received<()>>,
+) -> Outcome<Id> {
+    realm.tick_out();
+    let Some(open) = realm.channels.get(&channel) else { return Ok(ENDED.into()) };
+    let (ending, mut may_spin) = ((manner as u32 & WITH_SENDERS) as usize, manner as u32 & SPINNING != 0);
+    loop {
+        let status = match attempt(&open.channel, ENDINGS[ending], &mut realm.words) {
+            Ok(Received::Some(())) => DONE,
+            Ok(Received::Nothing) if std::mem::take(&mut may_spin) && open.channel.spin_for_message() => {
+                continue;
+            }
+            Ok(Received::Nothing) => return Ok(bells(open)[ending]),
+            Ok(Received::Finished) => ENDED,
+            Ok(Received::Expired) => EXPIRED,
+            Ok(Received::NeedsRoom(size)) => {
+                realm.words.set(SIZES_WORD, size);
+                NEEDS_ROOM
+            }
+            Err(error) => return Err(open.explain(error)),
+        };
+        return Ok(status.into());
+    }
+}

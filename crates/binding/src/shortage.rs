@@ -1,0 +1,94 @@
+//! Why an arena has no room, where the cause is not simply that much is in use.
+
+use std::cell::{Cell, RefCell};
+use std::cmp::Reverse;
+use std::time::{Duration, Instant};
+
+use bytekeel_arena::{Arena, Error, Listing};
+use napi::Env;
+use napi_derive::napi;
+
+use crate::realm;
+
+/// Finding the cause takes system calls, and a program may meet the error in a loop.
+const CAUSE_LIFETIME: Duration = Duration::from_secs(1);
+const MOST_NAMED: usize = 3;
+
+#[derive(Default)]
+pub struct Shortage {
+    /// Whether the last lack was of shared memory itself, rather than of room within the arena's limit.
+    is_of_space: Cell<bool>,
+    found: RefCell<Option<(Instant, String)>>,
+}
+
+impl Shortage {
+    /// Whether the error is a lack of room.
+    pub fn note(&self, error: &Error) -> bool {
+        let is_of_space = matches!(error, Error::NoSpace { .. });
+        if error.is_lack_of_room() && self.is_of_space.replace(is_of_space) != is_of_space {
+            self.found.take();
+        }
+        error.is_lack_of_room()
+    }
+
+    /// Sentences to follow the message of an error, or none.
+    pub fn cause(&self, arena: &Arena) -> String {
+        let mut found = self.found.borrow_mut();
+        found.take_if(|(when, _)| when.elapsed() > CAUSE_LIFETIME);
+        let find = || if self.is_of_space.get() { abandoned() } else { String::new() } + &pinned(arena);
+        found.get_or_insert_with(|| (Instant::now(), find())).1.clone()
+    }
+}
+
+/// Sentences to follow the message of a wait for this bell that has timed out, or none.
+#[napi]
+pub fn explain_wait(env: Env, bell: i64) -> napi::Result<String> {
+    realm::enter(env, |realm| {
+        let open = realm.bells.get(&bell).and_then(|found| realm.arenas.get(&found.arena));
+        let short_of_room = open.filter(|open| open.room_bell == bell);
+        Ok(short_of_room.map(|open| open.shortage.cause(&open.arena)).unwrap_or_default())
+    })
+}
+
+pub fn abandoned() -> String {
+    let mut arenas = Arena::list_abandoned().unwrap_or_default();
+    if arenas.is_empty() {
+        return String::new();
+    }
+    arenas.sort_by_key(|arena| Reverse(arena.bytes));
+    let describe = |arena: &Listing| format!("{:?} ({})", arena.name, size_of(arena.bytes));
+    let named: Vec<_> = arenas.iter().take(MOST_NAMED).map(describe).collect();
+    format!(
+        ". Abandoned arenas, whose processes were killed, hold {}: {}{}. Run `bytekeel gc` to free them",
+        size_of(arenas.iter().map(|arena| arena.bytes).sum()),
+        named.join(", "),
+        if arenas.len() > MOST_NAMED {
+            format!(" and {} more", arenas.len() - MOST_NAMED)
+        } else {
+            String::new()
+        },
+    )
+}
+
+fn pinned(arena: &Arena) -> String {
+    arena.pinned().map_or(String::new(), |pinned| {
+        format!(
+            ". {} unacknowledged {} of {} in all, up to {} s old, {} {} of chunks from being reused. Acknowledge \
+             old blobs, lower ttlMs, or choose a smaller chunkSize",
+            pinned.blobs,
+            if pinned.blobs == 1 { "blob" } else { "blobs" },
+            size_of(pinned.blob_bytes),
+            pinned.longest_idle.as_secs() + 1,
+            if pinned.blobs == 1 { "keeps" } else { "keep" },
+            size_of(pinned.chunk_bytes),
+        )
+    })
+}
+
+fn size_of(bytes: u64) -> String {
+    match bytes {
+        ..1024 => format!("{bytes} bytes"),
+        1024..0x10_0000 => format!("{} KiB", bytes >> 10),
+        _ => format!("{:.1} MiB", bytes as f64 / 1_048_576.0),
+    }
+}

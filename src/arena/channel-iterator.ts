@@ -1,0 +1,73 @@
+// The iterator behind messages(), batches() and handles().
+
+import { overdueTurn } from './fair-turn'
+import type { Reader } from './readers'
+import { NOT_YET, type Receiver } from './receiver'
+import type { Ticket } from './waiting-line'
+
+/** Written by hand: a generator costs more promises a step, and cannot be returned from while it waits. */
+export class ChannelIterator<T extends object> implements AsyncIterableIterator<T> {
+  readonly #receiver: Receiver
+  readonly #read: Reader<T>
+  readonly #signal: AbortSignal | undefined
+  /** Each ends one `next` that is waiting. */
+  readonly #cancellers = new Set<() => void>()
+  #isFinished = false
+
+  constructor(receiver: Receiver, read: Reader<T>, signal: AbortSignal | undefined) {
+    this.#receiver = receiver
+    this.#read = read
+    this.#signal = signal
+  }
+
+  next(): Promise<IteratorResult<T>> {
+    // The turn comes first, so that nothing is taken for a loop that is left meanwhile.
+    const turn = overdueTurn()
+    return turn === undefined ? this.#step() : this.#stepAfter(turn)
+  }
+
+  return(): Promise<IteratorResult<T>> {
+    this.#isFinished = true
+    // Last first, so that none is served on the way out.
+    for (const cancel of Array.from(this.#cancellers).toReversed()) cancel()
+    return Promise.resolve(resultOf<T>(undefined))
+  }
+
+  [Symbol.asyncIterator](): this {
+    return this
+  }
+
+  #stepAfter(turn: Promise<void>): Promise<IteratorResult<T>> {
+    return turn.then((): Promise<IteratorResult<T>> => this.#step())
+  }
+
+  #step(): Promise<IteratorResult<T>> {
+    if (this.#isFinished) return Promise.resolve(resultOf<T>(undefined))
+    try {
+      if (this.#signal?.aborted) throw this.#signal.reason
+      const outcome = this.#receiver.now(this.#read, true)
+      return outcome === NOT_YET ? this.#wait() : Promise.resolve(resultOf(outcome))
+    } catch (error) {
+      return Promise.reject(error)
+    }
+  }
+
+  #wait(): Promise<IteratorResult<T>> {
+    return new Promise(
+      (resolve: (result: IteratorResult<T>) => void, reject: (reason: unknown) => void): void => {
+        const give = (value: T | undefined): void => resolve(resultOf(value))
+        const cancel = (): void => {
+          ticket.withdraw?.()
+          give(undefined)
+        }
+        const ticket: Ticket = { onLeave: (): void => void this.#cancellers.delete(cancel) }
+        this.#cancellers.add(cancel)
+        this.#receiver.later(this.#read, { signal: this.#signal }, ticket).then(give, reject)
+      },
+    )
+  }
+}
+
+function resultOf<T>(value: T | undefined): IteratorResult<T> {
+  return value === undefined ? { value: undefined, done: true } : { value, done: false }
+}

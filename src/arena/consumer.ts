@@ -1,0 +1,164 @@
+// One call of consume(): takes messages, runs the handler on each, and gives the channel its verdicts.
+
+import { describe } from '../errors'
+import { hot, native } from '../native'
+import type { ConsumeOptions, Delivery } from './channel'
+import type { Endpoint } from './endpoint'
+import { overdueTurn } from './fair-turn'
+import { type Job, jobReader, type Reader } from './readers'
+import { NOT_YET, type Receiver } from './receiver'
+import type { Ticket } from './waiting-line'
+import { warn } from './warnings'
+
+export type Handler = (message: Buffer, delivery: Delivery) => unknown
+type LastDelivery = Delivery & { error?: unknown }
+
+const { DEAD, FAILED, FINISHED, UNTRIED } = native
+const DEFAULT_MAX_ATTEMPTS = 5
+/** From this attempt on, a message that has outlived a consumer may be what killed it. */
+const SUSPECT_ATTEMPT = 3
+
+export class Consumer {
+  readonly #endpoint: Endpoint
+  readonly #receiver: Receiver
+  readonly #read: Reader<Job>
+  readonly #handler: Handler
+  readonly #signal: AbortSignal | undefined
+  readonly #concurrency: number
+  readonly #maxAttempts: number
+  readonly #onDead: ConsumeOptions['onDead']
+  #running = 0
+  /** While it runs no other is taken, which would lose an attempt along with it. */
+  #suspect: Job | undefined
+  /** The first thing that `onDead` threw. */
+  #failure: { reason: unknown } | undefined
+  /** Ends the present wait for a handler. */
+  #resume: (() => void) | undefined
+  /** Ends the present wait for a message. */
+  #stopWaiting: (() => void) | undefined
+
+  constructor(endpoint: Endpoint, receiver: Receiver, handler: Handler, options: ConsumeOptions) {
+    this.#endpoint = endpoint
+    this.#receiver = receiver
+    this.#read = jobReader(endpoint)
+    this.#handler = handler
+    this.#signal = options.signal
+    this.#concurrency = options.concurrency ?? 1
+    this.#maxAttempts = options.maxAttempts ?? DEFAULT_MAX_ATTEMPTS
+    this.#onDead = options.onDead
+  }
+
+  async run(): Promise<void> {
+    const stopListening = this.#endpoint.onClose((): void => this.#resume?.())
+    try {
+      await this.#takeAll()
+    } finally {
+      while (this.#running > 0 && this.#endpoint.isOpen) await this.#nextVerdict()
+      stopListening()
+      native.stopTaking(this.#endpoint.id)
+    }
+    if (this.#failure !== undefined) throw this.#failure.reason
+  }
+
+  async #takeAll(): Promise<void> {
+    while (this.#failure === undefined) {
+      this.#endpoint.checkOpen()
+      if (this.#signal?.aborted) throw this.#signal.reason
+      const isBusy = this.#running >= this.#concurrency || this.#suspect !== undefined
+      const pause = isBusy ? this.#nextVerdict() : overdueTurn()
+      if (pause !== undefined) {
+        await pause
+        continue
+      }
+      // A spin would keep running handlers from their events.
+      let job = this.#receiver.now(this.#read, this.#running === 0)
+      if (job === NOT_YET) job = await this.#nextJob()
+      if (job === undefined) return
+      // Closing has returned the message.
+      this.#endpoint.checkOpen()
+      this.#start(job)
+    }
+  }
+
+  #nextVerdict(): Promise<void> {
+    return new Promise<void>((resolve: () => void): void => void (this.#resume = resolve))
+  }
+
+  #nextJob(): Promise<Job | undefined> {
+    return new Promise((resolve: (job: Job | undefined) => void, reject: (reason: unknown) => void): void => {
+      const ticket: Ticket = { onLeave: (): void => void (this.#stopWaiting = undefined) }
+      this.#stopWaiting = (): void => {
+        ticket.withdraw?.()
+        resolve(undefined)
+      }
+      this.#receiver.later(this.#read, { signal: this.#signal }, ticket).then(resolve, reject)
+    })
+  }
+
+  #start(job: Job): void {
+    this.#running++
+    if (job.attempt > this.#maxAttempts) return void this.#bury(job, { attempt: this.#maxAttempts })
+    if (job.isOrphan && job.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = job
+    try {
+      const handler = this.#handler
+      const result = handler(job.message, { attempt: job.attempt })
+      if (isThenable(result)) return this.#settleAfter(job, result)
+    } catch (error) {
+      return this.#fail(job, error)
+    }
+    this.#settle(job, FINISHED)
+  }
+
+  #settleAfter(job: Job, result: PromiseLike<unknown>): void {
+    Promise.resolve(result).then(
+      (): void => this.#settle(job, FINISHED),
+      (error: unknown): void => this.#fail(job, error),
+    )
+  }
+
+  #fail(job: Job, error: unknown): void {
+    if (job.attempt < this.#maxAttempts) this.#settle(job, FAILED)
+    else if (this.#endpoint.isOpen) void this.#bury(job, { attempt: job.attempt, error })
+  }
+
+  async #bury(job: Job, last: LastDelivery): Promise<void> {
+    const onDead = this.#onDead
+    try {
+      // Past that, it is `onDead` that the message keeps killing.
+      if (onDead !== undefined && job.attempt <= 2 * this.#maxAttempts + 1) await onDead(job.message, last)
+      else this.#warnOfDead(job, last)
+    } catch (reason) {
+      this.#failure ??= { reason }
+      this.#stopWaiting?.()
+      return this.#settle(job, job.attempt > this.#maxAttempts ? UNTRIED : FAILED)
+    }
+    this.#settle(job, DEAD)
+  }
+
+  #warnOfDead({ message }: Job, last: LastDelivery): void {
+    const { error } = last
+    const thrown = error instanceof Error ? error.message : describe(error)
+    const cause = 'error' in last ? `its handler threw: ${thrown}` : 'its consumer died'
+    const what = `a message of ${message.length} bytes is dropped after attempt ${last.attempt}`
+    const remedy =
+      this.#onDead === undefined ? 'Give consume() an onDead to keep such' : 'Its onDead died too'
+    warn({
+      code: 'BYTEKEEL_MESSAGE_DEAD',
+      message: `${this.#endpoint.subject}: ${what}; ${cause}. ${remedy}`,
+    })
+  }
+
+  #settle(job: Job, verdict: number): void {
+    hot.settle(this.#endpoint.id, job.receipt, verdict)
+    this.#running--
+    if (this.#suspect === job) this.#suspect = undefined
+    this.#resume?.()
+    this.#resume = undefined
+    // This may have been the last message in flight.
+    this.#receiver.retry()
+  }
+}
+
+function isThenable(value: unknown): value is PromiseLike<unknown> {
+  return typeof (value as Partial<PromiseLike<unknown>> | null | undefined)?.then === 'function'
+}

@@ -1,0 +1,161 @@
+// Memory for the copies of received messages. Room is made before a message is taken, so a failure loses nothing.
+
+import { Buffer } from 'node:buffer'
+import { markAsUntransferable } from 'node:worker_threads'
+
+import { allocate, BufferOver } from '../bytes'
+import { hot, native, sharedWords } from '../native'
+import type { Endpoint } from './endpoint'
+
+type Call = typeof hot.receiveInto
+
+const { COUNT_WORD, DONE, LARGEST_WORD, MAX_SIZES, NEEDS_ROOM, SIZES_WORD, SPINNING } = native
+export const BATCH_BYTES: number = 256 * 2 ** 10
+
+/** Small messages are cut from a slab, as Node cuts small Buffers from its pool. */
+export class Inbox {
+  readonly #slabBytes: number
+  readonly #largest: number
+  #slab: Buffer = Buffer.alloc(0)
+  #memory: ArrayBufferLike = this.#slab.buffer
+  #used = 0
+  /** For `reusedBatch`. */
+  #large: Buffer | undefined
+
+  constructor(slabBytes: number, largest: number) {
+    this.#slabBytes = slabBytes
+    this.#largest = largest
+  }
+
+  /** A message, or a status other than `DONE` and `NEEDS_ROOM`. So it is with the others. */
+  one(call: Call, endpoint: Endpoint, manner: number): Buffer | number {
+    for (;;) {
+      const status = this.#receive(call, endpoint, manner, 1)
+      if (status === DONE) return this.#cut(sharedWords[SIZES_WORD])
+      if (status !== NEEDS_ROOM) return status
+      const outcome = this.#makeRoom(call, endpoint, manner)
+      if (outcome !== NEEDS_ROOM) return outcome
+    }
+  }
+
+  batch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
+    const first = this.one(hot.receiveInto, endpoint, manner)
+    if (typeof first === 'number') return first
+    const batch = [first]
+    try {
+      this.#extend(batch, endpoint, manner & ~SPINNING, most)
+    } catch {
+      // These have been taken. Unless it has passed, the failure comes again with the next batch.
+    }
+    return batch
+  }
+
+  /** Overwrites the last batch. */
+  reusedBatch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
+    for (;;) {
+      this.#used = 0
+      let status = this.#receive(hot.receiveInto, endpoint, manner, most)
+      if (status === DONE) return this.#cutReused(endpoint, manner, most)
+      if (status !== NEEDS_ROOM) return status
+      const size = sharedWords[SIZES_WORD]
+      if (this.#large === undefined || this.#large.length < size) this.#large = newSlab(size, endpoint)
+      status = receiveAlone(hot.receiveInto, endpoint, manner, this.#large)
+      if (status === DONE) return [this.#large.subarray(0, sharedWords[SIZES_WORD])]
+      if (status !== NEEDS_ROOM) return status
+    }
+  }
+
+  #cutReused(endpoint: Endpoint, manner: number, most: number): Buffer[] {
+    const batch: Buffer[] = []
+    try {
+      do this.#cutAll(batch)
+      while (
+        sharedWords[COUNT_WORD] === MAX_SIZES &&
+        batch.length < most &&
+        this.#receive(hot.receiveInto, endpoint, manner & ~SPINNING, most - batch.length) === DONE
+      )
+    } catch {
+      // As in `batch`.
+    }
+    return batch
+  }
+
+  #extend(batch: Buffer[], endpoint: Endpoint, manner: number, most: number): void {
+    for (let bytes = batch[0].length; batch.length < most && bytes < BATCH_BYTES;) {
+      const status = this.#receive(hot.receiveInto, endpoint, manner, most - batch.length)
+      if (status === DONE) {
+        bytes += this.#cutAll(batch)
+        continue
+      }
+      if (status !== NEEDS_ROOM || bytes + sharedWords[SIZES_WORD] > BATCH_BYTES) return
+      const outcome = this.#makeRoom(hot.receiveInto, endpoint, manner)
+      if (typeof outcome !== 'number') {
+        batch.push(outcome)
+        bytes += outcome.length
+      }
+    }
+  }
+
+  #receive(call: Call, endpoint: Endpoint, manner: number, most: number): number {
+    // There is none yet, or a user has detached it.
+    if (this.#slab.length === 0) this.#renew(endpoint)
+    sharedWords[COUNT_WORD] = most < MAX_SIZES ? most : MAX_SIZES
+    sharedWords[LARGEST_WORD] = this.#largest
+    return call(endpoint.id, manner, this.#slab, this.#used)
+  }
+
+  /** After `NEEDS_ROOM`: a new slab and that status again, or a try for the message with a Buffer of its own. */
+  #makeRoom(call: Call, endpoint: Endpoint, manner: number): Buffer | number {
+    const size = sharedWords[SIZES_WORD]
+    if (size <= this.#largest) {
+      this.#renew(endpoint)
+      return NEEDS_ROOM
+    }
+    const own = allocate(size, endpoint.subject, Buffer.allocUnsafeSlow)
+    const status = receiveAlone(call, endpoint, manner, own)
+    if (status !== DONE) return status
+    // Another receiver may have taken the message that it was made for.
+    return sharedWords[SIZES_WORD] === size ? own : shrink(own, sharedWords[SIZES_WORD])
+  }
+
+  #renew(endpoint: Endpoint): void {
+    this.#slab = newSlab(this.#slabBytes, endpoint)
+    this.#memory = this.#slab.buffer
+    this.#used = 0
+  }
+
+  /** Returns their bytes. */
+  #cutAll(batch: Buffer[]): number {
+    const start = this.#used
+    const end = SIZES_WORD + sharedWords[COUNT_WORD]
+    for (let word = SIZES_WORD; word < end; word++) batch.push(this.#cut(sharedWords[word]))
+    return this.#used - start
+  }
+
+  #cut(size: number): Buffer {
+    const start = this.#used
+    this.#used = (start + size + 7) & ~7
+    return new BufferOver(this.#memory, start, size)
+  }
+}
+
+function receiveAlone(call: Call, endpoint: Endpoint, manner: number, target: Buffer): number {
+  sharedWords[COUNT_WORD] = 1
+  sharedWords[LARGEST_WORD] = target.length
+  return call(endpoint.id, manner & ~SPINNING, target, 0)
+}
+
+function newSlab(size: number, endpoint: Endpoint): Buffer {
+  const slab = allocate(size, endpoint.subject, Buffer.allocUnsafeSlow)
+  markAsUntransferable(slab.buffer)
+  return slab
+}
+
+function shrink(buffer: Buffer, size: number): Buffer {
+  const message = buffer.subarray(0, size)
+  try {
+    return Buffer.from(message)
+  } catch {
+    return message
+  }
+}

@@ -1,0 +1,100 @@
+// The messages of one sendMany(), on their way. Small ones are packed, so that one native call sends many.
+
+import { toBytes } from '../bytes'
+import { BytekeelError, invalidType } from '../errors'
+import { hot, native, sharedWords } from '../native'
+
+const { COUNT_WORD, DONE, MAX_SIZES, SIZES_WORD } = native
+/** Above this, a second copy costs more than a native call of its own. */
+const LARGEST_PACKED = 2048
+const PACKING_BYTES = 32 * 2 ** 10
+
+let packing: Uint8Array | undefined
+
+export class Outbox {
+  readonly #channelId: number
+  #messages: Uint8Array[] = []
+  #next = 0
+  #sentEarlier = 0
+
+  constructor(channelId: number) {
+    this.#channelId = channelId
+  }
+
+  get sent(): number {
+    return this.#sentEarlier + this.#next
+  }
+
+  get isEmpty(): boolean {
+    return this.#next === this.#messages.length
+  }
+
+  get unsent(): Uint8Array[] {
+    return this.#messages.slice(this.#next)
+  }
+
+  /** Checks them all, so that a wrong one changes nothing. */
+  load(messages: unknown): void {
+    if (!Array.isArray(messages)) throw invalidType('messages', 'an array', messages)
+    const loaded = this.#messages
+    for (let index = 0; index < messages.length; index++)
+      loaded.push(toBytes(messages[index], 'each message'))
+  }
+
+  replaceUnsent(copies: Uint8Array[]): void {
+    this.#sentEarlier = this.sent
+    this.#messages = copies
+    this.#next = 0
+  }
+
+  /** Sends all that has room. Returns `DONE`, or the bell to wait for. */
+  send(isPaced: boolean): number {
+    let status: number = DONE
+    while (status === DONE && !this.isEmpty) {
+      const message = this.#messages[this.#next]
+      if (message.length <= LARGEST_PACKED) {
+        status = this.#sendPacked(isPaced)
+      } else {
+        status = isPaced ? hot.sendPaced(this.#channelId, message) : hot.send(this.#channelId, message)
+        if (status === DONE) this.#next++
+      }
+    }
+    return status
+  }
+
+  #sendPacked(isPaced: boolean): number {
+    const room = (packing ??= new Uint8Array(PACKING_BYTES))
+    const messages = this.#messages
+    const first = this.#next
+    const most = Math.min(messages.length - first, MAX_SIZES)
+    let count = 0
+    for (let used = 0; count < most; count++) {
+      const message = messages[first + count]
+      const size = message.length
+      if (size > LARGEST_PACKED || used + size > PACKING_BYTES) break
+      room.set(message, used)
+      sharedWords[SIZES_WORD + count] = size
+      used += size
+    }
+    try {
+      return hot.sendPacked(this.#channelId, room, count, isPaced ? 1 : 0)
+    } finally {
+      this.#next += sharedWords[COUNT_WORD]
+    }
+  }
+}
+
+/** The reason itself where it can carry the count. One abort or close may end several calls, and then it cannot. */
+export function withSentCount(reason: unknown, sent: number): unknown {
+  const isObject = typeof reason === 'object' && reason !== null
+  if (isObject && !('sent' in reason) && Object.isExtensible(reason)) return Object.assign(reason, { sent })
+  if (reason instanceof BytekeelError) {
+    return Object.assign(new BytekeelError(reason.code, reason.message, { cause: reason }), { sent })
+  }
+  const {
+    name = 'AbortError',
+    message = 'the send was aborted',
+    code,
+  } = Object(reason) as NodeJS.ErrnoException
+  return Object.assign(new Error(message, { cause: reason }), { name, code, sent })
+}

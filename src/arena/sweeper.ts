@@ -1,0 +1,48 @@
+// The timer that gives an arena's memory back. It holds neither the event loop nor the opener.
+
+import { native } from '../native'
+import type { Opener } from './opener'
+import { DEFAULT_CLEANUP_INTERVAL_MS } from './options'
+import { warn } from './warnings'
+
+/** Waking is most of what an idle worker costs. */
+const LONGEST_DEFAULT_INTERVAL_MS = 1000
+
+export class Sweeper {
+  readonly #opener: WeakRef<Opener>
+  readonly #chosenIntervalMs: number | undefined
+  #timer: NodeJS.Timeout | undefined
+
+  constructor(opener: WeakRef<Opener>, chosenIntervalMs: number | undefined) {
+    this.#opener = opener
+    this.#chosenIntervalMs = chosenIntervalMs
+    if (chosenIntervalMs !== 0) this.#sweepIn(chosenIntervalMs ?? DEFAULT_CLEANUP_INTERVAL_MS)
+  }
+
+  stop(): void {
+    clearTimeout(this.#timer)
+  }
+
+  #sweepIn(delayMs: number): void {
+    this.#timer = setTimeout((): void => this.#sweep(), delayMs).unref()
+  }
+
+  #sweep(): void {
+    const opener = this.#opener.deref()
+    if (!opener?.isOpen) return
+    try {
+      opener.cleanup()
+      const warning = native.replacementWarning(opener.id)
+      if (warning !== null) warn(warning)
+      this.#sweepIn(this.#chosenIntervalMs ?? defaultDelayMs(opener))
+    } catch (error) {
+      // Only damaged shared memory fails a sweep, and nobody could catch what a timer throws.
+      process.emitWarning(error as Error)
+    }
+  }
+}
+
+function defaultDelayMs(opener: Opener): number {
+  const dueMs = native.nextCleanupInMs(opener.id)
+  return Math.min(Math.max(dueMs, DEFAULT_CLEANUP_INTERVAL_MS), LONGEST_DEFAULT_INTERVAL_MS)
+}
