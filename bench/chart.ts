@@ -4,10 +4,11 @@ import { figure, quantile } from './report'
 
 /** Each one's name in the scorecard, and its label. */
 const HEADLINES: [work: RegExp, label: string][] = [
-  [/^4 KiB: resolveInto \/ child.send/, 'channel, 4 KiB'],
-  [/^1 MiB: resolveInto \/ child.send/, 'channel, 1 MiB'],
-  [/^4 KiB: resolveInto \/ tuned socket/, 'channel, 4 KiB'],
-  [/^1 MiB: resolveInto \/ tuned socket/, 'channel, 1 MiB'],
+  [/^256 B: messages \/ child.send/, 'send, 256 B'],
+  [/^256 B: consume \//, 'consume, 256 B'],
+  [/^256 B: batches \//, 'sendMany, 256 B'],
+  [/^4 KiB: batches \//, 'sendMany, 4 KiB'],
+  [/^1 MiB: batches \//, 'sendMany, 1 MiB'],
   [/^64 callers: append \//, 'log, 64 callers'],
   [/^put \+ flushSync \//, 'log, one caller'],
   [/^put, 4 KiB \//, 'log, streaming 4 KiB'],

@@ -6,6 +6,7 @@ import { join } from 'node:path'
 import { parseArgs } from 'node:util'
 
 import { calls } from './arena/calls'
+import { lowRates } from './arena/low-rates'
 import { memory } from './arena/memory'
 import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
@@ -34,6 +35,7 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   memory,
   calls,
   'round-trip': roundTrip,
+  'low-rates': lowRates,
   throughput,
   streaming,
   commits,

@@ -8,21 +8,27 @@ import { type TransportName, TRANSPORTS } from './transports'
 
 const MIB = 2 ** 20
 
-/** By message size: the targets against the tuned socket, copied out and in place. */
-const TARGETS = new Map<number, { copied: number; viewed?: number }>([
-  [256, { copied: 5 }],
-  [4096, { copied: 5 }],
-  [65_536, { copied: 2 }],
-  [MIB, { copied: 1, viewed: 2 }],
-  [8 * MIB, { copied: 1, viewed: 2 }],
-])
-
 type Rates = Record<TransportName, number[]>
+
+interface Targets {
+  batchesToSocket: number
+  messagesToChildSend: number
+}
+
+const TARGETS = new Map<number, Targets>([
+  [64, { batchesToSocket: 1, messagesToChildSend: 15 }],
+  [256, { batchesToSocket: 1.2, messagesToChildSend: 15 }],
+  [1024, { batchesToSocket: 1.5, messagesToChildSend: 5 }],
+  [4096, { batchesToSocket: 2, messagesToChildSend: 5 }],
+  [65_536, { batchesToSocket: 2, messagesToChildSend: 3 }],
+  [MIB, { batchesToSocket: 2, messagesToChildSend: 3 }],
+  [8 * MIB, { batchesToSocket: 1.2, messagesToChildSend: 3 }],
+])
 
 export async function throughput({ scorecard, rounds, folder }: Context): Promise<void> {
   const names = Object.keys(TRANSPORTS) as TransportName[]
   const rows = ['GB/s', ...names, 'memcpy limit'].map((label: string): string[] => [label])
-  for (const [size, { copied, viewed }] of TARGETS) {
+  for (const [size, targets] of TARGETS) {
     const rates = await measureAll(names, size, rounds, folder)
     const cells = names.map((name: TransportName): string =>
       rates[name].length ? withSpread(rates[name]) : 'not installed',
@@ -30,12 +36,15 @@ export async function throughput({ scorecard, rounds, folder }: Context): Promis
     const column = [sizeLabel(size), ...cells, withSpread(memcpyLimit(size, rounds))]
     column.forEach((cell: string, row: number): number => rows[row].push(cell))
 
-    const compare = (ours: TransportName, peer: TransportName, atLeast: number): void =>
-      scorecard.compare(`${sizeLabel(size)}: ${ours} / ${peer}`, rates[ours], rates[peer], { atLeast })
-    compare('resolveInto', 'tuned socket', copied)
-    compare('resolveInto', 'child.send', 10)
-    if (viewed !== undefined) compare('view', 'tuned socket', viewed)
-    compare('messages', 'child.send', 3)
+    const compare = (ours: TransportName, peer: TransportName, atLeast: number): void => {
+      const work = `${sizeLabel(size)}: ${ours} / ${peer}`
+      if (rates[peer].length > 0) scorecard.compare(work, rates[ours], rates[peer], { atLeast })
+    }
+    compare('batches', 'batching socket', targets.batchesToSocket)
+    compare('messages', 'child.send', targets.messagesToChildSend)
+    compare('messages', 'zeromq', 1)
+    if (size === 256) compare('consume', 'Redis Streams', 20)
+    if (size >= MIB) compare('view', 'batching socket', 2)
   }
   printTable('Between two processes', rows)
 }

@@ -1,9 +1,10 @@
 // Small records, each durable before its caller goes on.
 
 import assert from 'node:assert/strict'
-import { closeSync, fdatasyncSync, openSync, readFileSync, writeSync } from 'node:fs'
+import { closeSync, constants, fdatasyncSync, openSync, readFileSync, writeSync } from 'node:fs'
 import { open } from 'node:fs/promises'
 import { join } from 'node:path'
+import { setImmediate } from 'node:timers/promises'
 
 import { AppendLog, type LogOptions } from 'bytekeel'
 
@@ -26,14 +27,14 @@ const CALLERS = 64
 
 export async function commits(context: Context): Promise<void> {
   const alone = await contest(context, { ...onBothPaths(oursAlone), fs: fsAlone })
-  const together = await contest(context, { ...onBothPaths(oursTogether), fs: fsTogether })
+  const together = await contest(context, { ...onBothPaths(oursTogether), fs: fsGrouped })
   printRates('Durable records of 256 B', 'a second', { 'one caller': alone, '64 callers': together })
   context.scorecard.compare('put + flushSync / writeSync + fdatasyncSync', alone.bytekeel, alone.fs, {
     atLeast: 1,
   })
   compareThreads(context, 'put + flushSync', alone)
-  context.scorecard.compare('64 callers: append / write + datasync', together.bytekeel, together.fs, {
-    atLeast: 8,
+  context.scorecard.compare('64 callers: append / grouped fs', together.bytekeel, together.fs, {
+    atLeast: 1.3,
   })
   compareThreads(context, '64 callers', together)
 }
@@ -70,13 +71,18 @@ function oursTogether(options: LogOptions): Contestant {
   }
 }
 
-async function fsTogether(folder: string): Promise<number> {
-  await using file = await open(join(folder, 'file'), 'a')
-  const rate = await sideBySide(CALLERS, 150 * CALLERS, async (): Promise<void> => {
-    await file.write(RECORD)
-    await file.datasync()
+/** All the records of a tick go in one synchronous write to the device. */
+async function fsGrouped(folder: string): Promise<number> {
+  const { O_APPEND, O_CREAT, O_DSYNC, O_WRONLY } = constants
+  await using file = await open(join(folder, 'file'), O_WRONLY | O_CREAT | O_APPEND | O_DSYNC)
+  const group: Buffer[] = []
+  let written: Promise<unknown> = Promise.resolve()
+  const writeGroup = (): Promise<unknown> => file.write(Buffer.concat(group.splice(0)))
+  const rate = await sideBySide(CALLERS, 1500 * CALLERS, (): Promise<unknown> => {
+    if (group.push(RECORD) === 1) written = Promise.all([written, setImmediate()]).then(writeGroup)
+    return written
   })
-  checkFile(folder, 150 * CALLERS)
+  checkFile(folder, 1500 * CALLERS)
   return rate
 }
 

@@ -70,7 +70,7 @@ export class Consumer {
         await pause
         continue
       }
-      // A spin would keep running handlers from their events.
+      // Lingering would keep running handlers from their events.
       let job = this.#receiver.now(this.#read, this.#running === 0)
       if (job === NOT_YET) job = await this.#nextJob()
       if (job === undefined) return

@@ -17,13 +17,18 @@ let sliceStartedAt = 0
  */
 export function resolveFairly<T>(value: T): Promise<T> {
   const turn = overdueTurn()
+  noteNoWait()
   return turn === undefined ? Promise.resolve(value) : later(turn, value)
 }
 
 /** The event loop's next turn, where the latest native call's clock says that it is overdue. */
 export function overdueTurn(): Promise<void> | undefined {
-  if (nextTurn === undefined) return void startSlice()
   return (sharedWords[TICK_WORD] - sliceStartedAt) >>> 0 >= SLICE_MS ? nextTurn : undefined
+}
+
+/** For a call that has gone on without the event loop. One that waits for it spares the cost of this. */
+export function noteNoWait(): void {
+  if (nextTurn === undefined) startSlice()
 }
 
 function startSlice(): void {

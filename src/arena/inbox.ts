@@ -9,7 +9,7 @@ import type { Endpoint } from './endpoint'
 
 type Call = typeof hot.receiveInto
 
-const { COUNT_WORD, DONE, LARGEST_WORD, MAX_SIZES, NEEDS_ROOM, SIZES_WORD, SPINNING } = native
+const { COUNT_WORD, DONE, LARGEST_WORD, MAX_SIZES, NEEDS_ROOM, SIZES_WORD, LINGERING } = native
 export const BATCH_BYTES: number = 256 * 2 ** 10
 
 /** Small messages are cut from a slab, as Node cuts small Buffers from its pool. */
@@ -43,7 +43,7 @@ export class Inbox {
     if (typeof first === 'number') return first
     const batch = [first]
     try {
-      this.#extend(batch, endpoint, manner & ~SPINNING, most)
+      this.#extend(batch, endpoint, manner & ~LINGERING, most)
     } catch {
       // These have been taken. Unless it has passed, the failure comes again with the next batch.
     }
@@ -72,7 +72,7 @@ export class Inbox {
       while (
         sharedWords[COUNT_WORD] === MAX_SIZES &&
         batch.length < most &&
-        this.#receive(hot.receiveInto, endpoint, manner & ~SPINNING, most - batch.length) === DONE
+        this.#receive(hot.receiveInto, endpoint, manner & ~LINGERING, most - batch.length) === DONE
       )
     } catch {
       // As in `batch`.
@@ -142,7 +142,7 @@ export class Inbox {
 function receiveAlone(call: Call, endpoint: Endpoint, manner: number, target: Buffer): number {
   sharedWords[COUNT_WORD] = 1
   sharedWords[LARGEST_WORD] = target.length
-  return call(endpoint.id, manner & ~SPINNING, target, 0)
+  return call(endpoint.id, manner & ~LINGERING, target, 0)
 }
 
 function newSlab(size: number, endpoint: Endpoint): Buffer {

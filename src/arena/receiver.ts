@@ -3,14 +3,14 @@
 import type { WaitOptions } from '../arguments'
 import { native } from '../native'
 import type { Endpoint } from './endpoint'
-import { resolveFairly } from './fair-turn'
+import { noteNoWait, resolveFairly } from './fair-turn'
 import type { Reader } from './readers'
 import type { Ticket, WaitingLine } from './waiting-line'
 
 /** In place of what a call would give: nothing is queued just now. */
 export const NOT_YET: unique symbol = Symbol('not yet')
 
-const { DONE, ENDED, SPINNING } = native
+const { DONE, ENDED, LINGERING } = native
 
 /** Each call gives undefined once the channel has ended. */
 export class Receiver {
@@ -29,12 +29,13 @@ export class Receiver {
     return outcome === NOT_YET ? this.later(read, options) : resolveFairly(outcome)
   }
 
-  now<T extends object>(read: Reader<T>, maySpin: boolean): T | undefined | typeof NOT_YET {
+  now<T extends object>(read: Reader<T>, mayLinger: boolean): T | undefined | typeof NOT_YET {
     this.#endpoint.checkOpen()
     if (!this.#line.isClear()) return NOT_YET
-    const outcome = read(maySpin ? this.#manner | SPINNING : this.#manner)
-    if (typeof outcome !== 'number') return outcome
-    return outcome === ENDED ? undefined : NOT_YET
+    const outcome = read(mayLinger ? this.#manner | LINGERING : this.#manner)
+    if (typeof outcome === 'number' && outcome !== ENDED) return NOT_YET
+    noteNoWait()
+    return typeof outcome === 'number' ? undefined : outcome
   }
 
   later<T extends object>(read: Reader<T>, options: WaitOptions, ticket?: Ticket): Promise<T | undefined> {

@@ -1,25 +1,46 @@
-// bytekeel with default options, read in each of the three ways.
+// bytekeel with default options, in each of its ways to send and to receive.
 
 import { type Channel, SharedArena } from 'bytekeel'
 
 import type { Consume, Producer, Sink, Source, Transport } from './transport'
 
+type Send = (channel: Channel, count: number, source: Source) => Promise<void>
+
+/** What the batching socket packs into one write. */
+const BATCH_BYTES = 128 * 2 ** 10
+
 let arenaCount = 0
 
-async function produce(): Promise<Producer> {
-  const address = `bk${process.pid}.${arenaCount++}`
-  const arena = SharedArena.create(address)
-  const channel = arena.channel('bench')
-  return {
-    address,
-    async send(count: number, source: Source): Promise<void> {
-      for (let index = 0; index < count; index++) await channel.send(source(index))
-    },
-    close: (): void => arena.close(),
+async function oneByOne(channel: Channel, count: number, source: Source): Promise<void> {
+  for (let index = 0; index < count; index++) await channel.send(source(index))
+}
+
+async function inBatches(channel: Channel, count: number, source: Source): Promise<void> {
+  for (let index = 0; index < count;) {
+    const batch: Buffer[] = []
+    for (let bytes = 0; bytes < BATCH_BYTES && batch.length < 1024 && index < count; index++) {
+      const message = source(index)
+      batch.push(message)
+      bytes += message.length
+    }
+    await channel.sendMany(batch)
   }
 }
 
-function readingBy(makeConsume: (arena: SharedArena, channel: Channel) => Consume): Transport {
+function readingBy(
+  makeConsume: (arena: SharedArena, channel: Channel) => Consume,
+  send: Send = oneByOne,
+): Transport {
+  const produce = async (): Promise<Producer> => {
+    const address = `bk${process.pid}.${arenaCount++}`
+    const arena = SharedArena.create(address)
+    const channel = arena.channel('bench')
+    return {
+      address,
+      send: (count: number, source: Source): Promise<void> => send(channel, count, source),
+      close: (): void => arena.close(),
+    }
+  }
   const consume = async (address: string): Promise<Consume> => {
     const arena = SharedArena.attach(address)
     return makeConsume(arena, arena.channel('bench'))
@@ -58,6 +79,30 @@ export const messages: Transport = readingBy((_arena: SharedArena, channel: Chan
     }
   }
 })
+
+export const batches: Transport = readingBy((_arena: SharedArena, channel: Channel): Consume => {
+  const iterator = channel.batches({ reuse: true })
+  return async (count: number, _size: number, sink: Sink): Promise<void> => {
+    while (count > 0) count -= drain((await iterator.next()).value as Buffer[], sink)
+  }
+}, inBatches)
+
+export const consumed: Transport = readingBy((_arena: SharedArena, channel: Channel): Consume => {
+  let handle: (message: Buffer) => void
+  void channel.consume((message: Buffer): void => handle(message))
+  return (count: number, _size: number, sink: Sink): Promise<void> =>
+    new Promise((resolve: () => void): void => {
+      handle = (message: Buffer): void => {
+        sink(message, message.length)
+        if (--count === 0) resolve()
+      }
+    })
+})
+
+function drain(batch: Buffer[], sink: Sink): number {
+  for (const message of batch) sink(message, message.length)
+  return batch.length
+}
 
 function lost(): never {
   throw new Error('a blob was lost')

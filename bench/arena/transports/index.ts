@@ -1,17 +1,23 @@
 // The transports, by the names that the tables show.
 
-import { copied, messages, viewed } from './arena'
+import { batches, consumed, copied, messages, viewed } from './arena'
 import { childSend } from './child-send'
-import { redis } from './redis'
+import { redisList } from './redis-list'
+import { redisStreams } from './redis-streams'
 import { socket } from './socket'
+import { zeromq } from './zeromq'
 
 export const TRANSPORTS = {
+  batches,
+  messages,
+  consume: consumed,
   resolveInto: copied,
   view: viewed,
-  messages,
-  'tuned socket': socket,
+  'batching socket': socket,
+  zeromq,
   'child.send': childSend,
-  Redis: redis,
+  'Redis list': redisList,
+  'Redis Streams': redisStreams,
 }
 
 export type TransportName = keyof typeof TRANSPORTS

@@ -1,4 +1,4 @@
-//! Short busy waits that learn whether they pay.
+//! Short waits that learn whether they pay.
 //!
 //! None yields the processor: on a shared core that would hand a whole time slice to a stranger.
 
@@ -17,6 +17,9 @@ const MOST_CREDIT_NS: u64 = 2_000_000;
 const SAVED_SLEEP_NS: u64 = 20_000;
 /// Each sleep earns a little, so that two who could answer each other at once find that out.
 const SLEEP_CREDIT_NS: u64 = 1_500;
+/// Two who share a core have to nap at the same time to gain anything, so they try more often.
+const ANSWER_CREDIT_NS: u64 = 10_000;
+const LONGEST_NAP_NS: u64 = 300_000;
 const MESSAGE_CREDIT_NS: u64 = 100;
 const BYTES_PER_CREDIT_NS: u64 = 4;
 
@@ -41,32 +44,48 @@ impl Spinner {
     }
 }
 
-/// The time that a receiver may spin away. It earns that by what it receives, so spinning stays in proportion to
-/// its work, and at low rates comes to a few microseconds a message.
+/// The time that a receiver may hold its thread for. It earns that by what it receives, so waiting stays in
+/// proportion to its work, and at low rates comes to a few microseconds a message.
 #[derive(Default)]
-pub(crate) struct Credit(AtomicU64);
+pub(crate) struct Credit {
+    ns: AtomicU64,
+    sent_at_last_nap: AtomicU64,
+}
 
 impl Credit {
     #[inline]
     pub fn earn(&self, messages: usize, bytes: u64) {
-        self.set(self.0.load(Relaxed) + MESSAGE_CREDIT_NS * messages as u64 + bytes / BYTES_PER_CREDIT_NS);
+        self.set(self.ns.load(Relaxed) + MESSAGE_CREDIT_NS * messages as u64 + bytes / BYTES_PER_CREDIT_NS);
     }
 
-    /// False where the credit ran out first.
-    pub fn spin_until(&self, spacing: Duration, is_done: impl FnMut() -> bool) -> bool {
-        let (credit_ns, started) = (self.0.load(Relaxed), Instant::now());
-        let budget_ns = if credit_ns >= LEAST_LONG_NS { credit_ns } else { BRIEF_NS };
-        let has_paid = spin_until(Duration::from_nanos(budget_ns), spacing, is_done);
+    /// `spin` gets its budget, and says whether it paid.
+    pub fn spend_on_spin(&self, spin: impl FnOnce(Duration) -> bool) -> bool {
+        let credit_ns = self.ns.load(Relaxed);
+        self.spend(if credit_ns >= LEAST_LONG_NS { credit_ns } else { BRIEF_NS }, SLEEP_CREDIT_NS, spin)
+    }
+
+    /// `sent` counts what this opener has sent. Where that has grown, it may be waiting for an answer.
+    pub fn spend_on_nap(&self, sent: u64, nap: impl FnOnce(Duration) -> bool) -> bool {
+        let has_asked = self.sent_at_last_nap.swap(sent, Relaxed) != sent;
+        let sleep_credit_ns = if has_asked { ANSWER_CREDIT_NS } else { SLEEP_CREDIT_NS };
+        match self.ns.load(Relaxed) {
+            credit_ns @ LEAST_LONG_NS.. => self.spend(credit_ns.min(LONGEST_NAP_NS), sleep_credit_ns, nap),
+            _ => self.spend(0, sleep_credit_ns, |_| false),
+        }
+    }
+
+    fn spend(&self, budget_ns: u64, sleep_credit_ns: u64, wait: impl FnOnce(Duration) -> bool) -> bool {
+        let started = Instant::now();
+        let has_paid = wait(Duration::from_nanos(budget_ns));
         let spent_ns = (started.elapsed().as_nanos() as u64).min(budget_ns).saturating_sub(BRIEF_NS);
-        self.set(
-            (credit_ns + if has_paid { SAVED_SLEEP_NS } else { SLEEP_CREDIT_NS }).saturating_sub(spent_ns),
-        );
+        let earned_ns = if has_paid { SAVED_SLEEP_NS } else { sleep_credit_ns };
+        self.set((self.ns.load(Relaxed) + earned_ns).saturating_sub(spent_ns));
         has_paid
     }
 
     #[inline]
     fn set(&self, credit_ns: u64) {
-        self.0.store(credit_ns.min(MOST_CREDIT_NS), Relaxed);
+        self.ns.store(credit_ns.min(MOST_CREDIT_NS), Relaxed);
     }
 }
 

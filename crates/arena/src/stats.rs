@@ -115,6 +115,10 @@ pub(crate) struct Counters {
 }
 
 impl Counters {
+    pub fn appends(&self) -> u64 {
+        self.appends.load(Relaxed)
+    }
+
     #[inline]
     pub fn count_appends(&self, count: usize, bytes: u64) {
         self.appends.fetch_add(count as u64, Relaxed);

@@ -19,7 +19,7 @@ use crate::protocol::queue::Refusal;
 use crate::sys::Mapping;
 
 /// Together with the spacing of patrols, this bounds how long a death goes unnoticed.
-const LOOK_INTERVAL: Duration = Duration::from_millis(400);
+const LOOK_INTERVAL: Duration = Duration::from_millis(650);
 /// A message wakes one receiver. If that one is busy and has not come for it after this, the next is woken.
 const PASS_ON_AFTER: Duration = Duration::from_millis(4);
 const DORMANT_SLEEP: Duration = Duration::from_secs(3600);

@@ -26,9 +26,9 @@ pub const EXPIRED: i32 = -3;
 #[napi]
 pub const WITH_SENDERS: u32 = 1;
 
-/// A bit of a receive's manner: where nothing is queued, it spins briefly.
+/// A bit of a receive's manner: where nothing is queued, it waits briefly on this thread.
 #[napi]
-pub const SPINNING: u32 = 2;
+pub const LINGERING: u32 = 2;
 
 /// The message is released.
 #[napi]
@@ -104,11 +104,11 @@ fn receive(
 ) -> Outcome<Id> {
     realm.tick_out();
     let Some(open) = realm.channels.get(&channel) else { return Ok(ENDED.into()) };
-    let (ending, mut may_spin) = ((manner as u32 & WITH_SENDERS) as usize, manner as u32 & SPINNING != 0);
+    let (ending, mut may_linger) = ((manner as u32 & WITH_SENDERS) as usize, manner as u32 & LINGERING != 0);
     loop {
         let status = match attempt(&open.channel, ENDINGS[ending], &mut realm.words) {
             Ok(Received::Some(())) => DONE,
-            Ok(Received::Nothing) if std::mem::take(&mut may_spin) && open.channel.spin_for_message() => {
+            Ok(Received::Nothing) if std::mem::take(&mut may_linger) && open.channel.linger_for_message() => {
                 continue;
             }
             Ok(Received::Nothing) => return Ok(bells(open)[ending]),

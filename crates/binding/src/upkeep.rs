@@ -97,7 +97,8 @@ impl Realm {
     pub fn leave_arenas(&mut self) {
         self.channels.clear();
         for Warning { code, message } in self.arenas.values().filter_map(OpenArena::leave) {
-            let _ = writeln!(std::io::stderr(), "(node:{}) [{code}] Warning: {message}", std::process::id());
+            let line = format!("(node:{}) [{code}] Warning: {message}\n", std::process::id());
+            let _ = std::io::stderr().write_all(line.as_bytes());
         }
     }
 

@@ -1,6 +1,7 @@
 //! A queue of messages that lives in an arena. This file has what its senders, receivers and consumers share.
 
 mod consuming;
+mod lingering;
 mod receiving;
 mod sending;
 

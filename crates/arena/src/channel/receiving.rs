@@ -14,7 +14,6 @@ use crate::protocol::age::Audience;
 use crate::protocol::queue::{Front, Lack};
 use crate::protocol::seats::{Return, Role, Seat};
 
-const SPACING: Duration = Duration::from_nanos(500);
 /// The most messages that one move of the head takes.
 const RUN_MESSAGES: usize = 256;
 /// Each copy starts at a multiple of this, so that any typed array can be laid over it.
@@ -143,11 +142,6 @@ impl Channel {
         self.mapped.record(Record::Unreported).swap(0, AcqRel)
     }
 
-    /// Spins for a message, for a few microseconds unless they have been coming fast. True where one may be there.
-    pub fn spin_for_message(&self) -> bool {
-        self.receiver_credit.spin_until(SPACING, || self.queue().has_news())
-    }
-
     /// The next handle, if there is one. [`Error::Ended`] once the channel has ended and is drained.
     #[inline]
     pub fn try_receive(&self) -> Result<Option<Handle>> {
@@ -158,11 +152,11 @@ impl Channel {
         }
     }
 
-    /// Like [`try_receive`](Self::try_receive), after [`spin_for_message`](Self::spin_for_message) if need be.
+    /// Like [`try_receive`](Self::try_receive), after [`linger_for_message`](Self::linger_for_message) if need be.
     #[inline]
     pub fn receive_soon(&self) -> Result<Option<Handle>> {
         match self.try_receive() {
-            Ok(None) if self.spin_for_message() => self.try_receive(),
+            Ok(None) if self.linger_for_message() => self.try_receive(),
             outcome => outcome,
         }
     }

@@ -81,7 +81,8 @@ impl Channel {
         if vouch() {
             chunk.renew(handle, now);
         }
-        self.queue().push(&[*handle], vouch).map_err(|(_, refusal)| self.explain(refusal))
+        self.ending_naps(|| self.queue().push(&[*handle], vouch))
+            .map_err(|(_, refusal)| self.explain(refusal))
     }
 
     /// Fails where the blob is not there, telling one that has gone from one that never was.
@@ -161,7 +162,8 @@ impl Channel {
         now: Moment,
         sent: &mut usize,
     ) -> Result<bool> {
-        let pushed = self.queue().push(handles, || chunk.age().vouch(now.monotonic_ms, Audience::Channels));
+        let vouch = || chunk.age().vouch(now.monotonic_ms, Audience::Channels);
+        let pushed = self.ending_naps(|| self.queue().push(handles, vouch));
         let (queued, refused) = handles.split_at(pushed.err().map_or(handles.len(), |(count, _)| count));
         self.pool()
             .counters

@@ -15,6 +15,10 @@ use crate::protocol::seats::{MAX_SEATS, Owner, Role};
 use crate::store::{self, Object};
 use crate::sys::{self, Mapping};
 
+/// 1 where a receiver may be napping on it.
+pub(crate) const NAP_WORD: usize = 336;
+/// One more than the core of the last sender that woke a receiver.
+pub(crate) const WAKERS_CORE: usize = 340;
 const MAGIC_AT: usize = 344;
 const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;

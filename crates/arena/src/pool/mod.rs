@@ -31,7 +31,7 @@ use crate::store::Store;
 use crate::sys::Mapping;
 
 use cache::Cache;
-pub(crate) use channel_object::{MappedChannel, Record, format_channel, is_channel};
+pub(crate) use channel_object::{MappedChannel, NAP_WORD, Record, WAKERS_CORE, format_channel, is_channel};
 use channels::ChannelCache;
 pub(crate) use channels::name_hash;
 pub(crate) use placement::Placed;

@@ -12,7 +12,7 @@ use crate::protocol::seats::{Owner, Role, Seat};
 use crate::stats::ChannelStats;
 
 /// However many openers ask, a channel is patrolled no more often than this.
-const PATROL_INTERVAL_MS: u64 = 200;
+const PATROL_INTERVAL_MS: u64 = 100;
 
 type Taken = Vec<(Seat, Owner)>;
 

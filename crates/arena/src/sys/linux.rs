@@ -110,6 +110,12 @@ pub fn wake_all(word: &AtomicU32) -> bool {
     unsafe { libc::syscall(libc::SYS_futex, word.as_ptr(), libc::FUTEX_WAKE, i32::MAX) > 0 }
 }
 
+/// The core that this thread runs on just now.
+pub fn current_core() -> Option<u32> {
+    // SAFETY: it takes no arguments, and has no effect.
+    u32::try_from(unsafe { libc::sched_getcpu() }).ok()
+}
+
 /// Processes in different time namespaces must still agree on the age of a blob.
 pub fn monotonic_offset_ns() -> i64 {
     let parse = |offsets: String| {

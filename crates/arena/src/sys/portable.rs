@@ -111,6 +111,11 @@ pub fn wake_all(_word: &AtomicU32) -> bool {
     false
 }
 
+/// The system does not say.
+pub fn current_core() -> Option<u32> {
+    None
+}
+
 /// There are no time namespaces.
 pub fn monotonic_offset_ns() -> i64 {
     0

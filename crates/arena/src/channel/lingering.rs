@@ -1,0 +1,63 @@
+//! A receiver's brief wait on its own thread, before it hands the waiting to another.
+//!
+//! It spins, unless the sender shares its core and so could not run meanwhile. Then it naps, on a word of the
+//! channel's. All of this only saves time: a nap that nobody ends is as short as a vain spin.
+
+use std::sync::atomic::AtomicU32;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::time::Duration;
+
+use super::Channel;
+use crate::pool::{NAP_WORD, WAKERS_CORE};
+use crate::protocol::memory::Memory;
+use crate::spin::spin_until;
+use crate::sys;
+
+const SPACING: Duration = Duration::from_nanos(500);
+
+impl Channel {
+    /// Waits for a message, for a few microseconds unless they have been coming fast. True where one may be there.
+    pub fn linger_for_message(&self) -> bool {
+        let has_news = || self.queue().has_news();
+        if sys::current_core().is_none_or(|core| self.hint(WAKERS_CORE).load(Relaxed) != core + 1) {
+            return self.receiver_credit.spend_on_spin(|budget| spin_until(budget, SPACING, has_news));
+        }
+        self.receiver_credit.spend_on_nap(self.pool().counters.appends(), |budget| {
+            self.hint(NAP_WORD).store(1, SeqCst);
+            if !has_news() {
+                self.queue().memory().sleep(NAP_WORD, 1, budget);
+            }
+            has_news()
+        })
+    }
+
+    /// For a sender: runs its push, which ends in a fence, and then ends any nap.
+    #[inline]
+    pub(super) fn ending_naps<T>(&self, push: impl FnOnce() -> T) -> T {
+        if !self.queue().receivers().is_empty() {
+            self.note_core();
+        }
+        let pushed = push();
+        if self.hint(NAP_WORD).load(Relaxed) != 0 {
+            self.end_naps();
+        }
+        pushed
+    }
+
+    #[cold]
+    fn end_naps(&self) {
+        self.note_core();
+        self.hint(NAP_WORD).store(0, Relaxed);
+        self.queue().memory().wake(NAP_WORD);
+    }
+
+    #[cold]
+    fn note_core(&self) {
+        self.hint(WAKERS_CORE).store(sys::current_core().map_or(0, |core| core + 1), Relaxed);
+    }
+
+    #[inline]
+    fn hint(&self, offset: usize) -> &AtomicU32 {
+        self.queue().memory().u32_at(offset)
+    }
+}
