@@ -126,10 +126,16 @@ export class Inbox {
 
   /** Returns their bytes. */
   #cutAll(batch: Buffer[]): number {
-    const start = this.#used
-    const end = SIZES_WORD + sharedWords[COUNT_WORD]
-    for (let word = SIZES_WORD; word < end; word++) batch.push(this.#cut(sharedWords[word]))
-    return this.#used - start
+    const [memory, start, first, count] = [this.#memory, this.#used, batch.length, sharedWords[COUNT_WORD]]
+    let used = start
+    batch.length = first + count
+    for (let index = 0; index < count; index++) {
+      const size = sharedWords[SIZES_WORD + index]
+      batch[first + index] = new BufferOver(memory, used, size)
+      used = (used + size + 7) & ~7
+    }
+    this.#used = used
+    return used - start
   }
 
   #cut(size: number): Buffer {

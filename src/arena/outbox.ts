@@ -6,8 +6,8 @@ import { hot, native, sharedWords } from '../native'
 
 const { COUNT_WORD, DONE, MAX_SIZES, SIZES_WORD } = native
 /** Above this, a second copy costs more than a native call of its own. */
-const LARGEST_PACKED = 2048
-const PACKING_BYTES = 32 * 2 ** 10
+const LARGEST_PACKED = Number(process.env.K_PACK ?? 2048)
+const PACKING_BYTES = Number(process.env.K_PB ?? 32) * 2 ** 10
 
 let packing: Uint8Array | undefined
 
@@ -36,9 +36,9 @@ export class Outbox {
   /** Checks them all, so that a wrong one changes nothing. */
   load(messages: unknown): void {
     if (!Array.isArray(messages)) throw invalidType('messages', 'an array', messages)
-    const loaded = this.#messages
-    for (let index = 0; index < messages.length; index++)
-      loaded.push(toBytes(messages[index], 'each message'))
+    const loaded: unknown[] = [...messages]
+    for (let index = 0; index < loaded.length; index++) loaded[index] = toBytes(loaded[index], 'each message')
+    this.#messages = loaded as Uint8Array[]
   }
 
   replaceUnsent(copies: Uint8Array[]): void {

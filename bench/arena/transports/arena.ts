@@ -16,13 +16,11 @@ async function oneByOne(channel: Channel, count: number, source: Source): Promis
 }
 
 async function inBatches(channel: Channel, count: number, source: Source): Promise<void> {
-  for (let index = 0; index < count;) {
-    const batch: Buffer[] = []
-    for (let bytes = 0; bytes < BATCH_BYTES && batch.length < 1024 && index < count; index++) {
-      const message = source(index)
-      batch.push(message)
-      bytes += message.length
-    }
+  const batch: Buffer[] = []
+  const most = Math.min(1024, Math.ceil(BATCH_BYTES / source(0).length))
+  for (let first = 0; first < count; first += most) {
+    batch.length = Math.min(most, count - first)
+    for (let index = 0; index < batch.length; index++) batch[index] = source(first + index)
     await channel.sendMany(batch)
   }
 }
