@@ -3,6 +3,7 @@
 import assert from 'node:assert/strict'
 import type { ChildProcess } from 'node:child_process'
 import { once } from 'node:events'
+import { readdirSync } from 'node:fs'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 import { SharedArena } from 'bytekeel'
@@ -31,7 +32,7 @@ const WAYS: Way[] = ['channel', 'child.send']
 const JOB = messageOf(64, 0)
 const WORKERS = 32
 /** V8 tidies up for about this long after a start. */
-const SETTLING_MS = 12_000
+const SETTLING_MS = 20_000
 
 export async function lowRates({ scorecard, rounds }: Context): Promise<void> {
   using arena = SharedArena.create(`bk${process.pid}w`)
@@ -41,6 +42,7 @@ export async function lowRates({ scorecard, rounds }: Context): Promise<void> {
   }))
 
   await withPools(arena, WORKERS, async (pools: Record<Way, Pool>): Promise<void> => {
+    for (const way of WAYS) await costOf(pools[way], 320, (): Promise<void> => trickle(pools[way], 320))
     await sleep(SETTLING_MS)
     for (const way of inTurns(rounds)) {
       const { cpuMs, elapsedMs } = await costOf(pools[way], 0, (): Promise<void> => sleep(4000))
@@ -77,6 +79,7 @@ export async function lowRates({ scorecard, rounds }: Context): Promise<void> {
     },
   )
 
+  if (process.platform !== 'linux') return
   const threads = [await threadsWith(arena, 1), await threadsWith(arena, 1000)]
   printTable('Threads of a waiting process', [['1 channel', '1,000 channels'], threads.map(String)])
 }
@@ -150,7 +153,7 @@ async function usageOf(worker: ChildProcess): Promise<Usage> {
 
 async function threadsWith(arena: SharedArena, channels: number): Promise<number> {
   const worker = await startWorker(arena, channels)
-  const { threads } = await usageOf(worker)
+  const threads = readdirSync(`/proc/${worker.pid}/task`).length
   await stopChild(worker)
   return threads
 }

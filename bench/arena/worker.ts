@@ -1,6 +1,5 @@
 // A worker that does nothing with its jobs, and tells its parent what that has cost.
 
-import { readdirSync } from 'node:fs'
 import { type EventLoopUtilization, performance } from 'node:perf_hooks'
 
 import { SharedArena } from 'bytekeel'
@@ -9,7 +8,6 @@ export interface Usage {
   jobs: number
   cpuMs: number
   eventLoop: EventLoopUtilization
-  threads: number
 }
 
 let jobs = 0
@@ -20,8 +18,7 @@ function countJob(): void {
 
 function usage(): Usage {
   const { user, system } = process.cpuUsage()
-  const threads = process.platform === 'linux' ? readdirSync('/proc/self/task').length : 0
-  return { jobs, cpuMs: (user + system) / 1e3, eventLoop: performance.eventLoopUtilization(), threads }
+  return { jobs, cpuMs: (user + system) / 1e3, eventLoop: performance.eventLoopUtilization() }
 }
 
 const [name, channels] = process.argv.slice(2)
@@ -29,8 +26,9 @@ for (let index = 0, arena: SharedArena | undefined; index < Number(channels); in
   arena ??= SharedArena.attach(name)
   void arena.channel(`jobs${index}`, { capacity: index === 0 ? 4096 : 16 }).consume(countJob)
 }
-process.on('message', (message: unknown): void =>
-  message === 'usage' ? void process.send?.(usage()) : countJob(),
-)
+process.on('message', (message: unknown): void => {
+  if (message === 'usage') process.send?.(usage())
+  else countJob()
+})
 process.on('disconnect', (): never => process.exit())
 process.send?.('started')

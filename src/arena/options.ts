@@ -15,7 +15,7 @@ import { native } from '../native'
 /** Each opener's own. */
 export interface AttachOptions {
   /**
-   * How often this process sweeps; 0 leaves it to cleanup(). Default 100, stretched to 1000 while nothing is due.
+   * How often this process sweeps; 0 leaves it to cleanup(). Default 100, stretched to 2000 while nothing is due.
    * Never holds the event loop.
    */
   cleanupIntervalMs?: number

@@ -5,9 +5,10 @@ import { BytekeelError, invalidType } from '../errors'
 import { hot, native, sharedWords } from '../native'
 
 const { COUNT_WORD, DONE, MAX_SIZES, SIZES_WORD } = native
-/** Above this, a second copy costs more than a native call of its own. */
-const LARGEST_PACKED = Number(process.env.K_PACK ?? 2048)
-const PACKING_BYTES = Number(process.env.K_PB ?? 32) * 2 ** 10
+/** Above this, a second copy costs more than a claim and a native call of its own. */
+const LARGEST_PACKED = 8 * 2 ** 10
+/** With their headers, messages of a few hundred bytes or more then make one run in the arena. */
+const PACKING_BYTES = 28 * 2 ** 10
 
 let packing: Uint8Array | undefined
 

@@ -6,7 +6,7 @@ import { DEFAULT_CLEANUP_INTERVAL_MS } from './options'
 import { warn } from './warnings'
 
 /** Waking is most of what an idle worker costs. */
-const LONGEST_DEFAULT_INTERVAL_MS = 1000
+const LONGEST_DEFAULT_INTERVAL_MS = 2000
 
 export class Sweeper {
   readonly #opener: WeakRef<Opener>

@@ -61,25 +61,31 @@ impl Credit {
     /// `spin` gets its budget, and says whether it paid.
     pub fn spend_on_spin(&self, spin: impl FnOnce(Duration) -> bool) -> bool {
         let credit_ns = self.ns.load(Relaxed);
-        self.spend(if credit_ns >= LEAST_LONG_NS { credit_ns } else { BRIEF_NS }, SLEEP_CREDIT_NS, spin)
+        let budget_ns = if credit_ns >= LEAST_LONG_NS { credit_ns } else { BRIEF_NS };
+        self.spend(budget_ns, [SLEEP_CREDIT_NS, SAVED_SLEEP_NS], spin)
     }
 
     /// `sent` counts what this opener has sent. Where that has grown, it may be waiting for an answer.
     pub fn spend_on_nap(&self, sent: u64, nap: impl FnOnce(Duration) -> bool) -> bool {
         let has_asked = self.sent_at_last_nap.swap(sent, Relaxed) != sent;
-        let sleep_credit_ns = if has_asked { ANSWER_CREDIT_NS } else { SLEEP_CREDIT_NS };
+        // On one core, both sides' sleeps come out of the same time.
+        let earnings_ns = if has_asked {
+            [ANSWER_CREDIT_NS, 2 * SAVED_SLEEP_NS]
+        } else {
+            [SLEEP_CREDIT_NS, SAVED_SLEEP_NS]
+        };
         match self.ns.load(Relaxed) {
-            credit_ns @ LEAST_LONG_NS.. => self.spend(credit_ns.min(LONGEST_NAP_NS), sleep_credit_ns, nap),
-            _ => self.spend(0, sleep_credit_ns, |_| false),
+            credit_ns @ LEAST_LONG_NS.. => self.spend(credit_ns.min(LONGEST_NAP_NS), earnings_ns, nap),
+            _ => self.spend(0, earnings_ns, |_| false),
         }
     }
 
-    fn spend(&self, budget_ns: u64, sleep_credit_ns: u64, wait: impl FnOnce(Duration) -> bool) -> bool {
+    /// The earnings are for a wait that was in vain, and for one that paid.
+    fn spend(&self, budget_ns: u64, earnings_ns: [u64; 2], wait: impl FnOnce(Duration) -> bool) -> bool {
         let started = Instant::now();
         let has_paid = wait(Duration::from_nanos(budget_ns));
         let spent_ns = (started.elapsed().as_nanos() as u64).min(budget_ns).saturating_sub(BRIEF_NS);
-        let earned_ns = if has_paid { SAVED_SLEEP_NS } else { sleep_credit_ns };
-        self.set((self.ns.load(Relaxed) + earned_ns).saturating_sub(spent_ns));
+        self.set((self.ns.load(Relaxed) + earnings_ns[usize::from(has_paid)]).saturating_sub(spent_ns));
         has_paid
     }
 

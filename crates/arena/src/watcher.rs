@@ -156,7 +156,8 @@ impl Shared {
                 return;
             }
             let wants_room = orders.watches.values().any(|(goal, _)| goal.channel().is_none());
-            let is_look = now >= last_look + if wants_room { RECHECK_INTERVAL } else { LOOK_INTERVAL };
+            // A thread that is awake anyway looks early, and so need not wake for that alone.
+            let is_look = now >= last_look + if wants_room { RECHECK_INTERVAL } else { LOOK_INTERVAL / 4 };
             if is_look {
                 last_look = now;
                 orders.is_dormant = orders.watches.is_empty() && woken_for.is_empty();

@@ -11,6 +11,7 @@ use crate::handle::Handle;
 use crate::pool::{Mapped, MappedChannel, Pool, Record};
 use crate::protocol::Moment;
 use crate::protocol::age::Audience;
+use crate::protocol::chunk::{Lookahead, payload_at};
 use crate::protocol::queue::{Front, Lack};
 use crate::protocol::seats::{Return, Role, Seat};
 
@@ -298,7 +299,9 @@ impl Channel {
         if !self.queue().advance(&front, count) {
             return;
         }
+        let mut lookahead = Lookahead::over(payload_at(first.offset), payload_at(run[count - 1].offset));
         for handle in &run[..count] {
+            lookahead.pass(chunk.memory(), payload_at(handle.offset));
             let target = &mut inbox.bytes[filled.bytes..][..handle.size as usize];
             let is_read = if is_private {
                 chunk.read_private(handle, target)

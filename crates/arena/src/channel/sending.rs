@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::pool::{Mapped, Placed};
 use crate::protocol::age::Audience;
+use crate::protocol::chunk::Lookahead;
 use crate::protocol::queue::Refusal;
 use crate::protocol::seats::Role;
 use crate::protocol::{Moment, blob};
@@ -20,8 +21,8 @@ const LONGEST_PAUSE: Duration = Duration::from_millis(2);
 const SPACING: Duration = Duration::from_micros(8);
 /// What a message costs a receiver apart from its payload, as the bytes that it could copy meanwhile.
 const MESSAGE_COST_BYTES: usize = 2048;
-/// A run shares one claim and one move of the tail. Four fill the smallest chunk.
-const RUN_BYTES: usize = (16 << 10) - 16;
+/// A run shares one claim and one move of the tail. Two fill the smallest chunk.
+const RUN_BYTES: usize = (32 << 10) - 32;
 const RUN_MESSAGES: usize = 128;
 
 impl Channel {
@@ -143,9 +144,11 @@ impl Channel {
             placed => placed?,
         };
         let mut handles = [Handle::from_words([0; 6]); RUN_MESSAGES];
+        let mut lookahead = Lookahead::over(claim.payload_at(), claim.payload_at() + size as usize);
         chunk.count_entries(run.len() as u32);
         for (handle, &size) in handles.iter_mut().zip(run) {
             let (own, (data, rest)) = (claim.split_off(size), bytes.split_at(size as usize));
+            lookahead.pass(chunk.memory(), own.payload_at());
             self.arena.copier().write(chunk.memory(), own.payload_at(), data);
             (*handle, bytes) = (chunk.write_header(own, 1), rest);
         }

@@ -152,7 +152,7 @@ unsafe fn copy(source: *const u8, target: *mut u8, length: usize) {
     // SAFETY: the caller's promise.
     unsafe {
         if length < Mapping::UNCACHEABLE_BYTES {
-            ptr::copy(source, target, length)
+            cpu::copy(source, target, length)
         } else {
             cpu::copy_streaming(source, target, length)
         }
