@@ -1,15 +1,18 @@
-//! The arena's control object and chunks, which are files on Linux alone; and handles.
+//! The arena's control object, channels and chunks, which are files on Linux alone; and handles.
 
 use std::fs;
 use std::num::NonZeroU16;
 
-use bytekeel_arena::{Arena, Handle, Options, Result};
+use bytekeel_arena::{Arena, Channel, Ending, Handle, Inbox, Options, Received, Result, Verdict};
 
 use crate::edit::{Edit, edits_in};
 
 const CHUNK_BYTES: u32 = 64 << 10;
 const TABLE_AT: usize = 8320;
-const FIRST_CHANNEL_AT: usize = 12 << 10;
+const DIRECTORY_AT: usize = 128;
+const CELLS_AT: usize = 640;
+/// Four cells, and then three seats.
+const CELLS_AND_SEATS_BYTES: usize = 7 * 64;
 
 /// Removes an arena's files, whatever they have come to hold.
 struct Leftovers(String);
@@ -32,7 +35,9 @@ pub fn arena(input: &[u8]) {
                 let _ = (channel.try_send(&vec![1; size]), channel.len());
                 let _ = channel.try_receive().map(|handle| handle.map(|handle| take(&arena, &handle)));
             }
+            receive_every_way(&channel);
         }
+        let _ = arena.remove_channel("one");
         let _ = arena.reserve(1000, NonZeroU16::MAX).and_then(|room| room.commit(10));
         let _ = (arena.cleanup(), arena.stats(), arena.chunks());
     }
@@ -67,7 +72,7 @@ fn small() -> Options {
     }
 }
 
-/// Two chunks, and a channel that has gone round once.
+/// Two chunks, and a channel that has gone round once and has a returned message.
 fn fill(arena: &Arena) -> Result<Vec<Handle>> {
     let channel = arena.channel("one", 4)?;
     let handles = [0, 8, 100, 40_000, 40_000].map(|size| arena.append(&vec![0; size]));
@@ -75,8 +80,21 @@ fn fill(arena: &Arena) -> Result<Vec<Handle>> {
     handles
         .iter()
         .try_for_each(|handle| channel.try_send_handle(handle).and(channel.try_receive()).map(drop))?;
-    handles[..2].iter().try_for_each(|handle| channel.try_send_handle(handle))?;
+    handles[..3].iter().try_for_each(|handle| channel.try_send_handle(handle))?;
+    channel.take(&mut [], Ending::WithChannel)?;
     Ok(handles)
+}
+
+fn receive_every_way(channel: &Channel) {
+    let (mut bytes, mut sizes) = (vec![0; 50_000], [0; 3]);
+    for verdict in [Verdict::Failed, Verdict::Finished] {
+        let _ = (channel.try_send_many(&[2; 30], &[10; 3], false, &mut 0), channel.take_expired_count());
+        if let Ok(Received::Some(delivery)) = channel.take(&mut bytes, Ending::WithSenders) {
+            channel.settle(delivery.receipt, verdict);
+        }
+        let mut inbox = Inbox { bytes: &mut bytes, sizes: &mut sizes, largest: usize::MAX };
+        let _ = (channel.receive_into(&mut inbox, Ending::WithSenders), channel.stats());
+    }
 }
 
 fn take(arena: &Arena, handle: &Handle) -> Result<[bool; 3]> {
@@ -87,10 +105,11 @@ fn take(arena: &Arena, handle: &Handle) -> Result<[bool; 3]> {
 /// Most of each object is unused, so an edit goes to one of the stretches that mean something.
 fn spoil(name: &str, edit: Edit) {
     let (object, start, len) = match edit.part % 8 {
-        0 | 1 => ("ctrl", 0, 144),
-        2 => ("ctrl", TABLE_AT, 40),
-        3 => ("ctrl", FIRST_CHANNEL_AT, 264),
-        4 => ("ctrl", FIRST_CHANNEL_AT + 640, 256),
+        0 => ("ctrl", 0, DIRECTORY_AT + 16),
+        1 => ("chan_0", 256, 136),
+        2 => ("ctrl", TABLE_AT, 264),
+        3 => ("chan_0", 0, 136),
+        4 => ("chan_0", CELLS_AT, CELLS_AND_SEATS_BYTES),
         5 | 6 => ("data_0", 0, 128),
         _ => ("data_1", 0, 80),
     };

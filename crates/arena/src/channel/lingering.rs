@@ -14,13 +14,20 @@ use crate::spin::spin_until;
 use crate::sys;
 
 const SPACING: Duration = Duration::from_nanos(500);
+/// A receiver that follows a stream of batches closely takes each cache line just as the sender wants it again.
+const SPACING_IN_STREAM: Duration = Duration::from_micros(16);
 
 impl Channel {
     /// Waits for a message, for a few microseconds unless they have been coming fast. True where one may be there.
     pub fn linger_for_message(&self) -> bool {
         let has_news = || self.queue().has_news();
         if sys::current_core().is_none_or(|core| self.hint(WAKERS_CORE).load(Relaxed) != core + 1) {
-            return self.receiver_credit.spend_on_spin(|budget| spin_until(budget, SPACING, has_news));
+            let is_stream = self.has_had_several.swap(false, Relaxed);
+            return self.receiver_credit.spend_on_spin(|budget| {
+                let spacing =
+                    if is_stream && budget > SPACING_IN_STREAM { SPACING_IN_STREAM } else { SPACING };
+                spin_until(budget, spacing, has_news)
+            });
         }
         self.receiver_credit.spend_on_nap(self.pool().counters.appends(), |budget| {
             self.hint(NAP_WORD).store(1, SeqCst);

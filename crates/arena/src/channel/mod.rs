@@ -5,6 +5,7 @@ mod lingering;
 mod receiving;
 mod sending;
 
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
@@ -41,13 +42,25 @@ pub struct Channel {
     holdings: Mutex<Holdings>,
     sender_spin: Spinner,
     receiver_credit: Credit,
+    /// Whether a receive has taken more than one message since the last spin.
+    has_had_several: AtomicBool,
     arena: Arena,
 }
 
 impl Channel {
     pub(crate) fn new(arena: Arena, mapped: Arc<MappedChannel>) -> Self {
         let (sender_seat, receiver_seat, holdings, sender_spin, receiver_credit) = Default::default();
-        Self { mapped, sender_seat, receiver_seat, holdings, sender_spin, receiver_credit, arena }
+        let has_had_several = false.into();
+        Self {
+            mapped,
+            sender_seat,
+            receiver_seat,
+            holdings,
+            sender_spin,
+            receiver_credit,
+            has_had_several,
+            arena,
+        }
     }
 
     /// For every process: later sends fail, and receivers drain the queue and then finish.

@@ -2,7 +2,7 @@
 //!
 //! All that can fail comes before the head moves, so a receive that fails leaves its message in the queue.
 
-use std::sync::atomic::Ordering::AcqRel;
+use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::Duration;
 
 use super::{Channel, wait};
@@ -11,7 +11,6 @@ use crate::handle::Handle;
 use crate::pool::{Mapped, MappedChannel, Pool, Record};
 use crate::protocol::Moment;
 use crate::protocol::age::Audience;
-use crate::protocol::chunk::{Lookahead, payload_at};
 use crate::protocol::queue::{Front, Lack};
 use crate::protocol::seats::{Return, Role, Seat};
 
@@ -240,6 +239,9 @@ impl Channel {
         let bytes = sizes.iter().map(|&size| u64::from(size)).sum();
         self.pool().counters.count_reads(sizes.len(), bytes);
         self.receiver_credit.earn(sizes.len(), bytes);
+        if sizes.len() > 1 {
+            self.has_had_several.store(true, Relaxed);
+        }
     }
 
     fn lack<T>(&self, ending: Ending) -> Received<T> {
@@ -299,9 +301,7 @@ impl Channel {
         if !self.queue().advance(&front, count) {
             return;
         }
-        let mut lookahead = Lookahead::over(payload_at(first.offset), payload_at(run[count - 1].offset));
         for handle in &run[..count] {
-            lookahead.pass(chunk.memory(), payload_at(handle.offset));
             let target = &mut inbox.bytes[filled.bytes..][..handle.size as usize];
             let is_read = if is_private {
                 chunk.read_private(handle, target)

@@ -8,7 +8,6 @@ use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::pool::{Mapped, Placed};
 use crate::protocol::age::Audience;
-use crate::protocol::chunk::Lookahead;
 use crate::protocol::queue::Refusal;
 use crate::protocol::seats::Role;
 use crate::protocol::{Moment, blob};
@@ -144,11 +143,9 @@ impl Channel {
             placed => placed?,
         };
         let mut handles = [Handle::from_words([0; 6]); RUN_MESSAGES];
-        let mut lookahead = Lookahead::over(claim.payload_at(), claim.payload_at() + size as usize);
         chunk.count_entries(run.len() as u32);
         for (handle, &size) in handles.iter_mut().zip(run) {
             let (own, (data, rest)) = (claim.split_off(size), bytes.split_at(size as usize));
-            lookahead.pass(chunk.memory(), own.payload_at());
             self.arena.copier().write(chunk.memory(), own.payload_at(), data);
             (*handle, bytes) = (chunk.write_header(own, 1), rest);
         }

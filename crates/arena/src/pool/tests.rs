@@ -19,7 +19,7 @@ fn openers(test: &str) -> (Arena, Arena) {
 
 fn begin_forming(pool: &Pool, capacity: u32, limit: Limit) -> Entry {
     let id = pool.control.take_chunk_id();
-    assert!(pool.store.create_chunk(id, object_bytes(capacity), 0o600).unwrap());
+    assert!(pool.store.create(Part::Chunk(id), object_bytes(capacity), 0o600).unwrap());
     pool.control.table().admit(id, capacity, limit).unwrap()
 }
 
@@ -37,7 +37,7 @@ fn a_chunk_left_forming_is_finished_and_used() {
 #[test]
 fn a_chunk_left_forming_past_the_limit_is_removed() {
     let (dead, survivor) = openers("b");
-    let entry = begin_forming(dead.pool(), 4 * CHUNK, Limit { chunk_size: CHUNK, max_chunks: 9 });
+    let entry = begin_forming(dead.pool(), 4 * CHUNK, Limit::new(CHUNK, 9));
     survivor.append(b"x").unwrap();
     assert!(!is_linked(&survivor, entry.id));
 }
@@ -58,7 +58,7 @@ fn a_chunk_left_retired_gives_its_slot_back() {
         let old = dead.append(b"old").unwrap();
         let chunk = dead.pool().find(old.page_id).unwrap().unwrap();
         assert!(chunk.retire(&chunk.snapshot().unwrap()));
-        assert!(!was_unlinked || dead.pool().store.unlink_chunk(old.page_id));
+        assert!(!was_unlinked || dead.pool().store.unlink(Part::Chunk(old.page_id)));
         survivor.append(b"new").unwrap();
         assert!(!is_linked(&survivor, old.page_id));
         assert_eq!(survivor.stats().chunks_freed, 1);

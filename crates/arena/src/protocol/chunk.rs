@@ -121,30 +121,6 @@ impl Claim {
     }
 }
 
-/// Fetches the lines of a run some way ahead of its copying. They are in another core's cache, and each takes longer
-/// to come than several small messages take to copy.
-pub struct Lookahead {
-    fetched: usize,
-    end: usize,
-}
-
-impl Lookahead {
-    const BYTES: usize = 2048;
-    const LINE_BYTES: usize = 64;
-
-    pub fn over(start: usize, end: usize) -> Self {
-        Self { fetched: start, end }
-    }
-
-    #[inline]
-    pub fn pass(&mut self, memory: &impl Memory, offset: usize) {
-        while self.fetched < self.end.min(offset + Self::BYTES) {
-            memory.prefetch(self.fetched);
-            self.fetched += Self::LINE_BYTES;
-        }
-    }
-}
-
 /// Whether an object that starts with these bytes is a chunk of some arena, formatted or not.
 pub fn is_chunk(start: &[u8]) -> bool {
     start.get(MAGIC_AT..IDENTITY) == Some(&MAGIC.to_le_bytes()) || start.iter().all(|&byte| byte == 0)

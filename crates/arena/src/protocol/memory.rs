@@ -90,7 +90,7 @@ pub trait Atomic<T> {
 }
 
 macro_rules! impl_atomic {
-    ($atomic:ty, $value:ty) => {
+    ($atomic:ty, $value:ty, $store:ident) => {
         impl Atomic<$value> for $atomic {
             #[inline]
             fn load(&self, order: Ordering) -> $value {
@@ -98,7 +98,7 @@ macro_rules! impl_atomic {
             }
             #[inline]
             fn store(&self, value: $value, order: Ordering) {
-                <$atomic>::store(self, value, order);
+                <$atomic>::$store(self, value, order);
             }
             #[inline]
             fn replace(&self, expected: $value, new: $value) -> Result<$value, $value> {
@@ -112,9 +112,10 @@ macro_rules! impl_atomic {
     };
 }
 
-impl_atomic!(std::sync::atomic::AtomicU32, u32);
-impl_atomic!(std::sync::atomic::AtomicU64, u64);
+impl_atomic!(std::sync::atomic::AtomicU32, u32, store);
+impl_atomic!(std::sync::atomic::AtomicU64, u64, store);
+// Loom lets a store fall between the read and the write of another thread's swap, which no processor does.
 #[cfg(test)]
-impl_atomic!(loom::sync::atomic::AtomicU32, u32);
+impl_atomic!(loom::sync::atomic::AtomicU32, u32, swap);
 #[cfg(test)]
-impl_atomic!(loom::sync::atomic::AtomicU64, u64);
+impl_atomic!(loom::sync::atomic::AtomicU64, u64, swap);

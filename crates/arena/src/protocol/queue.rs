@@ -212,7 +212,6 @@ impl<M: Memory> Queue<M> {
     #[inline]
     pub fn behind(&self, front: &Front, index: usize) -> Option<Handle> {
         let position = front.position + index as u64;
-        self.memory.prefetch(self.cell_at(position + LOOKAHEAD.min(index as u64)));
         (self.cell_word(position, 0).load(Acquire) == published(position)).then(|| self.read_cell(position))
     }
 

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::ptr::{self, NonNull};
+use std::ptr::NonNull;
 use std::sync::atomic::{self, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -146,7 +146,7 @@ impl Memory for Mapping {
 }
 
 /// # Safety
-/// As for [`ptr::copy`].
+/// As for [`std::ptr::copy`].
 #[inline]
 unsafe fn copy(source: *const u8, target: *mut u8, length: usize) {
     // SAFETY: the caller's promise.

@@ -136,5 +136,7 @@ impl Memory for Stepped {
 
     fn fence(_order: Ordering) {}
 
-    fn wake(&self, _offset: usize) {}
+    fn wake(&self, _offset: usize) -> bool {
+        true
+    }
 }

@@ -3,10 +3,11 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::cut::{Cut, Stepped, at_every_step};
 use super::*;
-use crate::protocol::queue;
+use crate::protocol::memory::Atomic;
 
 const VICTIMS_MARK: u32 = 1;
 
@@ -19,7 +20,7 @@ fn survive(cut: Cut, queue: &Rc<Queue<Arc<Stepped>>>, victim: impl FnOnce() -> O
         let (sent, received) = &mut *their_traffic.borrow_mut();
         for mark in 10..18 {
             received.extend(drain(&theirs));
-            assert_eq!(theirs.push(marked(mark)), Ok(()), "the others were blocked");
+            assert_eq!(push_mark(&theirs, mark), Ok(()), "the others were blocked");
             sent.push(mark);
         }
     });
@@ -31,7 +32,7 @@ fn survive(cut: Cut, queue: &Rc<Queue<Arc<Stepped>>>, victim: impl FnOnce() -> O
 }
 
 fn queue_of(capacity: u32) -> Rc<Queue<Arc<Stepped>>> {
-    Rc::new(Queue::new(Stepped::new(queue::bytes_for(capacity)), capacity))
+    Rc::new(open_queue(&Stepped::new(queue::bytes_for(capacity, 0)), capacity))
 }
 
 #[test]
@@ -40,7 +41,7 @@ fn a_sender_blocks_nobody_and_is_heard_at_most_once() {
         at_every_step(|cut| {
             let (queue, mut is_accepted) = (queue_of(capacity), false);
             let (lived, heard) = survive(cut, &queue, || {
-                is_accepted = queue.push(marked(VICTIMS_MARK)).is_ok();
+                is_accepted = push_mark(&queue, VICTIMS_MARK).is_ok();
                 None
             });
             assert!(if lived { heard == usize::from(is_accepted) } else { heard <= 1 });
@@ -53,9 +54,64 @@ fn a_receiver_blocks_nobody_and_loses_at_most_what_it_took() {
     for capacity in [1, 2, 3] {
         at_every_step(|cut| {
             let queue = queue_of(capacity);
-            queue.push(marked(VICTIMS_MARK)).unwrap();
+            push_mark(&queue, VICTIMS_MARK).unwrap();
             let (lived, heard) = survive(cut, &queue, || pop_mark(&queue));
             assert!(heard == 1 || (heard == 0 && !lived));
         });
+    }
+}
+
+#[test]
+fn a_sender_of_a_run_is_heard_in_order_and_without_gaps() {
+    for capacity in [2, 4] {
+        at_every_step(|cut| {
+            let (queue, early) = (queue_of(capacity), Rc::new(RefCell::new(Vec::new())));
+            let (theirs, their_early) = (Rc::clone(&queue), Rc::clone(&early));
+            let sent = cut.run(
+                || push_run(&queue, &[1, 2, 3]),
+                move || {
+                    for _ in 0..5 {
+                        their_early.borrow_mut().extend(drain(&theirs));
+                        assert_eq!((push_mark(&theirs, 9), pop_mark(&theirs)), (Ok(()), Some(9)));
+                    }
+                },
+            );
+            let heard = [early.take(), drain(&queue)].concat();
+            assert!([1, 2, 3].starts_with(&heard) && sent.is_none_or(|sent| sent == heard), "{heard:?}");
+        });
+    }
+}
+
+#[test]
+fn a_receiver_of_a_run_takes_all_of_it_or_none() {
+    at_every_step(|cut| {
+        let (queue, early) = (queue_of(4), Rc::new(RefCell::new(Vec::new())));
+        push_run(&queue, &[1, 2, 3]);
+        let (theirs, their_early) = (Rc::clone(&queue), Rc::clone(&early));
+        let taken = cut.run(
+            || pop_run(&queue, 2),
+            move || {
+                their_early.borrow_mut().extend(drain(&theirs));
+                assert_eq!(push_run(&theirs, &[4, 5, 6, 7]).len(), 4);
+            },
+        );
+        let mut heard = [early.take(), taken.clone().unwrap_or_default(), drain(&queue)].concat();
+        heard.sort();
+        let first = if taken.is_none() && heard[0] == 3 { 3 } else { 1 };
+        assert!(heard.iter().copied().eq(first..first + heard.len() as u32), "{heard:?}");
+    });
+}
+
+#[test]
+fn the_head_is_followed_past_the_bits_that_its_word_has() {
+    let (memory, start) = (Stepped::new(queue::bytes_for(2, SEATS)), (1_u64 << 48) - 3);
+    memory.u64_at(0).store(start << 1, Relaxed);
+    memory.u64_at(128).store(start << 16, Relaxed);
+    let seat = holders_seat(&open_queue(&memory, 2), 1);
+    for mark in 1..8 {
+        let queue = open_queue(&memory, 2);
+        assert_eq!((push_mark(&queue, mark), queue.len()), (Ok(()), 1));
+        assert_eq!((hold_mark(&queue, seat), queue.head()), (Some(mark), start + u64::from(mark)));
+        queue.seats().clear(seat);
     }
 }

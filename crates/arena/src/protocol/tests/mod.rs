@@ -2,16 +2,24 @@
 
 mod cut;
 mod cut_chunk;
+mod cut_directory;
 mod cut_queue;
+mod cut_seats;
 mod model;
 mod model_chunk;
+mod model_directory;
 mod model_queue;
+mod model_seats;
 mod model_table;
 
 use super::Moment;
+use super::age::{Age, Audience};
+use super::bell::{DOORBELLS_BYTES, Doorbells};
 use super::chunk::{Chunk, Rewind};
+use super::directory::{Directory, Stage};
 use super::memory::Memory;
-use super::queue::{Popped, Queue};
+use super::queue::{self, Lack, Queue, Refusal};
+use super::seats::{Owner, Role, Seat};
 use crate::handle::Handle;
 
 const NOW: Moment = Moment { monotonic_ms: 1000, wall_ms: 5000 };
@@ -30,7 +38,7 @@ fn append<M: Memory>(chunk: &Chunk<M>, byte: u8) -> Option<Handle> {
 }
 
 fn append_at<M: Memory>(chunk: &Chunk<M>, byte: u8, now: Moment) -> Option<Handle> {
-    let claim = chunk.claim(8, now, Rewind::Past(0), || 100 + u32::from(byte))?;
+    let claim = chunk.claim(8, now, Rewind::Past(0), Audience::Programs, || 100 + u32::from(byte))?;
     chunk.memory().write(claim.payload_at(), &[byte; 8]);
     Some(chunk.publish(claim, 1))
 }
@@ -49,15 +57,124 @@ fn marked(mark: u32) -> Handle {
     Handle::from_words([mark; 6])
 }
 
-fn pop_mark<M: Memory>(queue: &Queue<M>) -> Option<u32> {
-    match queue.pop() {
-        Popped::Handle(handle) => {
-            assert_eq!(handle, marked(handle.page_id), "a torn handle");
-            Some(handle.page_id)
+/// Where a channel keeps its records, a test keeps a chunk's age and the doorbells.
+const AGE_AT: usize = queue::RECORDS;
+const DOORBELLS_AT: usize = 640 - DOORBELLS_BYTES;
+const SEATS: u16 = 3;
+
+fn open_queue<M: Memory + Clone>(memory: &M, capacity: u32) -> Queue<M> {
+    Queue::new(memory.clone(), Doorbells { memory: memory.clone(), offset: DOORBELLS_AT }, capacity)
+}
+
+fn push_mark<M: Memory>(queue: &Queue<M>, mark: u32) -> Result<(), Refusal> {
+    queue.push(&[marked(mark)], || true).map_err(|(_, refusal)| refusal)
+}
+
+/// Sends the marks as one run, and returns those that were accepted.
+fn push_run<M: Memory>(queue: &Queue<M>, marks: &[u32]) -> Vec<u32> {
+    let handles: Vec<_> = marks.iter().copied().map(marked).collect();
+    marks[..queue.push(&handles, || true).err().map_or(marks.len(), |(sent, _)| sent)].to_vec()
+}
+
+fn mark_of(handle: Handle) -> u32 {
+    assert_eq!(handle, marked(handle.page_id), "a torn handle");
+    handle.page_id
+}
+
+/// Takes up to `most` marks with one move of the head.
+fn pop_run<M: Memory>(queue: &Queue<M>, most: usize) -> Vec<u32> {
+    loop {
+        let (front, first) = match queue.front() {
+            Err(Lack::Empty | Lack::Ended) => return Vec::new(),
+            found => found.expect("a sound queue was called corrupt"),
+        };
+        let run: Vec<_> =
+            [first].into_iter().chain((1..most).map_while(|index| queue.behind(&front, index))).collect();
+        if queue.advance(&front, run.len()) {
+            return run.into_iter().map(mark_of).collect();
         }
-        Popped::Empty | Popped::Ended => None,
-        Popped::Corrupt => panic!("a sound queue was called corrupt"),
     }
+}
+
+fn pop_mark<M: Memory>(queue: &Queue<M>) -> Option<u32> {
+    pop_run(queue, 1).pop()
+}
+
+fn holders_seat<M: Memory>(queue: &Queue<M>, member: u64) -> Seat {
+    queue.seats().extend(SEATS);
+    queue.seats().take(member, Role::Holder).unwrap()
+}
+
+fn hold_mark<M: Memory>(queue: &Queue<M>, seat: Seat) -> Option<u32> {
+    loop {
+        let (front, handle) = queue.front().ok()?;
+        if queue.hold(&front, &handle, seat) {
+            return Some(mark_of(handle));
+        }
+    }
+}
+
+/// What a patrol does on finding this member dead.
+fn reap<M: Memory>(queue: &Queue<M>, dead: u64) {
+    let seats = queue.seats();
+    let theirs: Vec<_> = seats
+        .taken()
+        .filter(|(_, owner)| matches!(owner, Owner::Member(member, _) if *member == dead))
+        .collect();
+    queue.confirm_last_take();
+    for (seat, owner) in theirs {
+        seats.reap(seat, owner);
+    }
+}
+
+/// Finishes every returned message, and gives its mark and the attempts that were begun on it.
+fn adopt_all<M: Memory>(queue: &Queue<M>, member: u64) -> Vec<(u32, u32)> {
+    let seats = queue.seats();
+    let finish = |(seat, _)| {
+        let (handle, attempts) = seats.message(seat);
+        seats.clear(seat);
+        seats.leave(seat);
+        (mark_of(handle), attempts)
+    };
+    std::iter::from_fn(|| seats.adopt(member)).map(finish).collect()
+}
+
+fn age_in<M: Memory>(queue: &Queue<M>) -> Age<'_, M::U64> {
+    Age(queue.memory().u64_at(AGE_AT))
+}
+
+fn vouch<M: Memory>(queue: &Queue<M>) -> bool {
+    age_in(queue).vouch(NOW.monotonic_ms, Audience::Channels)
+}
+
+/// A census of the chunk that has this mark for its id. True where it was executed.
+fn take_census<M: Memory>(queue: &Queue<M>, mark: u32) -> bool {
+    let (age, mut is_referenced) = (age_in(queue), false);
+    let Some(sentence) = age.condemn(age.read()) else { return false };
+    queue.referenced_chunks(|id| is_referenced |= id == mark);
+    !is_referenced && age.execute(sentence)
+}
+
+const DIRECTORY_SLOTS: usize = 3;
+
+fn directory<M: Memory>(memory: &M) -> Directory<'_, M> {
+    Directory { memory, offset: 0, slots: DIRECTORY_SLOTS }
+}
+
+/// One try to create the only channel there is. True where this one became it.
+fn create<M: Memory>(memory: &M, id: u32) -> bool {
+    let directory = directory(memory);
+    let forming = directory.enter(id, 0x44).unwrap();
+    let is_live = directory.establish(&forming, |_| true).is_some();
+    if !is_live {
+        directory.strike_out(&forming);
+        directory.vacate(&forming);
+    }
+    is_live
+}
+
+fn live_ids<M: Memory>(memory: &M) -> Vec<u32> {
+    directory(memory).entries().filter(|listed| listed.stage == Stage::Live).map(|listed| listed.id).collect()
 }
 
 fn drain<M: Memory>(queue: &Queue<M>) -> Vec<u32> {

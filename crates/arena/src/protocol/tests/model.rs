@@ -54,8 +54,9 @@ impl Memory for Model {
         loom::sync::atomic::fence(order);
     }
 
-    fn wake(&self, _offset: usize) {
+    fn wake(&self, _offset: usize) -> bool {
         self.wakes.fetch_add(1, Relaxed);
+        true
     }
 }
 

@@ -79,8 +79,12 @@ fn a_sweeper_never_retires_a_young_blob() {
             assert!(!is_drained || acknowledge(&chunk, &old));
             let later = Moment { monotonic_ms: NOW.monotonic_ms + 1, ..NOW };
             let sweep = |chunk: &Arc<Chunk<_>>| {
-                let seen = chunk.snapshot().unwrap();
-                (seen.is_drained() || chunk.newest_born_ms() <= NOW.monotonic_ms) && chunk.retire(&seen)
+                let (age, seen) = (chunk.age().read(), chunk.snapshot().unwrap());
+                let is_executed = || {
+                    age.vouched_ms() <= NOW.monotonic_ms
+                        && chunk.age().condemn(age).is_some_and(|sentence| chunk.age().execute(sentence))
+                };
+                if seen.is_drained() { chunk.retire(&seen) } else { is_executed() }
             };
             let (retired, young) = race(&chunk, sweep, |chunk| append_at(chunk, 2, later));
             assert_ne!(retired, young.is_some());
@@ -92,7 +96,7 @@ fn a_sweeper_never_retires_a_young_blob() {
 fn a_shrinking_reservation_and_an_append_account_for_every_byte() {
     check(4, || {
         let chunk = chunk_for(3);
-        let mut claim = chunk.claim(32, NOW, Rewind::Past(0), || 2).unwrap();
+        let mut claim = chunk.claim(32, NOW, Rewind::Past(0), Audience::Programs, || 2).unwrap();
         let commit = move |chunk: &Arc<Chunk<_>>| {
             chunk.shrink(&mut claim, 8);
             chunk.publish(claim, 1)
@@ -108,7 +112,8 @@ fn a_shrinking_reservation_and_an_append_account_for_every_byte() {
 fn a_hold_keeps_the_bytes_through_another_readers_last_acknowledge() {
     check(4, || {
         let chunk = chunk_for(1);
-        let handle = chunk.publish(chunk.claim(8, NOW, Rewind::Past(0), || 2).unwrap(), 2);
+        let handle =
+            chunk.publish(chunk.claim(8, NOW, Rewind::Past(0), Audience::Programs, || 2).unwrap(), 2);
         let hold = move |chunk: &Arc<Chunk<_>>| chunk.acknowledge(&handle, |_| true, true, NOW).is_some();
         let (held, reused) =
             race(&chunk, hold, |chunk| !acknowledge(chunk, &handle) || append(chunk, 2).is_some());

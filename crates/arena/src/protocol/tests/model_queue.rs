@@ -1,31 +1,34 @@
 //! Loom on the channel's queue and its bells.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 
 use super::model::{Model, check, race};
 use super::*;
-use crate::protocol::{bell, queue};
+use crate::protocol::bell::Door;
 
 fn memory_for(capacity: u32) -> Arc<Model> {
-    Model::new(queue::bytes_for(capacity))
+    Model::new(queue::bytes_for(capacity, 0))
 }
 
 /// Each side makes its own `Queue` over the memory, as each process does.
 fn open(memory: &Arc<Model>, capacity: u32) -> Queue<Arc<Model>> {
-    Queue::new(Arc::clone(memory), capacity)
+    open_queue(memory, capacity)
+}
+
+fn ticket_of(memory: &Arc<Model>, member: u64) -> u32 {
+    open(memory, 1).receivers().doorbells.ticket(Door::of(member))
 }
 
 /// The marks that were accepted.
 fn push_all(queue: &Queue<Arc<Model>>, marks: &[u32]) -> Vec<u32> {
-    marks.iter().copied().filter(|&mark| queue.push(marked(mark)).is_ok()).collect()
+    marks.iter().copied().filter(|&mark| push_mark(queue, mark).is_ok()).collect()
 }
 
 #[test]
 fn two_senders_deliver_each_handle_once() {
     check(3, || {
         let memory = memory_for(2);
-        let send = |mark| move |memory: &Arc<Model>| open(memory, 2).push(marked(mark));
+        let send = |mark| move |memory: &Arc<Model>| push_mark(&open(memory, 2), mark);
         assert_eq!(race(&memory, send(1), send(2)), (Ok(()), Ok(())));
         let mut received = drain(&open(&memory, 2));
         received.sort();
@@ -88,9 +91,9 @@ fn a_receiver_sees_the_handle_or_is_woken() {
     check(3, || {
         let memory = memory_for(2);
         let listen =
-            |memory: &Arc<Model>| (bell::arm(memory, queue::FILLED_BELL), pop_mark(&open(memory, 2)));
+            |memory: &Arc<Model>| (open(memory, 2).receivers().arm(Door::of(1)), pop_mark(&open(memory, 2)));
         let (_, (ticket, received)) = race(&memory, |memory| push_all(&open(memory, 2), &[1]), listen);
-        let is_woken = memory.u32_at(queue::FILLED_BELL).load(Relaxed) != ticket && memory.wakes() == 1;
+        let is_woken = ticket_of(&memory, 1) != ticket && memory.wakes() == 1;
         assert!(received.is_some() || is_woken);
     });
 }
@@ -101,9 +104,9 @@ fn a_sender_sees_the_room_or_is_woken() {
         let memory = memory_for(1);
         push_all(&open(&memory, 1), &[1]);
         let listen =
-            |memory: &Arc<Model>| (bell::arm(memory, queue::EMPTIED_BELL), open(memory, 1).admits(1));
+            |memory: &Arc<Model>| (open(memory, 1).senders().arm(Door::of(1)), open(memory, 1).room(1, 1));
         let (_, (ticket, room)) = race(&memory, |memory| pop_mark(&open(memory, 1)), listen);
-        assert!(room.is_ok() || memory.u32_at(queue::EMPTIED_BELL).load(Relaxed) != ticket);
+        assert!(room.is_ok() || ticket_of(&memory, 1) != ticket);
     });
 }
 
@@ -113,5 +116,57 @@ fn nobody_is_woken_where_nobody_listens() {
         let memory = memory_for(1);
         push_all(&open(&memory, 1), &[1]);
         assert_eq!((drain(&open(&memory, 1)), memory.wakes()), (vec![1], 0));
+    });
+}
+
+#[test]
+fn a_run_that_is_skipped_in_part_keeps_its_order() {
+    check(2, || {
+        let memory = memory_for(4);
+        let (sent, early) = race(
+            &memory,
+            |memory| push_run(&open(memory, 4), &[1, 2]),
+            |memory| pop_run(&open(memory, 4), 2),
+        );
+        assert_eq!((sent, [early, drain(&open(&memory, 4))].concat()), (vec![1, 2], vec![1, 2]));
+    });
+}
+
+#[test]
+fn a_run_and_a_single_receive_share_no_handle() {
+    check(3, || {
+        let memory = memory_for(2);
+        push_run(&open(&memory, 2), &[1, 2]);
+        let take = |most| move |memory: &Arc<Model>| pop_run(&open(memory, 2), most);
+        let (run, single) = race(&memory, take(2), take(1));
+        assert_eq!([single, run].concat(), [1, 2]);
+    });
+}
+
+#[test]
+fn two_messages_wake_two_of_three_listeners() {
+    check(2, || {
+        let memory = memory_for(2);
+        let tickets = [1, 2, 3].map(|member| (member, open(&memory, 2).receivers().arm(Door::of(member))));
+        let send = |mark| move |memory: &Arc<Model>| push_all(&open(memory, 2), &[mark]);
+        race(&memory, send(1), send(2));
+        assert_eq!(
+            tickets.iter().filter(|(member, ticket)| ticket_of(&memory, *member) != *ticket).count(),
+            2
+        );
+    });
+}
+
+#[test]
+fn a_listener_whose_door_is_withdrawn_by_another_is_woken_to_listen_again() {
+    check(4, || {
+        let memory = memory_for(1);
+        open(&memory, 1).receivers().arm(Door::of(1));
+        let (ticket, ()) = race(
+            &memory,
+            |memory| open(memory, 1).receivers().arm(Door::of(65)),
+            |memory| open(memory, 1).receivers().withdraw(Door::of(1)),
+        );
+        assert!(open(&memory, 1).receivers().includes(Door::of(65)) || ticket_of(&memory, 65) != ticket);
     });
 }
