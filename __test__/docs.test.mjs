@@ -32,13 +32,11 @@ for (const page of PAGES.filter((page) => blocksOf(page).length > 0)) {
     for (const [, kind, written] of blocksOf(page)) {
       const code = written.replaceAll(/\bdemo\b/g, name)
       const command = 'npx() { shift; "$NODE" node_modules/bytekeel/dist/src/cli/main.js "$@"; }'
-      const words =
-        kind === 'js'
-          ? [process.execPath, '--input-type=module', '-e', code]
-          : ['bash', '-ec', `${command}\n${code}`]
+      if (kind === 'js') fs.writeFileSync(join(cwd, 'block.mjs'), code)
+      const words = kind === 'js' ? [process.execPath, 'block.mjs'] : ['bash', '-ec', `${command}\n${code}`]
       const { status, stdout, stderr } = await run(words, { cwd, env: { NODE: process.execPath } })
       t.deepEqual([status, stderr], [0, ''], code)
-      const promised = Array.from(code.matchAll(/console\.log\(.*\) \/\/ (.*)/g), ([, line]) => line)
+      const promised = Array.from(code.matchAll(/console\.log\(.*\)[ },]* \/\/ (.*)/g), ([, line]) => line)
       if (kind === 'js') t.is(stdout.trim().replaceAll('\n', ', '), promised.join(', '), code)
     }
   })

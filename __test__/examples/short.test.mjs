@@ -42,6 +42,12 @@ test("a cluster's workers sum one dataset", async (t) => {
   })
 })
 
+test('a pool finishes all its jobs while its workers are killed', async (t) => {
+  const { stdout, ...rest } = await node([example('pool.js'), 1000])
+  t.deepEqual(rest, { status: 0, stderr: '' })
+  t.regex(stdout, /^1000 jobs finished through [1-9]\d* kills; their squares add up to 332833500\n$/)
+})
+
 test('each line from pino is a record', async (t) => {
   const folder = scratchFolder(t)
   await node([example('pino.js'), folder])
@@ -74,4 +80,6 @@ pythonTest('Python reads a blob by its handle, and nothing once it has gone', as
   t.like(await read(handle), { status: 1 })
   t.like(arena.append(patterned(50_000, 1)), { pageId: handle.pageId, offset: handle.offset })
   t.like(await read(handle), { status: 1 })
+  await arena.channel('c').send(data)
+  t.true((await read(arena.channel('c').tryReceive())).stdout.equals(data))
 })

@@ -8,7 +8,7 @@ import type { SharedArena } from 'bytekeel'
 
 import type { Archive } from './archive'
 import type { File, Folder } from './folder'
-import { CHANNEL, HEADER_BYTES, partBytesFor, type Refusal, type Task } from './protocol'
+import { CHANNEL, HEADER_BYTES, type Refusal, type Task } from './protocol'
 import { count, fail, showProgress } from './terminal'
 
 const PRODUCERS = 2
@@ -38,29 +38,32 @@ export async function consume(
   void refusals.then((): void => channel.end())
 
   const [totals, unfinished] = [{ files: 0, bytes: 0 }, new Map<number, number[]>()]
-  const part = Buffer.alloc(HEADER_BYTES + partBytesFor(arena))
   let committedAt = performance.now()
-  for await (const handle of channel.handles()) {
-    const size = arena.resolveInto(handle, part) ?? fail('A part has gone from the arena', 1)
-    arena.acknowledge(handle)
+  const archivePart = async (part: Buffer): Promise<void> => {
     const [number, isLast] = [part.readUInt32LE(0), part.readUInt32LE(4)]
     const addresses = unfinished.get(number) ?? []
-    addresses.push(archive.contents.put(part.subarray(HEADER_BYTES, size)))
-    totals.bytes += size - HEADER_BYTES
+    addresses.push(archive.contents.put(part.subarray(HEADER_BYTES)))
+    totals.bytes += part.length - HEADER_BYTES
     unfinished.set(number, addresses)
     if (isLast) {
       archive.add(files[number], addresses)
       unfinished.delete(number)
       totals.files++
     }
-    if (performance.now() - committedAt < COMMIT_INTERVAL_MS) continue
+    if (performance.now() - committedAt < COMMIT_INTERVAL_MS) return
     await archive.commit()
     committedAt = performance.now()
     showProgress(`Archiving: ${count(totals.files)} of ${count(files.length)} files`)
   }
+  // A part fails only when the disk does. That ends the run, and the next one resumes.
+  await channel.consume(archivePart, { maxAttempts: 1, onDead: rethrow })
   await archive.commit()
   for (const [number, code] of (await refusals).flat()) folder.skip(files[number].path, code)
   return totals
+}
+
+function rethrow(_part: Buffer, { error }: { error?: unknown }): never {
+  throw error
 }
 
 async function produce(arena: SharedArena, tasks: Task[]): Promise<Refusal[]> {

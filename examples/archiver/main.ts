@@ -74,7 +74,7 @@ function makePrivateFolder(path: string): void {
 async function createArena(name: string): Promise<SharedArena> {
   for (const deadline = Date.now() + 10_000; ; await sleep(20)) {
     try {
-      // However slow the disk, no part may expire.
+      // However slow the disk, no reservation may expire while a file is read into it.
       return SharedArena.create(name, { ttlMs: Infinity })
     } catch (error) {
       if ((error as BytekeelError).code !== 'ERR_EXISTS' || Date.now() > deadline) throw error

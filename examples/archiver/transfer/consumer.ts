@@ -12,12 +12,14 @@ const memory = Buffer.alloc(BATCH_BYTES)
 async function receiveByArena(count: number): Promise<Uint8Array[]> {
   const parts: Uint8Array[] = []
   let used = 0
-  for await (const handle of arena.channel(CHANNEL).handles()) {
-    const part = new Uint8Array(memory.buffer, used, handle.size)
-    if (arena.resolveInto(handle, part) === undefined) throw new Error('a part expired before it was read')
-    arena.acknowledge(handle)
-    used += handle.size
-    if (parts.push(part) === count) break
+  for await (const batch of arena.channel(CHANNEL).batches({ reuse: true })) {
+    // The parts are hashed later, outside the timed stretch, so they have to be kept.
+    for (const part of batch) {
+      memory.set(part, used)
+      parts.push(new Uint8Array(memory.buffer, used, part.length))
+      used += part.length
+    }
+    if (parts.length === count) break
   }
   return parts
 }

@@ -38,8 +38,7 @@ export class Producer {
     const received = once(this.#consumer, 'message')
     const started = performance.now()
     if (route === 'bytekeel') {
-      const channel = this.#arena.channel(CHANNEL)
-      for (const part of parts) await channel.send(part)
+      await this.#arena.channel(CHANNEL).sendMany(parts)
     } else {
       // The batch bounds the backlog.
       for (const part of parts) this.#consumer.send(part)
