@@ -3,7 +3,7 @@ import fs from 'node:fs'
 import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
-import { KIB, patterned, tellParent, until } from '../support/common.mjs'
+import { KIB, patterned, sleep, until } from '../support/common.mjs'
 import { inProcess, inWorker } from '../support/processes.mjs'
 import { closing, scratchArena } from '../support/scratch.mjs'
 
@@ -142,19 +142,20 @@ test('a loop that never has to wait still lets timers and I/O run', async (t) =>
   }
 })
 
-test('a sleeping receiver is woken by the sender, not by its own rechecks', async (t) => {
+test('a sleeping receiver is woken by the sender, not by its own looks', async (t) => {
   const arena = scratchArena(t)
-  const receive = async (name) => {
-    globalThis.setInterval = () => setTimeout(() => {}, 60_000)
-    const channel = SharedArena.attach(name, { cleanupIntervalMs: 0 }).channel('c')
-    const pending = channel.receive({ timeoutMs: 5000 })
-    tellParent('asleep')
-    return (await pending).size
+  const [requests, replies] = [arena.channel('requests'), arena.channel('replies')]
+  const echo = async (name) => {
+    const own = SharedArena.attach(name)
+    for await (const request of own.channel('requests').messages()) await own.channel('replies').send(request)
   }
-  const child = inProcess(t, receive, [arena.name])
-  await child.hear()
-  await arena.channel('c').send('abc')
-  t.is(await child.result(), 3)
+  inProcess(t, echo, [arena.name])
+  // By looks alone, this would take minutes.
+  const signal = AbortSignal.timeout(45_000)
+  for (let count = 0; count < 300; count++, await sleep(3)) {
+    await requests.send('abc')
+    t.true(arena.acknowledge(await replies.receive({ signal })))
+  }
 })
 
 test("among processes and workers, each message goes to one receiver, in its sender's order", async (t) => {

@@ -1,11 +1,13 @@
 // The layouts, read as another program would read them.
 
+import { spawn } from 'node:child_process'
+import { once } from 'node:events'
 import fs from 'node:fs'
 import { gunzipSync } from 'node:zlib'
 
 import { SharedArena } from 'bytekeel'
 
-import { KIB, patterned } from '../support/common.mjs'
+import { filesOf, KIB, patterned } from '../support/common.mjs'
 import { linuxTest, testIf } from '../support/processes.mjs'
 import { closing, scratchArena, scratchName } from '../support/scratch.mjs'
 
@@ -20,7 +22,7 @@ linuxTest('the control object and the chunks have their documented layout', (t) 
   const generationCounter = (handle.generation + 1) >>> 0
   t.deepEqual(
     [8, 12, 16, 20, 24].map((at) => control.readUInt32LE(at)),
-    [2, 64 * KIB, 0, 1, generationCounter],
+    [3, 64 * KIB, 0, 1, generationCounter],
   )
 
   const chunk = fs.readFileSync(`/dev/shm/${arena.name}_data_${handle.pageId}`)
@@ -39,13 +41,18 @@ const fixtureTest = testIf(
   'needs Linux with 4 KiB pages',
 )
 
-fixtureTest('a persistent arena of format version 2 opens whole', async (t) => {
-  const name = scratchName(t)
-  const fixture = new URL('../fixtures/arena-v2/', import.meta.url)
-  for (const part of ['ctrl', 'data_0']) {
-    fs.writeFileSync(`/dev/shm/${name}_${part}`, gunzipSync(fs.readFileSync(new URL(`${part}.gz`, fixture))))
+function arenaFrom(t, fixtureName) {
+  const [name, fixture] = [scratchName(t), new URL(`../fixtures/${fixtureName}/`, import.meta.url)]
+  for (const file of fs.readdirSync(fixture).filter((part) => part.endsWith('.gz'))) {
+    const bytes = gunzipSync(fs.readFileSync(new URL(file, fixture)))
+    fs.writeFileSync(`/dev/shm/${name}_${file.replace('.gz', '')}`, bytes)
   }
-  const { released, forTwo } = JSON.parse(fs.readFileSync(new URL('handles.json', fixture)))
+  return { name, ...JSON.parse(fs.readFileSync(new URL('handles.json', fixture))) }
+}
+
+fixtureTest('a persistent arena of format version 2 opens whole', async (t) => {
+  const { name, released, forTwo } = arenaFrom(t, 'arena-v2')
+  SharedArena.attach(name).close()
   const arena = closing(t, SharedArena.attach(name))
   t.like(arena.options, { chunkSize: 64 * KIB, maxChunks: 4, ttlMs: Infinity, persist: true })
   t.is(arena.resolve(released), undefined)
@@ -62,9 +69,42 @@ fixtureTest('a persistent arena of format version 2 opens whole', async (t) => {
   t.deepEqual(texts, ['second', 'third', 'new'])
 })
 
+fixtureTest(
+  'an arena of format version 2 that the earlier release has open is refused and untouched',
+  async (t) => {
+    const { name } = arenaFrom(t, 'arena-v2')
+    const [path, contents] = [
+      `/dev/shm/${name}_ctrl`,
+      () => filesOf(name).map((file) => fs.readFileSync(`/dev/shm/${file}`)),
+    ]
+    // That release holds a shared lock on the whole file.
+    const hold = `import fcntl, sys; f = open('${path}', 'r+'); fcntl.lockf(f, fcntl.LOCK_SH); print(flush=True); input()`
+    const [holder, before] = [spawn('python3', ['-c', hold]), contents()]
+    t.teardown(() => holder.kill() && once(holder, 'exit'))
+    await once(holder.stdout, 'data')
+    for (const call of ['attach', 'open']) {
+      t.throws(() => SharedArena[call](name), { code: 'ERR_UNSUPPORTED_FORMAT', message: /earlier release/ })
+    }
+    t.deepEqual(contents(), before)
+  },
+)
+
+fixtureTest(
+  'a persistent arena of format version 3 opens whole, with what a killed consumer held',
+  async (t) => {
+    const { name, kept } = arenaFrom(t, 'arena-v3')
+    const arena = closing(t, SharedArena.attach(name))
+    const [channel, seen] = [arena.channel('jobs'), []]
+    t.deepEqual(arena.resolve(kept), patterned(100))
+    t.like(channel.stats(), { queued: 3, inFlight: 0, senders: 0, receivers: 0, redelivered: 1 })
+    await channel.consume((message, { attempt }) => seen.push(`${message} ${attempt}`))
+    t.deepEqual(seen, ['held 3', 'third 1', 'fourth 1'])
+  },
+)
+
 linuxTest('memory is claimed as an object grows, not at its first touch', (t) => {
   const arena = scratchArena(t)
   arena.channel('untouched')
-  const { blocks, size } = fs.statSync(`/dev/shm/${arena.name}_ctrl`)
+  const { blocks, size } = fs.statSync(`/dev/shm/${arena.name}_chan_0`)
   t.true(size > 256 * KIB && blocks * 512 >= size)
 })

@@ -113,11 +113,18 @@ test("transferring a lease's bytes away harms nothing", async (t) => {
     const arena = SharedArena.create(name)
     const [view, reservation] = [arena.view(arena.append('viewed')), arena.reserve(4)]
     reservation.bytes.write('abcd')
-    const moved = [view, reservation].map(({ bytes }) => structuredClone(bytes, { transfer: [bytes.buffer] }))
+    const originals = [view, reservation].map(({ bytes }) => bytes)
+    const moved = originals.map(({ buffer }) => new Uint8Array(buffer.transfer()))
+    const lengths = originals.map(({ length }) => length)
     const committed = arena.resolve(reservation.commit()).toString()
     arena.close()
     for (const bytes of moved) bytes.fill(1)
-    return committed
+    return { lengths, committed }
   }
-  t.is(await inProcess(t, transfer, [scratchName(t)]).result(), 'abcd')
+  // structuredClone would only copy such memory. Node 20 has the true transfer behind a flag.
+  const flags = 'transfer' in ArrayBuffer.prototype ? [] : ['--harmony-rab-gsab-transfer']
+  t.deepEqual(await inProcess(t, transfer, [scratchName(t)], { flags }).result(), {
+    lengths: [0, 0],
+    committed: 'abcd',
+  })
 })

@@ -154,7 +154,7 @@ function withControl(t, change) {
 
 linuxTest('a control object that is foreign, or of another version, is refused and untouched', (t) => {
   const ofVersion = (version) => (bytes) => bytes.fill(version, 8, 9)
-  for (const change of [() => Buffer.from('hi'), () => patterned(4096), ofVersion(1), ofVersion(3)]) {
+  for (const change of [() => Buffer.from('hi'), () => patterned(4096), ofVersion(1), ofVersion(4)]) {
     const { name, path, bytes } = withControl(t, change)
     for (const call of [...OPENERS, 'remove']) {
       t.is(t.throws(() => SharedArena[call](name), { code: 'ERR_UNSUPPORTED_FORMAT' }).path, path)

@@ -97,13 +97,19 @@ test('processes that race to create, attach and leave get a whole arena or a cle
   const race = async (arenaName, call, refusal) => {
     tellParent('ready')
     await hearParent()
-    for (let successes = 0; successes < 300 && performance.now() < 60_000;) {
+    const counts = { successes: 0, refusals: 0 }
+    let isOver = false
+    void hearParent().then(() => (isOver = true))
+    // Each goes on until all have had enough, since the attacher can succeed only while the others are at work.
+    for (let turn = 0; ; turn++) {
+      if (turn % 16 === 0) await sleep(1)
+      if (isOver) return counts
       let arena
       try {
         arena = SharedArena[call](arenaName, call === 'attach' ? {} : { chunkSize: 64 * KIB })
       } catch (error) {
         assert.equal(error.code, refusal)
-        if (call === 'attach' && performance.now() > 3000) break
+        counts.refusals++
         continue
       }
       const [handle, twin] = [arena.append(patterned(100, process.pid)), SharedArena.attach(arenaName)]
@@ -111,14 +117,17 @@ test('processes that race to create, attach and leave get a whole arena or a cle
       twin.acknowledge(handle)
       twin.close()
       arena.close()
-      successes++
+      if (++counts.successes === 300) tellParent('enough')
     }
   }
   const roles = [['open'], ['open'], ['create', 'ERR_EXISTS'], ['attach', 'ERR_NOT_FOUND']]
   const children = roles.map((role) => inProcess(t, race, [name, ...role]))
   await Promise.all(children.map((child) => child.hear()))
   for (const child of children) child.tell('go')
-  await Promise.all(children.map((child) => child.result()))
+  await Promise.all(children.map((child) => child.hear()))
+  for (const child of children) child.tell('stop')
+  const [, , creator, attacher] = await Promise.all(children.map((child) => child.result()))
+  for (const { successes, refusals } of [creator, attacher]) t.true(successes >= 300 && refusals > 0)
   t.is(SharedArena.remove(name), 0)
 })
 

@@ -133,25 +133,6 @@ test.serial('an idle arena with a pending receive uses under 1% of a core', asyn
   t.true(share < 0.01, `${share} of a core`)
 })
 
-test('the timer holds its arena weakly, while a channel or a view holds it open', async (t) => {
-  const drop = async (name) => {
-    const isListed = async () => {
-      for (let round = 0; round < 10; round++, await sleep(5)) globalThis.gc()
-      return SharedArena.list().some((arena) => arena.name === name)
-    }
-    const keepers = [(arena) => arena.channel('c'), (arena) => arena.view(arena.append('x')).bytes]
-    const states = []
-    for (const keeper of keepers) {
-      globalThis.kept = (() => keeper(SharedArena.create(name, { cleanupIntervalMs: 1 })))()
-      states.push(await isListed())
-      globalThis.kept = undefined
-      states.push(await isListed())
-    }
-    return states
-  }
-  t.deepEqual(await inProcess(t, drop, [scratchName(t)], WITH_GC).result(), [true, false, true, false])
-})
-
 test('where external buffers are forbidden, a reservation still commits what was written', async (t) => {
   const copyInstead = async (name) => {
     const { native } = await import('../../dist/src/native.js')

@@ -22,6 +22,21 @@ test('ls and inspect draw how full the chunks are', async (t) => {
   t.deepEqual([status, chunks, settings.ttlMs], [0, arena.chunks(), 30_000])
 })
 
+test("inspect shows each channel's stats", async (t) => {
+  const arena = scratchArena(t)
+  const channel = arena.channel('jobs\n')
+  await channel.sendMany(['a', 'b', 'c'])
+  channel.tryReceive()
+  t.regex(
+    (await bytekeel('inspect', arena.name)).stdout,
+    /^CHANNEL +QUEUED .*\njobs\\n +2 +0 +1 +1 +0 +0 +0$/m,
+  )
+  t.deepEqual((await reported('inspect', arena.name))[1].channels, [
+    { name: 'jobs\n', stats: channel.stats() },
+  ])
+  arena.removeChannel('jobs\n')
+})
+
 linuxTest('looking at an abandoned arena changes no byte of it, though its blobs have expired', async (t) => {
   const name = scratchName(t)
   const abandon = (name) => {

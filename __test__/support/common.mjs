@@ -50,6 +50,19 @@ export function failureOf(call) {
   throw new Error(`did not throw: ${call}`)
 }
 
+/** The process warnings that come of some work, as their codes and messages. None is printed. */
+export async function warningsOf(work) {
+  const [warnings, printers] = [[], process.listeners('warning')]
+  process
+    .removeAllListeners('warning')
+    .on('warning', ({ code, message }) => warnings.push(`${code} ${message}`))
+  await work()
+  await sleep(1)
+  process.removeAllListeners('warning')
+  for (const printer of printers) process.on('warning', printer)
+  return warnings
+}
+
 export function filesOf(name) {
   return fs
     .readdirSync('/dev/shm')

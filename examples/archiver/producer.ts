@@ -12,6 +12,7 @@ import { attachOrExit, CHANNEL, HEADER_BYTES, partBytesFor, type Refusal, type T
 const arena = attachOrExit(process.argv[2])
 const channel = arena.channel(CHANNEL)
 const partBytes = partBytesFor(arena)
+let isFinished = false
 
 async function sendFile(number: number, descriptor: number): Promise<void> {
   for (let isLast = false; !isLast;) {
@@ -44,16 +45,24 @@ async function main(): Promise<void> {
     try {
       await sendFile(number, (descriptor = openFile(path)))
     } catch (error) {
+      if (error instanceof BytekeelError && error.code === 'ERR_CLOSED') leave()
       if (error instanceof BytekeelError) throw error
       refusals.push([number, (error as NodeJS.ErrnoException).code])
     } finally {
       if (descriptor !== undefined) closeSync(descriptor)
     }
   }
+  isFinished = true
   process.send?.(refusals, (): void => {})
+}
+
+/** Where the consumer has gone early, the next run reads the queued parts again. */
+function leave(): never {
+  if (!isFinished) arena.removeChannel(CHANNEL)
+  process.exit()
 }
 
 // Ctrl-C reaches every process. Leaving in order, after the consumer, removes the arena.
 process.on('SIGINT', (): void => {})
-process.on('disconnect', (): never => process.exit())
+process.on('disconnect', leave)
 void main()

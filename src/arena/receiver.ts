@@ -19,6 +19,7 @@ export class Receiver {
   readonly #line: WaitingLine
 
   constructor(endpoint: Endpoint, manner: number) {
+    native.becomeReceiver(endpoint.id)
     this.#endpoint = endpoint
     this.#manner = manner
     this.#line = endpoint.newLine(`a message on ${endpoint.subject}`)

@@ -90,6 +90,14 @@ pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i
 }
 
 #[napi]
+pub fn become_receiver(env: Env, channel: i64) -> napi::Result<()> {
+    realm::enter(env, |realm| {
+        let Some(open) = realm.channels.get(&channel) else { return Ok(()) };
+        open.channel.become_receiver().map_err(|error| open.explain(error))
+    })
+}
+
+#[napi]
 pub fn end_channel(env: Env, channel: i64) -> napi::Result<()> {
     ask(env, channel, Channel::end)
 }

@@ -137,6 +137,11 @@ impl Channel {
         Ok(self.next_handle()?.map_or_else(|| self.lack(ending), Received::Some))
     }
 
+    /// Counts this opener as a receiver from now on, as its first try to receive would.
+    pub fn become_receiver(&self) -> Result<()> {
+        self.join_as(Role::Receiver)
+    }
+
     /// How many messages have expired since a receiver last asked. Each is counted to one receiver.
     pub fn take_expired_count(&self) -> u64 {
         self.mapped.record(Record::Unreported).swap(0, AcqRel)
