@@ -121,7 +121,8 @@ test("all ways of sending and receiving mix, in each sender's order", async (t) 
       () => sending.sendMany(Array.from({ length: Math.min(below(40), total - index) }, next)),
       async () => sending.sendHandle(await own.appendWhenReady(next())),
     ]
-    for (let step = 0; index < total; step++) await ways[below(3)]()
+    const hasMore = () => index < total
+    while (hasMore()) await ways[below(3)]()
   }
   const receive = async (name, way) => {
     const own = SharedArena.attach(name)

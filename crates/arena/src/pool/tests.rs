@@ -75,3 +75,36 @@ fn a_chunk_left_drained_but_unannounced_is_marked_by_a_sweep() {
     survivor.cleanup();
     assert!(pool.control.table().get(chunk.entry.slot).unwrap().spare);
 }
+
+#[test]
+fn a_census_frees_what_a_dead_sender_wrote_and_spares_what_is_queued() {
+    let options = Options { chunk_size: Some(CHUNK), ttl_ms: Some(FOREVER), ..Options::default() };
+    let arena = Arena::heap(&options).unwrap();
+    let (pool, channel) = (arena.pool(), arena.channel("c", 4).unwrap());
+    channel.try_send(&[7; 40_000]).unwrap();
+    let unsent = pool.place(40_000, Purpose::Message, pool.clock.now()).unwrap();
+    let later = Moment { monotonic_ms: pool.clock.now().monotonic_ms + 3000, wall_ms: 0 };
+    assert_eq!((pool.sweep(pool.clock.now()), pool.sweep(later)), (0, 1));
+    assert!(unsent.chunk.age().read().is_executed());
+    assert_eq!(arena.resolve(&channel.try_receive().unwrap().unwrap()).unwrap().unwrap(), [7; 40_000]);
+}
+
+#[test]
+fn a_channel_left_struck_out_is_ended_and_unlinked_by_a_sweep() {
+    let (dead, survivor) = openers("g");
+    let channel = survivor.channel("c", 4).unwrap();
+    let listed = channel.mapped().listed;
+    dead.pool().control.directory().strike_out(&listed).unwrap();
+    survivor.cleanup();
+    assert!(matches!(channel.try_send(b"x"), Err(Error::Ended)));
+    assert!(survivor.pool().store.open(Part::Channel(listed.id)).unwrap().is_none());
+    assert_eq!(survivor.pool().control.directory().entries().count(), 0);
+}
+
+#[test]
+fn a_channel_left_forming_is_made_anew() {
+    let (dead, survivor) = openers("h");
+    dead.pool().control.directory().enter(dead.pool().control.take_channel_id(), name_hash(b"c")).unwrap();
+    survivor.channel("c", 4).unwrap().try_send(b"x").unwrap();
+    assert_eq!(dead.channel("c", 4).unwrap().len(), 1);
+}
