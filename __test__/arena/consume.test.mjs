@@ -212,3 +212,34 @@ test('wrong arguments are refused, and take nothing', async (t) => {
   }
   t.like(channel.stats(), { queued: 1, receivers: 0 })
 })
+
+test('onDead gets the bytes that were sent, whatever the handler did to its own', async (t) => {
+  const { channel } = await channelWith(t, ['job'])
+  const dead = []
+  const spoil = (message) => Promise.reject(message.fill(0))
+  await channel.consume(spoil, { maxAttempts: 2, onDead: (message) => dead.push(`${message}`) })
+  t.deepEqual(dead, ['job'])
+})
+
+test('a handler that the signal cuts short uses up no attempt', async (t) => {
+  const { channel } = await channelWith(t, ['job'])
+  for (const wait of [(signal) => sleep(60_000, 0, { signal }), (signal) => signal.throwIfAborted()]) {
+    const controller = new AbortController()
+    const { signal } = controller
+    const handle = () => controller.abort() ?? wait(signal)
+    await t.throwsAsync(channel.consume(handle, { signal, maxAttempts: 1 }), { any: true })
+  }
+  t.deepEqual(await deliveriesOf(channel, { maxAttempts: Infinity }), ['job 1'])
+})
+
+test('nothing else is taken while onDead has a message that has killed its consumer', async (t) => {
+  const { arena, channel } = await channelWith(t, ['poison', 'innocent'])
+  const holder = inProcess(t, holdForEver, [arena.name])
+  await holder.hear()
+  await holder.kill()
+  await until(() => channel.stats().queued === 2)
+  const seen = []
+  const onDead = (message) => sleep(30).then(() => seen.push(`dead ${message}`))
+  await channel.consume((message) => seen.push(`${message}`), { maxAttempts: 1, concurrency: 2, onDead })
+  t.deepEqual(seen, ['dead poison', 'innocent'])
+})

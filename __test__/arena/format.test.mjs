@@ -8,7 +8,7 @@ import { gunzipSync } from 'node:zlib'
 import { SharedArena } from 'bytekeel'
 
 import { filesOf, KIB, patterned } from '../support/common.mjs'
-import { linuxTest, testIf } from '../support/processes.mjs'
+import { inProcess, linuxTest, namespaceTest, testIf, withSharedMemory } from '../support/processes.mjs'
 import { closing, scratchArena, scratchName } from '../support/scratch.mjs'
 
 linuxTest('the control object and the chunks have their documented layout', (t) => {
@@ -67,6 +67,29 @@ fixtureTest('a persistent arena of format version 2 opens whole', async (t) => {
   channel.end()
   for await (const message of channel.messages()) texts.push(message.toString())
   t.deepEqual(texts, ['second', 'third', 'new'])
+})
+
+fixtureTest('an upgrade that was cut short is done again', (t) => {
+  const { name } = arenaFrom(t, 'arena-v2')
+  const control = fs.readFileSync(`/dev/shm/${name}_ctrl`)
+  control.writeUInt32LE(3, 8)
+  control.write('BKUPGRAD', 112)
+  fs.writeFileSync(`/dev/shm/${name}_ctrl`, Buffer.concat([control, patterned(8 * KIB)]))
+  fs.writeFileSync(`/dev/shm/${name}_chan_0`, '')
+  const arena = closing(t, SharedArena.attach(name))
+  t.is(`${arena.resolve(arena.channel('jobs').tryReceive())}`, 'second')
+})
+
+namespaceTest('--mount')('an upgrade that lacks room leaves format version 2 as it was', async (t) => {
+  const attach = async (fixture) => {
+    const control = (await import('node:zlib')).gunzipSync(fs.readFileSync(fixture))
+    fs.writeFileSync('/dev/shm/a_ctrl', control)
+    failureOf(() => fs.writeFileSync('/dev/shm/other', Buffer.alloc(MIB)))
+    assert.throws(() => SharedArena.attach('a'), { code: 'ERR_OUT_OF_MEMORY' })
+    return fs.readFileSync('/dev/shm/a_ctrl').equals(control)
+  }
+  const fixture = `${import.meta.dirname}/../fixtures/arena-v2/ctrl.gz`
+  t.true(await inProcess(t, attach, [fixture], { prefix: withSharedMemory('size=1m') }).result())
 })
 
 fixtureTest(

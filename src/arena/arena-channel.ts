@@ -8,6 +8,7 @@ import {
   checkSignal,
   checkWaitOptions,
   integerIn,
+  orInfinity,
   WAIT_CHECKS,
   type WaitOptions,
 } from '../arguments'
@@ -36,7 +37,7 @@ const BATCH_CHECKS: Checks<BatchOptions> = {
 const CONSUME_CHECKS: Checks<ConsumeOptions> = {
   ...RECEIVE_CHECKS,
   concurrency: integerIn(1, 10_000),
-  maxAttempts: integerIn(1, MOST_ATTEMPTS),
+  maxAttempts: orInfinity(integerIn(1, MOST_ATTEMPTS)),
   onDead: checkFunction,
 }
 

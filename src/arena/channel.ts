@@ -22,7 +22,7 @@ export interface Delivery {
 export interface ConsumeOptions extends ReceiveOptions {
   /** Handlers running at once in this call. Default 1. */
   concurrency?: number
-  /** Default 5. */
+  /** Default 5. May be Infinity. */
   maxAttempts?: number
   /** Gets a message that has used up its attempts, before it is dropped. Default: a process warning. */
   onDead?: (message: Buffer, last: Delivery & { error?: unknown }) => unknown

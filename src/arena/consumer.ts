@@ -97,16 +97,21 @@ export class Consumer {
 
   #start(job: Job): void {
     this.#running++
-    if (job.attempt > this.#maxAttempts) return void this.#bury(job, { attempt: this.#maxAttempts })
     if (job.isOrphan && job.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = job
+    if (job.attempt > this.#maxAttempts) return void this.#bury(job, { attempt: this.#maxAttempts })
     try {
       const handler = this.#handler
-      const result = handler(job.message, { attempt: job.attempt })
+      const result = handler(this.#messageForHandler(job), { attempt: job.attempt })
       if (isThenable(result)) return this.#settleAfter(job, result)
     } catch (error) {
       return this.#fail(job, error)
     }
     this.#settle(job, FINISHED)
+  }
+
+  /** A handler may change or transfer its Buffer, and `onDead` is to get what was sent. */
+  #messageForHandler({ message, attempt }: Job): Buffer {
+    return attempt === this.#maxAttempts && this.#onDead !== undefined ? Buffer.from(message) : message
   }
 
   #settleAfter(job: Job, result: PromiseLike<unknown>): void {
@@ -117,8 +122,15 @@ export class Consumer {
   }
 
   #fail(job: Job, error: unknown): void {
-    if (job.attempt < this.#maxAttempts) this.#settle(job, FAILED)
+    if (this.#isAbort(error)) this.#settle(job, UNTRIED)
+    else if (job.attempt < this.#maxAttempts) this.#settle(job, FAILED)
     else if (this.#endpoint.isOpen) void this.#bury(job, { attempt: job.attempt, error })
+  }
+
+  /** A handler that the signal has cut short says nothing about its message. */
+  #isAbort(error: unknown): boolean {
+    if (!this.#signal?.aborted) return false
+    return error === this.#signal.reason || (error instanceof Error && error.cause === this.#signal.reason)
   }
 
   async #bury(job: Job, last: LastDelivery): Promise<void> {

@@ -29,7 +29,7 @@ export interface ArenaOptions extends AttachOptions {
   pageSize?: number
   /**
    * Limit on chunks alive at once; an oversized chunk counts as the number that it would fill.
-   * Default: what fits in half of the shared-memory file system, or no limit on the heap.
+   * A channel with idle receivers may overdraw it by up to half. Default: what fits in half of the shared-memory file system, or no limit on the heap.
    */
   maxChunks?: number
   /** Fill of the active chunk at which the next is made ready, off the caller's thread. Default 0.8. */

@@ -2,8 +2,9 @@
 //! chunk table and the annex, in that order.
 
 use std::fs::File;
+use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::error::{Error, Result};
@@ -55,6 +56,8 @@ const MAGIC: u64 = 0x444D_5850_5F4F_5646;
 pub const UNFINISHED: u64 = u64::from_le_bytes(*b"BKUNDONE");
 const VERSION: u32 = 3;
 const OLD_VERSION: u32 = 2;
+/// In place of the body's start: all is still as in format 2, but what follows its last channel.
+const UPGRADING: u64 = u64::from_le_bytes(*b"BKUPGRAD");
 const NO_CHUNK: u32 = u32::MAX;
 /// A member's number has to fit a seat and a file offset.
 const MAX_MEMBER: u64 = 1 << 61;
@@ -114,6 +117,11 @@ impl Layout {
         Self { settings, is_old: true, body: HEAD_BYTES, slots: settings.max_chunks.min(MAX_SHARED_SLOTS) }
     }
 
+    /// Where the channels of format 2 start, up to the body of an arena that was upgraded. Empty in any other.
+    pub fn old_channels(&self) -> Range<usize> {
+        Self::old(self.settings).bytes().next_multiple_of(sys::page_bytes())..self.body
+    }
+
     pub fn bytes(&self) -> usize {
         self.body + if self.is_old { TABLE + table::bytes_for(self.slots) } else { body_bytes(self.slots) }
     }
@@ -146,8 +154,10 @@ impl Control {
     }
 
     /// For an arena of format 2: builds a new body at `body`, with a copy of the chunk table. The arena goes on
-    /// being of format 2 until `finish_upgrade`.
+    /// being of format 2 until `finish_upgrade`, but the earlier release refuses it from here on.
     pub fn begin_upgrade(&self, object: &File, object_name: &str, body: usize) -> Result<Self> {
+        self.memory.u64_at(BODY).store(UPGRADING, Relaxed);
+        self.memory.u32_at(VERSION_AT).swap(VERSION, AcqRel);
         let layout = Layout::new(self.layout.settings, MAX_SHARED_SLOTS, body);
         sys::allocate(object, body..layout.bytes(), MAX_OLD_BYTES.max(layout.bytes()))
             .map_err(|error| Error::memory(object_name, layout.bytes() - body, error))?;
@@ -160,8 +170,13 @@ impl Control {
     }
 
     pub fn finish_upgrade(&self) {
-        self.memory.u64_at(BODY).store(self.layout.body as u64, Relaxed);
-        self.memory.u32_at(VERSION_AT).store(VERSION, Release);
+        self.memory.u64_at(BODY).store(self.layout.body as u64, Release);
+    }
+
+    /// Gives the arena back to the earlier release. The new body must have been cut off.
+    pub fn abandon_upgrade(&self) {
+        self.memory.u32_at(VERSION_AT).store(OLD_VERSION, Release);
+        self.memory.u64_at(BODY).store(0, Release);
     }
 
     fn new(memory: Mapping, layout: Layout) -> Self {
@@ -334,7 +349,7 @@ pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
         return Err(Error::Foreign { path: path() });
     }
     let is_old = match field(&bytes, VERSION_AT).map(u32::from_le_bytes) {
-        Some(VERSION) | None => false,
+        Some(VERSION) | None => field(&bytes, BODY) == Some(UPGRADING.to_le_bytes()),
         Some(OLD_VERSION) => true,
         Some(version) => return Err(Error::Version { path: path(), version }),
     };

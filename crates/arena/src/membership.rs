@@ -241,7 +241,9 @@ impl Membership {
         }
         let control = match self.inspect()? {
             Condition::Whole(layout) if !layout.is_old => {
-                Control::map(&self.control_object()?, &self.object_name, layout)?
+                let object = self.control_object()?;
+                upgrade::free_old_channels(&object, &layout);
+                Control::map(&object, &self.object_name, layout)?
             }
             _ => return Ok(None),
         };

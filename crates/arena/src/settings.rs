@@ -82,10 +82,11 @@ impl Options {
 }
 
 impl Settings {
-    /// How many chunks the limit allows where all are as small as can be, with room for held messages.
+    /// How many chunks the limit allows where all are as small as can be, with the overdraft.
     pub(crate) fn most_chunks_of_any_size(&self) -> u32 {
-        let small = u64::from(self.max_chunks) * u64::from(self.chunk_size) / u64::from(MIN_CHUNK_BYTES);
-        (small + small / 8 + 2).min(u32::MAX.into()) as u32
+        // A chunk for one message has over half the least size of a chunk for many.
+        let small = u64::from(self.max_chunks) * u64::from(self.chunk_size) / u64::from(MIN_CHUNK_BYTES / 2);
+        (small + small / 2 + 2).min(u32::MAX.into()) as u32
     }
 
     pub(crate) fn check(&self) -> Result<()> {

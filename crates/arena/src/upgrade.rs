@@ -1,8 +1,8 @@
 //! Turning an arena of format 2 into one of format 3, under its exclusive lock.
 //!
 //! Chunks stay as they are. Each channel moves from the control object to an object of its own, and the control
-//! object gets a new body after its end. Nothing of format 2 is changed before the version is, so a death or a
-//! failure leaves it whole.
+//! object gets a new body after its end. Nothing of format 2 is changed before one store makes that the body, so
+//! a death or a failure leaves it whole.
 
 use std::fs::File;
 use std::ops::Range;
@@ -30,7 +30,7 @@ struct OldChannel {
 pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
     let (object, object_name) = (membership.control_object()?, membership.name().control());
     let old = Control::map(&object, &object_name, layout)?;
-    let start = layout.bytes().next_multiple_of(sys::page_bytes());
+    let start = layout.old_channels().start;
     let damage =
         || Error::Corrupt { path: sys::anchor_path(&object_name), fault: "a channel is out of range" };
     let channels = old_channels(&old, &object, start).ok_or_else(damage)?;
@@ -45,15 +45,23 @@ pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
     match upgraded {
         Ok(upgraded) => {
             upgraded.finish_upgrade();
-            sys::deallocate(&object, start..end);
             Ok(())
         }
         Err(error) => {
             unlink_copies();
             // The earlier release takes what follows its last channel for zeros.
-            let _ = object.set_len(end as u64);
+            if object.set_len(end as u64).is_ok() {
+                old.abandon_upgrade();
+            }
             Err(error)
         }
+    }
+}
+
+/// For every joiner, since the upgrader may have died before it.
+pub(crate) fn free_old_channels(object: &File, layout: &Layout) {
+    if !layout.old_channels().is_empty() {
+        sys::deallocate(object, layout.old_channels());
     }
 }
 

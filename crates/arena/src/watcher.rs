@@ -22,7 +22,8 @@ use crate::sys::Mapping;
 const LOOK_INTERVAL: Duration = Duration::from_millis(650);
 /// A message wakes one receiver. If that one is busy and has not come for it after this, the next is woken.
 const PASS_ON_AFTER: Duration = Duration::from_millis(4);
-const DORMANT_SLEEP: Duration = Duration::from_secs(3600);
+/// With nothing to watch, it only unmaps freed chunks, which a program that is blocked would keep in memory.
+const DORMANT_SLEEP: Duration = Duration::from_secs(1);
 const STACK_BYTES: usize = 256 << 10;
 
 /// Something to wait for.
@@ -126,12 +127,26 @@ impl Watcher {
         }
         orders.watches.insert(id, (goal.clone(), goal.listeners(pool).arm(pool.door)));
         drop(orders);
+        self.start()
+    }
+
+    /// Starts the thread before any watch. False where none can be had.
+    pub fn start(&mut self) -> bool {
         if self.thread.is_none() {
             let shared = Arc::clone(&self.shared);
             let builder = thread::Builder::new().name("bytekeel-watch".into()).stack_size(STACK_BYTES);
             self.thread = builder.spawn(move || shared.serve()).ok();
         }
         self.thread.is_some()
+    }
+
+    /// Ends the thread, for good.
+    pub fn stop(&mut self) {
+        if let Some(thread) = self.thread.take() {
+            self.shared.orders.lock().stop = true;
+            self.shared.pool.doorbells.ring(self.shared.pool.door);
+            let _ = thread.join();
+        }
     }
 
     /// Ends a watch, and lets go of its channel.
@@ -183,6 +198,9 @@ impl Shared {
                     woken_for.push((channel, now));
                 }
             }
+            if is_look {
+                pool.forget_newly_freed();
+            }
             let timeout = if woken_for.is_empty() { timeout } else { PASS_ON_AFTER };
             pool.doorbells.memory.sleep(pool.doorbells.word_at(pool.door), ticket, timeout);
         }
@@ -199,7 +217,7 @@ impl Shared {
                 listeners.arm(pool.door);
                 goal.is_met(pool, true)
             };
-        if is_due {
+        if is_due && goal.channel().is_some() {
             // Or the next message would wake this thread, with nobody behind it.
             listeners.withdraw(pool.door);
         }
@@ -209,10 +227,6 @@ impl Shared {
 
 impl Drop for Watcher {
     fn drop(&mut self) {
-        if let Some(thread) = self.thread.take() {
-            self.shared.orders.lock().stop = true;
-            self.shared.pool.doorbells.ring(self.shared.pool.door);
-            let _ = thread.join();
-        }
+        self.stop();
     }
 }

@@ -93,6 +93,8 @@ pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i
 pub fn become_receiver(env: Env, channel: i64) -> napi::Result<()> {
     realm::enter(env, |realm| {
         let Some(open) = realm.channels.get(&channel) else { return Ok(()) };
+        // A handler may block this thread for long, and the watcher lets go of freed chunks meanwhile.
+        realm.arenas.get_mut(&open.arena).map(|arena| arena.watcher.start());
         open.channel.become_receiver().map_err(|error| open.explain(error))
     })
 }

@@ -8,11 +8,14 @@ use bytekeel_arena::{Arena, Error, Listing};
 use napi::Env;
 use napi_derive::napi;
 
+use crate::arena::OpenArena;
 use crate::realm;
 
 /// Finding the cause takes system calls, and a program may meet the error in a loop.
 const CAUSE_LIFETIME: Duration = Duration::from_secs(1);
 const MOST_NAMED: usize = 3;
+const SHARED_MEMORY_IS_FULL: &str = ". Shared memory itself is full: raise its size (Docker's --shm-size). A process \
+                                     that is stopped also keeps the chunks that others have freed";
 
 #[derive(Default)]
 pub struct Shortage {
@@ -46,7 +49,11 @@ pub fn explain_wait(env: Env, bell: i64) -> napi::Result<String> {
     realm::enter(env, |realm| {
         let open = realm.bells.get(&bell).and_then(|found| realm.arenas.get(&found.arena));
         let short_of_room = open.filter(|open| open.room_bell == bell);
-        Ok(short_of_room.map(|open| open.shortage.cause(&open.arena)).unwrap_or_default())
+        let explain = |open: &OpenArena| {
+            let lack = if open.shortage.is_of_space.get() { SHARED_MEMORY_IS_FULL } else { "" };
+            lack.to_owned() + &open.shortage.cause(&open.arena)
+        };
+        Ok(short_of_room.map(explain).unwrap_or_default())
     })
 }
 

@@ -56,7 +56,7 @@ pub fn replacement_warning(env: Env, arena: i64) -> napi::Result<Option<Warning>
 pub fn close_arena(env: Env, arena: i64) -> napi::Result<Vec<Warning>> {
     realm::enter(env, |realm| {
         realm.leases.retain(|_, lease| lease.arena != arena);
-        let Some(open) = realm.remove_arena(arena) else { return Ok(Vec::new()) };
+        let Some(mut open) = realm.remove_arena(arena) else { return Ok(Vec::new()) };
         Ok(open.replacement_warning().into_iter().chain(open.leave()).collect())
     })
 }
@@ -96,7 +96,7 @@ impl Realm {
     /// As the environment ends. What was not foreseen by then can only be written to standard error.
     pub fn leave_arenas(&mut self) {
         self.channels.clear();
-        for Warning { code, message } in self.arenas.values().filter_map(OpenArena::leave) {
+        for Warning { code, message } in self.arenas.values_mut().filter_map(OpenArena::leave) {
             let line = format!("(node:{}) [{code}] Warning: {message}\n", std::process::id());
             let _ = std::io::stderr().write_all(line.as_bytes());
         }
@@ -110,7 +110,9 @@ impl Realm {
 }
 
 impl OpenArena {
-    fn leave(&self) -> Option<Warning> {
+    fn leave(&mut self) -> Option<Warning> {
+        // Its patrols are for members only.
+        self.watcher.stop();
         self.drop_warning(self.arena.downgrade().leave_for_exit())
     }
 

@@ -107,7 +107,7 @@ fn spoil(name: &str, edit: Edit) {
     let (object, start, len) = match edit.part % 8 {
         0 => ("ctrl", 0, DIRECTORY_AT + 16),
         1 => ("chan_0", 256, 136),
-        2 => ("ctrl", TABLE_AT, 264),
+        2 => ("ctrl", TABLE_AT, 328),
         3 => ("chan_0", 0, 136),
         4 => ("chan_0", CELLS_AT, CELLS_AND_SEATS_BYTES),
         5 | 6 => ("data_0", 0, 128),

@@ -1,6 +1,7 @@
 //! A queue of messages that lives in an arena. This file has what its senders, receivers and consumers share.
 
 mod consuming;
+mod crowding;
 mod lingering;
 mod receiving;
 mod sending;
@@ -25,6 +26,7 @@ use crate::sys::Mapping;
 
 use consuming::Holdings;
 pub use consuming::{Delivery, Verdict};
+use crowding::Refusals;
 pub use receiving::{Ending, Inbox, Received};
 pub(crate) use receiving::{is_over, is_settled};
 
@@ -40,6 +42,7 @@ pub struct Channel {
     sender_seat: OnceLock<Seat>,
     receiver_seat: OnceLock<Seat>,
     holdings: Mutex<Holdings>,
+    refusals: Refusals,
     sender_spin: Spinner,
     receiver_credit: Credit,
     /// Whether a receive has taken more than one message since the last spin.
@@ -49,13 +52,15 @@ pub struct Channel {
 
 impl Channel {
     pub(crate) fn new(arena: Arena, mapped: Arc<MappedChannel>) -> Self {
-        let (sender_seat, receiver_seat, holdings, sender_spin, receiver_credit) = Default::default();
+        let (sender_seat, receiver_seat, holdings, refusals, sender_spin, receiver_credit) =
+            Default::default();
         let has_had_several = false.into();
         Self {
             mapped,
             sender_seat,
             receiver_seat,
             holdings,
+            refusals,
             sender_spin,
             receiver_credit,
             has_had_several,

@@ -23,20 +23,27 @@ const MESSAGE_COST_BYTES: usize = 2048;
 /// A run shares one claim and one move of the tail. Two fill the smallest chunk.
 const RUN_BYTES: usize = (32 << 10) - 32;
 const RUN_MESSAGES: usize = 128;
+const FIRST_GRACE_MS: u64 = 1000;
 
 impl Channel {
     /// Appends the bytes and queues their handle. On failure nothing is appended.
     #[inline]
     pub fn try_send(&self, data: &[u8]) -> Result<()> {
         self.join_as(Role::Sender)?;
+        let mut grace_ms = 0;
         loop {
             self.room(1).map_err(|refusal| self.arena.check_size(data.len()).err().unwrap_or(refusal))?;
             let now = self.pool().clock.now();
-            let Placed { chunk, claim, .. } = self.pool().place(data.len(), Purpose::Message, now)?;
+            let Placed { chunk, claim, .. } = self.place_message(data.len(), now)?;
+            if grace_ms > 0 {
+                chunk.age().vouch(now.monotonic_ms + grace_ms, Audience::Channels);
+            }
             self.arena.copier().write(chunk.memory(), claim.payload_at(), data);
             if self.queue_written(&chunk, &[chunk.publish(claim, 1)], now, &mut 0)? {
                 return Ok(());
             }
+            // The copy outlasted the chunk's lifetime, and may do so again.
+            grace_ms = FIRST_GRACE_MS.max(2 * grace_ms);
         }
     }
 
@@ -58,7 +65,7 @@ impl Channel {
             if paced {
                 self.pace_run(first as usize, run.len());
             }
-            let has_run_room = run.len() > 1 && self.send_run(bytes, run, sent)?;
+            let has_run_room = run.len() > 1 && self.is_uncontested() && self.send_run(bytes, run, sent)?;
             if !has_run_room {
                 self.try_send(&bytes[..first as usize])?;
                 *sent += 1;

@@ -22,6 +22,8 @@ pub(crate) const WAKERS_CORE: usize = 340;
 const MAGIC_AT: usize = 344;
 const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;
+/// 0, or `monotonic time << 16 | seat`: until then, other senders give way to this one.
+pub(crate) const PRECEDENCE: usize = 360;
 /// A byte for its length, and then the name.
 const NAME: usize = 384;
 const DESCRIBED_BYTES: usize = NAME + 1 + MAX_CHANNEL_NAME_BYTES;

@@ -13,12 +13,15 @@ use crate::control::MAX_CHANNELS;
 use crate::error::{Error, Result};
 use crate::membership::keep_trying;
 use crate::name::{self, Part};
+use crate::protocol::Moment;
 use crate::protocol::directory::{Listed, Stage};
 use crate::protocol::seats::{MAX_SEATS, Role, Seat};
 use crate::store::Store;
 
 /// How many tries a creator leaves a rival to finish, before it strikes the rival out.
 const TRIES_OF_COURTESY: u32 = 8;
+/// How long a sweep leaves a creator to finish.
+const LONGEST_FORMING_MS: u64 = 2000;
 
 /// The channels that one opener has mapped, by id.
 #[derive(Default)]
@@ -26,6 +29,8 @@ pub(super) struct ChannelCache {
     in_use: Mutex<FxHashMap<u32, Weak<MappedChannel>>>,
     /// A channel on the heap has no object to be mapped from again.
     on_heap: Mutex<FxHashMap<u32, Arc<MappedChannel>>>,
+    /// When a sweep first saw each channel that is still forming.
+    forming_since_ms: Mutex<FxHashMap<u32, u64>>,
 }
 
 impl Pool {
@@ -100,6 +105,19 @@ impl Pool {
                 channel_object::back(&object, channel.queue.capacity() as u32, next)?;
             }
             seats.extend(next);
+        }
+    }
+
+    /// A dead creator's channel holds memory. A creator that was only stopped starts again.
+    pub(super) fn strike_out_unfinished(&self, now: Moment) {
+        let (directory, mut since_ms) = (self.control.directory(), self.channels.forming_since_ms.lock());
+        let earlier = std::mem::take(&mut *since_ms);
+        for forming in directory.entries().filter(|listed| listed.stage == Stage::Forming) {
+            let seen_ms = earlier.get(&forming.id).copied().unwrap_or(now.monotonic_ms);
+            since_ms.insert(forming.id, seen_ms);
+            if now.monotonic_ms >= seen_ms + LONGEST_FORMING_MS {
+                directory.strike_out(&forming);
+            }
         }
     }
 

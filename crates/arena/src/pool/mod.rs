@@ -4,6 +4,7 @@ mod cache;
 mod census;
 mod channel_object;
 mod channels;
+mod overdraft;
 mod patrol;
 mod placement;
 mod sizing;
@@ -17,7 +18,7 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use crate::clock::Clock;
-use crate::control::{Control, Purpose};
+use crate::control::Control;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::name::Part;
@@ -31,7 +32,9 @@ use crate::store::Store;
 use crate::sys::Mapping;
 
 use cache::Cache;
-pub(crate) use channel_object::{MappedChannel, NAP_WORD, Record, WAKERS_CORE, format_channel, is_channel};
+pub(crate) use channel_object::{
+    MappedChannel, NAP_WORD, PRECEDENCE, Record, WAKERS_CORE, format_channel, is_channel,
+};
 use channels::ChannelCache;
 pub(crate) use channels::name_hash;
 pub(crate) use placement::Placed;
@@ -155,8 +158,8 @@ impl Pool {
     }
 
     /// Makes a chunk. `None` where a rival got in the way, which is worth another try.
-    fn grow(&self, capacity: u32, purpose: Purpose) -> Result<Option<Arc<Mapped>>> {
-        let (table, limit) = (self.control.table(), self.limit_for(purpose));
+    fn grow(&self, capacity: u32, limit: Limit) -> Result<Option<Arc<Mapped>>> {
+        let table = self.control.table();
         if !table.has_room_for(capacity, limit) {
             return Err(self.full());
         }
@@ -198,10 +201,7 @@ impl Pool {
             return Ok(Some(chunk));
         }
         // A busy loop runs no timer, so this is where it lets go of chunks that others have freed.
-        let freed = self.control.chunks_freed().load(Relaxed);
-        if self.freed_when_pruned.swap(freed, Relaxed) != freed {
-            self.forget_freed();
-        }
+        self.forget_newly_freed();
         let forming = entry.phase == Phase::Forming;
         let memory = self.store.map_chunk(entry.id, object_bytes(entry.capacity), forming)?;
         let chunk = memory.map(|memory| Chunk::new(memory, entry.id, entry.capacity, self.control.key()));
@@ -235,6 +235,14 @@ impl Pool {
         vacated
     }
 
+    /// Unmaps chunks that others have freed. Their memory goes back only once every process has done so.
+    pub fn forget_newly_freed(&self) {
+        let freed = self.control.chunks_freed().load(Relaxed);
+        if self.freed_when_pruned.swap(freed, Relaxed) != freed {
+            self.forget_freed();
+        }
+    }
+
     fn forget_freed(&self) {
         let table = self.control.table();
         self.cache.retain(|chunk| table.get(chunk.entry.slot).is_some_and(|entry| entry.id == chunk.id()));
@@ -245,13 +253,7 @@ impl Pool {
         Limit::new(settings.chunk_size, settings.max_chunks)
     }
 
-    /// Moving held messages frees memory, so it has to be possible at the limit.
-    fn limit_for(&self, purpose: Purpose) -> Limit {
-        let limit = self.limit();
-        Limit { bytes: limit.bytes + if purpose == Purpose::Held { limit.bytes / 16 } else { 0 }, ..limit }
-    }
-
-    fn full(&self) -> Error {
+    pub fn full(&self) -> Error {
         let shared_bytes = self.store.name().map(|_| self.store.total_bytes());
         Error::Full {
             limit: self.control.table().slots.min(self.control.settings().max_chunks),

@@ -46,6 +46,11 @@ impl Pool {
         }
     }
 
+    pub fn has_receiver(&self, channel: &MappedChannel) -> bool {
+        let is_live_receiver = |(_, owner)| matches!(owner, Owner::Member(member, Role::Receiver) if self.store.is_alive(member));
+        channel.queue.seats().taken().any(is_live_receiver)
+    }
+
     /// Changes nothing, so that an onlooker can call it too.
     pub fn channel_stats(&self, channel: &MappedChannel) -> ChannelStats {
         let (seats, (living, dead)) = (channel.queue.seats(), self.seats_by_life(channel));

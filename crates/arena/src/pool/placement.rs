@@ -10,7 +10,7 @@ use crate::control::Purpose;
 use crate::error::{Error, Result};
 use crate::protocol::age::Audience;
 use crate::protocol::chunk::{self, Claim, Rewind};
-use crate::protocol::table::{Entry, Phase};
+use crate::protocol::table::{Entry, Limit, Phase};
 use crate::protocol::{Moment, blob};
 use crate::settings::MAX_BLOB_BYTES;
 
@@ -33,21 +33,27 @@ struct Request {
     size: u32,
     purpose: Purpose,
     now: Moment,
+    may_overdraw: bool,
 }
 
 impl Pool {
     #[inline]
     pub fn place(&self, size: usize, purpose: Purpose, now: Moment) -> Result<Placed> {
-        let request = Request { size: self.check_size(size)?, purpose, now };
+        let request = Request { size: self.check_size(size)?, purpose, now, may_overdraw: false };
         match self.place_in_active(request)? {
             Some(placed) => Ok(placed),
             None => self.place_elsewhere(request),
         }
     }
 
+    /// Room for a message that `place` has refused, and whose channel deserves the overdraft.
+    pub fn place_overdrawing(&self, size: u32, now: Moment) -> Result<Placed> {
+        self.place_elsewhere(Request { size, purpose: Purpose::Message, now, may_overdraw: true })
+    }
+
     /// Room for a held message that is to stop pinning its chunk. Only a chunk that is kept for such will do.
     pub fn place_held(&self, size: u32, now: Moment) -> Option<Placed> {
-        let request = Request { size, purpose: Purpose::Held, now };
+        let request = Request { size, purpose: Purpose::Held, now, may_overdraw: true };
         let capacity = || self.capacity_for(size, Purpose::Held);
         (self.place_in_active(request).ok()?)
             .or_else(|| self.place_in_spare(request, capacity()).ok()?)
@@ -82,7 +88,7 @@ impl Pool {
 
     /// Makes a spare chunk where there is none, and the limit allows it.
     pub fn prefetch(&self) -> Option<Arc<Mapped>> {
-        if self.has_spare() { None } else { self.grow(self.standard_capacity(), Purpose::Blob).ok()? }
+        if self.has_spare() { None } else { self.grow(self.standard_capacity(), self.limit()).ok()? }
     }
 
     #[inline]
@@ -107,6 +113,12 @@ impl Pool {
     #[inline(never)]
     fn place_elsewhere(&self, request: Request) -> Result<Placed> {
         for _ in 0..MAX_ATTEMPTS {
+            if !request.may_overdraw && self.needs_overdraft(request.size) {
+                if self.sweep_if_due(request.now) > 0 {
+                    continue;
+                }
+                break;
+            }
             let capacity = self.capacity_for(request.size, request.purpose);
             if let Some(placed) = self.place_in_spare(request, capacity)? {
                 return Ok(placed);
@@ -133,14 +145,14 @@ impl Pool {
     /// After `refusal` of a chunk of this capacity. `None` where another try is worth it.
     #[cold]
     fn place_at_limit(&self, request: Request, capacity: u32, refusal: Error) -> Result<Option<Placed>> {
-        let Request { size, purpose, .. } = request;
+        let (Request { size, purpose, .. }, limit) = (request, self.limit_for(request));
         if let Some(placed) =
             self.place_anywhere(request, |found| self.suits(found, size, capacity, purpose))?
         {
             return Ok(Some(placed));
         }
         let remainder = |eighths| {
-            self.remaining_capacity(size, eighths).filter(|_| matches!(refusal, Error::Full { .. }))
+            self.remaining_capacity(size, eighths, limit).filter(|_| matches!(refusal, Error::Full { .. }))
         };
         // Under a tight limit, blobs and messages would otherwise keep freeing each other's chunks.
         if let Some(most) =
@@ -148,7 +160,7 @@ impl Pool {
         {
             return self.place_in_new(request, most);
         }
-        if self.make_room(capacity, &refusal) {
+        if self.make_room(capacity, limit, &refusal) {
             return Ok(None);
         }
         match (self.place_anywhere(request, |found| found <= self.standard_capacity())?, remainder(8)) {
@@ -173,7 +185,7 @@ impl Pool {
     }
 
     fn place_in_new(&self, request: Request, capacity: u32) -> Result<Option<Placed>> {
-        let Some(chunk) = self.grow(capacity, request.purpose)? else { return Ok(None) };
+        let Some(chunk) = self.grow(capacity, self.limit_for(request))? else { return Ok(None) };
         if request.purpose != Purpose::Blob {
             // It is about to be filled, and one call is cheaper than a fault for each page.
             chunk.memory().populate(0..chunk.memory().len());
@@ -210,11 +222,17 @@ impl Pool {
         let placed = self.claim_in(chunk, request, rewind)?;
         let capacity = placed.chunk.capacity();
         let is_for_one_message = request.purpose != Purpose::Blob && capacity / 2 < blob::span(request.size);
-        if capacity == self.standard_capacity() || capacity < self.standard_capacity() && !is_for_one_message
-        {
+        let is_for_many = capacity == self.standard_capacity()
+            || capacity < self.standard_capacity() && !is_for_one_message;
+        // Ordinary messages must not follow one into the overdraft.
+        if is_for_many && !(request.may_overdraw && request.purpose == Purpose::Message) {
             self.control.activate(request.purpose, placed.chunk.id());
         }
         Some(placed)
+    }
+
+    fn limit_for(&self, request: Request) -> Limit {
+        if request.may_overdraw { self.limit_with_overdraft() } else { self.limit() }
     }
 
     #[cold]

@@ -5,6 +5,7 @@
 
 use super::Pool;
 use crate::control::Purpose;
+use crate::protocol::table::Limit;
 use crate::protocol::{blob, chunk};
 use crate::settings::MIN_CHUNK_BYTES;
 
@@ -34,7 +35,12 @@ impl Pool {
             return standard;
         }
         let header = chunk::HEADER_BYTES as u32;
-        let wanted = if 2 * span > least { roomy } else { least - header };
+        let wanted = match least / span {
+            ..2 => roomy,
+            // A whole number of such messages, or up to a third of the chunk would stay empty.
+            2..16 => (least - header).next_multiple_of(span),
+            _ => least - header,
+        };
         standard.min((wanted + header).next_multiple_of(PAGE_BYTES) - header)
     }
 
@@ -52,8 +58,8 @@ impl Pool {
     }
 
     /// The capacity of a chunk that takes these eighths of what the limit has left, if the blob fits it.
-    pub(super) fn remaining_capacity(&self, size: u32, eighths: u64) -> Option<u32> {
-        let room = self.control.table().room(self.limit()) / 8 * eighths;
+    pub(super) fn remaining_capacity(&self, size: u32, eighths: u64, limit: Limit) -> Option<u32> {
+        let room = self.control.table().room(limit) / 8 * eighths;
         let capacity = room.min(self.standard_capacity().into()) as u32 & !7;
         (capacity >= blob::span(size)).then_some(capacity)
     }

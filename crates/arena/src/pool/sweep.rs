@@ -11,7 +11,7 @@ use crate::error::Error;
 use crate::name::Part;
 use crate::protocol::Moment;
 use crate::protocol::chunk::Snapshot;
-use crate::protocol::table::{Entry, Phase};
+use crate::protocol::table::{Entry, Limit, Phase};
 
 /// How often a growing arena sweeps by itself, since a busy loop runs no timer.
 const GROWTH_SWEEP_INTERVAL_MS: u64 = 100;
@@ -20,6 +20,7 @@ impl Pool {
     /// Returns the number of chunks freed. A chunk that cannot be opened just now is left to a later sweep.
     pub fn sweep(&self, now: Moment) -> usize {
         self.last_sweep_ms.store(now.monotonic_ms, Relaxed);
+        self.strike_out_unfinished(now);
         self.finish_removals();
         let stale: Vec<_> = self.chunks().filter(|(_, chunk)| self.is_stale(chunk, now)).collect();
         self.take_census(&stale, now);
@@ -46,15 +47,14 @@ impl Pool {
             .filter_map(|entry| Some((Entry { phase: Phase::Live, ..entry }, self.open(entry).ok()??)))
     }
 
-    pub(super) fn sweep_if_due(&self, now: Moment) {
-        if now.monotonic_ms >= self.last_sweep_ms.load(Relaxed) + GROWTH_SWEEP_INTERVAL_MS {
-            self.sweep(now);
-        }
+    pub(super) fn sweep_if_due(&self, now: Moment) -> usize {
+        let is_due = now.monotonic_ms >= self.last_sweep_ms.load(Relaxed) + GROWTH_SWEEP_INTERVAL_MS;
+        if is_due { self.sweep(now) } else { 0 }
     }
 
     /// After `refusal` of a new chunk, frees what stands in its way. False where another try is pointless.
-    pub(super) fn make_room(&self, capacity: u32, refusal: &Error) -> bool {
-        let (table, limit) = (self.control.table(), self.limit());
+    pub(super) fn make_room(&self, capacity: u32, limit: Limit, refusal: &Error) -> bool {
+        let table = self.control.table();
         let at_limit = matches!(refusal, Error::Full { .. });
         if self.sweep(self.clock.now()) > 0 || (at_limit && table.has_room_for(capacity, limit)) {
             return true;

@@ -1,6 +1,7 @@
 //! What a death leaves between two of the pool's steps, and how the next opener goes on from there.
 
 use super::*;
+use crate::control::Purpose;
 use crate::{Arena, FOREVER, Options};
 
 const CHUNK: u32 = 64 << 10;
@@ -107,4 +108,16 @@ fn a_channel_left_forming_is_made_anew() {
     dead.pool().control.directory().enter(dead.pool().control.take_channel_id(), name_hash(b"c")).unwrap();
     survivor.channel("c", 4).unwrap().try_send(b"x").unwrap();
     assert_eq!(dead.channel("c", 4).unwrap().len(), 1);
+}
+
+#[test]
+fn a_channel_left_forming_is_freed_by_a_later_sweep() {
+    let (dead, survivor) = openers("i");
+    dead.pool().control.directory().enter(dead.pool().control.take_channel_id(), name_hash(b"c")).unwrap();
+    let (pool, now) = (survivor.pool(), survivor.pool().clock.now());
+    let entries_after = |ms| {
+        pool.sweep(Moment { monotonic_ms: now.monotonic_ms + ms, ..now });
+        pool.control.directory().entries().count()
+    };
+    assert_eq!([0, 1000, 2000].map(entries_after), [1, 1, 0]);
 }

@@ -102,6 +102,8 @@ impl<M: Memory> Seats<'_, M> {
         (1..=self.extent())
             .map(Seat)
             .find(|&seat| self.owner(seat) == Owner::Nobody && self.hand_over(seat, Owner::Nobody, owner))
+            // A dead owner's proposal would keep its chunk from a census.
+            .inspect(|&seat| self.clear(seat))
     }
 
     /// The seats up to `extent` must have their memory.
@@ -163,6 +165,7 @@ impl<M: Memory> Seats<'_, M> {
     #[inline]
     pub fn propose(&self, seat: Seat, position: u64, handle: &Handle) {
         self.write_side(seat, 0, handle);
+        self.point_side_at(seat, 1, handle);
         self.word(seat, STATE).store(position << 2 | TENTATIVE, Release);
     }
 
@@ -207,6 +210,7 @@ impl<M: Memory> Seats<'_, M> {
         M::fence(SeqCst);
         vouch() && {
             self.word(seat, STATE).store(state ^ SIDE, Release);
+            self.point_side_at(seat, usize::from(state & SIDE != 0), copy);
             true
         }
     }
@@ -230,6 +234,12 @@ impl<M: Memory> Seats<'_, M> {
         for (index, word) in words.into_iter().enumerate() {
             self.word(seat, SIDES + SIDE_BYTES * side + 8 * index).store(word, Relaxed);
         }
+    }
+
+    /// A census reads both sides, so the unused one must not go on naming an earlier chunk.
+    #[inline]
+    fn point_side_at(&self, seat: Seat, side: usize, handle: &Handle) {
+        self.word(seat, SIDES + SIDE_BYTES * side).store(handle.page_id.into(), Release);
     }
 
     fn owner(&self, seat: Seat) -> Owner {

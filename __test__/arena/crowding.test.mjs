@@ -1,0 +1,140 @@
+// A full arena: pipelines go on, and every sender gets its turn.
+
+import fs from 'node:fs'
+
+import test from 'ava'
+import { SharedArena } from 'bytekeel'
+
+import { block, KIB, MIB, patterned, sleep, tellParent, until } from '../support/common.mjs'
+import { inProcess, linuxTest, namespaceTest, withSharedMemory } from '../support/processes.mjs'
+import { closing, scratchArena } from '../support/scratch.mjs'
+
+const mountTest = namespaceTest('--mount')
+const DOCKER_DEFAULT = { prefix: withSharedMemory('size=64m') }
+const PATIENT = { timeoutMs: 30_000 }
+
+function fill(channel, size) {
+  let count = 0
+  for (const message = Buffer.alloc(size); channel.trySend(message);) count++
+  return count
+}
+
+for (const [size, count] of [
+  [18 * KIB, 4000],
+  [MIB, 150],
+  [7 * MIB, 20],
+]) {
+  mountTest(`a pipeline of ${size / KIB} KiB messages flows though its source fills 64 MB`, async (t) => {
+    const run = async (bytes, total) => {
+      const arena = SharedArena.create('a')
+      const [first, second, third] = ['first', 'second', 'third'].map((name) => arena.channel(name))
+      const [job, patient] = [patterned(bytes), { timeoutMs: 30_000 }]
+      let [sent, received] = [0, 0]
+      while (first.trySend(job)) sent++
+      assert(sent < total)
+      const source = async () => {
+        for (; sent < total; sent++) await first.send(job, patient)
+        first.end()
+      }
+      const stage = (from, to) =>
+        from.consume((message) => to.send(message, patient), { concurrency: 3 }).then(() => to.end())
+      const sink = third.consume((message) => (received += message.equals(job)))
+      await Promise.all([source(), stage(first, second), stage(second, third), sink])
+      return received
+    }
+    t.is(await inProcess(t, run, [size, count], DOCKER_DEFAULT).result(), count)
+  })
+}
+
+test('only a channel with an idle receiver overdraws, by one message, up to half the limit', (t) => {
+  const arena = scratchArena(t, { maxChunks: 8 })
+  const [jobs, message] = [arena.channel('jobs'), Buffer.alloc(60 * KIB)]
+  const idle = Array.from({ length: 6 }, (_, index) => arena.channel(`${index}`))
+  t.is(fill(jobs, message.length), 8)
+  t.false(idle[0].trySend(message))
+  for (const channel of idle) channel.tryReceive()
+  t.deepEqual(
+    idle.map((channel) => fill(channel, message.length)),
+    [1, 1, 1, 1, 0, 0],
+  )
+  for (const channel of idle.slice(0, 4)) arena.acknowledge(channel.tryReceive())
+  t.false(jobs.trySend(message), 'the drained chunks of the overdraft are not for a backlog')
+  t.throws(() => arena.append(message), { code: 'ERR_OUT_OF_MEMORY' })
+  t.true(idle[5].trySend(message))
+})
+
+test('a large message gets its turn among the small ones of another process', async (t) => {
+  const arena = scratchArena(t, { maxChunks: 32 })
+  const channel = arena.channel('c')
+  const flood = async (name) => {
+    const own = SharedArena.attach(name).channel('c')
+    for (const small = Buffer.alloc(30_000); ;) own.trySend(small)
+  }
+  inProcess(t, flood, [arena.name])
+  await until(() => channel.length >= 64)
+  const sizes = []
+  const consuming = channel.consume((message) => sleep(2, sizes.push(message.length)))
+  await channel.send(Buffer.alloc(1.5 * MIB), PATIENT)
+  await until(() => sizes.includes(1.5 * MIB) && sizes.at(-1) === 30_000)
+  arena.removeChannel('c')
+  await t.notThrowsAsync(consuming)
+})
+
+test('a sender that gives up its turn holds the others back no longer', async (t) => {
+  const arena = scratchArena(t, { maxChunks: 8 })
+  const [channel, other] = [arena, closing(t, SharedArena.attach(arena.name))].map((one) => one.channel('c'))
+  channel.tryReceive()
+  await channel.send(Buffer.alloc(250 * KIB))
+  const controller = new AbortController()
+  const large = channel.send(Buffer.alloc(400 * KIB), { signal: controller.signal })
+  await until(() => !other.trySend('small'))
+  controller.abort()
+  await t.throwsAsync(large, { any: true })
+  await t.notThrowsAsync(other.send('small', PATIENT))
+})
+
+test('messages of any size fill most of the limit', (t) => {
+  for (const size of [5, 9, 13, 17, 22, 27, 33, 70].map((count) => count * KIB)) {
+    const arena = scratchArena(t, { chunkSize: MIB, maxChunks: 4 })
+    const share = (fill(arena.channel('c'), size) * size) / (4 * MIB)
+    t.true(share > 0.85, `${share} with ${size} bytes`)
+  }
+})
+
+test('a message arrives though its copy outlasts the TTL while another process sweeps', async (t) => {
+  const arena = scratchArena(t, { ttlMs: 1, maxChunks: 4096 })
+  const channel = arena.channel('c')
+  const sweep = (name) => {
+    const own = SharedArena.attach(name)
+    for (tellParent('sweeping'); ; block(0.2)) own.cleanup()
+  }
+  const send = (name) =>
+    SharedArena.attach(name)
+      .channel('c')
+      .trySend(Buffer.alloc(20 * MIB, 7))
+  const arrival = channel.messages({ signal: AbortSignal.timeout(30_000) }).next()
+  await inProcess(t, sweep, [arena.name]).hear()
+  inProcess(t, send, [arena.name])
+  t.true((await arrival).value.equals(Buffer.alloc(20 * MIB, 7)))
+})
+
+linuxTest('a worker whose handler blocks lets go of chunks that others have freed', async (t) => {
+  const arena = scratchArena(t, { decayMs: 0 })
+  const work = (name) => {
+    const handle = (job) => job.length === 0 && (tellParent(process.pid), block(120_000))
+    return SharedArena.attach(name).channel('c').consume(handle)
+  }
+  await arena.channel('c').sendMany([patterned(MIB), patterned(MIB), ''])
+  const pid = await inProcess(t, work, [arena.name]).hear()
+  t.true(arena.cleanup() + arena.stats().chunksFreed >= 2)
+  await until(() => !/_data_\d+ \(deleted\)/.test(fs.readFileSync(`/proc/${pid}/maps`, 'utf8')))
+})
+
+mountTest('a wait that times out says where shared memory itself is full', async (t) => {
+  const send = async () => {
+    const channel = SharedArena.create('a').channel('c')
+    failureOf(() => fs.writeFileSync('/dev/shm/other', Buffer.alloc(64 * MIB)))
+    return channel.send('job', { timeoutMs: 20 }).catch((error) => error.message)
+  }
+  t.regex(await inProcess(t, send, [], DOCKER_DEFAULT).result(), /Shared memory itself is full/)
+})

@@ -1,0 +1,32 @@
+//! Memory past the limit, for the steps that lead to memory being freed.
+//!
+//! A handler that sends a result cannot finish its job until that is sent. If queued jobs have filled the arena,
+//! both would wait for ever. So a channel whose receivers are idle may always have one message. Moving a held
+//! message out of a chunk that it pins needs room at the limit too.
+
+use super::{MappedChannel, Pool};
+use crate::protocol::blob;
+use crate::protocol::table::Limit;
+
+impl Pool {
+    pub(super) fn limit_with_overdraft(&self) -> Limit {
+        let limit = self.limit();
+        Limit { bytes: limit.bytes.saturating_add(limit.bytes / 2), ..limit }
+    }
+
+    /// Whether the channel has a live receiver, and no message for it to finish.
+    pub fn deserves_overdraft(&self, channel: &MappedChannel) -> bool {
+        channel.queue.len() == 0 && channel.seated_messages() == (0, 0) && self.has_receiver(channel)
+    }
+
+    /// Whether only the overdraft could take this blob. Its drained chunks look like any other spares, and
+    /// ordinary traffic would otherwise use it up.
+    pub(super) fn needs_overdraft(&self, size: u32) -> bool {
+        let limit = self.limit();
+        let occupied = || self.chunks().filter(|(_, chunk)| !chunk.is_drained());
+        !self.control.table().is_within(limit)
+            && occupied().map(|(entry, _)| limit.weight(entry.capacity)).sum::<u64>()
+                + limit.weight(blob::span(size))
+                > limit.bytes
+    }
+}
