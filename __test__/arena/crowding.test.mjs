@@ -6,7 +6,7 @@ import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
 import { block, KIB, MIB, patterned, sleep, tellParent, until } from '../support/common.mjs'
-import { inProcess, linuxTest, namespaceTest, withSharedMemory } from '../support/processes.mjs'
+import { inProcess, linuxTest, namespaceTest, testIf, withSharedMemory } from '../support/processes.mjs'
 import { closing, scratchArena } from '../support/scratch.mjs'
 
 const mountTest = namespaceTest('--mount')
@@ -101,7 +101,12 @@ test('messages of any size fill most of the limit', (t) => {
   }
 })
 
-test('a message arrives though its copy outlasts the TTL while another process sweeps', async (t) => {
+const roomyTest = testIf(
+  process.platform === 'linux' && fs.statfsSync('/dev/shm').bavail * 4096 > 1024 * MIB,
+  'needs 1 GiB of shared memory',
+)
+
+roomyTest('a message arrives though its copy outlasts the TTL while another process sweeps', async (t) => {
   const arena = scratchArena(t, { ttlMs: 1, maxChunks: 4096 })
   const channel = arena.channel('c')
   const sweep = (name) => {
@@ -111,11 +116,12 @@ test('a message arrives though its copy outlasts the TTL while another process s
   const send = (name) =>
     SharedArena.attach(name)
       .channel('c')
-      .trySend(Buffer.alloc(20 * MIB, 7))
+      .trySend(Buffer.alloc(200 * MIB))
   const arrival = channel.messages({ signal: AbortSignal.timeout(30_000) }).next()
-  await inProcess(t, sweep, [arena.name]).hear()
+  await Promise.all([1, 2].map(() => inProcess(t, sweep, [arena.name]).hear()))
   inProcess(t, send, [arena.name])
-  t.true((await arrival).value.equals(Buffer.alloc(20 * MIB, 7)))
+  t.true((await arrival).value.equals(Buffer.alloc(200 * MIB)))
+  t.true(arena.stats().chunksAllocated < 6, `${arena.stats().chunksAllocated} tries`)
 })
 
 linuxTest('a worker whose handler blocks lets go of chunks that others have freed', async (t) => {
