@@ -3,6 +3,8 @@
 //!
 //! Usage: `memcpy_limit MESSAGE_BYTES RING_BYTES ROUNDS`
 
+#![allow(unsafe_code)]
+
 use std::hint::spin_loop;
 use std::ptr;
 use std::sync::atomic::AtomicU64;

@@ -5,27 +5,39 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
+use bytekeel_shm::Moment;
+use bytekeel_shm::region::{self, Listing};
+
+use crate::backing::Backing;
 use crate::bell::Bell;
 use crate::channel::Channel;
 use crate::control::{self, Control, Purpose};
 use crate::copier::Copier;
 use crate::diagnosis::{self, Pinned};
 use crate::error::{Error, Result};
+use crate::format::{ArenaFormat, Membership, Name};
 use crate::handle::Handle;
-use crate::membership::{self, Joined, Listing};
-use crate::name::Name;
 use crate::pool::{Mapped, Placed, Pool};
-use crate::prefetch::{Job, Prefetcher};
-use crate::protocol::Moment;
+use crate::prefetch::{Chore, Prefetcher};
 use crate::reservation::Reservation;
 use crate::settings::{Options, Settings};
 use crate::stats::{self, ChunkInfo, Stats, Survey};
-use crate::store::Store;
-use crate::sys;
 use crate::view::{OpenViews, View};
 
 /// One opener of an arena. Clones are the same opener, for other threads; it leaves the arena when the last
 /// clone, channel, view and reservation have gone. The last opener to leave removes the arena's files.
+///
+/// # Examples
+/// ```
+/// use bytekeel_arena::{Arena, Options};
+///
+/// let arena = Arena::heap(&Options::default())?;
+/// let handle = arena.append(b"hello")?;
+/// assert_eq!(arena.resolve(&handle)?.as_deref(), Some(&b"hello"[..]));
+/// arena.acknowledge(&handle)?;
+/// assert_eq!(arena.resolve(&handle)?, None);
+/// # Ok::<(), bytekeel_arena::Error>(())
+/// ```
 #[derive(Clone)]
 pub struct Arena(Arc<Opener>);
 
@@ -43,60 +55,87 @@ struct Opener {
 
 impl Arena {
     /// Fails while the name is in use or persists. What dead processes left is replaced.
+    ///
+    /// # Errors
+    /// `Exists`; `InvalidName`, `OutOfRange` or `ChunkTooLarge` for a bad argument; `NoSpace`; and those of
+    /// [`Self::attach`].
     pub fn create(name: &str, options: &Options) -> Result<Self> {
-        let name = Name::new(name)?;
-        membership::create(&name, shared_settings(&name, options)?).map(Self::joined)
+        Ok(Self::joined(region::create(&Name::new(name)?, shared_settings(options)?)?))
     }
 
     /// Joins an arena that exists, even one whose openers were all killed.
+    ///
+    /// # Errors
+    /// `NotFound`; `Foreign`, `Corrupt`, `Version` or `EarlierRelease` where it cannot be used; `Stalled` where
+    /// its creator has stopped halfway; `Io`.
     pub fn attach(name: &str) -> Result<Self> {
-        membership::attach(&Name::new(name)?).map(Self::joined)
+        Ok(Self::joined(region::attach(&Name::new(name)?)?))
     }
 
     /// Attaches, or creates. Any number of processes may race to call it.
+    ///
+    /// # Errors
+    /// Those of [`Self::create`], but for `Exists`.
     pub fn open(name: &str, options: &Options) -> Result<Self> {
-        let name = Name::new(name)?;
-        membership::open(&name, shared_settings(&name, options)?).map(Self::joined)
+        Ok(Self::joined(region::open(&Name::new(name)?, shared_settings(options)?)?))
     }
 
     /// The same arena on private memory, with no name to attach by.
+    ///
+    /// # Errors
+    /// `OutOfRange` for a bad option, or `NoMapping`.
     pub fn heap(options: &Options) -> Result<Self> {
-        Ok(Self::new(Control::on_heap(options.for_heap()?)?, Store::Heap))
+        Ok(Self::new(Control::on_heap(options.for_heap()?)?, Backing::Heap))
     }
 
     /// Unlinks the files of an arena that is not in use, and returns how many.
+    ///
+    /// # Errors
+    /// `InUse`; `Foreign` or `Version` where the files are not this release's to remove; `Io`.
     pub fn remove(name: &str) -> Result<usize> {
-        membership::remove(&Name::new(name)?)
+        Ok(region::remove(&Name::new(name)?)?)
     }
 
     /// The arenas on this machine that this user can open, by name.
+    ///
+    /// # Errors
+    /// `Io` where shared memory cannot be listed.
     pub fn list() -> Result<Vec<Listing>> {
-        membership::list()
+        Ok(region::list::<ArenaFormat>()?)
     }
 
     /// Those that nobody has open and that do not persist, and what a killed creator or remover left.
+    ///
+    /// # Errors
+    /// `Io` where shared memory cannot be listed.
     pub fn list_abandoned() -> Result<Vec<Listing>> {
-        membership::list_abandoned()
+        Ok(region::list_abandoned::<ArenaFormat>()?)
     }
 
     /// Removes the arena only if it is abandoned, and says whether it did.
+    ///
+    /// # Errors
+    /// `InvalidName`, `Foreign`, or `Io` where it is another user's.
     pub fn remove_abandoned(name: &str) -> Result<bool> {
-        membership::collect(&Name::new(name)?)
+        Ok(region::remove_abandoned(&Name::new(name)?)?)
     }
 
     /// Looks at an arena without opening it: this changes nothing, and does not keep it alive.
+    ///
+    /// # Errors
+    /// `NotFound`, `Foreign`, `Corrupt`, `Version` or `Io`.
     pub fn survey(name: &str) -> Result<Survey> {
-        let (membership, control) = membership::look_in(&Name::new(name)?)?;
-        stats::survey(&Pool::new(control, Store::Shared(membership)))
+        let (membership, control) = region::look_in(&Name::new(name)?)?;
+        stats::survey(&Pool::new(control, Backing::Shared(membership)))
     }
 
-    fn joined((membership, control): Joined) -> Self {
-        Self::new(control, Store::Shared(membership))
+    fn joined((membership, control): (Membership, Control)) -> Self {
+        Self::new(control, Backing::Shared(membership))
     }
 
-    fn new(control: Control, store: Store) -> Self {
+    fn new(control: Control, backing: Backing) -> Self {
         Self(Arc::new(Opener {
-            pool: Arc::new(Pool::new(control, store)),
+            pool: Arc::new(Pool::new(control, backing)),
             prefetcher: Prefetcher::default(),
             copier: Copier::default(),
             views: OpenViews::default(),
@@ -107,7 +146,7 @@ impl Arena {
 
     /// `None` for a heap arena.
     pub fn name(&self) -> Option<&str> {
-        self.pool().store.name()
+        self.pool().backing.name()
     }
 
     /// The settings in force.
@@ -116,12 +155,19 @@ impl Arena {
     }
 
     /// Copies the bytes into a new blob, which one acknowledgement releases.
+    ///
+    /// # Errors
+    /// `Full` or `NoSpace` for as long as there is no room; `TooLarge` where there never can be; `Deleted` or
+    /// `Io` where no chunk can be made.
     #[inline]
     pub fn append(&self, data: &[u8]) -> Result<Handle> {
         self.append_for(data, NonZeroU16::MIN)
     }
 
     /// Copies the bytes into a new blob, which `readers` acknowledgements release.
+    ///
+    /// # Errors
+    /// Those of [`Self::append`].
     #[inline]
     pub fn append_for(&self, data: &[u8], readers: NonZeroU16) -> Result<Handle> {
         let Placed { chunk, claim, .. } = self.place(data.len())?;
@@ -131,21 +177,33 @@ impl Arena {
     }
 
     /// Room to fill in place. The blob's lifetime starts now.
+    ///
+    /// # Errors
+    /// Those of [`Self::append`].
     pub fn reserve(&self, size: usize, readers: NonZeroU16) -> Result<Reservation> {
         Ok(Reservation::new(self.clone(), self.place(size)?, readers))
     }
 
     /// Fails where a blob of this size could never fit, however long one waited.
+    ///
+    /// # Errors
+    /// `TooLarge`.
     pub fn check_size(&self, size: usize) -> Result<()> {
         self.pool().check_size(size).map(drop)
     }
 
     /// Whether the blob is there: not released, not expired, and of this arena.
+    ///
+    /// # Errors
+    /// `Io`, `NoMapping` or `Deleted` where the blob's chunk cannot be mapped.
     pub fn contains(&self, handle: &Handle) -> Result<bool> {
         Ok(self.pool().with_chunk(handle.page_id, |chunk| self.is_in(chunk, handle).then_some(()))?.is_some())
     }
 
     /// A copy of the blob, if it is there.
+    ///
+    /// # Errors
+    /// `Io`, `NoMapping` or `Deleted` where the blob's chunk cannot be mapped.
     pub fn resolve(&self, handle: &Handle) -> Result<Option<Vec<u8>>> {
         if !self.contains(handle)? {
             return Ok(None);
@@ -156,6 +214,9 @@ impl Arena {
 
     /// Copies the blob, if it is there, and returns its size. Where it is released during the copy, the
     /// result is `None` and the target holds nothing of use.
+    ///
+    /// # Errors
+    /// `OutOfRange` where the target is too small; and those of [`Self::resolve`].
     #[inline]
     pub fn resolve_into(&self, handle: &Handle, target: &mut [u8]) -> Result<Option<usize>> {
         let (size, room) = (handle.size as usize, target.len());
@@ -172,6 +233,9 @@ impl Arena {
     }
 
     /// The blob in place, if it is there.
+    ///
+    /// # Errors
+    /// `Io`, `NoMapping` or `Deleted` where the blob's chunk cannot be mapped.
     pub fn view(&self, handle: &Handle) -> Result<Option<View>> {
         let chunk = self.pool().find(handle.page_id)?.filter(|chunk| self.is_in(chunk, handle));
         Ok(chunk.map(|chunk| {
@@ -181,6 +245,9 @@ impl Arena {
     }
 
     /// Counts one reader off. False, and no effect, where the blob is not there.
+    ///
+    /// # Errors
+    /// `Io`, `NoMapping` or `Deleted` where the blob's chunk cannot be mapped.
     #[inline]
     pub fn acknowledge(&self, handle: &Handle) -> Result<bool> {
         let pool = self.pool();
@@ -203,11 +270,17 @@ impl Arena {
     }
 
     /// Opens the channel of this name, or creates it with this capacity.
+    ///
+    /// # Errors
+    /// `InvalidName` or `OutOfRange` for a bad argument; `TooManyChannels`; `NoSpace`; `Corrupt`.
     pub fn channel(&self, name: &str, capacity: u32) -> Result<Channel> {
         Ok(Channel::new(self.clone(), self.pool().open_channel(name, capacity)?))
     }
 
     /// Ends the channel, drops what is queued, and frees its name and memory. False where there is none.
+    ///
+    /// # Errors
+    /// `InvalidName`; `Corrupt` or `Io` where the channel cannot be opened.
     pub fn remove_channel(&self, name: &str) -> Result<bool> {
         self.pool().remove_channel(name, |mapped| Channel::new(self.clone(), mapped).discard_all())
     }
@@ -219,14 +292,14 @@ impl Arena {
 
     /// The queued messages that would be lost if this opener left now: none, unless it is the last.
     pub fn messages_at_stake(&self) -> u64 {
-        let Store::Shared(membership) = &self.pool().store else { return 0 };
+        let Backing::Shared(membership) = &self.pool().backing else { return 0 };
         let is_doomed = (!self.settings().persist || !membership.is_linked()) && membership.is_alone();
         if is_doomed { self.pool().unfinished_messages() } else { 0 }
     }
 
     /// Whether the arena's files were deleted, and another arena has taken its name.
     pub fn is_replaced(&self) -> bool {
-        matches!(&self.pool().store, Store::Shared(membership) if membership.is_replaced())
+        matches!(&self.pool().backing, Backing::Shared(membership) if membership.is_replaced())
     }
 
     /// Where a few old blobs hold most of the arena's memory: which.
@@ -287,10 +360,10 @@ impl Arena {
         let pool = &self.0.pool;
         let placed = pool.place(size, Purpose::Blob, pool.clock.now())?;
         if placed.is_fresh {
-            self.0.prefetcher.request(pool, Job::Populate(Arc::downgrade(&placed.chunk)));
+            self.0.prefetcher.request(pool, Chore::Populate(Arc::downgrade(&placed.chunk)));
         }
         if pool.wants_prefetch(&placed) {
-            self.0.prefetcher.request(pool, Job::MakeSpare);
+            self.0.prefetcher.request(pool, Chore::MakeSpare);
         }
         Ok(placed)
     }
@@ -320,8 +393,10 @@ impl Opener {
         let mut dropped = 0;
         self.left.call_once(|| {
             self.prefetcher.stop();
-            if let Store::Shared(membership) = &self.pool.store {
-                membership.leave(&self.pool.control, || dropped = self.pool.unfinished_messages());
+            if let Backing::Shared(membership) = &self.pool.backing {
+                membership.leave(self.pool.control.settings().persist, || {
+                    dropped = self.pool.unfinished_messages()
+                });
             }
         });
         dropped
@@ -334,11 +409,10 @@ impl Drop for Opener {
     }
 }
 
-fn shared_settings(name: &Name, options: &Options) -> Result<Settings> {
-    let (total_bytes, _) =
-        sys::shared_memory_bytes().map_err(|error| Error::system("create", &name.control(), error))?;
+fn shared_settings(options: &Options) -> Result<Settings> {
+    let total_bytes = bytekeel_shm::total_bytes()?;
     let settings =
-        options.for_shared_memory(total_bytes.min(sys::memory_limit_bytes().unwrap_or(u64::MAX)))?;
+        options.for_shared_memory(total_bytes.min(bytekeel_shm::memory_limit_bytes().unwrap_or(u64::MAX)))?;
     if control::least_total_bytes(&settings) > total_bytes {
         return Err(Error::ChunkTooLarge { chunk_size: settings.chunk_size, total_bytes });
     }

@@ -3,10 +3,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytekeel_shm::{Door, Doorbells, Listeners, Mapping, Memory};
+
 use crate::pool::Pool;
-use crate::protocol::bell::{Door, Doorbells, Listeners};
-use crate::protocol::memory::Memory;
-use crate::sys::Mapping;
 
 /// How often a sleeper should look for itself. Nobody rings for a blob that expires, nor in place of a
 /// process that died just before it would have.

@@ -1,20 +1,19 @@
 //! The control object. Its head has the arena's settings and counters. Its body has the channel directory, the
 //! chunk table and the annex, in that order.
 
-use std::fs::File;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::error::{Error, Result};
-use crate::protocol::bell::{DOORBELLS_BYTES, Doorbells};
+use bytekeel_shm::{
+    self as shm, Condition, DOORBELLS_BYTES, Doorbells, Error, Mapping, Memory, Object, Result, UNFINISHED,
+};
+
 use crate::protocol::chunk;
 use crate::protocol::directory::Directory;
-use crate::protocol::memory::Memory;
 use crate::protocol::table::{self, Table};
 use crate::settings::Settings;
-use crate::sys::{self, Mapping};
 
 const MAGIC_AT: usize = 0;
 const VERSION_AT: usize = 8;
@@ -52,8 +51,6 @@ const DOORBELLS: usize = 128;
 const ANNEX_BYTES: usize = DOORBELLS + DOORBELLS_BYTES;
 
 const MAGIC: u64 = 0x444D_5850_5F4F_5646;
-/// In place of the magic number while the arena is being built or dismantled.
-pub const UNFINISHED: u64 = u64::from_le_bytes(*b"BKUNDONE");
 const VERSION: u32 = 3;
 const OLD_VERSION: u32 = 2;
 /// In place of the body's start: all is still as in format 2, but what follows its last channel.
@@ -69,7 +66,7 @@ pub const MAX_OLD_BYTES: usize = 512 << 20;
 /// Bounds the chunks themselves, whatever `max_chunks` allows: each is a mapping in every process.
 const MAX_SHARED_SLOTS: u32 = 1 << 14;
 /// The most that a new control object can have.
-pub const JUDGED_BYTES: usize = HEAD_BYTES + body_bytes(MAX_SHARED_SLOTS);
+pub const MAX_NEW_BYTES: usize = HEAD_BYTES + body_bytes(MAX_SHARED_SLOTS);
 const MAX_HEAP_SLOTS: u32 = 1 << 16;
 
 pub(crate) struct Control {
@@ -100,14 +97,6 @@ pub(crate) enum Purpose {
     Held,
 }
 
-/// What an object's first bytes show it to be, where it is ours.
-#[derive(Debug, PartialEq)]
-pub(crate) enum Condition {
-    /// Somebody is building or dismantling it, or died doing so.
-    Unfinished,
-    Whole(Layout),
-}
-
 impl Layout {
     fn new(settings: Settings, most_slots: u32, body: usize) -> Self {
         Self { settings, is_old: false, body, slots: settings.most_chunks_of_any_size().min(most_slots) }
@@ -119,7 +108,7 @@ impl Layout {
 
     /// Where the channels of format 2 start, up to the body of an arena that was upgraded. Empty in any other.
     pub fn old_channels(&self) -> Range<usize> {
-        Self::old(self.settings).bytes().next_multiple_of(sys::page_bytes())..self.body
+        Self::old(self.settings).bytes().next_multiple_of(bytekeel_shm::page_bytes())..self.body
     }
 
     pub fn bytes(&self) -> usize {
@@ -130,38 +119,29 @@ impl Layout {
 impl Control {
     pub fn on_heap(settings: Settings) -> Result<Self> {
         let layout = Layout::new(settings, MAX_HEAP_SLOTS, HEAD_BYTES);
-        let bytes = layout.bytes();
-        let memory = Mapping::private(bytes).map_err(|_| Error::NoMapping { wanted_bytes: bytes })?;
-        Ok(Self::format(memory, layout))
+        Ok(Self::format(shm::private_memory(layout.bytes())?, layout))
     }
 
     /// Turns an empty object into a whole one.
-    pub fn build(object: &File, object_name: &str, settings: Settings) -> Result<Self> {
+    pub fn build(object: &Object, settings: Settings) -> Result<Self> {
         let layout = Layout::new(settings, MAX_SHARED_SLOTS, HEAD_BYTES);
-        let bytes = layout.bytes();
-        sys::allocate(object, 0..bytes, bytes)
-            .and_then(|()| Mapping::shared(object, 0..bytes))
-            .map(|memory| Self::format(memory, layout))
-            .map_err(|error| Error::memory(object_name, bytes, error))
+        object.allocate(0..layout.bytes(), layout.bytes())?;
+        Ok(Self::format(object.map(0..layout.bytes())?, layout))
     }
 
     /// Maps an object that `inspect` found whole, with this layout.
-    pub fn map(object: &File, object_name: &str, layout: Layout) -> Result<Self> {
-        let bytes = layout.bytes();
-        let memory =
-            Mapping::shared(object, 0..bytes).map_err(|error| Error::memory(object_name, bytes, error))?;
-        Ok(Self::new(memory, layout))
+    pub fn map(object: &Object, layout: Layout) -> Result<Self> {
+        Ok(Self::new(object.map(0..layout.bytes())?, layout))
     }
 
     /// For an arena of format 2: builds a new body at `body`, with a copy of the chunk table. The arena goes on
     /// being of format 2 until `finish_upgrade`, but the earlier release refuses it from here on.
-    pub fn begin_upgrade(&self, object: &File, object_name: &str, body: usize) -> Result<Self> {
+    pub fn begin_upgrade(&self, object: &Object, body: usize) -> Result<Self> {
         self.memory.u64_at(BODY).store(UPGRADING, Relaxed);
         self.memory.u32_at(VERSION_AT).swap(VERSION, AcqRel);
         let layout = Layout::new(self.layout.settings, MAX_SHARED_SLOTS, body);
-        sys::allocate(object, body..layout.bytes(), MAX_OLD_BYTES.max(layout.bytes()))
-            .map_err(|error| Error::memory(object_name, layout.bytes() - body, error))?;
-        let upgraded = Self::map(object, object_name, layout)?;
+        object.allocate(body..layout.bytes(), MAX_OLD_BYTES.max(layout.bytes()))?;
+        let upgraded = Self::map(object, layout)?;
         let mut bytes = vec![0; layout.bytes() - body];
         self.memory.read(HEAD_BYTES + TABLE, &mut bytes[TABLE..TABLE + table::bytes_for(self.layout.slots)]);
         upgraded.memory.write(body, &bytes);
@@ -192,7 +172,7 @@ impl Control {
 
     fn format(memory: Mapping, layout: Layout) -> Self {
         let settings = layout.settings;
-        let key = random_key();
+        let key = shm::random_key();
         memory.u64_at(MAGIC_AT).swap(UNFINISHED, Acquire);
         let short_fields = [
             (VERSION_AT, VERSION),
@@ -337,21 +317,19 @@ impl Control {
 }
 
 /// Judges an object without changing or mapping it. Errs where it is foreign, damaged or of another version.
-pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
-    let path = || sys::anchor_path(object_name);
-    let corrupt = |fault| Err(Error::Corrupt { path: path(), fault });
-    let bytes =
-        sys::read_start(object, JUDGED_BYTES).map_err(|error| Error::system("read", object_name, error))?;
+pub(crate) fn inspect(object: &Object) -> Result<Condition<Layout>> {
+    let corrupt = |fault| Err(object.corrupt(fault));
+    let bytes = object.read_start(MAX_NEW_BYTES)?;
     if bytes.starts_with(&UNFINISHED.to_le_bytes()) || bytes.iter().all(|&byte| byte == 0) {
         return Ok(Condition::Unfinished);
     }
     if !MAGIC.to_le_bytes().starts_with(&bytes[..bytes.len().min(8)]) {
-        return Err(Error::Foreign { path: path() });
+        return Err(Error::Foreign { path: object.path() });
     }
     let is_old = match field(&bytes, VERSION_AT).map(u32::from_le_bytes) {
         Some(VERSION) | None => field(&bytes, BODY) == Some(UPGRADING.to_le_bytes()),
         Some(OLD_VERSION) => true,
-        Some(version) => return Err(Error::Version { path: path(), version }),
+        Some(version) => return Err(Error::Version { path: object.path(), version }),
     };
     let (Some(settings), Some(body)) =
         (parse_settings(&bytes), field(&bytes, BODY).map(usize::from_le_bytes))
@@ -363,12 +341,7 @@ pub(crate) fn inspect(object: &File, object_name: &str) -> Result<Condition> {
         return corrupt("its settings are out of range");
     }
     let layout = if is_old { Layout::old(settings) } else { Layout::new(settings, MAX_SHARED_SLOTS, body) };
-    let length = object.metadata().map_err(|error| Error::system("read", object_name, error))?.len();
-    if length < layout.bytes() as u64 { corrupt("it is truncated") } else { Ok(Condition::Whole(layout)) }
-}
-
-pub(crate) fn starts_with(object: &File, magic: u64) -> bool {
-    sys::read_start(object, size_of_val(&magic)).is_ok_and(|bytes| bytes == magic.to_le_bytes())
+    if object.size()? < layout.bytes() { corrupt("it is truncated") } else { Ok(Condition::Whole(layout)) }
 }
 
 /// The shared memory that an arena takes with a single chunk.
@@ -377,7 +350,7 @@ pub(crate) fn least_total_bytes(settings: &Settings) -> u64 {
         Layout::new(*settings, MAX_SHARED_SLOTS, HEAD_BYTES).bytes(),
         chunk::HEADER_BYTES + settings.chunk_size as usize,
     ];
-    objects.iter().map(|bytes| bytes.next_multiple_of(sys::page_bytes()) as u64).sum()
+    objects.iter().map(|bytes| bytes.next_multiple_of(bytekeel_shm::page_bytes()) as u64).sum()
 }
 
 fn parse_settings(bytes: &[u8]) -> Option<Settings> {
@@ -410,9 +383,4 @@ const fn annex_at(slots: u32) -> usize {
 
 const fn body_bytes(slots: u32) -> usize {
     annex_at(slots) + ANNEX_BYTES
-}
-
-/// The standard library seeds its hashers from the operating system.
-pub(crate) fn random_key() -> u64 {
-    std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), sys::monotonic_ns())
 }

@@ -7,10 +7,8 @@
 use std::mem::take;
 use std::time::Instant;
 
+use bytekeel_shm::{Mapping, Memory};
 use parking_lot::Mutex;
-
-use crate::protocol::memory::Memory;
-use crate::sys::Mapping;
 
 /// Below this, the fence after a streaming copy costs more than it can save.
 const LEAST_STREAMED_BYTES: usize = 16 << 10;
@@ -24,10 +22,10 @@ const SPELLS_PER_TRIAL: u32 = 32;
 const STREAMING_HANDICAP: f64 = 2.5;
 
 #[derive(Default)]
-pub(crate) struct Copier(Mutex<Record>);
+pub(crate) struct Copier(Mutex<Timings>);
 
 #[derive(Default)]
-struct Record {
+struct Timings {
     is_streaming: bool,
     lap_bytes: usize,
     lap_ns: u64,
@@ -44,19 +42,19 @@ impl Copier {
         if data.len() < LEAST_STREAMED_BYTES || data.len() >= Mapping::UNCACHEABLE_BYTES {
             return memory.write(offset, data);
         }
-        // Never waits: a thread that finds another at the record does without it.
-        let Some(mut record) = self.0.try_lock() else { return memory.write(offset, data) };
+        // Never waits: a thread that finds another at the timings does without it.
+        let Some(mut timings) = self.0.try_lock() else { return memory.write(offset, data) };
         let started = Instant::now();
-        if record.is_streaming {
+        if timings.is_streaming {
             memory.write_streaming(offset, data)
         } else {
             memory.write(offset, data)
         }
-        record.add(data.len(), started.elapsed().as_nanos() as u64);
+        timings.add(data.len(), started.elapsed().as_nanos() as u64);
     }
 }
 
-impl Record {
+impl Timings {
     fn add(&mut self, bytes: usize, ns: u64) {
         self.lap_bytes += bytes;
         self.lap_ns += ns;
@@ -87,11 +85,11 @@ mod tests {
 
     #[test]
     fn follows_the_faster_way_as_it_changes() {
-        let mut record = Record::default();
+        let mut timings = Timings::default();
         let mut share_streamed = |plain_ns, streaming_ns| {
             let streamed = (0..10_000).filter(|_| {
-                record.add(1 << 20, if record.is_streaming { streaming_ns } else { plain_ns });
-                record.is_streaming
+                timings.add(1 << 20, if timings.is_streaming { streaming_ns } else { plain_ns });
+                timings.is_streaming
             });
             streamed.count() as f64 / 10_000.0
         };

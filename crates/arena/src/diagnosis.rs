@@ -22,7 +22,7 @@ pub(crate) fn pinned(pool: &Pool) -> Option<Pinned> {
     let (now_ms, mut total_bytes, mut pinned) = (pool.clock.now().monotonic_ms, 0, Pinned::default());
     for (entry, chunk) in pool.chunks() {
         total_bytes += u64::from(entry.capacity);
-        let Some(seen) = chunk.snapshot().filter(|seen| seen.is_sparse()) else { continue };
+        let Some(seen) = chunk.usage().filter(|seen| seen.is_sparse()) else { continue };
         pinned.blobs += u64::from(seen.unacknowledged());
         pinned.blob_bytes += u64::from(seen.used - seen.released);
         pinned.chunk_bytes += u64::from(entry.capacity);

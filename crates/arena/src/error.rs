@@ -3,8 +3,6 @@
 use std::io;
 use std::path::PathBuf;
 
-use crate::sys;
-
 /// The result of an arena operation.
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -89,28 +87,30 @@ impl Error {
         matches!(self, Self::Full { .. } | Self::NoSpace { .. })
     }
 
-    /// Explains a failed system call on one of an arena's objects.
-    pub(crate) fn system(action: &'static str, object: &str, source: io::Error) -> Self {
-        if source.kind() == io::ErrorKind::NotFound && sys::lacks_shared_memory() {
-            return Self::NoSharedMemory { path: sys::ANCHOR_FOLDER.into() };
-        }
-        Self::Io { action, path: sys::anchor_path(object), source }
-    }
-
-    /// Explains a failure to allocate or map `bytes` of an object.
-    pub(crate) fn memory(object: &str, bytes: usize, source: io::Error) -> Self {
-        match source.kind() {
-            io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded => {
-                let (total_bytes, _) = sys::shared_memory_bytes().unwrap_or_default();
-                Self::NoSpace { wanted_bytes: bytes, total_bytes }
-            }
-            io::ErrorKind::OutOfMemory => Self::NoMapping { wanted_bytes: bytes },
-            _ => Self::system("allocate", object, source),
-        }
-    }
-
     pub(crate) fn out_of_range(what: &'static str, range: impl Into<String>) -> Self {
         Self::OutOfRange { what, range: range.into() }
+    }
+}
+
+impl From<bytekeel_shm::Error> for Error {
+    fn from(error: bytekeel_shm::Error) -> Self {
+        use bytekeel_shm::Error as Shm;
+        match error {
+            Shm::InvalidName(fault) => Self::InvalidName(fault),
+            Shm::NotFound => Self::NotFound,
+            Shm::Deleted => Self::Deleted,
+            Shm::Exists => Self::Exists,
+            Shm::InUse => Self::InUse,
+            Shm::Stalled => Self::Stalled,
+            Shm::NoSpace { wanted_bytes, total_bytes } => Self::NoSpace { wanted_bytes, total_bytes },
+            Shm::NoMapping { wanted_bytes } => Self::NoMapping { wanted_bytes },
+            Shm::Corrupt { path, fault } => Self::Corrupt { path, fault },
+            Shm::Foreign { path } => Self::Foreign { path },
+            Shm::Version { path, version } => Self::Version { path, version },
+            Shm::EarlierRelease { path } => Self::EarlierRelease { path },
+            Shm::NoSharedMemory { path } => Self::NoSharedMemory { path },
+            Shm::Io { action, path, source } => Self::Io { action, path, source },
+        }
     }
 }
 

@@ -15,41 +15,40 @@
 //! ```
 //!
 //! The layers call downward only: the public types, then `pool` (which chunk, and when to make or drop one),
-//! then `protocol` (the atomic steps) and `sys`. `docs/arena-internals.md` gives the layouts, and argues why
+//! then `protocol` (the atomic steps) and `bytekeel-shm`. `docs/arena-internals.md` gives the layouts, and argues why
 //! a death at each step is safe.
 
 mod arena;
+mod backing;
 mod bell;
 mod channel;
-mod clock;
 mod control;
 mod copier;
 mod diagnosis;
 mod error;
+mod format;
 mod handle;
-mod membership;
-mod name;
 mod pool;
 mod prefetch;
 mod protocol;
+#[allow(unsafe_code)]
 mod reservation;
 mod settings;
 mod spin;
 mod stats;
-mod store;
-mod sys;
 mod upgrade;
+#[allow(unsafe_code)]
 mod view;
 mod watcher;
 
 pub use arena::{Arena, WeakArena};
 pub use bell::{Bell, RECHECK_INTERVAL, Ticket};
+pub use bytekeel_shm::coarse_clock_ms;
+pub use bytekeel_shm::region::Listing;
 pub use channel::{Channel, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Verdict};
-pub use clock::coarse_clock_ms;
 pub use diagnosis::Pinned;
 pub use error::{Error, Result};
 pub use handle::Handle;
-pub use membership::Listing;
 pub use reservation::Reservation;
 pub use settings::{FOREVER, MAX_BLOB_BYTES, Options, Settings, UNLIMITED};
 pub use stats::{ChannelStats, ChunkInfo, ChunkState, Stats, Survey};

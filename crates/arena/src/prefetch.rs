@@ -15,27 +15,30 @@ const MAX_QUEUED_JOBS: usize = 4;
 /// Populating holds the process's address-space lock, so it goes in short steps.
 const POPULATE_STEP_BYTES: usize = 1 << 20;
 
-pub(crate) enum Job {
+pub(crate) enum Chore {
     MakeSpare,
     Populate(Weak<Mapped>),
 }
 
-/// Starts its thread at the first job.
+/// Starts its thread at the first chore.
 #[derive(Default)]
 pub(crate) struct Prefetcher {
-    worker: Mutex<Option<(SyncSender<Job>, JoinHandle<()>)>>,
+    worker: Mutex<Option<(SyncSender<Chore>, JoinHandle<()>)>>,
     stopped: Arc<AtomicBool>,
 }
 
 impl Prefetcher {
     #[cold]
-    pub fn request(&self, pool: &Arc<Pool>, job: Job) {
+    pub fn request(&self, pool: &Arc<Pool>, chore: Chore) {
         let mut worker = self.worker.lock();
         if worker.is_none() && !self.stopped.load(Relaxed) {
-            let (sender, jobs) = mpsc::sync_channel(MAX_QUEUED_JOBS);
+            let (sender, chores) = mpsc::sync_channel(MAX_QUEUED_JOBS);
             let (pool, stopped) = (Arc::clone(pool), Arc::clone(&self.stopped));
             let work = move || {
-                jobs.iter().take_while(|_| !stopped.load(Relaxed)).for_each(|job| run(job, &pool, &stopped))
+                chores
+                    .iter()
+                    .take_while(|_| !stopped.load(Relaxed))
+                    .for_each(|chore| run(chore, &pool, &stopped))
             };
             *worker = thread::Builder::new()
                 .name("bytekeel-prefetch".into())
@@ -44,7 +47,7 @@ impl Prefetcher {
                 .map(|thread| (sender, thread));
         }
         if let Some((sender, _)) = worker.as_ref() {
-            let _ = sender.try_send(job);
+            let _ = sender.try_send(chore);
         }
     }
 
@@ -58,13 +61,13 @@ impl Prefetcher {
     }
 }
 
-fn run(job: Job, pool: &Pool, stopped: &AtomicBool) {
-    let chunk = match job {
-        Job::MakeSpare => pool.prefetch(),
-        Job::Populate(chunk) => chunk.upgrade(),
+fn run(chore: Chore, pool: &Pool, stopped: &AtomicBool) {
+    let chunk = match chore {
+        Chore::MakeSpare => pool.prefetch(),
+        Chore::Populate(chunk) => chunk.upgrade(),
     };
     let Some(chunk) = chunk else { return };
-    let length = chunk.memory().len();
+    let length = chunk.memory().size();
     for start in (0..length).step_by(POPULATE_STEP_BYTES).take_while(|_| !stopped.load(Relaxed)) {
         chunk.memory().populate(start..length.min(start + POPULATE_STEP_BYTES));
     }

@@ -11,6 +11,17 @@ use crate::pool::{Mapped, Placed};
 use crate::protocol::chunk::Claim;
 
 /// Room in an arena that becomes a blob when committed, and is given back when dropped.
+///
+/// # Examples
+/// ```
+/// use bytekeel_arena::{Arena, Options};
+///
+/// let arena = Arena::heap(&Options::default())?;
+/// let mut room = arena.reserve(4096, std::num::NonZeroU16::MIN)?;
+/// room.bytes_mut()[..2].copy_from_slice(b"hi");
+/// assert_eq!(room.commit(2)?.size, 2);
+/// # Ok::<(), bytekeel_arena::Error>(())
+/// ```
 pub struct Reservation {
     chunk: Arc<Mapped>,
     /// Taken by `commit` or by `drop`.
@@ -40,6 +51,9 @@ impl Reservation {
     }
 
     /// Publishes the first `size` bytes. On failure the room is given back.
+    ///
+    /// # Errors
+    /// `OutOfRange` for more than was reserved; `Expired` once the TTL has passed.
     pub fn commit(mut self, size: usize) -> Result<Handle> {
         if size > self.size {
             return Err(Error::out_of_range("size", format!("at most the {} bytes reserved", self.size)));

@@ -8,7 +8,7 @@ use std::time::Duration;
 use crate::control::Purpose;
 use crate::error::Result;
 use crate::pool::{MappedChannel, Pool};
-use crate::protocol::chunk::Snapshot;
+use crate::protocol::chunk::Usage;
 use crate::settings::Settings;
 
 /// Counts of calls and bytes are this opener's; chunk figures and `expired` are the whole arena's.
@@ -139,7 +139,7 @@ pub(crate) fn chunks(pool: &Pool) -> Vec<ChunkInfo> {
 pub(crate) fn survey(pool: &Pool) -> Result<Survey> {
     let mut seen = Vec::new();
     for entry in pool.control.table().entries() {
-        seen.extend(pool.glance_at(&entry)?.map(|snapshot| (entry.id, entry.capacity, snapshot)));
+        seen.extend(pool.glance_at(&entry)?.map(|usage| (entry.id, entry.capacity, usage)));
     }
     let (settings, expired) = (*pool.control.settings(), pool.control.blobs_expired().load(Relaxed));
     let describe = |channel: &Arc<MappedChannel>| (channel.name.clone(), pool.channel_stats(channel));
@@ -148,9 +148,9 @@ pub(crate) fn survey(pool: &Pool) -> Result<Survey> {
     Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()), channels })
 }
 
-fn describe_all(pool: &Pool, snapshots: impl Iterator<Item = (u32, u32, Snapshot)>) -> Vec<ChunkInfo> {
+fn describe_all(pool: &Pool, snapshots: impl Iterator<Item = (u32, u32, Usage)>) -> Vec<ChunkInfo> {
     let active_ids = [Purpose::Blob, Purpose::Message].map(|purpose| pool.control.active_id(purpose));
-    let describe = |(id, capacity, seen): (u32, u32, Snapshot)| {
+    let describe = |(id, capacity, seen): (u32, u32, Usage)| {
         let state = if active_ids.contains(&id) {
             ChunkState::Active
         } else if seen.is_drained() {
@@ -158,7 +158,7 @@ fn describe_all(pool: &Pool, snapshots: impl Iterator<Item = (u32, u32, Snapshot
         } else {
             ChunkState::Sealed
         };
-        let Snapshot { generation, used, entries, acknowledged, .. } = seen;
+        let Usage { generation, used, entries, acknowledged, .. } = seen;
         ChunkInfo { id, generation, capacity, used, entries, acknowledged, state }
     };
     let mut chunks: Vec<ChunkInfo> = snapshots.map(describe).collect();
@@ -191,6 +191,6 @@ pub(crate) fn stats(pool: &Pool, uptime: Duration) -> Stats {
     }
 }
 
-fn snapshots(pool: &Pool) -> impl Iterator<Item = (u32, u32, Snapshot)> {
-    pool.chunks().filter_map(|(entry, chunk)| Some((entry.id, entry.capacity, chunk.snapshot()?)))
+fn snapshots(pool: &Pool) -> impl Iterator<Item = (u32, u32, Usage)> {
+    pool.chunks().filter_map(|(entry, chunk)| Some((entry.id, entry.capacity, chunk.usage()?)))
 }

@@ -4,19 +4,15 @@
 //! object gets a new body after its end. Nothing of format 2 is changed before one store makes that the body, so
 //! a death or a failure leaves it whole.
 
-use std::fs::File;
 use std::ops::Range;
+
+use bytekeel_shm::{Error, Memory, Object, Result};
 
 use crate::channel::MAX_CHANNEL_CAPACITY;
 use crate::control::{Control, Layout, MAX_OLD_BYTES};
-use crate::error::{Error, Result};
-use crate::membership::Membership;
-use crate::name::Part;
+use crate::format::{Membership, Part};
 use crate::pool::{format_channel, name_hash};
-use crate::protocol::memory::Memory;
 use crate::protocol::queue::{self, Queue};
-use crate::store::{self, Object};
-use crate::sys::{self, Mapping};
 
 /// A byte for its length, and then the name.
 const OLD_NAME: usize = 384;
@@ -28,17 +24,16 @@ struct OldChannel {
 }
 
 pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
-    let (object, object_name) = (membership.control_object()?, membership.name().control());
-    let old = Control::map(&object, &object_name, layout)?;
+    let object = membership.control_object()?;
+    let old = Control::map(&object, layout)?;
     let start = layout.old_channels().start;
-    let damage =
-        || Error::Corrupt { path: sys::anchor_path(&object_name), fault: "a channel is out of range" };
+    let damage = || object.corrupt("a channel is out of range");
     let channels = old_channels(&old, &object, start).ok_or_else(damage)?;
     let end = channels.last().map_or(start, |last| last.part.end);
 
     let unlink_copies = || membership.unlink_parts(|part| matches!(part, Part::Channel(_)));
     unlink_copies();
-    let upgraded = old.begin_upgrade(&object, &object_name, end).and_then(|upgraded| {
+    let upgraded = old.begin_upgrade(&object, end).and_then(|upgraded| {
         let copy = |channel| copy_channel(membership, &object, &upgraded, channel);
         channels.iter().try_for_each(copy).map(|()| upgraded)
     });
@@ -50,7 +45,7 @@ pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
         Err(error) => {
             unlink_copies();
             // The earlier release takes what follows its last channel for zeros.
-            if object.set_len(end as u64).is_ok() {
+            if object.truncate(end) {
                 old.abandon_upgrade();
             }
             Err(error)
@@ -58,19 +53,12 @@ pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
     }
 }
 
-/// For every joiner, since the upgrader may have died before it.
-pub(crate) fn free_old_channels(object: &File, layout: &Layout) {
-    if !layout.old_channels().is_empty() {
-        sys::deallocate(object, layout.old_channels());
-    }
-}
-
 /// They follow one another from `start`, each on a page of its own. `None` where one cannot be there.
-fn old_channels(old: &Control, object: &File, mut start: usize) -> Option<Vec<OldChannel>> {
-    let length = MAX_OLD_BYTES.min(object.metadata().ok()?.len() as usize);
+fn old_channels(old: &Control, object: &Object, mut start: usize) -> Option<Vec<OldChannel>> {
+    let length = MAX_OLD_BYTES.min(object.size().ok()?);
     let describe = |word: u64| {
         let capacity = Some(word as u32).filter(|capacity| (1..=MAX_CHANNEL_CAPACITY).contains(capacity))?;
-        let part = start..start + queue::bytes_for(capacity, 0).next_multiple_of(sys::page_bytes());
+        let part = start..start + queue::bytes_for(capacity, 0).next_multiple_of(bytekeel_shm::page_bytes());
         start = part.end;
         (part.end <= length).then_some(OldChannel { part, hash: (word >> 32) as u32, capacity })
     };
@@ -79,12 +67,11 @@ fn old_channels(old: &Control, object: &File, mut start: usize) -> Option<Vec<Ol
 
 fn copy_channel(
     membership: &Membership,
-    object: &File,
+    object: &Object,
     upgraded: &Control,
     channel: &OldChannel,
 ) -> Result<()> {
-    let old = Mapping::shared(object, channel.part.clone())
-        .map_err(|error| Error::memory(&membership.name().control(), channel.part.len(), error))?;
+    let old = object.map(channel.part.clone())?;
     let mut named = [0; 256];
     old.read(OLD_NAME, &mut named);
     let name = &named[1..=named[0].into()];
@@ -95,8 +82,8 @@ fn copy_channel(
     let (id, copy) = loop {
         let id = upgraded.take_channel_id();
         let copy_name = membership.name().part(Part::Channel(id));
-        if store::create_object(&copy_name, channel.part.len(), upgraded.settings().mode)? {
-            break (id, Object::open(copy_name)?.ok_or(Error::Deleted)?);
+        if Object::create(&copy_name, channel.part.len(), upgraded.settings().mode)? {
+            break (id, Object::open(&copy_name)?.ok_or(Error::Deleted)?);
         }
     };
     Queue::upgrade(&format_channel(Some(&copy), upgraded, name, channel.capacity)?, &old, channel.capacity);

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
+use bytekeel_shm::{Listeners, Mapping};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
@@ -14,9 +15,7 @@ use crate::arena::Arena;
 use crate::bell::RECHECK_INTERVAL;
 use crate::channel::{Channel, Ending, is_over, is_settled};
 use crate::pool::{MappedChannel, Pool};
-use crate::protocol::bell::Listeners;
 use crate::protocol::queue::Refusal;
-use crate::sys::Mapping;
 
 /// Together with the spacing of patrols, this bounds how long a death goes unnoticed.
 const LOOK_INTERVAL: Duration = Duration::from_millis(650);

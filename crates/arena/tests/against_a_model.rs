@@ -79,6 +79,7 @@ impl Run {
         if blob.readers == 0 { self.released.push(blob.handle) } else { self.live.push(blob) }
     }
 
+    #[allow(unsafe_code)]
     fn let_go(&mut self) {
         if let Some((view, bytes)) = self.held.pop() {
             // SAFETY: the view's own opener acknowledged the blob after opening it.

@@ -1,11 +1,10 @@
-//! Time as an arena sees it. Lifetimes run on the monotonic clock, so a step of the wall clock expires
-//! nothing; the wall clock only labels handles and chunks.
+//! Time as all the processes of a machine see it. Lifetimes run on the monotonic clock, so a step of the wall clock expires
+//! nothing; the wall clock is only for labels.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use crate::protocol::Moment;
 use crate::sys;
 
 const NS_PER_MS: u64 = 1_000_000;
@@ -18,7 +17,17 @@ pub fn coarse_clock_ms() -> u64 {
     sys::coarse_monotonic_ns() as u64 / NS_PER_MS
 }
 
-pub(crate) struct Clock {
+/// One reading of both clocks.
+#[derive(Clone, Copy, Debug)]
+pub struct Moment {
+    /// The same in every process, whatever its time namespace.
+    pub monotonic_ms: u64,
+    /// Since the Unix epoch.
+    pub wall_ms: u64,
+}
+
+/// Gives [`Moment`]s at the price of one reading of the system's clock.
+pub struct Clock {
     /// What this process's time namespace adds to the machine's monotonic clock.
     namespace_offset_ns: i64,
     /// Wall time minus monotonic time. Measuring it once a millisecond saves every call a second clock.
@@ -26,21 +35,24 @@ pub(crate) struct Clock {
     measured_at_ms: AtomicU64,
 }
 
-impl Clock {
-    pub fn new() -> Self {
+impl Default for Clock {
+    fn default() -> Self {
         Self {
             namespace_offset_ns: sys::monotonic_offset_ns(),
             wall_offset_ns: AtomicI64::new(wall_offset_ns()),
             measured_at_ms: AtomicU64::new(0),
         }
     }
+}
 
+impl Clock {
+    /// The exact time.
     #[inline]
     pub fn now(&self) -> Moment {
         self.moment_at(sys::monotonic_ns())
     }
 
-    /// Up to [`MAX_LAG_MS`] behind `now`, and much cheaper.
+    /// Up to 20 ms behind `now`, and much cheaper.
     #[inline]
     pub fn lately(&self) -> Moment {
         self.moment_at(sys::coarse_monotonic_ns())

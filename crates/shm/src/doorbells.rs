@@ -7,9 +7,10 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use super::memory::{Atomic, Memory};
+use crate::memory::{Atomic, Memory};
 
 const DOORS: u32 = u64::BITS;
+/// The room that [`Doorbells`] take.
 pub const DOORBELLS_BYTES: usize = 4 * DOORS as usize;
 
 /// Which doorbell an opener sleeps on.
@@ -17,6 +18,7 @@ pub const DOORBELLS_BYTES: usize = 4 * DOORS as usize;
 pub struct Door(u32);
 
 impl Door {
+    /// That of this member.
     pub fn of(member: u64) -> Self {
         Self((member % u64::from(DOORS)) as u32)
     }
@@ -26,17 +28,22 @@ impl Door {
     }
 }
 
+/// All the doorbells of a region.
 #[derive(Clone)]
 pub struct Doorbells<M> {
+    /// The memory that they lie in.
     pub memory: M,
+    /// Where they start.
     pub offset: usize,
 }
 
 impl<M: Memory> Doorbells<M> {
+    /// The offset of the word to sleep on.
     pub fn word_at(&self, door: Door) -> usize {
         self.offset + 4 * door.0 as usize
     }
 
+    /// The word's value, which each ring changes.
     pub fn ticket(&self, door: Door) -> u32 {
         // Pairs with the Release in `ring`.
         self.memory.u32_at(self.word_at(door)).load(Acquire)
@@ -51,7 +58,9 @@ impl<M: Memory> Doorbells<M> {
 
 /// Those who wait for one thing.
 pub struct Listeners<'a, M: Memory> {
+    /// A bit for each door.
     pub word: &'a M::U64,
+    /// What a ring rings.
     pub doorbells: &'a Doorbells<M>,
 }
 
@@ -65,10 +74,12 @@ impl<M: Memory> Listeners<'_, M> {
         ticket
     }
 
+    /// Whether the door is still armed.
     pub fn includes(&self, door: Door) -> bool {
         self.word.load(Acquire) & door.bit() != 0
     }
 
+    /// Whether nobody listens.
     pub fn is_empty(&self) -> bool {
         self.word.load(Relaxed) == 0
     }

@@ -5,17 +5,23 @@ use std::sync::atomic::Ordering;
 
 /// A run of bytes that others may change at any time. Offsets are checked: a bad one panics.
 pub trait Memory {
+    /// Its short words.
     type U32: Atomic<u32>;
+    /// Its long words.
     type U64: Atomic<u64>;
 
     /// How many times to look for another party's next step before going on without it.
     const PATIENCE: u32;
 
+    /// The offset is a multiple of 4.
     fn u32_at(&self, offset: usize) -> &Self::U32;
+    /// The offset is a multiple of 8.
     fn u64_at(&self, offset: usize) -> &Self::U64;
+    /// Copies bytes in. They are not ordered with anything else.
     fn write(&self, offset: usize, source: &[u8]);
     /// May race with a writer; the caller finds that out afterwards and throws the bytes away.
     fn read(&self, offset: usize, target: &mut [u8]);
+    /// As [`std::sync::atomic::fence`].
     fn fence(order: Ordering);
     /// Hints that a byte, at any offset, will be written soon.
     fn prefetch(&self, _offset: usize) {}
@@ -57,6 +63,7 @@ impl<M: Memory> Memory for Arc<M> {
 }
 
 /// The part of the standard atomics' interface that the protocols use.
+#[allow(missing_docs, clippy::missing_errors_doc, reason = "they are the standard ones")]
 pub trait Atomic<T> {
     fn load(&self, order: Ordering) -> T;
     fn store(&self, value: T, order: Ordering);
@@ -115,7 +122,7 @@ macro_rules! impl_atomic {
 impl_atomic!(std::sync::atomic::AtomicU32, u32, store);
 impl_atomic!(std::sync::atomic::AtomicU64, u64, store);
 // Loom lets a store fall between the read and the write of another thread's swap, which no processor does.
-#[cfg(test)]
+#[cfg(feature = "testing")]
 impl_atomic!(loom::sync::atomic::AtomicU32, u32, swap);
-#[cfg(test)]
+#[cfg(feature = "testing")]
 impl_atomic!(loom::sync::atomic::AtomicU64, u64, swap);

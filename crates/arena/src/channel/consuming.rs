@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use bytekeel_shm::{Memory, Moment};
 use rustc_hash::FxHashMap;
 
 use super::receiving::{is_over, is_settled};
@@ -9,10 +10,8 @@ use super::{Channel, Ending, Received};
 use crate::control::Purpose;
 use crate::error::Result;
 use crate::handle::Handle;
-use crate::pool::{Mapped, Placed, Record};
-use crate::protocol::Moment;
+use crate::pool::{Gauge, Mapped, Placed};
 use crate::protocol::age::Audience;
-use crate::protocol::memory::Memory;
 use crate::protocol::seats::{Return, Role, Seat};
 
 /// How long a message is held before it is worth moving, and how often a busy consumer looks for such.
@@ -63,6 +62,9 @@ impl Channel {
     /// Copies the next message to the start of `target`, and holds it. The attempt is counted by then.
     ///
     /// It says `Finished` only once no consumer, in any process, holds a message that may yet come back.
+    ///
+    /// # Errors
+    /// Those of [`Self::receive_into`].
     pub fn take(&self, target: &mut [u8], ending: Ending) -> Result<Received<Delivery>> {
         let (now, holdings) = (self.begin_receiving()?, &mut *self.holdings.lock());
         if now.monotonic_ms >= holdings.last_moved_ms + LONG_HOLD_MS {
@@ -111,7 +113,7 @@ impl Channel {
             }
         }
         if verdict == Verdict::Dead {
-            self.count(Record::Dead);
+            self.count(Gauge::Dead);
         }
         true
     }
@@ -169,7 +171,7 @@ impl Channel {
             return Ok(Received::NeedsRoom(size));
         }
         seats.set_attempts(seat, attempt);
-        self.count(Record::Redelivered);
+        self.count(Gauge::Redelivered);
         // One seat for another, or a consumer would gain one with each message that it adopts.
         holdings.empty.pop().into_iter().for_each(|spare| seats.leave(spare));
         let delivery = Delivery { receipt: seat.0, size, attempt, was_orphaned: how == Return::Orphaned };
@@ -195,7 +197,7 @@ impl Channel {
         let old = pool
             .find(handle.page_id)
             .ok()?
-            .filter(|old| !is_active && old.snapshot().is_some_and(|seen| seen.is_sparse()))?;
+            .filter(|old| !is_active && old.usage().is_some_and(|seen| seen.is_sparse()))?;
         // Whoever knows the handle of a blob that was sent by `try_send_handle` expects it to stay.
         let mut bytes = old.age().read().is_private().then(|| vec![0; handle.size as usize])?;
         Self::copy(&old, &handle, &mut bytes).then_some(())?;

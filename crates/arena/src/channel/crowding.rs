@@ -7,12 +7,12 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytekeel_shm::{Atomic, Memory, Moment};
+
 use super::Channel;
 use crate::control::Purpose;
 use crate::error::{Error, Result};
 use crate::pool::{PRECEDENCE, Placed};
-use crate::protocol::Moment;
-use crate::protocol::memory::{Atomic, Memory};
 
 const PATIENCE_MS: u64 = 200;
 /// A waiting sender tries several times within this.

@@ -7,11 +7,11 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::time::Duration;
 
+use bytekeel_shm::Memory;
+
 use super::Channel;
 use crate::pool::{NAP_WORD, WAKERS_CORE};
-use crate::protocol::memory::Memory;
 use crate::spin::spin_until;
-use crate::sys;
 
 const SPACING: Duration = Duration::from_nanos(500);
 /// A receiver that follows a stream of batches closely takes each cache line just as the sender wants it again.
@@ -21,7 +21,7 @@ impl Channel {
     /// Waits for a message, for a few microseconds unless they have been coming fast. True where one may be there.
     pub fn linger_for_message(&self) -> bool {
         let has_news = || self.queue().has_news();
-        if sys::current_core().is_none_or(|core| self.hint(WAKERS_CORE).load(Relaxed) != core + 1) {
+        if bytekeel_shm::current_core().is_none_or(|core| self.hint(WAKERS_CORE).load(Relaxed) != core + 1) {
             let is_stream = self.has_had_several.swap(false, Relaxed);
             return self.receiver_credit.spend_on_spin(|budget| {
                 let spacing =
@@ -60,7 +60,7 @@ impl Channel {
 
     #[cold]
     fn note_core(&self) {
-        self.hint(WAKERS_CORE).store(sys::current_core().map_or(0, |core| core + 1), Relaxed);
+        self.hint(WAKERS_CORE).store(bytekeel_shm::current_core().map_or(0, |core| core + 1), Relaxed);
     }
 
     #[inline]

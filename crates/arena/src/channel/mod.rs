@@ -11,20 +11,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use bytekeel_shm::{Atomic, Mapping};
+use consuming::Holdings;
 use parking_lot::Mutex;
 
 use crate::arena::Arena;
 use crate::bell::{Bell, RECHECK_INTERVAL};
 use crate::error::{Error, Result};
-use crate::pool::{MappedChannel, Pool, Record};
-use crate::protocol::memory::Atomic;
+use crate::pool::{Gauge, MappedChannel, Pool};
 use crate::protocol::queue::{self, Queue};
 use crate::protocol::seats::{Role, Seat};
 use crate::spin::{Credit, Spinner};
 use crate::stats::ChannelStats;
-use crate::sys::Mapping;
-
-use consuming::Holdings;
 pub use consuming::{Delivery, Verdict};
 use crowding::Refusals;
 pub use receiving::{Ending, Inbox, Received};
@@ -32,11 +30,27 @@ pub(crate) use receiving::{is_over, is_settled};
 
 /// The most handles that a channel can hold.
 pub const MAX_CHANNEL_CAPACITY: u32 = 1 << 20;
+pub(crate) const MAX_CHANNEL_NAME_BYTES: usize = 255;
 
 /// Many senders, many receivers, any processes. Each message goes to one receiver, each sender's in order.
 ///
 /// Its opener counts as a sender from its first send, and as a receiver from its first try to receive, until this
 /// is dropped. Dropping it returns the messages that it holds.
+///
+/// # Examples
+/// ```
+/// use bytekeel_arena::{Arena, Ending, Options, Received, Verdict};
+///
+/// let jobs = Arena::heap(&Options::default())?.channel("jobs", 16)?;
+/// jobs.try_send(b"resize")?;
+///
+/// let mut bytes = [0; 64];
+/// let Received::Some(delivery) = jobs.take(&mut bytes, Ending::WithChannel)? else { unreachable!() };
+/// assert_eq!(&bytes[..delivery.size], b"resize");
+/// // Until this call, the holder's death would give the message to another.
+/// jobs.settle(delivery.receipt, Verdict::Finished);
+/// # Ok::<(), bytekeel_arena::Error>(())
+/// ```
 pub struct Channel {
     mapped: Arc<MappedChannel>,
     sender_seat: OnceLock<Seat>,
@@ -139,11 +153,11 @@ impl Channel {
     }
 
     fn corrupt(&self) -> Error {
-        self.pool().store.corrupt("a channel's head and tail disagree")
+        self.pool().backing.corrupt("a channel's head and tail disagree")
     }
 
-    fn count(&self, record: Record) {
-        self.mapped.record(record).fetch_add(1, Relaxed);
+    fn count(&self, gauge: Gauge) {
+        self.mapped.gauge(gauge).fetch_add(1, Relaxed);
     }
 }
 
@@ -151,7 +165,7 @@ impl Drop for Channel {
     fn drop(&mut self) {
         let (pool, queue) = (self.arena.pool(), &self.mapped.queue);
         if self.receiver_seat.get().is_some() {
-            self.mapped.record(Record::LastReceiverMs).raise_to(pool.clock.now().monotonic_ms);
+            self.mapped.gauge(Gauge::LastReceiverMs).raise_to(pool.clock.now().monotonic_ms);
             queue.receivers().withdraw(pool.door);
         }
         let held = self.holdings.get_mut().all_seats();

@@ -5,11 +5,12 @@
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
 use std::time::Duration;
 
+use bytekeel_shm::Moment;
+
 use super::{Channel, wait};
 use crate::error::{Error, Result};
 use crate::handle::Handle;
-use crate::pool::{Mapped, MappedChannel, Pool, Record};
-use crate::protocol::Moment;
+use crate::pool::{Gauge, Mapped, MappedChannel, Pool};
 use crate::protocol::age::Audience;
 use crate::protocol::queue::{Front, Lack};
 use crate::protocol::seats::{Return, Role, Seat};
@@ -103,6 +104,9 @@ pub(crate) fn is_settled(pool: &Pool, channel: &MappedChannel, ending: Ending) -
 
 impl Channel {
     /// Copies as many messages as are queued and fit, acknowledges them, and returns how many.
+    ///
+    /// # Errors
+    /// `Io` or `NoMapping` where a chunk cannot be mapped; `TooManySeats`; `Corrupt`. The message stays queued.
     #[inline]
     pub fn receive_into(&self, inbox: &mut Inbox, ending: Ending) -> Result<Received<usize>> {
         let (now, mut filled) = (self.begin_receiving()?, Filled::default());
@@ -128,6 +132,9 @@ impl Channel {
     }
 
     /// The next message's handle, which the caller has a whole TTL to acknowledge. It never says `NeedsRoom`.
+    ///
+    /// # Errors
+    /// Those of [`Self::receive_into`].
     #[inline]
     pub fn receive_handle(&self, ending: Ending) -> Result<Received<Handle>> {
         self.begin_receiving()?;
@@ -138,16 +145,22 @@ impl Channel {
     }
 
     /// Counts this opener as a receiver from now on, as its first try to receive would.
+    ///
+    /// # Errors
+    /// `TooManySeats`, or `NoSpace` for a further seat.
     pub fn become_receiver(&self) -> Result<()> {
         self.join_as(Role::Receiver)
     }
 
     /// How many messages have expired since a receiver last asked. Each is counted to one receiver.
     pub fn take_expired_count(&self) -> u64 {
-        self.mapped.record(Record::Unreported).swap(0, AcqRel)
+        self.mapped.gauge(Gauge::Unreported).swap(0, AcqRel)
     }
 
     /// The next handle, if there is one. [`Error::Ended`] once the channel has ended and is drained.
+    ///
+    /// # Errors
+    /// `Ended`, and those of [`Self::receive_into`].
     #[inline]
     pub fn try_receive(&self) -> Result<Option<Handle>> {
         self.begin_receiving()?;
@@ -158,6 +171,9 @@ impl Channel {
     }
 
     /// Like [`try_receive`](Self::try_receive), after [`linger_for_message`](Self::linger_for_message) if need be.
+    ///
+    /// # Errors
+    /// Those of [`Self::try_receive`].
     #[inline]
     pub fn receive_soon(&self) -> Result<Option<Handle>> {
         match self.try_receive() {
@@ -167,6 +183,9 @@ impl Channel {
     }
 
     /// Like [`try_receive`](Self::try_receive), but waits up to `timeout`.
+    ///
+    /// # Errors
+    /// Those of [`Self::try_receive`].
     pub fn receive(&self, timeout: Duration) -> Result<Option<Handle>> {
         if let Some(handle) = self.receive_soon()? {
             return Ok(Some(handle));
@@ -180,7 +199,7 @@ impl Channel {
     /// Releases all that is queued or returned, in a channel that has ended.
     pub(crate) fn discard_all(&self) {
         let (queue, now) = (self.queue(), self.pool().clock.now());
-        while let Some((seat, _)) = queue.seats().adopt(self.pool().store.member()) {
+        while let Some((seat, _)) = queue.seats().adopt(self.pool().backing.member()) {
             let (handle, _) = queue.seats().message(seat);
             self.vacate(seat);
             self.release(&handle, now);
@@ -215,7 +234,7 @@ impl Channel {
     pub(super) fn adopt(&self) -> Option<(Seat, Return)> {
         let seats = self.queue().seats();
         if seats.may_have_returns() && !self.is_removed() {
-            seats.adopt(self.pool().store.member())
+            seats.adopt(self.pool().backing.member())
         } else {
             None
         }
@@ -337,7 +356,7 @@ impl Channel {
             return Ok(Received::NeedsRoom(handle.size as usize));
         }
         self.vacate(seat);
-        self.count(Record::Redelivered);
+        self.count(Gauge::Redelivered);
         let target = &mut inbox.bytes[filled.bytes..];
         let is_read = chunk.is_some_and(|chunk| self.copy_and_release(&chunk, &handle, target, now));
         self.note_copy(is_read, &handle, inbox, filled);
@@ -368,7 +387,7 @@ impl Channel {
             let (handle, _) = self.queue().seats().message(seat);
             self.expose(&handle).inspect_err(|_| self.queue().seats().give_back(seat, how))?;
             self.vacate(seat);
-            self.count(Record::Redelivered);
+            self.count(Gauge::Redelivered);
             return Ok(Some(handle));
         }
         while let Some((front, handle)) = self.front()? {

@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
+use bytekeel_shm::Moment;
+
 use super::{Channel, wait};
 use crate::control::Purpose;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
 use crate::pool::{Mapped, Placed};
 use crate::protocol::age::Audience;
+use crate::protocol::blob;
 use crate::protocol::queue::Refusal;
 use crate::protocol::seats::Role;
-use crate::protocol::{Moment, blob};
 use crate::spin::spin_until;
 
 /// How far a paced sender runs ahead of its receivers: little enough to stay in the processor's cache.
@@ -27,6 +29,9 @@ const FIRST_GRACE_MS: u64 = 1000;
 
 impl Channel {
     /// Appends the bytes and queues their handle. On failure nothing is appended.
+    ///
+    /// # Errors
+    /// `QueueFull`; `Ended`; `TooManySeats`; and those of [`crate::Arena::append`].
     #[inline]
     pub fn try_send(&self, data: &[u8]) -> Result<()> {
         self.join_as(Role::Sender)?;
@@ -52,6 +57,9 @@ impl Channel {
     ///
     /// # Panics
     /// Where the sizes add up to more than `bytes` has.
+    ///
+    /// # Errors
+    /// Those of [`Self::try_send`], for the first message that is not sent.
     pub fn try_send_many(
         &self,
         mut bytes: &[u8],
@@ -77,6 +85,9 @@ impl Channel {
     }
 
     /// Queues a blob that is already in the arena.
+    ///
+    /// # Errors
+    /// `QueueFull`; `Ended`; and those of [`Self::check_handle`].
     pub fn try_send_handle(&self, handle: &Handle) -> Result<()> {
         self.check_handle(handle)?;
         self.join_as(Role::Sender)?;
@@ -93,6 +104,9 @@ impl Channel {
     }
 
     /// Fails where the blob is not there, telling one that has gone from one that never was.
+    ///
+    /// # Errors
+    /// `Expired` or `InvalidHandle`.
     pub fn check_handle(&self, handle: &Handle) -> Result<()> {
         if self.arena.contains(handle)? {
             return Ok(());
@@ -110,6 +124,9 @@ impl Channel {
     }
 
     /// Like [`try_send`](Self::try_send), but paced, and waits up to `timeout` for room in queue and arena.
+    ///
+    /// # Errors
+    /// Those of [`Self::try_send`]; a lack of room only once the time is up.
     pub fn send(&self, data: &[u8], timeout: Duration) -> Result<()> {
         self.pace(data.len());
         wait(timeout, || match self.try_send(data) {

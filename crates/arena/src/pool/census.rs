@@ -6,12 +6,12 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytekeel_shm::Moment;
 use rustc_hash::FxHashSet;
 
 use super::{Mapped, Pool};
-use crate::protocol::Moment;
 use crate::protocol::age::{Audience, Reading};
-use crate::protocol::table::Entry;
+use crate::protocol::table::ChunkEntry;
 
 /// Only channels refer to a private chunk, so it need not wait for the TTL. This only spaces the censuses.
 const PRIVATE_LIFETIME_MS: u64 = 2000;
@@ -31,7 +31,7 @@ impl Pool {
     }
 
     /// Executes the stale chunks that no channel refers to. Where a channel cannot be opened, all are spared.
-    pub(super) fn take_census(&self, stale: &[(Entry, Arc<Mapped>)], now: Moment) {
+    pub(super) fn take_census(&self, stale: &[(ChunkEntry, Arc<Mapped>)], now: Moment) {
         if stale.is_empty() {
             return;
         }
@@ -56,7 +56,7 @@ impl Pool {
             condemned.into_iter().filter(|(chunk, ..)| !referenced.contains(&chunk.id()))
         {
             if chunk.age().execute(sentence) && !age.is_private() {
-                let unacknowledged = chunk.snapshot().map_or(0, |seen| seen.unacknowledged());
+                let unacknowledged = chunk.usage().map_or(0, |seen| seen.unacknowledged());
                 self.control.blobs_expired().fetch_add(unacknowledged.into(), Relaxed);
             }
         }

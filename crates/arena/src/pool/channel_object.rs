@@ -1,19 +1,16 @@
-//! A channel's object: its queue and seats, and between them the records that say what it is and count for it.
+//! A channel's object: its queue and seats, and between them the gauges that say what it is and count for it.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use crate::channel::MAX_CHANNEL_CAPACITY;
+use bytekeel_shm::{Mapping, Memory, Object, Result};
+
+use crate::channel::{MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
 use crate::control::Control;
-use crate::error::Result;
-use crate::name::MAX_CHANNEL_NAME_BYTES;
 use crate::protocol::directory::Listed;
-use crate::protocol::memory::Memory;
-use crate::protocol::queue::{self, Queue, RECORDS};
+use crate::protocol::queue::{self, GAUGES, Queue};
 use crate::protocol::seats::{MAX_SEATS, Owner, Role};
-use crate::store::{self, Object};
-use crate::sys::{self, Mapping};
 
 /// 1 where a receiver may be napping on it.
 pub(crate) const NAP_WORD: usize = 336;
@@ -34,7 +31,7 @@ const FIRST_SEATS: u16 = 48;
 
 /// A word that informs, or tells the time. None decides who has a message.
 #[derive(Clone, Copy)]
-pub(crate) enum Record {
+pub(crate) enum Gauge {
     /// Messages that expired, and of which no receiver has been told.
     Unreported,
     LastPatrolMs,
@@ -66,9 +63,9 @@ pub(crate) fn format_channel(
 ) -> Result<Mapping> {
     let memory = match object {
         Some(object) => {
-            back(object, capacity, FIRST_SEATS).and_then(|()| object.map(most_bytes(capacity)))?
+            back(object, capacity, FIRST_SEATS).and_then(|()| object.map(0..most_bytes(capacity)))?
         }
-        None => store::private(most_bytes(capacity))?,
+        None => bytekeel_shm::private_memory(most_bytes(capacity))?,
     };
     for (offset, value) in [(MAGIC_AT, MAGIC), (IDENTITY, control.key() as u32), (CAPACITY, capacity)] {
         memory.u32_at(offset).store(value, Relaxed);
@@ -91,7 +88,7 @@ pub(super) fn needs_backing(seat: u16) -> bool {
 }
 
 fn bytes_with(capacity: u32, seats: u16) -> usize {
-    queue::bytes_for(capacity, seats).next_multiple_of(sys::page_bytes())
+    queue::bytes_for(capacity, seats).next_multiple_of(bytekeel_shm::page_bytes())
 }
 
 /// All of it is mapped at once, so that a seat which another process adds needs no new mapping.
@@ -121,29 +118,29 @@ impl MappedChannel {
             return Err(object.corrupt("it describes no channel of this arena"));
         };
         let name = String::from_utf8_lossy(name).into_owned();
-        let channel = Self::new(object.map(most_bytes(capacity))?, control, listed, name, capacity);
+        let channel = Self::new(object.map(0..most_bytes(capacity))?, control, listed, name, capacity);
         let seats = channel.queue.seats().extent().max(FIRST_SEATS);
         // The length is read second, since seats get their memory first.
-        if object.len()? < bytes_with(capacity, seats) {
+        if object.size()? < bytes_with(capacity, seats) {
             return Err(object.corrupt("it is truncated"));
         }
         Ok(channel)
     }
 
     #[inline]
-    pub fn record(&self, record: Record) -> &AtomicU64 {
-        self.queue.memory().u64_at(RECORDS + 8 * record as usize)
+    pub fn gauge(&self, gauge: Gauge) -> &AtomicU64 {
+        self.queue.memory().u64_at(GAUGES + 8 * gauge as usize)
     }
 
     /// Counts messages that will never be delivered, so that one receiver can be told of them all.
     pub fn count_expired(&self, count: u64) {
-        self.record(Record::Expired).fetch_add(count, Relaxed);
-        self.record(Record::Unreported).fetch_add(count, Relaxed);
+        self.gauge(Gauge::Expired).fetch_add(count, Relaxed);
+        self.gauge(Gauge::Unreported).fetch_add(count, Relaxed);
     }
 
     #[inline]
     pub fn has_unreported(&self) -> bool {
-        self.record(Record::Unreported).load(Acquire) != 0
+        self.gauge(Gauge::Unreported).load(Acquire) != 0
     }
 
     /// Whether somebody has sent, and all who have are gone.

@@ -3,20 +3,19 @@
 use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, Weak};
 
+use bytekeel_shm::{Moment, check_name, keep_trying};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Pool;
 use super::channel_object::{self, MappedChannel, format_channel};
-use crate::channel::MAX_CHANNEL_CAPACITY;
+use crate::backing::Backing;
+use crate::channel::{MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
 use crate::control::MAX_CHANNELS;
 use crate::error::{Error, Result};
-use crate::membership::keep_trying;
-use crate::name::{self, Part};
-use crate::protocol::Moment;
+use crate::format::Part;
 use crate::protocol::directory::{Listed, Stage};
 use crate::protocol::seats::{MAX_SEATS, Role, Seat};
-use crate::store::Store;
 
 /// How many tries a creator leaves a rival to finish, before it strikes the rival out.
 const TRIES_OF_COURTESY: u32 = 8;
@@ -36,7 +35,7 @@ pub(super) struct ChannelCache {
 impl Pool {
     /// Opens the channel of this name, or creates it with this capacity.
     pub fn open_channel(&self, name: &str, capacity: u32) -> Result<Arc<MappedChannel>> {
-        name::check_channel(name)?;
+        check_name(name, MAX_CHANNEL_NAME_BYTES)?;
         if !(1..=MAX_CHANNEL_CAPACITY).contains(&capacity) {
             return Err(Error::out_of_range("capacity", format!("from 1 to {MAX_CHANNEL_CAPACITY}")));
         }
@@ -57,7 +56,7 @@ impl Pool {
 
     /// `empty` is called once the channel has ended. False where there is none.
     pub fn remove_channel(&self, name: &str, empty: impl FnOnce(Arc<MappedChannel>)) -> Result<bool> {
-        name::check_channel(name)?;
+        check_name(name, MAX_CHANNEL_NAME_BYTES)?;
         let Some(channel) = self.find_channel(name)? else { return Ok(false) };
         let Some(struck) = self.control.directory().strike_out(&channel.listed) else { return Ok(false) };
         channel.queue.end();
@@ -96,12 +95,12 @@ impl Pool {
         let seats = channel.queue.seats();
         loop {
             let extent = seats.extent();
-            if let Some(seat) = seats.take(self.store.member(), role) {
+            if let Some(seat) = seats.take(self.backing.member(), role) {
                 return Ok(seat);
             }
             let next = extent.checked_add(1).ok_or(Error::TooManySeats { count: MAX_SEATS.into() })?;
-            if channel_object::needs_backing(next) && !matches!(self.store, Store::Heap) {
-                let object = self.store.open(Part::Channel(channel.listed.id))?.ok_or(Error::Ended)?;
+            if channel_object::needs_backing(next) && !matches!(self.backing, Backing::Heap) {
+                let object = self.backing.open(Part::Channel(channel.listed.id))?.ok_or(Error::Ended)?;
                 channel_object::back(&object, channel.queue.capacity() as u32, next)?;
             }
             seats.extend(next);
@@ -139,7 +138,7 @@ impl Pool {
         // Its senders may be waiting for the arena rather than the queue.
         self.room_listeners().ring_all();
         self.channels.on_heap.lock().remove(&struck.id);
-        if self.store.unlink(Part::Channel(struck.id)) {
+        if self.backing.unlink(Part::Channel(struck.id)) {
             self.control.directory().vacate(struck);
         }
     }
@@ -163,7 +162,7 @@ impl Pool {
     fn create_channel(&self, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
         let (directory, id) = (self.control.directory(), self.control.take_channel_id());
         // The object comes before the entry and its memory after, so that a death leaks no memory.
-        if !self.store.create(
+        if !self.backing.create(
             Part::Channel(id),
             channel_object::first_bytes(capacity),
             self.control.settings().mode,
@@ -171,7 +170,7 @@ impl Pool {
             return Ok(None);
         }
         let Some(forming) = directory.enter(id, name_hash(name.as_bytes())) else {
-            self.store.unlink(Part::Channel(id));
+            self.backing.unlink(Part::Channel(id));
             return if self.clear_directory() {
                 Ok(None)
             } else {
@@ -187,8 +186,8 @@ impl Pool {
     }
 
     fn establish(&self, forming: Listed, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
-        let object = self.store.open(Part::Channel(forming.id))?;
-        if object.is_none() && !matches!(self.store, Store::Heap) {
+        let object = self.backing.open(Part::Channel(forming.id))?;
+        if object.is_none() && !matches!(self.backing, Backing::Heap) {
             return Ok(None);
         }
         let memory = format_channel(object.as_ref(), &self.control, name.as_bytes(), capacity)?;
@@ -224,7 +223,7 @@ impl Pool {
         if let Some(channel) = self.channels.in_use.lock().get(&listed.id).and_then(Weak::upgrade) {
             return Ok(Some(channel));
         }
-        let Some(object) = self.store.open(Part::Channel(listed.id))? else { return Ok(None) };
+        let Some(object) = self.backing.open(Part::Channel(listed.id))? else { return Ok(None) };
         Ok(Some(self.remember(MappedChannel::open(&object, &self.control, listed)?)))
     }
 

@@ -17,23 +17,19 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use crate::clock::Clock;
+use bytekeel_shm::{Clock, Door, Doorbells, Listeners, Mapping, Memory, Moment};
+use cache::Cache;
+
+use crate::backing::Backing;
 use crate::control::Control;
 use crate::error::{Error, Result};
+use crate::format::Part;
 use crate::handle::Handle;
-use crate::name::Part;
-use crate::protocol::Moment;
-use crate::protocol::bell::{Door, Doorbells, Listeners};
-use crate::protocol::chunk::{self, Chunk, Fill, Snapshot};
-use crate::protocol::memory::Memory;
-use crate::protocol::table::{Entry, Limit, Phase};
+use crate::protocol::chunk::{self, Chunk, Fill, Usage};
+use crate::protocol::table::{ChunkEntry, Limit, Phase};
 use crate::stats::Counters;
-use crate::store::Store;
-use crate::sys::Mapping;
-
-use cache::Cache;
 pub(crate) use channel_object::{
-    MappedChannel, NAP_WORD, PRECEDENCE, Record, WAKERS_CORE, format_channel, is_channel,
+    Gauge, MappedChannel, NAP_WORD, PRECEDENCE, WAKERS_CORE, format_channel, is_channel,
 };
 use channels::ChannelCache;
 pub(crate) use channels::name_hash;
@@ -41,7 +37,7 @@ pub(crate) use placement::Placed;
 
 pub(crate) struct Pool {
     pub control: Control,
-    pub store: Store,
+    pub backing: Backing,
     pub clock: Clock,
     pub counters: Counters,
     pub doorbells: Doorbells<Arc<Mapping>>,
@@ -55,7 +51,7 @@ pub(crate) struct Pool {
 /// A chunk, mapped into this process for as long as this lives.
 pub(crate) struct Mapped {
     chunk: Chunk<Mapping>,
-    entry: Entry,
+    entry: ChunkEntry,
 }
 
 impl Deref for Mapped {
@@ -67,13 +63,13 @@ impl Deref for Mapped {
 }
 
 impl Pool {
-    pub fn new(control: Control, store: Store) -> Self {
+    pub fn new(control: Control, backing: Backing) -> Self {
         Self {
             doorbells: control.doorbells(),
-            door: Door::of(store.member()),
+            door: Door::of(backing.member()),
             control,
-            store,
-            clock: Clock::new(),
+            backing,
+            clock: Clock::default(),
             counters: Counters::default(),
             cache: Cache::new(),
             channels: ChannelCache::default(),
@@ -106,7 +102,7 @@ impl Pool {
     }
 
     /// The chunk of an entry, first finishing whatever was left half done about it.
-    pub fn open(&self, entry: Entry) -> Result<Option<Arc<Mapped>>> {
+    pub fn open(&self, entry: ChunkEntry) -> Result<Option<Arc<Mapped>>> {
         match entry.phase {
             Phase::Live => self.map(entry),
             Phase::Forming => self.finish_forming(entry, self.limit()),
@@ -118,13 +114,13 @@ impl Pool {
     }
 
     /// For an onlooker: it finishes nothing that was left half done, and keeps no mapping.
-    pub fn glance_at(&self, entry: &Entry) -> Result<Option<Snapshot>> {
+    pub fn glance_at(&self, entry: &ChunkEntry) -> Result<Option<Usage>> {
         if entry.phase != Phase::Live {
             return Ok(None);
         }
-        let memory = self.store.map_chunk(entry.id, object_bytes(entry.capacity), false)?;
+        let memory = self.backing.map_chunk(entry.id, object_bytes(entry.capacity), false)?;
         let chunk = memory.map(|memory| Chunk::new(memory, entry.id, entry.capacity, self.control.key()));
-        Ok(chunk.filter(Chunk::is_ours).and_then(|chunk| chunk.snapshot()))
+        Ok(chunk.filter(Chunk::is_ours).and_then(|chunk| chunk.usage()))
     }
 
     /// Whether the handle could be of a blob that has gone. Once its chunk is reused, one can only guess.
@@ -166,19 +162,19 @@ impl Pool {
         // The object comes before the entry. Those who help then only ever open it, and so cannot bring a
         // chunk back that was unlinked while they stalled.
         let id = self.control.take_chunk_id();
-        if !self.store.create(Part::Chunk(id), object_bytes(capacity), self.control.settings().mode)? {
+        if !self.backing.create(Part::Chunk(id), object_bytes(capacity), self.control.settings().mode)? {
             return Ok(None);
         }
         match table.admit(id, capacity, limit) {
             Some(entry) => self.finish_forming(entry, limit),
             None => {
-                self.store.unlink(Part::Chunk(id));
+                self.backing.unlink(Part::Chunk(id));
                 Ok(None)
             }
         }
     }
 
-    fn finish_forming(&self, entry: Entry, limit: Limit) -> Result<Option<Arc<Mapped>>> {
+    fn finish_forming(&self, entry: ChunkEntry, limit: Limit) -> Result<Option<Arc<Mapped>>> {
         let table = self.control.table();
         let formed = if table.is_within(limit) { self.map(entry) } else { Ok(None) };
         if let Ok(Some(_)) = formed {
@@ -190,20 +186,20 @@ impl Pool {
         }
         let is_live = table.get(entry.slot).is_some_and(|now| now.id == entry.id && now.phase == Phase::Live);
         if is_live {
-            return self.map(Entry { phase: Phase::Live, ..entry });
+            return self.map(ChunkEntry { phase: Phase::Live, ..entry });
         }
         self.cache.forget(entry.id);
         formed.map(|_| None)
     }
 
-    fn map(&self, entry: Entry) -> Result<Option<Arc<Mapped>>> {
+    fn map(&self, entry: ChunkEntry) -> Result<Option<Arc<Mapped>>> {
         if let Some(chunk) = self.cache.get(entry.id) {
             return Ok(Some(chunk));
         }
         // A busy loop runs no timer, so this is where it lets go of chunks that others have freed.
         self.forget_newly_freed();
         let forming = entry.phase == Phase::Forming;
-        let memory = self.store.map_chunk(entry.id, object_bytes(entry.capacity), forming)?;
+        let memory = self.backing.map_chunk(entry.id, object_bytes(entry.capacity), forming)?;
         let chunk = memory.map(|memory| Chunk::new(memory, entry.id, entry.capacity, self.control.key()));
         if let Some(chunk) = chunk.as_ref().filter(|_| forming) {
             chunk.format(self.control.take_generation(), self.clock.now());
@@ -220,13 +216,13 @@ impl Pool {
     }
 
     /// Gives back the memory of a chunk that is retired or has failed. True for one of those who try.
-    fn discard(&self, entry: &Entry) -> bool {
-        let freed = self.store.unlink(Part::Chunk(entry.id)) && self.vacate(entry);
+    fn discard(&self, entry: &ChunkEntry) -> bool {
+        let freed = self.backing.unlink(Part::Chunk(entry.id)) && self.vacate(entry);
         self.cache.forget(entry.id);
         freed
     }
 
-    fn vacate(&self, entry: &Entry) -> bool {
+    fn vacate(&self, entry: &ChunkEntry) -> bool {
         let vacated = self.control.table().vacate(entry);
         if vacated {
             self.control.chunks_freed().fetch_add((entry.phase == Phase::Live).into(), Relaxed);
@@ -254,7 +250,7 @@ impl Pool {
     }
 
     pub fn full(&self) -> Error {
-        let shared_bytes = self.store.name().map(|_| self.store.total_bytes());
+        let shared_bytes = self.backing.name().map(|_| self.backing.total_bytes());
         Error::Full {
             limit: self.control.table().slots.min(self.control.settings().max_chunks),
             shared_bytes,

@@ -2,12 +2,11 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytekeel_shm::{Atomic, Moment};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{MappedChannel, Pool, Record};
+use super::{Gauge, MappedChannel, Pool};
 use crate::handle::Handle;
-use crate::protocol::Moment;
-use crate::protocol::memory::Atomic;
 use crate::protocol::seats::{Owner, Role, Seat};
 use crate::stats::ChannelStats;
 
@@ -19,7 +18,7 @@ type Taken = Vec<(Seat, Owner)>;
 impl Pool {
     #[inline]
     pub fn patrol_if_due(&self, channel: &MappedChannel, lately: Moment) {
-        let last = channel.record(Record::LastPatrolMs);
+        let last = channel.gauge(Gauge::LastPatrolMs);
         let last_ms = last.load(Relaxed);
         if lately.monotonic_ms.abs_diff(last_ms) >= PATROL_INTERVAL_MS
             && last.replace(last_ms, lately.monotonic_ms).is_ok()
@@ -40,14 +39,14 @@ impl Pool {
             seats.announce_return();
         }
         let has_receiver = living.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver)));
-        if !has_receiver && !self.is_alive(channel.record(Record::LastReceiverMs).load(Relaxed), now) {
+        if !has_receiver && !self.is_alive(channel.gauge(Gauge::LastReceiverMs).load(Relaxed), now) {
             self.expire_queued(channel, now);
             self.expire_returned(channel, now);
         }
     }
 
     pub fn has_receiver(&self, channel: &MappedChannel) -> bool {
-        let is_live_receiver = |(_, owner)| matches!(owner, Owner::Member(member, Role::Receiver) if self.store.is_alive(member));
+        let is_live_receiver = |(_, owner)| matches!(owner, Owner::Member(member, Role::Receiver) if self.backing.is_alive(member));
         channel.queue.seats().taken().any(is_live_receiver)
     }
 
@@ -70,9 +69,9 @@ impl Pool {
             in_flight: holding(&owned),
             senders: members_in(Role::Sender),
             receivers: members_in(Role::Receiver),
-            redelivered: channel.record(Record::Redelivered).load(Relaxed),
-            dead: channel.record(Record::Dead).load(Relaxed),
-            expired: channel.record(Record::Expired).load(Relaxed),
+            redelivered: channel.gauge(Gauge::Redelivered).load(Relaxed),
+            dead: channel.gauge(Gauge::Dead).load(Relaxed),
+            expired: channel.gauge(Gauge::Expired).load(Relaxed),
         }
     }
 
@@ -80,7 +79,7 @@ impl Pool {
     fn seats_by_life(&self, channel: &MappedChannel) -> (Taken, Taken) {
         let mut lives = FxHashMap::default();
         channel.queue.seats().taken().partition(|&(_, owner)| match owner {
-            Owner::Member(member, _) => *lives.entry(member).or_insert_with(|| self.store.is_alive(member)),
+            Owner::Member(member, _) => *lives.entry(member).or_insert_with(|| self.backing.is_alive(member)),
             _ => true,
         })
     }
@@ -90,7 +89,7 @@ impl Pool {
         queue.confirm_last_take();
         if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver))) {
             // Before its seat is freed, or another patrol could find no receiver and an old time.
-            channel.record(Record::LastReceiverMs).raise_to(now.monotonic_ms);
+            channel.gauge(Gauge::LastReceiverMs).raise_to(now.monotonic_ms);
         }
         let returned = dead.iter().filter(|&&(seat, owner)| queue.seats().reap(seat, owner)).count();
         if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Sender))) {
@@ -118,7 +117,7 @@ impl Pool {
 
     fn expire_returned(&self, channel: &MappedChannel, now: Moment) {
         let seats = channel.queue.seats();
-        let adopted: Vec<_> = std::iter::from_fn(|| seats.adopt(self.store.member())).collect();
+        let adopted: Vec<_> = std::iter::from_fn(|| seats.adopt(self.backing.member())).collect();
         for (seat, how) in adopted {
             let (handle, _) = seats.message(seat);
             if self.has_outlived_ttl(&handle, now) {

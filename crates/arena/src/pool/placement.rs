@@ -5,13 +5,15 @@
 
 use std::sync::Arc;
 
+use bytekeel_shm::Moment;
+
 use super::{Mapped, Pool};
 use crate::control::Purpose;
 use crate::error::{Error, Result};
 use crate::protocol::age::Audience;
+use crate::protocol::blob;
 use crate::protocol::chunk::{self, Claim, Rewind};
-use crate::protocol::table::{Entry, Limit, Phase};
-use crate::protocol::{Moment, blob};
+use crate::protocol::table::{ChunkEntry, Limit, Phase};
 use crate::settings::MAX_BLOB_BYTES;
 
 /// A drained chunk is rewound once it is filled this far.
@@ -70,7 +72,7 @@ impl Pool {
         let overhead =
             (self.control.layout().bytes() + chunk::HEADER_BYTES) as u64 + u64::from(blob::HEADER_BYTES);
         let within_limit = (u64::from(settings.max_chunks) * u64::from(settings.chunk_size)) & !7;
-        let within_memory = self.store.total_bytes().saturating_sub(overhead);
+        let within_memory = self.backing.total_bytes().saturating_sub(overhead);
         let most = MAX_BLOB_BYTES.min(within_limit.min(within_memory) as usize);
         if size <= most { Ok(size as u32) } else { Err(Error::TooLarge { size, most }) }
     }
@@ -173,7 +175,7 @@ impl Pool {
     /// Takes the lowest slot, so that spares which are not needed stay idle and decay.
     fn place_in_spare(&self, request: Request, wanted: u32) -> Result<Option<Placed>> {
         let table = self.control.table();
-        let suits = |entry: &Entry| self.suits(entry.capacity, request.size, wanted, request.purpose);
+        let suits = |entry: &ChunkEntry| self.suits(entry.capacity, request.size, wanted, request.purpose);
         for entry in table.entries().filter(|entry| may_be_spare(entry) && suits(entry)) {
             let Some(chunk) = self.open(entry)? else { continue };
             table.mark_spare(&entry, false);
@@ -188,7 +190,7 @@ impl Pool {
         let Some(chunk) = self.grow(capacity, self.limit_for(request))? else { return Ok(None) };
         if request.purpose != Purpose::Blob {
             // It is about to be filled, and one call is cheaper than a fault for each page.
-            chunk.memory().populate(0..chunk.memory().len());
+            chunk.memory().populate(0..chunk.memory().size());
         }
         // Growing is slow, and the blob's life should not be spent on it.
         let placed =
@@ -199,7 +201,7 @@ impl Pool {
     /// Trusts no hint, and takes the room that is left at the ends of chunks.
     fn place_anywhere(&self, request: Request, is_fit: impl Fn(u32) -> bool) -> Result<Option<Placed>> {
         let is_candidate =
-            |entry: &Entry| entry.capacity >= blob::span(request.size) && is_fit(entry.capacity);
+            |entry: &ChunkEntry| entry.capacity >= blob::span(request.size) && is_fit(entry.capacity);
         for entry in self.control.table().entries().filter(is_candidate) {
             let placed =
                 self.open(entry)?.and_then(|chunk| self.claim_and_activate(chunk, request, Rewind::Past(0)));
@@ -237,15 +239,15 @@ impl Pool {
 
     #[cold]
     fn has_spare(&self) -> bool {
-        let is_ready = |entry: Entry| {
+        let is_ready = |entry: ChunkEntry| {
             entry.phase == Phase::Forming
                 || self.open(entry).is_ok_and(|chunk| chunk.is_some_and(|chunk| chunk.is_drained()))
         };
-        let is_standard = |entry: &Entry| entry.capacity == self.standard_capacity();
+        let is_standard = |entry: &ChunkEntry| entry.capacity == self.standard_capacity();
         self.control.table().entries().filter(|entry| may_be_spare(entry) && is_standard(entry)).any(is_ready)
     }
 }
 
-fn may_be_spare(entry: &Entry) -> bool {
+fn may_be_spare(entry: &ChunkEntry) -> bool {
     entry.spare || entry.phase == Phase::Forming
 }

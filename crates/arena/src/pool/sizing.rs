@@ -25,8 +25,8 @@ impl Pool {
         // Up to a sixteenth extra, so that the next blob of about that size fits too.
         let roomy = blob::span(size.next_multiple_of((size.next_power_of_two() / 32).max(1)));
         if span > standard {
-            let is_free =
-                limit.weight(roomy) == limit.weight(span) && u64::from(roomy) < self.store.total_bytes() / 2;
+            let is_free = limit.weight(roomy) == limit.weight(span)
+                && u64::from(roomy) < self.backing.total_bytes() / 2;
             return if is_free { roomy } else { span };
         }
         let doublings = (self.control.table().entries().count() / CHUNKS_PER_DOUBLING).min(15);

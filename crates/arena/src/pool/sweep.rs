@@ -6,12 +6,13 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use bytekeel_shm::Moment;
+
 use super::{Mapped, Pool};
 use crate::error::Error;
-use crate::name::Part;
-use crate::protocol::Moment;
-use crate::protocol::chunk::Snapshot;
-use crate::protocol::table::{Entry, Limit, Phase};
+use crate::format::Part;
+use crate::protocol::chunk::Usage;
+use crate::protocol::table::{ChunkEntry, Limit, Phase};
 
 /// How often a growing arena sweeps by itself, since a busy loop runs no timer.
 const GROWTH_SWEEP_INTERVAL_MS: u64 = 100;
@@ -41,10 +42,10 @@ impl Pool {
     }
 
     /// Every chunk that can be opened, with its entry.
-    pub fn chunks(&self) -> impl Iterator<Item = (Entry, Arc<Mapped>)> {
+    pub fn chunks(&self) -> impl Iterator<Item = (ChunkEntry, Arc<Mapped>)> {
         let table = self.control.table();
         (table.entries().collect::<Vec<_>>().into_iter())
-            .filter_map(|entry| Some((Entry { phase: Phase::Live, ..entry }, self.open(entry).ok()??)))
+            .filter_map(|entry| Some((ChunkEntry { phase: Phase::Live, ..entry }, self.open(entry).ok()??)))
     }
 
     pub(super) fn sweep_if_due(&self, now: Moment) -> usize {
@@ -61,7 +62,7 @@ impl Pool {
         }
         let (drained, occupied): (Vec<_>, Vec<_>) = self
             .chunks()
-            .partition(|(entry, chunk)| chunk.is_drained() && self.store.may_unlink(Part::Chunk(entry.id)));
+            .partition(|(entry, chunk)| chunk.is_drained() && self.backing.may_unlink(Part::Chunk(entry.id)));
         let weight_after: u64 = (occupied.iter().map(|(entry, _)| entry.capacity).chain([capacity]))
             .map(|capacity| limit.weight(capacity))
             .sum();
@@ -70,7 +71,7 @@ impl Pool {
             return false;
         }
         for (entry, chunk) in drained {
-            if let Some(seen) = chunk.snapshot().filter(Snapshot::is_drained) {
+            if let Some(seen) = chunk.usage().filter(Usage::is_drained) {
                 self.retire(&entry, &chunk, &seen);
             }
             if table.has_room_for(capacity, limit) {
@@ -80,8 +81,8 @@ impl Pool {
         true
     }
 
-    fn sweep_chunk(&self, entry: &Entry, chunk: &Mapped, now: Moment) -> bool {
-        let Some(seen) = chunk.snapshot() else {
+    fn sweep_chunk(&self, entry: &ChunkEntry, chunk: &Mapped, now: Moment) -> bool {
+        let Some(seen) = chunk.usage() else {
             // Whoever retired it may have died before unlinking it.
             return self.discard(entry);
         };
@@ -92,7 +93,7 @@ impl Pool {
         }
         // Another user's chunk is better kept in use than retired, with its slot taken until that user comes.
         if now.monotonic_ms.saturating_sub(chunk.last_release_ms()) >= self.control.settings().decay_ms
-            && self.store.may_unlink(Part::Chunk(entry.id))
+            && self.backing.may_unlink(Part::Chunk(entry.id))
         {
             return self.retire(entry, chunk, &seen);
         }
@@ -103,7 +104,7 @@ impl Pool {
         false
     }
 
-    fn retire(&self, entry: &Entry, chunk: &Mapped, seen: &Snapshot) -> bool {
+    fn retire(&self, entry: &ChunkEntry, chunk: &Mapped, seen: &Usage) -> bool {
         if !chunk.retire(seen) {
             return false;
         }

@@ -18,14 +18,14 @@ fn openers(test: &str) -> (Arena, Arena) {
     (Arena::create(&name, &options).unwrap(), Arena::attach(&name).unwrap())
 }
 
-fn begin_forming(pool: &Pool, capacity: u32, limit: Limit) -> Entry {
+fn begin_forming(pool: &Pool, capacity: u32, limit: Limit) -> ChunkEntry {
     let id = pool.control.take_chunk_id();
-    assert!(pool.store.create(Part::Chunk(id), object_bytes(capacity), 0o600).unwrap());
+    assert!(pool.backing.create(Part::Chunk(id), object_bytes(capacity), 0o600).unwrap());
     pool.control.table().admit(id, capacity, limit).unwrap()
 }
 
 fn is_linked(arena: &Arena, id: u32) -> bool {
-    crate::sys::open_object(&format!("{}_data_{id}", arena.name().unwrap())).is_ok()
+    arena.pool().backing.open(Part::Chunk(id)).unwrap().is_some()
 }
 
 #[test]
@@ -58,8 +58,8 @@ fn a_chunk_left_retired_gives_its_slot_back() {
         let (dead, survivor) = openers(test);
         let old = dead.append(b"old").unwrap();
         let chunk = dead.pool().find(old.page_id).unwrap().unwrap();
-        assert!(chunk.retire(&chunk.snapshot().unwrap()));
-        assert!(!was_unlinked || dead.pool().store.unlink(Part::Chunk(old.page_id)));
+        assert!(chunk.retire(&chunk.usage().unwrap()));
+        assert!(!was_unlinked || dead.pool().backing.unlink(Part::Chunk(old.page_id)));
         survivor.append(b"new").unwrap();
         assert!(!is_linked(&survivor, old.page_id));
         assert_eq!(survivor.stats().chunks_freed, 1);
@@ -98,7 +98,7 @@ fn a_channel_left_struck_out_is_ended_and_unlinked_by_a_sweep() {
     dead.pool().control.directory().strike_out(&listed).unwrap();
     survivor.cleanup();
     assert!(matches!(channel.try_send(b"x"), Err(Error::Ended)));
-    assert!(survivor.pool().store.open(Part::Channel(listed.id)).unwrap().is_none());
+    assert!(survivor.pool().backing.open(Part::Channel(listed.id)).unwrap().is_none());
     assert_eq!(survivor.pool().control.directory().entries().count(), 0);
 }
 

@@ -6,7 +6,7 @@
 
 use std::sync::atomic::Ordering::Acquire;
 
-use super::memory::Atomic;
+use bytekeel_shm::Atomic;
 
 const CONDEMNED: u64 = 1 << 63;
 /// No handle into the chunk has been given to a program, so only channels can refer to it.

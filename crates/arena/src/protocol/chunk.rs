@@ -6,10 +6,11 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use bytekeel_shm::{Atomic, Memory, Moment};
+
 use super::age::{Age, Audience};
 use super::blob::{self, State};
-use super::memory::{Atomic, Memory};
-use super::{Moment, join, split};
+use super::{join, split};
 use crate::handle::Handle;
 
 const CLAIM: usize = 0;
@@ -64,7 +65,7 @@ pub enum Fill {
 
 /// The chunk at one instant.
 #[derive(Clone, Copy, Debug)]
-pub struct Snapshot {
+pub struct Usage {
     pub generation: u32,
     pub used: u32,
     pub released: u32,
@@ -72,7 +73,7 @@ pub struct Snapshot {
     pub acknowledged: u32,
 }
 
-impl Snapshot {
+impl Usage {
     pub fn is_drained(&self) -> bool {
         self.used == self.released
     }
@@ -380,15 +381,15 @@ impl<M: Memory> Chunk<M> {
     }
 
     pub fn is_drained(&self) -> bool {
-        self.snapshot().is_some_and(|snapshot| snapshot.is_drained())
+        self.usage().is_some_and(|usage| usage.is_drained())
     }
 
     /// `None` once it is retired.
-    pub fn snapshot(&self) -> Option<Snapshot> {
+    pub fn usage(&self) -> Option<Usage> {
         let (generation, used) = split(self.memory.u64_at(CLAIM).load(Acquire));
         let released = self.released_in(generation);
         let (entries, acknowledged) = self.counts();
-        (used != RETIRED).then_some(Snapshot { generation, used, released, entries, acknowledged })
+        (used != RETIRED).then_some(Usage { generation, used, released, entries, acknowledged })
     }
 
     #[inline]
@@ -400,8 +401,8 @@ impl<M: Memory> Chunk<M> {
         self.memory.u64_at(LAST_RELEASE_MS).load(Relaxed)
     }
 
-    /// Ends the chunk's life, unless anything was claimed since the snapshot.
-    pub fn retire(&self, seen: &Snapshot) -> bool {
+    /// Ends the chunk's life, unless anything was claimed since the usage.
+    pub fn retire(&self, seen: &Usage) -> bool {
         let retired = join(seen.generation.wrapping_add(1), RETIRED);
         self.memory.u64_at(CLAIM).replace(join(seen.generation, seen.used), retired).is_ok()
     }

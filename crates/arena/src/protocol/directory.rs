@@ -6,7 +6,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
-use super::memory::{Atomic, Memory};
+use bytekeel_shm::{Atomic, Memory};
+
 use super::{join, split};
 
 const STAGE_MASK: u32 = 0b11;

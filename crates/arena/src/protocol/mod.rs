@@ -1,29 +1,20 @@
 //! The lock-free protocols, free of system calls and of `unsafe`.
 //!
-//! Any process may die or stop between any two steps here. Each protocol is generic over its [`Memory`],
+//! Any process may die or stop between any two steps here. Each protocol is generic over its memory,
 //! so the code that runs on shared memory is the code that loom checks and that the tests cut at every step.
 
 #![forbid(unsafe_code)]
 
 pub mod age;
-pub mod bell;
 pub mod blob;
 pub mod chunk;
 pub mod directory;
-pub mod memory;
 pub mod queue;
 pub mod seats;
 pub mod table;
 
 #[cfg(test)]
 mod tests;
-
-/// One reading of both clocks.
-#[derive(Clone, Copy, Debug)]
-pub struct Moment {
-    pub monotonic_ms: u64,
-    pub wall_ms: u64,
-}
 
 fn join(high: u32, low: u32) -> u64 {
     u64::from(high) << 32 | u64::from(low)

@@ -12,9 +12,9 @@
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 
-use super::bell::{Doorbells, Listeners};
+use bytekeel_shm::{Atomic, Doorbells, Listeners, Memory};
+
 use super::join;
-use super::memory::{Atomic, Memory};
 use super::seats::{SEAT_BYTES, Seat, Seats};
 use crate::handle::Handle;
 
@@ -30,7 +30,7 @@ pub const EMPTIED_LISTENERS: usize = 264;
 const RETURNS: usize = 272;
 const SEATS_EXTENT: usize = 280;
 /// From here to the cells, the memory is the channel's own.
-pub const RECORDS: usize = 288;
+pub const GAUGES: usize = 288;
 const CELLS: usize = 640;
 
 const ENDED: u64 = 1;

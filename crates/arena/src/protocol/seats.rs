@@ -6,7 +6,8 @@
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
-use super::memory::{Atomic, Memory};
+use bytekeel_shm::{Atomic, Memory};
+
 use super::{join, split};
 use crate::handle::Handle;
 

@@ -6,8 +6,9 @@
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
+use bytekeel_shm::{Atomic, Memory};
+
 use super::blob;
-use super::memory::{Atomic, Memory};
 
 /// How many slots have ever been used; scans stop there.
 const EXTENT: usize = 0;
@@ -28,7 +29,7 @@ pub enum Phase {
 
 /// One used slot: `id << 32 | capacity | spare | phase`, with the capacity a multiple of 8.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Entry {
+pub struct ChunkEntry {
     pub slot: u32,
     pub id: u32,
     pub capacity: u32,
@@ -37,7 +38,7 @@ pub struct Entry {
     pub spare: bool,
 }
 
-impl Entry {
+impl ChunkEntry {
     fn pack(&self) -> u64 {
         super::join(self.id, self.capacity) | if self.spare { SPARE_BIT } else { 0 } | self.phase as u64
     }
@@ -88,14 +89,14 @@ pub const fn bytes_for(slots: u32) -> usize {
 }
 
 impl<M: Memory> Table<'_, M> {
-    pub fn entries(&self) -> impl Iterator<Item = Entry> {
+    pub fn entries(&self) -> impl Iterator<Item = ChunkEntry> {
         let extent = self.memory.u32_at(self.offset + EXTENT).load(Acquire).min(self.slots);
         (0..extent).filter_map(|slot| self.get(slot))
     }
 
     #[inline]
-    pub fn get(&self, slot: u32) -> Option<Entry> {
-        Entry::unpack(slot, self.word(slot).load(Acquire))
+    pub fn get(&self, slot: u32) -> Option<ChunkEntry> {
+        ChunkEntry::unpack(slot, self.word(slot).load(Acquire))
     }
 
     pub fn has_room_for(&self, capacity: u32, limit: Limit) -> bool {
@@ -109,9 +110,9 @@ impl<M: Memory> Table<'_, M> {
     }
 
     /// Enters a forming chunk. Racing entrants may all be refused; the limit is never passed.
-    pub fn admit(&self, id: u32, capacity: u32, limit: Limit) -> Option<Entry> {
+    pub fn admit(&self, id: u32, capacity: u32, limit: Limit) -> Option<ChunkEntry> {
         let entry = (0..self.slots).filter(|&slot| self.get(slot).is_none()).find_map(|slot| {
-            let entry = Entry { slot, id, capacity, phase: Phase::Forming, spare: false };
+            let entry = ChunkEntry { slot, id, capacity, phase: Phase::Forming, spare: false };
             self.memory.u32_at(self.offset + EXTENT).raise_to(slot + 1);
             self.word(slot).replace(0, entry.pack()).is_ok().then_some(entry)
         })?;
@@ -130,27 +131,27 @@ impl<M: Memory> Table<'_, M> {
     }
 
     /// Ends the forming phase. False where somebody else has ended it.
-    pub fn settle(&self, entry: &Entry, phase: Phase) -> bool {
+    pub fn settle(&self, entry: &ChunkEntry, phase: Phase) -> bool {
         self.change(entry, |now| {
-            (now.phase == Phase::Forming).then(|| Entry { phase, spare: true, ..now }.pack())
+            (now.phase == Phase::Forming).then(|| ChunkEntry { phase, spare: true, ..now }.pack())
         })
     }
 
-    pub fn mark_spare(&self, entry: &Entry, spare: bool) {
+    pub fn mark_spare(&self, entry: &ChunkEntry, spare: bool) {
         // A searcher unmarks and then looks at the chunk; a reader drains it and then marks. With a fence
         // on both sides, a drained chunk is either seen or left marked.
         M::fence(SeqCst);
-        self.change(entry, |now| (now.spare != spare).then(|| Entry { spare, ..now }.pack()));
+        self.change(entry, |now| (now.spare != spare).then(|| ChunkEntry { spare, ..now }.pack()));
         M::fence(SeqCst);
     }
 
     /// Frees the slot. True for exactly one of those who try.
-    pub fn vacate(&self, entry: &Entry) -> bool {
+    pub fn vacate(&self, entry: &ChunkEntry) -> bool {
         self.change(entry, |_| Some(0))
     }
 
-    fn change(&self, entry: &Entry, change: impl Fn(Entry) -> Option<u64>) -> bool {
-        let current = |word| Entry::unpack(entry.slot, word).filter(|now| now.id == entry.id);
+    fn change(&self, entry: &ChunkEntry, change: impl Fn(ChunkEntry) -> Option<u64>) -> bool {
+        let current = |word| ChunkEntry::unpack(entry.slot, word).filter(|now| now.id == entry.id);
         self.word(entry.slot).modify(|word| current(word).and_then(&change)).is_some()
     }
 

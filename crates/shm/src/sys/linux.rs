@@ -15,7 +15,7 @@ use super::check;
 pub const ANCHOR_FOLDER: &str = "/dev/shm";
 pub const MAX_OBJECT_NAME: usize = 255;
 /// The sticky bit, which means nothing on a file. It marks a control object as ours before it has any bytes.
-pub const FOUNDING_MODE: u32 = 0o1000;
+pub const CREATING_MODE: u32 = 0o1000;
 pub(super) const COARSE_CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_COARSE;
 
 /// Makes the folder of anchors, where that is up to us.

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use super::address_pool::AddressRange;
 use super::cpu;
-use crate::protocol::memory::Memory;
+use crate::memory::Memory;
 
 /// Bytes that other threads and processes may change at any time, so it lends out only atomics and pointers.
 pub struct Mapping {
@@ -28,7 +28,7 @@ impl Mapping {
     pub const UNCACHEABLE_BYTES: usize = 4 << 20;
 
     /// Zeroed memory that only this process sees.
-    pub fn private(length: usize) -> io::Result<Self> {
+    pub(crate) fn private(length: usize) -> io::Result<Self> {
         let mut range = AddressRange::take(length)?;
         // A late user of the range's last mapping may have written to it.
         range.cover()?;
@@ -36,13 +36,14 @@ impl Mapping {
     }
 
     /// A part of an object, starting at a page. What lies past the object's end must not be touched.
-    pub fn shared(object: &File, part: Range<usize>) -> io::Result<Self> {
+    pub(crate) fn shared(object: &File, part: Range<usize>) -> io::Result<Self> {
         let mut range = AddressRange::take(part.len())?;
         range.map_file(object.as_raw_fd(), part.start, part.len())?;
         Ok(Self { range, length: part.len() })
     }
 
-    pub fn len(&self) -> usize {
+    /// The bytes that it maps.
+    pub fn size(&self) -> usize {
         self.length
     }
 

@@ -77,6 +77,7 @@ pub fn may_unlink(object: &str) -> bool {
     user == 0 || !fs::symlink_metadata(anchor_path(object)).is_ok_and(|anchor| anchor.uid() != user)
 }
 
+/// The size of a page of memory.
 pub fn page_bytes() -> usize {
     // SAFETY: sysconf takes no pointer.
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }

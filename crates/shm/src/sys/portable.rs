@@ -11,15 +11,15 @@ use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use super::{Mapping, check};
-use crate::protocol::memory::Memory;
+use crate::memory::Memory;
 
-/// Not under `$TMPDIR`, on which the processes that share an arena need not agree; nor under /tmp, which macOS
+/// Not under `$TMPDIR`, on which the processes that share a region need not agree; nor under /tmp, which macOS
 /// clears of files that are three days old.
 pub const ANCHOR_FOLDER: &str = "/var/tmp/bytekeel-arenas";
 /// 31 bytes, less the leading slash.
 pub const MAX_OBJECT_NAME: usize = 30;
 /// Every anchor in that folder is ours, and needs no mark.
-pub const FOUNDING_MODE: u32 = 0;
+pub const CREATING_MODE: u32 = 0;
 /// The approximate clocks there do not share this one's origin.
 pub(super) const COARSE_CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
 

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::{self, Relaxed};
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::protocol::memory::{Atomic, Memory};
+use crate::memory::{Atomic, Memory};
 
+/// Counts each access as a step.
 pub struct Stepped {
     short_words: Vec<Word<AtomicU32>>,
     long_words: Vec<Word<AtomicU64>>,
@@ -22,13 +23,13 @@ enum Fate {
 
 /// Where, and how, the victim is cut.
 #[derive(Clone, Copy, Debug)]
-pub struct Cut {
+pub struct CutPoint {
     fate: Fate,
     step: usize,
 }
 
 struct Pending {
-    cut: Cut,
+    cut: CutPoint,
     others: Box<dyn FnOnce()>,
 }
 
@@ -37,18 +38,18 @@ struct Death;
 thread_local!(static PENDING: RefCell<Option<Pending>> = const { RefCell::new(None) });
 
 /// Runs the scenario for each fate and each step, until the victim finishes before its cut.
-pub fn at_every_step(scenario: impl Fn(Cut)) {
+pub fn at_every_step(scenario: impl Fn(CutPoint)) {
     for fate in [Fate::Stopped, Fate::Killed] {
         let steps = (0..).take_while(|&step| {
             println!("{fate:?} at step {step}");
-            scenario(Cut { fate, step });
+            scenario(CutPoint { fate, step });
             PENDING.take().is_none()
         });
         assert!(steps.count() > 3, "the victim was hardly cut");
     }
 }
 
-impl Cut {
+impl CutPoint {
     /// The victim's result, unless it was killed. `others` does not run where the victim finishes first.
     pub fn run<T>(self, victim: impl FnOnce() -> T, others: impl FnOnce() + 'static) -> Option<T> {
         PENDING.set(Some(Pending { cut: self, others: Box::new(others) }));
@@ -104,6 +105,7 @@ impl<T, A: Atomic<T>> Atomic<T> for Word<A> {
 }
 
 impl Stepped {
+    /// Zeroed.
     pub fn new(bytes: usize) -> Arc<Self> {
         Arc::new(Self {
             short_words: (0..bytes / 4).map(|_| Word(0.into())).collect(),

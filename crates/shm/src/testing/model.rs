@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::{self, Relaxed};
 
 use loom::sync::atomic::{AtomicU32, AtomicU64};
 
-use crate::protocol::memory::Memory;
+use crate::memory::Memory;
 
 /// Words of the two widths do not alias here. No protocol reads the same bytes at both widths.
 pub struct Model {
@@ -15,6 +15,7 @@ pub struct Model {
 }
 
 impl Model {
+    /// Zeroed.
     pub fn new(bytes: usize) -> Arc<Self> {
         Arc::new(Self {
             short_words: (0..bytes / 4).map(|_| AtomicU32::new(0)).collect(),
@@ -23,6 +24,7 @@ impl Model {
         })
     }
 
+    /// How many times a sleeper was to be woken.
     pub fn wakes(&self) -> u32 {
         self.wakes.load(Relaxed)
     }
@@ -60,7 +62,7 @@ impl Memory for Model {
     }
 }
 
-/// `LOOM_MAX_PREEMPTIONS` overrides the bound, for a deeper run.
+/// Runs the test under each schedule with up to so many preemptions. `LOOM_MAX_PREEMPTIONS` overrides the bound, for a deeper run.
 pub fn check(preemptions: usize, test: impl Fn() + Send + Sync + 'static) {
     let mut builder = loom::model::Builder::new();
     builder.preemption_bound.get_or_insert(preemptions);

@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::cut::{Cut, Stepped, at_every_step};
+use super::cut::{CutPoint, Stepped, at_every_step};
 use super::*;
 use crate::protocol::chunk;
 
@@ -19,7 +19,7 @@ fn chunk_with_a_blob() -> (Rc<TestChunk>, Handle) {
 
 /// While the victim is cut, others release the first blob and fill the chunk. Their blobs must stay whole, and
 /// where the victim lives on, every byte must come back.
-fn survive<T>(cut: Cut, chunk: &Rc<TestChunk>, first: Handle, victim: impl FnOnce() -> T) -> Option<T> {
+fn survive<T>(cut: CutPoint, chunk: &Rc<TestChunk>, first: Handle, victim: impl FnOnce() -> T) -> Option<T> {
     let kept = Rc::new(RefCell::new(Vec::new()));
     let (theirs, their_kept) = (Rc::clone(chunk), Rc::clone(&kept));
     let outcome = cut.run(victim, move || {
@@ -32,10 +32,7 @@ fn survive<T>(cut: Cut, chunk: &Rc<TestChunk>, first: Handle, victim: impl FnOnc
         assert!(acknowledge(chunk, &handle));
     }
     acknowledge(chunk, &first);
-    assert!(
-        outcome.is_some() || chunk.retire(&chunk.snapshot().unwrap()),
-        "a sweeper must get the chunk back"
-    );
+    assert!(outcome.is_some() || chunk.retire(&chunk.usage().unwrap()), "a sweeper must get the chunk back");
     outcome
 }
 
@@ -78,7 +75,7 @@ fn a_sweeper_takes_no_blob_that_came_after_it_looked() {
         let (chunk, first) = chunk_with_a_blob();
         acknowledge(&chunk, &first);
         survive(cut, &chunk, first, || {
-            chunk.snapshot().is_some_and(|seen| seen.is_drained() && chunk.retire(&seen))
+            chunk.usage().is_some_and(|seen| seen.is_drained() && chunk.retire(&seen))
         });
     });
 }

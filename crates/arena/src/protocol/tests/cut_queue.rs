@@ -5,15 +5,20 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::cut::{Cut, Stepped, at_every_step};
+use bytekeel_shm::Atomic;
+
+use super::cut::{CutPoint, Stepped, at_every_step};
 use super::*;
-use crate::protocol::memory::Atomic;
 
 const VICTIMS_MARK: u32 = 1;
 
 /// While the victim is cut, others run the queue for laps and leave it with a handle in it. The victim says
 /// what it received. Each of the others' marks must arrive once, in order; returns how often the victim's did.
-fn survive(cut: Cut, queue: &Rc<Queue<Arc<Stepped>>>, victim: impl FnOnce() -> Option<u32>) -> (bool, usize) {
+fn survive(
+    cut: CutPoint,
+    queue: &Rc<Queue<Arc<Stepped>>>,
+    victim: impl FnOnce() -> Option<u32>,
+) -> (bool, usize) {
     let traffic = Rc::new(RefCell::new((Vec::new(), Vec::new())));
     let (theirs, their_traffic) = (Rc::clone(queue), Rc::clone(&traffic));
     let outcome = cut.run(victim, move || {

@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 
-use super::cut::{Cut, Stepped, at_every_step};
+use super::cut::{CutPoint, Stepped, at_every_step};
 use super::*;
 use crate::protocol::seats::Return;
 
@@ -23,7 +23,7 @@ fn queue_with(marks: &[u32]) -> TestQueue {
 
 /// Runs the others' work at the cut, and gives what it returned.
 fn with_others<T, O: Default + 'static>(
-    cut: Cut,
+    cut: CutPoint,
     queue: &TestQueue,
     victim: impl FnOnce() -> T,
     others: impl FnOnce(&TestQueue) -> O + 'static,

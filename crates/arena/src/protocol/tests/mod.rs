@@ -1,23 +1,21 @@
 //! The protocols under loom, and cut at every step.
 
-mod cut;
 mod cut_chunk;
 mod cut_directory;
 mod cut_queue;
 mod cut_seats;
-mod model;
 mod model_chunk;
 mod model_directory;
 mod model_queue;
 mod model_seats;
 mod model_table;
 
-use super::Moment;
+use bytekeel_shm::testing::{cut, model};
+use bytekeel_shm::{DOORBELLS_BYTES, Doorbells, Memory, Moment};
+
 use super::age::{Age, Audience};
-use super::bell::{DOORBELLS_BYTES, Doorbells};
 use super::chunk::{Chunk, Rewind};
 use super::directory::{Directory, Stage};
-use super::memory::Memory;
 use super::queue::{self, Lack, Queue, Refusal};
 use super::seats::{Owner, Role, Seat};
 use crate::handle::Handle;
@@ -57,8 +55,8 @@ fn marked(mark: u32) -> Handle {
     Handle::from_words([mark; 6])
 }
 
-/// Where a channel keeps its records, a test keeps a chunk's age and the doorbells.
-const AGE_AT: usize = queue::RECORDS;
+/// Where a channel keeps its gauges, a test keeps a chunk's age and the doorbells.
+const AGE_AT: usize = queue::GAUGES;
 const DOORBELLS_AT: usize = 640 - DOORBELLS_BYTES;
 const SEATS: u16 = 3;
 

@@ -29,7 +29,7 @@ fn of_two_racing_rewinds_neither_overwrites_the_other() {
         let (first, second) = race(&chunk, |chunk| append(chunk, 1), |chunk| append(chunk, 2));
         assert_eq!(resolve(&chunk, &first.unwrap()), Some([1; 8]));
         assert_eq!(resolve(&chunk, &second.unwrap()), Some([2; 8]));
-        assert_eq!(chunk.snapshot().unwrap().entries, 2);
+        assert_eq!(chunk.usage().unwrap().entries, 2);
     });
 }
 
@@ -79,7 +79,7 @@ fn a_sweeper_never_retires_a_young_blob() {
             assert!(!is_drained || acknowledge(&chunk, &old));
             let later = Moment { monotonic_ms: NOW.monotonic_ms + 1, ..NOW };
             let sweep = |chunk: &Arc<Chunk<_>>| {
-                let (age, seen) = (chunk.age().read(), chunk.snapshot().unwrap());
+                let (age, seen) = (chunk.age().read(), chunk.usage().unwrap());
                 let is_executed = || {
                     age.vouched_ms() <= NOW.monotonic_ms
                         && chunk.age().condemn(age).is_some_and(|sentence| chunk.age().execute(sentence))

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use bytekeel_shm::Door;
+
 use super::model::{Model, check, race};
 use super::*;
-use crate::protocol::bell::Door;
 
 fn memory_for(capacity: u32) -> Arc<Model> {
     Model::new(queue::bytes_for(capacity, 0))
