@@ -1,2 +1,2 @@
-export { BytekeelLevel } from './src/level/database'
-export type { DatabaseOptions, OpenOptions, WriteOptions } from './src/level/options'
+export { BytekeelLevel } from './src/adapters/level/database'
+export type { DatabaseOptions, OpenOptions, WriteOptions } from './src/adapters/level/options'

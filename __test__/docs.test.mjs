@@ -63,7 +63,7 @@ test('every link leads somewhere, and the README has one to every page', (t) => 
 })
 
 test('every error code has its remedy', (t) => {
-  const codes = textOf('src/errors.ts').match(/ERR_[A-Z_]+/g)
+  const codes = textOf('src/runtime/errors.ts').match(/ERR_[A-Z_]+/g)
   t.deepEqual(
     codes.filter((code) => !textOf('docs/errors.md').includes(`| \`${code}\``)),
     [],

@@ -112,7 +112,7 @@ linuxTest('one message wakes one of many waiting workers', async (t) => {
   const [arena, workers, messages] = [scratchArena(t), 12, 120]
   const channel = arena.channel('c')
   const work = async (name) => {
-    const { bells } = await import('../../dist/src/native.js')
+    const { bells } = await import('../../dist/src/runtime/native.js')
     let rings = 0
     bells.on('ring', () => rings++)
     await SharedArena.attach(name)

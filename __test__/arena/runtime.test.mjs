@@ -135,7 +135,7 @@ test.serial('an idle arena with a pending receive uses under 1% of a core', asyn
 
 test('where external buffers are forbidden, a reservation still commits what was written', async (t) => {
   const copyInstead = async (name) => {
-    const { native } = await import('../../dist/src/native.js')
+    const { native } = await import('../../dist/src/runtime/native.js')
     native.forbidExternalBuffers()
     const arena = SharedArena.create(name)
     const reservation = arena.reserve(100)
@@ -179,4 +179,12 @@ test("a read into a reservation that its arena's close overtook spoils no later 
     return arena.resolve(handle).toString()
   }
   t.is(await inProcess(t, overtake, [`${scratchFolder(t)}/fifo`]).result(), 'original')
+})
+
+test('a panic is thrown as an error that calls itself our bug, and the process goes on', async (t) => {
+  const { native } = await import('../../dist/src/runtime/native.js')
+  const tree = native.openTree(scratchFolder(t), {}, true)
+  // No public call can bring too small a target.
+  t.throws(() => native.treeCalls().takeBatch(tree, new Uint8Array(0)), { message: /a bug in bytekeel/ })
+  t.notThrows(() => native.closeStoreSync(tree))
 })

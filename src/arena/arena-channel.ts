@@ -11,9 +11,9 @@ import {
   orInfinity,
   WAIT_CHECKS,
   type WaitOptions,
-} from '../arguments'
-import type { Bytes } from '../bytes'
-import { native } from '../native'
+} from '../runtime/arguments'
+import type { Bytes } from '../runtime/bytes'
+import { native } from '../runtime/native'
 import type { Channel, ChannelStats, ConsumeOptions, ReceiveOptions } from './channel'
 import { ChannelIterator } from './channel-iterator'
 import { Consumer, type Handler } from './consumer'

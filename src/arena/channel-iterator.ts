@@ -3,7 +3,7 @@
 import { overdueTurn } from './fair-turn'
 import type { Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
-import type { Ticket } from './waiting-line'
+import type { WaitHooks } from './waiting-line'
 
 /** Written by hand: a generator costs more promises a step, and cannot be returned from while it waits. */
 export class ChannelIterator<T extends object> implements AsyncIterableIterator<T> {
@@ -57,12 +57,12 @@ export class ChannelIterator<T extends object> implements AsyncIterableIterator<
       (resolve: (result: IteratorResult<T>) => void, reject: (reason: unknown) => void): void => {
         const give = (value: T | undefined): void => resolve(resultOf(value))
         const cancel = (): void => {
-          ticket.withdraw?.()
+          hooks.withdraw?.()
           give(undefined)
         }
-        const ticket: Ticket = { onLeave: (): void => void this.#cancellers.delete(cancel) }
+        const hooks: WaitHooks = { onLeave: (): void => void this.#cancellers.delete(cancel) }
         this.#cancellers.add(cancel)
-        this.#receiver.later(this.#read, { signal: this.#signal }, ticket).then(give, reject)
+        this.#receiver.later(this.#read, { signal: this.#signal }, hooks).then(give, reject)
       },
     )
   }

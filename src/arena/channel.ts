@@ -1,7 +1,7 @@
 // What a channel offers, and the options of its calls.
 
-import type { WaitOptions } from '../arguments'
-import type { Bytes } from '../bytes'
+import type { WaitOptions } from '../runtime/arguments'
+import type { Bytes } from '../runtime/bytes'
 import type { Handle, HandleLike } from './handle'
 
 /** For each loop over a channel's messages. */

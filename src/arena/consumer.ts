@@ -1,13 +1,14 @@
 // One call of consume(): takes messages, runs the handler on each, and gives the channel its verdicts.
 
-import { describe } from '../errors'
-import { hot, native } from '../native'
+import { describe } from '../runtime/errors'
+import { native } from '../runtime/native'
+import { hot } from './hot-calls'
 import type { ConsumeOptions, Delivery } from './channel'
 import type { Endpoint } from './endpoint'
 import { overdueTurn } from './fair-turn'
-import { type Job, jobReader, type Reader } from './readers'
+import { type Held, heldReader, type Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
-import type { Ticket } from './waiting-line'
+import type { WaitHooks } from './waiting-line'
 import { warn } from './warnings'
 
 export type Handler = (message: Buffer, delivery: Delivery) => unknown
@@ -21,7 +22,7 @@ const SUSPECT_ATTEMPT = 3
 export class Consumer {
   readonly #endpoint: Endpoint
   readonly #receiver: Receiver
-  readonly #read: Reader<Job>
+  readonly #read: Reader<Held>
   readonly #handler: Handler
   readonly #signal: AbortSignal | undefined
   readonly #concurrency: number
@@ -29,7 +30,7 @@ export class Consumer {
   readonly #onDead: ConsumeOptions['onDead']
   #running = 0
   /** While it runs no other is taken, which would lose an attempt along with it. */
-  #suspect: Job | undefined
+  #suspect: Held | undefined
   /** The first thing that `onDead` threw. */
   #failure: { reason: unknown } | undefined
   /** Ends the present wait for a handler. */
@@ -40,7 +41,7 @@ export class Consumer {
   constructor(endpoint: Endpoint, receiver: Receiver, handler: Handler, options: ConsumeOptions) {
     this.#endpoint = endpoint
     this.#receiver = receiver
-    this.#read = jobReader(endpoint)
+    this.#read = heldReader(endpoint)
     this.#handler = handler
     this.#signal = options.signal
     this.#concurrency = options.concurrency ?? 1
@@ -71,12 +72,12 @@ export class Consumer {
         continue
       }
       // Lingering would keep running handlers from their events.
-      let job = this.#receiver.now(this.#read, this.#running === 0)
-      if (job === NOT_YET) job = await this.#nextJob()
-      if (job === undefined) return
+      let held = this.#receiver.now(this.#read, this.#running === 0)
+      if (held === NOT_YET) held = await this.#nextHeld()
+      if (held === undefined) return
       // Closing has returned the message.
       this.#endpoint.checkOpen()
-      this.#start(job)
+      this.#start(held)
     }
   }
 
@@ -84,47 +85,49 @@ export class Consumer {
     return new Promise<void>((resolve: () => void): void => void (this.#resume = resolve))
   }
 
-  #nextJob(): Promise<Job | undefined> {
-    return new Promise((resolve: (job: Job | undefined) => void, reject: (reason: unknown) => void): void => {
-      const ticket: Ticket = { onLeave: (): void => void (this.#stopWaiting = undefined) }
-      this.#stopWaiting = (): void => {
-        ticket.withdraw?.()
-        resolve(undefined)
-      }
-      this.#receiver.later(this.#read, { signal: this.#signal }, ticket).then(resolve, reject)
-    })
-  }
-
-  #start(job: Job): void {
-    this.#running++
-    if (job.isOrphan && job.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = job
-    if (job.attempt > this.#maxAttempts) return void this.#bury(job, { attempt: this.#maxAttempts })
-    try {
-      const handler = this.#handler
-      const result = handler(this.#messageForHandler(job), { attempt: job.attempt })
-      if (isThenable(result)) return this.#settleAfter(job, result)
-    } catch (error) {
-      return this.#fail(job, error)
-    }
-    this.#settle(job, FINISHED)
-  }
-
-  /** A handler may change or transfer its Buffer, and `onDead` is to get what was sent. */
-  #messageForHandler({ message, attempt }: Job): Buffer {
-    return attempt === this.#maxAttempts && this.#onDead !== undefined ? Buffer.from(message) : message
-  }
-
-  #settleAfter(job: Job, result: PromiseLike<unknown>): void {
-    Promise.resolve(result).then(
-      (): void => this.#settle(job, FINISHED),
-      (error: unknown): void => this.#fail(job, error),
+  #nextHeld(): Promise<Held | undefined> {
+    return new Promise(
+      (resolve: (held: Held | undefined) => void, reject: (reason: unknown) => void): void => {
+        const hooks: WaitHooks = { onLeave: (): void => void (this.#stopWaiting = undefined) }
+        this.#stopWaiting = (): void => {
+          hooks.withdraw?.()
+          resolve(undefined)
+        }
+        this.#receiver.later(this.#read, { signal: this.#signal }, hooks).then(resolve, reject)
+      },
     )
   }
 
-  #fail(job: Job, error: unknown): void {
-    if (this.#isAbort(error)) this.#settle(job, UNTRIED)
-    else if (job.attempt < this.#maxAttempts) this.#settle(job, FAILED)
-    else if (this.#endpoint.isOpen) void this.#bury(job, { attempt: job.attempt, error })
+  #start(held: Held): void {
+    this.#running++
+    if (held.isOrphan && held.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = held
+    if (held.attempt > this.#maxAttempts) return void this.#bury(held, { attempt: this.#maxAttempts })
+    try {
+      const handler = this.#handler
+      const result = handler(this.#messageForHandler(held), { attempt: held.attempt })
+      if (isThenable(result)) return this.#settleAfter(held, result)
+    } catch (error) {
+      return this.#fail(held, error)
+    }
+    this.#settle(held, FINISHED)
+  }
+
+  /** A handler may change or transfer its Buffer, and `onDead` is to get what was sent. */
+  #messageForHandler({ message, attempt }: Held): Buffer {
+    return attempt === this.#maxAttempts && this.#onDead !== undefined ? Buffer.from(message) : message
+  }
+
+  #settleAfter(held: Held, result: PromiseLike<unknown>): void {
+    Promise.resolve(result).then(
+      (): void => this.#settle(held, FINISHED),
+      (error: unknown): void => this.#fail(held, error),
+    )
+  }
+
+  #fail(held: Held, error: unknown): void {
+    if (this.#isAbort(error)) this.#settle(held, UNTRIED)
+    else if (held.attempt < this.#maxAttempts) this.#settle(held, FAILED)
+    else if (this.#endpoint.isOpen) void this.#bury(held, { attempt: held.attempt, error })
   }
 
   /** A handler that the signal has cut short says nothing about its message. */
@@ -133,21 +136,21 @@ export class Consumer {
     return error === this.#signal.reason || (error instanceof Error && error.cause === this.#signal.reason)
   }
 
-  async #bury(job: Job, last: LastDelivery): Promise<void> {
+  async #bury(held: Held, last: LastDelivery): Promise<void> {
     const onDead = this.#onDead
     try {
       // Past that, it is `onDead` that the message keeps killing.
-      if (onDead !== undefined && job.attempt <= 2 * this.#maxAttempts + 1) await onDead(job.message, last)
-      else this.#warnOfDead(job, last)
+      if (onDead !== undefined && held.attempt <= 2 * this.#maxAttempts + 1) await onDead(held.message, last)
+      else this.#warnOfDead(held, last)
     } catch (reason) {
       this.#failure ??= { reason }
       this.#stopWaiting?.()
-      return this.#settle(job, job.attempt > this.#maxAttempts ? UNTRIED : FAILED)
+      return this.#settle(held, held.attempt > this.#maxAttempts ? UNTRIED : FAILED)
     }
-    this.#settle(job, DEAD)
+    this.#settle(held, DEAD)
   }
 
-  #warnOfDead({ message }: Job, last: LastDelivery): void {
+  #warnOfDead({ message }: Held, last: LastDelivery): void {
     const { error } = last
     const thrown = error instanceof Error ? error.message : describe(error)
     const cause = 'error' in last ? `its handler threw: ${thrown}` : 'its consumer died'
@@ -160,10 +163,10 @@ export class Consumer {
     })
   }
 
-  #settle(job: Job, verdict: number): void {
-    hot.settle(this.#endpoint.id, job.receipt, verdict)
+  #settle(held: Held, verdict: number): void {
+    hot.settle(this.#endpoint.id, held.receipt, verdict)
     this.#running--
-    if (this.#suspect === job) this.#suspect = undefined
+    if (this.#suspect === held) this.#suspect = undefined
     this.#resume?.()
     this.#resume = undefined
     // This may have been the last message in flight.

@@ -1,7 +1,7 @@
 // One opener's end of a channel, as its senders and receivers share it: its life, and its waiting calls.
 
-import { BytekeelError } from '../errors'
-import { native } from '../native'
+import { BytekeelError } from '../runtime/errors'
+import { native } from '../runtime/native'
 import type { Opener } from './opener'
 import { WaitingLine } from './waiting-line'
 

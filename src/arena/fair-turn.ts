@@ -2,7 +2,7 @@
 
 import { setImmediate } from 'node:timers/promises'
 
-import { native, sharedWords } from '../native'
+import { native, sharedWords } from '../runtime/native'
 
 const { TICK_WORD } = native
 const SLICE_MS = 2

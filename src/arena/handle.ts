@@ -2,8 +2,8 @@
 
 import { types } from 'node:util'
 
-import { numberIn } from '../arguments'
-import { BytekeelError, describe } from '../errors'
+import { numberIn } from '../runtime/arguments'
+import { BytekeelError, describe } from '../runtime/errors'
 
 /** A Handle, or whatever it became on its way through JSON, postMessage, child.send or a socket. */
 export type HandleLike =

@@ -3,8 +3,9 @@
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate, BufferOver } from '../bytes'
-import { hot, native, sharedWords } from '../native'
+import { allocate, BufferOver } from '../runtime/bytes'
+import { native, sharedWords } from '../runtime/native'
+import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 
 type Call = typeof hot.receiveInto

@@ -1,9 +1,9 @@
 // Views and reservations: arena memory as a Buffer that is emptied when its lease ends.
 
-import { integerIn } from '../arguments'
-import { BytekeelError } from '../errors'
+import { integerIn } from '../runtime/arguments'
+import { BytekeelError } from '../runtime/errors'
 import { Handle } from './handle'
-import { native, sharedWords } from '../native'
+import { native, sharedWords } from '../runtime/native'
 import type { Opener } from './opener'
 
 /**

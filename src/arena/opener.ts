@@ -1,11 +1,12 @@
 // One open arena, as its SharedArena, channels and leases share it: its life, its timer and its waiting calls.
 
-import type { WaitOptions } from '../arguments'
-import { allocate } from '../bytes'
-import { BytekeelError } from '../errors'
+import type { WaitOptions } from '../runtime/arguments'
+import { allocate } from '../runtime/bytes'
+import { BytekeelError } from '../runtime/errors'
 import type { Endpoint } from './endpoint'
 import type { Handle } from './handle'
-import { hot, native, sharedWords } from '../native'
+import { native, sharedWords } from '../runtime/native'
+import { hot } from './hot-calls'
 import { Sweeper } from './sweeper'
 import { type Attempt, WaitingLine } from './waiting-line'
 import { warnAtExit, warnNow } from './warnings'

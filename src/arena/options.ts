@@ -9,8 +9,8 @@ import {
   orInfinity,
   WAIT_CHECKS,
   type WaitOptions,
-} from '../arguments'
-import { native } from '../native'
+} from '../runtime/arguments'
+import { native } from '../runtime/native'
 
 /** Each opener's own. */
 export interface AttachOptions {

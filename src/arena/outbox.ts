@@ -1,8 +1,9 @@
 // The messages of one sendMany(), on their way. Small ones are packed, so that one native call sends many.
 
-import { toBytes } from '../bytes'
-import { BytekeelError, invalidType } from '../errors'
-import { hot, native, sharedWords } from '../native'
+import { toBytes } from '../runtime/bytes'
+import { BytekeelError, invalidType } from '../runtime/errors'
+import { native, sharedWords } from '../runtime/native'
+import { hot } from './hot-calls'
 
 const { COUNT_WORD, DONE, MAX_SIZES, SIZES_WORD } = native
 /** Above this, a second copy costs more than a claim and a native call of its own. */

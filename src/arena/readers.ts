@@ -1,7 +1,8 @@
 // The ways to take from a channel: as handles, as copies, in batches, or held for a handler.
 
-import { BytekeelError } from '../errors'
-import { hot, native, sharedWords } from '../native'
+import { BytekeelError } from '../runtime/errors'
+import { native, sharedWords } from '../runtime/native'
+import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 import { Handle } from './handle'
 import { BATCH_BYTES, Inbox } from './inbox'
@@ -11,7 +12,7 @@ import { warn } from './warnings'
 export type Reader<T extends object> = (manner: number) => T | number
 
 /** A message that is held until it is settled. */
-export interface Job {
+export interface Held {
   message: Buffer
   receipt: number
   attempt: number
@@ -55,8 +56,8 @@ export function batchReader(endpoint: Endpoint, most: number, reuse: boolean): R
   }
 }
 
-export function jobReader(endpoint: Endpoint): Reader<Job> {
-  return (manner: number): Job | number => {
+export function heldReader(endpoint: Endpoint): Reader<Held> {
+  return (manner: number): Held | number => {
     for (;;) {
       const message = singles.one(hot.take, endpoint, manner)
       if (typeof message !== 'number') {

@@ -1,11 +1,11 @@
 // The receiving calls of one opener that wait for the same thing, and so in one line.
 
-import type { WaitOptions } from '../arguments'
-import { native } from '../native'
+import type { WaitOptions } from '../runtime/arguments'
+import { native } from '../runtime/native'
 import type { Endpoint } from './endpoint'
 import { noteNoWait, resolveFairly } from './fair-turn'
 import type { Reader } from './readers'
-import type { Ticket, WaitingLine } from './waiting-line'
+import type { WaitHooks, WaitingLine } from './waiting-line'
 
 /** In place of what a call would give: nothing is queued just now. */
 export const NOT_YET: unique symbol = Symbol('not yet')
@@ -39,14 +39,14 @@ export class Receiver {
     return typeof outcome === 'number' ? undefined : outcome
   }
 
-  later<T extends object>(read: Reader<T>, options: WaitOptions, ticket?: Ticket): Promise<T | undefined> {
+  later<T extends object>(read: Reader<T>, options: WaitOptions, hooks?: WaitHooks): Promise<T | undefined> {
     const attempt = (resolve: (value: T | undefined) => void): number => {
       const outcome = read(this.#manner)
       if (typeof outcome === 'number' && outcome !== ENDED) return outcome
       resolve(typeof outcome === 'number' ? undefined : outcome)
       return DONE
     }
-    return this.#line.join(attempt, options, ticket)
+    return this.#line.join(attempt, options, hooks)
   }
 
   /** Lets the waiting calls try again now. */

@@ -1,8 +1,9 @@
 // The sending end of a channel.
 
-import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../arguments'
-import { toBytes } from '../bytes'
-import { hot, native, sharedWords } from '../native'
+import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../runtime/arguments'
+import { toBytes } from '../runtime/bytes'
+import { native, sharedWords } from '../runtime/native'
+import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 import { resolveFairly } from './fair-turn'
 import { Handle, type HandleLike } from './handle'

@@ -1,6 +1,6 @@
 // The timer that gives an arena's memory back. It holds neither the event loop nor the opener.
 
-import { native } from '../native'
+import { native } from '../runtime/native'
 import type { Opener } from './opener'
 import { DEFAULT_CLEANUP_INTERVAL_MS } from './options'
 import { warn } from './warnings'

@@ -1,16 +1,16 @@
 // Calls that wait for the same thing, served first come, first served.
 
-import { onAbort } from '../abort'
-import type { WaitOptions } from '../arguments'
-import { BytekeelError } from '../errors'
-import { native } from '../native'
+import { onAbort } from '../runtime/abort'
+import type { WaitOptions } from '../runtime/arguments'
+import { BytekeelError } from '../runtime/errors'
+import { native } from '../runtime/native'
 import { type Sleeper, sleepOn, stopSleeping } from './wakeups'
 
 /** One try of a call. Returns `native.DONE` after calling `resolve`, or the bell to wait for; or throws. */
 export type Attempt<T> = (resolve: (value: T) => void) => number
 
 /** What a call holds while it waits. */
-export interface Ticket {
+export interface WaitHooks {
   /** Runs once, as the call leaves the line for any reason. */
   onLeave?: () => void
   /** Set while the call waits: takes it out of the line, unsettled. */
@@ -45,7 +45,7 @@ export class WaitingLine implements Sleeper {
     return this.#first === undefined
   }
 
-  join<T>(attempt: Attempt<T>, { signal, timeoutMs }: WaitOptions, ticket: Ticket = {}): Promise<T> {
+  join<T>(attempt: Attempt<T>, { signal, timeoutMs }: WaitOptions, hooks: WaitHooks = {}): Promise<T> {
     return new Promise<T>((resolve: (value: T) => void, reject: (reason: unknown) => void): void => {
       const giveUp = (reason: unknown): void => {
         reject(reason)
@@ -68,13 +68,13 @@ export class WaitingLine implements Sleeper {
         cleanUp: (): void => {
           clearTimeout(timer)
           forgetSignal?.()
-          ticket.withdraw = undefined
-          ticket.onLeave?.()
+          hooks.withdraw = undefined
+          hooks.onLeave?.()
         },
         previous: this.#last,
         next: undefined,
       }
-      ticket.withdraw = (): void => this.#withdraw(waiter)
+      hooks.withdraw = (): void => this.#withdraw(waiter)
       this.#append(waiter)
     })
   }

@@ -1,7 +1,7 @@
 // Wakes those who wait for a bell in shared memory, and holds the event loop only while there are any.
 
-import { MAX_TIMER_MS } from '../arguments'
-import { bells, native } from '../native'
+import { MAX_TIMER_MS } from '../runtime/arguments'
+import { bells, native } from '../runtime/native'
 
 export interface Sleeper {
   wake(): void

@@ -1,7 +1,7 @@
 // Process warnings for what an arena drops or ignores, where no call can fail to say so.
 
 import type { ArenaSettings } from '../../generated/binding'
-import { native } from '../native'
+import { native } from '../runtime/native'
 import type { ArenaOptions } from './options'
 
 interface Warning {

@@ -2,8 +2,8 @@
 
 import { types } from 'node:util'
 
-import { describe, invalidType, invalidValue } from '../errors'
-import { sharedWords } from '../native'
+import { describe, invalidType, invalidValue } from '../runtime/errors'
+import { sharedWords } from '../runtime/native'
 
 /** 16 bytes, or their 32 hex digits in either case, with or without a UUID's dashes. */
 export type BlobId = string | Uint8Array

@@ -1,13 +1,14 @@
 // Blobs of up to 512 KiB under 16-byte ids, in a folder.
 
-import { type Bytes, toBytes, toTarget } from '../bytes'
-import { outOfRange } from '../errors'
+import { type Bytes, toBytes, toTarget } from '../runtime/bytes'
+import { outOfRange } from '../runtime/errors'
 import { FileBacked } from '../files/file-backed'
 import { StoreOpener } from '../files/opener'
 import { Opening } from '../files/opening'
 import { IO_CHECKS, type IoOptions, type IoStats, type Path } from '../files/options'
-import { outcomeOf } from '../jobs'
-import { hot, native } from '../native'
+import { outcomeOf } from '../runtime/jobs'
+import { native } from '../runtime/native'
+import { hot } from './hot-calls'
 import { type BlobId, ID_BYTES, passId } from './blob-id'
 
 /** What BlobStore.stats() gives. */

@@ -1,8 +1,8 @@
 // `ls`, `inspect NAME` and `gc`. Looking takes no lock, so it keeps no arena alive.
 
 import type { ArenaSurvey, ChunkInfo, Listing, SurveyedChannel } from '../../generated/binding'
-import type { BytekeelError } from '../errors'
-import { native } from '../native'
+import type { BytekeelError } from '../runtime/errors'
+import { native } from '../runtime/native'
 import { columns, countOf, type Output, type Report, sizeOf } from './output'
 
 interface Arena extends Listing, Partial<ArenaSurvey> {

@@ -2,7 +2,9 @@
 
 import type { Buffer } from 'node:buffer'
 
-import { AppendLog, BytekeelError, PathTree } from '../../index'
+import { AppendLog } from '../log/append-log'
+import { BytekeelError } from '../runtime/errors'
+import { PathTree } from '../tree/path-tree'
 import { type Flags, UsageError } from './commands'
 import { jsonField } from './escape'
 import type { Output } from './output'

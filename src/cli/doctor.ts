@@ -1,29 +1,10 @@
 // `doctor`: what works here, and what to change.
 
-import { mkdtempSync, rmSync, statfsSync } from 'node:fs'
-import { join, resolve } from 'node:path'
+import { resolve } from 'node:path'
 
-import type * as Bytekeel from '../../index'
-import { findBinary } from '../load-addon'
-import { readVersion } from '../package-info'
-import { columns, type Output, sizeOf } from './output'
-
-interface Finding {
-  check: string
-  /** With a warning, all works, but not at its best. */
-  status: 'ok' | 'warning' | 'failed'
-  found: string
-  advice?: string
-}
-
-type Verdict = Omit<Finding, 'check'>
-
-/** Below this, the default chunks are smaller than they could be. */
-const AMPLE_SHARED_BYTES = 256 * 2 ** 20
-const VOLATILE_FILE_SYSTEMS = new Set([0x0102_1994, 0x8584_58f6])
-const OVERLAY_FILE_SYSTEM = 0x794c_7630
-const MORE_SHARED_MEMORY =
-  "raise Docker's --shm-size, or in Kubernetes mount an emptyDir with medium Memory on /dev/shm"
+import { readVersion } from '../runtime/package-info'
+import type { Finding } from './examination'
+import { columns, type Output } from './output'
 
 export async function doctor(output: Output, folder: string): Promise<boolean> {
   const findings = await examine(resolve(folder))
@@ -38,114 +19,13 @@ export async function doctor(output: Output, folder: string): Promise<boolean> {
   return findings.every(({ status }: Finding): boolean => status !== 'failed')
 }
 
+/** The examination loads the binary, which may be the very thing that is wrong. */
 async function examine(folder: string): Promise<Finding[]> {
-  let bytekeel: typeof Bytekeel
+  let examination: typeof import('./examination.js')
   try {
-    bytekeel = await import('../../index.js')
+    examination = await import('./examination.js')
   } catch (error) {
     return [{ check: 'binary', status: 'failed', found: 'none loaded', advice: (error as Error).message }]
   }
-  const findings: Finding[] = [
-    { check: 'binary', status: 'ok', found: findBinary() },
-    attempt(
-      'shared memory',
-      `mount a writable tmpfs on /dev/shm, run 'bytekeel gc', or ${MORE_SHARED_MEMORY}`,
-      (): Verdict => sharedMemory(bytekeel),
-    ),
-  ]
-  const write = (options: Bytekeel.LogOptions): Bytekeel.IoStats => writeScratchLog(bytekeel, folder, options)
-  const writing = attempt(
-    'folder',
-    'name a folder that exists, that this user may write to, and that has room',
-    (): Verdict => {
-      write({ io: 'threads' })
-      return fileSystem(folder)
-    },
-  )
-  if (writing.status === 'failed') return [...findings, writing]
-  return [
-    ...findings,
-    writing,
-    attempt('io_uring', '', (): Verdict => uring(write)),
-    attempt('direct I/O', '', (): Verdict => direct(write)),
-  ]
-}
-
-function attempt(check: string, advice: string, judge: () => Verdict): Finding {
-  try {
-    return { check, ...judge() }
-  } catch (error) {
-    return { check, status: 'failed', found: (error as Error).message, ...(advice && { advice }) }
-  }
-}
-
-function sharedMemory({ SharedArena }: typeof Bytekeel): Verdict {
-  using arena = SharedArena.create(`bkd${crypto.randomUUID().slice(0, 8)}`, { chunkSize: 2 ** 16 })
-  arena.append('doctor')
-  arena.close()
-  if (process.platform !== 'linux') return { status: 'ok', found: 'works' }
-  const { blocks, bavail, bsize } = statfsSync('/dev/shm')
-  if (blocks === 0) return { status: 'ok', found: '/dev/shm has no limit' }
-  const found = `/dev/shm has ${sizeOf(bavail * bsize)} free of ${sizeOf(blocks * bsize)}`
-  // By default an arena may take half.
-  if (2 * bavail < blocks)
-    return { status: 'warning', found, advice: `run 'bytekeel gc', or ${MORE_SHARED_MEMORY}` }
-  if (blocks * bsize >= AMPLE_SHARED_BYTES) return { status: 'ok', found }
-  return { status: 'warning', found, advice: `an arena holds half of that; for more, ${MORE_SHARED_MEMORY}` }
-}
-
-function fileSystem(folder: string): Verdict {
-  const { bavail, bsize, type } = statfsSync(folder)
-  const found = `${folder} has ${sizeOf(bavail * bsize)} free`
-  if (VOLATILE_FILE_SYSTEMS.has(type))
-    return {
-      status: 'warning',
-      found,
-      advice: 'it is in memory, and lost at a reboot; keep stores on a disk',
-    }
-  if (type === OVERLAY_FILE_SYSTEM)
-    return {
-      status: 'warning',
-      found,
-      advice: 'it is an overlay, which goes with its container; keep stores on a volume',
-    }
-  return { status: 'ok', found }
-}
-
-function uring(write: (options: Bytekeel.LogOptions) => Bytekeel.IoStats): Verdict {
-  let refusal = 'at the first write'
-  try {
-    if (write({ io: 'io_uring' }).io === 'io_uring') return { status: 'ok', found: 'works' }
-  } catch (error) {
-    refusal = `with ${(error as Bytekeel.BytekeelError).systemCode ?? 'no reason'}`
-  }
-  const advice =
-    "nothing needs to. To have it, allow the io_uring calls in the container's seccomp profile, and set the sysctl kernel.io_uring_disabled to 0"
-  return { status: 'warning', found: `refused ${refusal}, so threads take over`, advice }
-}
-
-function direct(write: (options: Bytekeel.LogOptions) => Bytekeel.IoStats): Verdict {
-  if (write({}).direct) return { status: 'ok', found: 'works' }
-  return {
-    status: 'warning',
-    found: 'refused, so writes go through the page cache',
-    advice: 'nothing needs to. ext4 and XFS allow it',
-  }
-}
-
-/** More than a buffer, since only full ones go through io_uring. */
-function writeScratchLog(
-  { AppendLog }: typeof Bytekeel,
-  folder: string,
-  options: Bytekeel.LogOptions,
-): Bytekeel.IoStats {
-  const scratch = mkdtempSync(join(folder, '.bytekeel-doctor-'))
-  try {
-    using log = AppendLog.openSync(scratch, { segmentSize: 2 ** 21, ...options })
-    log.put(Buffer.alloc(1.25 * 2 ** 20))
-    log.flushSync()
-    return log.stats()
-  } finally {
-    rmSync(scratch, { recursive: true, force: true })
-  }
+  return examination.examineMachine(folder)
 }

@@ -3,7 +3,11 @@
 import { existsSync, readdirSync, statSync } from 'node:fs'
 import { join, resolve } from 'node:path'
 
-import { AppendLog, BlobStore, BStack, BytekeelError, PathTree } from '../../index'
+import { AppendLog } from '../log/append-log'
+import { BlobStore } from '../blobs/blob-store'
+import { BStack } from '../stack/bstack'
+import { BytekeelError } from '../runtime/errors'
+import { PathTree } from '../tree/path-tree'
 import { inspectArena } from './arenas'
 import { columns, type Output, type Report, sizeOf } from './output'
 import { type Kind, kindOf } from './recognise'

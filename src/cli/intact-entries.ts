@@ -4,8 +4,8 @@ import type { Buffer } from 'node:buffer'
 import { resolve } from 'node:path'
 
 import type { TreeLoss } from '../../generated/binding'
-import { native } from '../native'
-import { calls } from '../tree/calls'
+import { native } from '../runtime/native'
+import { hot } from '../tree/hot-calls'
 import { Cursor } from '../tree/cursor'
 import { TreeOpener } from '../tree/opener'
 import { escapeBytes, jsonField } from './escape'
@@ -29,7 +29,7 @@ export function intactEntries(path: string, reading: Reading): Iterable<Entry> {
 
 /** Damaged nodes were left out at the opening, so only a large value can still fail. */
 function* readAround(tree: TreeOpener, reading: Reading): Generator<Entry> {
-  const total = calls.size(tree.id)
+  const total = hot.size(tree.id)
   for (let gt: Buffer | undefined; ;) {
     try {
       for (const entry of new Cursor<Entry>(tree, { gt }, true)) {

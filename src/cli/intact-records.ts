@@ -3,10 +3,10 @@
 import type { Buffer } from 'node:buffer'
 import { resolve } from 'node:path'
 
-import { BytekeelError } from '../errors'
+import { BytekeelError } from '../runtime/errors'
 import { Cursor } from '../log/cursor'
 import { LogOpener } from '../log/opener'
-import { native } from '../native'
+import { native } from '../runtime/native'
 import { damageIn, type Reading } from './reading'
 
 /** Opens the log at once, and reads as it is iterated. */

@@ -3,7 +3,7 @@
 
 import { parseArgs } from 'node:util'
 
-import { readVersion } from '../package-info'
+import { readVersion } from '../runtime/package-info'
 import { type Command, COMMANDS, familyOf, type Flags, FLAGS, helpFor, UsageError } from './commands'
 import { printable, toJson } from './escape'
 import { Output } from './output'

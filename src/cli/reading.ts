@@ -1,6 +1,6 @@
 // One pass over all that is intact of a store, which counts what it has read and notes what it could not.
 
-import { BytekeelError } from '../errors'
+import { BytekeelError } from '../runtime/errors'
 import { countOf, type Output, sizeOf } from './output'
 
 /** Beside its sentence, it has the fields that say where it is. */

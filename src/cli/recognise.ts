@@ -2,7 +2,7 @@
 
 import { readdirSync, statSync } from 'node:fs'
 
-import { BytekeelError } from '../errors'
+import { BytekeelError } from '../runtime/errors'
 
 export type Kind = 'log' | 'stack' | 'blob store' | 'tree'
 

@@ -15,7 +15,9 @@ import {
 } from 'node:fs'
 import { basename, dirname, join, resolve, sep } from 'node:path'
 
-import { AppendLog, BytekeelError, PathTree } from '../../index'
+import { AppendLog } from '../log/append-log'
+import { BytekeelError } from '../runtime/errors'
+import { PathTree } from '../tree/path-tree'
 import { UsageError } from './commands'
 import { intactEntries } from './intact-entries'
 import { intactRecords } from './intact-records'

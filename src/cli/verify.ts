@@ -3,7 +3,9 @@
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs'
 import { resolve } from 'node:path'
 
-import { BlobStore, BStack, PathTree } from '../../index'
+import { BlobStore } from '../blobs/blob-store'
+import { BStack } from '../stack/bstack'
+import { PathTree } from '../tree/path-tree'
 import { intactEntries } from './intact-entries'
 import { intactRecords } from './intact-records'
 import { countOf, type Output, sizeOf } from './output'

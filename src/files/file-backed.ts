@@ -1,6 +1,6 @@
 // What all stores in files have in common.
 
-import { invalidValue } from '../errors'
+import { invalidValue } from '../runtime/errors'
 import { StoreOpener } from './opener'
 
 /**

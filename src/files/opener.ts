@@ -1,8 +1,8 @@
 // One open store, as all the objects that use it share it: its number, and its end.
 
-import { BytekeelError } from '../errors'
-import { outcomeOf } from '../jobs'
-import { native } from '../native'
+import { BytekeelError } from '../runtime/errors'
+import { outcomeOf } from '../runtime/jobs'
+import { native } from '../runtime/native'
 
 export class StoreOpener {
   readonly path: string

@@ -1,7 +1,7 @@
 // How every store in files is opened: its arguments are checked, and then it is opened now or by a job.
 
-import { checkOptions, type Checks } from '../arguments'
-import { outcomeOf } from '../jobs'
+import { checkOptions, type Checks } from '../runtime/arguments'
+import { outcomeOf } from '../runtime/jobs'
 import type { StoreOpener } from './opener'
 import { toAbsolutePath } from './options'
 

@@ -12,8 +12,8 @@ import {
   numberIn,
   oneOf,
   orInfinity,
-} from '../arguments'
-import { describe, invalidType, invalidValue } from '../errors'
+} from '../runtime/arguments'
+import { describe, invalidType, invalidValue } from '../runtime/errors'
 
 /** A relative path is taken from the working folder at the time of the call. */
 export type Path = string | URL

@@ -1,6 +1,6 @@
 // Lets all the callers of one tick share one native job, and so one sync and one wake-up.
 
-import { outcomeOf } from '../jobs'
+import { outcomeOf } from '../runtime/jobs'
 
 export class TickGroup<T> {
   readonly #startJob: () => number

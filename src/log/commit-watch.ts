@@ -3,8 +3,8 @@
 import { type FSWatcher, watch } from 'node:fs'
 import { join } from 'node:path'
 
-import { whenEnded } from '../jobs'
-import { native } from '../native'
+import { whenEnded } from '../runtime/jobs'
+import { native } from '../runtime/native'
 
 export class CommitWatch {
   readonly #id: number

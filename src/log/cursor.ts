@@ -3,9 +3,9 @@
 
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate, BufferOver } from '../bytes'
-import { BytekeelError } from '../errors'
-import { native } from '../native'
+import { allocate, BufferOver } from '../runtime/bytes'
+import { BytekeelError } from '../runtime/errors'
+import { native } from '../runtime/native'
 import type { LogOpener } from './opener'
 
 /** One record, as reading gives it. */

@@ -2,8 +2,8 @@
 
 import { setImmediate } from 'node:timers/promises'
 
-import { onAbort } from '../abort'
-import { native } from '../native'
+import { onAbort } from '../runtime/abort'
+import { native } from '../runtime/native'
 import { Cursor, type LogRecord } from './cursor'
 import type { LogOpener } from './opener'
 

@@ -2,7 +2,8 @@
 
 import { StoreOpener } from '../files/opener'
 import { TickGroup } from '../files/tick-group'
-import { hot, native } from '../native'
+import { native } from '../runtime/native'
+import { hot } from './hot-calls'
 import { CommitWatch } from './commit-watch'
 
 export class LogOpener extends StoreOpener {

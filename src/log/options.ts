@@ -1,6 +1,6 @@
 // A log's options and reports.
 
-import { type Check, checkBoolean, type Checks, checkSignal, integerIn, oneOf } from '../arguments'
+import { type Check, checkBoolean, type Checks, checkSignal, integerIn, oneOf } from '../runtime/arguments'
 import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 
 /** None is stored, so they may differ from one opening to the next. */

@@ -2,7 +2,7 @@
 
 import { Writable } from 'node:stream'
 
-import { toBytes } from '../bytes'
+import { toBytes } from '../runtime/bytes'
 import type { LogOpener } from './opener'
 
 type Callback = (error?: Error | null) => void

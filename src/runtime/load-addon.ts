@@ -3,7 +3,7 @@
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 
-import type * as Addon from '../generated/binding'
+import type * as Addon from '../../generated/binding'
 import { BytekeelError } from './errors'
 import { PACKAGE_FOLDER, readVersion } from './package-info'
 

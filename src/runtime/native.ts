@@ -3,13 +3,11 @@
 import { EventEmitter } from 'node:events'
 import { getSystemErrorName } from 'node:util'
 
-import type { Failure, HotCalls } from '../generated/binding'
+import type { Failure } from '../../generated/binding'
 import { BytekeelError, type ErrorCode, invalidValue, outOfRange } from './errors'
 import { loadAddon } from './load-addon'
 
 export const native: ReturnType<typeof loadAddon> = loadAddon()
-
-export const hot: HotCalls = native.hotCalls()
 
 /** Handles cross to and from native calls here, in their wire order. */
 export const sharedWords: Uint32Array = new Uint32Array(native.SHARED_WORDS)

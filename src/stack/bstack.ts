@@ -1,13 +1,14 @@
 // A durable byte stack in one file.
 
-import { checkBoolean, type Checks, integerIn } from '../arguments'
-import { allocate, type Bytes, toBytes } from '../bytes'
+import { checkBoolean, type Checks, integerIn } from '../runtime/arguments'
+import { allocate, type Bytes, toBytes } from '../runtime/bytes'
 import { FileBacked } from '../files/file-backed'
 import { StoreOpener } from '../files/opener'
 import { Opening } from '../files/opening'
 import type { Path } from '../files/options'
 import { TickGroup } from '../files/tick-group'
-import { hot, native } from '../native'
+import { native } from '../runtime/native'
+import { hot } from './hot-calls'
 
 /** How a stack is opened. */
 export interface StackOptions {

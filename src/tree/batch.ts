@@ -1,10 +1,10 @@
 // Atomic batches: checked and encoded first, and only then handed over, with none of the caller's code between.
 
-import { oneOf } from '../arguments'
-import { toTarget } from '../bytes'
-import { invalidType } from '../errors'
-import { native } from '../native'
-import { calls } from './calls'
+import { oneOf } from '../runtime/arguments'
+import { toTarget } from '../runtime/bytes'
+import { invalidType } from '../runtime/errors'
+import { native } from '../runtime/native'
+import { hot } from './hot-calls'
 import { checkSize, type Key, toKey } from './keys'
 import type { TreeOpener } from './opener'
 
@@ -37,14 +37,14 @@ export function applyBatch(opener: TreeOpener, operations: unknown): boolean {
   const { id } = opener
   try {
     for (const { isCheck, key, value } of encoded) {
-      const stage = isCheck ? calls.stageCheck : calls.stageChange
+      const stage = isCheck ? hot.stageCheck : hot.stageChange
       stage(id, stillThere(key), stillThere(value))
     }
   } catch (error) {
-    calls.endBatch(id, 0)
+    hot.endBatch(id, 0)
     throw error
   }
-  return calls.endBatch(id, 1) === 1
+  return hot.endBatch(id, 1) === 1
 }
 
 function encode(opener: TreeOpener, operation: unknown): Encoded {

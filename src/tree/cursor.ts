@@ -2,8 +2,8 @@
 
 import { Buffer } from 'node:buffer'
 
-import { checkOptions } from '../arguments'
-import { calls } from './calls'
+import { checkOptions } from '../runtime/arguments'
+import { hot } from './hot-calls'
 import { Found } from './found'
 import type { Key } from './keys'
 import type { TreeOpener } from './opener'
@@ -57,7 +57,7 @@ export class Cursor<T> implements IterableIterator<T> {
     this.#found = undefined
     if (this.#wanted === 0) return undefined
     const most = Math.min(this.#wanted, this.#batchSize)
-    const size = calls.scan(this.#opener.id, this.#start, this.#end, +this.#isReverse, most, +this.#hasValues)
+    const size = hot.scan(this.#opener.id, this.#start, this.#end, +this.#isReverse, most, +this.#hasValues)
     const found = Found.take(this.#opener, size)
     this.#wanted = found.isLast ? 0 : this.#wanted - found.count
     if (found.count === 0) return undefined

@@ -2,9 +2,9 @@
 
 import { type Buffer, isUtf8 } from 'node:buffer'
 
-import { toBytes } from '../bytes'
-import { BytekeelError, describe, invalidType } from '../errors'
-import { native } from '../native'
+import { toBytes } from '../runtime/bytes'
+import { BytekeelError, describe, invalidType } from '../runtime/errors'
+import { native } from '../runtime/native'
 import { stringify } from './json'
 import { checkSize, toText } from './keys'
 import type { ValueEncoding } from './options'

@@ -4,9 +4,9 @@
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate, BufferOver } from '../bytes'
-import { native } from '../native'
-import { calls } from './calls'
+import { allocate, BufferOver } from '../runtime/bytes'
+import { native } from '../runtime/native'
+import { hot } from './hot-calls'
 import type { TreeOpener } from './opener'
 
 const { BATCH_HEAD_WORDS, HAS_ASCII_KEYS, IS_LAST } = native
@@ -56,7 +56,7 @@ export class Found<K, V> {
   /** `size` is what the call returned. */
   static take<K, V>(opener: TreeOpener, size: number): Found<K, V> {
     const bytes = allocate(size, opener.subject)
-    calls.takeBatch(opener.id, bytes)
+    hot.takeBatch(opener.id, bytes)
     const { buffer, byteOffset } = bytes
     // Transferring one entry's buffer would empty its neighbours. Node's pool is marked already.
     if (size >= Buffer.poolSize >>> 1) markAsUntransferable(buffer)
@@ -66,7 +66,7 @@ export class Found<K, V> {
   /** For keys alone, all read before the next call. As text they keep none of their bytes, so those are reused. */
   static borrow<K>(opener: TreeOpener, size: number): Found<K, never> {
     if (size > MAX_TEXT_BYTES || !opener.hasTextKeys) return Found.take(opener, size)
-    calls.takeBatch(opener.id, REUSED_BYTES)
+    hot.takeBatch(opener.id, REUSED_BYTES)
     return new Found(opener, REUSED_BYTES, REUSED_MEMORY, 0, REUSED_WORDS)
   }
 

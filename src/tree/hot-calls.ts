@@ -1,6 +1,6 @@
 // The tree's hot native calls.
 
 import type { TreeCalls } from '../../generated/binding'
-import { native } from '../native'
+import { native } from '../runtime/native'
 
-export const calls: TreeCalls = native.treeCalls()
+export const hot: TreeCalls = native.treeCalls()

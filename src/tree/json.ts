@@ -1,6 +1,6 @@
 // JSON.stringify, for values that JSON.parse gives back as they were.
 
-import { BytekeelError, describe } from '../errors'
+import { BytekeelError, describe } from '../runtime/errors'
 
 export function stringify(value: unknown): string {
   try {

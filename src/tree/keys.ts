@@ -3,9 +3,9 @@
 import { Buffer } from 'node:buffer'
 import { types } from 'node:util'
 
-import { toTarget } from '../bytes'
-import { BytekeelError, describe, invalidType } from '../errors'
-import { native } from '../native'
+import { toTarget } from '../runtime/bytes'
+import { BytekeelError, describe, invalidType } from '../runtime/errors'
+import { native } from '../runtime/native'
 
 /** 0 to 8192 bytes, any bytes, ordered bytewise. A key may be a prefix of another. */
 export type Key = string | Uint8Array

@@ -2,7 +2,7 @@
 
 import { StoreOpener } from '../files/opener'
 import { TickGroup } from '../files/tick-group'
-import { native } from '../native'
+import { native } from '../runtime/native'
 import { type Encoding, ENCODINGS } from './encodings'
 import type { TreeOptions } from './options'
 

@@ -1,8 +1,8 @@
 // A tree's options, the types that follow from them, and its reports.
 
-import { type Check, checkBoolean, type Checks, integerIn, oneOf, orInfinity } from '../arguments'
-import type { Bytes } from '../bytes'
-import { invalidType } from '../errors'
+import { type Check, checkBoolean, type Checks, integerIn, oneOf, orInfinity } from '../runtime/arguments'
+import type { Bytes } from '../runtime/bytes'
+import { invalidType } from '../runtime/errors'
 import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 import { type Key, toKey } from './keys'
 

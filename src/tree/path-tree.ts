@@ -1,13 +1,13 @@
 // An ordered map from path-shaped keys to values, in a folder.
 
-import { checkOptions } from '../arguments'
+import { checkOptions } from '../runtime/arguments'
 import { FileBacked } from '../files/file-backed'
 import { Opening } from '../files/opening'
 import { type Path, toAbsolutePath } from '../files/options'
-import { outcomeOf } from '../jobs'
-import { native } from '../native'
+import { outcomeOf } from '../runtime/jobs'
+import { native } from '../runtime/native'
 import { applyBatch, type BatchOperation } from './batch'
-import { calls } from './calls'
+import { hot } from './hot-calls'
 import { Cursor } from './cursor'
 import { Found } from './found'
 import { type Key, toKey } from './keys'
@@ -76,7 +76,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
 
   /** The number of keys. */
   get size(): number {
-    return calls.size(this.#opener.id)
+    return hot.size(this.#opener.id)
   }
 
   /** undefined where the key is absent. */
@@ -87,19 +87,19 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
 
   /** Without reading a large value. */
   has(key: Key): boolean {
-    return calls.has(this.#opener.id, toKey(key, 'key')) === 1
+    return hot.has(this.#opener.id, toKey(key, 'key')) === 1
   }
 
   /** Adds the key, or replaces its value. ERR_DATA_TOO_LARGE past 8192 bytes of key or 64 MiB of value. */
   put(key: Key, value: ValueInput<V>): void {
     // First, since it may run the caller's getters.
     const encoded = this.#opener.values.encode(value)
-    calls.put(this.#opener.id, toKey(key, 'key'), encoded)
+    hot.put(this.#opener.id, toKey(key, 'key'), encoded)
   }
 
   /** False where the key is absent. */
   delete(key: Key): boolean {
-    return calls.delete(this.#opener.id, toKey(key, 'key')) === 1
+    return hot.delete(this.#opener.id, toKey(key, 'key')) === 1
   }
 
   /** Up to 256 MiB, applied whole and in order. False, with nothing changed, where a check fails. */
@@ -110,7 +110,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
   /** False where `from` is absent. ERR_EXISTS where `to` is present, unless overwrite. */
   rename(from: Key, to: Key, options?: { overwrite?: boolean }): boolean {
     const { overwrite = false } = checkOptions(options, RENAME_CHECKS)
-    return calls.rename(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'), +overwrite) === 1
+    return hot.rename(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'), +overwrite) === 1
   }
 
   /** Lazy. Under concurrent writes: in order, no key twice, none missed that was there throughout. */
@@ -130,7 +130,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
   list(prefix: Key, options?: ListOptions): ListItem<K>[] {
     const { delimiter = null, startAfter = null, limit = Infinity } = checkOptions(options, LIST_CHECKS)
     const most = limit === Infinity ? -1 : limit
-    const size = calls.list(this.#opener.id, toKey(prefix, 'prefix'), delimiter, startAfter, most)
+    const size = hot.list(this.#opener.id, toKey(prefix, 'prefix'), delimiter, startAfter, most)
     const found = Found.borrow<K>(this.#opener, size)
     const items = Array<ListItem<K>>(found.count)
     for (let index = 0; index < found.count; index++)
@@ -140,22 +140,22 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
 
   /** The number of keys that start with the prefix. It reads two blobs at most. */
   count(prefix: Key): number {
-    return calls.count(this.#opener.id, toKey(prefix, 'prefix'))
+    return hot.count(this.#opener.id, toKey(prefix, 'prefix'))
   }
 
   /** Returns the number of keys. */
   deletePrefix(prefix: Key): number {
-    return calls.deletePrefix(this.#opener.id, toKey(prefix, 'prefix'))
+    return hot.deletePrefix(this.#opener.id, toKey(prefix, 'prefix'))
   }
 
   /** Returns the number of keys. ERR_EXISTS where any key starts with `to`. */
   renamePrefix(from: Key, to: Key): number {
-    return calls.renamePrefix(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'))
+    return hot.renamePrefix(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'))
   }
 
   /** The longest stored key that the given key starts with, and its value. */
   longestPrefix(key: Key): [K, V] | undefined {
-    const found = Found.take<K, V>(this.#opener, calls.longestPrefix(this.#opener.id, toKey(key, 'key')))
+    const found = Found.take<K, V>(this.#opener, hot.longestPrefix(this.#opener.id, toKey(key, 'key')))
     return found.count === 0 ? undefined : [found.key(0), found.value(0)]
   }
 

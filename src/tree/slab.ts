@@ -4,9 +4,9 @@
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate, BufferOver } from '../bytes'
+import { allocate, BufferOver } from '../runtime/bytes'
 import type { StoreOpener } from '../files/opener'
-import { calls } from './calls'
+import { hot } from './hot-calls'
 import type { Key } from './keys'
 
 const SLAB_BYTES = 2 ** 14
@@ -18,7 +18,7 @@ let memory: ArrayBufferLike = slab.buffer
 let used = 0
 
 export function readValue(opener: StoreOpener, key: Key): Buffer | undefined {
-  const size = calls.get(opener.id, key, slab, used)
+  const size = hot.get(opener.id, key, slab, used)
   if (size < 0) return undefined
   return used + size <= slab.length ? take(size) : readAgain(opener, key, size)
 }
@@ -37,12 +37,12 @@ function readAgain(opener: StoreOpener, key: Key, size: number): Buffer | undefi
     used = 0
     // Transferring one value's buffer would empty its neighbours.
     markAsUntransferable(memory)
-    size = calls.get(opener.id, key, slab, 0)
+    size = hot.get(opener.id, key, slab, 0)
     if (size <= SLAB_BYTES) return size < 0 ? undefined : take(size)
   }
   for (;;) {
     const room = allocate(size, opener.subject, Buffer.allocUnsafeSlow)
-    size = calls.get(opener.id, key, room, 0)
+    size = hot.get(opener.id, key, room, 0)
     if (size <= room.length) return size < 0 ? undefined : room.subarray(0, size)
   }
 }

@@ -4,8 +4,8 @@ import { Buffer } from 'node:buffer'
 
 import { AbstractChainedBatch } from 'abstract-level'
 
-import type { BatchOperation } from '../tree/batch'
-import type { Key } from '../tree/keys'
+import type { BatchOperation } from '../../tree/batch'
+import type { Key } from '../../tree/keys'
 import type { WriteOptions } from './options'
 
 type Write = (operations: BatchOperation<Key>[], options: WriteOptions) => Promise<void>

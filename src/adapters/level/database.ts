@@ -16,11 +16,11 @@ import {
   type AbstractPutOptions,
 } from 'abstract-level'
 
-import { BytekeelError } from '../errors'
-import { toAbsolutePath } from '../files/options'
-import type { BatchOperation } from '../tree/batch'
-import type { Key } from '../tree/keys'
-import { PathTree } from '../tree/path-tree'
+import { BytekeelError } from '../../runtime/errors'
+import { toAbsolutePath } from '../../files/options'
+import type { BatchOperation } from '../../tree/batch'
+import type { Key } from '../../tree/keys'
+import { PathTree } from '../../tree/path-tree'
 import { ChainedBatch } from './chained-batch'
 import { attempt, throwForLevel } from './errors'
 import { EntryIterator, type IteratorOptions, KeyIterator, type Tree } from './iterators'

@@ -1,6 +1,6 @@
 // Failures under the codes that users of Level test for.
 
-import { BytekeelError, type ErrorCode } from '../errors'
+import { BytekeelError, type ErrorCode } from '../../runtime/errors'
 
 const LEVEL_CODES: Partial<Record<ErrorCode, string>> = {
   ERR_LOCKED: 'LEVEL_LOCKED',

@@ -4,9 +4,9 @@ import { Buffer } from 'node:buffer'
 
 import { AbstractIterator, AbstractKeyIterator } from 'abstract-level'
 
-import type { Key } from '../tree/keys'
-import type { RangeOptions } from '../tree/options'
-import type { PathTree } from '../tree/path-tree'
+import type { Key } from '../../tree/keys'
+import type { RangeOptions } from '../../tree/options'
+import type { PathTree } from '../../tree/path-tree'
 import { copyOf } from './chained-batch'
 import { attempt } from './errors'
 import { boundsOf, inFormat, type Range, type ReadOptions } from './options'

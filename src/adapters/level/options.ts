@@ -4,8 +4,8 @@ import type { Buffer } from 'node:buffer'
 
 import type { AbstractDatabaseOptions, AbstractOpenOptions } from 'abstract-level'
 
-import type { Key } from '../tree/keys'
-import type { TreeOptions } from '../tree/options'
+import type { Key } from '../../tree/keys'
+import type { TreeOptions } from '../../tree/options'
 
 /** The tree's own options, and LevelDB's tuning, which is taken and has no effect. */
 export interface OpenOptions

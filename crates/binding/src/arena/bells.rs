@@ -4,14 +4,12 @@
 use std::sync::Arc;
 
 use bytekeel_arena::{Arena, Goal, RECHECK_INTERVAL, Watcher};
-use napi::threadsafe_function::{ThreadsafeFunction, ThreadsafeFunctionCallMode};
-use napi::{Env, Status};
+use napi::Env;
+use napi::threadsafe_function::ThreadsafeFunctionCallMode;
 use napi_derive::napi;
 
-use crate::realm::{self, Id, Realm};
-
-/// Weak: whether a wait holds the event loop is up to JavaScript.
-pub type OnRing = ThreadsafeFunction<Id, (), Id, Status, false, true>;
+use super::{Scope, enter};
+use crate::runtime::{Id, OnRing};
 
 /// How soon a caller must try again by itself, where no thread can watch for it.
 #[napi]
@@ -30,9 +28,9 @@ pub struct Bell {
 /// such call will come.
 #[napi]
 pub fn listen(env: Env, bell: i64) -> napi::Result<bool> {
-    realm::enter(env, |realm| {
-        let Some(Bell { arena, goal }) = realm.bells.get(&bell) else { return Ok(false) };
-        Ok(realm.arenas.get_mut(arena).is_some_and(|open| open.watcher.watch(bell, goal)))
+    enter(env, |scope| {
+        let Some(Bell { arena, goal }) = scope.state.bells.get(&bell) else { return Ok(false) };
+        Ok(scope.state.arenas.get_mut(arena).is_some_and(|open| open.watcher.watch(bell, goal)))
     })
 }
 
@@ -43,15 +41,15 @@ pub fn watcher(arena: &Arena, on_ring: &Arc<OnRing>) -> Watcher {
     })
 }
 
-impl Realm {
+impl Scope<'_> {
     pub fn add_bell(&mut self, arena: Id, goal: Goal) -> Id {
         let id = self.new_id();
-        self.bells.insert(id, Bell { arena, goal });
+        self.state.bells.insert(id, Bell { arena, goal });
         id
     }
 
     pub fn remove_bell(&mut self, id: Id) {
-        if let Some(open) = self.bells.remove(&id).and_then(|bell| self.arenas.get(&bell.arena)) {
+        if let Some(open) = self.state.bells.remove(&id).and_then(|bell| self.state.arenas.get(&bell.arena)) {
             open.watcher.forget(id);
         }
     }

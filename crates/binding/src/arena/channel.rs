@@ -9,10 +9,11 @@ use bytekeel_arena::{Channel, Ending, Error, Goal};
 use napi::Env;
 use napi_derive::napi;
 
-use crate::failure::{Failure, arena_subject};
-use crate::realm::{self, Id, Realm};
-use crate::reports::ChannelStats;
-use crate::shortage::Shortage;
+use super::errors::{arena_subject, explain};
+use super::reports::ChannelStats;
+use super::shortage::Shortage;
+use super::{Scope, enter};
+use crate::runtime::{Failure, Id};
 
 /// The most messages that a channel can hold.
 #[napi]
@@ -34,67 +35,67 @@ pub struct OpenChannel {
 
 impl OpenChannel {
     pub fn explain(&self, error: Error) -> Box<Failure> {
-        Failure::of_arena(&self.subject, error)
+        explain(&self.subject, error)
     }
 }
 
 #[napi]
 pub fn open_channel(env: Env, arena: i64, name: String, capacity: u32) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let open = realm.arena(arena)?;
+    enter(env, |scope| {
+        let open = scope.arena(arena)?;
         let channel = open.call(|arena| arena.channel(&name, capacity))?;
         let opened = OpenChannel {
             arena,
             subject: format!("channel {name:?} of {}", arena_subject(open.arena.name())),
             shortage: Rc::clone(&open.shortage),
             room_bell: open.room_bell,
-            cell_bell: realm.add_bell(arena, Goal::cell(&channel)),
-            message_bells: ENDINGS.map(|ending| realm.add_bell(arena, Goal::message(&channel, ending))),
-            work_bells: ENDINGS.map(|ending| realm.add_bell(arena, Goal::work(&channel, ending))),
+            cell_bell: scope.add_bell(arena, Goal::cell(&channel)),
+            message_bells: ENDINGS.map(|ending| scope.add_bell(arena, Goal::message(&channel, ending))),
+            work_bells: ENDINGS.map(|ending| scope.add_bell(arena, Goal::work(&channel, ending))),
             channel,
         };
-        let id = realm.new_id();
-        realm.channels.insert(id, opened);
+        let id = scope.new_id();
+        scope.state.channels.insert(id, opened);
         Ok(id)
     })
 }
 
 #[napi]
 pub fn close_channel(env: Env, channel: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        realm.close_channel(channel);
+    enter(env, |scope| {
+        scope.close_channel(channel);
         Ok(())
     })
 }
 
 #[napi]
 pub fn remove_channel(env: Env, arena: i64, name: String) -> napi::Result<bool> {
-    realm::enter(env, |realm| realm.arena(arena)?.call(|arena| arena.remove_channel(&name)))
+    enter(env, |scope| scope.arena(arena)?.call(|arena| arena.remove_channel(&name)))
 }
 
 /// Closes the arena's channels that any process has removed, and returns them.
 #[napi]
 pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i64>>> {
-    realm::enter(env, |realm| {
-        let open = realm.arena(arena)?;
+    enter(env, |scope| {
+        let open = scope.arena(arena)?;
         let count = open.arena.channels_removed();
         if open.upkeep.channels_removed.replace(count) == count {
             return Ok(None);
         }
         let removed =
-            realm.channels.iter().filter(|(_, open)| open.arena == arena && open.channel.is_removed());
+            scope.state.channels.iter().filter(|(_, open)| open.arena == arena && open.channel.is_removed());
         let ids: Vec<Id> = removed.map(|(&id, _)| id).collect();
-        ids.iter().for_each(|&id| realm.close_channel(id));
+        ids.iter().for_each(|&id| scope.close_channel(id));
         Ok(Some(ids))
     })
 }
 
 #[napi]
 pub fn become_receiver(env: Env, channel: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        let Some(open) = realm.channels.get(&channel) else { return Ok(()) };
+    enter(env, |scope| {
+        let Some(open) = scope.state.channels.get(&channel) else { return Ok(()) };
         // A handler may block this thread for long, and the watcher lets go of freed chunks meanwhile.
-        realm.arenas.get_mut(&open.arena).map(|arena| arena.watcher.start());
+        scope.state.arenas.get_mut(&open.arena).map(|arena| arena.watcher.start());
         open.channel.become_receiver().map_err(|error| open.explain(error))
     })
 }
@@ -126,14 +127,14 @@ pub fn stop_taking(env: Env, channel: i64) -> napi::Result<()> {
 }
 
 fn ask<T: Default>(env: Env, channel: Id, question: impl FnOnce(&Channel) -> T) -> napi::Result<T> {
-    realm::enter(env, |realm| {
-        Ok(realm.channels.get(&channel).map(|open| question(&open.channel)).unwrap_or_default())
+    enter(env, |scope| {
+        Ok(scope.state.channels.get(&channel).map(|open| question(&open.channel)).unwrap_or_default())
     })
 }
 
-impl Realm {
+impl Scope<'_> {
     fn close_channel(&mut self, id: Id) {
-        let Some(open) = self.channels.remove(&id) else { return };
+        let Some(open) = self.state.channels.remove(&id) else { return };
         for bell in [open.cell_bell].into_iter().chain(open.message_bells).chain(open.work_bells) {
             self.remove_bell(bell);
         }

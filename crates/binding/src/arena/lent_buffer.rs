@@ -1,9 +1,15 @@
-//! An `ArrayBuffer` over native memory, which is emptied when the loan ends.
+//! An `ArrayBuffer` over an arena's memory, which is emptied when the loan ends.
 
-use std::ptr::{self, NonNull};
+use std::ptr;
 
+use bytekeel_arena::{Reservation, View};
 use napi::bindgen_prelude::Unknown;
 use napi::{Env, check_status, sys};
+
+pub enum Leased {
+    View(View),
+    Reservation(Reservation),
+}
 
 /// Holds the buffer weakly, so that JavaScript can notice one that its user forgot.
 pub struct LentBuffer {
@@ -14,18 +20,15 @@ pub struct LentBuffer {
 
 impl LentBuffer {
     /// Where the runtime forbids external buffers, as Electron does, or without `may_lend`, it is a copy.
-    ///
-    /// # Safety
-    /// The memory must stay readable and writable for the life of the process: native code that was given
-    /// the buffer's pointer does not learn that the loan has ended.
-    pub unsafe fn new(
-        env: Env,
-        memory: NonNull<[u8]>,
-        may_lend: bool,
-    ) -> napi::Result<(Self, Unknown<'static>)> {
+    pub fn new(env: Env, leased: &Leased, may_lend: bool) -> napi::Result<(Self, Unknown<'static>)> {
+        let memory = match leased {
+            Leased::View(view) => view.as_ptr(),
+            Leased::Reservation(reservation) => reservation.as_ptr(),
+        };
         let (env, start, length) = (env.raw(), memory.cast::<u8>().as_ptr(), memory.len());
         let (mut value, mut reference) = (ptr::null_mut(), ptr::null_mut());
-        // SAFETY: `env` is the running call's, the results go to locals, and a copy has `length` bytes.
+        // SAFETY: `env` is the running call's, the results go to locals, and a copy has `length` bytes. Native code
+        // that was given the buffer's pointer may use it after the loan, but an arena never unmaps such an address.
         unsafe {
             let mut status = sys::Status::napi_no_external_buffers_allowed;
             if may_lend {

@@ -3,12 +3,11 @@
 use bytekeel_arena::{Channel, Ending, Inbox, Received, Result, Verdict};
 use napi_derive::napi;
 
-use crate::bells::DONE;
-use crate::channel::{ENDINGS, OpenChannel};
-use crate::failure::Outcome;
-use crate::hot;
-use crate::realm::{Id, Realm};
-use crate::shared_words::{COUNT_WORD, LARGEST_WORD, SIZES_WORD, SharedWords};
+use super::Scope;
+use super::bells::DONE;
+use super::channel::{ENDINGS, OpenChannel};
+use crate::runtime::shared_words::{COUNT_WORD, LARGEST_WORD, SIZES_WORD, SharedWords};
+use crate::runtime::{Id, Outcome, hot};
 
 /// Nothing is queued, and nothing is to come.
 #[napi]
@@ -47,25 +46,25 @@ pub const FAILED: u32 = 2;
 pub const UNTRIED: u32 = 3;
 
 #[inline]
-pub fn receive_handle(realm: &mut Realm, channel: Id, manner: i64) -> Outcome<Id> {
-    receive(realm, channel, manner, message_bells, |channel, ending, words| {
+pub fn receive_handle(scope: &mut Scope, channel: Id, manner: i64) -> Outcome<Id> {
+    receive(scope, channel, manner, message_bells, |channel, ending, words| {
         Ok(channel.receive_handle(ending)?.map(|handle| words.set_first(&handle.to_words())))
     })
 }
 
 #[inline]
-pub fn receive_into(realm: &mut Realm, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
-    let (most, largest) = (realm.words.get(COUNT_WORD), realm.words.get(LARGEST_WORD));
-    receive(realm, channel, manner, message_bells, |channel, ending, words| {
+pub fn receive_into(scope: &mut Scope, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
+    let (most, largest) = (scope.words.get(COUNT_WORD), scope.words.get(LARGEST_WORD));
+    receive(scope, channel, manner, message_bells, |channel, ending, words| {
         let mut inbox = Inbox { bytes: target, sizes: words.sizes(most), largest };
         Ok(channel.receive_into(&mut inbox, ending)?.map(|count| words.set(COUNT_WORD, count)))
     })
 }
 
 #[inline]
-pub fn take(realm: &mut Realm, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
-    let room = target.len().min(realm.words.get(LARGEST_WORD));
-    receive(realm, channel, manner, work_bells, |channel, ending, words| {
+pub fn take(scope: &mut Scope, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
+    let room = target.len().min(scope.words.get(LARGEST_WORD));
+    receive(scope, channel, manner, work_bells, |channel, ending, words| {
         Ok(channel.take(&mut target[..room], ending)?.map(|delivery| {
             words.set_first(&[delivery.receipt.into(), delivery.attempt, delivery.was_orphaned.into()]);
             words.set(SIZES_WORD, delivery.size);
@@ -74,7 +73,7 @@ pub fn take(realm: &mut Realm, channel: Id, manner: i64, target: &mut [u8]) -> O
 }
 
 #[inline]
-pub fn settle(realm: &mut Realm, channel: Id, receipt: i64, verdict: i64) -> Outcome<Id> {
+pub fn settle(scope: &mut Scope, channel: Id, receipt: i64, verdict: i64) -> Outcome<Id> {
     let verdict = match verdict as u32 {
         FINISHED => Verdict::Finished,
         DEAD => Verdict::Dead,
@@ -82,8 +81,13 @@ pub fn settle(realm: &mut Realm, channel: Id, receipt: i64, verdict: i64) -> Out
         UNTRIED => Verdict::Untried,
         _ => return Err(hot::wrong()),
     };
-    realm.tick_out();
-    Ok(realm.channels.get(&channel).is_some_and(|open| open.channel.settle(receipt as u16, verdict)).into())
+    scope.words.set_tick();
+    Ok(scope
+        .state
+        .channels
+        .get(&channel)
+        .is_some_and(|open| open.channel.settle(receipt as u16, verdict))
+        .into())
 }
 
 fn message_bells(open: &OpenChannel) -> [Id; 2] {
@@ -96,17 +100,17 @@ fn work_bells(open: &OpenChannel) -> [Id; 2] {
 
 #[inline]
 fn receive(
-    realm: &mut Realm,
+    scope: &mut Scope,
     channel: Id,
     manner: i64,
     bells: impl FnOnce(&OpenChannel) -> [Id; 2],
     mut attempt: impl FnMut(&Channel, Ending, &mut SharedWords) -> Result<Received<()>>,
 ) -> Outcome<Id> {
-    realm.tick_out();
-    let Some(open) = realm.channels.get(&channel) else { return Ok(ENDED.into()) };
+    scope.words.set_tick();
+    let Some(open) = scope.state.channels.get(&channel) else { return Ok(ENDED.into()) };
     let (ending, mut may_linger) = ((manner as u32 & WITH_SENDERS) as usize, manner as u32 & LINGERING != 0);
     loop {
-        let status = match attempt(&open.channel, ENDINGS[ending], &mut realm.words) {
+        let status = match attempt(&open.channel, ENDINGS[ending], scope.words) {
             Ok(Received::Some(())) => DONE,
             Ok(Received::Nothing) if std::mem::take(&mut may_linger) && open.channel.linger_for_message() => {
                 continue;
@@ -115,7 +119,7 @@ fn receive(
             Ok(Received::Finished) => ENDED,
             Ok(Received::Expired) => EXPIRED,
             Ok(Received::NeedsRoom(size)) => {
-                realm.words.set(SIZES_WORD, size);
+                scope.words.set(SIZES_WORD, size);
                 NEEDS_ROOM
             }
             Err(error) => return Err(open.explain(error)),

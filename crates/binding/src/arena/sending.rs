@@ -4,51 +4,51 @@ use bytekeel_arena::{Error, Result};
 use napi::Env;
 use napi_derive::napi;
 
-use crate::bells::DONE;
-use crate::channel::OpenChannel;
-use crate::failure::{Failure, Outcome};
-use crate::hot;
-use crate::realm::{self, Id, Realm, Registry};
-use crate::shared_words::COUNT_WORD;
+use super::bells::DONE;
+use super::channel::OpenChannel;
+use super::{Scope, enter};
+use crate::runtime::shared_words::COUNT_WORD;
+use crate::runtime::{Failure, Id, Outcome, Registry, hot};
 
 #[inline]
-pub fn send(realm: &mut Realm, channel: Id, data: &[u8], is_paced: bool) -> Outcome<Id> {
-    realm.tick_out();
-    let open = find(&realm.channels, channel)?;
+pub fn send(scope: &mut Scope, channel: Id, data: &[u8], is_paced: bool) -> Outcome<Id> {
+    scope.words.set_tick();
+    let open = find(&scope.state.channels, channel)?;
     if is_paced {
         open.channel.pace(data.len());
     }
     status_of(open, open.channel.try_send(data))
 }
 
-pub fn send_packed(realm: &mut Realm, channel: Id, data: &[u8], count: i64, is_paced: bool) -> Outcome<Id> {
-    realm.tick_out();
-    realm.words.set(COUNT_WORD, 0);
-    let (open, sizes, mut sent) = (find(&realm.channels, channel)?, realm.words.sizes(count as usize), 0);
+pub fn send_packed(scope: &mut Scope, channel: Id, data: &[u8], count: i64, is_paced: bool) -> Outcome<Id> {
+    scope.words.set_tick();
+    scope.words.set(COUNT_WORD, 0);
+    let (open, sizes, mut sent) =
+        (find(&scope.state.channels, channel)?, scope.words.sizes(count as usize), 0);
     if sizes.iter().map(|&size| size as usize).sum::<usize>() > data.len() {
         return Err(hot::wrong());
     }
     let outcome = open.channel.try_send_many(data, sizes, is_paced, &mut sent);
-    realm.words.set(COUNT_WORD, sent);
+    scope.words.set(COUNT_WORD, sent);
     status_of(open, outcome)
 }
 
 /// Takes a handle.
 #[napi]
 pub fn send_handle(env: Env, channel: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        realm.tick_out();
-        let open = find(&realm.channels, channel)?;
-        status_of(open, open.channel.try_send_handle(&realm.handle_in()))
+    enter(env, |scope| {
+        scope.words.set_tick();
+        let open = find(&scope.state.channels, channel)?;
+        status_of(open, open.channel.try_send_handle(&scope.handle_in()))
     })
 }
 
 /// Takes a handle, and throws what `sendHandle` would where the blob is not there.
 #[napi]
 pub fn check_handle(env: Env, channel: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        let open = find(&realm.channels, channel)?;
-        open.channel.check_handle(&realm.handle_in()).map_err(|error| open.explain(error))
+    enter(env, |scope| {
+        let open = find(&scope.state.channels, channel)?;
+        open.channel.check_handle(&scope.handle_in()).map_err(|error| open.explain(error))
     })
 }
 

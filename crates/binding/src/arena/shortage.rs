@@ -8,8 +8,8 @@ use bytekeel_arena::{Arena, Error, Listing};
 use napi::Env;
 use napi_derive::napi;
 
-use crate::arena::OpenArena;
-use crate::realm;
+use super::enter;
+use super::openers::OpenArena;
 
 /// Finding the cause takes system calls, and a program may meet the error in a loop.
 const CAUSE_LIFETIME: Duration = Duration::from_secs(1);
@@ -46,8 +46,8 @@ impl Shortage {
 /// Sentences to follow the message of a wait for this bell that has timed out, or none.
 #[napi]
 pub fn explain_wait(env: Env, bell: i64) -> napi::Result<String> {
-    realm::enter(env, |realm| {
-        let open = realm.bells.get(&bell).and_then(|found| realm.arenas.get(&found.arena));
+    enter(env, |scope| {
+        let open = scope.state.bells.get(&bell).and_then(|found| scope.state.arenas.get(&found.arena));
         let short_of_room = open.filter(|open| open.room_bell == bell);
         let explain = |open: &OpenArena| {
             let lack = if open.shortage.is_of_space.get() { SHARED_MEMORY_IS_FULL } else { "" };

@@ -6,10 +6,10 @@ use std::io::Write;
 use napi::Env;
 use napi_derive::napi;
 
-use crate::arena::OpenArena;
-use crate::bells;
-use crate::failure::arena_subject;
-use crate::realm::{self, Id, Realm};
+use super::errors::arena_subject;
+use super::openers::OpenArena;
+use super::{Arenas, bells, enter};
+use crate::runtime::Id;
 
 #[derive(Default)]
 pub struct Upkeep {
@@ -30,33 +30,34 @@ pub struct Warning {
 /// Returns the number of chunks freed.
 #[napi]
 pub fn cleanup(env: Env, arena: i64) -> napi::Result<u32> {
-    realm::enter(env, |realm| {
-        realm
+    enter(env, |scope| {
+        scope
+            .state
             .channels
             .values()
             .filter(|open| open.arena == arena)
             .for_each(|open| open.channel.compact_held());
-        Ok(realm.arena(arena)?.arena.cleanup() as u32)
+        Ok(scope.arena(arena)?.arena.cleanup() as u32)
     })
 }
 
 #[napi]
 pub fn next_cleanup_in_ms(env: Env, arena: i64) -> napi::Result<f64> {
-    realm::enter(env, |realm| Ok(realm.arena(arena)?.arena.next_cleanup_in().as_millis() as f64))
+    enter(env, |scope| Ok(scope.arena(arena)?.arena.next_cleanup_in().as_millis() as f64))
 }
 
 /// Only once for each opener.
 #[napi]
 pub fn replacement_warning(env: Env, arena: i64) -> napi::Result<Option<Warning>> {
-    realm::enter(env, |realm| Ok(realm.arena(arena)?.replacement_warning()))
+    enter(env, |scope| Ok(scope.arena(arena)?.replacement_warning()))
 }
 
 /// Also empties and ends the arena's views and reservations.
 #[napi]
 pub fn close_arena(env: Env, arena: i64) -> napi::Result<Vec<Warning>> {
-    realm::enter(env, |realm| {
-        realm.leases.retain(|_, lease| lease.arena != arena);
-        let Some(mut open) = realm.remove_arena(arena) else { return Ok(Vec::new()) };
+    enter(env, |scope| {
+        scope.state.leases.retain(|_, lease| lease.arena != arena);
+        let Some(mut open) = scope.state.remove_arena(arena) else { return Ok(Vec::new()) };
         Ok(open.replacement_warning().into_iter().chain(open.leave()).collect())
     })
 }
@@ -65,17 +66,17 @@ pub fn close_arena(env: Env, arena: i64) -> napi::Result<Vec<Warning>> {
 /// opener is enough for that; bytes that are still reachable keep any other.
 #[napi]
 pub fn forget_arena(env: Env, arena: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        let name = realm.arena(arena)?.arena.name();
+    enter(env, |scope| {
+        let name = scope.arena(arena)?.arena.name();
         let stands_in = |other: &OpenArena| {
             other.upkeep.is_parked && other.arena.name() == name && !other.arena.is_replaced()
         };
-        if name.is_none() || realm.arenas.values().any(stands_in) {
-            realm.remove_arena(arena);
-        } else if let Some(open) = realm.arenas.get_mut(&arena) {
+        if name.is_none() || scope.state.arenas.values().any(stands_in) {
+            scope.state.remove_arena(arena);
+        } else if let Some(open) = scope.state.arenas.get_mut(&arena) {
             open.upkeep.is_parked = true;
             // Ends the thread.
-            open.watcher = bells::watcher(&open.arena, &realm.on_ring);
+            open.watcher = bells::watcher(&open.arena, scope.on_ring);
         }
         Ok(())
     })
@@ -84,17 +85,17 @@ pub fn forget_arena(env: Env, arena: i64) -> napi::Result<()> {
 /// What is about to happen, while JavaScript can still say so.
 #[napi]
 pub fn exit_warnings(env: Env) -> napi::Result<Vec<Warning>> {
-    realm::enter(env, |realm| {
+    enter(env, |scope| {
         let of = |open: &OpenArena| {
             [open.replacement_warning(), open.drop_warning(open.arena.messages_at_stake())]
         };
-        Ok(realm.arenas.values().flat_map(of).flatten().collect())
+        Ok(scope.state.arenas.values().flat_map(of).flatten().collect())
     })
 }
 
-impl Realm {
+impl Arenas {
     /// As the environment ends. What was not foreseen by then can only be written to standard error.
-    pub fn leave_arenas(&mut self) {
+    pub(super) fn leave_all(&mut self) {
         self.channels.clear();
         for Warning { code, message } in self.arenas.values_mut().filter_map(OpenArena::leave) {
             let line = format!("(node:{}) [{code}] Warning: {message}\n", std::process::id());

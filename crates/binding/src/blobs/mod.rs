@@ -1,5 +1,7 @@
 //! Blob stores. A call that does not end in `Sync` and waits for the disk returns a job.
 
+mod hot_calls;
+
 use std::sync::Arc;
 
 use bytekeel_art::{BlobId, BlobStore, StoreOptions};
@@ -7,12 +9,10 @@ use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Either};
 use napi_derive::napi;
 
-use crate::engines::Share;
-use crate::failure::{Explain, Outcome};
-use crate::jobs::{Yield, done, giving, to_buffer};
-use crate::lane::Lane;
-use crate::realm::{self, Id, Realm};
-use crate::stores::{self, backend_named, closed, name_of};
+use crate::files::{self, Explain, Share, Stores, backend_named, closed, impl_store, name_of};
+use crate::runtime::buffers::to_buffer;
+use crate::runtime::jobs::{Yield, done, giving};
+use crate::runtime::{self, Id, Lane, Outcome, Registry, Subsystem};
 
 #[napi]
 pub const MAX_BLOB_SIZE: u32 = bytekeel_art::MAX_BLOB_BYTES as u32;
@@ -20,6 +20,35 @@ pub const MAX_BLOB_SIZE: u32 = bytekeel_art::MAX_BLOB_BYTES as u32;
 pub struct OpenBlobStore {
     lane: Lane,
     share: Share<BlobStore>,
+}
+
+impl_store!(BlobStore);
+
+/// What one realm has open.
+#[derive(Default)]
+pub struct BlobStores {
+    open: Registry<OpenBlobStore>,
+}
+
+type Scope<'a> = runtime::Scope<'a, BlobStores>;
+
+impl Subsystem for BlobStores {}
+
+impl Stores for BlobStores {
+    type Open = OpenBlobStore;
+
+    fn registry(&mut self) -> &mut Registry<OpenBlobStore> {
+        &mut self.open
+    }
+
+    fn close(mut open: OpenBlobStore) -> Outcome<()> {
+        open.lane.finish();
+        open.share.close()
+    }
+}
+
+fn enter<T>(env: Env, body: impl FnOnce(&mut Scope) -> Outcome<T>) -> napi::Result<T> {
+    runtime::enter(env, body)
 }
 
 #[napi(object, object_to_js = false)]
@@ -42,7 +71,7 @@ pub struct BlobStoreStats {
 #[napi]
 pub fn open_blob_store(env: Env, path: String, options: IoOptions, is_sync: bool) -> napi::Result<i64> {
     let open = move || Ok(OpenBlobStore { lane: Lane::default(), share: share(&path, &options)? });
-    stores::open(env, is_sync, |realm| &mut realm.blob_stores, open)
+    files::open::<BlobStores>(env, is_sync, open)
 }
 
 /// This call, and all others on one blob, find its id in the first four shared words.
@@ -53,13 +82,13 @@ pub fn write_blob_sync(env: Env, store: i64, data: &[u8]) -> napi::Result<()> {
 
 #[napi]
 pub fn write_blob(env: Env, store: i64, data: &[u8]) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let (job, share) = (realm.new_job(), realm.blob_store(store)?);
+    enter(env, |scope| {
+        let (job, share) = (scope.new_job(), scope.blob_store(store)?);
         let (id, subject) = (job.id, Arc::clone(&share.subject));
         let on_end = move |outcome: bytekeel_art::Result<()>| {
             job.end(done(outcome.map_err(|error| error.explain(&subject))))
         };
-        share.call(|store| store.write_then(realm.blob_id_in(), data, on_end)).map(|()| id)
+        share.call(|store| store.write_then(scope.blob_id_in(), data, on_end)).map(|()| id)
     })
 }
 
@@ -72,22 +101,24 @@ pub fn read_blob_sync(env: &Env, store: i64) -> napi::Result<Either<BufferSlice<
 
 /// Returns the blob's size, or -1. A target that is too small is left alone.
 #[inline]
-pub fn read_into(realm: &mut Realm, store: Id, target: &mut [u8]) -> Outcome<i64> {
+pub fn read_into(scope: &mut Scope, store: Id, target: &mut [u8]) -> Outcome<i64> {
     let copy = |bytes: &[u8]| {
         target.get_mut(..bytes.len()).into_iter().for_each(|start| start.copy_from_slice(bytes));
         bytes.len() as i64
     };
-    Ok(realm.blob_store(store)?.call(|store| store.read_with(realm.blob_id_in(), copy))?.unwrap_or(-1))
+    Ok(scope.blob_store(store)?.call(|store| store.read_with(scope.blob_id_in(), copy))?.unwrap_or(-1))
 }
 
 #[napi]
 pub fn read_blob(env: Env, store: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let (job, share) = (realm.new_job(), realm.blob_store(store)?);
+    enter(env, |scope| {
+        let (job, share) = (scope.new_job(), scope.blob_store(store)?);
         let (id, subject) = (job.id, Arc::clone(&share.subject));
-        share.engine.read_then(realm.blob_id_in(), move |outcome| {
+        share.store.read_then(scope.blob_id_in(), move |outcome| {
             let outcome = outcome.map_err(|error| error.explain(&subject));
-            job.end(giving(outcome.map(|bytes| bytes.map_or(Yield::Nothing, Yield::Bytes))));
+            job.end(giving(
+                outcome.map(|bytes| bytes.map_or(Yield::Nothing, |bytes| Yield::Bytes(Box::new(bytes)))),
+            ));
         });
         Ok(id)
     })
@@ -122,10 +153,10 @@ pub fn flush_blobs_sync(env: Env, store: i64) -> napi::Result<()> {
 /// What it commits is fixed by this call, so JavaScript's later writes cannot be caught halfway.
 #[napi]
 pub fn flush_blobs(env: Env, store: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let (job, open) = (realm.new_job(), realm.blob_stores.get_mut(&store).ok_or_else(closed)?);
+    enter(env, |scope| {
+        let (job, open) = (scope.new_job(), scope.state.open.get_mut(&store).ok_or_else(closed)?);
         let cut = open.share.call(BlobStore::cut)?;
-        let (store, subject) = (Arc::clone(&open.share.engine), Arc::clone(&open.share.subject));
+        let (store, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
         Ok(job
             .run_on(&mut open.lane, move || done(store.commit(cut).map_err(|error| error.explain(&subject)))))
     })
@@ -149,20 +180,13 @@ pub fn blob_store_stats(env: Env, store: i64) -> napi::Result<BlobStoreStats> {
     })
 }
 
-impl OpenBlobStore {
-    pub fn close(mut self) -> Outcome<()> {
-        self.lane.finish();
-        self.share.close()
-    }
-}
-
-impl Realm {
+impl Scope<'_> {
     fn blob_store(&self, id: Id) -> Outcome<&Share<BlobStore>> {
-        self.blob_stores.get(&id).map(|open| &open.share).ok_or_else(closed)
+        self.state.open.get(&id).map(|open| &open.share).ok_or_else(closed)
     }
 
     fn blob_id_in(&self) -> BlobId {
-        let words: [u32; 4] = self.words_in();
+        let words: [u32; 4] = self.words.first();
         BlobId(std::array::from_fn(|index| words[index / 4].to_ne_bytes()[index % 4]))
     }
 }
@@ -192,5 +216,5 @@ fn call<T>(
     store: Id,
     operation: impl FnOnce(&BlobStore, BlobId) -> bytekeel_art::Result<T>,
 ) -> napi::Result<T> {
-    realm::enter(env, |realm| realm.blob_store(store)?.call(|store| operation(store, realm.blob_id_in())))
+    enter(env, |scope| scope.blob_store(store)?.call(|store| operation(store, scope.blob_id_in())))
 }

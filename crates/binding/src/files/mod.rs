@@ -1,48 +1,76 @@
 //! What all stores in files have in common: how they are opened and closed, now or as a job.
 
+mod errors;
+mod sharing;
+
 use bytekeel_io::Backend;
 use napi::Env;
 use napi_derive::napi;
 
-use crate::failure::{Failure, Outcome};
-use crate::jobs::{Yield, done};
-use crate::realm::{self, Id, Realm, Registry};
+use crate::runtime::jobs::{Yield, done};
+use crate::runtime::{Failure, Id, Outcome, Realm, Registry, Subsystem};
+
+pub use errors::Explain;
+pub(crate) use sharing::impl_store;
+pub use sharing::{Differences, Share, Store, subject_of};
+
+/// The state of a subsystem whose objects are stores in files.
+pub trait Stores: Subsystem + Default {
+    type Open: Send + 'static;
+
+    fn registry(&mut self) -> &mut Registry<Self::Open>;
+    /// May run on any thread.
+    fn close(open: Self::Open) -> Outcome<()>;
+}
 
 type Close = Box<dyn FnOnce() -> Outcome<()> + Send>;
+type Unregister = fn(&mut Realm, Id) -> Option<Close>;
+
+/// For each open store, how to take it from its subsystem. So one call can close a store of any kind.
+#[derive(Default)]
+struct Owners(Registry<Unregister>);
+
+impl Subsystem for Owners {}
 
 /// Returns the store's number or, unless `is_sync`, that of a job which gives it.
-pub fn open<T: Send + 'static>(
+pub fn open<S: Stores>(
     env: Env,
     is_sync: bool,
-    registry: fn(&mut Realm) -> &mut Registry<T>,
-    open: impl FnOnce() -> Outcome<T> + Send + 'static,
+    open: impl FnOnce() -> Outcome<S::Open> + Send + 'static,
 ) -> napi::Result<Id> {
-    let add = move |realm: &mut Realm, store: T| {
-        let id = realm.new_id();
-        registry(realm).insert(id, store);
-        id
-    };
-    realm::enter(env, |realm| {
+    Realm::enter(env, |realm| {
         if is_sync {
-            return Ok(add(realm, open()?));
+            return Ok(add::<S>(realm, open()?));
         }
-        Ok(realm.start_job(move || {
+        Ok(realm.scope::<()>().start_job(move || {
             let store = open();
-            Box::new(move |realm| Ok(Yield::Numbers(vec![add(realm, store?)])))
+            Box::new(move |realm| Ok(Yield::Numbers(vec![add::<S>(realm, store?)])))
         }))
     })
 }
 
+/// Returns the store's number.
+pub fn add<S: Stores>(realm: &mut Realm, store: S::Open) -> Id {
+    let mut scope = realm.scope::<S>();
+    let id = scope.new_id();
+    scope.state.registry().insert(id, store);
+    realm.scope::<Owners>().state.0.insert(id, |realm, id| {
+        let store = realm.scope::<S>().state.registry().remove(&id)?;
+        Some(Box::new(move || S::close(store)))
+    });
+    id
+}
+
 #[napi]
 pub fn close_store_sync(env: Env, store: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| realm.take_store(store)?())
+    Realm::enter(env, |realm| remove(realm, store)?())
 }
 
 #[napi]
 pub fn close_store(env: Env, store: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let close = realm.take_store(store)?;
-        Ok(realm.start_job(|| done(close())))
+    Realm::enter(env, |realm| {
+        let close = remove(realm, store)?;
+        Ok(realm.scope::<()>().start_job(|| done(close())))
     })
 }
 
@@ -63,18 +91,7 @@ pub fn closed() -> Box<Failure> {
     Failure::closed("store")
 }
 
-impl Realm {
-    fn take_store(&mut self, id: Id) -> Outcome<Close> {
-        if let Some(mut log) = self.logs.remove(&id) {
-            Ok(Box::new(move || log.share.close()))
-        } else if let Some(stack) = self.stacks.remove(&id) {
-            Ok(Box::new(move || stack.close()))
-        } else if let Some(store) = self.blob_stores.remove(&id) {
-            Ok(Box::new(move || store.close()))
-        } else if let Some(tree) = self.trees.remove(&id) {
-            Ok(Box::new(move || tree.close()))
-        } else {
-            Err(closed())
-        }
-    }
+fn remove(realm: &mut Realm, id: Id) -> Outcome<Close> {
+    let unregister = realm.scope::<Owners>().state.0.remove(&id);
+    unregister.and_then(|unregister| unregister(realm, id)).ok_or_else(closed)
 }

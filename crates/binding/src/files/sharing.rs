@@ -1,4 +1,4 @@
-//! The stores that this process has open for writing. All its threads that open one path share one engine.
+//! The stores that this process has open for writing. All its threads that open one path share one store.
 
 use std::any::Any;
 use std::collections::HashMap;
@@ -7,46 +7,52 @@ use std::sync::{Arc, LazyLock, Weak};
 use bytekeel_io::{Folder, Identity, folder_at};
 use parking_lot::Mutex;
 
-use crate::failure::{Explain, Failure, Outcome};
+use super::Explain;
+use crate::runtime::exit::{Step, at_exit};
+use crate::runtime::{Failure, Outcome};
 
 /// A store in files, as far as sharing it goes.
-pub trait Engine: Any + Send + Sync {
+pub trait Store: Any + Send + Sync {
     fn has_failed(&self) -> bool;
     fn flush(&self, subject: &str) -> Outcome<()>;
     fn close(&self, subject: &str) -> Outcome<()>;
 }
 
-macro_rules! engines {
-    ($($store:ty),*) => {$(
-        impl Engine for $store {
+/// For a store whose own `check`, `flush` and `close` fit.
+macro_rules! impl_store {
+    ($store:ty) => {
+        impl $crate::files::Store for $store {
             fn has_failed(&self) -> bool {
                 self.check().is_err()
             }
 
-            fn flush(&self, subject: &str) -> Outcome<()> {
-                Self::flush(self).map_err(|error| error.explain(subject))
+            fn flush(&self, subject: &str) -> $crate::runtime::Outcome<()> {
+                Self::flush(self).map_err(|error| $crate::files::Explain::explain(error, subject))
             }
 
-            fn close(&self, subject: &str) -> Outcome<()> {
-                Self::close(self).map_err(|error| error.explain(subject))
+            fn close(&self, subject: &str) -> $crate::runtime::Outcome<()> {
+                Self::close(self).map_err(|error| $crate::files::Explain::explain(error, subject))
             }
         }
-    )*};
+    };
 }
 
-engines!(bytekeel_ring::Log, bytekeel_art::BlobStore, bytekeel_art::Tree);
+pub(crate) use impl_store;
 
-/// Each option, and whether an opener contradicts the running engine in it. One that is left out agrees with any.
+/// Each option, and whether an opener contradicts the running store in it. One that is left out agrees with any.
 pub type Differences<const N: usize> = [(&'static str, bool); N];
 
-/// One path's engine, and the number of its shares. It is locked while that opens or closes.
-type Berth = Mutex<Option<(Arc<dyn Engine>, usize)>>;
+/// One path's store, and the number of its shares. It is locked while that opens or closes.
+type Slot = Mutex<Option<(Arc<dyn Store>, usize)>>;
 
-static BERTHS: LazyLock<Mutex<HashMap<Identity, Weak<Berth>>>> = LazyLock::new(Mutex::default);
+static SLOTS: LazyLock<Mutex<HashMap<Identity, Weak<Slot>>>> = LazyLock::new(|| {
+    at_exit(Step::Save, close_all);
+    Mutex::default()
+});
 
-/// One opener's use of an engine. Dropping it is closing it, with nobody to tell of a failure.
-pub struct Share<E: Engine> {
-    pub engine: Arc<E>,
+/// One opener's use of a store. Dropping it is closing it, with nobody to tell of a failure.
+pub struct Share<S: Store> {
+    pub store: Arc<S>,
     /// How messages name it.
     pub subject: Arc<str>,
     tie: Tie,
@@ -55,22 +61,22 @@ pub struct Share<E: Engine> {
 enum Tie {
     /// A reader shares nothing.
     Alone,
-    Berthed(Arc<Berth>),
+    Joined(Arc<Slot>),
     Closed,
 }
 
-impl<E: Engine> Share<E> {
-    pub fn alone(subject: Arc<str>, engine: Result<E, impl Explain>) -> Outcome<Self> {
-        let engine = Arc::new(engine.map_err(|error| error.explain(&subject))?);
-        Ok(Self { engine, subject, tie: Tie::Alone })
+impl<S: Store> Share<S> {
+    pub fn alone(subject: Arc<str>, store: Result<S, impl Explain>) -> Outcome<Self> {
+        let store = Arc::new(store.map_err(|error| error.explain(&subject))?);
+        Ok(Self { store, subject, tie: Tie::Alone })
     }
 
     /// A reader alone, or a writer with all others of that folder.
     pub fn in_folder<X: Explain, const N: usize>(
         (kind, path): (&str, &str),
         read_only: bool,
-        open: impl FnOnce(Arc<dyn Folder>) -> Result<E, X>,
-        differences: impl FnOnce(&E) -> Differences<N>,
+        open: impl FnOnce(Arc<dyn Folder>) -> Result<S, X>,
+        differences: impl FnOnce(&S) -> Differences<N>,
     ) -> Outcome<Self> {
         let subject = subject_of(kind, path);
         let folder = folder_at(path.as_ref(), read_only).map_err(|error| error.explain(&subject))?;
@@ -84,76 +90,75 @@ impl<E: Engine> Share<E> {
     pub fn join<X: Explain, const N: usize>(
         subject: Arc<str>,
         identity: Identity,
-        open: impl FnOnce() -> Result<E, X>,
-        differences: impl FnOnce(&E) -> Differences<N>,
+        open: impl FnOnce() -> Result<S, X>,
+        differences: impl FnOnce(&S) -> Differences<N>,
     ) -> Outcome<Self> {
-        let berth = berth_of(identity);
-        let mut running = berth.lock();
-        if let Some((failed, _)) = running.take_if(|(engine, _)| engine.has_failed()) {
+        let slot = slot_of(identity);
+        let mut running = slot.lock();
+        if let Some((failed, _)) = running.take_if(|(store, _)| store.has_failed()) {
             // Those who still have it go on getting its error.
             let _ = failed.close(&subject);
         }
-        let engine = match &mut *running {
-            Some((engine, shares)) => {
+        let store = match &mut *running {
+            Some((store, shares)) => {
                 let other_kind = || {
                     Failure::new("ERR_UNSUPPORTED_FORMAT", format!("{subject}: it is another kind of store"))
                 };
-                let engine = (Arc::clone(engine) as Arc<dyn Any + Send + Sync>)
-                    .downcast()
-                    .map_err(|_| other_kind())?;
-                if let Some((name, _)) = differences(&engine).into_iter().find(|&(_, differs)| differs) {
+                let store =
+                    (Arc::clone(store) as Arc<dyn Any + Send + Sync>).downcast().map_err(|_| other_kind())?;
+                if let Some((name, _)) = differences(&store).into_iter().find(|&(_, differs)| differs) {
                     let message = format!(
                         "{subject}: it is open in this process with another {name}; leave that option out"
                     );
                     return Err(Failure::new("ERR_INVALID_ARG_VALUE", message));
                 }
                 *shares += 1;
-                engine
+                store
             }
             None => {
-                let engine = Arc::new(open().map_err(|error| error.explain(&subject))?);
-                *running = Some((Arc::clone(&engine) as Arc<dyn Engine>, 1));
-                engine
+                let store = Arc::new(open().map_err(|error| error.explain(&subject))?);
+                *running = Some((Arc::clone(&store) as Arc<dyn Store>, 1));
+                store
             }
         };
-        Ok(Self { engine, subject, tie: Tie::Berthed(Arc::clone(&berth)) })
+        Ok(Self { store, subject, tie: Tie::Joined(Arc::clone(&slot)) })
     }
 
     #[inline]
-    pub fn call<T, X: Explain>(&self, operation: impl FnOnce(&E) -> Result<T, X>) -> Outcome<T> {
-        operation(&self.engine).map_err(|error| error.explain(&self.subject))
+    pub fn call<T, X: Explain>(&self, operation: impl FnOnce(&S) -> Result<T, X>) -> Outcome<T> {
+        operation(&self.store).map_err(|error| error.explain(&self.subject))
     }
 
-    /// Flushes, and closes the engine if this is its last share.
+    /// Flushes, and closes the store if this is its last share.
     pub fn close(&mut self) -> Outcome<()> {
-        let berth = match std::mem::replace(&mut self.tie, Tie::Closed) {
-            Tie::Alone => return self.engine.close(&self.subject),
-            Tie::Berthed(berth) => berth,
+        let slot = match std::mem::replace(&mut self.tie, Tie::Closed) {
+            Tie::Alone => return self.store.close(&self.subject),
+            Tie::Joined(slot) => slot,
             Tie::Closed => return Ok(()),
         };
-        let flushed = self.engine.flush(&self.subject);
-        let mut running = berth.lock();
-        let was_last = running.take_if(|(engine, shares)| {
-            *shares -= usize::from(std::ptr::addr_eq(Arc::as_ptr(engine), Arc::as_ptr(&self.engine)));
+        let flushed = self.store.flush(&self.subject);
+        let mut running = slot.lock();
+        let was_last = running.take_if(|(store, shares)| {
+            *shares -= usize::from(std::ptr::addr_eq(Arc::as_ptr(store), Arc::as_ptr(&self.store)));
             *shares == 0
         });
-        if was_last.is_some() { self.engine.close(&self.subject) } else { flushed }
+        if was_last.is_some() { self.store.close(&self.subject) } else { flushed }
     }
 }
 
-impl<E: Engine> Drop for Share<E> {
+impl<S: Store> Drop for Share<S> {
     fn drop(&mut self) {
         let _ = self.close();
     }
 }
 
-/// Flushes and closes every engine, for a process that is ending.
-pub fn close_all() {
-    let berths: Vec<_> = BERTHS.lock().values().filter_map(Weak::upgrade).collect();
-    for berth in berths {
-        if let Some((engine, _)) = berth.lock().take() {
+/// Flushes and closes every store, for a process that is ending.
+fn close_all() {
+    let slots: Vec<_> = SLOTS.lock().values().filter_map(Weak::upgrade).collect();
+    for slot in slots {
+        if let Some((store, _)) = slot.lock().take() {
             // So that one cannot keep the others from their flush.
-            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| engine.close("")));
+            let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| store.close("")));
         }
     }
 }
@@ -163,15 +168,15 @@ pub fn subject_of(kind: &str, path: &str) -> Arc<str> {
     format!("{kind} {path:?}").into()
 }
 
-fn berth_of(identity: Identity) -> Arc<Berth> {
-    let mut berths = BERTHS.lock();
-    if berths.len() == berths.capacity() {
-        berths.retain(|_, berth| berth.strong_count() > 0);
+fn slot_of(identity: Identity) -> Arc<Slot> {
+    let mut slots = SLOTS.lock();
+    if slots.len() == slots.capacity() {
+        slots.retain(|_, slot| slot.strong_count() > 0);
     }
-    let known = berths.entry(identity).or_default();
+    let known = slots.entry(identity).or_default();
     known.upgrade().unwrap_or_else(|| {
-        let berth = Arc::default();
-        *known = Arc::downgrade(&berth);
-        berth
+        let slot = Arc::default();
+        *known = Arc::downgrade(&slot);
+        slot
     })
 }

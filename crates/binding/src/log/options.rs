@@ -5,8 +5,7 @@ use std::time::Duration;
 use bytekeel_ring::{self as ring, Dispatch, Log};
 use napi_derive::napi;
 
-use crate::engines::Differences;
-use crate::stores::backend_named;
+use crate::files::{Differences, backend_named};
 
 #[napi(object, object_to_js = false)]
 pub struct LogOptions {
@@ -25,9 +24,9 @@ impl LogOptions {
         self.over(ring::LogOptions::default())
     }
 
-    pub fn differences(&self, engine: &Log) -> Differences<7> {
-        let running = engine.options().copied().unwrap_or_default();
-        let running = ring::LogOptions { backend: Some(engine.stats().backend), ..running };
+    pub fn differences(&self, log: &Log) -> Differences<7> {
+        let running = log.options().copied().unwrap_or_default();
+        let running = ring::LogOptions { backend: Some(log.stats().backend), ..running };
         let wanted = self.over(running);
         [
             ("io", wanted.backend != running.backend),

@@ -5,8 +5,9 @@ use napi::Env;
 use napi::bindgen_prelude::{Uint8ArraySlice, Uint32ArraySlice};
 use napi_derive::napi;
 
-use crate::realm;
-use crate::stores::name_of;
+use super::enter;
+use crate::files::name_of;
+use crate::runtime::buffers::Fillable;
 
 /// An index starts with the words that were used, the bytes that were passed, and the least room for the next
 /// batch. Then each record has its address, its `next`, and the start and end of its data, all as offsets.
@@ -70,8 +71,7 @@ pub fn read_batch(
     mut bytes: Uint8ArraySlice<'_>,
     mut index: Uint32ArraySlice<'_>,
 ) -> napi::Result<()> {
-    // SAFETY: the two are separate arrays that only this thread sees, and it runs no JavaScript meanwhile.
-    let (bytes, index) = unsafe { (bytes.as_mut(), index.as_mut()) };
+    let (bytes, index) = (bytes.to_fill(), index.to_fill());
     call(env, log, |log| {
         let (entries, _) = index.as_chunks_mut::<{ INDEX_ENTRY_WORDS as usize }>();
         let (from, mut count) = (from as u64, 1);
@@ -83,6 +83,15 @@ pub fn read_batch(
         })?;
         entries[0] = [count as u32 * INDEX_ENTRY_WORDS, offset_of(batch.next), batch.wanted_bytes as u32, 0];
         Ok(())
+    })
+}
+
+/// For the command line: the start and end of the next damaged stretch, or nothing.
+#[napi]
+pub fn next_log_damage(env: Env, log: i64, from: i64) -> napi::Result<Vec<i64>> {
+    enter(env, |scope| {
+        let damage = scope.log(log)?.call(|log| log.next_damage(from as u64))?;
+        Ok(damage.map_or(Vec::new(), |damage| vec![damage.start as i64, damage.end as i64]))
     })
 }
 
@@ -114,5 +123,5 @@ fn extent_of(log: &Log) -> LogExtent {
 }
 
 fn call<T>(env: Env, log: i64, operation: impl FnOnce(&Log) -> bytekeel_ring::Result<T>) -> napi::Result<T> {
-    realm::enter(env, |realm| realm.log(log)?.call(operation))
+    enter(env, |scope| scope.log(log)?.call(operation))
 }

@@ -1,41 +1,35 @@
 //! Opening and writing logs. A call that does not end in `Sync` and may wait returns a job.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
 
 use bytekeel_ring::{Log, Queued};
 use napi::Env;
 use napi_derive::napi;
 
-use crate::engines::Share;
-use crate::failure::{Explain, Outcome};
-use crate::jobs::{Yield, done, giving};
-use crate::log_options::LogOptions;
-use crate::realm::{self, Id, Realm};
-use crate::stores::{self, closed};
+use super::options::LogOptions;
+use super::{Logs, OpenLog, Scope, enter};
+use crate::files::{self, Explain, Share, closed};
+use crate::runtime::jobs::{Yield, done, giving};
+use crate::runtime::{Id, Outcome};
 
 /// In place of an address: the record waits for room, and the next flush job gives its address.
 #[napi]
 pub const WAITING: i32 = -1;
 
-pub struct OpenLog {
-    pub share: Share<Log>,
-    waiting: Vec<Arc<OnceLock<u64>>>,
-}
-
 #[napi]
 pub fn open_log(env: Env, path: String, options: LogOptions, is_sync: bool) -> napi::Result<i64> {
     let open = move || Ok(OpenLog { share: share(&path, &options)?, waiting: Vec::new() });
-    stores::open(env, is_sync, |realm| &mut realm.logs, open)
+    files::open::<Logs>(env, is_sync, open)
 }
 
 #[inline]
-pub fn put(realm: &mut Realm, log: Id, data: &[u8]) -> Outcome<i64> {
-    Ok(realm.log(log)?.call(|log| log.put(data))? as i64)
+pub fn put(scope: &mut Scope, log: Id, data: &[u8]) -> Outcome<i64> {
+    Ok(scope.log(log)?.call(|log| log.put(data))? as i64)
 }
 
 #[inline]
-pub fn enqueue(realm: &mut Realm, log: Id, data: &[u8]) -> Outcome<i64> {
-    let open = realm.logs.get_mut(&log).ok_or_else(closed)?;
+pub fn enqueue(scope: &mut Scope, log: Id, data: &[u8]) -> Outcome<i64> {
+    let open = scope.state.open.get_mut(&log).ok_or_else(closed)?;
     Ok(match open.share.call(|log| log.enqueue(data))? {
         Queued::Staged(address) => address as i64,
         Queued::Waiting(address) => {
@@ -47,17 +41,17 @@ pub fn enqueue(realm: &mut Realm, log: Id, data: &[u8]) -> Outcome<i64> {
 
 #[napi]
 pub fn flush_log_sync(env: Env, log: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| realm.log(log)?.call(Log::flush))
+    enter(env, |scope| scope.log(log)?.call(Log::flush))
 }
 
 /// The job gives the addresses of the records that were `WAITING` since the last such job.
 #[napi]
 pub fn flush_log(env: Env, log: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let job = realm.new_job();
-        let (id, open) = (job.id, realm.logs.get_mut(&log).ok_or_else(closed)?);
+    enter(env, |scope| {
+        let job = scope.new_job();
+        let (id, open) = (job.id, scope.state.open.get_mut(&log).ok_or_else(closed)?);
         let (waiting, subject) = (std::mem::take(&mut open.waiting), Arc::clone(&open.share.subject));
-        open.share.engine.flush_then(move |outcome| {
+        open.share.store.flush_then(move |outcome| {
             let addresses = waiting.iter().filter_map(|address| Some(*address.get()? as i64)).collect();
             job.end(giving(
                 outcome.map(|()| Yield::Numbers(addresses)).map_err(|error| error.explain(&subject)),
@@ -69,36 +63,29 @@ pub fn flush_log(env: Env, log: i64) -> napi::Result<i64> {
 
 #[napi]
 pub fn trim_log_sync(env: Env, log: i64, before: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| realm.log(log)?.call(|log| log.trim(before as u64)))
+    enter(env, |scope| scope.log(log)?.call(|log| log.trim(before as u64)))
 }
 
 #[napi]
 pub fn trim_log(env: Env, log: i64, before: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let Share { engine, subject, .. } = realm.log(log)?;
-        let (log, subject) = (Arc::clone(engine), Arc::clone(subject));
-        Ok(realm.start_job(move || done(log.trim(before as u64).map_err(|error| error.explain(&subject)))))
+    enter(env, |scope| {
+        let Share { store, subject, .. } = scope.log(log)?;
+        let (log, subject) = (Arc::clone(store), Arc::clone(subject));
+        Ok(scope.start_job(move || done(log.trim(before as u64).map_err(|error| error.explain(&subject)))))
     })
 }
 
 /// For a writer. The job ends when the durable address may have passed this one. Throws where it never will.
 #[napi]
 pub fn watch_log(env: Env, log: i64, address: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let job = realm.new_job();
+    enter(env, |scope| {
+        let job = scope.new_job();
         let id = job.id;
-        realm
+        scope
             .log(log)?
             .call(|log| log.check().and_then(|()| log.watch(address as u64, || job.end(done(Ok(()))))))?;
         Ok(id)
     })
-}
-
-impl Realm {
-    #[inline]
-    pub fn log(&self, id: Id) -> Outcome<&Share<Log>> {
-        self.logs.get(&id).map(|open| &open.share).ok_or_else(closed)
-    }
 }
 
 fn share(path: &str, asked: &LogOptions) -> Outcome<Share<Log>> {

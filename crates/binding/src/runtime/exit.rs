@@ -4,15 +4,27 @@
 use std::panic;
 use std::sync::Once;
 
-use bytekeel_arena::{Arena, WeakArena};
 use parking_lot::Mutex;
 
-use crate::engines;
-use crate::realm::{self, Realm};
+/// The order in which handlers run.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Step {
+    /// Data is made durable.
+    Save,
+    /// Other processes learn that this one has gone.
+    Leave,
+}
 
-static OPENERS: Mutex<Vec<WeakArena>> = Mutex::new(Vec::new());
+type Handler = fn();
 
-pub fn wind_up_at_exit() {
+static HANDLERS: Mutex<Vec<(Step, Handler)>> = Mutex::new(Vec::new());
+
+/// Has the handler run as the process exits. Each call adds it once more.
+pub fn at_exit(step: Step, handler: Handler) {
+    HANDLERS.lock().push((step, handler));
+}
+
+pub(super) fn register() {
     static REGISTERED: Once = Once::new();
     REGISTERED.call_once(|| {
         // SAFETY: the addon is pinned in memory from `initialize` on, so the function outlives the process.
@@ -28,21 +40,10 @@ pub fn wind_up_at_exit() {
     });
 }
 
-pub fn leave_at_exit(arena: &Arena) {
-    let mut openers = OPENERS.lock();
-    if openers.len() == openers.capacity() {
-        openers.retain(WeakArena::is_open);
-    }
-    openers.push(arena.downgrade());
-}
-
 extern "C" fn wind_up() {
-    let _ = panic::catch_unwind(engines::close_all);
-    let _ = panic::catch_unwind(|| {
-        realm::each_realm(Realm::end_views_for_exit);
-        realm::each_realm(Realm::leave_arenas);
-        for opener in OPENERS.lock().iter() {
-            opener.leave_for_exit();
-        }
-    });
+    let mut handlers = HANDLERS.lock().clone();
+    handlers.sort_by_key(|&(step, _)| step);
+    for (_, handler) in handlers {
+        let _ = panic::catch_unwind(handler);
+    }
 }

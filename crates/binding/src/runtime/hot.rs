@@ -1,6 +1,6 @@
 //! Exports the calls that are made for every message, without the `napi` macro.
 //!
-//! The macro tracks borrows of class instances and inspects each typed array, which these calls cannot afford.
+//! The macro tracks borrows of class instances and inspects each typed array, which is too slow for these calls.
 //! These take numbers, short strings and runs of bytes, and return a number.
 
 use std::mem::MaybeUninit;
@@ -8,25 +8,32 @@ use std::ptr::{self, NonNull};
 
 use napi::bindgen_prelude::Unknown;
 use napi::{Env, JsError, check_status, sys};
+use napi_derive::napi;
 
-use crate::failure::{Failure, Outcome};
-use crate::realm::{self, Id, Realm};
+use super::failure::{Failure, Outcome};
+use super::realm::{self, Id, Scope, Subsystem};
 
-pub const TEXT_BYTES: usize = 4096;
+const TEXT_BYTES: usize = 4096;
+
+/// The longest string that a hot call takes. A UTF-16 unit is at most three bytes, and Node adds a NUL.
+#[napi]
+pub const MAX_TEXT_LENGTH: u32 = (TEXT_BYTES as u32 - 1) / 3;
 
 /// For the bytes of a string.
 pub type Room = MaybeUninit<[u8; TEXT_BYTES]>;
 
+/// Makes a JavaScript function of so many arguments from a body that takes a [`Scope`] and a [`Call`].
 macro_rules! export {
-    ($env:expr, $arity:literal, |$realm:ident, $call:ident| $body:expr) => {{
+    ($env:expr, $arity:literal, |$scope:ident, $call:ident| $body:expr) => {{
+        #[allow(unsafe_code)]
         unsafe extern "C" fn callback(
             env: napi::sys::napi_env,
             info: napi::sys::napi_callback_info,
         ) -> napi::sys::napi_value {
             // SAFETY: Node calls this with the environment and information of a running call.
-            unsafe { $crate::hot::run::<$arity>(env, info, |$realm, $call| $body) }
+            unsafe { $crate::runtime::hot::run::<_, $arity>(env, info, |$scope, $call| $body) }
         }
-        $crate::hot::function($env, callback)?
+        $crate::runtime::hot::function($env, callback)?
     }};
 }
 
@@ -148,10 +155,10 @@ pub fn wrong() -> Box<Failure> {
 /// # Safety
 /// `env` and `info` must be those of a running call.
 #[inline]
-pub unsafe fn run<const ARITY: usize>(
+pub unsafe fn run<S: Subsystem + Default, const ARITY: usize>(
     env: sys::napi_env,
     info: sys::napi_callback_info,
-    body: impl FnOnce(&mut Realm, &mut Call<ARITY>) -> Outcome<i64>,
+    body: impl FnOnce(&mut Scope<S>, &mut Call<ARITY>) -> Outcome<i64>,
 ) -> sys::napi_value {
     let (mut call, mut arity) = (Call { env, values: [ptr::null_mut(); ARITY] }, ARITY);
     let mut result = ptr::null_mut();
@@ -165,7 +172,7 @@ pub unsafe fn run<const ARITY: usize>(
             ptr::null_mut(),
             ptr::null_mut(),
         );
-        match realm::enter(Env::from_raw(env), |realm| body(realm, &mut call)) {
+        match realm::enter(Env::from_raw(env), |scope| body(scope, &mut call)) {
             Ok(small @ -0x8000_0000..=0x7FFF_FFFF) => {
                 sys::napi_create_int32(env, small as i32, &mut result);
             }

@@ -1,10 +1,9 @@
-//! Work that ends on another thread. JavaScript gets a number for it, hears that number rung, and then
-//! collects the outcome.
+//! Work that ends on another thread. JavaScript gets a number for the job. It is called back with that number
+//! when the job ends, and then collects the outcome.
 
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
-use bytekeel_art::BlobBytes;
 use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Either3};
 use napi::threadsafe_function::ThreadsafeFunctionCallMode;
@@ -12,21 +11,16 @@ use napi_derive::napi;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use crate::bells::OnRing;
-use crate::failure::{Failure, Outcome};
-use crate::lane::{Lane, Task};
-use crate::realm::{self, Id, Realm};
-
-/// Smaller results of a job are copied into a Buffer, which is cheaper than having one take them over.
-const LEAST_ADOPTED_BYTES: usize = 64 << 10;
-/// Memory that a Buffer has taken over is freed only as the event loop turns, so blocking calls copy up to this.
-const MAX_COPIED_BYTES: usize = 1 << 20;
+use super::buffers::{OwnedBytes, adopt};
+use super::failure::{Failure, Outcome};
+use super::lane::{Lane, Task};
+use super::realm::{self, Id, OnRing, Realm, Scope};
 
 /// What a job gives.
 pub enum Yield {
     Nothing,
     Numbers(Vec<i64>),
-    Bytes(BlobBytes),
+    Bytes(OwnedBytes),
 }
 
 /// The last step of a job, which runs on the realm's thread.
@@ -53,15 +47,13 @@ pub struct Job {
 /// Returns what the job gave, or throws its failure.
 #[napi(ts_return_type = "number[] | Buffer | undefined")]
 pub fn finish_job(env: &Env, job: i64) -> napi::Result<Either3<Vec<i64>, BufferSlice<'_>, ()>> {
-    let given = realm::enter(*env, |realm| {
-        let finish = realm.jobs.mailbox.lock().as_mut().and_then(|mailbox| mailbox.ended.remove(&job));
+    let given = Realm::enter(*env, |realm| {
+        let mailbox = &realm.scope::<()>().jobs.mailbox;
+        let finish = mailbox.lock().as_mut().and_then(|mailbox| mailbox.ended.remove(&job));
         finish.ok_or_else(|| Failure::closed("job"))?(realm)
     })?;
     Ok(match given {
         Yield::Numbers(numbers) => Either3::A(numbers),
-        Yield::Bytes(bytes) if bytes.len() < LEAST_ADOPTED_BYTES => {
-            Either3::B(BufferSlice::copy_from(env, &*bytes)?)
-        }
         Yield::Bytes(bytes) => Either3::B(adopt(env, bytes)?),
         Yield::Nothing => Either3::C(()),
     })
@@ -70,24 +62,10 @@ pub fn finish_job(env: &Env, job: i64) -> napi::Result<Either3<Vec<i64>, BufferS
 /// Blocks until all the opening, closing and trimming that was started so far has ended.
 #[napi]
 pub fn wait_for_jobs(env: Env) -> napi::Result<()> {
-    realm::enter(env, |realm| {
-        realm.jobs.lane.finish();
+    realm::enter(env, |scope: &mut Scope<()>| {
+        scope.jobs.lane.finish();
         Ok(())
     })
-}
-
-pub fn to_buffer(env: &Env, bytes: Vec<u8>) -> napi::Result<BufferSlice<'_>> {
-    if bytes.len() <= MAX_COPIED_BYTES {
-        BufferSlice::copy_from(env, bytes)
-    } else {
-        BufferSlice::from_data(env, bytes)
-    }
-}
-
-fn adopt(env: &Env, mut bytes: BlobBytes) -> napi::Result<BufferSlice<'_>> {
-    let (start, len) = (bytes.as_mut_ptr(), bytes.len());
-    // SAFETY: the bytes do not move with their owner, which is untouched until the Buffer has been collected.
-    unsafe { BufferSlice::from_external(env, start, len, bytes, |_, bytes| drop(bytes)) }
 }
 
 pub fn giving(outcome: Outcome<Yield>) -> Finish {
@@ -132,7 +110,7 @@ impl Job {
     }
 }
 
-impl Realm {
+impl<S> Scope<'_, S> {
     pub fn new_job(&mut self) -> Job {
         Job { id: self.new_id(), mailbox: Arc::clone(&self.jobs.mailbox) }
     }

@@ -3,53 +3,59 @@
 //! When the environment ends, even by `worker.terminate()`, dropping its realm stops its threads and gives up
 //! its locks and mappings.
 
+use std::any::{Any, TypeId};
 use std::cell::RefCell;
 use std::mem::ManuallyDrop;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
-use bytekeel_arena::Handle;
 use napi::bindgen_prelude::{Function, FunctionRef, Uint32Array, Unknown};
-use napi::{Env, sys};
+use napi::threadsafe_function::ThreadsafeFunction;
+use napi::{Env, Status, sys};
 use napi_derive::napi;
 use rustc_hash::FxHashMap;
 
-use crate::arena::OpenArena;
-use crate::bells::{Bell, OnRing};
-use crate::blob_store::OpenBlobStore;
-use crate::channel::OpenChannel;
-use crate::failure::{Failure, Outcome};
-use crate::jobs::Jobs;
-use crate::lease::Lease;
-use crate::log::OpenLog;
-use crate::shared_words::SharedWords;
-use crate::stack::{OpenStack, Queued};
-use crate::tree::OpenTree;
+use super::exit;
+use super::failure::{Failure, Outcome};
+use super::jobs::Jobs;
+use super::shared_words::SharedWords;
 
 /// Names a native object to JavaScript. Never reused, so a stale one names nothing.
 pub type Id = i64;
 
+pub type Registry<T> = FxHashMap<Id, T>;
+
+/// Tells JavaScript, from any thread, that a job or a wait has ended. It does not hold the event loop.
+pub type OnRing = ThreadsafeFunction<Id, (), Id, Status, false, true>;
+
+/// What one subsystem has open in a realm. It is made by the subsystem's first call there.
+pub trait Subsystem: Any {
+    /// Called as the environment ends, before anything of the realm is dropped.
+    fn before_end(&mut self) {}
+}
+
+/// For calls that keep nothing.
+impl Subsystem for () {}
+
 pub struct Realm {
-    pub jobs: Jobs,
-    pub logs: Registry<OpenLog>,
-    pub stacks: Registry<OpenStack>,
-    pub pushes: Registry<Queued<u64>>,
-    pub pops: Registry<Queued<Vec<u8>>>,
-    pub blob_stores: Registry<OpenBlobStore>,
-    pub trees: Registry<OpenTree>,
-    pub bells: Registry<Bell>,
-    pub leases: Registry<Lease>,
-    pub channels: Registry<OpenChannel>,
-    pub arenas: Registry<OpenArena>,
-    pub may_lend_memory: bool,
-    pub on_ring: Arc<OnRing>,
-    pub words: SharedWords,
+    /// First, so that running jobs end before what they use is dropped.
+    jobs: Jobs,
+    states: Vec<(TypeId, Box<dyn Subsystem>)>,
+    on_ring: Arc<OnRing>,
+    words: SharedWords,
     last_id: Id,
     env: sys::napi_env,
     make_error: FunctionRef<Failure, Unknown<'static>>,
 }
 
-pub type Registry<T> = FxHashMap<Id, T>;
+/// A realm as one subsystem's call sees it: the subsystem's own state, and what all share.
+pub struct Scope<'a, S> {
+    pub state: &'a mut S,
+    pub words: &'a mut SharedWords,
+    pub on_ring: &'a Arc<OnRing>,
+    pub(super) jobs: &'a mut Jobs,
+    last_id: &'a mut Id,
+}
 
 thread_local! {
     /// More than one only where a thread loads the addon again, as test runners do. The thread's end must
@@ -63,23 +69,13 @@ pub fn initialize(
     env: Env,
     shared_words: Uint32Array,
     #[napi(ts_arg_type = "(failure: Failure) => Error")] make_error: FunctionRef<Failure, Unknown<'static>>,
-    #[napi(ts_arg_type = "(bell: number) => void")] on_ring: Function<'_, Id, ()>,
+    #[napi(ts_arg_type = "(id: number) => void")] on_ring: Function<'_, Id, ()>,
 ) -> napi::Result<()> {
     let words = SharedWords::new(shared_words)?;
     let on_ring = Arc::new(on_ring.build_threadsafe_function().weak().build()?);
     let realm = Realm {
         jobs: Jobs::new(Arc::clone(&on_ring)),
-        logs: Registry::default(),
-        stacks: Registry::default(),
-        pushes: Registry::default(),
-        pops: Registry::default(),
-        blob_stores: Registry::default(),
-        trees: Registry::default(),
-        bells: Registry::default(),
-        leases: Registry::default(),
-        channels: Registry::default(),
-        arenas: Registry::default(),
-        may_lend_memory: true,
+        states: Vec::new(),
         on_ring,
         last_id: 0,
         env: env.raw(),
@@ -87,11 +83,13 @@ pub fn initialize(
         make_error,
     };
     REALMS.with(|realms| realms.borrow_mut().push(realm));
-    crate::exit::wind_up_at_exit();
-    // Hooks run last to first, so this one ends the watchers and jobs while `on_ring` can still be called.
+    exit::register();
+    // Hooks run last to first, so this one ends our threads while `on_ring` can still be called.
     env.add_env_cleanup_hook(env.raw(), |ended| {
         REALMS.with(|realms| {
-            realms.borrow_mut().iter_mut().filter(|realm| realm.env == ended).for_each(Realm::leave_arenas);
+            for realm in realms.borrow_mut().iter_mut().filter(|realm| realm.env == ended) {
+                realm.states.iter_mut().for_each(|(_, state)| state.before_end());
+            }
             realms.borrow_mut().retain(|realm| realm.env != ended);
             realms.borrow_mut().shrink_to_fit();
         });
@@ -99,23 +97,22 @@ pub fn initialize(
     Ok(())
 }
 
-/// For the thread that is ending the process.
-pub fn each_realm(visit: impl FnMut(&mut Realm)) {
+/// Visits a subsystem's state in each realm of this thread, which is ending the process.
+pub fn each_state<S: Subsystem + Default>(mut visit: impl FnMut(&mut S)) {
     REALMS.with(|realms| {
-        realms.try_borrow_mut().iter_mut().flat_map(|realms| realms.iter_mut()).for_each(visit)
+        for realm in realms.try_borrow_mut().iter_mut().flat_map(|realms| realms.iter_mut()) {
+            visit(realm.scope().state);
+        }
     });
 }
 
 /// Runs the body of an export. A failure or a panic is thrown as the package's own error.
 #[inline]
-pub fn enter<T>(env: Env, body: impl FnOnce(&mut Realm) -> Outcome<T>) -> napi::Result<T> {
-    let failure = match panic::catch_unwind(AssertUnwindSafe(|| with_realm(env, body))) {
-        Ok(Some(Ok(value))) => return Ok(value),
-        Ok(Some(Err(failure))) => failure,
-        Ok(None) => Failure::closed("addon"),
-        Err(payload) => Failure::of_panic(&*payload),
-    };
-    Err(throw(env, *failure))
+pub fn enter<S: Subsystem + Default, T>(
+    env: Env,
+    body: impl FnOnce(&mut Scope<S>) -> Outcome<T>,
+) -> napi::Result<T> {
+    Realm::enter(env, |realm| body(&mut realm.scope()))
 }
 
 #[inline]
@@ -138,35 +135,42 @@ fn throw(env: Env, failure: Failure) -> napi::Error {
 }
 
 impl Realm {
+    /// Like [`enter`], for a call that may reach any subsystem.
+    #[inline]
+    pub fn enter<T>(env: Env, body: impl FnOnce(&mut Self) -> Outcome<T>) -> napi::Result<T> {
+        let failure = match panic::catch_unwind(AssertUnwindSafe(|| with_realm(env, body))) {
+            Ok(Some(Ok(value))) => return Ok(value),
+            Ok(Some(Err(failure))) => failure,
+            Ok(None) => Failure::closed("addon"),
+            Err(payload) => Failure::of_panic(&*payload),
+        };
+        Err(throw(env, *failure))
+    }
+
+    #[inline]
+    pub fn scope<S: Subsystem + Default>(&mut self) -> Scope<'_, S> {
+        let known = self.states.iter().position(|(kind, _)| *kind == TypeId::of::<S>());
+        let index = known.unwrap_or_else(|| self.add_state::<S>());
+        let state: &mut dyn Any = &mut *self.states[index].1;
+        Scope {
+            state: state.downcast_mut().expect("a state of the type that it is listed under"),
+            words: &mut self.words,
+            on_ring: &self.on_ring,
+            jobs: &mut self.jobs,
+            last_id: &mut self.last_id,
+        }
+    }
+
+    #[cold]
+    fn add_state<S: Subsystem + Default>(&mut self) -> usize {
+        self.states.push((TypeId::of::<S>(), Box::new(S::default())));
+        self.states.len() - 1
+    }
+}
+
+impl<S> Scope<'_, S> {
     pub fn new_id(&mut self) -> Id {
-        self.last_id += 1;
-        self.last_id
-    }
-
-    #[inline]
-    pub fn arena(&self, id: Id) -> Outcome<&OpenArena> {
-        self.arenas.get(&id).ok_or_else(|| Failure::closed("arena"))
-    }
-
-    /// The handle that JavaScript passed to this call.
-    #[inline]
-    pub fn handle_in(&self) -> Handle {
-        Handle::from_words(self.words_in())
-    }
-
-    #[inline]
-    pub fn words_in<const N: usize>(&self) -> [u32; N] {
-        self.words.first()
-    }
-
-    /// Passes a handle back from this call.
-    #[inline]
-    pub fn handle_out(&mut self, handle: Handle) {
-        self.words.set_first(&handle.to_words());
-    }
-
-    #[inline]
-    pub fn tick_out(&mut self) {
-        self.words.set_tick();
+        *self.last_id += 1;
+        *self.last_id
     }
 }

@@ -1,28 +1,30 @@
 //! The array through which numbers cross that would otherwise need an object.
 //!
-//! It starts with six words for a handle, or for whatever else a call says that it takes or passes back.
+//! It starts with six words for whatever a call says that it takes or passes back.
 
 use napi::bindgen_prelude::Uint32Array;
 use napi_derive::napi;
+
+use super::buffers::Fillable;
 
 /// Each call that JavaScript may turn into a promise leaves a coarse clock here, in milliseconds. That is far
 /// cheaper than any clock that JavaScript has.
 #[napi]
 pub const TICK_WORD: u32 = 6;
 
-/// A number of messages.
+/// A number of items, for a call that passes many.
 #[napi]
 pub const COUNT_WORD: u32 = 7;
 
-/// The size of the largest message that a receive may take.
+/// The size of the largest item that a call may pass back.
 #[napi]
 pub const LARGEST_WORD: u32 = 8;
 
-/// From here on, the sizes of messages.
+/// From here on, the sizes of the items.
 #[napi]
 pub const SIZES_WORD: u32 = 9;
 
-/// The most messages that cross in one call.
+/// The most items that cross in one call.
 #[napi]
 pub const MAX_SIZES: u32 = 1024;
 
@@ -62,7 +64,7 @@ impl SharedWords {
 
     #[inline]
     pub fn set_tick(&mut self) {
-        self.set(TICK_WORD, bytekeel_arena::coarse_clock_ms() as usize);
+        self.set(TICK_WORD, bytekeel_shm::coarse_clock_ms() as usize);
     }
 
     #[inline]
@@ -72,7 +74,6 @@ impl SharedWords {
 
     #[inline]
     fn all_mut(&mut self) -> &mut [u32] {
-        // SAFETY: only this thread sees the array, and it runs no JavaScript while a realm is borrowed.
-        unsafe { self.0.as_mut() }
+        self.0.to_fill()
     }
 }

@@ -1,20 +1,20 @@
 //! Byte stacks. A push or pop that does not block is queued under a number, and a flush job carries it out.
 
+mod hot_calls;
+
 use std::path::Path;
 use std::sync::Arc;
 
-use bytekeel_bstack::{self as bstack, Stack, Ticket, split_path};
+use bytekeel_bstack::{self as bstack, Pending, Stack, split_path};
 use bytekeel_io::OsFolder;
 use napi::Env;
 use napi::bindgen_prelude::BufferSlice;
 use napi_derive::napi;
 
-use crate::engines::{Engine, Share, subject_of};
-use crate::failure::{Explain, Failure, Outcome};
-use crate::jobs::{done, to_buffer};
-use crate::lane::Lane;
-use crate::realm::{self, Id, Realm};
-use crate::stores::{self, closed};
+use crate::files::{self, Explain, Share, Store, Stores, closed, subject_of};
+use crate::runtime::buffers::to_buffer;
+use crate::runtime::jobs::done;
+use crate::runtime::{self, Failure, Id, Lane, Outcome, Registry, Subsystem};
 
 pub struct OpenStack {
     lane: Lane,
@@ -22,7 +22,36 @@ pub struct OpenStack {
 }
 
 /// A queued call, and how messages name its stack. It outlives the stack's close.
-pub struct Queued<T>(Ticket<T>, Arc<str>);
+pub struct Queued<T>(Pending<T>, Arc<str>);
+
+/// What one realm has open.
+#[derive(Default)]
+pub struct Stacks {
+    open: Registry<OpenStack>,
+    pushes: Registry<Queued<u64>>,
+    pops: Registry<Queued<Vec<u8>>>,
+}
+
+type Scope<'a> = runtime::Scope<'a, Stacks>;
+
+impl Subsystem for Stacks {}
+
+impl Stores for Stacks {
+    type Open = OpenStack;
+
+    fn registry(&mut self) -> &mut Registry<OpenStack> {
+        &mut self.open
+    }
+
+    fn close(mut open: OpenStack) -> Outcome<()> {
+        open.lane.finish();
+        open.share.close()
+    }
+}
+
+fn enter<T>(env: Env, body: impl FnOnce(&mut Scope) -> Outcome<T>) -> napi::Result<T> {
+    runtime::enter(env, body)
+}
 
 #[napi(object, object_to_js = false)]
 pub struct StackOptions {
@@ -33,12 +62,12 @@ pub struct StackOptions {
 #[napi]
 pub fn open_stack(env: Env, path: String, options: StackOptions, is_sync: bool) -> napi::Result<i64> {
     let open = move || Ok(OpenStack { lane: Lane::default(), share: share(&path, &options)? });
-    stores::open(env, is_sync, |realm| &mut realm.stacks, open)
+    files::open::<Stacks>(env, is_sync, open)
 }
 
 #[inline]
-pub fn push(realm: &mut Realm, stack: Id, data: &[u8]) -> Outcome<i64> {
-    Ok(realm.stack(stack)?.call(|stack| stack.push(data))? as i64)
+pub fn push(scope: &mut Scope, stack: Id, data: &[u8]) -> Outcome<i64> {
+    Ok(scope.stack(stack)?.call(|stack| stack.push(data))? as i64)
 }
 
 #[napi(ts_return_type = "Buffer")]
@@ -47,40 +76,40 @@ pub fn pop_sync(env: &Env, stack: i64, count: i64) -> napi::Result<BufferSlice<'
 }
 
 #[inline]
-pub fn enqueue_push(realm: &mut Realm, stack: Id, data: &[u8]) -> Outcome<i64> {
-    let (queued, id) = (realm.enqueue(stack, |stack| stack.enqueue_push(data))?, realm.new_id());
-    realm.pushes.insert(id, queued);
+pub fn enqueue_push(scope: &mut Scope, stack: Id, data: &[u8]) -> Outcome<i64> {
+    let (queued, id) = (scope.enqueue(stack, |stack| stack.enqueue_push(data))?, scope.new_id());
+    scope.state.pushes.insert(id, queued);
     Ok(id)
 }
 
 #[napi]
 pub fn enqueue_pop(env: Env, stack: i64, count: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let (queued, id) = (realm.enqueue(stack, |stack| stack.enqueue_pop(count as usize))?, realm.new_id());
-        realm.pops.insert(id, queued);
+    enter(env, |scope| {
+        let (queued, id) = (scope.enqueue(stack, |stack| stack.enqueue_pop(count as usize))?, scope.new_id());
+        scope.state.pops.insert(id, queued);
         Ok(id)
     })
 }
 
 #[napi]
 pub fn flush_stack(env: Env, stack: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let (job, open) = (realm.new_job(), realm.stacks.get_mut(&stack).ok_or_else(closed)?);
-        let (stack, subject) = (Arc::clone(&open.share.engine), Arc::clone(&open.share.subject));
-        Ok(job.run_on(&mut open.lane, move || done(Engine::flush(&*stack, &subject))))
+    enter(env, |scope| {
+        let (job, open) = (scope.new_job(), scope.state.open.get_mut(&stack).ok_or_else(closed)?);
+        let (stack, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
+        Ok(job.run_on(&mut open.lane, move || done(Store::flush(&*stack, &subject))))
     })
 }
 
 /// Once a flush job has ended: the offset of a queued push.
 #[inline]
-pub fn pushed_offset(realm: &mut Realm, push: Id) -> Outcome<i64> {
-    Ok(outcome_of(realm.pushes.remove(&push))? as i64)
+pub fn pushed_offset(scope: &mut Scope, push: Id) -> Outcome<i64> {
+    Ok(outcome_of(scope.state.pushes.remove(&push))? as i64)
 }
 
 /// Once a flush job has ended: the bytes of a queued pop.
 #[napi(ts_return_type = "Buffer")]
 pub fn popped_bytes(env: &Env, pop: i64) -> napi::Result<BufferSlice<'_>> {
-    to_buffer(env, realm::enter(*env, |realm| outcome_of(realm.pops.remove(&pop)))?)
+    to_buffer(env, enter(*env, |scope| outcome_of(scope.state.pops.remove(&pop)))?)
 }
 
 #[napi(ts_return_type = "Buffer")]
@@ -89,8 +118,8 @@ pub fn peek(env: &Env, stack: i64, offset: i64) -> napi::Result<BufferSlice<'_>>
 }
 
 #[inline]
-pub fn read(realm: &mut Realm, stack: Id, offset: i64, target: &mut [u8]) -> Outcome<i64> {
-    realm.stack(stack)?.call(|stack| stack.read_at(offset as u64, target)).map(|()| 0)
+pub fn read(scope: &mut Scope, stack: Id, offset: i64, target: &mut [u8]) -> Outcome<i64> {
+    scope.stack(stack)?.call(|stack| stack.read_at(offset as u64, target)).map(|()| 0)
 }
 
 #[napi]
@@ -104,15 +133,8 @@ pub fn stack_length(env: Env, stack: i64) -> napi::Result<i64> {
     call(env, stack, |stack| stack.refresh().map(|()| stack.len() as i64))
 }
 
-impl OpenStack {
-    pub fn close(mut self) -> Outcome<()> {
-        self.lane.finish();
-        self.share.close()
-    }
-}
-
 /// Each call has its own outcome, so neither a flush nor the close has anything left to report.
-impl Engine for Stack {
+impl Store for Stack {
     fn has_failed(&self) -> bool {
         self.check().is_err()
     }
@@ -128,16 +150,16 @@ impl Engine for Stack {
     }
 }
 
-impl Realm {
+impl Scope<'_> {
     #[inline]
     fn stack(&self, id: Id) -> Outcome<&Share<Stack>> {
-        self.stacks.get(&id).map(|open| &open.share).ok_or_else(closed)
+        self.state.open.get(&id).map(|open| &open.share).ok_or_else(closed)
     }
 
     fn enqueue<T>(
         &self,
         id: Id,
-        enqueue: impl FnOnce(&Stack) -> bstack::Result<Ticket<T>>,
+        enqueue: impl FnOnce(&Stack) -> bstack::Result<Pending<T>>,
     ) -> Outcome<Queued<T>> {
         let share = self.stack(id)?;
         Ok(Queued(share.call(enqueue)?, Arc::clone(&share.subject)))
@@ -169,10 +191,10 @@ fn share(path: &str, asked: &StackOptions) -> Outcome<Share<Stack>> {
 }
 
 fn outcome_of<T>(queued: Option<Queued<T>>) -> Outcome<T> {
-    let Queued(ticket, subject) = queued.ok_or_else(|| Failure::closed("call"))?;
-    ticket.outcome().map_err(|error| error.explain(&subject))
+    let Queued(pending, subject) = queued.ok_or_else(|| Failure::closed("call"))?;
+    pending.outcome().map_err(|error| error.explain(&subject))
 }
 
 fn call<T>(env: Env, stack: Id, operation: impl FnOnce(&Stack) -> bstack::Result<T>) -> napi::Result<T> {
-    realm::enter(env, |realm| realm.stack(stack)?.call(operation))
+    enter(env, |scope| scope.stack(stack)?.call(operation))
 }

@@ -7,8 +7,8 @@ use napi::Env;
 use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
-use crate::hot::export;
-use crate::{tree, tree_reading};
+use super::reading;
+use crate::runtime::hot::export;
 
 #[napi]
 pub const MAX_KEY_SIZE: u32 = MAX_KEY_BYTES as u32;
@@ -77,34 +77,34 @@ macro_rules! input {
 #[napi(catch_unwind)]
 pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
     Ok(TreeCalls {
-        get: export!(env, 4, |realm, call| {
+        get: export!(env, 4, |scope, call| {
             let (tree, at, mut room) = (call.number(0)?, call.number(3)? as usize, MaybeUninit::uninit());
             let (key, target) = call.input_and_target((1, &mut room), (2, at))?;
-            tree_reading::get(realm, tree, key, target)
+            reading::get(scope, tree, key, target)
         }),
-        has: export!(env, 2, |realm, call| {
-            let has = |key| tree::call(realm, call.number(0)?, |tree| tree.contains(key));
+        has: export!(env, 2, |scope, call| {
+            let has = |key| super::call(scope, call.number(0)?, |tree| tree.contains(key));
             has(input!(call, 1))
         }),
-        size: export!(env, 1, |realm, call| tree::call(realm, call.number(0)?, Tree::key_count)),
-        count: export!(env, 2, |realm, call| {
-            let count = |prefix| tree::call(realm, call.number(0)?, |tree| tree.count(prefix));
+        size: export!(env, 1, |scope, call| super::call(scope, call.number(0)?, Tree::key_count)),
+        count: export!(env, 2, |scope, call| {
+            let count = |prefix| super::call(scope, call.number(0)?, |tree| tree.count(prefix));
             count(input!(call, 1))
         }),
-        scan: export!(env, 6, |realm, call| {
+        scan: export!(env, 6, |scope, call| {
             let range =
                 KeyRange { start: call.bytes(1)?.into(), end: input!(call, 2, or_null).map(Vec::from) };
             let direction = if call.number(3)? == 0 { Direction::Forward } else { Direction::Backward };
-            tree_reading::scan(
-                realm,
+            reading::scan(
+                scope,
                 call.number(0)?,
                 range,
                 direction,
                 (call.number(4)? as usize, call.number(5)? != 0),
             )
         }),
-        list: export!(env, 5, |realm, call| tree_reading::list(
-            realm,
+        list: export!(env, 5, |scope, call| reading::list(
+            scope,
             call.number(0)?,
             Level {
                 prefix: input!(call, 1),
@@ -113,49 +113,50 @@ pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
                 limit: call.number(4)? as usize
             }
         )),
-        longest_prefix: export!(env, 2, |realm, call| tree_reading::longest_prefix(
-            realm,
+        longest_prefix: export!(env, 2, |scope, call| reading::longest_prefix(
+            scope,
             call.number(0)?,
             input!(call, 1)
         )),
-        take_batch: export!(env, 2, |realm, call| tree_reading::take_batch(
-            realm,
+        take_batch: export!(env, 2, |scope, call| reading::take_batch(
+            scope,
             call.number(0)?,
             call.target(1)?
         )),
-        put: export!(env, 3, |realm, call| {
+        put: export!(env, 3, |scope, call| {
             let put =
-                |key, value| tree::call(realm, call.number(0)?, |tree| tree.put(key, value).map(|()| true));
+                |key, value| super::call(scope, call.number(0)?, |tree| tree.put(key, value).map(|()| true));
             put(input!(call, 1), input!(call, 2))
         }),
-        delete: export!(env, 2, |realm, call| {
-            let delete = |key| tree::call(realm, call.number(0)?, |tree| tree.delete(key));
+        delete: export!(env, 2, |scope, call| {
+            let delete = |key| super::call(scope, call.number(0)?, |tree| tree.delete(key));
             delete(input!(call, 1))
         }),
-        rename: export!(env, 4, |realm, call| {
+        rename: export!(env, 4, |scope, call| {
             let may_overwrite = call.number(3)? != 0;
             let rename =
-                |from, to| tree::call(realm, call.number(0)?, |tree| tree.rename(from, to, may_overwrite));
+                |from, to| super::call(scope, call.number(0)?, |tree| tree.rename(from, to, may_overwrite));
             rename(input!(call, 1), input!(call, 2))
         }),
-        delete_prefix: export!(env, 2, |realm, call| {
-            let delete = |prefix| tree::call(realm, call.number(0)?, |tree| tree.delete_prefix(prefix));
+        delete_prefix: export!(env, 2, |scope, call| {
+            let delete = |prefix| super::call(scope, call.number(0)?, |tree| tree.delete_prefix(prefix));
             delete(input!(call, 1))
         }),
-        rename_prefix: export!(env, 3, |realm, call| {
-            let rename = |from, to| tree::call(realm, call.number(0)?, |tree| tree.rename_prefix(from, to));
+        rename_prefix: export!(env, 3, |scope, call| {
+            let rename = |from, to| super::call(scope, call.number(0)?, |tree| tree.rename_prefix(from, to));
             rename(input!(call, 1), input!(call, 2))
         }),
-        stage_change: export!(env, 3, |realm, call| {
-            let mut stage = |key, value| tree::stage(realm, call.number(0)?, |batch| batch.set(key, value));
+        stage_change: export!(env, 3, |scope, call| {
+            let mut stage = |key, value| super::stage(scope, call.number(0)?, |batch| batch.set(key, value));
             stage(input!(call, 1), input!(call, 2, or_null))
         }),
-        stage_check: export!(env, 3, |realm, call| {
-            let mut stage = |key, value| tree::stage(realm, call.number(0)?, |batch| batch.check(key, value));
+        stage_check: export!(env, 3, |scope, call| {
+            let mut stage =
+                |key, value| super::stage(scope, call.number(0)?, |batch| batch.check(key, value));
             stage(input!(call, 1), input!(call, 2, or_null))
         }),
-        end_batch: export!(env, 2, |realm, call| tree::end_batch(
-            realm,
+        end_batch: export!(env, 2, |scope, call| super::end_batch(
+            scope,
             call.number(0)?,
             call.number(1)? != 0
         )),

@@ -1,5 +1,9 @@
 //! Opening and writing trees. A call that does not end in `Sync` and waits for the disk returns a job.
 
+mod hot_calls;
+mod reading;
+mod salvage;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,14 +11,11 @@ use std::time::Duration;
 use bytekeel_art::{Batch, Tree};
 use napi::Env;
 use napi_derive::napi;
+use reading::Output;
 
-use crate::engines::{Differences, Share};
-use crate::failure::{Explain, Outcome};
-use crate::jobs::done;
-use crate::lane::Lane;
-use crate::realm::{self, Id, Realm};
-use crate::stores::{self, backend_named, closed, name_of};
-use crate::tree_reading::Output;
+use crate::files::{self, Differences, Explain, Share, Stores, backend_named, closed, impl_store, name_of};
+use crate::runtime::jobs::done;
+use crate::runtime::{self, Id, Lane, Outcome, Registry, Subsystem};
 
 pub struct OpenTree {
     /// For checkpoints and backups.
@@ -22,6 +23,35 @@ pub struct OpenTree {
     pub share: Share<Tree>,
     batch: Batch,
     pub output: Output,
+}
+
+impl_store!(Tree);
+
+/// What one realm has open.
+#[derive(Default)]
+pub struct Trees {
+    open: Registry<OpenTree>,
+}
+
+type Scope<'a> = runtime::Scope<'a, Trees>;
+
+impl Subsystem for Trees {}
+
+impl Stores for Trees {
+    type Open = OpenTree;
+
+    fn registry(&mut self) -> &mut Registry<OpenTree> {
+        &mut self.open
+    }
+
+    fn close(mut open: OpenTree) -> Outcome<()> {
+        open.lane.finish();
+        open.share.close()
+    }
+}
+
+fn enter<T>(env: Env, body: impl FnOnce(&mut Scope) -> Outcome<T>) -> napi::Result<T> {
+    runtime::enter(env, body)
 }
 
 #[napi(object, object_to_js = false)]
@@ -48,47 +78,47 @@ pub struct TreeStats {
 #[napi]
 pub fn open_tree(env: Env, path: String, options: TreeOptions, is_sync: bool) -> napi::Result<i64> {
     let open = move || share(&path, &options).map(OpenTree::new);
-    stores::open(env, is_sync, |realm| &mut realm.trees, open)
+    files::open::<Trees>(env, is_sync, open)
 }
 
 #[inline]
 pub fn call<T: Into<u64>>(
-    realm: &Realm,
+    scope: &Scope,
     tree: Id,
     operation: impl FnOnce(&Tree) -> bytekeel_art::Result<T>,
 ) -> Outcome<i64> {
-    Ok(realm.trees.get(&tree).ok_or_else(closed)?.share.call(operation)?.into() as i64)
+    Ok(scope.state.open.get(&tree).ok_or_else(closed)?.share.call(operation)?.into() as i64)
 }
 
 /// Adds to the opener's next batch. A refusal drops all of that.
 #[inline]
 pub fn stage(
-    realm: &mut Realm,
+    scope: &mut Scope,
     tree: Id,
     add: impl FnOnce(&mut Batch) -> bytekeel_art::Result<()>,
 ) -> Outcome<i64> {
-    let OpenTree { share, batch, .. } = realm.tree(tree)?;
+    let OpenTree { share, batch, .. } = scope.tree(tree)?;
     share.call(|_| add(batch)).map(|()| 0).inspect_err(|_| *batch = Batch::default())
 }
 
-pub fn end_batch(realm: &mut Realm, tree: Id, is_wanted: bool) -> Outcome<i64> {
-    let OpenTree { share, batch, .. } = realm.tree(tree)?;
+pub fn end_batch(scope: &mut Scope, tree: Id, is_wanted: bool) -> Outcome<i64> {
+    let OpenTree { share, batch, .. } = scope.tree(tree)?;
     let batch = std::mem::take(batch);
     Ok((is_wanted && share.call(|tree| tree.apply(&batch))?).into())
 }
 
 #[napi]
 pub fn flush_tree_sync(env: Env, tree: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| realm.tree(tree)?.share.call(Tree::flush))
+    enter(env, |scope| scope.tree(tree)?.share.call(Tree::flush))
 }
 
 #[napi]
 pub fn flush_tree(env: Env, tree: i64) -> napi::Result<i64> {
-    realm::enter(env, |realm| {
-        let (job, share) = (realm.new_job(), &realm.tree(tree)?.share);
+    enter(env, |scope| {
+        let (job, share) = (scope.new_job(), &scope.tree(tree)?.share);
         let (id, subject) = (job.id, Arc::clone(&share.subject));
         share
-            .engine
+            .store
             .flush_then(move |outcome| job.end(done(outcome.map_err(|error| error.explain(&subject)))));
         Ok(id)
     })
@@ -106,13 +136,13 @@ pub fn backup_tree(env: Env, tree: i64, path: String) -> napi::Result<i64> {
 
 #[napi]
 pub fn refresh_tree(env: Env, tree: i64) -> napi::Result<()> {
-    realm::enter(env, |realm| realm.tree(tree)?.share.call(Tree::refresh))
+    enter(env, |scope| scope.tree(tree)?.share.call(Tree::refresh))
 }
 
 #[napi]
 pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
-    realm::enter(env, |realm| {
-        let (keys, stats) = realm
+    enter(env, |scope| {
+        let (keys, stats) = scope
             .tree(tree)?
             .share
             .call(|tree| Ok::<_, bytekeel_art::Error>((tree.key_count()?, tree.stats()?)))?;
@@ -133,17 +163,12 @@ impl OpenTree {
         let (lane, batch, output) = Default::default();
         Self { lane, share, batch, output }
     }
-
-    pub fn close(mut self) -> Outcome<()> {
-        self.lane.finish();
-        self.share.close()
-    }
 }
 
-impl Realm {
+impl Scope<'_> {
     #[inline]
-    pub fn tree(&mut self, id: Id) -> Outcome<&mut OpenTree> {
-        self.trees.get_mut(&id).ok_or_else(closed)
+    fn tree(&mut self, id: Id) -> Outcome<&mut OpenTree> {
+        self.state.open.get_mut(&id).ok_or_else(closed)
     }
 }
 
@@ -161,8 +186,8 @@ impl TreeOptions {
         }
     }
 
-    fn differences(&self, engine: &Tree) -> Differences<4> {
-        let running = bytekeel_art::TreeOptions { backend: Some(engine.backend()), ..engine.options() };
+    fn differences(&self, tree: &Tree) -> Differences<4> {
+        let running = bytekeel_art::TreeOptions { backend: Some(tree.backend()), ..tree.options() };
         let wanted = self.over(running);
         [
             ("io", wanted.backend != running.backend),
@@ -184,9 +209,9 @@ fn start(
     tree: Id,
     work: impl FnOnce(&Tree) -> bytekeel_art::Result<()> + Send + 'static,
 ) -> napi::Result<Id> {
-    realm::enter(env, |realm| {
-        let (job, open) = (realm.new_job(), realm.tree(tree)?);
-        let (tree, subject) = (Arc::clone(&open.share.engine), Arc::clone(&open.share.subject));
+    enter(env, |scope| {
+        let (job, open) = (scope.new_job(), scope.tree(tree)?);
+        let (tree, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
         Ok(job.run_on(&mut open.lane, move || done(work(&tree).map_err(|error| error.explain(&subject)))))
     })
 }

@@ -7,9 +7,8 @@ use bytekeel_art::{Direction, KeyRange, Level, Listing, Result, Tree};
 use bytekeel_io::Error;
 use napi_derive::napi;
 
-use crate::failure::Outcome;
-use crate::realm::{Id, Realm};
-use crate::tree::{self, OpenTree};
+use super::{OpenTree, Scope};
+use crate::runtime::{Id, Outcome};
 
 /// A batch is u32 words, all its keys, and all its values. The words are the number of entries, the flags, and for
 /// each entry where its key ends among the keys, and its value among the values; in a listing, 1 for a prefix.
@@ -37,7 +36,7 @@ pub struct Output {
 
 /// Returns the value's size, or -1. A target that is too small is left alone.
 #[inline]
-pub fn get(realm: &Realm, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i64> {
+pub fn get(scope: &Scope, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i64> {
     let size_plus_one = |tree: &Tree| {
         let size = tree.get_with(key, |value| {
             target
@@ -47,18 +46,18 @@ pub fn get(realm: &Realm, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i6
         });
         size.map(|size| size.map_or(0, |size| size + 1))
     };
-    Ok(tree::call(realm, tree, size_plus_one)? - 1)
+    Ok(super::call(scope, tree, size_plus_one)? - 1)
 }
 
 /// The entries before a failure come first, and the next batch meets it again.
 pub fn scan(
-    realm: &mut Realm,
+    scope: &mut Scope,
     tree: Id,
     mut range: KeyRange,
     direction: Direction,
     (most, has_values): (usize, bool),
 ) -> Outcome<i64> {
-    gather(realm, tree, |tree, output| {
+    gather(scope, tree, |tree, output| {
         let outcome = tree.scan(&mut range, direction, |key, value| {
             let start = output.values.len();
             if has_values {
@@ -74,8 +73,8 @@ pub fn scan(
     })
 }
 
-pub fn list(realm: &mut Realm, tree: Id, level: Level<'_>) -> Outcome<i64> {
-    gather(realm, tree, |tree, Output { ends, keys, listing, .. }| {
+pub fn list(scope: &mut Scope, tree: Id, level: Level<'_>) -> Outcome<i64> {
+    gather(scope, tree, |tree, Output { ends, keys, listing, .. }| {
         tree.list(level, listing)?;
         keys.try_reserve(listing.key_bytes().len())
             .map_err(|_| Error::OutOfMemory { bytes: listing.key_bytes().len() })?;
@@ -89,8 +88,8 @@ pub fn list(realm: &mut Realm, tree: Id, level: Level<'_>) -> Outcome<i64> {
     })
 }
 
-pub fn longest_prefix(realm: &mut Realm, tree: Id, key: &[u8]) -> Outcome<i64> {
-    gather(realm, tree, |tree, output| {
+pub fn longest_prefix(scope: &mut Scope, tree: Id, key: &[u8]) -> Outcome<i64> {
+    gather(scope, tree, |tree, output| {
         if let Some((len, value)) = tree.longest_prefix(key)? {
             output.push(&key[..len], value.len());
             output.values = value;
@@ -100,8 +99,8 @@ pub fn longest_prefix(realm: &mut Realm, tree: Id, key: &[u8]) -> Outcome<i64> {
 }
 
 /// The target is at least as long as the call that gathered the batch has said.
-pub fn take_batch(realm: &mut Realm, tree: Id, target: &mut [u8]) -> Outcome<i64> {
-    let output = &mut realm.tree(tree)?.output;
+pub fn take_batch(scope: &mut Scope, tree: Id, target: &mut [u8]) -> Outcome<i64> {
+    let output = &mut scope.tree(tree)?.output;
     let flags = u32::from(output.keys.is_ascii()) * HAS_ASCII_KEYS + u32::from(output.is_last) * IS_LAST;
     let (words, rest) = target.split_at_mut(output.word_bytes());
     let numbers = [output.ends.len() as u32, flags].into_iter().chain(output.ends.iter().flatten().copied());
@@ -114,8 +113,8 @@ pub fn take_batch(realm: &mut Realm, tree: Id, target: &mut [u8]) -> Outcome<i64
 }
 
 /// Returns the length of the batch.
-fn gather(realm: &mut Realm, tree: Id, fill: impl FnOnce(&Tree, &mut Output) -> Result<()>) -> Outcome<i64> {
-    let OpenTree { share, output, .. } = realm.tree(tree)?;
+fn gather(scope: &mut Scope, tree: Id, fill: impl FnOnce(&Tree, &mut Output) -> Result<()>) -> Outcome<i64> {
+    let OpenTree { share, output, .. } = scope.tree(tree)?;
     output.clear();
     share.call(|tree| fill(tree, output)).inspect_err(|_| output.clear())?;
     Ok((output.word_bytes() + output.keys.len() + output.values.len()) as i64)

@@ -1,0 +1,23 @@
+//! The hot calls of the blob store.
+
+use napi::Env;
+use napi::bindgen_prelude::Unknown;
+use napi_derive::napi;
+
+use crate::runtime::hot::export;
+
+#[napi(object, object_from_js = false)]
+pub struct BlobCalls {
+    /// Takes a blob's id. Returns its size, or -1.
+    #[napi(ts_type = "(store: number, target: Uint8Array) => number")]
+    pub read_blob_into: Unknown<'static>,
+}
+
+#[napi(catch_unwind)]
+pub fn blob_calls(env: Env) -> napi::Result<BlobCalls> {
+    Ok(BlobCalls {
+        read_blob_into: export!(env, 2, |scope, call| {
+            super::read_into(scope, call.number(0)?, call.target(1)?)
+        }),
+    })
+}

@@ -1,0 +1,56 @@
+//! Append logs.
+
+mod errors;
+mod hot_calls;
+mod options;
+mod reading;
+mod writing;
+
+use std::sync::{Arc, OnceLock};
+
+use bytekeel_ring::Log;
+use napi::Env;
+
+use crate::files::{Share, Stores, closed, impl_store};
+use crate::runtime::{self, Id, Outcome, Registry, Subsystem};
+
+pub struct OpenLog {
+    share: Share<Log>,
+    /// The addresses of records that wait for room, once they have them.
+    waiting: Vec<Arc<OnceLock<u64>>>,
+}
+
+impl_store!(Log);
+
+/// What one realm has open.
+#[derive(Default)]
+pub struct Logs {
+    open: Registry<OpenLog>,
+}
+
+type Scope<'a> = runtime::Scope<'a, Logs>;
+
+impl Subsystem for Logs {}
+
+impl Stores for Logs {
+    type Open = OpenLog;
+
+    fn registry(&mut self) -> &mut Registry<OpenLog> {
+        &mut self.open
+    }
+
+    fn close(mut open: OpenLog) -> Outcome<()> {
+        open.share.close()
+    }
+}
+
+fn enter<T>(env: Env, body: impl FnOnce(&mut Scope) -> Outcome<T>) -> napi::Result<T> {
+    runtime::enter(env, body)
+}
+
+impl Scope<'_> {
+    #[inline]
+    fn log(&self, id: Id) -> Outcome<&Share<Log>> {
+        self.state.open.get(&id).map(|open| &open.share).ok_or_else(closed)
+    }
+}

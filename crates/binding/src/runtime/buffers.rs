@@ -1,0 +1,52 @@
+//! Bytes that cross between Rust and JavaScript outside hot calls.
+
+use std::ops::DerefMut;
+
+use napi::Env;
+use napi::bindgen_prelude::{BufferSlice, Uint8ArraySlice, Uint32Array, Uint32ArraySlice};
+
+/// Smaller results of a job are copied into a Buffer, which is cheaper than having one take them over.
+const LEAST_ADOPTED_BYTES: usize = 64 << 10;
+/// Memory that a Buffer has taken over is freed only as the event loop turns, so blocking calls copy up to this.
+const MAX_COPIED_BYTES: usize = 1 << 20;
+
+/// Bytes that another thread has produced.
+pub type OwnedBytes = Box<dyn DerefMut<Target = [u8]> + Send>;
+
+/// For the result of a blocking call.
+pub fn to_buffer(env: &Env, bytes: Vec<u8>) -> napi::Result<BufferSlice<'_>> {
+    if bytes.len() <= MAX_COPIED_BYTES {
+        BufferSlice::copy_from(env, bytes)
+    } else {
+        BufferSlice::from_data(env, bytes)
+    }
+}
+
+/// For the result of a job.
+pub fn adopt(env: &Env, mut bytes: OwnedBytes) -> napi::Result<BufferSlice<'_>> {
+    if bytes.len() < LEAST_ADOPTED_BYTES {
+        return BufferSlice::copy_from(env, &**bytes);
+    }
+    let (start, len) = (bytes.as_mut_ptr(), bytes.len());
+    // SAFETY: the bytes do not move with their box, which is untouched until the Buffer has been collected.
+    unsafe { BufferSlice::from_external(env, start, len, bytes, |_, bytes| drop(bytes)) }
+}
+
+/// An array that our TypeScript layer has made for a call to fill, and has shown to no other code.
+pub trait Fillable<T> {
+    fn to_fill(&mut self) -> &mut [T];
+}
+
+macro_rules! fillable {
+    ($($array:ty: $element:ty),*) => {$(
+        impl Fillable<$element> for $array {
+            #[inline]
+            fn to_fill(&mut self) -> &mut [$element] {
+                // SAFETY: only this thread sees the array, and it runs no JavaScript during a call's body.
+                unsafe { self.as_mut() }
+            }
+        }
+    )*};
+}
+
+fillable!(Uint8ArraySlice<'_>: u8, Uint32ArraySlice<'_>: u32, Uint32Array: u32);

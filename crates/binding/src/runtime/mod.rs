@@ -1,0 +1,20 @@
+//! What every subsystem needs of Node: a thread's state, hot calls, jobs, errors and the process's exit.
+//!
+//! A native call is cheap, but an object that is made natively is slow. So JavaScript names native objects by
+//! number, and a hot call passes numbers and at most one borrowed slice. Other numbers cross in a shared array.
+
+#[allow(unsafe_code)]
+pub mod buffers;
+#[allow(unsafe_code)]
+pub mod exit;
+mod failure;
+#[allow(unsafe_code)]
+pub mod hot;
+pub mod jobs;
+mod lane;
+mod realm;
+pub mod shared_words;
+
+pub use failure::{Details, Failure, Outcome};
+pub use lane::Lane;
+pub use realm::{Id, OnRing, Realm, Registry, Scope, Subsystem, each_state, enter};
