@@ -1,38 +1,17 @@
 // Draws the README's chart of headline ratios, as SVG.
 
+import type { Headline } from './headlines'
 import { figure, quantile } from './report'
-
-/** Each one's name in the scorecard, and its label. */
-const HEADLINES: [work: RegExp, label: string][] = [
-  [/^256 B: messages \/ child.send/, 'send, 256 B'],
-  [/^256 B: consume \//, 'consume, 256 B'],
-  [/^256 B: batches \//, 'sendMany, 256 B'],
-  [/^4 KiB: batches \//, 'sendMany, 4 KiB'],
-  [/^1 MiB: batches \//, 'sendMany, 1 MiB'],
-  [/^64 callers: append \//, 'log, 64 callers'],
-  [/^put \+ flushSync \//, 'log, one caller'],
-  [/^put, 4 KiB \//, 'log, streaming 4 KiB'],
-  [/^replay \//, 'log, replay'],
-  [/^tree: get \//, 'tree, get'],
-  [/^tree: load \//, 'tree, load'],
-  [/^tree: scan \//, 'tree, scan'],
-  [/^tree: list \//, 'tree, list'],
-  [/^tree: 64 callers \//, 'tree, 64 callers'],
-]
 
 const [WIDTH, ROW, TOP, LABEL_START, BAR_START, BAR_ROOM] = [760, 24, 40, 10, 340, 360]
 
-/** A bar for each median, with a line between its quartiles. Throws where a suite that it needs has not run. */
-export function drawChart(ratios: Map<string, number[]>): string {
-  const rows = HEADLINES.map(([pattern, label]: [RegExp, string]): [string, string, number[]] => {
-    const found = [...ratios].find(([work]: [string, number[]]): boolean => pattern.test(work))
-    if (found === undefined) throw new Error(`the chart lacks '${label}'`)
-    return [
-      label,
-      found[0].split(' / ')[1],
-      [0.25, 0.5, 0.75].map((share: number): number => quantile(found[1], share)),
-    ]
-  })
+/** A bar for each median, with a line between its quartiles. */
+export function drawChart(headlines: Headline[]): string {
+  const rows = headlines.map(({ label, peer, ratios }: Headline): [string, string, number[]] => [
+    label,
+    peer,
+    [0.25, 0.5, 0.75].map((share: number): number => quantile(ratios, share)),
+  ])
   const most = Math.max(...rows.map(([, , [, , high]]: [string, string, number[]]): number => high))
   const xOf = (ratio: number): number => Math.round(BAR_START + (BAR_ROOM * ratio) / most)
   const height = TOP + ROW * rows.length + 10

@@ -6,7 +6,7 @@ import { join } from 'node:path'
 
 import type { IoOptions } from 'bytekeel'
 
-import type { Context } from './main'
+import type { Context } from './context'
 
 /** Returns its rate, having checked its results. */
 export type Contestant = (folder: string) => Promise<number> | number

@@ -1,6 +1,6 @@
-// Runs the benchmarks and prints their tables. Usage: npm run bench [-- [--rounds N] [--chart FILE] SUITE...]
+// Runs the benchmarks and prints their tables. Usage: npm run bench [-- [--rounds N] [--write] SUITE...]
 
-import { mkdtempSync, rmSync, writeFileSync } from 'node:fs'
+import { mkdtempSync, rmSync } from 'node:fs'
 import { cpus, release, tmpdir, type } from 'node:os'
 import { join } from 'node:path'
 import { parseArgs } from 'node:util'
@@ -10,11 +10,12 @@ import { lowRates } from './arena/low-rates'
 import { memory } from './arena/memory'
 import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
-import { drawChart } from './chart'
+import type { Context } from './context'
 import { commits } from './log/commits'
 import { footprint } from './log/footprint'
 import { replay } from './log/replay'
 import { streaming } from './log/streaming'
+import { writePage } from './page'
 import { Scorecard } from './report'
 import { blobs } from './stores/blobs'
 import { stack } from './stores/stack'
@@ -22,13 +23,6 @@ import { tenfold } from './tenfold'
 import { growth } from './tree/growth'
 import { treeMemory } from './tree/memory'
 import { tree } from './tree/rows'
-
-export interface Context {
-  scorecard: Scorecard
-  rounds: number
-  /** Scratch space, removed at the end. */
-  folder: string
-}
 
 const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   footprint,
@@ -50,7 +44,7 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
 
 async function main(): Promise<void> {
   const { values, positionals } = parseArgs({
-    options: { rounds: { type: 'string' }, chart: { type: 'string' } },
+    options: { rounds: { type: 'string' }, write: { type: 'boolean' } },
     allowPositionals: true,
   })
   const names = positionals.length > 0 ? positionals : Object.keys(SUITES)
@@ -61,7 +55,7 @@ async function main(): Promise<void> {
     !names.every((name: string): boolean => Object.hasOwn(SUITES, name))
   ) {
     console.error(
-      `Usage: npm run bench [-- [--rounds N] [--chart FILE] SUITE...]\nThe suites are ${Object.keys(SUITES).join(', ')}.`,
+      `Usage: npm run bench [-- [--rounds N] [--write] SUITE...]\nThe suites are ${Object.keys(SUITES).join(', ')}.`,
     )
     process.exit(2)
   }
@@ -69,10 +63,12 @@ async function main(): Promise<void> {
   process.on('exit', (): void => rmSync(context.folder, { recursive: true, force: true }))
   process.on('SIGINT', (): never => process.exit(130))
 
-  console.log(`${cpus().length} × ${cpus()[0].model}, ${type()} ${release()}, Node ${process.version}`)
+  const kernel = `${type()} ${release().split('.').slice(0, 2).join('.')}`
+  const machine = `${cpus().length} cores of ${cpus()[0].model}, ${kernel}, Node ${process.versions.node}`
+  console.log(machine)
   for (const name of names) await SUITES[name](context)
   context.scorecard.print()
-  if (values.chart !== undefined) writeFileSync(values.chart, drawChart(context.scorecard.ratios))
+  if (values.write) writePage(machine, context.scorecard.ratios)
 }
 
 void main()

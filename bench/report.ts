@@ -24,14 +24,22 @@ export function sizeLabel(bytes: number): string {
   return bytes >= 2 ** 10 ? `${bytes / 2 ** 10} KiB` : `${bytes} B`
 }
 
+/** The Markdown of each table that was printed, by its title. */
+export const printedTables: Map<string, string> = new Map()
+
 export function printTable(title: string, rows: string[][]): void {
+  printedTables.set(title, markdownOf(rows))
+  console.log(`\n### ${title}\n\n${markdownOf(rows)}`)
+}
+
+export function markdownOf(rows: string[][]): string {
   const widths = rows[0].map((_: string, column: number): number =>
-    Math.max(...rows.map((row: string[]): number => row[column].length)),
+    Math.max(3, ...rows.map((row: string[]): number => row[column].length)),
   )
   const line = (cells: string[]): string =>
     `| ${cells.map((cell: string, column: number): string => cell.padEnd(widths[column])).join(' | ')} |`
   const rule = widths.map((width: number): string => '-'.repeat(width))
-  console.log(`\n### ${title}\n\n${[rows[0], rule, ...rows.slice(1)].map(line).join('\n')}`)
+  return [rows[0], rule, ...rows.slice(1)].map(line).join('\n')
 }
 
 export type Bound = { atLeast: number } | { atMost: number }

@@ -7,7 +7,7 @@ import { readFileSync } from 'node:fs'
 import { AppendLog, BlobStore, BStack, PathTree, SharedArena } from 'bytekeel'
 
 import { type Contestant, contest, oneByOne, perSecond, recordOf, sideBySide } from './contest'
-import type { Context } from './main'
+import type { Context } from './context'
 import { printTable, withSpread } from './report'
 
 /** Each returns its items a second, having checked its results. */

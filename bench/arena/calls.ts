@@ -4,7 +4,7 @@ import assert from 'node:assert/strict'
 
 import { type Handle, SharedArena } from 'bytekeel'
 
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { messageOf } from './payload'
 import { median, printTable, quantile, withSpread } from '../report'
 

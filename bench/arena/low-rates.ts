@@ -9,7 +9,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { SharedArena } from 'bytekeel'
 
 import { startChild, stopChild } from './child'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { messageOf } from './payload'
 import { printRates, printTable } from '../report'
 import type { Usage } from './worker'

@@ -6,7 +6,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { SharedArena } from 'bytekeel'
 
 import { Link } from './link'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { figure, printTable } from '../report'
 
 const MESSAGE_BYTES = 65_536

@@ -7,7 +7,7 @@ import { once } from 'node:events'
 import { SharedArena } from 'bytekeel'
 
 import { startChild, stopChild } from './child'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { messageOf } from './payload'
 import { printRates } from '../report'
 

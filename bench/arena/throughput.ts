@@ -1,7 +1,7 @@
 // Payload moved from one process to another, by every transport in turn.
 
 import { Link } from './link'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { median, printTable, sizeLabel, withSpread } from '../report'
 import { figuresOf } from '../rust'
 import { type TransportName, TRANSPORTS } from './transports'

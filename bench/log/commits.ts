@@ -8,7 +8,7 @@ import { setImmediate } from 'node:timers/promises'
 
 import { AppendLog, type LogOptions } from 'bytekeel'
 
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { printRates } from '../report'
 import {
   compareThreads,

@@ -5,7 +5,7 @@ import { join } from 'node:path'
 
 import { AppendLog } from 'bytekeel'
 
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { figure, printTable } from '../report'
 import { recordOf } from '../contest'
 

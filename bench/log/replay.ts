@@ -8,7 +8,7 @@ import { createInterface } from 'node:readline'
 
 import { AppendLog, type LogOptions } from 'bytekeel'
 
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { printRates } from '../report'
 import { compareThreads, contest, type Contestant, onBothPaths, perSecond, recordOf } from '../contest'
 

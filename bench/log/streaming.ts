@@ -8,7 +8,7 @@ import { join } from 'node:path'
 import { AppendLog, type LogOptions } from 'bytekeel'
 import { SonicBoom } from 'sonic-boom'
 
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { printRates, sizeLabel } from '../report'
 import { figuresOf } from '../rust'
 import {

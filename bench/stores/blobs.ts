@@ -8,7 +8,7 @@ import { join } from 'node:path'
 import { BlobStore, type IoOptions } from 'bytekeel'
 
 import { contest, type Contestant, onBothPaths, recordOf, sideBySide } from '../contest'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { figure, printRates, printTable } from '../report'
 import { figuresOf } from '../rust'
 

@@ -7,7 +7,7 @@ import { join } from 'node:path'
 import { BStack } from 'bytekeel'
 
 import { contest, oneByOne, recordOf, sideBySide } from '../contest'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { printTable, withSpread } from '../report'
 
 const DATA = recordOf(256)

@@ -3,7 +3,7 @@
 import { PathTree } from 'bytekeel'
 
 import { type Contestant, contest, oneByOne, perSecond, type Rates } from '../contest'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { printRates } from '../report'
 import { checkValue, realPaths, shuffled, valueOf } from './paths'
 

@@ -6,7 +6,7 @@ import { readFileSync } from 'node:fs'
 import { PathTree } from 'bytekeel'
 
 import { type Contestant, contest, oneByOne, type Rates } from '../contest'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { printTable, withSpread } from '../report'
 import { checkValue, realPaths, valueOf } from './paths'
 import { spaceOf } from './rows'

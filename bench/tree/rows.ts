@@ -5,7 +5,7 @@ import { readdirSync, statSync } from 'node:fs'
 import { join } from 'node:path'
 
 import { type Contestant, contest, oneByOne, perSecond, type Rates, sideBySide } from '../contest'
-import type { Context } from '../main'
+import type { Context } from '../context'
 import { median, printRates } from '../report'
 import { checkValue, foldersOf, realPaths, shuffled } from './paths'
 import { type Store, STORES } from './stores'
