@@ -12,22 +12,9 @@
 //! # Ok::<(), bytekeel_art::Error>(())
 //! ```
 //!
-//! The store, whose format is that of the crate `holt` 0.1.0, also serves by itself:
-//!
-//! ```
-//! use bytekeel_art::{BlobId, BlobStore, StoreOptions};
-//!
-//! # let scratch = tempfile::tempdir().expect("a folder");
-//! let store = BlobStore::open(scratch.path(), StoreOptions::default())?;
-//! store.write(BlobId([7; 16]), b"hello")?;
-//! store.flush()?; // commits all writes and deletes at once
-//! assert_eq!(store.read(BlobId([7; 16]))?.as_deref(), Some(&b"hello"[..]));
-//! # Ok::<(), bytekeel_art::Error>(())
-//! ```
+//! The [`BlobStore`], whose format is that of the crate `holt` 0.1.0, also serves by itself.
 //!
 //! `docs/blob-store.md` and `docs/tree-internals.md` give the formats, and argue what a crash leaves.
-
-#![deny(unsafe_code)]
 
 mod radix;
 mod store;

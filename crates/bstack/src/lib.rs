@@ -21,5 +21,8 @@ mod stack;
 mod writer;
 
 pub use bytekeel_io::{Error, Result};
-pub use line::{MAX_WAITING_BYTES, Ticket};
+pub use line::{MAX_WAITING_BYTES, Pending};
 pub use stack::{MAX_POP_BYTES, Stack, StackOptions, split_path};
+
+/// Another name for [`Pending`].
+pub type Ticket<T> = Pending<T>;

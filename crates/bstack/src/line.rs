@@ -10,7 +10,7 @@ pub const MAX_WAITING_BYTES: usize = 256 << 20;
 const LEAST_CHARGE: usize = 256;
 
 /// The outcome of a call that was queued. It is there once a later flush has returned.
-pub struct Ticket<T>(Arc<OnceLock<Result<T>>>);
+pub struct Pending<T>(Arc<OnceLock<Result<T>>>);
 
 pub enum Call {
     Push(Vec<u8>, Promise<u64>),
@@ -29,13 +29,16 @@ struct Waiting {
     charged_bytes: usize,
 }
 
-impl<T> Ticket<T> {
+impl<T> Pending<T> {
     /// Whether its call has been carried out, and has let go of the outcome.
     pub(crate) fn is_done(&self) -> bool {
         Arc::strong_count(&self.0) == 1
     }
 
     /// [`Error::Closed`] where it is taken before any flush.
+    ///
+    /// # Errors
+    /// Those of [`crate::Stack::push`] or [`crate::Stack::pop`].
     pub fn outcome(self) -> Result<T> {
         Arc::into_inner(self.0).and_then(OnceLock::into_inner).unwrap_or(Err(Error::Closed))
     }
@@ -57,11 +60,11 @@ impl Call {
 }
 
 impl Line {
-    pub fn push(&self, data: &[u8]) -> Result<Ticket<u64>> {
+    pub fn push(&self, data: &[u8]) -> Result<Pending<u64>> {
         self.join(|promise| Ok(Call::Push(try_copy(data)?, promise)))
     }
 
-    pub fn pop(&self, count: usize) -> Result<Ticket<Vec<u8>>> {
+    pub fn pop(&self, count: usize) -> Result<Pending<Vec<u8>>> {
         self.join(|promise| Ok(Call::Pop(count, promise)))
     }
 
@@ -75,7 +78,7 @@ impl Line {
         }
     }
 
-    fn join<T>(&self, make_call: impl FnOnce(Promise<T>) -> Result<Call>) -> Result<Ticket<T>> {
+    fn join<T>(&self, make_call: impl FnOnce(Promise<T>) -> Result<Call>) -> Result<Pending<T>> {
         let (mut waiting, outcome) = (self.0.lock(), Arc::default());
         if waiting.charged_bytes >= MAX_WAITING_BYTES {
             return Err(Error::Busy { what: "256 MiB" });
@@ -83,6 +86,6 @@ impl Line {
         let call = make_call(Promise(Arc::clone(&outcome)))?;
         waiting.charged_bytes += call.charge();
         waiting.calls.push(call);
-        Ok(Ticket(outcome))
+        Ok(Pending(outcome))
     }
 }

@@ -10,7 +10,7 @@ use bytekeel_io::{Access, Error, File, Folder, OsFolder, Result, Turns, check_si
 use parking_lot::RwLock;
 
 use crate::header::{self, HEADER_BYTES};
-use crate::line::{Line, Ticket};
+use crate::line::{Line, Pending};
 use crate::writer::Writer;
 
 /// The most that one pop or peek returns: a byte under 2 GiB.
@@ -35,6 +35,18 @@ impl Default for StackOptions {
 }
 
 /// An open stack, which any number of threads may share. Dropping it closes it.
+///
+/// # Examples
+/// ```
+/// use bytekeel_bstack::{Stack, StackOptions};
+///
+/// # let scratch = tempfile::tempdir().expect("a folder");
+/// let stack = Stack::open(&scratch.path().join("stack"), StackOptions::default())?;
+/// let (first, second) = (stack.enqueue_push(b"one")?, stack.enqueue_push(b"two")?);
+/// stack.flush(); // both share its syncs
+/// assert_eq!([first.outcome()?, second.outcome()?], [0, 3]);
+/// # Ok::<(), bytekeel_bstack::Error>(())
+/// ```
 pub struct Stack {
     file: Arc<dyn File>,
     options: StackOptions,
@@ -47,6 +59,9 @@ pub struct Stack {
 }
 
 /// A stack's folder, and its name there.
+///
+/// # Errors
+/// `Foreign` where the path names no file.
 pub fn split_path(path: &Path) -> Result<(&Path, &str)> {
     let parts = path.parent().zip(path.file_name().and_then(|name| name.to_str()));
     let (folder, name) = parts.ok_or_else(|| Error::Foreign { path: path.into() })?;
@@ -55,6 +70,10 @@ pub fn split_path(path: &Path) -> Result<(&Path, &str)> {
 
 impl Stack {
     /// Creates the file and its folders where they are missing, unless read-only.
+    ///
+    /// # Errors
+    /// `Locked` where another process writes to it; `NotFound` for a reader where there is none; `Foreign`,
+    /// `Version` or `Corrupt` where its files cannot be used; `Io`.
     pub fn open(path: &Path, options: StackOptions) -> Result<Self> {
         let (folder, name) = split_path(path)?;
         let folder =
@@ -63,6 +82,9 @@ impl Stack {
     }
 
     /// [`Stack::open`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::open`].
     pub fn open_in(folder: &dyn Folder, name: &str, options: StackOptions) -> Result<Self> {
         let file = folder.open(name, if options.read_only { Access::Read } else { Access::WriteOrCreate })?;
         let (len, stop) = if options.read_only {
@@ -99,6 +121,9 @@ impl Stack {
     }
 
     /// Returns the offset of the data, once that is durable. A push that fails leaves the stack as it was.
+    ///
+    /// # Errors
+    /// `Io` where the write fails; and those of [`Self::check`].
     pub fn push(&self, data: &[u8]) -> Result<u64> {
         if data.len() <= MAX_SHARED_PUSH_BYTES {
             return self.wait_for(|| self.enqueue_push(data));
@@ -107,18 +132,27 @@ impl Stack {
     }
 
     /// Returns the last `count` bytes, once their removal is durable.
+    ///
+    /// # Errors
+    /// `OutOfBounds` for more than there is; `TooLarge` from 2 GiB; and those of [`Self::push`].
     pub fn pop(&self, count: usize) -> Result<Vec<u8>> {
         self.wait_for(|| self.enqueue_pop(count))
     }
 
     /// Queues a copy, for the next flush, push or pop to carry out.
-    pub fn enqueue_push(&self, data: &[u8]) -> Result<Ticket<u64>> {
+    ///
+    /// # Errors
+    /// `Busy` while 256 MiB wait; and those of [`Self::check`].
+    pub fn enqueue_push(&self, data: &[u8]) -> Result<Pending<u64>> {
         self.check()?;
         self.line.push(data)
     }
 
     /// Queues a pop in the same way.
-    pub fn enqueue_pop(&self, count: usize) -> Result<Ticket<Vec<u8>>> {
+    ///
+    /// # Errors
+    /// `Busy` while 256 MiB wait; and those of [`Self::check`].
+    pub fn enqueue_pop(&self, count: usize) -> Result<Pending<Vec<u8>>> {
         self.check()?;
         self.line.pop(count)
     }
@@ -129,6 +163,9 @@ impl Stack {
     }
 
     /// A copy of the range.
+    ///
+    /// # Errors
+    /// `OutOfBounds`, `OutOfMemory` or `Io`.
     pub fn get(&self, range: Range<u64>) -> Result<Vec<u8>> {
         self.check_range(&range)?;
         let mut bytes = try_zeros((range.end - range.start) as usize)?;
@@ -136,6 +173,9 @@ impl Stack {
     }
 
     /// From the offset to the end, which must be under 2 GiB away.
+    ///
+    /// # Errors
+    /// `TooLarge`, and those of [`Self::get`].
     pub fn peek(&self, offset: u64) -> Result<Vec<u8>> {
         self.refresh()?;
         let len = self.len.read();
@@ -148,6 +188,9 @@ impl Stack {
     }
 
     /// Fills the target. Any number of threads read side by side, and beside a push.
+    ///
+    /// # Errors
+    /// `OutOfBounds` or `Io`.
     #[inline]
     pub fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<()> {
         let range = offset..offset.saturating_add(target.len() as u64);
@@ -158,12 +201,18 @@ impl Stack {
     }
 
     /// [`Error::OutOfBounds`] for a range that is reversed or past the end.
+    ///
+    /// # Errors
+    /// `OutOfBounds` or `Io`.
     pub fn check_range(&self, range: &Range<u64>) -> Result<()> {
         check_within(range, self.len())
             .or_else(|_| self.refresh().and_then(|()| check_within(range, self.len())))
     }
 
     /// For a reader: catches up with the writer.
+    ///
+    /// # Errors
+    /// `Io`; or the errors of [`Self::open`] for a header that has changed.
     pub fn refresh(&self) -> Result<()> {
         if self.options.read_only {
             let mut len = self.len.write();
@@ -173,6 +222,9 @@ impl Stack {
     }
 
     /// Why it takes no pushes and pops, if it has failed, is closed or is read-only.
+    ///
+    /// # Errors
+    /// `Stopped`, `Closed` or `ReadOnly`.
     pub fn check(&self) -> Result<()> {
         self.stop.get().cloned().map_or(Ok(()), Err)
     }
@@ -202,19 +254,19 @@ impl Stack {
     }
 
     /// A blocking caller is never refused for the length of the line, since it can shorten that.
-    fn wait_for<T>(&self, enqueue: impl Fn() -> Result<Ticket<T>>) -> Result<T> {
+    fn wait_for<T>(&self, enqueue: impl Fn() -> Result<Pending<T>>) -> Result<T> {
         loop {
-            let ticket = match enqueue() {
+            let pending = match enqueue() {
                 Err(Error::Busy { .. }) => {
                     self.flush();
                     continue;
                 }
-                ticket => ticket?,
+                pending => pending?,
             };
-            if let Some(_turn) = self.turns.take_unless(|| ticket.is_done()) {
+            if let Some(_turn) = self.turns.take_unless(|| pending.is_done()) {
                 self.line.drain(|calls| self.writer().carry_out(calls));
             }
-            return ticket.outcome();
+            return pending.outcome();
         }
     }
 

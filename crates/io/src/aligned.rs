@@ -29,6 +29,9 @@ unsafe impl Sync for AlignedBuffer {}
 
 impl AlignedBuffer {
     /// Takes memory only as it is touched.
+    ///
+    /// # Errors
+    /// `OutOfMemory`.
     pub fn new(len: usize) -> Result<Self> {
         // On huge pages, a large write reaches the device as one piece instead of hundreds.
         let alignment = if len >= HUGE_PAGE_BYTES { HUGE_PAGE_BYTES } else { 1 };
@@ -47,6 +50,9 @@ impl AlignedBuffer {
     }
 
     /// Buffers of `len` bytes each that share a huge page. `len` must divide 2 MiB, and be at least 64 KiB.
+    ///
+    /// # Errors
+    /// `OutOfMemory`.
     pub fn batch(len: usize) -> Result<Vec<Self>> {
         assert!(len >= LARGEST_PAGE_BYTES && HUGE_PAGE_BYTES.is_multiple_of(len));
         let whole = ManuallyDrop::new(Self::new(HUGE_PAGE_BYTES)?);

@@ -64,12 +64,18 @@ impl Error {
 }
 
 /// [`Error::TooLarge`] past `most`.
+///
+/// # Errors
+/// `TooLarge`.
 #[inline]
 pub fn check_size(size: usize, most: usize) -> Result<()> {
     if size <= most { Ok(()) } else { Err(Error::TooLarge { size, most }) }
 }
 
 /// A copy, or [`Error::OutOfMemory`] where `to_vec` would end the process.
+///
+/// # Errors
+/// `OutOfMemory`.
 pub fn try_copy(bytes: &[u8]) -> Result<Vec<u8>> {
     let mut copy = Vec::new();
     copy.try_reserve_exact(bytes.len()).map_err(|_| Error::OutOfMemory { bytes: bytes.len() })?;
@@ -78,6 +84,9 @@ pub fn try_copy(bytes: &[u8]) -> Result<Vec<u8>> {
 }
 
 /// Zeros, or [`Error::OutOfMemory`] where `vec!` would end the process.
+///
+/// # Errors
+/// `OutOfMemory`.
 pub fn try_zeros(len: usize) -> Result<Vec<u8>> {
     let mut zeros = Vec::new();
     zeros.try_reserve_exact(len).map_err(|_| Error::OutOfMemory { bytes: len })?;

@@ -22,6 +22,10 @@ pub enum Access {
 }
 
 /// The folder that holds one store.
+///
+/// # Errors
+/// Every call that can fail gives [`Error::Io`] where the system refuses it. Other errors are named at the call.
+#[allow(clippy::missing_errors_doc, reason = "the trait says it once for all")]
 pub trait Folder: Send + Sync {
     /// For messages. Files are reached through the open folder, so it may be renamed while in use.
     fn path(&self) -> &Path;
@@ -59,6 +63,10 @@ pub trait Folder: Send + Sync {
 }
 
 /// An open file. Any number of threads may use it at once.
+///
+/// # Errors
+/// Every call that can fail gives [`Error::Io`] where the system refuses it. Other errors are named at the call.
+#[allow(clippy::missing_errors_doc, reason = "the trait says it once for all")]
 pub trait File: Send + Sync {
     /// For messages.
     fn path(&self) -> &Path;

@@ -3,6 +3,7 @@
 //! A store lives in a [`Folder`] of [`File`]s, whose calls block. A [`Queue`] carries out transfers in the
 //! background, through io_uring where the system allows it and on threads elsewhere.
 
+#[allow(unsafe_code)]
 mod aligned;
 mod checksum;
 #[cfg(feature = "sim")]
@@ -14,6 +15,7 @@ mod os;
 mod queue;
 #[cfg(feature = "sim")]
 pub mod sim;
+#[allow(unsafe_code)]
 mod sys;
 mod turns;
 

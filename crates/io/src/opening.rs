@@ -8,11 +8,17 @@ use crate::interface::Folder;
 use crate::os::OsFolder;
 
 /// The folder of a store.
+///
+/// # Errors
+/// `NotFound` for a reader where it is missing; `Io`.
 pub fn folder_at(path: &Path, read_only: bool) -> Result<Arc<OsFolder>> {
     if read_only { OsFolder::open(path) } else { OsFolder::open_or_create(path) }.map(Arc::new)
 }
 
 /// Opens a store under the folder's lock, which is the store's to give up unless that fails.
+///
+/// # Errors
+/// `Locked`, or the error of `open`.
 pub fn open_locked<T, E: From<Error>>(
     folder: Arc<dyn Folder>,
     read_only: bool,

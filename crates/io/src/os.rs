@@ -38,6 +38,9 @@ pub struct Identity {
 
 impl OsFolder {
     /// [`Error::NotFound`] where it is missing, and [`Error::Foreign`] where it is no folder.
+    ///
+    /// # Errors
+    /// `NotFound` or `Io`.
     pub fn open(path: &Path) -> Result<Self> {
         Self::of(rustix::fs::open(path, FOLDER_FLAGS, Mode::empty()), path)
     }
@@ -53,6 +56,9 @@ impl OsFolder {
     }
 
     /// Creates the folder, and those above it, where they are missing.
+    ///
+    /// # Errors
+    /// `Io`.
     pub fn open_or_create(path: &Path) -> Result<Self> {
         match Self::open(path) {
             Err(Error::NotFound { .. }) => {
@@ -69,6 +75,9 @@ impl OsFolder {
     }
 
     /// Which file has that name. An empty one is created where none does.
+    ///
+    /// # Errors
+    /// `Io`.
     pub fn id_of_file(&self, name: &str) -> Result<Identity> {
         let OsFile { file, path, .. } = self.open_file(name, Access::WriteOrCreate)?;
         Identity::of(&file).map_err(|error| Error::io("examine", &path, error))

@@ -16,6 +16,7 @@
 
 mod error;
 mod log;
+#[allow(unsafe_code)]
 mod platform;
 mod ring;
 

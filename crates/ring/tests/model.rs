@@ -1,5 +1,6 @@
 //! Loom checks claim, seal, rotate and dispatch: the ring's own source, compiled on loom's primitives.
 
+#![allow(unsafe_code)]
 #![allow(dead_code, unused_imports, reason = "the models use a part of the ring")]
 
 #[path = "../src/error.rs"]

@@ -1,4 +1,4 @@
-//! Builds a blob from keys in rising order, with no garbage and each node of the smallest kind. Compacting,
+//! Builds an image from keys in rising order, with no garbage and each node of the smallest kind. Compacting,
 //! splitting and merging are all this.
 
 use super::node::{Kind, NodeRef};
@@ -12,7 +12,7 @@ pub struct Builder<'a, M> {
     /// The inner nodes on the way to it, which are made once all their children are.
     open: Vec<Open>,
     children: Vec<(Option<u8>, NodeRef)>,
-    /// About what the open nodes will take. Along a long key, that can be most of a blob.
+    /// About what the open nodes will take. Along a long key, that can be most of an image.
     open_bytes: usize,
 }
 

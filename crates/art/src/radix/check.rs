@@ -1,4 +1,4 @@
-//! Checks a blob from disk, once and whole, so that nothing else has to doubt its offsets.
+//! Checks an image from disk, once and whole, so that nothing else has to doubt its offsets.
 
 use super::node::{ALIGNMENT, INNER_HEAD_BYTES, Kind, Node, NodeRef};
 use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, ROOT, Radix, Summary};
@@ -15,13 +15,15 @@ impl<M: Memory> Radix<M> {
     }
 }
 
-fn summary_of(blob: &[u8]) -> Option<Summary> {
-    require(blob.len() >= HEADER_BYTES && blob.len().is_multiple_of(ALIGNMENT) && blob.starts_with(&MAGIC))?;
+fn summary_of(image: &[u8]) -> Option<Summary> {
+    require(
+        image.len() >= HEADER_BYTES && image.len().is_multiple_of(ALIGNMENT) && image.starts_with(&MAGIC),
+    )?;
     let (mut summary, mut claimed) =
-        (Summary::default(), Claimed(vec![0; blob.len().div_ceil(64 * ALIGNMENT)]));
-    let mut unchecked: Vec<(NodeRef, usize)> = ROOT.get(blob).map(|root| (root, 0)).into_iter().collect();
+        (Summary::default(), Claimed(vec![0; image.len().div_ceil(64 * ALIGNMENT)]));
+    let mut unchecked: Vec<(NodeRef, usize)> = ROOT.get(image).map(|root| (root, 0)).into_iter().collect();
     while let Some((at, depth)) = unchecked.pop() {
-        let node = node_within(blob, at)?;
+        let node = node_within(image, at)?;
         let depth = depth + node.path().len();
         require(depth <= MAX_KEY_BYTES && claimed.take(node))?;
         summary.live_bytes += node.size_bytes() as u32;
@@ -32,12 +34,12 @@ fn summary_of(blob: &[u8]) -> Option<Summary> {
             summary.links += u32::from(is_link);
             continue;
         }
-        require(has_sound_labels(blob, node))?;
+        require(has_sound_labels(image, node))?;
         let before = unchecked.len();
         unchecked.extend(node.children().map(|(_, child)| (child, depth + 1)));
         require(unchecked.len() - before == node.count())?;
-        if let Some(own) = node.own_slot().get(blob) {
-            require(node_within(blob, own).is_some_and(|own| own.is_leaf() && own.path().is_empty()))?;
+        if let Some(own) = node.own_slot().get(image) {
+            require(node_within(image, own).is_some_and(|own| own.is_leaf() && own.path().is_empty()))?;
             unchecked.push((own, depth));
         }
         require(unchecked.len() - before >= 2)?;
@@ -45,17 +47,17 @@ fn summary_of(blob: &[u8]) -> Option<Summary> {
     Some(summary)
 }
 
-fn node_within(blob: &[u8], at: NodeRef) -> Option<Node<'_>> {
-    Kind::of(*blob.get(at.offset())?)?;
-    Some(Node::at(blob, at)).filter(|node| node.start + node.size_bytes() <= blob.len())
+fn node_within(image: &[u8], at: NodeRef) -> Option<Node<'_>> {
+    Kind::of(*image.get(at.offset())?)?;
+    Some(Node::at(image, at)).filter(|node| node.start + node.size_bytes() <= image.len())
 }
 
-fn has_sound_labels(blob: &[u8], node: Node<'_>) -> bool {
+fn has_sound_labels(image: &[u8], node: Node<'_>) -> bool {
     let (labels, capacity) =
-        (&blob[node.start + INNER_HEAD_BYTES..][..node.kind.label_bytes()], node.kind.capacity());
+        (&image[node.start + INNER_HEAD_BYTES..][..node.kind.label_bytes()], node.kind.capacity());
     match node.kind {
         Kind::Node48 => {
-            let taken = (0..capacity).filter(|&index| node.slot(index).get(blob).is_some()).count();
+            let taken = (0..capacity).filter(|&index| node.slot(index).get(image).is_some()).count();
             taken == node.count()
                 && labels.iter().filter(|&&index| index > 0).count() == taken
                 && labels.iter().all(|&index| usize::from(index) <= capacity)

@@ -99,7 +99,7 @@ impl<M: Memory> Radix<M> {
         slot.set(&mut self.memory, Some(child));
     }
 
-    /// Its kind and path length are written, and its padding is zeroed: the memory held other blobs before.
+    /// Its kind and path length are written, and its padding is zeroed: the memory held other images before.
     #[inline]
     fn allocate(&mut self, kind: Kind, fixed_bytes: usize, path_len: usize) -> (NodeRef, &mut [u8]) {
         let (len, size) = (fixed_bytes + path_len, (fixed_bytes + path_len).next_multiple_of(ALIGNMENT));
@@ -120,7 +120,7 @@ impl<M: Memory> Radix<M> {
         self.used_bytes - size
     }
 
-    /// A run is small beside its blob, and what is left over of it is small beside the run.
+    /// A run is small beside its image, and what is left over of it is small beside the run.
     #[inline]
     fn take_from_run(&mut self, size: usize) -> usize {
         if size > self.run.len() {

@@ -1,4 +1,5 @@
-//! The adaptive radix tree within one blob. Nodes point by offset, so it goes to disk and back as it is.
+//! The adaptive radix tree of one shard. Its nodes lie in one run of bytes, its *image*, and point by offset. So it
+//! goes to disk and back as it is.
 //!
 //! Nothing here recurses: keys that extend each other make a tree 8,192 levels deep.
 
@@ -28,12 +29,12 @@ const MAGIC: [u8; 6] = *b"BKART\x01";
 const ROOT: Slot = Slot(MAGIC.len());
 const HEADER_BYTES: usize = 8;
 
-/// Room for one blob: [`MAX_BLOB_BYTES`], holding anything at first.
+/// Room for one image: [`MAX_BLOB_BYTES`], holding anything at first.
 pub trait Memory: DerefMut<Target = [u8]> {}
 
 impl<M: DerefMut<Target = [u8]>> Memory for M {}
 
-/// Nodes are laid one after another. Those that are replaced stay as garbage until the blob is built anew.
+/// Nodes are laid one after another. Those that are replaced stay as garbage until the image is built anew.
 pub struct Radix<M> {
     memory: M,
     used_bytes: usize,
@@ -43,7 +44,7 @@ pub struct Radix<M> {
     summary: Summary,
 }
 
-/// What is known of a blob without reading it.
+/// What is known of an image without reading it.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Summary {
     pub keys: u32,
@@ -128,15 +129,15 @@ impl<M: Memory> Radix<M> {
     /// The last node on the key's way, the depth at which its path starts, and the slot that holds it.
     #[inline]
     fn descend(&self, key: &[u8]) -> Option<(Node<'_>, usize, Slot)> {
-        let (blob, mut depth, mut slot) = (self.bytes(), 0, ROOT);
-        let mut node = Node::at(blob, slot.get(blob)?);
+        let (image, mut depth, mut slot) = (self.bytes(), 0, ROOT);
+        let mut node = Node::at(image, slot.get(image)?);
         while !node.is_leaf()
             && let Some(end) = node.pass(key, depth)
             && let Some(next) = key.get(end).and_then(|&label| node.slot_of(label))
-            && let Some(child) = next.get(blob)
+            && let Some(child) = next.get(image)
         {
-            child.prefetch(blob);
-            (node, depth, slot) = (Node::at(blob, child), end + 1, next);
+            child.prefetch(image);
+            (node, depth, slot) = (Node::at(image, child), end + 1, next);
         }
         Some((node, depth, slot))
     }

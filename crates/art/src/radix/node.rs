@@ -11,7 +11,7 @@ use super::search::{self, WINDOW_BYTES};
 use super::{LINK_BYTES, Payload, common_len};
 use crate::store::MAX_BLOB_BYTES;
 
-/// Nodes start at multiples of this, which lets 16 bits reach all of a blob.
+/// Nodes start at multiples of this, which lets 16 bits reach all of an image.
 pub const ALIGNMENT: usize = 8;
 const _: () = assert!(MAX_BLOB_BYTES == ALIGNMENT << u16::BITS);
 
@@ -53,10 +53,10 @@ pub struct NodeRef(NonZeroU16);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Slot(pub usize);
 
-/// A view of one node. Its blob must have passed [`super::Radix::adopt`], or been built here.
+/// A view of one node. Its image must have passed [`super::Radix::adopt`], or been built here.
 #[derive(Clone, Copy)]
 pub struct Node<'a> {
-    blob: &'a [u8],
+    image: &'a [u8],
     pub start: usize,
     pub kind: Kind,
 }
@@ -106,7 +106,7 @@ impl Kind {
 impl NodeRef {
     #[inline(always)]
     pub fn at(offset: usize) -> Self {
-        Self(u16::try_from(offset / ALIGNMENT).ok().and_then(NonZeroU16::new).expect("an offset in a blob"))
+        Self(u16::try_from(offset / ALIGNMENT).ok().and_then(NonZeroU16::new).expect("an offset in an image"))
     }
 
     #[inline(always)]
@@ -116,30 +116,30 @@ impl NodeRef {
 
     /// Where a node's path lies is known only from its head, so the two would be fetched one after the other.
     #[inline(always)]
-    pub fn prefetch(self, blob: &[u8]) {
+    pub fn prefetch(self, image: &[u8]) {
         for line in 0..3 {
-            search::prefetch(blob, self.offset() + line * CACHE_LINE_BYTES);
+            search::prefetch(image, self.offset() + line * CACHE_LINE_BYTES);
         }
     }
 }
 
 impl Slot {
     #[inline(always)]
-    pub fn get(self, blob: &[u8]) -> Option<NodeRef> {
-        NonZeroU16::new(read_u16(blob, self.0) as u16).map(NodeRef)
+    pub fn get(self, image: &[u8]) -> Option<NodeRef> {
+        NonZeroU16::new(read_u16(image, self.0) as u16).map(NodeRef)
     }
 
     #[inline(always)]
-    pub fn set(self, blob: &mut [u8], node: Option<NodeRef>) {
-        write_u16(blob, self.0, node.map_or(0, |node| node.0.get().into()));
+    pub fn set(self, image: &mut [u8], node: Option<NodeRef>) {
+        write_u16(image, self.0, node.map_or(0, |node| node.0.get().into()));
     }
 }
 
 impl<'a> Node<'a> {
     #[inline(always)]
-    pub fn at(blob: &'a [u8], node: NodeRef) -> Self {
+    pub fn at(image: &'a [u8], node: NodeRef) -> Self {
         let start = node.offset();
-        Self { blob, start, kind: Kind::of(blob[start]).expect("a checked node") }
+        Self { image, start, kind: Kind::of(image[start]).expect("a checked node") }
     }
 
     #[inline(always)]
@@ -149,7 +149,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn count(self) -> usize {
-        read_u16(self.blob, self.start + COUNT_AT)
+        read_u16(self.image, self.start + COUNT_AT)
     }
 
     #[inline(always)]
@@ -161,12 +161,12 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn path(self) -> &'a [u8] {
-        &self.blob[self.path_range()]
+        &self.image[self.path_range()]
     }
 
     #[inline(always)]
     pub fn path_len(self) -> usize {
-        read_u16(self.blob, self.start + PATH_LEN_AT)
+        read_u16(self.image, self.start + PATH_LEN_AT)
     }
 
     /// How much of this node's path the key has, from that depth on.
@@ -175,7 +175,8 @@ impl<'a> Node<'a> {
         // Near the key's end, both windows start early, and what they have too much is shifted out.
         let early = (depth + WINDOW_BYTES).saturating_sub(key.len());
         let window = |bytes: &'_ [u8], at: usize| bytes.get(at.wrapping_sub(early)..)?.first_chunk().copied();
-        if let (Some(ours), Some(theirs)) = (window(self.blob, self.path_range().start), window(key, depth)) {
+        if let (Some(ours), Some(theirs)) = (window(self.image, self.path_range().start), window(key, depth))
+        {
             let differences = u64::from(search::differences(&ours, &theirs)) | 1 << WINDOW_BYTES;
             let shared = self.path_len().min((differences >> early).trailing_zeros() as usize);
             if shared < WINDOW_BYTES {
@@ -195,7 +196,7 @@ impl<'a> Node<'a> {
     #[inline(always)]
     pub fn append_path(self, key: &mut Vec<u8>) {
         let (path, len) = (self.path_range(), key.len() + self.path_len());
-        match self.blob[path.start..].first_chunk::<WINDOW_BYTES>() {
+        match self.image[path.start..].first_chunk::<WINDOW_BYTES>() {
             Some(window) if path.len() <= WINDOW_BYTES => key.extend_from_slice(window),
             _ => key.extend_from_slice(self.path()),
         }
@@ -209,7 +210,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn payload(self) -> Payload<'a> {
-        let bytes = &self.blob[self.start + LEAF_HEAD_BYTES..][..self.count()];
+        let bytes = &self.image[self.start + LEAF_HEAD_BYTES..][..self.count()];
         match bytes.first_chunk::<LINK_BYTES>() {
             Some(link) if self.kind == Kind::LinkLeaf => Payload::Link(*link),
             _ => Payload::Inline(bytes),
@@ -225,7 +226,7 @@ impl<'a> Node<'a> {
     /// same steps.
     #[inline(always)]
     pub fn slot_of(self, label: u8) -> Option<Slot> {
-        let (labels, is_indexed) = (&self.blob[self.start + INNER_HEAD_BYTES..], self.kind == Kind::Node48);
+        let (labels, is_indexed) = (&self.image[self.start + INNER_HEAD_BYTES..], self.kind == Kind::Node48);
         // Even a `Node4` has 16 bytes here, with its slots and its padding.
         let searched = search::first_of_16(labels.first_chunk()?, label);
         let indexed = usize::from(labels[select(is_indexed, label.into(), 0)]).wrapping_sub(1);
@@ -235,7 +236,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn child(self, label: u8) -> Option<NodeRef> {
-        self.slot_of(label)?.get(self.blob)
+        self.slot_of(label)?.get(self.image)
     }
 
     #[inline(always)]
@@ -268,12 +269,12 @@ impl<'a> Node<'a> {
     #[inline(always)]
     pub fn child_at(self, position: usize) -> Option<(u8, NodeRef)> {
         if self.is_dense() {
-            Some((*self.labels().get(position)?, self.slot(position).get(self.blob)?))
+            Some((*self.labels().get(position)?, self.slot(position).get(self.image)?))
         } else if self.kind == Kind::Node48 {
-            let index = usize::from(self.blob[self.start + INNER_HEAD_BYTES + position]).checked_sub(1)?;
-            Some((position as u8, self.slot(index).get(self.blob)?))
+            let index = usize::from(self.image[self.start + INNER_HEAD_BYTES + position]).checked_sub(1)?;
+            Some((position as u8, self.slot(index).get(self.image)?))
         } else {
-            Some((position as u8, self.slot(position).get(self.blob)?))
+            Some((position as u8, self.slot(position).get(self.image)?))
         }
     }
 
@@ -281,7 +282,7 @@ impl<'a> Node<'a> {
     #[inline(always)]
     pub fn prefetch_children(self) {
         for index in 0..self.count().min(Kind::Node48.capacity()) {
-            self.slot(index).get(self.blob).inspect(|child| child.prefetch(self.blob));
+            self.slot(index).get(self.image).inspect(|child| child.prefetch(self.image));
         }
     }
 
@@ -291,16 +292,16 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     fn labels(self) -> &'a [u8] {
-        &self.blob[self.start + INNER_HEAD_BYTES..][..self.count()]
+        &self.image[self.start + INNER_HEAD_BYTES..][..self.count()]
     }
 }
 
 #[inline(always)]
-fn read_u16(blob: &[u8], offset: usize) -> usize {
-    u16::from_le_bytes(*blob[offset..].first_chunk().expect("a field in the blob")).into()
+fn read_u16(image: &[u8], offset: usize) -> usize {
+    u16::from_le_bytes(*image[offset..].first_chunk().expect("a field in the image")).into()
 }
 
 #[inline(always)]
-pub fn write_u16(blob: &mut [u8], offset: usize, value: usize) {
-    blob[offset..][..2].copy_from_slice(&(value as u16).to_le_bytes());
+pub fn write_u16(image: &mut [u8], offset: usize, value: usize) {
+    image[offset..][..2].copy_from_slice(&(value as u16).to_le_bytes());
 }

@@ -10,12 +10,12 @@ pub type Window = [u8; WINDOW_BYTES];
 /// Only a hint, so the offset may lie anywhere.
 #[inline(always)]
 #[allow(unused_variables, reason = "stable Rust has it for x86 alone")]
-pub fn prefetch(blob: &[u8], offset: usize) {
+pub fn prefetch(image: &[u8], offset: usize) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: every x86-64 has SSE, and a prefetch never faults.
     unsafe {
         use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(blob.as_ptr().wrapping_add(offset).cast());
+        _mm_prefetch::<_MM_HINT_T0>(image.as_ptr().wrapping_add(offset).cast());
     }
 }
 

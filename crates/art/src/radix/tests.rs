@@ -1,4 +1,4 @@
-//! One blob against a `BTreeMap`, and against bytes that pass no checksum.
+//! One image against a `BTreeMap`, and against bytes that pass no checksum.
 
 use std::collections::BTreeMap;
 
@@ -95,7 +95,7 @@ fn a_node_grows_through_each_kind_and_shrinks_back_to_a_leaf() {
 }
 
 #[test]
-fn a_spoiled_blob_is_refused_or_works_as_a_tree() {
+fn a_spoiled_image_is_refused_or_works_as_a_tree() {
     let (rng, mut refused) = (&mut Rng::with_seed(0), 0);
     for labels in [2, 15, 60, 255] {
         let (sound, _) = grown(rng, labels, 200);

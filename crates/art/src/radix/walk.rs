@@ -1,4 +1,4 @@
-//! The keys of one blob in order, in either direction, from any bound.
+//! The keys of one image in order, in either direction, from any bound.
 
 use std::cmp::Ordering;
 use std::ops::Range;
@@ -7,7 +7,7 @@ use super::node::{Node, NodeRef};
 use super::{Memory, Payload, ROOT, Radix};
 
 pub struct Walk<'a> {
-    blob: &'a [u8],
+    image: &'a [u8],
     is_reverse: bool,
     key: Vec<u8>,
     /// A leaf that comes before all that is open. `key` is its key.
@@ -44,10 +44,10 @@ impl<M: Memory> Radix<M> {
 }
 
 impl<'a> Walk<'a> {
-    fn new(blob: &'a [u8], is_reverse: bool, bound: Option<&[u8]>, shared_len: usize) -> Self {
+    fn new(image: &'a [u8], is_reverse: bool, bound: Option<&[u8]>, shared_len: usize) -> Self {
         let (key, open) = (Vec::with_capacity(256), Vec::with_capacity(32));
-        let mut walk = Self { blob, is_reverse, key, ready: None, open, searched_len: 0 };
-        match (ROOT.get(blob), bound) {
+        let mut walk = Self { image, is_reverse, key, ready: None, open, searched_len: 0 };
+        match (ROOT.get(image), bound) {
             (Some(root), Some(bound)) => walk.seek(root, bound, shared_len),
             (Some(root), None) => walk.ready = walk.enter(root),
             (None, _) => {}
@@ -61,7 +61,7 @@ impl<'a> Walk<'a> {
         while leaf.is_none() {
             leaf = self.step()?;
         }
-        Some((&self.key, Node::at(self.blob, leaf?).payload()))
+        Some((&self.key, Node::at(self.image, leaf?).payload()))
     }
 
     /// Forward. A key that has the delimiter after `from` is cut behind that, and comes with true. Nothing below
@@ -93,7 +93,7 @@ impl<'a> Walk<'a> {
     fn step(&mut self) -> Option<Option<NodeRef>> {
         loop {
             let branch = self.open.last_mut()?;
-            if let Some((label, child)) = branch.next(self.blob, self.is_reverse) {
+            if let Some((label, child)) = branch.next(self.image, self.is_reverse) {
                 self.key.truncate(branch.depth.into());
                 self.searched_len = self.searched_len.min(self.key.len());
                 label.into_iter().for_each(|label| self.key.push(label));
@@ -105,13 +105,13 @@ impl<'a> Walk<'a> {
 
     #[inline(always)]
     fn enter(&mut self, at: NodeRef) -> Option<NodeRef> {
-        let node = Node::at(self.blob, at);
+        let node = Node::at(self.image, at);
         node.append_path(&mut self.key);
         if node.is_leaf() {
             return Some(at);
         }
         node.prefetch_children();
-        self.open.push(Branch::new(at, self.key.len(), node.own_slot().get(self.blob), node.positions()));
+        self.open.push(Branch::new(at, self.key.len(), node.own_slot().get(self.image), node.positions()));
         None
     }
 
@@ -121,7 +121,7 @@ impl<'a> Walk<'a> {
         self.key.extend_from_slice(bound);
         let mut depth = 0;
         loop {
-            let node = Node::at(self.blob, at);
+            let node = Node::at(self.image, at);
             let shared = node.shared_len(bound, depth);
             if node.is_leaf() || shared < node.path_len() || depth + shared == bound.len() {
                 let is_below = node.path().get(shared).cmp(&bound.get(depth + shared)) == Ordering::Less;
@@ -132,11 +132,11 @@ impl<'a> Walk<'a> {
                 return;
             }
             depth += node.path_len();
-            let child = node.child(bound[depth]).inspect(|child| child.prefetch(self.blob));
+            let child = node.child(bound[depth]).inspect(|child| child.prefetch(self.image));
             if depth >= least_depth {
                 let position = node.position_of(bound[depth]);
                 self.open.push(if self.is_reverse {
-                    Branch::new(at, depth, node.own_slot().get(self.blob), 0..position)
+                    Branch::new(at, depth, node.own_slot().get(self.image), 0..position)
                 } else {
                     Branch::new(
                         at,
@@ -159,11 +159,11 @@ impl Branch {
     }
 
     #[inline(always)]
-    fn next(&mut self, blob: &[u8], is_reverse: bool) -> Option<(Option<u8>, NodeRef)> {
+    fn next(&mut self, image: &[u8], is_reverse: bool) -> Option<(Option<u8>, NodeRef)> {
         if !is_reverse && let Some(own) = self.own.take() {
             return Some((None, own));
         }
-        let node = Node::at(blob, self.node);
+        let node = Node::at(image, self.node);
         while let Some(position) = if is_reverse { self.positions.next_back() } else { self.positions.next() }
         {
             if let Some((label, child)) = node.child_at(position.into()) {

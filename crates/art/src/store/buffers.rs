@@ -1,5 +1,5 @@
 //! Memory for blobs on their way. Touching fresh pages costs more than the device takes to fill them, so the
-//! aligned frames are reused, and a large blob travels in its frame instead of being copied out.
+//! aligned buffers are reused, and a large blob travels in its buffer instead of being copied out.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Weak};
@@ -10,16 +10,16 @@ use parking_lot::Mutex;
 use super::MAX_BLOB_BYTES;
 
 /// 128 MiB. V8 lets 64 MiB of Buffers pile up before it starts to collect, and more come before it is done.
-const MAX_IDLE_FRAMES: usize = 256;
-/// A smaller blob would waste more than half of its frame.
-const LEAST_FRAMED_BYTES: usize = MAX_BLOB_BYTES / 2;
+const MAX_IDLE_BUFFERS: usize = 256;
+/// A smaller blob would waste more than half of its buffer.
+const LEAST_BUFFERED_BYTES: usize = MAX_BLOB_BYTES / 2;
 
 #[derive(Default)]
-pub struct Frames(Arc<Mutex<Vec<AlignedBuffer>>>);
+pub struct BlobBuffers(Arc<Mutex<Vec<AlignedBuffer>>>);
 
 /// Room for one blob. It goes back to its pool, if that is still there.
-pub struct Frame {
-    buffer: Option<AlignedBuffer>,
+pub struct BlobBuffer {
+    memory: Option<AlignedBuffer>,
     len: usize,
     pool: Weak<Mutex<Vec<AlignedBuffer>>>,
 }
@@ -29,75 +29,75 @@ pub struct BlobBytes(Holder);
 
 enum Holder {
     Heap(Vec<u8>),
-    Frame(Frame),
+    BlobBuffer(BlobBuffer),
 }
 
-impl Frames {
+impl BlobBuffers {
     /// It holds bytes of an earlier blob.
-    pub fn take(&self, len: usize) -> Result<Frame> {
+    pub fn take(&self, len: usize) -> Result<BlobBuffer> {
         let mut idle = self.0.lock();
         if idle.is_empty() {
             idle.extend(AlignedBuffer::batch(MAX_BLOB_BYTES)?);
         }
-        Ok(Frame { buffer: idle.pop(), len, pool: Arc::downgrade(&self.0) })
+        Ok(BlobBuffer { memory: idle.pop(), len, pool: Arc::downgrade(&self.0) })
     }
 
     /// Padded with zeros to a whole block.
-    pub fn filled(&self, bytes: &[u8]) -> Result<Frame> {
-        let mut frame = self.take(bytes.len())?;
-        let (data, padding) = frame.blocks_mut().split_at_mut(bytes.len());
+    pub fn filled(&self, bytes: &[u8]) -> Result<BlobBuffer> {
+        let mut buffer = self.take(bytes.len())?;
+        let (data, padding) = buffer.blocks_mut().split_at_mut(bytes.len());
         data.copy_from_slice(bytes);
         padding.fill(0);
-        Ok(frame)
+        Ok(buffer)
     }
 
     pub fn copy(&self, bytes: &[u8]) -> Result<BlobBytes> {
-        let is_large = bytes.len() >= LEAST_FRAMED_BYTES;
+        let is_large = bytes.len() >= LEAST_BUFFERED_BYTES;
         Ok(BlobBytes(if is_large {
-            Holder::Frame(self.filled(bytes)?)
+            Holder::BlobBuffer(self.filled(bytes)?)
         } else {
             Holder::Heap(try_copy(bytes)?)
         }))
     }
 }
 
-impl Frame {
+impl BlobBuffer {
     pub fn bytes(&self) -> &[u8] {
         &self.blocks()[..self.len]
     }
 
     pub fn blocks(&self) -> &[u8] {
-        &self.buffer.as_deref().unwrap_or_default()[..self.len.next_multiple_of(BLOCK_BYTES)]
+        &self.memory.as_deref().unwrap_or_default()[..self.len.next_multiple_of(BLOCK_BYTES)]
     }
 
     pub fn blocks_mut(&mut self) -> &mut [u8] {
-        &mut self.buffer.as_deref_mut().unwrap_or_default()[..self.len.next_multiple_of(BLOCK_BYTES)]
+        &mut self.memory.as_deref_mut().unwrap_or_default()[..self.len.next_multiple_of(BLOCK_BYTES)]
     }
 
     pub fn into_bytes(self) -> BlobBytes {
-        BlobBytes(if self.len >= LEAST_FRAMED_BYTES {
-            Holder::Frame(self)
+        BlobBytes(if self.len >= LEAST_BUFFERED_BYTES {
+            Holder::BlobBuffer(self)
         } else {
             Holder::Heap(self.bytes().into())
         })
     }
 }
 
-impl Drop for Frame {
+impl Drop for BlobBuffer {
     fn drop(&mut self) {
         if let Some(pool) = self.pool.upgrade() {
             let mut idle = pool.lock();
-            if idle.len() < MAX_IDLE_FRAMES {
-                idle.extend(self.buffer.take());
+            if idle.len() < MAX_IDLE_BUFFERS {
+                idle.extend(self.memory.take());
             }
         }
     }
 }
 
 impl BlobBytes {
-    pub(super) fn frame(&self) -> Option<&Frame> {
+    pub(super) fn buffer(&self) -> Option<&BlobBuffer> {
         match &self.0 {
-            Holder::Frame(frame) => Some(frame),
+            Holder::BlobBuffer(buffer) => Some(buffer),
             Holder::Heap(_) => None,
         }
     }
@@ -109,7 +109,7 @@ impl Deref for BlobBytes {
     fn deref(&self) -> &[u8] {
         match &self.0 {
             Holder::Heap(bytes) => bytes,
-            Holder::Frame(frame) => frame.bytes(),
+            Holder::BlobBuffer(buffer) => buffer.bytes(),
         }
     }
 }
@@ -118,9 +118,9 @@ impl DerefMut for BlobBytes {
     fn deref_mut(&mut self) -> &mut [u8] {
         match &mut self.0 {
             Holder::Heap(bytes) => bytes,
-            Holder::Frame(frame) => {
-                let len = frame.len;
-                &mut frame.blocks_mut()[..len]
+            Holder::BlobBuffer(buffer) => {
+                let len = buffer.len;
+                &mut buffer.blocks_mut()[..len]
             }
         }
     }

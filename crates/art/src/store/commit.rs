@@ -11,9 +11,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use bytekeel_io::{Error, Result, Turns, check_size};
 use parking_lot::{Condvar, Mutex};
 
-use super::manifest::{self, Place, checksum_of};
+use super::manifest::{self, Location, checksum_of};
 use super::slots::Slots;
-use super::{Blob, BlobId, Blobs, Engine, MAX_BLOB_BYTES, MAX_BLOBS};
+use super::{Blob, BlobEngine, BlobId, Blobs, MAX_BLOB_BYTES, MAX_BLOBS};
 
 /// Once this much waits to be written, 256 MiB, further writes that do not block are refused. Each counts as
 /// at least a block.
@@ -59,7 +59,7 @@ impl Writing {
     }
 }
 
-impl Engine {
+impl BlobEngine {
     /// Shows the blob at once. Its caller must have it written, and then call `end_write`.
     pub(super) fn stage(&self, id: BlobId, data: &[u8], may_wait: bool) -> Result<Arc<Blob>> {
         let writing = self.writing()?;
@@ -68,9 +68,9 @@ impl Engine {
             return Err(Error::Busy { what: "256 MiB" });
         }
         // The checksum is of the copy, since `data` may be memory that another thread is changing.
-        let (copy, lease) = (self.frames.copy(data)?, writing.slots.take(data.len())?);
-        let place = Place { slot: lease.slot, len: copy.len(), checksum: Some(checksum_of(&copy)) };
-        let blob = Arc::new(Blob { id, place, staged: Some(Arc::new(copy)).into(), lease: Some(lease) });
+        let (copy, hold) = (self.buffers.copy(data)?, writing.slots.take(data.len())?);
+        let location = Location { slot: hold.slot, len: copy.len(), checksum: Some(checksum_of(&copy)) };
+        let blob = Arc::new(Blob { id, location, staged: Some(Arc::new(copy)).into(), hold: Some(hold) });
         let (mut pending, mut view) = (writing.pending.lock(), self.view.write());
         self.check()?;
         if view.blobs.len() == MAX_BLOBS && !view.blobs.contains_key(&id) {
@@ -173,7 +173,7 @@ impl Engine {
         manifest::replace(
             &*self.folder,
             durable.generation,
-            durable.blobs.iter().map(|(id, blob)| (id, blob.place)),
+            durable.blobs.iter().map(|(id, blob)| (id, blob.location)),
         )
     }
 
@@ -183,5 +183,5 @@ impl Engine {
 }
 
 fn charge(blob: &Blob) -> usize {
-    blob.place.len.max(bytekeel_io::BLOCK_BYTES)
+    blob.location.len.max(bytekeel_io::BLOCK_BYTES)
 }

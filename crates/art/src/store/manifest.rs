@@ -27,7 +27,7 @@ const DETAIL_BYTES: usize = 12;
 const PLAIN: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Place {
+pub struct Location {
     pub slot: u64,
     pub len: usize,
     pub checksum: Option<u64>,
@@ -38,7 +38,7 @@ pub struct Manifest {
     /// Counts commits; 0 in the plain format.
     pub generation: u64,
     /// In the order of their slots.
-    pub entries: Vec<(BlobId, Place)>,
+    pub entries: Vec<(BlobId, Location)>,
 }
 
 struct Header {
@@ -79,10 +79,10 @@ pub fn read(file: &dyn File) -> Result<Manifest> {
                 file.damage((HEADER_BYTES + index * ENTRY_BYTES) as u64, "the entry there is out of range")
             );
         }
-        Ok((BlobId(field(entry, 0)), Place { slot, len, checksum: detail.map(|(_, checksum)| checksum) }))
+        Ok((BlobId(field(entry, 0)), Location { slot, len, checksum: detail.map(|(_, checksum)| checksum) }))
     };
     let mut entries = entries.as_chunks().0.iter().enumerate().map(decode).collect::<Result<Vec<_>>>()?;
-    if has_twins(&mut entries, |(id, _)| *id) || has_twins(&mut entries, |(_, place)| place.slot) {
+    if has_twins(&mut entries, |(id, _)| *id) || has_twins(&mut entries, |(_, location)| location.slot) {
         return Err(file.damage(HEADER_BYTES as u64, "it names one blob, or one slot, twice"));
     }
     Ok(Manifest { generation: header.trailer.unwrap_or(0), entries })
@@ -97,7 +97,7 @@ pub fn read_generation(file: &dyn File) -> Result<u64> {
 pub fn replace<'a>(
     folder: &dyn Folder,
     generation: u64,
-    entries: impl ExactSizeIterator<Item = (&'a BlobId, Place)>,
+    entries: impl ExactSizeIterator<Item = (&'a BlobId, Location)>,
 ) -> Result<()> {
     let (count, mut next_slot) = (entries.len(), 0);
     let mut bytes = try_zeros(length(count, true))?;
@@ -105,12 +105,12 @@ pub fn replace<'a>(
     let (header, table) = front.split_at_mut(HEADER_BYTES);
     let (trailer_head, details) = trailer.split_at_mut(TRAILER_HEAD_BYTES);
     let rows = table.chunks_exact_mut(ENTRY_BYTES).zip(details.chunks_exact_mut(DETAIL_BYTES));
-    for ((id, place), (entry, detail)) in entries.zip(rows) {
+    for ((id, location), (entry, detail)) in entries.zip(rows) {
         entry[..16].copy_from_slice(&id.0);
-        entry[16..].copy_from_slice(&place.slot.to_le_bytes());
-        detail[..4].copy_from_slice(&place.checksum.map_or(PLAIN, |_| place.len as u32).to_le_bytes());
-        detail[4..].copy_from_slice(&place.checksum.unwrap_or(0).to_le_bytes());
-        next_slot = next_slot.max(place.slot + 1);
+        entry[16..].copy_from_slice(&location.slot.to_le_bytes());
+        detail[..4].copy_from_slice(&location.checksum.map_or(PLAIN, |_| location.len as u32).to_le_bytes());
+        detail[4..].copy_from_slice(&location.checksum.unwrap_or(0).to_le_bytes());
+        next_slot = next_slot.max(location.slot + 1);
     }
     let (version, count, flags) =
         (VERSION.to_le_bytes(), (count as u32).to_le_bytes(), HAS_TRAILER.to_le_bytes());

@@ -1,7 +1,7 @@
 //! The blob store: 512 KiB slots in one file, and a manifest that names them.
 
+mod buffers;
 mod commit;
-mod frames;
 mod manifest;
 mod opening;
 mod reading;
@@ -20,13 +20,13 @@ use bytekeel_io::{
 };
 use parking_lot::{Mutex, RwLock};
 
+use self::buffers::BlobBuffers;
+pub use self::buffers::BlobBytes;
 use self::commit::Writing;
 pub use self::commit::{Cut, MAX_WAITING_BYTES};
-pub use self::frames::BlobBytes;
-use self::frames::Frames;
 pub use self::manifest::NAME as MANIFEST_FILE_NAME;
-use self::manifest::{Manifest, Place};
-use self::slots::{Lease, Slots};
+use self::manifest::{Location, Manifest};
+use self::slots::{SlotHold, Slots};
 pub use self::snapshot::Snapshot;
 use self::transfers::{Read, Write};
 
@@ -69,16 +69,28 @@ pub struct StoreStats {
 }
 
 /// An open store, which any number of threads may share. Dropping it closes it.
-pub struct BlobStore(Arc<Engine>);
+///
+/// # Examples
+/// ```
+/// use bytekeel_art::{BlobId, BlobStore, StoreOptions};
+///
+/// # let scratch = tempfile::tempdir().expect("a folder");
+/// let store = BlobStore::open(scratch.path(), StoreOptions::default())?;
+/// store.write(BlobId([7; 16]), b"hello")?;
+/// store.flush()?; // commits all writes and deletes at once
+/// assert_eq!(store.read(BlobId([7; 16]))?.as_deref(), Some(&b"hello"[..]));
+/// # Ok::<(), bytekeel_art::Error>(())
+/// ```
+pub struct BlobStore(Arc<BlobEngine>);
 
 type Blobs = BTreeMap<BlobId, Arc<Blob>>;
 
-struct Engine {
+struct BlobEngine {
     folder: Arc<dyn Folder>,
     data: Arc<dyn File>,
     options: StoreOptions,
     queue: Queue,
-    frames: Frames,
+    buffers: BlobBuffers,
     view: RwLock<View>,
     writing: Option<Writing>,
     waiting_reads: AtomicUsize,
@@ -97,21 +109,28 @@ struct View {
 /// One version of a blob. It never changes, and neither does its slot while this lives.
 struct Blob {
     id: BlobId,
-    place: Place,
+    location: Location,
     /// Its bytes, until they are written.
     staged: Mutex<Option<Arc<BlobBytes>>>,
-    lease: Option<Lease>,
+    hold: Option<SlotHold>,
 }
 
 impl BlobStore {
     /// Creates the store and its folders where they are missing, unless read-only.
+    ///
+    /// # Errors
+    /// `Locked` where another process writes to it; `NotFound` for a reader where there is none; `Foreign`,
+    /// `Version` or `Corrupt` where its files cannot be used; `Io`.
     pub fn open(path: &Path, options: StoreOptions) -> Result<Self> {
         Self::open_in(folder_at(path, options.read_only)?, options)
     }
 
     /// [`BlobStore::open`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::open`].
     pub fn open_in(folder: Arc<dyn Folder>, options: StoreOptions) -> Result<Self> {
-        open_locked(folder, options.read_only, |folder| Engine::open(folder, options).map(Self))
+        open_locked(folder, options.read_only, |folder| BlobEngine::open(folder, options).map(Self))
     }
 
     /// What it was opened with.
@@ -145,6 +164,10 @@ impl BlobStore {
     }
 
     /// The blob shows at once, and is durable after the next flush. A failure to write it stops the store.
+    ///
+    /// # Errors
+    /// `TooLarge` past 512 KiB; `OutOfRange` past the most blobs; `ReadOnly`; `Closed`; `Stopped` once a write or
+    /// sync has failed.
     pub fn write(&self, id: BlobId, data: &[u8]) -> Result<()> {
         let (blob, (sender, outcome)) = (self.0.stage(id, data, true)?, mpsc::sync_channel(1));
         let on_end = move |ended| drop(sender.send(ended));
@@ -153,6 +176,9 @@ impl BlobStore {
     }
 
     /// The same without blocking. Unless this errs, `on_end` is called on the queue's thread.
+    ///
+    /// # Errors
+    /// `Busy` while 256 MiB wait for the disk; and those of [`Self::write`].
     pub fn write_then(
         &self,
         id: BlobId,
@@ -165,16 +191,25 @@ impl BlobStore {
     }
 
     /// False where there is no such blob.
+    ///
+    /// # Errors
+    /// `ReadOnly`, `Closed` or `Stopped`.
     pub fn delete(&self, id: BlobId) -> Result<bool> {
         self.0.delete(id)
     }
 
     /// Exactly the bytes that were written.
+    ///
+    /// # Errors
+    /// `Corrupt` where the blob fails its checksum; `Io`.
     pub fn read(&self, id: BlobId) -> Result<Option<Vec<u8>>> {
         self.0.read(id, <[u8]>::to_vec)
     }
 
     /// Lends the checked bytes to `visit`.
+    ///
+    /// # Errors
+    /// `Corrupt` where the blob fails its checksum; `Io`.
     pub fn read_with<T>(&self, id: BlobId, visit: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
         self.0.read(id, visit)
     }
@@ -183,7 +218,7 @@ impl BlobStore {
     pub fn read_then(&self, id: BlobId, on_end: impl FnOnce(Result<Option<BlobBytes>>) + Send + 'static) {
         let Some(blob) = self.0.find(id) else { return on_end(Ok(None)) };
         if let Some(staged) = blob.staged() {
-            return on_end(self.0.frames.copy(&staged).map(Some));
+            return on_end(self.0.buffers.copy(&staged).map(Some));
         }
         let admit = |count| (count < MAX_WAITING_READS).then_some(count + 1);
         if self.0.waiting_reads.fetch_update(Relaxed, Relaxed, admit).is_err() {
@@ -194,7 +229,7 @@ impl BlobStore {
             engine.waiting_reads.fetch_sub(1, Relaxed);
             on_end(outcome.map(Some).or_else(|error| {
                 if engine.is_outdated(&version, &error)? {
-                    engine.read(id, |bytes| engine.frames.copy(bytes))?.transpose()
+                    engine.read(id, |bytes| engine.buffers.copy(bytes))?.transpose()
                 } else {
                     Err(error)
                 }
@@ -204,16 +239,25 @@ impl BlobStore {
     }
 
     /// Commits all writes and deletes so far, at once.
+    ///
+    /// # Errors
+    /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn flush(&self) -> Result<()> {
         self.commit(self.cut()?)
     }
 
     /// The first half of a flush, which takes no time: fixes what it will commit.
+    ///
+    /// # Errors
+    /// `ReadOnly`, `Closed` or `Stopped`.
     pub fn cut(&self) -> Result<Cut> {
         self.0.cut()
     }
 
     /// The second half, on any thread. It may commit later cuts too, but nothing that follows the last.
+    ///
+    /// # Errors
+    /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn commit(&self, cut: Cut) -> Result<()> {
         self.0.commit(cut)
     }
@@ -224,6 +268,9 @@ impl BlobStore {
     }
 
     /// For a reader: catches up with the writer's last flush.
+    ///
+    /// # Errors
+    /// `Corrupt` for a damaged manifest; `Io`.
     pub fn refresh(&self) -> Result<()> {
         self.0.refresh(true)
     }
@@ -236,17 +283,23 @@ impl BlobStore {
     /// Names the blob's place as damaged, for a fault that its checksum does not show.
     pub(crate) fn damage(&self, id: BlobId, fault: &'static str) -> Error {
         match self.0.find(id) {
-            Some(blob) => self.0.data.damage(blob.place.slot * slots::SLOT_BYTES, fault),
+            Some(blob) => self.0.data.damage(blob.location.slot * slots::SLOT_BYTES, fault),
             None => Error::Corrupt { path: self.0.folder.path().join(manifest::NAME), offset: 0, fault },
         }
     }
 
     /// Why it takes no more writes, if it has failed or is closed.
+    ///
+    /// # Errors
+    /// `Stopped` or `Closed`.
     pub fn check(&self) -> Result<()> {
         self.0.check()
     }
 
     /// How it moves bytes, and its space.
+    ///
+    /// # Errors
+    /// `Io`.
     pub fn stats(&self) -> Result<StoreStats> {
         let file_bytes = self.0.data.size()?;
         let unnamed_slots = || (file_bytes / MAX_BLOB_BYTES as u64).saturating_sub(self.len() as u64);
@@ -262,6 +315,9 @@ impl BlobStore {
     }
 
     /// Flushes, and unlocks the folder even if that fails. Closing twice is harmless.
+    ///
+    /// # Errors
+    /// Those of the flush.
     pub fn close(&self) -> Result<()> {
         self.0.close()
     }
@@ -273,7 +329,7 @@ impl Drop for BlobStore {
     }
 }
 
-impl Engine {
+impl BlobEngine {
     fn open(folder: Arc<dyn Folder>, options: StoreOptions) -> Result<Arc<Self>> {
         let queue = folder.queue(QueueOptions { backend: options.backend, buffer: None })?;
         let (view, data, writing) = if options.read_only {
@@ -293,13 +349,13 @@ impl Engine {
         if options.direct {
             data.bypass_cache();
         }
-        let (frames, waiting_reads, stop, has_let_go) = Default::default();
+        let (buffers, waiting_reads, stop, has_let_go) = Default::default();
         Ok(Arc::new(Self {
             folder,
             data,
             options,
             queue,
-            frames,
+            buffers,
             view: view.into(),
             writing,
             waiting_reads,
@@ -319,9 +375,9 @@ impl Engine {
 
 impl View {
     fn of(manifest: Manifest, slots: Option<&Arc<Slots>>) -> Self {
-        let adopt = |(id, place): (BlobId, Place)| {
-            let lease = slots.map(|slots| slots.keep(place.slot, place.len));
-            (id, Arc::new(Blob { id, place, staged: None.into(), lease }))
+        let adopt = |(id, location): (BlobId, Location)| {
+            let hold = slots.map(|slots| slots.keep(location.slot, location.len));
+            (id, Arc::new(Blob { id, location, staged: None.into(), hold }))
         };
         Self { blobs: manifest.entries.into_iter().map(adopt).collect(), generation: manifest.generation }
     }

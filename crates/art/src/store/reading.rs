@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering::SeqCst;
 
 use bytekeel_io::{Access, Error, Result};
 
-use super::{Blob, BlobId, Engine, View, manifest, opening};
+use super::{Blob, BlobEngine, BlobId, View, manifest, opening};
 
 /// Each attempt that fails means that the writer has committed since the last.
 const MAX_ATTEMPTS: usize = 1000;
 /// A blob can come back to its slot with the same bytes, but hardly so often while the reads of it fail.
 const MAX_ATTEMPTS_IN_ONE_PLACE: usize = 8;
 
-impl Engine {
+impl BlobEngine {
     pub(super) fn find(&self, id: BlobId) -> Option<Arc<Blob>> {
         self.view.read().blobs.get(&id).cloned()
     }
@@ -25,12 +25,12 @@ impl Engine {
             if let Some(staged) = blob.staged() {
                 return Ok(Some(visit(&staged)));
             }
-            let repeats = places.iter().rev().take_while(|&&place| place == blob.place).count();
+            let repeats = places.iter().rev().take_while(|&&location| location == blob.location).count();
             match self.read_slot(&blob) {
                 Err(error) if repeats < MAX_ATTEMPTS_IN_ONE_PLACE && self.is_outdated(&blob, &error)? => {
-                    places.push(blob.place)
+                    places.push(blob.location)
                 }
-                outcome => return outcome.map(|frame| Some(visit(frame.bytes()))),
+                outcome => return outcome.map(|buffer| Some(visit(buffer.bytes()))),
             }
         }
         Err(Error::Outrun)
@@ -56,7 +56,7 @@ impl Engine {
             return Ok(!self.has_let_go.load(SeqCst));
         }
         self.refresh(false)?;
-        Ok(self.find(blob.id).is_some_and(|newest| newest.place == blob.place))
+        Ok(self.find(blob.id).is_some_and(|newest| newest.location == blob.location))
     }
 
     /// Plain manifests have no generation to compare, so only a thorough refresh tells one from the next.

@@ -31,7 +31,7 @@ struct Free {
 }
 
 /// A slot that is not reused while this lives.
-pub struct Lease {
+pub struct SlotHold {
     pub slot: u64,
     /// Of the blocks that its blob takes, and that earlier ones have left.
     own_bytes: usize,
@@ -48,17 +48,17 @@ impl Slots {
     }
 
     /// For the slots that a manifest names, in rising order.
-    pub fn keep(self: &Arc<Self>, slot: u64, len: usize) -> Lease {
+    pub fn keep(self: &Arc<Self>, slot: u64, len: usize) -> SlotHold {
         let mut free = self.free.lock();
         let gap = std::mem::replace(&mut free.top, slot + 1)..slot;
         if !gap.is_empty() {
             free.ranges.insert(gap.start, gap.end);
         }
-        self.lease(slot, len, 0)
+        self.hold(slot, len, 0)
     }
 
     /// The lowest, which keeps the file short.
-    pub fn take(self: &Arc<Self>, len: usize) -> Result<Lease> {
+    pub fn take(self: &Arc<Self>, len: usize) -> Result<SlotHold> {
         let mut free = self.free.lock();
         let slot = match free.ranges.pop_first() {
             Some((start, end)) => {
@@ -71,7 +71,7 @@ impl Slots {
                 free.top - 1
             }
         };
-        Ok(self.lease(slot, len, free.stale_bytes.remove(&slot).unwrap_or(0)))
+        Ok(self.hold(slot, len, free.stale_bytes.remove(&slot).unwrap_or(0)))
     }
 
     pub fn free_count(&self) -> u64 {
@@ -93,8 +93,8 @@ impl Slots {
         }
     }
 
-    fn lease(self: &Arc<Self>, slot: u64, len: usize, stale_bytes: usize) -> Lease {
-        Lease { slot, own_bytes: len.next_multiple_of(BLOCK_BYTES), stale_bytes, slots: Arc::clone(self) }
+    fn hold(self: &Arc<Self>, slot: u64, len: usize, stale_bytes: usize) -> SlotHold {
+        SlotHold { slot, own_bytes: len.next_multiple_of(BLOCK_BYTES), stale_bytes, slots: Arc::clone(self) }
     }
 }
 
@@ -120,7 +120,7 @@ impl Free {
     }
 }
 
-impl Lease {
+impl SlotHold {
     /// Call before writing to the slot. The file has to cover it, since the plain format reads slots whole, and
     /// since writes within a file's length can run side by side.
     pub fn prepare(&self) -> Result<()> {
@@ -141,7 +141,7 @@ impl Lease {
     }
 }
 
-impl Drop for Lease {
+impl Drop for SlotHold {
     fn drop(&mut self) {
         let mut free = self.slots.free.lock();
         free.insert(self.slot);

@@ -4,15 +4,15 @@ use std::sync::Arc;
 
 use bytekeel_io::Result;
 
-use super::{BlobId, Blobs, Engine};
+use super::{BlobEngine, BlobId, Blobs};
 
 pub struct Snapshot {
-    engine: Arc<Engine>,
+    engine: Arc<BlobEngine>,
     blobs: Blobs,
 }
 
 impl Snapshot {
-    pub(super) fn of(engine: &Arc<Engine>) -> Self {
+    pub(super) fn of(engine: &Arc<BlobEngine>) -> Self {
         Self { engine: Arc::clone(engine), blobs: engine.view.read().blobs.clone() }
     }
 

@@ -4,21 +4,21 @@ use std::sync::Arc;
 
 use bytekeel_io::{Bytes, Request, Result, Transfer};
 
-use super::frames::{BlobBytes, Frame};
+use super::buffers::{BlobBuffer, BlobBytes};
 use super::manifest::checksum_of;
-use super::slots::{Lease, SLOT_BYTES};
-use super::{Blob, Engine};
+use super::slots::{SLOT_BYTES, SlotHold};
+use super::{Blob, BlobEngine};
 
 pub struct Write<F> {
-    engine: Arc<Engine>,
+    engine: Arc<BlobEngine>,
     blob: Arc<Blob>,
-    /// Set as the transfer starts. A small blob gets a frame only then, so a queue's depth bounds their number.
-    source: Option<(Arc<BlobBytes>, Option<Frame>)>,
+    /// Set as the transfer starts. A small blob gets a buffer only then, so a queue's depth bounds their number.
+    source: Option<(Arc<BlobBytes>, Option<BlobBuffer>)>,
     on_end: F,
 }
 
 impl<F> Write<F> {
-    pub fn new(engine: &Arc<Engine>, blob: Arc<Blob>, on_end: F) -> Box<Self> {
+    pub fn new(engine: &Arc<BlobEngine>, blob: Arc<Blob>, on_end: F) -> Box<Self> {
         Box::new(Self { engine: Arc::clone(engine), blob, source: None, on_end })
     }
 }
@@ -26,11 +26,11 @@ impl<F> Write<F> {
 impl<F: FnOnce(Result<()>) + Send> Request for Write<F> {
     fn next_transfer(&mut self) -> Result<Option<Transfer<'_>>> {
         let (None, Some(staged)) = (&self.source, self.blob.staged()) else { return Ok(None) };
-        self.blob.lease.as_ref().map_or(Ok(()), Lease::prepare)?;
-        let copy = staged.frame().is_none().then(|| self.engine.frames.filled(&staged)).transpose()?;
+        self.blob.hold.as_ref().map_or(Ok(()), SlotHold::prepare)?;
+        let copy = staged.buffer().is_none().then(|| self.engine.buffers.filled(&staged)).transpose()?;
         let (staged, copy) = self.source.insert((staged, copy));
-        let frame = staged.frame().or(copy.as_ref());
-        Ok(frame.and_then(|frame| self.engine.transfer(&self.blob, Bytes::From(frame.blocks()))))
+        let buffer = staged.buffer().or(copy.as_ref());
+        Ok(buffer.and_then(|buffer| self.engine.transfer(&self.blob, Bytes::From(buffer.blocks()))))
     }
 
     fn finish(self: Box<Self>, outcome: Result<()>) {
@@ -42,54 +42,55 @@ impl<F: FnOnce(Result<()>) + Send> Request for Write<F> {
 
 /// It holds its blob, so the slot is not reused under it.
 pub struct Read<F> {
-    engine: Arc<Engine>,
+    engine: Arc<BlobEngine>,
     blob: Arc<Blob>,
-    frame: Option<Frame>,
+    buffer: Option<BlobBuffer>,
     on_end: F,
 }
 
 impl<F> Read<F> {
-    pub fn new(engine: &Arc<Engine>, blob: Arc<Blob>, on_end: F) -> Box<Self> {
-        Box::new(Self { engine: Arc::clone(engine), blob, frame: None, on_end })
+    pub fn new(engine: &Arc<BlobEngine>, blob: Arc<Blob>, on_end: F) -> Box<Self> {
+        Box::new(Self { engine: Arc::clone(engine), blob, buffer: None, on_end })
     }
 }
 
 impl<F: FnOnce(Result<BlobBytes>) + Send> Request for Read<F> {
     fn next_transfer(&mut self) -> Result<Option<Transfer<'_>>> {
-        if self.frame.is_some() {
+        if self.buffer.is_some() {
             return Ok(None);
         }
-        let frame = self.frame.insert(self.engine.frames.take(self.blob.place.len)?);
-        Ok(self.engine.transfer(&self.blob, Bytes::Into(frame.blocks_mut())))
+        let buffer = self.buffer.insert(self.engine.buffers.take(self.blob.location.len)?);
+        Ok(self.engine.transfer(&self.blob, Bytes::Into(buffer.blocks_mut())))
     }
 
     fn finish(self: Box<Self>, outcome: Result<()>) {
-        let Self { engine, blob, frame, on_end } = *self;
-        let verified = outcome.and_then(|()| engine.verify(&blob, frame.expect("the frame of its transfer")));
-        on_end(verified.map(Frame::into_bytes));
+        let Self { engine, blob, buffer, on_end } = *self;
+        let verified =
+            outcome.and_then(|()| engine.verify(&blob, buffer.expect("the buffer of its transfer")));
+        on_end(verified.map(BlobBuffer::into_bytes));
     }
 }
 
-impl Engine {
+impl BlobEngine {
     /// The same as a `Read`, here and now.
-    pub(super) fn read_slot(&self, blob: &Blob) -> Result<Frame> {
-        let mut frame = self.frames.take(blob.place.len)?;
-        self.data.read_exact_at(blob.place.slot * SLOT_BYTES, frame.blocks_mut())?;
-        self.verify(blob, frame)
+    pub(super) fn read_slot(&self, blob: &Blob) -> Result<BlobBuffer> {
+        let mut buffer = self.buffers.take(blob.location.len)?;
+        self.data.read_exact_at(blob.location.slot * SLOT_BYTES, buffer.blocks_mut())?;
+        self.verify(blob, buffer)
     }
 
     /// `None` for an empty blob.
     fn transfer<'a>(&self, blob: &Blob, bytes: Bytes<'a>) -> Option<Transfer<'a>> {
-        let (file, offset) = (Arc::clone(&self.data), blob.place.slot * SLOT_BYTES);
-        (blob.place.len > 0).then_some(Transfer { file, offset, bytes })
+        let (file, offset) = (Arc::clone(&self.data), blob.location.slot * SLOT_BYTES);
+        (blob.location.len > 0).then_some(Transfer { file, offset, bytes })
     }
 
-    fn verify(&self, blob: &Blob, frame: Frame) -> Result<Frame> {
-        let is_sound = match blob.place.checksum {
-            Some(checksum) => checksum == checksum_of(frame.bytes()),
+    fn verify(&self, blob: &Blob, buffer: BlobBuffer) -> Result<BlobBuffer> {
+        let is_sound = match blob.location.checksum {
+            Some(checksum) => checksum == checksum_of(buffer.bytes()),
             None => self.is_still_named(blob)?,
         };
-        let offset = blob.place.slot * SLOT_BYTES;
-        if is_sound { Ok(frame) } else { Err(self.data.damage(offset, "the blob there fails its checksum")) }
+        let offset = blob.location.slot * SLOT_BYTES;
+        if is_sound { Ok(buffer) } else { Err(self.data.damage(offset, "the blob there fails its checksum")) }
     }
 }

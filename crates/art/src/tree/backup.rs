@@ -6,10 +6,10 @@ use super::catalog::{HEAD_ID, Head};
 use super::follower::MAX_ATTEMPTS;
 use super::opening::{self, Parts};
 use super::storage::serial_of;
-use super::{Engine, TreeOptions, from_log};
+use super::{TreeEngine, TreeOptions, from_log};
 use crate::store::{BlobStore, Snapshot};
 
-impl Engine {
+impl TreeEngine {
     pub(super) fn backup(&self, folder: &dyn Folder) -> Result<()> {
         self.check()?;
         opening::check_vacant(folder)?;

@@ -25,7 +25,7 @@ pub struct Head {
 
 /// One shard, which holds the keys from `low` up to the next one's.
 #[derive(Clone, Default)]
-pub struct Entry {
+pub struct CatalogEntry {
     pub low: Box<[u8]>,
     /// `None` where it has no keys.
     pub parcel: Option<Parcel>,
@@ -57,9 +57,9 @@ impl Head {
     }
 
     /// In the order of their keys, from the empty one.
-    pub fn entries(self, storage: &Storage) -> Result<Vec<Entry>> {
+    pub fn entries(self, storage: &Storage) -> Result<Vec<CatalogEntry>> {
         if self.catalog.len == 0 {
-            return Ok(vec![Entry::default()]);
+            return Ok(vec![CatalogEntry::default()]);
         }
         let malformed = || storage.damage(self.catalog, "the tree's catalog is missing, or malformed");
         // Before so much memory is taken on the head's word.
@@ -69,14 +69,14 @@ impl Head {
         let mut bytes = try_zeros(self.catalog.len as usize)?;
         storage.read(self.catalog, &mut bytes)?;
         let mut rest = &bytes[..];
-        let entries: Vec<Entry> = std::iter::from_fn(|| self.take_entry(&mut rest)).collect();
+        let entries: Vec<CatalogEntry> = std::iter::from_fn(|| self.take_entry(&mut rest)).collect();
         let is_ordered = entries.is_sorted_by(|left, right| left.low < right.low);
         let is_sound =
             rest.is_empty() && is_ordered && entries.first().is_some_and(|first| first.low.is_empty());
         if is_sound { Ok(entries) } else { Err(malformed()) }
     }
 
-    fn take_entry(self, bytes: &mut &[u8]) -> Option<Entry> {
+    fn take_entry(self, bytes: &mut &[u8]) -> Option<CatalogEntry> {
         let (serial, rest) = bytes.split_first_chunk()?;
         let (fields, rest) = rest.split_first_chunk::<20>()?;
         let fields: [[u8; 4]; 5] = fields.as_chunks().0.try_into().ok()?;
@@ -92,7 +92,7 @@ impl Head {
             && low.len() <= MAX_KEY_BYTES;
         is_sound.then(|| {
             *bytes = rest;
-            Entry { low: low.into(), parcel, summary: Summary { keys, links, live_bytes } }
+            CatalogEntry { low: low.into(), parcel, summary: Summary { keys, links, live_bytes } }
         })
     }
 }

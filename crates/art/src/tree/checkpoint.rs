@@ -12,7 +12,7 @@ use bytekeel_io::{Error, Result};
 use parking_lot::{Mutex, MutexGuard};
 
 use super::catalog::Head;
-use super::{Engine, from_log};
+use super::{TreeEngine, from_log};
 
 /// Writers wait for a checkpoint once the log has grown to this many times what starts one.
 pub const MAX_LAG: u64 = 4;
@@ -66,7 +66,7 @@ impl Checkpoints {
     }
 }
 
-impl Engine {
+impl TreeEngine {
     pub(super) fn start_checkpoints(self: &Arc<Self>) -> Result<()> {
         let engine = Arc::clone(self);
         let serve = move || {
@@ -130,7 +130,7 @@ impl Engine {
         drop(gate);
 
         meanwhile();
-        frozen.into_iter().try_for_each(|blob| blob.write(storage))?;
+        frozen.into_iter().try_for_each(|image| image.write(storage))?;
         storage.fill(catalog, &entries)?;
         // Were the log to lose records before the address, later ones would take their place, and be skipped.
         self.log.flush().map_err(from_log)?;
@@ -148,7 +148,7 @@ impl Engine {
         let cache = &self.shards.cache;
         let logged_bytes = address.saturating_sub(self.checkpoints.cut_address.load(Relaxed));
         logged_bytes + self.shards.moved_bytes() >= self.options.checkpoint_bytes
-            || cache.dirty_evictions() >= LEAST_EVICTIONS.max(2 * cache.frames.capacity)
+            || cache.dirty_evictions() >= LEAST_EVICTIONS.max(2 * cache.buffers.capacity)
     }
 
     /// The next write tells of a failure.

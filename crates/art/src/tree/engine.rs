@@ -24,7 +24,7 @@ const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
 /// After so many, a read of several shards keeps writers out.
 const OPTIMISTIC_ATTEMPTS: usize = 2;
 
-pub struct Engine {
+pub struct TreeEngine {
     pub folder: Arc<dyn Folder>,
     pub options: TreeOptions,
     pub log: Log,
@@ -40,7 +40,7 @@ thread_local! {
     static RECORD: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
 }
 
-impl Engine {
+impl TreeEngine {
     /// A writer needs the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
         let parts = opening::open(&*folder, &options)?;

@@ -7,7 +7,7 @@ use bytekeel_io::{Error, Result};
 
 use super::catalog::Head;
 use super::checkpoint::MAX_LAG;
-use super::{Engine, from_log};
+use super::{TreeEngine, from_log};
 
 /// Each attempt that fails means that the writer has finished a checkpoint since the last.
 pub const MAX_ATTEMPTS: usize = 100;
@@ -29,7 +29,7 @@ impl Position {
     }
 }
 
-impl Engine {
+impl TreeEngine {
     /// Runs a read, again from a newer checkpoint where its own has gone.
     pub(super) fn follow<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
         for _ in 0..MAX_ATTEMPTS {

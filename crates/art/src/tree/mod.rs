@@ -23,7 +23,7 @@ use std::sync::Arc;
 
 use bytekeel_io::{Backend, Folder, Result, folder_at, open_locked};
 
-use self::engine::{Engine, from_log};
+use self::engine::{TreeEngine, from_log};
 pub use self::entries::Entries;
 pub use self::options::TreeOptions;
 pub use self::range::{Direction, KeyRange};
@@ -37,7 +37,21 @@ pub use self::value::Value;
 /// An open tree, which any number of threads may share. Dropping it closes it.
 ///
 /// Writes show at once, and are durable after a later flush. A crash keeps an unbroken run of them from the start.
-pub struct Tree(Arc<Engine>);
+///
+/// # Examples
+/// ```
+/// use bytekeel_art::{Batch, Tree, TreeOptions};
+///
+/// # let scratch = tempfile::tempdir().expect("a folder");
+/// let tree = Tree::open(scratch.path(), TreeOptions::default())?;
+/// let mut claim = Batch::default();
+/// claim.check(b"locks/a", None)?;
+/// claim.set(b"locks/a", Some(b"mine"))?;
+/// assert_eq!([tree.apply(&claim)?, tree.apply(&claim)?], [true, false]);
+/// assert_eq!(tree.count(b"locks/")?, 1);
+/// # Ok::<(), bytekeel_art::Error>(())
+/// ```
+pub struct Tree(Arc<TreeEngine>);
 
 /// A tree at one instant.
 #[derive(Clone, Copy, Debug)]
@@ -48,7 +62,7 @@ pub struct TreeStats {
     pub is_direct: bool,
     /// Those that hold nodes, in memory or on disk, and not those of large values.
     pub blobs: u64,
-    /// The memory that blobs take.
+    /// The memory that shards take.
     pub cached_bytes: u64,
     /// The log since the last checkpoint, which opening would replay.
     pub log_bytes: u64,
@@ -58,24 +72,37 @@ pub struct TreeStats {
 
 impl Tree {
     /// Creates the tree and its folders where they are missing, unless read-only.
+    ///
+    /// # Errors
+    /// `Locked` where another process writes to it; `NotFound` for a reader where there is none; `Foreign`,
+    /// `Version` or `Corrupt` where its files cannot be used; `OutOfRange` for a bad option; `Io`.
     pub fn open(path: &Path, options: TreeOptions) -> Result<Self> {
         options.check()?;
         Self::open_in(folder_at(path, options.read_only)?, options)
     }
 
     /// [`Tree::open`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::open`].
     pub fn open_in(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Self> {
         options.check()?;
-        open_locked(folder, options.read_only, |folder| Engine::open(folder, options).map(Self))
+        open_locked(folder, options.read_only, |folder| TreeEngine::open(folder, options).map(Self))
     }
 
     /// Opens what is intact of a tree, read-only, and says what is not. It reads all the nodes and the log; a
     /// large value may still fail when it is read. [`crate::Error::Locked`] where a writer gets in the way.
+    ///
+    /// # Errors
+    /// Those of [`Self::open`]; `Corrupt` only for a file that it cannot do without.
     pub fn open_damaged(path: &Path) -> Result<(Self, Vec<Loss>)> {
         Self::open_damaged_in(folder_at(path, true)?)
     }
 
     /// [`Tree::open_damaged`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::open_damaged`].
     pub fn open_damaged_in(folder: Arc<dyn Folder>) -> Result<(Self, Vec<Loss>)> {
         salvage::open(folder).map(|(engine, losses)| (Self(engine), losses))
     }
@@ -91,21 +118,34 @@ impl Tree {
     }
 
     /// Without reading a large value.
+    ///
+    /// # Errors
+    /// Those of [`Self::get`].
     pub fn contains(&self, key: &[u8]) -> Result<bool> {
         self.get_with(key, |_| Ok(())).map(|found| found.is_some())
     }
 
     /// The number of keys.
+    ///
+    /// # Errors
+    /// `Closed`; or the failure that stopped the tree halfway through a write.
     pub fn key_count(&self) -> Result<u64> {
         self.0.read(|shards| Ok(shards.key_count()))
     }
 
     /// A copy of the value.
+    ///
+    /// # Errors
+    /// `TooLarge` for the key; `Corrupt` where its shard or value is damaged; `Outrun` for a reader that the
+    /// writer keeps overtaking; `Closed`; `Io`.
     pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
         self.get_with(key, |value| value.to_vec())
     }
 
     /// Lends the value to `visit`, which must not call the tree. A reader calls it again after an error.
+    ///
+    /// # Errors
+    /// Those of `visit`, and of [`Self::get`].
     #[inline]
     pub fn get_with<T>(
         &self,
@@ -118,6 +158,9 @@ impl Tree {
 
     /// Lends the entries of a range to `visit`, which must not call the tree, and leaves of the range what was
     /// not visited. Beside writes: in order, no key twice, and none missed that was there throughout.
+    ///
+    /// # Errors
+    /// Those of `visit`, and of [`Self::get`].
     #[inline]
     pub fn scan(
         &self,
@@ -130,24 +173,37 @@ impl Tree {
     }
 
     /// Replaces the listing's items with those of one level. After an error it holds some of them.
+    ///
+    /// # Errors
+    /// `TooLarge` past 256 MiB; and those of [`Self::get`].
     pub fn list(&self, level: Level<'_>, listing: &mut Listing) -> Result<()> {
         [level.prefix, level.delimiter].into_iter().chain(level.after).try_for_each(check_key)?;
         self.0.read_steadily(|shards| shards.list(level, listing))
     }
 
     /// The number of keys that start with the prefix.
+    ///
+    /// # Errors
+    /// Those of [`Self::get`].
     pub fn count(&self, prefix: &[u8]) -> Result<u64> {
         check_key(prefix)?;
         self.0.read_steadily(|shards| shards.count(KeyRange::under(prefix)))
     }
 
     /// The length and the value of the longest stored key that this one starts with.
+    ///
+    /// # Errors
+    /// Those of [`Self::get`].
     pub fn longest_prefix(&self, key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
         check_key(key)?;
         self.0.read_steadily(|shards| shards.longest_prefix(key))
     }
 
     /// Takes a key of up to 8,192 bytes, and a value of up to 64 MiB.
+    ///
+    /// # Errors
+    /// `TooLarge`; `Corrupt` where the key's shard is damaged; `ReadOnly`; `Closed`; `Stopped` once a write or
+    /// sync has failed.
     #[inline]
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let operation = Operation::Change(Change { key, value: Some(value) });
@@ -155,12 +211,18 @@ impl Tree {
     }
 
     /// False where there is no such key.
+    ///
+    /// # Errors
+    /// Those of [`Self::put`].
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let operation = Operation::Change(Change { key, value: None });
         self.0.write_one(operation, |shards, [key, _], log| shards.delete(key, log))
     }
 
     /// False, with nothing changed, where a check fails.
+    ///
+    /// # Errors
+    /// Those of [`Self::put`].
     pub fn apply(&self, batch: &Batch) -> Result<bool> {
         let [mut changes, mut checks] =
             [&batch.record, &batch.checks].map(|list| changes_in(list).collect::<Vec<_>>());
@@ -170,12 +232,18 @@ impl Tree {
     }
 
     /// False where `from` is absent. [`crate::Error::Exists`] where `to` is present, unless it may be overwritten.
+    ///
+    /// # Errors
+    /// `Exists`, and those of [`Self::put`].
     pub fn rename(&self, from: &[u8], to: &[u8], may_overwrite: bool) -> Result<bool> {
         let operation = Operation::Rename { from, to };
         self.0.write_one(operation, |shards, [from, to], log| shards.rename(from, to, may_overwrite, log))
     }
 
     /// Returns the number of keys.
+    ///
+    /// # Errors
+    /// Those of [`Self::put`].
     pub fn delete_prefix(&self, prefix: &[u8]) -> Result<u64> {
         self.0.write_one(Operation::DeletePrefix(prefix), |shards, [prefix, _], log| {
             shards.delete_prefix(prefix, log)
@@ -183,12 +251,18 @@ impl Tree {
     }
 
     /// Returns the number of keys. [`crate::Error::Exists`] where any key starts with `to`.
+    ///
+    /// # Errors
+    /// `Exists`, and those of [`Self::put`].
     pub fn rename_prefix(&self, from: &[u8], to: &[u8]) -> Result<u64> {
         let operation = Operation::RenamePrefix { from, to };
         self.0.write_one(operation, |shards, [from, to], log| shards.rename_prefix(from, to, log))
     }
 
     /// Makes every write so far durable. Concurrent callers share one sync.
+    ///
+    /// # Errors
+    /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn flush(&self) -> Result<()> {
         self.0.log.flush().map_err(from_log)
     }
@@ -198,7 +272,10 @@ impl Tree {
         self.0.log.flush_then(|outcome| callback(outcome.map_err(from_log)));
     }
 
-    /// Folds the log into the blobs now. Other threads' writes go on.
+    /// Folds the log into the shards' blobs now. Other threads' writes go on.
+    ///
+    /// # Errors
+    /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn checkpoint(&self) -> Result<()> {
         self.checkpoint_around(|| ())
     }
@@ -211,30 +288,45 @@ impl Tree {
     }
 
     /// Makes a durable copy, of all writes so far, in a folder that is missing or empty. Writes go on.
+    ///
+    /// # Errors
+    /// `Exists` where the folder holds files; `Corrupt`; `Io`.
     pub fn backup(&self, path: &Path) -> Result<()> {
         self.0.check()?;
         self.backup_in(&*folder_at(path, false)?)
     }
 
     /// [`Tree::backup`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::backup`].
     pub fn backup_in(&self, folder: &dyn Folder) -> Result<()> {
         self.0.backup(folder)
     }
 
     /// For a reader: catches up with all that the writer has confirmed.
+    ///
+    /// # Errors
+    /// `Outrun`, `Corrupt`, `Closed` or `Io`.
     pub fn refresh(&self) -> Result<()> {
         self.0.check_open()?;
         if self.0.options.read_only { self.0.catch_up() } else { Ok(()) }
     }
 
     /// Why it takes no more writes, if it has failed or is closed.
+    ///
+    /// # Errors
+    /// `Stopped` or `Closed`.
     pub fn check(&self) -> Result<()> {
         self.0.check()
     }
 
     /// How it moves bytes, and its space.
+    ///
+    /// # Errors
+    /// `Io`.
     pub fn stats(&self) -> Result<TreeStats> {
-        let Engine { log, shards, checkpoints, .. } = &*self.0;
+        let TreeEngine { log, shards, checkpoints, .. } = &*self.0;
         let store = shards.storage.store.stats()?;
         Ok(TreeStats {
             backend: self.backend(),
@@ -247,6 +339,9 @@ impl Tree {
     }
 
     /// Makes everything durable, and unlocks the folder even if that fails. Closing twice is harmless.
+    ///
+    /// # Errors
+    /// `Stopped` or `Io` where writes could not be made durable.
     pub fn close(&self) -> Result<()> {
         self.0.close()
     }

@@ -16,7 +16,7 @@ pub struct TreeOptions {
     pub backend: Option<Backend>,
     /// Whether transfers bypass the page cache, where the file system allows it. Default true.
     pub direct: bool,
-    /// Memory for blobs, in whole blobs and at least two. Default 256 MiB, taken only as needed.
+    /// Memory for shards, in steps of 512 KiB and at least two. Default 256 MiB, taken only as needed.
     pub cache_bytes: u64,
     /// The longest that a write waits for a commit to be ordered. Default 10 ms.
     pub flush_interval: Option<Duration>,
@@ -25,7 +25,7 @@ pub struct TreeOptions {
     /// Default true. Without the thread, checkpoints run only on callers and nobody waits for another's, so
     /// that a simulation replays.
     pub background_checkpoints: bool,
-    /// The size at which a blob is full, from 256 up to the default of 512 KiB. Tests lower it.
+    /// The size at which a shard is full, from 256 up to the default of 512 KiB. Tests lower it.
     pub blob_bytes: usize,
 }
 

@@ -37,11 +37,17 @@ pub struct Batch {
 
 impl Batch {
     /// A put or, without a value, a delete. After an error, the batch is as it was.
+    ///
+    /// # Errors
+    /// `TooLarge` for the key, the value or the whole batch; `OutOfMemory`.
     pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         Operation::Change(Change { key, value }).append_to(&mut self.record)
     }
 
     /// The batch applies only if the key holds this value, or is absent, before any of it.
+    ///
+    /// # Errors
+    /// `TooLarge` for the key, the value or the whole batch; `OutOfMemory`.
     pub fn check(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         Operation::Change(Change { key, value }).append_to(&mut self.checks)
     }

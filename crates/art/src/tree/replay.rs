@@ -6,13 +6,13 @@ use bytekeel_io::{Error, Result, try_zeros};
 
 use super::opening::log_damage;
 use super::record::{Change, Operation, settle};
-use super::{Engine, from_log};
+use super::{TreeEngine, from_log};
 
 /// The puts and deletes of this much log apply as one batch, in the order of their keys. So a blob is loaded
 /// once for them all, however small the cache.
 const BATCH_BYTES: u64 = 8 << 20;
 
-impl Engine {
+impl TreeEngine {
     pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
         self.replay_judging(addresses, true, |address, _| {
             Err(log_damage(&*self.folder, address, "the record there is none of this tree's"))

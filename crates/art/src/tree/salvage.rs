@@ -6,12 +6,12 @@ use std::sync::Arc;
 
 use bytekeel_io::{Error, Folder, Result};
 
-use super::catalog::{Entry, Head};
+use super::catalog::{CatalogEntry, Head};
 use super::follower::Position;
 use super::record::{Change, Operation};
 use super::replay::logged;
 use super::storage::{Parcel, Storage, serial_of};
-use super::{Engine, KeyRange, TreeOptions, from_log, opening, range};
+use super::{KeyRange, TreeEngine, TreeOptions, from_log, opening, range};
 use crate::radix::Radix;
 
 /// Each blob is read in its turn, and few are needed again.
@@ -47,7 +47,7 @@ pub enum Lost {
 #[derive(Default)]
 struct Losses(Vec<Loss>);
 
-pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<Engine>, Vec<Loss>)> {
+pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<TreeEngine>, Vec<Loss>)> {
     let options = TreeOptions { read_only: true, cache_bytes: CACHE_BYTES, ..TreeOptions::default() };
     let mut losses = Losses::default();
     let parts = match opening::open(&*folder, &options) {
@@ -57,7 +57,7 @@ pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<Engine>, Vec<Loss>)> {
         }
         outcome => outcome?,
     };
-    let engine = Engine::without_shards(folder, options, parts);
+    let engine = TreeEngine::without_shards(folder, options, parts);
     let head = losses.unless_damaged(Head::read(&engine.shards.storage.store), || Lost::Head)?;
     let address = head.map_or(engine.log.start(), |head| head.address);
     let outcome = keep_intact_shards(&engine, head, &mut losses)
@@ -71,7 +71,7 @@ pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<Engine>, Vec<Loss>)> {
     Ok((engine, losses.0))
 }
 
-fn keep_intact_shards(engine: &Engine, head: Option<Head>, losses: &mut Losses) -> Result<()> {
+fn keep_intact_shards(engine: &TreeEngine, head: Option<Head>, losses: &mut Losses) -> Result<()> {
     let (shards, next_serial) = (&engine.shards, head.map_or(u64::MAX, |head| head.next_serial));
     let listed = head.map(|head| losses.unless_damaged(head.entries(&shards.storage), || Lost::Catalog));
     let mut entries = match listed.transpose()?.flatten() {
@@ -84,7 +84,7 @@ fn keep_intact_shards(engine: &Engine, head: Option<Head>, losses: &mut Losses) 
     for entry in entries.iter_mut().rev() {
         let range = KeyRange { start: entry.low.to_vec(), end: end.replace(entry.low.to_vec()) };
         let lost = || Lost::Keys(range, Some(entry.summary.keys));
-        if losses.unless_damaged(shards.check_blob_of(&entry.low), lost)?.is_none() {
+        if losses.unless_damaged(shards.check_image_of(&entry.low), lost)?.is_none() {
             (entry.parcel, entry.summary) = Default::default();
         }
     }
@@ -94,7 +94,7 @@ fn keep_intact_shards(engine: &Engine, head: Option<Head>, losses: &mut Losses) 
 
 /// In place of a catalog: the blobs that hold nodes and are no key's value. Where two overlap, the older is the
 /// checkpoint's, and the newer was evicted since.
-fn find_shards(storage: &Storage, next_serial: u64) -> Result<Vec<Entry>> {
+fn find_shards(storage: &Storage, next_serial: u64) -> Result<Vec<CatalogEntry>> {
     let (mut found, mut values) = (Vec::new(), HashSet::new());
     for id in storage.store.ids() {
         let bytes = match storage.store.read(id) {
@@ -114,20 +114,20 @@ fn find_shards(storage: &Storage, next_serial: u64) -> Result<Vec<Entry>> {
     found.retain(|(parcel, ..)| !values.contains(&parcel.serial));
     found.sort_by_key(|(parcel, ..)| parcel.serial);
 
-    let mut by_end: BTreeMap<Vec<u8>, Entry> = BTreeMap::new();
+    let mut by_end: BTreeMap<Vec<u8>, CatalogEntry> = BTreeMap::new();
     for (parcel, summary, keys) in found {
         let next = by_end.range(range::successor(&keys.start)..).next();
         if next.is_none_or(|(_, next)| *keys.end <= *next.low) {
-            by_end.insert(keys.end, Entry { low: keys.start.into(), parcel: Some(parcel), summary });
+            by_end.insert(keys.end, CatalogEntry { low: keys.start.into(), parcel: Some(parcel), summary });
         }
     }
-    let mut entries: Vec<Entry> = by_end.into_values().collect();
-    entries.resize_with(entries.len().max(1), Entry::default);
+    let mut entries: Vec<CatalogEntry> = by_end.into_values().collect();
+    entries.resize_with(entries.len().max(1), CatalogEntry::default);
     entries[0].low = Box::default();
     Ok(entries)
 }
 
-fn replay_around_damage(engine: &Engine, mut address: u64, losses: &mut Losses) -> Result<()> {
+fn replay_around_damage(engine: &TreeEngine, mut address: u64, losses: &mut Losses) -> Result<()> {
     let (start, durable) = (engine.log.start(), engine.log.durable());
     let lost = || Lost::Writes(address..start.max(address));
     if losses.unless_damaged(engine.check_log_covers(address), lost)?.is_none() {
@@ -177,7 +177,7 @@ fn left_out(operation: Operation<'_>) -> Loss {
     Loss { lost: Lost::Operation(keys), fault: format!("{fault} that follows lost writes") }
 }
 
-fn pass_over(engine: &Engine, address: u64, operation: Option<Operation<'_>>) -> Result<Loss> {
+fn pass_over(engine: &TreeEngine, address: u64, operation: Option<Operation<'_>>) -> Result<Loss> {
     let (lost, fault) = match operation {
         Some(Operation::Rename { to, .. }) => {
             // Or it would keep the value that the rename replaced.

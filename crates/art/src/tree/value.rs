@@ -28,6 +28,9 @@ impl Value<'_> {
     }
 
     /// Panics unless the target is exactly as long.
+    ///
+    /// # Errors
+    /// `Corrupt` or `Io` where a large value cannot be read.
     #[inline]
     pub fn copy_to(self, target: &mut [u8]) -> Result<()> {
         assert_eq!(target.len(), self.len());
@@ -39,6 +42,9 @@ impl Value<'_> {
     }
 
     /// A copy.
+    ///
+    /// # Errors
+    /// `OutOfMemory`, and those of [`Self::copy_to`].
     #[inline]
     pub fn to_vec(self) -> Result<Vec<u8>> {
         if let Payload::Inline(bytes) = self.payload {

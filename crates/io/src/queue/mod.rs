@@ -1,6 +1,6 @@
 //! Reads and writes that are carried out in the background, several at a time.
 
-mod inbox;
+mod backlog;
 
 use std::cell::Cell;
 use std::io;
@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle, ThreadId};
 
 use parking_lot::Mutex;
 
-pub(crate) use self::inbox::Inbox;
+pub(crate) use self::backlog::Backlog;
 use crate::aligned::AlignedBuffer;
 use crate::error::{Error, Result};
 use crate::interface::File;
@@ -75,6 +75,9 @@ impl Transfer<'_> {
 /// Transfers that are made one after another. Both methods run on the queue's thread.
 pub trait Request: Send {
     /// Called again once a transfer is complete, until there is none. It may block briefly, to prepare a file.
+    ///
+    /// # Errors
+    /// Any error ends the request with it.
     fn next_transfer(&mut self) -> Result<Option<Transfer<'_>>>;
     /// Called exactly once: after the last transfer, or the first failure.
     fn finish(self: Box<Self>, outcome: Result<()>);
@@ -94,7 +97,7 @@ pub fn perform(mut request: Box<dyn Request>) {
 
 /// Takes requests from any thread, and finishes them in any order. Its users bound their number.
 pub struct Queue {
-    inbox: Arc<Inbox>,
+    backlog: Arc<Backlog>,
     backend: Backend,
     max_threads: usize,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -104,7 +107,7 @@ impl Queue {
     pub(crate) fn start(options: QueueOptions) -> io::Result<Self> {
         let mut queue = Self::with_threads(MAX_THREADS);
         if options.backend != Some(Backend::Threads) {
-            match sys::start_uring(&queue.inbox, options.buffer.map(|region| region.0)) {
+            match sys::start_uring(&queue.backlog, options.buffer.map(|region| region.0)) {
                 Ok(thread) => {
                     queue.threads.get_mut().push(thread);
                     (queue.backend, queue.max_threads) = (Backend::IoUring, 1);
@@ -118,7 +121,7 @@ impl Queue {
 
     /// Threads start as they are needed. With none, each request is carried out as it is submitted.
     pub(crate) fn with_threads(max_threads: usize) -> Self {
-        Self { inbox: Arc::default(), backend: Backend::Threads, max_threads, threads: Mutex::default() }
+        Self { backlog: Arc::default(), backend: Backend::Threads, max_threads, threads: Mutex::default() }
     }
 
     /// Which is in use.
@@ -129,23 +132,23 @@ impl Queue {
     /// Does not wait for the disk, unless no thread can be started.
     pub fn submit(&self, request: Box<dyn Request>) {
         let mut threads = self.threads.lock();
-        if let Err(request) = self.inbox.put(request) {
+        if let Err(request) = self.backlog.put(request) {
             drop(threads);
             return request.finish(Err(Error::Closed));
         }
-        if threads.len() < self.max_threads && self.inbox.lacks_takers() {
-            let inbox = Arc::clone(&self.inbox);
-            threads.extend(spawn(move || inbox.serve()));
+        if threads.len() < self.max_threads && self.backlog.lacks_takers() {
+            let backlog = Arc::clone(&self.backlog);
+            threads.extend(spawn(move || backlog.serve()));
         }
         if threads.is_empty() {
             drop(threads);
-            self.inbox.try_take().into_iter().for_each(perform);
+            self.backlog.try_take().into_iter().for_each(perform);
         }
     }
 
     /// Waits for all requests to finish. Later ones fail with [`Error::Closed`].
     pub fn shut_down(&self) {
-        self.inbox.close();
+        self.backlog.close();
         let threads = std::mem::take(&mut *self.threads.lock());
         // A request may hold the last reference to its own queue.
         for other in threads.into_iter().filter(|other| Some(other.thread().id()) != OWN_ID.get()) {

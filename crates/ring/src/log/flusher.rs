@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytekeel_io::{Bytes, Queue, Request, Result, Transfer};
 
 use super::orders::Orders;
-use super::space::{Place, Space};
+use super::space::{Destination, Space};
 use crate::ring::{Flush, Flusher};
 
 /// Under automatic flushing a commit is ordered at each multiple of this, whatever the interval. It bounds
@@ -48,7 +48,7 @@ impl Request for BufferWrite {
         if rest.is_empty() {
             return Ok(None);
         }
-        let Place { file, offset, len } =
+        let Destination { file, offset, len } =
             self.space.prepare(self.flush.address() + self.done as u64, rest.len())?;
         self.under_way = len;
         Ok(Some(Transfer { file, offset, bytes: Bytes::From(&rest[..len]) }))

@@ -37,6 +37,22 @@ use crate::error::Result;
 use crate::ring::BufferState;
 
 /// An open log, which any number of threads may share. Dropping it closes it.
+///
+/// # Examples
+/// ```
+/// use bytekeel_ring::{Log, LogOptions};
+///
+/// # let scratch = tempfile::tempdir().expect("a folder");
+/// let log = Log::open(scratch.path(), &LogOptions::default())?;
+/// log.put(b"one")?;
+/// log.put(b"two")?;
+/// log.flush()?;
+///
+/// let reader = Log::open_read_only(scratch.path())?; // in any process
+/// let records = reader.records(0)?.map(|record| Ok(record?.data)).collect::<bytekeel_ring::Result<Vec<_>>>()?;
+/// assert_eq!(records, [b"one", b"two"]);
+/// # Ok::<(), bytekeel_ring::Error>(())
+/// ```
 pub struct Log {
     segments: Arc<Segments>,
     extent: Arc<Extent>,
@@ -74,16 +90,26 @@ pub struct LogStats {
 
 impl Log {
     /// Opens the folder's log for writing, and creates both where they are missing.
+    ///
+    /// # Errors
+    /// `Storage`, with `Locked` where another process writes to it; `Foreign`, `Version` or `Corrupt` where its
+    /// files cannot be used; `OutOfRange` for a bad option; or `Io`.
     pub fn open(path: &Path, options: &LogOptions) -> Result<Self> {
         Self::open_in(folder_at(path, false)?, options)
     }
 
     /// Takes no lock and changes nothing, so it works beside a writer, and up to any damage.
+    ///
+    /// # Errors
+    /// `Storage`, with `NotFound`, `Foreign`, `Version`, `Corrupt` or `Io`.
     pub fn open_read_only(path: &Path) -> Result<Self> {
         Self::open_read_only_in(folder_at(path, true)?)
     }
 
     /// [`Log::open`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::open`].
     pub fn open_in(folder: Arc<dyn Folder>, options: &LogOptions) -> Result<Self> {
         open_locked(folder, false, |folder| {
             let segments = Arc::new(Segments::new(Arc::clone(&folder), false));
@@ -94,6 +120,9 @@ impl Log {
     }
 
     /// [`Log::open_read_only`], on any disk.
+    ///
+    /// # Errors
+    /// Those of [`Self::open_read_only`].
     pub fn open_read_only_in(folder: Arc<dyn Folder>) -> Result<Self> {
         let meta = Meta::open(&*folder, Access::Read)?;
         let segments = Arc::new(Segments::new(folder, true));
@@ -103,18 +132,28 @@ impl Log {
 
     /// Stages a record and returns its address. With every buffer busy it waits for the disk; without
     /// automatic flushing it is [`crate::Error::Exhausted`] instead.
+    ///
+    /// # Errors
+    /// `Exhausted`; or `Storage`, with `TooLarge`, `ReadOnly`, `Closed`, or `Stopped` once a write or sync has
+    /// failed.
     #[inline]
     pub fn put(&self, data: &[u8]) -> Result<u64> {
         self.writer()?.put(data)
     }
 
     /// Like [`Log::put`], but never waits: what finds no room is copied, and staged by the next flush or put.
+    ///
+    /// # Errors
+    /// `Backlogged` while 256 MiB wait; or `Storage`, as for [`Self::put`].
     #[inline]
     pub fn enqueue(&self, data: &[u8]) -> Result<Queued> {
         self.writer()?.enqueue(data)
     }
 
     /// Makes every record so far durable. Concurrent callers share one sync.
+    ///
+    /// # Errors
+    /// `Storage`, where a write or sync fails or has failed, or the log is read-only or closed.
     pub fn flush(&self) -> Result<()> {
         self.writer()?.commit()
     }
@@ -131,11 +170,17 @@ impl Log {
 
     /// Calls back once, when the durable address may have passed this one, or the log may have stopped.
     /// A reader cannot be told, and has to [`Log::refresh`] at intervals, or as [`META_FILE_NAME`] changes.
+    ///
+    /// # Errors
+    /// `Storage`, with `ReadOnly`.
     pub fn watch(&self, address: u64, callback: impl FnOnce() + Send + 'static) -> Result<()> {
         self.writer().map(|writer| writer.watch(address, Box::new(callback)))
     }
 
     /// For a reader: catches up with all that the writer has confirmed, and trimmed.
+    ///
+    /// # Errors
+    /// `Storage`, with `Corrupt` or `Io`.
     pub fn refresh(&self) -> Result<()> {
         let start = match &self.role {
             Role::Reading(meta) => {
@@ -156,6 +201,9 @@ impl Log {
     }
 
     /// Removes the segments that lie wholly before the address, and the records that start in them.
+    ///
+    /// # Errors
+    /// `Storage`, where a write or sync fails or has failed, or the log is read-only or closed.
     pub fn trim(&self, before: u64) -> Result<()> {
         let Role::Writing { writer, thread } = &self.role else { return self.writer().map(drop) };
         let _turn = thread.lock();
@@ -171,11 +219,17 @@ impl Log {
     }
 
     /// Makes everything durable, and unlocks the folder even if that fails. Closing twice is harmless.
+    ///
+    /// # Errors
+    /// `Storage`, where records could not be made durable.
     pub fn close(&self) -> Result<()> {
         self.end_writing(None)
     }
 
     /// The same, but where the log ends at this address, all its records and segments go too.
+    ///
+    /// # Errors
+    /// `Storage`, where records could not be made durable.
     pub fn close_spent(&self, end: u64) -> Result<()> {
         self.end_writing(Some(end))
     }
@@ -199,6 +253,9 @@ impl Log {
     }
 
     /// Why the log takes no more writes, if it has failed or is closed.
+    ///
+    /// # Errors
+    /// `Storage`, with `Stopped` or `Closed`.
     pub fn check(&self) -> Result<()> {
         self.writer().map_or(Ok(()), |writer| writer.ring.check())
     }

@@ -29,6 +29,9 @@ pub struct Batch {
 
 impl Log {
     /// The room that [`Log::read_batch`] needs for the record at the address; `None` where none starts there.
+    ///
+    /// # Errors
+    /// `Storage`, with `Corrupt` or `Io`.
     pub fn room_for(&self, address: u64) -> Result<Option<usize>> {
         if address >= self.end() {
             self.refresh()?;
@@ -48,6 +51,9 @@ impl Log {
     }
 
     /// The first address at or after this one at which reading can start. One past the end is left as it is.
+    ///
+    /// # Errors
+    /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.
     pub fn seek(&self, address: u64) -> Result<u64> {
         self.looking_twice(address, || {
             if address >= self.end() {
@@ -63,6 +69,9 @@ impl Log {
     ///
     /// The range runs from what [`Log::seek`] or an earlier batch gave to what [`Log::durable`] or
     /// [`Log::end`] gave. Damage is an error only once all before it has been read.
+    ///
+    /// # Errors
+    /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.
     pub fn read_batch(
         &self,
         range: Range<u64>,
@@ -101,6 +110,9 @@ impl Log {
     }
 
     /// The first stretch of the durable log, from a frame's address on, that holds no intact frame.
+    ///
+    /// # Errors
+    /// `Storage`, with `Io`.
     pub fn next_damage(&self, from: u64) -> Result<Option<Range<u64>>> {
         let (durable, mut broken_at) = (self.durable(), from);
         let mut scanner = self.scanner(durable);

@@ -29,6 +29,9 @@ pub struct Records<'a> {
 
 impl Log {
     /// Staged records too. `None` where no record starts at the address.
+    ///
+    /// # Errors
+    /// `Storage`, with `Corrupt` or `Io`.
     pub fn read(&self, address: u64) -> Result<Option<Vec<u8>>> {
         let Some(room) = self.room_for(address)? else { return Ok(None) };
         let mut records = Records::new(self, address..self.end());
@@ -39,6 +42,9 @@ impl Log {
     }
 
     /// The records at and after the address, staged ones too. [`Error::Trimmed`] rather than skip any.
+    ///
+    /// # Errors
+    /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.
     pub fn records(&self, from: u64) -> Result<Records<'_>> {
         self.refresh()?;
         let end = self.end();

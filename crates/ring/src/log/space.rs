@@ -50,7 +50,7 @@ struct Segment {
 }
 
 /// Where the first bytes of a write go.
-pub struct Place {
+pub struct Destination {
     pub file: Arc<dyn File>,
     pub offset: u64,
     pub len: usize,
@@ -78,7 +78,7 @@ impl Space {
     }
 
     /// Readies the segment that holds the address. Writes may come in any order.
-    pub fn prepare(&self, address: u64, len: usize) -> Result<Place> {
+    pub fn prepare(&self, address: u64, len: usize) -> Result<Destination> {
         let start = self.start_of(address);
         let (offset, end) = (address - start, self.segment_bytes.min(address - start + len as u64));
         let open = &mut *self.open.lock();
@@ -109,7 +109,7 @@ impl Space {
             segment.file.allocate(from, segment.allocated - from);
         }
         segment.touched = segment.touched.max(end);
-        Ok(Place { file: Arc::clone(&segment.file), offset, len: (end - offset) as usize })
+        Ok(Destination { file: Arc::clone(&segment.file), offset, len: (end - offset) as usize })
     }
 
     /// Notes that a place has been filled.

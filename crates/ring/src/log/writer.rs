@@ -23,7 +23,7 @@ use crate::ring::{FlushRing, WhenFull};
 /// Leaves room for far more than can be staged and not yet durable.
 const LAST_ADMISSION: u64 = meta::MAX_ADDRESS - (1 << 40);
 
-pub type Watcher = Box<dyn FnOnce() + Send>;
+pub type CommitWatch = Box<dyn FnOnce() + Send>;
 
 pub struct Writer {
     pub ring: FlushRing,
@@ -37,7 +37,7 @@ pub struct Writer {
     turns: Turns,
     /// Held for the length of a commit.
     meta: Mutex<Meta>,
-    watchers: Mutex<Vec<Watcher>>,
+    watchers: Mutex<Vec<CommitWatch>>,
 }
 
 impl Writer {
@@ -120,7 +120,7 @@ impl Writer {
     }
 
     /// Calls the watcher at the end of the next commit, or at once where the address is passed already.
-    pub fn watch(&self, address: u64, watcher: Watcher) {
+    pub fn watch(&self, address: u64, watcher: CommitWatch) {
         let mut watchers = self.watchers.lock();
         if self.extent.durable.load(Acquire) <= address && self.ring.check().is_ok() {
             return watchers.push(watcher);

@@ -89,6 +89,9 @@ impl Builder {
     /// ```compile_fail,E0061
     /// let ring = bytekeel_ring::FlushRing::builder().build();
     /// ```
+    ///
+    /// # Errors
+    /// `Storage`, with `OutOfRange` for a bad setting, or `OutOfMemory`.
     pub fn build(self, flusher: impl Flusher) -> Result<FlushRing> {
         Ok(self.build_on(self.allocate()?, Box::new(flusher)))
     }

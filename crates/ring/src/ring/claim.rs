@@ -45,7 +45,7 @@ pub enum WhenFull {
 }
 
 /// A range of one buffer, whose owner is counted among the buffer's writers until this is dropped.
-pub struct Seat<'a> {
+pub struct Claim<'a> {
     pub(super) core: &'a Arc<Core>,
     slot: &'a Slot,
     pub turn: u64,
@@ -68,7 +68,7 @@ impl Slot {
 
 impl Core {
     #[inline]
-    pub(super) fn claim(self: &Arc<Self>, want: Want, when_full: WhenFull) -> Result<Seat<'_>> {
+    pub(super) fn claim(self: &Arc<Self>, want: Want, when_full: WhenFull) -> Result<Claim<'_>> {
         let capacity = self.shape.buffer_bytes;
         loop {
             self.check()?;
@@ -96,22 +96,22 @@ impl Core {
             let claimed = State::new(end, state.writers() + 1, seals);
             // Acquires what `rotate_past` released. Sequential, like `end`, for those who watch for claims.
             if self.slots[index].state.compare_exchange(state.0, claimed.0, SeqCst, Relaxed).is_ok() {
-                let seat = self.seat(index, start..end.min(capacity), seals);
+                let claim = self.claim_of(index, start..end.min(capacity), seals);
                 if !is_misfit {
-                    return Ok(seat);
+                    return Ok(claim);
                 }
-                drop(Sealed::new(seat));
+                drop(Sealed::new(claim));
             }
         }
     }
 
     /// The next part of a spanning claim. Whoever opened that turn has counted its owner in already.
-    pub(super) fn follow(self: &Arc<Self>, turn: u64, remaining: usize) -> Result<Seat<'_>> {
+    pub(super) fn follow(self: &Arc<Self>, turn: u64, remaining: usize) -> Result<Claim<'_>> {
         while self.cursor.load(Acquire) >> 1 < turn {
             self.rotate_past(turn - 1, WhenFull::Flush)?;
         }
         let capacity = self.shape.buffer_bytes;
-        Ok(self.seat(self.index_of(turn), 0..remaining.min(capacity), remaining >= capacity))
+        Ok(self.claim_of(self.index_of(turn), 0..remaining.min(capacity), remaining >= capacity))
     }
 
     /// Tries to open the turn after a sealed one. The caller looks again, since a rival may be at it.
@@ -151,9 +151,9 @@ impl Core {
     }
 
     #[inline]
-    fn seat(self: &Arc<Self>, index: usize, range: Range<usize>, seals: bool) -> Seat<'_> {
+    fn claim_of(self: &Arc<Self>, index: usize, range: Range<usize>, seals: bool) -> Claim<'_> {
         let (slot, base) = (&self.slots[index], index * self.shape.buffer_bytes);
-        Seat {
+        Claim {
             core: self,
             slot,
             turn: slot.turn.load(Relaxed),
@@ -170,7 +170,7 @@ impl Core {
     }
 }
 
-impl Seat<'_> {
+impl Claim<'_> {
     #[inline]
     pub fn len(&self) -> usize {
         self.range.len()
@@ -184,12 +184,12 @@ impl Seat<'_> {
 
     #[inline]
     pub fn bytes_mut(&mut self) -> &mut [u8] {
-        // SAFETY: the range was claimed for this seat alone, and nobody reads a buffer that has writers.
+        // SAFETY: the range was given to this claim alone, and nobody reads a buffer that has writers.
         unsafe { self.core.memory.part_mut(self.range.clone()) }
     }
 }
 
-impl Drop for Seat<'_> {
+impl Drop for Claim<'_> {
     #[inline]
     fn drop(&mut self) {
         // Releases our bytes to the last one out, and acquires the others' in case that is us.

@@ -4,16 +4,16 @@ use std::ops::{Deref, DerefMut};
 
 use bytekeel_io::check_size;
 
-use super::claim::Seat;
+use super::claim::Claim;
 use crate::error::{Error, Result};
 
 /// Room in one buffer. It holds bytes of an earlier turn until it is filled, and is published by its drop.
-pub struct Reservation<'a>(Seat<'a>);
+pub struct Reservation<'a>(Claim<'a>);
 
 impl<'a> Reservation<'a> {
     #[inline]
-    pub(super) fn new(seat: Seat<'a>) -> Self {
-        Self(seat)
+    pub(super) fn new(claim: Claim<'a>) -> Self {
+        Self(claim)
     }
 
     /// The address of the first byte.
@@ -43,9 +43,9 @@ impl DerefMut for Reservation<'_> {
 pub struct Sealed<'a>(Reservation<'a>);
 
 impl<'a> Sealed<'a> {
-    pub(super) fn new(mut seat: Seat<'a>) -> Self {
-        seat.bytes_mut().fill(0);
-        Self(Reservation(seat))
+    pub(super) fn new(mut claim: Claim<'a>) -> Self {
+        claim.bytes_mut().fill(0);
+        Self(Reservation(claim))
     }
 
     /// What fills the buffer's last block; zeros at first.
@@ -54,13 +54,16 @@ impl<'a> Sealed<'a> {
     }
 
     /// Waits until this buffer and all before it are written. Returns the address that follows them.
+    ///
+    /// # Errors
+    /// The error that has stopped the ring.
     pub fn flush(self) -> Result<u64> {
-        let mut seat = self.0.0;
+        let mut claim = self.0.0;
         let (core, count, end) =
-            (seat.core, seat.turn + u64::from(seat.seals), seat.address + seat.len() as u64);
+            (claim.core, claim.turn + u64::from(claim.seals), claim.address + claim.len() as u64);
         core.release(count);
-        seat.is_awaited = true;
-        drop(seat);
+        claim.is_awaited = true;
+        drop(claim);
         core.wait_until_retired(count).map(|()| end)
     }
 }
@@ -68,16 +71,16 @@ impl<'a> Sealed<'a> {
 /// Consecutive addresses in any number of buffers, written from first to last. Its drop zeroes what is left.
 pub struct Stream<'a> {
     /// `None` once the ring has stopped under it.
-    seat: Option<Seat<'a>>,
+    claim: Option<Claim<'a>>,
     address: u64,
-    filled_in_seat: usize,
+    filled_in_claim: usize,
     remaining: usize,
 }
 
 impl<'a> Stream<'a> {
     #[inline]
-    pub(super) fn new(seat: Seat<'a>, len: usize) -> Self {
-        Self { address: seat.address, seat: Some(seat), filled_in_seat: 0, remaining: len }
+    pub(super) fn new(claim: Claim<'a>, len: usize) -> Self {
+        Self { address: claim.address, claim: Some(claim), filled_in_claim: 0, remaining: len }
     }
 
     /// The address of the first byte.
@@ -94,23 +97,29 @@ impl<'a> Stream<'a> {
 
     /// Hands out the next bytes to fill in place: at most `most`, and fewer at the end of a buffer.
     /// Going on to the next buffer may wait for the flusher.
+    ///
+    /// # Errors
+    /// The error that has stopped the ring.
     #[inline]
     pub fn next_part(&mut self, most: usize) -> Result<&mut [u8]> {
         if self.remaining > 0
-            && let Some(full) = self.seat.take_if(|seat| seat.len() == self.filled_in_seat)
+            && let Some(full) = self.claim.take_if(|claim| claim.len() == self.filled_in_claim)
         {
             let (core, turn) = (full.core, full.turn);
             drop(full);
-            (self.seat, self.filled_in_seat) = (Some(core.follow(turn + 1, self.remaining)?), 0);
+            (self.claim, self.filled_in_claim) = (Some(core.follow(turn + 1, self.remaining)?), 0);
         }
-        let Some(seat) = &mut self.seat else { return Err(Error::Abandoned) };
-        let (start, len) = (self.filled_in_seat, most.min(seat.len() - self.filled_in_seat));
-        self.filled_in_seat += len;
+        let Some(claim) = &mut self.claim else { return Err(Error::Abandoned) };
+        let (start, len) = (self.filled_in_claim, most.min(claim.len() - self.filled_in_claim));
+        self.filled_in_claim += len;
         self.remaining -= len;
-        Ok(&mut seat.bytes_mut()[start..start + len])
+        Ok(&mut claim.bytes_mut()[start..start + len])
     }
 
     /// Copies the bytes in, and shows each part of the copy to `inspect`.
+    ///
+    /// # Errors
+    /// The error that has stopped the ring.
     pub fn write(&mut self, mut bytes: &[u8], mut inspect: impl FnMut(&[u8])) -> Result<()> {
         check_size(bytes.len(), self.remaining)?;
         while !bytes.is_empty() {
@@ -125,7 +134,7 @@ impl<'a> Stream<'a> {
     /// Whether the rest lies in one buffer, so that the next part can be all of it.
     #[inline]
     pub fn is_contiguous(&self) -> bool {
-        self.seat.as_ref().is_some_and(|seat| seat.len() - self.filled_in_seat == self.remaining)
+        self.claim.as_ref().is_some_and(|claim| claim.len() - self.filled_in_claim == self.remaining)
     }
 
     #[cold]

@@ -5,10 +5,13 @@
 //! only the completion of its write puts it back. Each use of a buffer is a *turn*, counted from 0.
 
 mod builder;
+#[allow(unsafe_code)]
 mod claim;
 mod dispatch;
+#[allow(unsafe_code)]
 mod flusher;
 mod guards;
+#[allow(unsafe_code)]
 mod inspect;
 mod state;
 
@@ -33,6 +36,10 @@ const MAX_STREAM_BYTES: usize = 1 << 30;
 ///
 /// Every byte has an address, and each buffer covers the range that follows its predecessor's.
 ///
+/// A buffer is not written while a guard into it lives. So a thread should drop one guard before it takes the
+/// next, or flushes: as with a mutex, it could otherwise wait for itself.
+///
+/// # Examples
 /// ```
 /// use bytekeel_ring::{FlushRing, MemoryFlusher};
 ///
@@ -44,9 +51,6 @@ const MAX_STREAM_BYTES: usize = 1 << 30;
 /// assert!(flusher.contents().starts_with(b"hello\0"));
 /// # Ok::<(), bytekeel_ring::Error>(())
 /// ```
-///
-/// A buffer is not written while a guard into it lives. So a thread should drop one guard before it takes the
-/// next, or flushes: as with a mutex, it could otherwise wait for itself.
 pub struct FlushRing(Arc<Core>);
 
 struct Core {
@@ -72,6 +76,9 @@ impl FlushRing {
     /// Claims room in one buffer, to fill in place. Where the current one has too little, it is sealed.
     ///
     /// With every buffer busy this waits; without automatic flushing it is [`Error::Exhausted`] instead.
+    ///
+    /// # Errors
+    /// `Exhausted`; `Storage` with `TooLarge`; or the error that has stopped the ring.
     #[inline]
     pub fn reserve(&self, len: usize) -> Result<Reservation<'_>> {
         check_size(len, self.0.shape.buffer_bytes)?;
@@ -81,22 +88,34 @@ impl FlushRing {
     /// Claims up to 1 GiB of consecutive addresses, which may run through many buffers.
     ///
     /// Without automatic flushing, all of it has to fit the buffers that are free.
+    ///
+    /// # Errors
+    /// `Exhausted`; `Storage` with `TooLarge`; or the error that has stopped the ring.
     pub fn stream(&self, len: usize) -> Result<Stream<'_>> {
         self.stream_or(len, self.when_full())
     }
 
     /// Closes the current buffer to further claims, padded to a whole block. An empty one stays open.
+    ///
+    /// # Errors
+    /// `Exhausted`, or the error that has stopped the ring.
     pub fn seal(&self) -> Result<Sealed<'_>> {
         self.0.claim(Want::Padding { least: 0 }, self.when_full()).map(Sealed::new)
     }
 
     /// Seals with at least a byte of padding, for a protocol that keeps a trailer there. Where the ring is
     /// full, it is flushed to make room.
+    ///
+    /// # Errors
+    /// The error that has stopped the ring.
     pub fn seal_for_trailer(&self) -> Result<Sealed<'_>> {
         self.0.claim(Want::Padding { least: 1 }, WhenFull::Flush).map(Sealed::new)
     }
 
     /// Waits until all that was claimed so far is written. Returns the address that follows it.
+    ///
+    /// # Errors
+    /// The error that has stopped the ring.
     pub fn flush(&self) -> Result<u64> {
         Sealed::new(self.0.claim(Want::Padding { least: 0 }, WhenFull::Flush)?).flush()
     }
@@ -107,6 +126,9 @@ impl FlushRing {
     }
 
     /// Why the ring has stopped, if it has.
+    ///
+    /// # Errors
+    /// The error that has stopped the ring.
     #[inline]
     pub fn check(&self) -> Result<()> {
         self.0.check()
@@ -118,7 +140,7 @@ impl FlushRing {
             len,
             if when_full == WhenFull::Flush { MAX_STREAM_BYTES } else { self.0.shape.ring_bytes() },
         )?;
-        self.0.claim(Want::Spanning(len), when_full).map(|seat| Stream::new(seat, len))
+        self.0.claim(Want::Spanning(len), when_full).map(|claim| Stream::new(claim, len))
     }
 
     #[inline]

@@ -1,4 +1,4 @@
-//! The cache's memory: frames of one blob each, counted, and reused since fresh pages are dear.
+//! The cache's memory: buffers of one image each, counted, and reused since fresh pages are dear.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -10,21 +10,21 @@ use parking_lot::Mutex;
 
 use crate::store::MAX_BLOB_BYTES;
 
-/// A split holds the old blob beside the new ones for a moment, and frames come four at a time.
-const SPARE_FRAMES: usize = 4;
+/// A split holds the old image beside the new ones for a moment, and buffers come four at a time.
+const SPARE_BUFFERS: usize = 4;
 
-pub struct Frames {
+pub struct ShardBuffers {
     pub capacity: usize,
     in_use: AtomicUsize,
     idle: Mutex<Vec<AlignedBuffer>>,
 }
 
-pub struct Frame {
-    buffer: Option<AlignedBuffer>,
-    frames: Arc<Frames>,
+pub struct ShardBuffer {
+    memory: Option<AlignedBuffer>,
+    buffers: Arc<ShardBuffers>,
 }
 
-impl Frames {
+impl ShardBuffers {
     pub fn new(capacity: usize) -> Arc<Self> {
         Arc::new(Self { capacity, in_use: 0.into(), idle: Mutex::default() })
     }
@@ -34,37 +34,37 @@ impl Frames {
     }
 
     /// Past the capacity too: keeping to that is the cache's job.
-    pub fn take(self: &Arc<Self>) -> Result<Frame> {
+    pub fn take(self: &Arc<Self>) -> Result<ShardBuffer> {
         let mut idle = self.idle.lock();
         if idle.is_empty() {
             idle.extend(AlignedBuffer::batch(MAX_BLOB_BYTES)?);
         }
         self.in_use.fetch_add(1, Relaxed);
-        Ok(Frame { buffer: idle.pop(), frames: Arc::clone(self) })
+        Ok(ShardBuffer { memory: idle.pop(), buffers: Arc::clone(self) })
     }
 }
 
-impl Drop for Frame {
+impl Drop for ShardBuffer {
     fn drop(&mut self) {
-        let mut idle = self.frames.idle.lock();
-        if self.frames.in_use.fetch_sub(1, Relaxed) + idle.len() <= self.frames.capacity + SPARE_FRAMES {
-            idle.extend(self.buffer.take());
+        let mut idle = self.buffers.idle.lock();
+        if self.buffers.in_use.fetch_sub(1, Relaxed) + idle.len() <= self.buffers.capacity + SPARE_BUFFERS {
+            idle.extend(self.memory.take());
         }
     }
 }
 
-impl Deref for Frame {
+impl Deref for ShardBuffer {
     type Target = [u8];
 
     #[inline]
     fn deref(&self) -> &[u8] {
-        self.buffer.as_deref().unwrap_or_default()
+        self.memory.as_deref().unwrap_or_default()
     }
 }
 
-impl DerefMut for Frame {
+impl DerefMut for ShardBuffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
-        self.buffer.as_deref_mut().unwrap_or_default()
+        self.memory.as_deref_mut().unwrap_or_default()
     }
 }

@@ -1,4 +1,4 @@
-//! The buffer manager: which blobs are in memory, and which one goes when there is no room for the next.
+//! The buffer manager: which images are in memory, and which one goes when there is no room for the next.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -8,37 +8,37 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_io::Result;
 use parking_lot::{ArcRwLockWriteGuard, Mutex, RawRwLock};
 
-use super::frames::Frames;
+use super::buffers::ShardBuffers;
 use super::shard::{Latch, Shard};
 use crate::store::MAX_BLOB_BYTES;
 use crate::tree::storage::Storage;
 
-/// A merge needs both its blobs.
-const LEAST_FRAMES: usize = 2;
+/// A merge needs both its images.
+const LEAST_BUFFERS: usize = 2;
 
 pub type Guard = ArcRwLockWriteGuard<RawRwLock, Shard>;
 
 pub struct Cache {
-    pub frames: Arc<Frames>,
-    /// The shards whose blobs are in memory. The clock's hand is at the front.
+    pub buffers: Arc<ShardBuffers>,
+    /// The shards whose images are in memory. The clock's hand is at the front.
     clock: Mutex<VecDeque<Arc<Latch>>>,
-    /// Of changed blobs, since the last checkpoint's cut.
+    /// Of changed images, since the last checkpoint's cut.
     evictions: AtomicUsize,
 }
 
 impl Cache {
     pub fn new(bytes: u64) -> Self {
-        let capacity = LEAST_FRAMES.max((bytes / MAX_BLOB_BYTES as u64) as usize);
-        Self { frames: Frames::new(capacity), clock: Mutex::default(), evictions: 0.into() }
+        let capacity = LEAST_BUFFERS.max((bytes / MAX_BLOB_BYTES as u64) as usize);
+        Self { buffers: ShardBuffers::new(capacity), clock: Mutex::default(), evictions: 0.into() }
     }
 
     pub fn used_bytes(&self) -> u64 {
-        (self.frames.in_use() * MAX_BLOB_BYTES) as u64
+        (self.buffers.in_use() * MAX_BLOB_BYTES) as u64
     }
 
     #[inline]
-    pub fn has_room(&self, frames: usize) -> bool {
-        self.frames.in_use() + frames <= self.frames.capacity
+    pub fn has_room(&self, buffers: usize) -> bool {
+        self.buffers.in_use() + buffers <= self.buffers.capacity
     }
 
     #[inline]
@@ -51,7 +51,7 @@ impl Cache {
     }
 
     pub fn load(&self, latch: &Arc<Latch>, shard: &mut Shard, storage: &Storage) -> Result<()> {
-        shard.load(self.frames.take()?, storage).map(|()| self.admit(latch))
+        shard.load(self.buffers.take()?, storage).map(|()| self.admit(latch))
     }
 
     pub fn admit(&self, latch: &Arc<Latch>) {
@@ -68,11 +68,11 @@ impl Cache {
     }
 
     /// False where all that is left in memory is latched.
-    pub fn make_room(&self, frames: usize, storage: &Storage) -> Result<bool> {
-        self.evict_among(frames, storage, |_| true)
+    pub fn make_room(&self, buffers: usize, storage: &Storage) -> Result<bool> {
+        self.evict_among(buffers, storage, |_| true)
     }
 
-    /// Reads go on when the store takes no more writes, in place of blobs that need none.
+    /// Reads go on when the store takes no more writes, in place of images that need none.
     pub fn make_room_to_read(&self, storage: &Storage) -> Result<()> {
         match self.make_room(1, storage) {
             Err(_) if storage.store.check().is_err() => {
@@ -88,8 +88,13 @@ impl Cache {
         shard.unload(storage)
     }
 
-    fn evict_among(&self, frames: usize, storage: &Storage, may_go: impl Fn(&Shard) -> bool) -> Result<bool> {
-        while !self.has_room(frames) {
+    fn evict_among(
+        &self,
+        buffers: usize,
+        storage: &Storage,
+        may_go: impl Fn(&Shard) -> bool,
+    ) -> Result<bool> {
+        while !self.has_room(buffers) {
             let Some(mut victim) = self.take_victim(&may_go) else { return Ok(false) };
             self.unload(&mut victim, storage).inspect_err(|_| self.admit(Guard::rwlock(&victim)))?;
         }

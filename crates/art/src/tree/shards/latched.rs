@@ -8,14 +8,14 @@ use smallvec::SmallVec;
 use super::Shards;
 use super::cache::Guard;
 use super::reading::Step;
-use super::shard::Place;
+use super::shard::KeyPoint;
 use crate::radix::{LINK_BYTES, Payload};
 use crate::tree::storage::Parcel;
 use crate::tree::{Direction, KeyRange};
 
 pub struct Latched<'a> {
     pub shards: &'a Shards,
-    /// In the order of their keys. A latch does not keep a blob in memory, so they may be more than the cache holds.
+    /// In the order of their keys. A latch does not keep an image in memory, so they may be more than the cache holds.
     pub held: SmallVec<[Guard; 2]>,
     pub added_keys: i64,
     pub has_shrunk: bool,
@@ -32,10 +32,10 @@ impl<'a> Latched<'a> {
     /// Keys and the starts of ranges must come in rising order.
     #[inline]
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
-        let place = Place::At(key);
-        while !self.held.last().is_some_and(|last| last.holds(place)) {
-            let shard = self.shards.latch_of(place).write_arc();
-            if shard.holds(place) {
+        let point = KeyPoint::At(key);
+        while !self.held.last().is_some_and(|last| last.holds(point)) {
+            let shard = self.shards.latch_of(point).write_arc();
+            if shard.holds(point) {
                 shard.enter()?;
                 self.held.push(shard);
             }
@@ -129,7 +129,7 @@ impl<'a> Latched<'a> {
         link.into_iter().for_each(|link| self.shards.storage.discard(Parcel::from_bytes(link)));
     }
 
-    /// Returns the index of the key's shard, with its blob in memory.
+    /// Returns the index of the key's shard, with its image in memory.
     #[inline]
     pub fn load_for(&mut self, key: &[u8]) -> Result<usize> {
         let index = self.held[1..].partition_point(|shard| *shard.low <= *key);
@@ -145,7 +145,7 @@ impl<'a> Latched<'a> {
         self.shards.cache.load(&latch, &mut self.held[index], &self.shards.storage)
     }
 
-    /// For one blob more. Where no other's can go, its own do, except for those that it is using.
+    /// For one image more. Where no other's can go, its own do, except for those that it is using.
     pub fn make_room(&mut self, in_use: &[usize]) -> Result<()> {
         let Shards { cache, storage, .. } = self.shards;
         while !cache.make_room(1, storage)? {

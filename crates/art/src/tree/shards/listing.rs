@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use bytekeel_io::{Error, Result, check_size};
 
 use super::Shards;
-use super::shard::{Place, Shard};
+use super::shard::{KeyPoint, Shard};
 use crate::radix::end_of;
 use crate::tree::range::{end_of_prefix, successor};
 
@@ -94,7 +94,7 @@ impl Shards {
         let mut next = level.start().filter(|_| level.limit > 0);
         while let Some(start) = next.filter(|start| start.starts_with(level.prefix)) {
             next = self
-                .read(Place::At(&start), |_| true, |shard| shard.list(level, &start, listing))?
+                .read(KeyPoint::At(&start), |_| true, |shard| shard.list(level, &start, listing))?
                 .map(Cow::Owned);
         }
         Ok(())

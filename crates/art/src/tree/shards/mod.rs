@@ -1,4 +1,4 @@
-//! The keys, divided by range into shards of one blob each, and the directory that finds a key's shard.
+//! The keys, divided by range into shards of one image each, and the directory that finds a key's shard.
 //!
 //! The latching rules:
 //!
@@ -7,8 +7,8 @@
 //! 3. Eviction only tries latches.
 //! 4. A shard may be split or merged while its latch is awaited, so its range is checked once that is held.
 
+mod buffers;
 mod cache;
-mod frames;
 mod latched;
 mod listing;
 mod reading;
@@ -27,16 +27,16 @@ use self::cache::Cache;
 pub use self::listing::{Item, Level, Listing};
 pub use self::reading::Step;
 pub use self::shard::Frozen;
-use self::shard::{Latch, Place, Shard};
+use self::shard::{KeyPoint, Latch, Shard};
 use super::TreeOptions;
-use super::catalog::{self, Entry, Head};
+use super::catalog::{self, CatalogEntry, Head};
 use super::storage::Storage;
 
 pub struct Shards {
     pub storage: Storage,
     pub cache: Cache,
     directory: RwLock<Vec<Listed>>,
-    blob_bytes: usize,
+    image_bytes: usize,
     keys: AtomicU64,
     /// Counts the writes of several keys. Each raises it while it holds all its latches.
     compound_writes: AtomicU64,
@@ -55,9 +55,9 @@ struct Listed {
 impl Shards {
     /// It has none until `reset`.
     pub fn new(storage: Storage, options: &TreeOptions) -> Self {
-        let (cache, blob_bytes) = (Cache::new(options.cache_bytes), options.blob_bytes);
+        let (cache, image_bytes) = (Cache::new(options.cache_bytes), options.blob_bytes);
         let (directory, keys, compound_writes, moved_bytes, broken_by) = Default::default();
-        Self { storage, cache, directory, blob_bytes, keys, compound_writes, moved_bytes, broken_by }
+        Self { storage, cache, directory, image_bytes, keys, compound_writes, moved_bytes, broken_by }
     }
 
     /// Makes it the checkpoint, without reading a shard. Nobody else may be using it.
@@ -65,7 +65,7 @@ impl Shards {
         self.reset_to(head.entries(&self.storage)?, head.next_serial)
     }
 
-    pub fn reset_to(&self, entries: Vec<Entry>, next_serial: u64) -> Result<()> {
+    pub fn reset_to(&self, entries: Vec<CatalogEntry>, next_serial: u64) -> Result<()> {
         self.storage.rewind(next_serial)?;
         self.cache.clear();
         self.keys.store(entries.iter().map(|entry| u64::from(entry.summary.keys)).sum(), Relaxed);
@@ -75,9 +75,9 @@ impl Shards {
         Ok(())
     }
 
-    /// Reads the blob that holds the key, and so checks it.
-    pub fn check_blob_of(&self, key: &[u8]) -> Result<()> {
-        self.read(Place::At(key), |_| true, |_| Ok(()))
+    /// Reads the image that holds the key, and so checks it.
+    pub fn check_image_of(&self, key: &[u8]) -> Result<()> {
+        self.read(KeyPoint::At(key), |_| true, |_| Ok(()))
     }
 
     pub fn key_count(&self) -> u64 {
@@ -103,7 +103,7 @@ impl Shards {
         self.cache.restart_count();
     }
 
-    /// For a checkpoint, while nobody writes. Returns the catalog, and the blobs that it names but are unwritten.
+    /// For a checkpoint, while nobody writes. Returns the catalog, and the images that it names but are unwritten.
     pub fn freeze(&self) -> (Vec<u8>, Vec<Arc<Frozen>>) {
         let latches: Vec<_> = self.directory.read().iter().map(|listed| Arc::clone(&listed.latch)).collect();
         let (mut entries, mut frozen) = (Vec::new(), Vec::new());
@@ -121,27 +121,27 @@ impl Shards {
         (entries, frozen)
     }
 
-    /// Lends the shard to `visit`, with its blob in memory if it has keys and `needs_blob` says so.
+    /// Lends the shard to `visit`, with its image in memory if it has keys and `needs_image` says so.
     #[inline]
     fn read<T>(
         &self,
-        place: Place<'_>,
-        needs_blob: impl Fn(&Shard) -> bool,
+        point: KeyPoint<'_>,
+        needs_image: impl Fn(&Shard) -> bool,
         visit: impl FnOnce(&Shard) -> Result<T>,
     ) -> Result<T> {
         loop {
-            let latch = self.latch_of(place);
+            let latch = self.latch_of(point);
             let mut shard = latch.read();
-            if shard.is_on_disk_only() && shard.holds(place) && needs_blob(&shard) {
+            if shard.is_on_disk_only() && shard.holds(point) && needs_image(&shard) {
                 drop(shard);
                 let mut exclusive = latch.write();
-                if exclusive.is_on_disk_only() && exclusive.holds(place) {
+                if exclusive.is_on_disk_only() && exclusive.holds(point) {
                     self.cache.make_room_to_read(&self.storage)?;
                     self.cache.load(&latch, &mut exclusive, &self.storage)?;
                 }
                 shard = RwLockWriteGuard::downgrade(exclusive);
             }
-            if shard.holds(place) {
+            if shard.holds(point) {
                 shard.enter()?;
                 return visit(&shard);
             }
@@ -149,9 +149,9 @@ impl Shards {
     }
 
     #[inline]
-    fn latch_of(&self, place: Place<'_>) -> Arc<Latch> {
+    fn latch_of(&self, point: KeyPoint<'_>) -> Arc<Latch> {
         let directory = self.directory.read();
-        Arc::clone(&directory[index_of(&directory, place)].latch)
+        Arc::clone(&directory[index_of(&directory, point)].latch)
     }
 }
 
@@ -163,6 +163,6 @@ impl Listed {
 
 /// The first shard starts at the empty key, so it is not compared.
 #[inline]
-fn index_of(directory: &[Listed], place: Place<'_>) -> usize {
-    directory[1..].partition_point(|listed| place.is_from(&listed.low))
+fn index_of(directory: &[Listed], point: KeyPoint<'_>) -> usize {
+    directory[1..].partition_point(|listed| point.is_from(&listed.low))
 }

@@ -5,7 +5,7 @@ use std::ops::ControlFlow;
 use bytekeel_io::Result;
 
 use super::Shards;
-use super::shard::{Place, Shard};
+use super::shard::{KeyPoint, Shard};
 use crate::radix::{Payload, common_len};
 use crate::tree::{Direction, KeyRange, Value};
 
@@ -27,7 +27,7 @@ impl Shards {
                 .map(|payload| visit(self.value(payload)))
                 .transpose()
         };
-        self.read(Place::At(key), |_| true, look)
+        self.read(KeyPoint::At(key), |_| true, look)
     }
 
     /// Leaves of the range what was not visited. That includes a key at which `visit` failed.
@@ -41,18 +41,18 @@ impl Shards {
         while !range.is_empty() {
             let bound =
                 if direction == Direction::Forward { Some(range.start.clone()) } else { range.end.clone() };
-            let place = match (direction, bound.as_deref()) {
-                (Direction::Forward, Some(start)) => Place::At(start),
-                (_, end) => Place::Before(end),
+            let point = match (direction, bound.as_deref()) {
+                (Direction::Forward, Some(start)) => KeyPoint::At(start),
+                (_, end) => KeyPoint::Before(end),
             };
-            if self.read(place, |_| true, |shard| shard.scan(range, direction, &mut visit))?.is_break() {
+            if self.read(point, |_| true, |shard| shard.scan(range, direction, &mut visit))?.is_break() {
                 break;
             }
         }
         Ok(())
     }
 
-    /// Reads only the blobs at the two ends of the range.
+    /// Reads only the images at the two ends of the range.
     pub fn count(&self, mut range: KeyRange) -> Result<u64> {
         let mut count = 0;
         while !range.is_empty() {
@@ -69,7 +69,7 @@ impl Shards {
                 };
                 shard.scan(&mut range, Direction::Forward, &mut add_one).map(drop)
             };
-            self.read(Place::At(&rest.start), |shard| !shard.lies_within(&rest), add)?;
+            self.read(KeyPoint::At(&rest.start), |shard| !shard.lies_within(&rest), add)?;
         }
         Ok(count)
     }
@@ -86,7 +86,7 @@ impl Shards {
                 let earlier = shard.low.split_last().map(|(_, front)| common_len(front, key));
                 Ok((shard.nodes().and_then(found).transpose()?, earlier))
             };
-            match self.read(Place::At(key), |_| true, look)? {
+            match self.read(KeyPoint::At(key), |_| true, look)? {
                 (None, Some(len)) => key = &key[..len],
                 (found, _) => return Ok(found),
             }

@@ -1,4 +1,4 @@
-//! Blobs that fill up are compacted or split, and sparse ones are merged. No key changes, so nothing is logged.
+//! Images that fill up are compacted or split, and sparse ones are merged. No key changes, so nothing is logged.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,16 +7,16 @@ use bytekeel_io::Result;
 
 use super::cache::Guard;
 use super::latched::Latched;
-use super::shard::{Nodes, Place, Shard};
+use super::shard::{KeyPoint, Nodes, Shard};
 use super::{Listed, Shards, index_of};
 use crate::radix::{Builder, common_len};
-use crate::tree::catalog::Entry;
+use crate::tree::catalog::CatalogEntry;
 
 impl Latched<'_> {
     /// Returns the index of the key's shard, ready for one change of any size.
     #[inline]
     pub fn prepare(&mut self, key: &[u8]) -> Result<usize> {
-        let limit = self.shards.blob_bytes;
+        let limit = self.shards.image_bytes;
         loop {
             let index = self.load_for(key)?;
             let (shard, nodes) = (&self.held[index], self.nodes(index));
@@ -34,7 +34,7 @@ impl Latched<'_> {
         }
     }
 
-    /// Drops the keys of adjacent shards, unread, and leaves one shard in their place.
+    /// Drops the keys of adjacent shards, unread, and leaves one shard in their point.
     pub fn clear(&mut self, indexes: Range<usize>) {
         let keys: i64 = self.held[indexes.clone()].iter().map(|shard| i64::from(shard.summary().keys)).sum();
         (self.added_keys, self.has_shrunk) = (self.added_keys - keys, true);
@@ -53,14 +53,14 @@ impl Latched<'_> {
         }
     }
 
-    /// A copy lets the write go on at once. Without room for one, it does the checkpoint's work for this blob.
+    /// A copy lets the write go on at once. Without room for one, it does the checkpoint's work for this image.
     #[cold]
     fn unshare(&mut self, index: usize) -> Result<()> {
         let Shards { cache, storage, .. } = self.shards;
         if !cache.has_room(1) {
             return self.held[index].thaw(storage);
         }
-        let copy = self.nodes(index).copy_to(cache.frames.take()?);
+        let copy = self.nodes(index).copy_to(cache.buffers.take()?);
         self.held[index].replace(copy, storage);
         Ok(())
     }
@@ -73,7 +73,8 @@ impl Latched<'_> {
         self.make_room(&[index])?;
         let (nodes, summary) = (self.nodes(index), self.nodes(index).summary());
         let (least_eighths, most_eighths) = if nodes.follows_last_added(coming) { (2, 7) } else { (4, 4) };
-        let (mut left, mut right) = (Builder::new(cache.frames.take()?), Builder::new(cache.frames.take()?));
+        let (mut left, mut right) =
+            (Builder::new(cache.buffers.take()?), Builder::new(cache.buffers.take()?));
         let (mut walk, mut fence, mut seen) = (nodes.walk_from(&[]), None, 0);
         while let Some((key, payload)) = walk.next() {
             seen += 1;
@@ -86,7 +87,8 @@ impl Latched<'_> {
         }
         let (left, right, low) = (left.finish(), right.finish(), fence.expect("two keys"));
 
-        let mut sibling = Shard::new(Entry { low, ..Entry::default() }, self.held[index].high.take());
+        let mut sibling =
+            Shard::new(CatalogEntry { low, ..CatalogEntry::default() }, self.held[index].high.take());
         sibling.replace(right, storage);
         self.held[index].high = Some(sibling.low.clone());
         self.held[index].replace(left, storage);
@@ -94,7 +96,7 @@ impl Latched<'_> {
         self.held.insert(index + 1, listed.latch.write_arc());
         cache.admit(&listed.latch);
         let mut directory = directory.write();
-        let after = index_of(&directory, Place::At(&listed.low));
+        let after = index_of(&directory, KeyPoint::At(&listed.low));
         directory.insert(after + 1, listed);
         Ok(())
     }
@@ -103,7 +105,7 @@ impl Latched<'_> {
     #[cold]
     fn rebuild(&mut self, indexes: Range<usize>) -> Result<()> {
         self.ready_to_rebuild(indexes.start)?;
-        let mut builder = Builder::new(self.shards.cache.frames.take()?);
+        let mut builder = Builder::new(self.shards.cache.buffers.take()?);
         for mut walk in indexes.clone().map(|index| self.nodes(index).walk_from(&[])) {
             while let Some((key, payload)) = walk.next() {
                 builder.push(key, payload);
@@ -114,7 +116,7 @@ impl Latched<'_> {
         Ok(())
     }
 
-    /// The old blob's memory comes free only if no checkpoint needs it.
+    /// The old image's memory comes free only if no checkpoint needs it.
     fn ready_to_rebuild(&mut self, index: usize) -> Result<()> {
         if self.shards.cache.has_room(1) { Ok(()) } else { self.held[index].thaw(&self.shards.storage) }
     }
@@ -146,7 +148,7 @@ impl Latched<'_> {
             self.held[indexes.start].high = self.held[index].high.take();
         }
         let mut directory = self.shards.directory.write();
-        let first = index_of(&directory, Place::At(&self.held[indexes.start].low));
+        let first = index_of(&directory, KeyPoint::At(&self.held[indexes.start].low));
         directory.drain(first + 1..first + indexes.len());
         drop(directory);
         self.held.drain(retired);
@@ -161,15 +163,15 @@ impl Latched<'_> {
 
     #[inline]
     fn nodes(&self, index: usize) -> &Nodes {
-        self.held[index].nodes().expect("a blob in memory")
+        self.held[index].nodes().expect("an image in memory")
     }
 }
 
 impl Shards {
-    /// The most that two blobs may hold to be merged. It is far below where they split, and little enough
+    /// The most that two images may hold to be merged. It is far below where they split, and little enough
     /// that the nodes along the seam can all grow.
     fn merged_bytes(&self) -> usize {
-        self.blob_bytes / 8 * 3
+        self.image_bytes / 8 * 3
     }
 
     fn may_merge(&self, left: &Shard, right: &Shard) -> bool {
@@ -180,7 +182,7 @@ impl Shards {
     /// Merges the key's shard with a neighbour, if either is free and small enough.
     fn merge_beside(&self, key: &[u8]) -> Result<bool> {
         let directory = self.directory.read();
-        let index = index_of(&directory, Place::At(key));
+        let index = index_of(&directory, KeyPoint::At(key));
         let seems_fit = |pair: &&[Listed]| match (pair[0].latch.try_read(), pair[1].latch.try_read()) {
             (Some(left), Some(right)) => self.may_merge(&left, &right),
             _ => false,

@@ -1,4 +1,4 @@
-//! One range of keys, and its blob: on disk, in memory, or both.
+//! One range of keys, and its image: on disk, in memory, or both.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
@@ -7,14 +7,14 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_io::{Error, Result};
 use parking_lot::{Mutex, RwLock};
 
-use super::frames::Frame;
+use super::buffers::ShardBuffer;
 use crate::radix::{Radix, Summary};
 use crate::tree::KeyRange;
-use crate::tree::catalog::{self, Entry};
+use crate::tree::catalog::{self, CatalogEntry};
 use crate::tree::storage::{Parcel, Storage};
 
 pub type Latch = RwLock<Shard>;
-pub type Nodes = Radix<Frame>;
+pub type Nodes = Radix<ShardBuffer>;
 
 pub struct Shard {
     /// It never changes: a split makes a new shard on the right, and a merge retires the right one.
@@ -33,7 +33,7 @@ pub struct Shard {
     frozen: Option<Arc<Frozen>>,
 }
 
-/// A blob as a checkpoint's cut found it, until whoever first needs that has written it.
+/// An image as a checkpoint's cut found it, until whoever first needs that has written it.
 pub struct Frozen {
     parcel: Parcel,
     nodes: Mutex<Option<Arc<Nodes>>>,
@@ -41,13 +41,13 @@ pub struct Frozen {
 
 /// A point among the keys.
 #[derive(Clone, Copy)]
-pub enum Place<'a> {
+pub enum KeyPoint<'a> {
     At(&'a [u8]),
     /// Just below a key, or above all.
     Before(Option<&'a [u8]>),
 }
 
-impl Place<'_> {
+impl KeyPoint<'_> {
     /// Whether it lies in what starts with this key.
     #[inline]
     pub fn is_from(self, low: &[u8]) -> bool {
@@ -59,7 +59,7 @@ impl Place<'_> {
 }
 
 impl Shard {
-    pub fn new(Entry { low, parcel, summary }: Entry, high: Option<Box<[u8]>>) -> Self {
+    pub fn new(CatalogEntry { low, parcel, summary }: CatalogEntry, high: Option<Box<[u8]>>) -> Self {
         let (is_retired, broken_by, was_used, nodes, frozen) = Default::default();
         let stored = parcel.map(|parcel| (parcel, summary));
         Self { low, high, is_retired, broken_by, was_used, nodes, stored, frozen }
@@ -67,8 +67,8 @@ impl Shard {
 
     /// For a place that is not below it.
     #[inline]
-    pub fn holds(&self, place: Place<'_>) -> bool {
-        !self.is_retired && self.high.as_deref().is_none_or(|high| !place.is_from(high))
+    pub fn holds(&self, point: KeyPoint<'_>) -> bool {
+        !self.is_retired && self.high.as_deref().is_none_or(|high| !point.is_from(high))
     }
 
     pub fn lies_within(&self, range: &KeyRange) -> bool {
@@ -113,11 +113,11 @@ impl Shard {
         self.nodes.as_ref().is_some_and(|nodes| Arc::strong_count(nodes) > 1)
     }
 
-    /// The blob must be in memory, and not shared.
+    /// The image must be in memory, and not shared.
     #[inline]
     pub fn change(&mut self, storage: &Storage) -> &mut Nodes {
         self.outdate(storage);
-        self.nodes.as_mut().and_then(Arc::get_mut).expect("a blob that is ready for writing")
+        self.nodes.as_mut().and_then(Arc::get_mut).expect("an image that is ready for writing")
     }
 
     pub fn replace(&mut self, nodes: Nodes, storage: &Storage) {
@@ -131,13 +131,13 @@ impl Shard {
         (self.nodes, self.frozen) = (None, None);
     }
 
-    pub fn load(&mut self, mut frame: Frame, storage: &Storage) -> Result<()> {
+    pub fn load(&mut self, mut buffer: ShardBuffer, storage: &Storage) -> Result<()> {
         let Some((parcel, summary)) = self.stored else {
-            self.replace(Radix::new(frame), storage);
+            self.replace(Radix::new(buffer), storage);
             return Ok(());
         };
-        storage.read(parcel, &mut frame[..parcel.len as usize])?;
-        let nodes = Radix::adopt(frame, parcel.len as usize);
+        storage.read(parcel, &mut buffer[..parcel.len as usize])?;
+        let nodes = Radix::adopt(buffer, parcel.len as usize);
         let nodes = nodes.filter(|nodes| nodes.summary() == summary && self.may_hold(nodes));
         self.nodes = Some(Arc::new(nodes.ok_or_else(|| storage.damage(parcel, "its nodes are malformed"))?));
         Ok(())
@@ -153,7 +153,7 @@ impl Shard {
         Ok(())
     }
 
-    /// Names a parcel for the blob as it is, without copying or writing it.
+    /// Names a parcel for the image as it is, without copying or writing it.
     pub fn freeze(&mut self, storage: &Storage) -> Option<Arc<Frozen>> {
         let nodes = self.nodes.clone().filter(|_| self.is_dirty())?;
         let parcel = storage.reserve(nodes.bytes().len());
@@ -161,7 +161,7 @@ impl Shard {
         Some(Arc::clone(self.frozen.insert(Arc::new(Frozen { parcel, nodes: Some(nodes).into() }))))
     }
 
-    /// Does the checkpoint's work for this blob, unless that is done.
+    /// Does the checkpoint's work for this image, unless that is done.
     pub fn thaw(&mut self, storage: &Storage) -> Result<()> {
         self.frozen.as_ref().map_or(Ok(()), |frozen| frozen.write(storage))?;
         self.frozen = None;

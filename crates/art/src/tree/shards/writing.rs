@@ -18,7 +18,7 @@ const MAX_TAKEN_BYTES: usize = 256 << 10;
 /// Moving an entry counts as about the log that putting it would take: this, its key and its payload.
 const MOVE_BYTES: usize = 24;
 
-/// A payload, copied out of its blob.
+/// A payload, copied out of its image.
 enum Taken {
     Inline(Vec<u8>),
     Link([u8; LINK_BYTES]),
@@ -178,7 +178,7 @@ impl Shards {
         if changes.is_empty() {
             return Ok(true);
         }
-        // Backward, so that the blobs that are needed first are the last to have been loaded.
+        // Backward, so that the images that are needed first are the last to have been loaded.
         changes.iter().rev().try_for_each(|change| latched.prepare(change.key).map(drop))?;
         let apply = |latched: &mut Latched<'_>| {
             changes.iter().try_for_each(|&Change { key, value }| match value {
@@ -213,7 +213,7 @@ impl Latched<'_> {
                 bytes += key.len() + payload.bytes().len();
                 Ok(if bytes < MAX_TAKEN_BYTES { Step::Next } else { Step::Stop })
             })?;
-            // One side at a time, or a small cache would swap two blobs for each key.
+            // One side at a time, or a small cache would swap two images for each key.
             taken.iter().try_for_each(|(key, _)| self.remove(key).map(drop))?;
             taken.iter().try_for_each(|(key, taken)| receive(self, key, taken.payload()))?;
         }
