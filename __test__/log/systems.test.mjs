@@ -84,10 +84,10 @@ testIf(hasUring() && process.getuid() === 0, 'needs io_uring and root')(
       const log = AppendLog.openSync(path)
       assert(log.read(log.put(nthRecord(60))).equals(nthRecord(60)))
       log.flushSync()
-      return [
-        log.stats().io,
-        Number(fs.readFileSync('/proc/self/status', 'utf8').match(/VmPin:\s+(\d+)/)[1]) >= 4096,
-      ]
+      // Not VmPin, in which newer kernels leave root's buffers out.
+      const infoOf = (descriptor) => fs.existsSync(descriptor) && fs.readFileSync(descriptor, 'utf8')
+      const infos = fs.readdirSync('/proc/self/fdinfo').map((name) => infoOf(`/proc/self/fdinfo/${name}`))
+      return [log.stats().io, infos.some((info) => /UserBufs:\s+1/.test(info))]
     }
     for (const [user, isRegistered] of [
       [0, true],
