@@ -1,6 +1,6 @@
 //! Reads and writes that are carried out in the background, several at a time.
 
-mod backlog;
+mod submissions;
 
 use std::cell::Cell;
 use std::io;
@@ -9,7 +9,7 @@ use std::thread::{self, JoinHandle, ThreadId};
 
 use parking_lot::Mutex;
 
-pub(crate) use self::backlog::Backlog;
+pub(crate) use self::submissions::Submissions;
 use crate::aligned::AlignedBuffer;
 use crate::error::{Error, Result};
 use crate::interface::File;
@@ -97,7 +97,7 @@ pub fn perform(mut request: Box<dyn Request>) {
 
 /// Takes requests from any thread, and finishes them in any order. Its users bound their number.
 pub struct Queue {
-    backlog: Arc<Backlog>,
+    submissions: Arc<Submissions>,
     backend: Backend,
     max_threads: usize,
     threads: Mutex<Vec<JoinHandle<()>>>,
@@ -107,7 +107,7 @@ impl Queue {
     pub(crate) fn start(options: QueueOptions) -> io::Result<Self> {
         let mut queue = Self::with_threads(MAX_THREADS);
         if options.backend != Some(Backend::Threads) {
-            match sys::start_uring(&queue.backlog, options.buffer.map(|region| region.0)) {
+            match sys::start_uring(&queue.submissions, options.buffer.map(|region| region.0)) {
                 Ok(thread) => {
                     queue.threads.get_mut().push(thread);
                     (queue.backend, queue.max_threads) = (Backend::IoUring, 1);
@@ -121,7 +121,12 @@ impl Queue {
 
     /// Threads start as they are needed. With none, each request is carried out as it is submitted.
     pub(crate) fn with_threads(max_threads: usize) -> Self {
-        Self { backlog: Arc::default(), backend: Backend::Threads, max_threads, threads: Mutex::default() }
+        Self {
+            submissions: Arc::default(),
+            backend: Backend::Threads,
+            max_threads,
+            threads: Mutex::default(),
+        }
     }
 
     /// Which is in use.
@@ -132,23 +137,23 @@ impl Queue {
     /// Does not wait for the disk, unless no thread can be started.
     pub fn submit(&self, request: Box<dyn Request>) {
         let mut threads = self.threads.lock();
-        if let Err(request) = self.backlog.put(request) {
+        if let Err(request) = self.submissions.put(request) {
             drop(threads);
             return request.finish(Err(Error::Closed));
         }
-        if threads.len() < self.max_threads && self.backlog.lacks_takers() {
-            let backlog = Arc::clone(&self.backlog);
-            threads.extend(spawn(move || backlog.serve()));
+        if threads.len() < self.max_threads && self.submissions.lacks_takers() {
+            let submissions = Arc::clone(&self.submissions);
+            threads.extend(spawn(move || submissions.serve()));
         }
         if threads.is_empty() {
             drop(threads);
-            self.backlog.try_take().into_iter().for_each(perform);
+            self.submissions.try_take().into_iter().for_each(perform);
         }
     }
 
     /// Waits for all requests to finish. Later ones fail with [`Error::Closed`].
     pub fn shut_down(&self) {
-        self.backlog.close();
+        self.submissions.close();
         let threads = std::mem::take(&mut *self.threads.lock());
         // A request may hold the last reference to its own queue.
         for other in threads.into_iter().filter(|other| Some(other.thread().id()) != OWN_ID.get()) {

@@ -10,7 +10,7 @@ use super::{Request, perform};
 type Doorbell = Box<dyn Fn() + Send + Sync>;
 
 #[derive(Default)]
-pub struct Backlog {
+pub struct Submissions {
     state: Mutex<State>,
     changed: Condvar,
     /// For a thread that sleeps in the kernel rather than on `changed`.
@@ -24,8 +24,8 @@ struct State {
     is_closed: bool,
 }
 
-impl Backlog {
-    /// Gives the request back once the backlog is closed.
+impl Submissions {
+    /// Gives the request back once the submissions is closed.
     pub fn put(&self, request: Box<dyn Request>) -> Result<(), Box<dyn Request>> {
         let mut state = self.state.lock();
         if state.is_closed {
@@ -47,7 +47,7 @@ impl Backlog {
         state.requests.len() > state.idle_threads
     }
 
-    /// Carries out requests by blocking calls, until the backlog is closed and empty.
+    /// Carries out requests by blocking calls, until the submissions is closed and empty.
     pub fn serve(&self) {
         let mut state = self.state.lock();
         loop {
@@ -77,7 +77,7 @@ impl Backlog {
 }
 
 #[cfg_attr(any(not(target_os = "linux"), feature = "portable"), expect(dead_code, reason = "for io_uring"))]
-impl Backlog {
+impl Submissions {
     pub fn set_doorbell(&self, doorbell: Doorbell) {
         let _ = self.doorbell.set(doorbell);
     }

@@ -9,7 +9,7 @@ use std::thread::JoinHandle;
 pub use sync_all as sync_data;
 
 use crate::aligned::AlignedBuffer;
-use crate::queue::Backlog;
+use crate::queue::Submissions;
 
 pub fn sync_all(file: &File) -> io::Result<()> {
     // Only this call empties the device's cache. A failure of any other kind must not be retried away.
@@ -41,6 +41,6 @@ pub fn evict_cache(_: &File, _offset: u64) {}
 /// None; Linux's twin has a condition.
 pub unsafe fn prepare_for_transfers(_: NonNull<[u8]>) {}
 
-pub fn start_uring(_: &Arc<Backlog>, _: Option<Arc<AlignedBuffer>>) -> io::Result<JoinHandle<()>> {
+pub fn start_uring(_: &Arc<Submissions>, _: Option<Arc<AlignedBuffer>>) -> io::Result<JoinHandle<()>> {
     Err(rustix::io::Errno::NOSYS.into())
 }

@@ -18,20 +18,23 @@ use rustix::io::Errno;
 
 use crate::aligned::AlignedBuffer;
 use crate::interface::File;
-use crate::queue::{self, Backlog, Bytes, Request, Transfer};
+use crate::queue::{self, Bytes, Request, Submissions, Transfer};
 
 /// One entry more is for the doorbell.
 const MAX_IN_FLIGHT: usize = 31;
 const DOORBELL: u64 = u64::MAX;
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
-pub fn start_uring(backlog: &Arc<Backlog>, buffer: Option<Arc<AlignedBuffer>>) -> io::Result<JoinHandle<()>> {
+pub fn start_uring(
+    submissions: &Arc<Submissions>,
+    buffer: Option<Arc<AlignedBuffer>>,
+) -> io::Result<JoinHandle<()>> {
     let (report, outcome) = mpsc::channel();
-    let backlog = Arc::clone(backlog);
-    let thread = queue::spawn(move || match Driver::new(&backlog, buffer) {
+    let submissions = Arc::clone(submissions);
+    let thread = queue::spawn(move || match Driver::new(&submissions, buffer) {
         Ok(driver) => {
             let _ = report.send(Ok(()));
-            driver.run(&backlog);
+            driver.run(&submissions);
         }
         Err(error) => drop(report.send(Err(error))),
     })?;
@@ -57,7 +60,7 @@ struct Flight {
 }
 
 impl Driver {
-    fn new(backlog: &Backlog, buffer: Option<Arc<AlignedBuffer>>) -> io::Result<Self> {
+    fn new(submissions: &Submissions, buffer: Option<Arc<AlignedBuffer>>) -> io::Result<Self> {
         let ring = IoUring::builder().dontfork().build(MAX_IN_FLIGHT as u32 + 1)?;
         let mut probe = Probe::new();
         ring.submitter().register_probe(&mut probe)?;
@@ -73,15 +76,15 @@ impl Driver {
         driver.arm_doorbell();
         driver.ring.submit()?;
         let doorbell = Arc::clone(&driver.doorbell);
-        backlog.set_doorbell(Box::new(move || _ = rustix::io::write(&doorbell, &1u64.to_ne_bytes())));
+        submissions.set_doorbell(Box::new(move || _ = rustix::io::write(&doorbell, &1u64.to_ne_bytes())));
         Ok(driver)
     }
 
-    fn run(mut self, backlog: &Backlog) {
+    fn run(mut self, submissions: &Submissions) {
         loop {
             self.arm_doorbell();
-            self.start_new(backlog);
-            if self.in_flight() == 0 && backlog.is_finished() {
+            self.start_new(submissions);
+            if self.in_flight() == 0 && submissions.is_finished() {
                 // Closing the ring unpins the pages too, but only some time later.
                 let _ = self.ring.submitter().unregister_buffers();
                 return;
@@ -89,21 +92,21 @@ impl Driver {
             match self.ring.submit_and_wait(1).map_err(|error| error.kind()) {
                 Ok(_) | Err(ErrorKind::Interrupted) => {}
                 Err(ErrorKind::WouldBlock | ErrorKind::ResourceBusy) => thread::sleep(RETRY_PAUSE),
-                Err(_) => return self.give_up(backlog),
+                Err(_) => return self.give_up(submissions),
             }
             while let Some((slot, done)) = self.next_completion() {
                 if let Some(request) = self.land(slot, done) {
                     self.advance(slot, request);
                 }
                 // Finishing a request can take as long as a transfer, and the device should not idle meanwhile.
-                self.start_new(backlog);
+                self.start_new(submissions);
             }
         }
     }
 
-    fn start_new(&mut self, backlog: &Backlog) {
+    fn start_new(&mut self, submissions: &Submissions) {
         while let Some(slot) = self.flights.iter().position(Option::is_none)
-            && let Some(request) = backlog.try_take()
+            && let Some(request) = submissions.try_take()
         {
             self.advance(slot, request);
             // At once, since the next request may block in preparing its file. A failure recurs in `run`.
@@ -112,7 +115,7 @@ impl Driver {
     }
 
     /// The kernel has begun to refuse us. Waits for what it has taken, and does all else by blocking calls.
-    fn give_up(mut self, backlog: &Backlog) {
+    fn give_up(mut self, submissions: &Submissions) {
         let untaken = self.ring.submission().len();
         // Once rung, the doorbell's entry too either completes or is among the untaken.
         let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
@@ -123,7 +126,7 @@ impl Driver {
             }
         }
         (0..MAX_IN_FLIGHT).filter_map(|slot| self.land(slot, 0)).for_each(queue::perform);
-        backlog.serve();
+        submissions.serve();
     }
 
     /// Starts the request's next transfer, or finishes the request.
