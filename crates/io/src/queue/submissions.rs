@@ -25,7 +25,7 @@ struct State {
 }
 
 impl Submissions {
-    /// Gives the request back once the submissions is closed.
+    /// Gives the request back once the queue is closed.
     pub fn put(&self, request: Box<dyn Request>) -> Result<(), Box<dyn Request>> {
         let mut state = self.state.lock();
         if state.is_closed {
@@ -47,7 +47,7 @@ impl Submissions {
         state.requests.len() > state.idle_threads
     }
 
-    /// Carries out requests by blocking calls, until the submissions is closed and empty.
+    /// Carries out requests by blocking calls, until the queue is closed and empty.
     pub fn serve(&self) {
         let mut state = self.state.lock();
         loop {

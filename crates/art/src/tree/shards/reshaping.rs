@@ -34,7 +34,7 @@ impl Latched<'_> {
         }
     }
 
-    /// Drops the keys of adjacent shards, unread, and leaves one shard in their point.
+    /// Drops the keys of adjacent shards, unread, and leaves one shard in their place.
     pub fn clear(&mut self, indexes: Range<usize>) {
         let keys: i64 = self.held[indexes.clone()].iter().map(|shard| i64::from(shard.summary().keys)).sum();
         (self.added_keys, self.has_shrunk) = (self.added_keys - keys, true);
