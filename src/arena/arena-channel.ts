@@ -45,7 +45,7 @@ export class ArenaChannel implements Channel {
   readonly #endpoint: Endpoint
   readonly #sender: Sender
   readonly #readHandle: Reader<Handle>
-  /** By manner. Calls that end at different times cannot share a line. */
+  /** One receiver for each manner. Calls that end at different times cannot share a waiting line. */
   readonly #receivers: Receiver[] = []
   readonly #takers: Receiver[] = []
 
@@ -116,7 +116,7 @@ export class ArenaChannel implements Channel {
 
   end(): void {
     this.#endpoint.checkOpen()
-    // Sends that have room by now were called before the end.
+    // Waiting sends were called before end(), so let through those that have room by now.
     this.#sender.wake()
     native.endChannel(this.#endpoint.id)
     this.#endpoint.wake()

@@ -5,7 +5,7 @@ import type { Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
 import type { WaitHooks } from './waiting-line'
 
-/** Written by hand: a generator costs more promises a step, and cannot be returned from while it waits. */
+/** Not a generator, which costs more promises per step and cannot be stopped by `return` while it waits. */
 export class ChannelIterator<T extends object> implements AsyncIterableIterator<T> {
   readonly #receiver: Receiver
   readonly #read: Reader<T>
@@ -21,14 +21,14 @@ export class ChannelIterator<T extends object> implements AsyncIterableIterator<
   }
 
   next(): Promise<IteratorResult<T>> {
-    // The turn comes first, so that nothing is taken for a loop that is left meanwhile.
+    // Yield to the event loop before taking a message, because the caller may leave its loop meanwhile.
     const turn = overdueTurn()
     return turn === undefined ? this.#step() : this.#stepAfter(turn)
   }
 
   return(): Promise<IteratorResult<T>> {
     this.#isFinished = true
-    // Last first, so that none is served on the way out.
+    // Cancel the last call first. Cancelling the head of the line would serve the calls behind it.
     for (const cancel of Array.from(this.#cancellers).toReversed()) cancel()
     return Promise.resolve(resultOf<T>(undefined))
   }

@@ -8,13 +8,13 @@ import type { Handle, HandleLike } from './handle'
 export interface ReceiveOptions {
   /** Rejects with the signal's reason. */
   signal?: AbortSignal
-  /** Also finish once the queue is drained and all who have sent on it have closed it, exited or died. */
+  /** Also finish once the queue is empty and every sender has closed the channel, exited or died. */
   endWithSenders?: boolean
 }
 
 /** What a handler is told beside its message. */
 export interface Delivery {
-  /** 1 the first time; one more after each handler that threw, and after each death of a consumer that held it. */
+  /** Starts at 1. Rises by one each time a handler throws, or a consumer dies while holding the message. */
   attempt: number
 }
 
@@ -47,47 +47,58 @@ export interface ChannelStats {
 }
 
 /**
- * Many senders, many receivers, any processes. Each message goes to one receiver, each sender's in order. A queued
- * message expires only once the channel has gone ttlMs on end with no live receiver.
+ * A queue for many senders and many receivers, in any processes. Each message goes to one receiver, and each sender's
+ * messages keep their order. A queued message expires only after ttlMs in a row with no live receiver.
  */
 export interface Channel extends Disposable {
   /** Copies the bytes into the arena and queues them. Waits for room in queue and arena. */
   send(data: Bytes, options?: WaitOptions): Promise<void>
-  /** As send() for each, in order. Where it fails midway, a leading run was sent: the error's `sent` counts it. */
+  /** Sends each message in order, like send(). If it fails midway, the error's `sent` counts those that were sent. */
   sendMany(messages: readonly Bytes[], options?: WaitOptions): Promise<void>
-  /** False, with nothing appended, where queue or arena is full, or earlier sends are still waiting. */
+  /**
+   * Sends without waiting. Returns false and appends nothing if the queue or arena is full, or earlier sends wait.
+   */
   trySend(data: Bytes): boolean
-  /** Queues a blob that is already in the arena. ERR_HANDLE_EXPIRED or ERR_INVALID_HANDLE where it is not. */
+  /** Queues a blob that is already in the arena. Otherwise rejects with ERR_HANDLE_EXPIRED or ERR_INVALID_HANDLE. */
   sendHandle(handle: HandleLike, options?: WaitOptions): Promise<void>
 
   /**
-   * At least once. A message is finished when the handler returns, or its promise resolves. Where the handler
-   * throws, or its process or thread ends first, the message is delivered again, after end() too. It is never
-   * taken from a consumer that is alive, however slow. Resolves once the channel has ended and no message is queued
-   * or in flight anywhere. On abort it takes no more, lets its running handlers finish, and then rejects.
+   * Runs the handler on each message, at least once. A message is finished when the handler returns, or its promise
+   * resolves. If the handler throws, or its process or thread ends first, the message is delivered again, even after
+   * end(). A live consumer keeps its message, however slow it is. The call resolves once the channel has ended and no
+   * message is queued or in flight anywhere. On abort, it takes no more messages, lets its running handlers finish,
+   * and then rejects.
    */
   consume(handler: (message: Buffer, delivery: Delivery) => unknown, options?: ConsumeOptions): Promise<void>
-  /** At most once: a copy of each message. One ERR_HANDLE_EXPIRED counts those that expired in the queue. */
+  /** Yields a copy of each message, at most once. One ERR_HANDLE_EXPIRED reports how many expired in the queue. */
   messages(options?: ReceiveOptions): AsyncIterableIterator<Buffer>
   /**
-   * As messages(), with all that is queued just now, up to maxMessages (default 1024) and about 256 KiB. It never
-   * waits to fill a batch. With `reuse`, the Buffers hold only until the next step of the loop.
+   * Like messages(), but yields all that is queued now, up to maxMessages (default 1024) and about 256 KiB. It never
+   * waits to fill a batch. With `reuse`, the Buffers are valid only until the next step of the loop.
    */
   batches(
     options?: ReceiveOptions & { maxMessages?: number; reuse?: boolean },
   ): AsyncIterableIterator<Buffer[]>
-  /** Uncopied: the receiver reads and acknowledges each blob itself, within ttlMs of receiving it. */
+  /** Yields handles, not copies. The receiver must read and acknowledge each blob within ttlMs of receiving it. */
   handles(options?: ReceiveOptions): AsyncIterableIterator<Handle>
-  /** undefined once the channel has ended and is drained. A pending receive holds the event loop. */
+  /**
+   * Waits for the next handle, or undefined once the channel has ended and is empty. Waiting holds the event loop.
+   */
   receive(options?: WaitOptions): Promise<Handle | undefined>
-  /** undefined where nothing is queued just now. */
+  /** Returns the next handle, or undefined if nothing is queued. */
   tryReceive(): Handle | undefined
 
-  /** For every process: later sends, and those still waiting, get ERR_CLOSED; receivers drain, then finish. */
+  /**
+   * Ends the channel for every process. Later and waiting sends get ERR_CLOSED. Receivers empty the queue, then
+   * finish.
+   */
   end(): void
   /** Counts over all processes. */
   stats(): ChannelStats
-  /** For this opener only: frees what it holds, and rejects its waiting calls. arena.channel(name) opens it again. */
+  /**
+   * Closes the channel for this opener only: frees what it holds, and rejects its waiting calls. arena.channel(name)
+   * opens it again.
+   */
   close(): void
   /** The messages queued. */
   readonly length: number

@@ -16,7 +16,7 @@ type LastDelivery = Delivery & { error?: unknown }
 
 const { DEAD, FAILED, FINISHED, UNTRIED } = native
 const DEFAULT_MAX_ATTEMPTS = 5
-/** From this attempt on, a message that has outlived a consumer may be what killed it. */
+/** From this attempt on, an orphan is suspected of having killed its consumer. */
 const SUSPECT_ATTEMPT = 3
 
 export class Consumer {
@@ -29,7 +29,7 @@ export class Consumer {
   readonly #maxAttempts: number
   readonly #onDead: ConsumeOptions['onDead']
   #running = 0
-  /** While it runs no other is taken, which would lose an attempt along with it. */
+  /** While a suspect is handled, no other message is taken: a crash would cost that message an attempt too. */
   #suspect: Held | undefined
   /** The first thing that `onDead` threw. */
   #failure: { reason: unknown } | undefined
@@ -71,11 +71,11 @@ export class Consumer {
         await pause
         continue
       }
-      // Lingering would keep running handlers from their events.
+      // Linger only if no handler is running, because lingering blocks the event loop.
       let held = this.#receiver.now(this.#read, this.#running === 0)
       if (held === NOT_YET) held = await this.#nextHeld()
       if (held === undefined) return
-      // Closing has returned the message.
+      // If the channel was closed meanwhile, it has already taken the message back.
       this.#endpoint.checkOpen()
       this.#start(held)
     }
@@ -112,7 +112,9 @@ export class Consumer {
     this.#settle(held, FINISHED)
   }
 
-  /** A handler may change or transfer its Buffer, and `onDead` is to get what was sent. */
+  /**
+   * Copies the message for its last attempt. The handler may change or transfer it, and `onDead` needs the original.
+   */
   #messageForHandler({ message, attempt }: Held): Buffer {
     return attempt === this.#maxAttempts && this.#onDead !== undefined ? Buffer.from(message) : message
   }
@@ -130,7 +132,7 @@ export class Consumer {
     else if (this.#endpoint.isOpen) void this.#bury(held, { attempt: held.attempt, error })
   }
 
-  /** A handler that the signal has cut short says nothing about its message. */
+  /** Whether the signal cut the handler short. That is not the message's fault, so the attempt does not count. */
   #isAbort(error: unknown): boolean {
     if (!this.#signal?.aborted) return false
     return error === this.#signal.reason || (error instanceof Error && error.cause === this.#signal.reason)
@@ -139,7 +141,7 @@ export class Consumer {
   async #bury(held: Held, last: LastDelivery): Promise<void> {
     const onDead = this.#onDead
     try {
-      // Past that, it is `onDead` that the message keeps killing.
+      // Past this many attempts, the message keeps killing the consumer inside `onDead`, so skip `onDead`.
       if (onDead !== undefined && held.attempt <= 2 * this.#maxAttempts + 1) await onDead(held.message, last)
       else this.#warnOfDead(held, last)
     } catch (reason) {

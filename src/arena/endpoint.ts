@@ -1,4 +1,5 @@
-// One opener's end of a channel, as its senders and receivers share it: its life, and its waiting calls.
+// One opener's end of a channel, shared by its senders and receivers. Tracks whether it is open, and which calls
+// wait.
 
 import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
@@ -7,9 +8,9 @@ import { WaitingLine } from './waiting-line'
 
 export class Endpoint {
   readonly opener: Opener
-  /** The number by which native calls know it. */
+  /** The channel's number in native calls. */
   readonly id: number
-  /** How messages name the channel. */
+  /** The channel's name in errors and warnings. */
   readonly subject: string
   readonly #lines: WaitingLine[] = []
   readonly #closeListeners = new Set<() => void>()
@@ -40,7 +41,7 @@ export class Endpoint {
     return line
   }
 
-  /** For a call that waits outside the lines. Returns the function that takes the listener back. */
+  /** Adds a close listener, for a call that waits outside the lines. Returns a function that removes the listener. */
   onClose(listener: () => void): () => void {
     this.#closeListeners.add(listener)
     return (): void => void this.#closeListeners.delete(listener)
@@ -50,7 +51,7 @@ export class Endpoint {
     for (const line of this.#lines) line.wake()
   }
 
-  /** From now on native calls take the channel for ended and drained. */
+  /** Called once the channel is removed. From then on, native calls treat it as ended and empty. */
   noticeRemoval(): void {
     this.#forget()
     this.wake()

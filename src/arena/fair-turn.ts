@@ -7,13 +7,13 @@ import { native, sharedWords } from '../runtime/native'
 const { TICK_WORD } = native
 const SLICE_MS = 2
 
-/** Settles once the event loop has come round; undefined when it has since the last call. */
+/** Settles at the event loop's next turn. Undefined if the loop has turned since the last call. */
 let nextTurn: Promise<void> | undefined
 let sliceStartedAt = 0
 
 /**
- * Resolves with the result of the latest native call: at once, or after a turn of the event loop where one is
- * overdue by that call's clock.
+ * Resolves with the result of the latest native call. If that call's clock shows that a turn of the event loop is
+ * overdue, waits for the turn first.
  */
 export function resolveFairly<T>(value: T): Promise<T> {
   const turn = overdueTurn()
@@ -21,12 +21,12 @@ export function resolveFairly<T>(value: T): Promise<T> {
   return turn === undefined ? Promise.resolve(value) : later(turn, value)
 }
 
-/** The event loop's next turn, where the latest native call's clock says that it is overdue. */
+/** Returns the event loop's next turn if it is overdue by the latest native call's clock, or else undefined. */
 export function overdueTurn(): Promise<void> | undefined {
   return (sharedWords[TICK_WORD] - sliceStartedAt) >>> 0 >= SLICE_MS ? nextTurn : undefined
 }
 
-/** For a call that has gone on without the event loop. One that waits for it spares the cost of this. */
+/** Starts a time slice, unless one is running. Only a call that did not wait for the event loop needs this. */
 export function noteNoWait(): void {
   if (nextTurn === undefined) startSlice()
 }
@@ -36,7 +36,7 @@ function startSlice(): void {
   nextTurn = setImmediate().then((): void => void (nextTurn = undefined))
 }
 
-/** Apart from the hot function, which a closure would make allocate on every call. */
+/** A separate function, because a closure in `resolveFairly` would make it allocate on every call. */
 function later<T>(turn: Promise<void>, value: T): Promise<T> {
   return turn.then((): T => value)
 }

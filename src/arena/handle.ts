@@ -30,7 +30,7 @@ export class Handle {
   /** Milliseconds since the Unix epoch. */
   declare readonly timestamp: number
 
-  // A number cannot hold every 64-bit timestamp, yet any 24 bytes must come back as they were.
+  // Kept as two words: a number cannot hold every 64-bit timestamp, and any 24 bytes must survive a round trip.
   readonly #timeLow: number
   readonly #timeHigh: number
 
@@ -52,7 +52,7 @@ export class Handle {
     Object.freeze(this)
   }
 
-  /** ERR_INVALID_HANDLE unless exactly 24 bytes. */
+  /** Reads a handle from exactly 24 bytes. Throws ERR_INVALID_HANDLE for any other length. */
   static fromBytes(bytes: ArrayBufferView): Handle {
     if (!ArrayBuffer.isView(bytes) || lengthOf(bytes) !== Handle.byteLength) throw notAHandle(bytes)
     const view = new DataView(bytes.buffer, bytes.byteOffset, Handle.byteLength)
@@ -60,7 +60,7 @@ export class Handle {
     return new Handle(word(0), word(1), word(2), word(3), word(4), word(5))
   }
 
-  /** Revives any HandleLike; ERR_INVALID_HANDLE where it is none. */
+  /** Converts any HandleLike to a Handle. Throws ERR_INVALID_HANDLE for anything else. */
   static from(value: HandleLike): Handle {
     if (typeof value === 'object' && value !== null) {
       if (#timeLow in value) return value
@@ -102,7 +102,7 @@ export class Handle {
     return Math.max(0, Date.now() - this.timestamp)
   }
 
-  /** Whether the blob is older than this, by the wall clock. Only the arena knows whether it is still there. */
+  /** Whether the blob is older than `ttlMs`, by the wall clock. Only the arena knows whether it is still there. */
   isExpired(ttlMs: number): boolean {
     return this.ageMs() > checkTtl(ttlMs, 'ttlMs')
   }
@@ -114,7 +114,7 @@ export class Handle {
 
   /** The 24 bytes. */
   toBytes(): Buffer {
-    // Not from the pool of small Buffers, all of which a structured clone would carry along.
+    // Avoid Node's pool of small Buffers: a structured clone would copy the whole pool.
     const words = new Uint32Array(Handle.byteLength / 4)
     this.toWords(words)
     return Buffer.from(words.buffer)
@@ -131,7 +131,7 @@ export class Handle {
   }
 }
 
-/** A detached DataView throws where a typed array says 0. */
+/** Returns 0 for a detached view. A detached DataView's own `byteLength` would throw. */
 function lengthOf(view: ArrayBufferView): number {
   return view.buffer.byteLength === 0 ? 0 : view.byteLength
 }

@@ -28,7 +28,7 @@ export class Inbox {
     this.#largest = largest
   }
 
-  /** A message, or a status other than `DONE` and `NEEDS_ROOM`. So it is with the others. */
+  /** Returns a message, or a status other than `DONE` and `NEEDS_ROOM`. The batch methods return statuses alike. */
   one(call: Call, endpoint: Endpoint, manner: number): Buffer | number {
     for (;;) {
       const status = this.#receive(call, endpoint, manner, 1)
@@ -46,12 +46,12 @@ export class Inbox {
     try {
       this.#extend(batch, endpoint, manner & ~LINGERING, most)
     } catch {
-      // These have been taken. Unless it has passed, the failure comes again with the next batch.
+      // The messages so far are taken, so return them. A lasting failure is thrown by the next call.
     }
     return batch
   }
 
-  /** Overwrites the last batch. */
+  /** Like `batch`, but overwrites the previous batch's memory. */
   reusedBatch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
     for (;;) {
       this.#used = 0
@@ -98,14 +98,17 @@ export class Inbox {
   }
 
   #receive(call: Call, endpoint: Endpoint, manner: number, most: number): number {
-    // There is none yet, or a user has detached it.
+    // There is no slab yet, or a user has detached it.
     if (this.#slab.length === 0) this.#renew(endpoint)
     sharedWords[COUNT_WORD] = most < MAX_SIZES ? most : MAX_SIZES
     sharedWords[LARGEST_WORD] = this.#largest
     return call(endpoint.id, manner, this.#slab, this.#used)
   }
 
-  /** After `NEEDS_ROOM`: a new slab and that status again, or a try for the message with a Buffer of its own. */
+  /**
+   * Handles `NEEDS_ROOM`. For a small message, starts a new slab and returns `NEEDS_ROOM`, so that the caller
+   * retries. For a large one, tries to receive it into a Buffer of its own.
+   */
   #makeRoom(call: Call, endpoint: Endpoint, manner: number): Buffer | number {
     const size = sharedWords[SIZES_WORD]
     if (size <= this.#largest) {
@@ -115,7 +118,7 @@ export class Inbox {
     const own = allocate(size, endpoint.subject, Buffer.allocUnsafeSlow)
     const status = receiveAlone(call, endpoint, manner, own)
     if (status !== DONE) return status
-    // Another receiver may have taken the message that it was made for.
+    // Another receiver may have taken the message that `own` was sized for.
     return sharedWords[SIZES_WORD] === size ? own : shrink(own, sharedWords[SIZES_WORD])
   }
 
@@ -125,7 +128,7 @@ export class Inbox {
     this.#used = 0
   }
 
-  /** Returns their bytes. */
+  /** Adds the messages just received to the batch. Returns the bytes that they take in the slab. */
   #cutAll(batch: Buffer[]): number {
     const [memory, start, first, count] = [this.#memory, this.#used, batch.length, sharedWords[COUNT_WORD]]
     let used = start

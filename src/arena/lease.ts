@@ -7,8 +7,8 @@ import { native, sharedWords } from '../runtime/native'
 import type { Opener } from './opener'
 
 /**
- * The blob in place, uncopied. It stays put until release(), through expiry and this opener's own
- * acknowledge, but not where others release the blob. Release a view, or commit a reservation, only after
+ * A blob in place, uncopied. Its bytes stay until release(), even if the blob expires or this opener acknowledges it.
+ * They do not stay if other openers release the blob. Release a view, or commit a reservation, only after
  * asynchronous users of its bytes (a socket write, zlib) have finished.
  */
 export interface View extends Disposable {
@@ -22,7 +22,9 @@ export interface View extends Disposable {
 export interface Reservation extends Disposable {
   /** Empty after commit() or abort(). Disposing an uncommitted reservation aborts it. */
   readonly bytes: Buffer
-  /** Publishes the first `size` bytes, by default all. ERR_HANDLE_EXPIRED where it outlived the TTL. */
+  /**
+   * Publishes the first `size` bytes, by default all. Throws ERR_HANDLE_EXPIRED if the reservation outlived the TTL.
+   */
   commit(size?: number): Handle
   /** Gives the room back. Harmless after commit(). */
   abort(): void

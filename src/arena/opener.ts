@@ -1,4 +1,4 @@
-// One open arena, as its SharedArena, channels and leases share it: its life, its timer and its waiting calls.
+// One open arena, shared by its SharedArena, channels and leases. Owns the sweep timer and the waiting calls.
 
 import type { WaitOptions } from '../runtime/arguments'
 import { allocate } from '../runtime/bytes'
@@ -12,15 +12,15 @@ import { type Attempt, WaitingLine } from './waiting-line'
 import { warnAtExit, warnNow } from './warnings'
 
 const MAX_WAITING_BYTES = 256 * 2 ** 20
-/** A waiting message takes memory even where it is empty. */
+/** A waiting message takes memory even if it is empty. */
 const LEAST_BYTES_PER_MESSAGE = 256
-/** Above this, a handle is checked before memory is allocated on its word. */
+/** A forged handle can claim any size. Above this size, check the handle before allocating. */
 const TRUSTED_SIZE = 64 * 2 ** 10
 
 const collected = new FinalizationRegistry<number>(native.forgetArena)
 
 export class Opener {
-  /** How messages name the arena. */
+  /** The arena's name in errors and warnings. */
   readonly subject: string
   /** The appends that wait for room. */
   readonly appenders: WaitingLine
@@ -38,7 +38,7 @@ export class Opener {
     collected.register(this, id, this)
   }
 
-  /** The number by which native calls know the arena. ERR_CLOSED once there is none. */
+  /** The arena's number in native calls. Throws ERR_CLOSED once the opener is closed. */
   get id(): number {
     return this.#id ?? this.#throwClosed()
   }
@@ -55,7 +55,7 @@ export class Opener {
     this.#endpoints.set(endpoint.id, endpoint)
   }
 
-  /** False where it was forgotten already. */
+  /** Stops tracking the endpoint. Returns false if it was already forgotten. */
   forget(endpoint: Endpoint): boolean {
     return this.#endpoints.delete(endpoint.id)
   }
@@ -65,13 +65,13 @@ export class Opener {
     for (const id of native.closeRemovedChannels(this.id) ?? []) this.#endpoints.get(id)?.noticeRemoval()
   }
 
-  /** Returns the number of chunks freed. */
+  /** Runs a sweep, and returns the number of chunks freed. */
   cleanup(): number {
     this.noticeRemovals()
     return native.cleanup(this.id)
   }
 
-  /** Waits in the line with copies of the messages, within the bound on what may wait. */
+  /** Copies the messages and waits in the line. Throws if too many bytes are waiting already. */
   waitWith<T>(
     messages: readonly Uint8Array[],
     line: WaitingLine,

@@ -12,16 +12,16 @@ import {
 } from '../runtime/arguments'
 import { native } from '../runtime/native'
 
-/** Each opener's own. */
+/** Options that each opener chooses for itself. */
 export interface AttachOptions {
   /**
-   * How often this process sweeps; 0 leaves it to cleanup(). Default 100, stretched to 2000 while nothing is due.
-   * Never holds the event loop.
+   * How often this process sweeps. With 0, only cleanup() does. Default 100, stretched to 2000 while nothing is due.
+   * The timer never holds the event loop.
    */
   cleanupIntervalMs?: number
 }
 
-/** Fixed by the creator, stored in the arena, and so the same for all who attach. */
+/** Options that the creator fixes. They are stored in the arena, so they are the same for all who attach. */
 export interface ArenaOptions extends AttachOptions {
   /** Default 32 MiB, or an eighth of the shared-memory file system where that is less. 64 KiB to 2 GiB. */
   chunkSize?: number
@@ -32,7 +32,7 @@ export interface ArenaOptions extends AttachOptions {
    * A channel with idle receivers may overdraw it by up to half. Default: what fits in half of the shared-memory file system, or no limit on the heap.
    */
   maxChunks?: number
-  /** Fill of the active chunk at which the next is made ready, off the caller's thread. Default 0.8. */
+  /** How full the active chunk gets before another thread prepares the next one. Default 0.8. */
   prefetchThreshold?: number
   /** How long an emptied chunk is kept warm for reuse before its memory is given back. Default 5000. */
   decayMs?: number
@@ -41,7 +41,7 @@ export interface ArenaOptions extends AttachOptions {
    * 30000. With Infinity nothing expires, so a handle that a killed process held keeps its chunk for ever.
    */
   ttlMs?: number
-  /** Keep the arena when the last process leaves, until remove(); create spares it. Default false. */
+  /** Keep the arena after the last process leaves, until remove(). create() does not replace it. Default false. */
   persist?: boolean
   /** File mode, whatever the umask. Default 0o600. */
   mode?: number

@@ -8,7 +8,10 @@ import { hot } from './hot-calls'
 const { COUNT_WORD, DONE, MAX_SIZES, SIZES_WORD } = native
 /** Above this, a second copy costs more than a claim and a native call of its own. */
 const LARGEST_PACKED = 8 * 2 ** 10
-/** With their headers, messages of a few hundred bytes or more then make one run in the arena. */
+/**
+ * Small enough that a pack, with its headers, is one run in the arena if its messages have a few hundred bytes or
+ * more.
+ */
 const PACKING_BYTES = 28 * 2 ** 10
 
 let packing: Uint8Array | undefined
@@ -35,7 +38,7 @@ export class Outbox {
     return this.#messages.slice(this.#next)
   }
 
-  /** Checks them all, so that a wrong one changes nothing. */
+  /** Checks every message before any is sent, so that a bad one changes nothing. */
   load(messages: unknown): void {
     if (!Array.isArray(messages)) throw invalidType('messages', 'an array', messages)
     const loaded: unknown[] = [...messages]
@@ -86,7 +89,10 @@ export class Outbox {
   }
 }
 
-/** The reason itself where it can carry the count. One abort or close may end several calls, and then it cannot. */
+/**
+ * Adds `sent` to the reason, or to a new error that wraps it. One abort or close may end several calls with the same
+ * reason, and each call needs its own count.
+ */
 export function withSentCount(reason: unknown, sent: number): unknown {
   const isObject = typeof reason === 'object' && reason !== null
   if (isObject && !('sent' in reason) && Object.isExtensible(reason)) return Object.assign(reason, { sent })

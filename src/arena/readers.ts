@@ -8,7 +8,7 @@ import { Handle } from './handle'
 import { BATCH_BYTES, Inbox } from './inbox'
 import { warn } from './warnings'
 
-/** One try. Gives what was taken, `ENDED`, or the bell to wait for. */
+/** Tries once to take from the channel. Returns what it took, `ENDED`, or the bell to wait for. */
 export type Reader<T extends object> = (manner: number) => T | number
 
 /** A message that is held until it is settled. */
@@ -21,7 +21,7 @@ export interface Held {
 }
 
 const { DONE, EXPIRED } = native
-/** From 4 KiB a message has memory of its own, as a Buffer of Node's has. */
+/** A message of 4 KiB or more gets its own memory, as Node's Buffers do. */
 const singles = new Inbox(16 * 2 ** 10, 4095)
 const batches = new Inbox(64 * 2 ** 10, 16 * 2 ** 10)
 
@@ -79,7 +79,7 @@ function throwForExpired(endpoint: Endpoint): void {
   if (message !== undefined) throw new BytekeelError('ERR_HANDLE_EXPIRED', message)
 }
 
-/** Undefined where another receiver has just been told. */
+/** Describes the expired messages. Returns undefined if another receiver has just been told of them. */
 function takeExpired({ id, subject }: Endpoint): string | undefined {
   const count = native.takeExpiredCount(id)
   if (count === 0) return undefined

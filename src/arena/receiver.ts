@@ -1,4 +1,4 @@
-// The receiving calls of one opener that wait for the same thing, and so in one line.
+// One opener's receiving calls that wait for the same thing, and so share a waiting line.
 
 import type { WaitOptions } from '../runtime/arguments'
 import { native } from '../runtime/native'
@@ -7,7 +7,7 @@ import { noteNoWait, resolveFairly } from './fair-turn'
 import type { Reader } from './readers'
 import type { WaitHooks, WaitingLine } from './waiting-line'
 
-/** In place of what a call would give: nothing is queued just now. */
+/** Returned in place of a result when nothing is queued. */
 export const NOT_YET: unique symbol = Symbol('not yet')
 
 const { DONE, ENDED, LINGERING } = native

@@ -14,7 +14,7 @@ export interface ChunkInfo {
   entries: number
   /** Of those, the ones released. */
   acknowledged: number
-  /** It takes the appends; it holds unreleased blobs; or it is ready for reuse. */
+  /** An active chunk takes the appends, a sealed one holds unreleased blobs, and a spare one is ready for reuse. */
   state: 'active' | 'sealed' | 'spare'
 }
 

@@ -37,7 +37,7 @@ export class SharedArena implements Disposable {
   /** Sets of options. They differ in heap page size, prefetch threshold and decay. */
   static readonly presets: Record<'default' | 'performance' | 'memoryEfficient', ArenaOptions> = PRESETS
 
-  /** undefined for a heap arena. */
+  /** The arena's name, or undefined for a heap arena. */
   readonly name: string | undefined
   /** Whether other processes can attach. */
   readonly isShared: boolean
@@ -56,13 +56,13 @@ export class SharedArena implements Disposable {
     this.#opener = new Opener(opened.id, name, options.cleanupIntervalMs)
   }
 
-  /** ERR_EXISTS while the name is in use or persists. What dead processes left is replaced. */
+  /** Creates an arena, replacing what dead processes left. Throws ERR_EXISTS if the name is in use or persists. */
   static create(name: string, options?: ArenaOptions): SharedArena {
     const checked = checkOptions(options, ARENA_CHECKS)
     return new SharedArena(FROM_FACTORY, name, native.createArena(checkName(name), checked), checked)
   }
 
-  /** ERR_NOT_FOUND where there is none. Blobs of a creator that was killed are still readable. */
+  /** Attaches to an arena, or throws ERR_NOT_FOUND. Blobs stay readable even if their creator was killed. */
   static attach(name: string, options?: AttachOptions): SharedArena {
     const checked = checkOptions(options, ATTACH_CHECKS)
     return new SharedArena(FROM_FACTORY, name, native.attachArena(checkName(name)), checked)
@@ -76,7 +76,7 @@ export class SharedArena implements Disposable {
     return new SharedArena(FROM_FACTORY, name, opened, checked)
   }
 
-  /** The same arena on private memory, with no name to attach by. */
+  /** Creates an arena in private memory. It has no name, so nobody can attach to it. */
   static heap(options?: ArenaOptions): SharedArena {
     const checked = checkOptions(options, ARENA_CHECKS)
     return new SharedArena(FROM_FACTORY, undefined, native.heapArena(checked), checked)
@@ -93,8 +93,9 @@ export class SharedArena implements Disposable {
   }
 
   /**
-   * Any size from 0 up: a blob larger than a chunk gets a chunk of its own. ERR_OUT_OF_MEMORY while the
-   * arena is at its limit; ERR_DATA_TOO_LARGE where it could never fit, or at 2 GiB and over.
+   * Copies the bytes into a new blob. Any size from 0 up works: a blob larger than a chunk gets a chunk of its own.
+   * Throws ERR_OUT_OF_MEMORY while the arena is at its limit. Throws ERR_DATA_TOO_LARGE if the blob could never fit,
+   * or has 2 GiB or more.
    */
   append(data: Bytes, options?: AppendOptions): Handle {
     const readers = readersOf(options)
@@ -102,7 +103,7 @@ export class SharedArena implements Disposable {
     return Handle.fromWords(sharedWords)
   }
 
-  /** Waits for room. ERR_OUT_OF_MEMORY only where 256 MiB are waiting already. */
+  /** Like append(), but waits for room. Rejects with ERR_OUT_OF_MEMORY only if 256 MiB are waiting already. */
   appendWhenReady(data: Bytes, options?: AppendOptions & WaitOptions): Promise<Handle> {
     try {
       const { readers = 1, ...wait } = checkWaitOptions(options, WAITING_APPEND_CHECKS)
@@ -129,14 +130,14 @@ export class SharedArena implements Disposable {
     return reserve(this.#opener, checkSize(size, 'size'), readersOf(options))
   }
 
-  /** A copy of the blob; undefined where it is released, expired or not of this arena. */
+  /** Returns a copy of the blob, or undefined if it is released, expired or not of this arena. */
   resolve(handle: HandleLike): Buffer | undefined {
     return this.#opener.resolve(Handle.from(handle))
   }
 
   /**
-   * Copies the blob and returns its size; undefined as for resolve(), and the target may then have been
-   * written to. ERR_OUT_OF_RANGE where the target is too small.
+   * Copies the blob into the target and returns its size. Returns undefined as resolve() does, but may have written
+   * to the target by then. Throws ERR_OUT_OF_RANGE if the target is too small.
    */
   resolveInto(handle: HandleLike, target: ArrayBufferView): number | undefined {
     const blob = Handle.from(handle)
@@ -150,7 +151,9 @@ export class SharedArena implements Disposable {
     return openView(this.#opener, Handle.from(handle))
   }
 
-  /** False, and no effect, where the blob is already released, expired or not of this arena. */
+  /**
+   * Counts one reader as done. Returns false and does nothing if the blob is released, expired or not of this arena.
+   */
   acknowledge(handle: HandleLike): boolean {
     return this.#opener.acknowledge(Handle.from(handle))
   }
@@ -160,14 +163,16 @@ export class SharedArena implements Disposable {
     return this.#opener.cleanup()
   }
 
-  /** Opens, or creates, a queue of messages that lives in the arena. Its creator's capacity (4096) holds. */
+  /** Opens or creates a queue of messages in the arena. Its creator fixes the capacity, 4096 by default. */
   channel(name: string, options?: { capacity?: number }): Channel {
     const { capacity = DEFAULT_CHANNEL_CAPACITY } = checkOptions(options, CHANNEL_CHECKS)
     this.#opener.noticeRemovals()
     return this.#channels.get(name) ?? this.#openChannel(checkName(name), capacity)
   }
 
-  /** Ends the channel, drops what is queued, and frees its name and memory. False where there is none. */
+  /**
+   * Ends the channel, drops what is queued, and frees its name and memory. Returns false if there is no such channel.
+   */
   removeChannel(name: string): boolean {
     const wasThere = native.removeChannel(this.#opener.id, checkName(name))
     this.#opener.noticeRemovals()

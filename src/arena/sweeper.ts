@@ -5,7 +5,7 @@ import type { Opener } from './opener'
 import { DEFAULT_CLEANUP_INTERVAL_MS } from './options'
 import { warn } from './warnings'
 
-/** Waking is most of what an idle worker costs. */
+/** Waking up is most of an idle worker's cost, so an idle arena sweeps rarely. */
 const LONGEST_DEFAULT_INTERVAL_MS = 2000
 
 export class Sweeper {

@@ -9,7 +9,7 @@ import { type Sleeper, sleepOn, stopSleeping } from './wakeups'
 /** One try of a call. Returns `native.DONE` after calling `resolve`, or the bell to wait for; or throws. */
 export type Attempt<T> = (resolve: (value: T) => void) => number
 
-/** What a call holds while it waits. */
+/** Hooks between a waiting call and its line. */
 export interface WaitHooks {
   /** Runs once, as the call leaves the line for any reason. */
   onLeave?: () => void
@@ -32,12 +32,14 @@ export class WaitingLine implements Sleeper {
   /** What the first call was last told to wait for. */
   #bell: number = native.DONE
 
-  /** The goal completes "timed out waiting for". */
+  /** `goal` is the end of the sentence "timed out waiting for ...". */
   constructor(goal: string) {
     this.#goal = goal
   }
 
-  /** Whether a new call may go ahead without overtaking. Serves those who can be served first. */
+  /**
+   * Serves the waiting calls that can finish now. Returns whether the line is then empty, so a new call may go ahead.
+   */
   isClear(): boolean {
     if (this.#first === undefined) return true
     const bell = this.#serve()
@@ -97,7 +99,7 @@ export class WaitingLine implements Sleeper {
     }
   }
 
-  /** Returns the bell that the first of those left waits for. */
+  /** Serves calls in order until one has to wait. Returns that call's bell, or undefined if the line is empty. */
   #serve(): number | undefined {
     for (let waiter = this.#first; waiter !== undefined; waiter = this.#first) {
       try {
@@ -121,7 +123,7 @@ export class WaitingLine implements Sleeper {
   #withdraw(waiter: Waiter): void {
     const wasFirst = waiter === this.#first
     this.#remove(waiter)
-    // The next may need less room.
+    // The next call may need less room.
     if (wasFirst) this.wake()
   }
 

@@ -14,7 +14,9 @@ let recheckTimer: NodeJS.Timeout | undefined
 
 bells.on('ring', (bell: number): void => wakeAll(sleepersByBell.get(bell) ?? []))
 
-/** Wakes the sleeper when its wait may be over. It must try once more after this call. */
+/**
+ * Wakes the sleeper when its wait may be over. The sleeper must try once more after this call, or it may miss a ring.
+ */
 export function sleepOn(bell: number, sleeper: Sleeper): void {
   if (!native.listen(bell)) recheckTimer ??= setTimeout(recheck, native.RECHECK_INTERVAL_MS).unref()
   if (bellBySleeper.get(sleeper) === bell) return
@@ -33,7 +35,7 @@ export function stopSleeping(sleeper: Sleeper): void {
   if (bellBySleeper.size === 0) hold?.unref()
 }
 
-/** For a process that can start no thread to watch. */
+/** Wakes every sleeper. This is the fallback for a process that cannot start a watcher thread. */
 function recheck(): void {
   recheckTimer = undefined
   wakeAll(bellBySleeper.keys())

@@ -1,4 +1,4 @@
-// Process warnings for what an arena drops or ignores, where no call can fail to say so.
+// Process warnings for what an arena drops or ignores, when there is no call that could throw.
 
 import type { ArenaSettings } from '../../generated/binding'
 import { native } from '../runtime/native'
@@ -29,7 +29,7 @@ export function warnAtExit(): void {
   process.on('exit', (): void => native.exitWarnings().forEach(warnNow))
 }
 
-/** Of an arena's options, these two decide whether data is kept. */
+/** Warns if the arena's `persist` or `ttlMs` differs from what was asked. These two decide whether data is kept. */
 export function warnOfIgnoredOptions(name: string, asked: ArenaOptions, settings: ArenaSettings): void {
   for (const option of ['persist', 'ttlMs'] as const) {
     if (asked[option] === undefined || asked[option] === settings[option]) continue

@@ -54,7 +54,7 @@ struct Opener {
 }
 
 impl Arena {
-    /// Fails while the name is in use or persists. What dead processes left is replaced.
+    /// Creates an arena, replacing what dead processes left. Fails if the name is in use or persists.
     ///
     /// # Errors
     /// `Exists`; `InvalidName`, `OutOfRange` or `ChunkTooLarge` for a bad argument; `NoSpace`; and those of
@@ -66,8 +66,8 @@ impl Arena {
     /// Joins an arena that exists, even one whose openers were all killed.
     ///
     /// # Errors
-    /// `NotFound`; `Foreign`, `Corrupt`, `Version` or `EarlierRelease` where it cannot be used; `Stalled` where
-    /// its creator has stopped halfway; `Io`.
+    /// `NotFound`; `Foreign`, `Corrupt`, `Version` or `EarlierRelease` if the arena cannot be used; `Stalled` if its
+    /// creator has stopped halfway; `Io`.
     pub fn attach(name: &str) -> Result<Self> {
         Ok(Self::joined(region::attach(&Name::new(name)?)?))
     }
@@ -75,12 +75,12 @@ impl Arena {
     /// Attaches, or creates. Any number of processes may race to call it.
     ///
     /// # Errors
-    /// Those of [`Self::create`], but for `Exists`.
+    /// Those of [`Self::create`], except `Exists`.
     pub fn open(name: &str, options: &Options) -> Result<Self> {
         Ok(Self::joined(region::open(&Name::new(name)?, shared_settings(options)?)?))
     }
 
-    /// The same arena on private memory, with no name to attach by.
+    /// Creates an arena in private memory. It has no name, so nobody can attach to it.
     ///
     /// # Errors
     /// `OutOfRange` for a bad option, or `NoMapping`.
@@ -91,7 +91,7 @@ impl Arena {
     /// Unlinks the files of an arena that is not in use, and returns how many.
     ///
     /// # Errors
-    /// `InUse`; `Foreign` or `Version` where the files are not this release's to remove; `Io`.
+    /// `InUse`; `Foreign` or `Version` if the files belong to another program or release; `Io`.
     pub fn remove(name: &str) -> Result<usize> {
         Ok(region::remove(&Name::new(name)?)?)
     }
@@ -104,7 +104,7 @@ impl Arena {
         Ok(region::list::<ArenaFormat>()?)
     }
 
-    /// Those that nobody has open and that do not persist, and what a killed creator or remover left.
+    /// Lists the arenas that nobody has open and that do not persist, and the remains of a killed creator or remover.
     ///
     /// # Errors
     /// `Io` where shared memory cannot be listed.
@@ -115,7 +115,7 @@ impl Arena {
     /// Removes the arena only if it is abandoned, and says whether it did.
     ///
     /// # Errors
-    /// `InvalidName`, `Foreign`, or `Io` where it is another user's.
+    /// `InvalidName`; `Foreign`; `Io` if the arena belongs to another user.
     pub fn remove_abandoned(name: &str) -> Result<bool> {
         Ok(region::remove_abandoned(&Name::new(name)?)?)
     }
@@ -144,7 +144,7 @@ impl Arena {
         }))
     }
 
-    /// `None` for a heap arena.
+    /// The arena's name, or `None` for a heap arena.
     pub fn name(&self) -> Option<&str> {
         self.pool().backing.name()
     }
@@ -157,8 +157,8 @@ impl Arena {
     /// Copies the bytes into a new blob, which one acknowledgement releases.
     ///
     /// # Errors
-    /// `Full` or `NoSpace` for as long as there is no room; `TooLarge` where there never can be; `Deleted` or
-    /// `Io` where no chunk can be made.
+    /// `Full` or `NoSpace` while there is no room; `TooLarge` if the blob can never fit; `Deleted` or `Io` if no
+    /// chunk can be made.
     #[inline]
     pub fn append(&self, data: &[u8]) -> Result<Handle> {
         self.append_for(data, NonZeroU16::MIN)
@@ -184,7 +184,7 @@ impl Arena {
         Ok(Reservation::new(self.clone(), self.place(size)?, readers))
     }
 
-    /// Fails where a blob of this size could never fit, however long one waited.
+    /// Checks that a blob of this size could fit once there is room.
     ///
     /// # Errors
     /// `TooLarge`.
@@ -212,8 +212,8 @@ impl Arena {
         Ok(self.resolve_into(handle, &mut bytes)?.map(|_| bytes))
     }
 
-    /// Copies the blob, if it is there, and returns its size. Where it is released during the copy, the
-    /// result is `None` and the target holds nothing of use.
+    /// Copies the blob, if it is there, and returns its size. If the blob is released during the copy, the result is
+    /// `None` and the target holds nothing of use.
     ///
     /// # Errors
     /// `OutOfRange` where the target is too small; and those of [`Self::resolve`].
@@ -244,7 +244,7 @@ impl Arena {
         }))
     }
 
-    /// Counts one reader off. False, and no effect, where the blob is not there.
+    /// Counts one reader as done. Returns false and does nothing if the blob is not there.
     ///
     /// # Errors
     /// `Io`, `NoMapping` or `Deleted` where the blob's chunk cannot be mapped.
@@ -264,7 +264,7 @@ impl Arena {
         pool.sweep(pool.clock.now())
     }
 
-    /// How long the next sweep can be put off without any chunk outstaying its time.
+    /// How long the next sweep can wait before some chunk is due to be freed.
     pub fn next_cleanup_in(&self) -> Duration {
         Duration::from_millis(self.pool().next_sweep_in_ms(self.pool().clock.now()))
     }
@@ -277,7 +277,8 @@ impl Arena {
         Ok(Channel::new(self.clone(), self.pool().open_channel(name, capacity)?))
     }
 
-    /// Ends the channel, drops what is queued, and frees its name and memory. False where there is none.
+    /// Ends the channel, drops what is queued, and frees its name and memory. Returns false if there is no such
+    /// channel.
     ///
     /// # Errors
     /// `InvalidName`; `Corrupt` or `Io` where the channel cannot be opened.
@@ -285,7 +286,8 @@ impl Arena {
         self.pool().remove_channel(name, |mapped| Channel::new(self.clone(), mapped).discard_all())
     }
 
-    /// How many channels have been removed. While it stands still, no open channel needs a look.
+    /// How many channels have been removed. Until this count changes, there is no need to check open channels for
+    /// removal.
     pub fn channels_removed(&self) -> u64 {
         self.pool().control.channels_removed().load(Acquire)
     }
@@ -302,7 +304,7 @@ impl Arena {
         matches!(&self.pool().backing, Backing::Shared(membership) if membership.is_replaced())
     }
 
-    /// Where a few old blobs hold most of the arena's memory: which.
+    /// Reports the few old blobs that pin most of the arena's memory, if there are such blobs.
     pub fn pinned(&self) -> Option<Pinned> {
         diagnosis::pinned(self.pool())
     }
@@ -342,7 +344,7 @@ impl Arena {
         &self.0.copier
     }
 
-    /// Acknowledges a blob whose time of birth `is_alive` accepts. `None` where there is no such blob.
+    /// Acknowledges a blob, if `is_alive` accepts its time of birth. Returns `None` if there is no such blob.
     #[inline]
     pub(crate) fn count_off(
         &self,

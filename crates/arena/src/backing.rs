@@ -41,7 +41,7 @@ impl Backing {
         }
     }
 
-    /// Creates a part's empty object, where `bytes` are free. False where its name is taken.
+    /// Creates a part's empty object, provided that `bytes` are free. Returns false if its name is taken.
     pub fn create(&self, part: Part, bytes: usize, mode: u32) -> Result<bool> {
         Ok(self.object_name(part)?.map_or(Ok(true), |name| Object::create(&name, bytes, mode))?)
     }
@@ -67,7 +67,7 @@ impl Backing {
         self.object_name(part).ok().flatten().is_none_or(|name| Object::may_unlink(&name))
     }
 
-    /// False where the object is still there, as another user's is.
+    /// Unlinks a part's object. Returns false if the object is still there, as when another user owns it.
     pub fn unlink(&self, part: Part) -> bool {
         self.object_name(part).ok().flatten().is_none_or(|name| Object::unlink(&name))
     }

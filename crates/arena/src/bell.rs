@@ -7,8 +7,8 @@ use bytekeel_shm::{Door, Doorbells, Listeners, Mapping, Memory};
 
 use crate::pool::Pool;
 
-/// How often a sleeper should look for itself. Nobody rings for a blob that expires, nor in place of a
-/// process that died just before it would have.
+/// How often a sleeper should recheck without being rung. Nobody rings when a blob expires, and a process may die
+/// just before it rings.
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 
 /// Something to wait for: [`arm`](Self::arm) it, try once more, and only then [`sleep`](Self::sleep).
@@ -20,12 +20,12 @@ pub struct Bell {
     door: Door,
 }
 
-/// The state of a bell when it was armed.
+/// The doorbell's value when a bell was armed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ticket(u32);
 
 impl Bell {
-    /// `offset` is that of a word of listeners.
+    /// `offset` locates the word of listeners in `memory`.
     pub(crate) fn new(pool: &Pool, memory: &Arc<Mapping>, offset: usize) -> Self {
         Self { memory: Arc::clone(memory), offset, doorbells: pool.doorbells.clone(), door: pool.door }
     }

@@ -53,7 +53,8 @@ const ANNEX_BYTES: usize = DOORBELLS + DOORBELLS_BYTES;
 const MAGIC: u64 = 0x444D_5850_5F4F_5646;
 const VERSION: u32 = 3;
 const OLD_VERSION: u32 = 2;
-/// In place of the body's start: all is still as in format 2, but what follows its last channel.
+/// Stored in place of the body's start during an upgrade. Everything up to the end of the last channel is still in
+/// format 2.
 const UPGRADING: u64 = u64::from_le_bytes(*b"BKUPGRAD");
 const NO_CHUNK: u32 = u32::MAX;
 /// A member's number has to fit a seat and a file offset.
@@ -63,9 +64,9 @@ const LINE_BYTES: usize = 64;
 pub const MAX_CHANNELS: usize = 1024;
 /// In format 2 the channels follow the table, up to here.
 pub const MAX_OLD_BYTES: usize = 512 << 20;
-/// Bounds the chunks themselves, whatever `max_chunks` allows: each is a mapping in every process.
+/// Limits the number of chunks, whatever `max_chunks` allows, because each is a mapping in every process.
 const MAX_SHARED_SLOTS: u32 = 1 << 14;
-/// The most that a new control object can have.
+/// The largest size of a new control object.
 pub const MAX_NEW_BYTES: usize = HEAD_BYTES + body_bytes(MAX_SHARED_SLOTS);
 const MAX_HEAP_SLOTS: u32 = 1 << 16;
 
@@ -76,17 +77,18 @@ pub(crate) struct Control {
     annex: usize,
 }
 
-/// What it takes to find one's way in a control object.
+/// Where things lie in a control object.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) struct Layout {
     pub settings: Settings,
-    /// Format 2, which has no annex and another kind of directory. It can be looked at, upgraded or removed.
+    /// Whether this is format 2, which has no annex and another kind of directory. Such an arena can only be looked
+    /// at, upgraded or removed.
     pub is_old: bool,
     body: usize,
     slots: u32,
 }
 
-/// A kind of blob that has a chunk of its own to go to.
+/// A kind of blob. Each kind has its own active chunk.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Purpose {
     /// Appended or reserved.
@@ -106,7 +108,8 @@ impl Layout {
         Self { settings, is_old: true, body: HEAD_BYTES, slots: settings.max_chunks.min(MAX_SHARED_SLOTS) }
     }
 
-    /// Where the channels of format 2 start, up to the body of an arena that was upgraded. Empty in any other.
+    /// The bytes that held the channels of format 2, in an upgraded arena. They end at the body. Empty in any other
+    /// arena.
     pub fn old_channels(&self) -> Range<usize> {
         Self::old(self.settings).bytes().next_multiple_of(bytekeel_shm::page_bytes())..self.body
     }
@@ -134,8 +137,8 @@ impl Control {
         Ok(Self::new(object.map(0..layout.bytes())?, layout))
     }
 
-    /// For an arena of format 2: builds a new body at `body`, with a copy of the chunk table. The arena goes on
-    /// being of format 2 until `finish_upgrade`, but the earlier release refuses it from here on.
+    /// Starts to upgrade an arena of format 2: builds a new body at `body`, with a copy of the chunk table. The arena
+    /// stays in format 2 until `finish_upgrade`, but the earlier release refuses it from here on.
     pub fn begin_upgrade(&self, object: &Object, body: usize) -> Result<Self> {
         self.memory.u64_at(BODY).store(UPGRADING, Relaxed);
         self.memory.u32_at(VERSION_AT).swap(VERSION, AcqRel);
@@ -200,7 +203,7 @@ impl Control {
         control
     }
 
-    /// Comes before the first unlink, so that nobody attaches to what a dead dismantler leaves.
+    /// Call before the first unlink, so that nobody attaches to the remains if the remover dies.
     pub fn mark_unfinished(&self) {
         self.memory.u64_at(MAGIC_AT).store(UNFINISHED, Release);
     }
@@ -236,7 +239,7 @@ impl Control {
         Doorbells { memory: Arc::clone(&self.memory), offset: self.annex + DOORBELLS }
     }
 
-    /// The memory, and the offset in it, of those who wait for a chunk to be drained or freed.
+    /// The memory and offset of the word of listeners that wait for a chunk to be drained or freed.
     #[inline]
     pub fn room_listeners(&self) -> (&Arc<Mapping>, usize) {
         (&self.memory, self.annex + ROOM_LISTENERS)
@@ -275,7 +278,7 @@ impl Control {
         })
     }
 
-    /// Never 0, and never the same twice.
+    /// Returns a new member number: never 0, and never the same twice.
     pub fn take_member(&self) -> u64 {
         self.memory.u64_at(self.annex + LAST_MEMBER).fetch_add(1, Relaxed) % MAX_MEMBER + 1
     }
@@ -292,7 +295,7 @@ impl Control {
         self.memory.u32_at(NEXT_ID).fetch_add(1, Relaxed)
     }
 
-    /// Never 0, which marks a chunk as unformatted.
+    /// Returns a new generation. It is never 0, which marks a chunk as unformatted.
     pub fn take_generation(&self) -> u32 {
         self.memory.u32_at(GENERATION).fetch_add(1, Relaxed).max(1)
     }
@@ -372,7 +375,7 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
     bytes.get(offset..)?.first_chunk().copied()
 }
 
-/// Random, so that a handle of an earlier arena of this name is of no generation here.
+/// Random, so that a handle from an earlier arena of this name matches no generation here.
 fn first_generation(key: u64) -> u32 {
     (key >> 32) as u32
 }

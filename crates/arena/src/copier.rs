@@ -12,13 +12,14 @@ use parking_lot::Mutex;
 
 /// Below this, the fence after a streaming copy costs more than it can save.
 const LEAST_STREAMED_BYTES: usize = 16 << 10;
-/// More than the memory in rotation, so that a spell's later laps owe nothing to the spell before.
+/// Copies are timed in laps, and a spell is several laps copied the same way. A lap exceeds the memory in rotation,
+/// so the previous spell cannot affect a spell's later laps.
 const LAP_BYTES: usize = 4 << 20;
 /// A spell is judged by its best lap, since the others may have lost the processor.
 const LAPS_PER_SPELL: u32 = 4;
 /// The slower way is given one spell in this many.
 const SPELLS_PER_TRIAL: u32 = 32;
-/// Streaming leaves the reader to fetch from memory, which takes it about this much longer than the write.
+/// After a streaming copy, the reader must fetch from memory. That takes about this many times as long as the write.
 const STREAMING_HANDICAP: f64 = 2.5;
 
 #[derive(Default)]
@@ -31,7 +32,7 @@ struct Timings {
     lap_ns: u64,
     laps: u32,
     spells_since_trial: u32,
-    /// Bytes a nanosecond, in this spell and in the latest of the other way.
+    /// Bytes per nanosecond: in this spell, and in the latest spell that copied the other way.
     speed: f64,
     other_speed: f64,
 }
@@ -42,7 +43,7 @@ impl Copier {
         if data.len() < LEAST_STREAMED_BYTES || data.len() >= Mapping::UNCACHEABLE_BYTES {
             return memory.write(offset, data);
         }
-        // Never waits: a thread that finds another at the timings does without it.
+        // Never wait: if another thread has the timings, do a plain copy.
         let Some(mut timings) = self.0.try_lock() else { return memory.write(offset, data) };
         let started = Instant::now();
         if timings.is_streaming {

@@ -13,7 +13,7 @@ pub struct Pinned {
     pub blob_bytes: u64,
     /// The capacity of their chunks.
     pub chunk_bytes: u64,
-    /// No chunk of these was appended to for longer.
+    /// The longest time that any of these chunks has gone without an append.
     pub longest_idle: Duration,
 }
 

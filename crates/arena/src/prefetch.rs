@@ -51,7 +51,7 @@ impl Prefetcher {
         }
     }
 
-    /// Returns once the thread can create no more objects.
+    /// Stops the thread. Once this returns, the thread creates no more objects.
     pub fn stop(&self) {
         self.stopped.store(true, Relaxed);
         if let Some((sender, thread)) = self.worker.lock().take() {

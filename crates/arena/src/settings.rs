@@ -37,7 +37,7 @@ pub struct Settings {
     pub page_size: u32,
     /// The limit on memory, in chunks. Default: what fits in half of shared memory, or [`UNLIMITED`] on the heap.
     pub max_chunks: u32,
-    /// Fill of the active chunk at which the next is made ready. Default 0.8.
+    /// How full the active chunk gets before the next one is prepared. Default 0.8.
     pub prefetch_threshold: f64,
     /// How long a drained chunk is kept for reuse. Default 5 s.
     pub decay_ms: u64,

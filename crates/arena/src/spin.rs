@@ -1,12 +1,12 @@
 //! Short waits that learn whether they pay.
 //!
-//! None yields the processor: on a shared core that would hand a whole time slice to a stranger.
+//! None of them yields the processor: on a shared core, that would hand a whole time slice to another program.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::time::{Duration, Instant};
 
-/// After a run of vain spins, one wait in this many still spins, to notice when it pays again.
+/// After many failed spins, only one wait in this many spins, to notice when spinning pays again.
 const MAX_SITTING_OUT: u32 = 63;
 /// A receiver that finds nothing always looks for this long: enough for an answer from a process that is awake.
 const BRIEF_NS: u64 = 3_000;
@@ -15,9 +15,9 @@ const LEAST_LONG_NS: u64 = 150_000;
 const MOST_CREDIT_NS: u64 = 2_000_000;
 /// What a sleep and its wake-up would have cost.
 const SAVED_SLEEP_NS: u64 = 20_000;
-/// Each sleep earns a little, so that two who could answer each other at once find that out.
+/// Each sleep earns a little credit. Two processes that could answer each other at once then get to try a long spin.
 const SLEEP_CREDIT_NS: u64 = 1_500;
-/// Two who share a core have to nap at the same time to gain anything, so they try more often.
+/// Two processes that share a core gain only if both nap at the same time, so they earn credit faster.
 const ANSWER_CREDIT_NS: u64 = 10_000;
 const LONGEST_NAP_NS: u64 = 300_000;
 const MESSAGE_CREDIT_NS: u64 = 100;
@@ -44,8 +44,8 @@ impl Spinner {
     }
 }
 
-/// The time that a receiver may hold its thread for. It earns that by what it receives, so waiting stays in
-/// proportion to its work, and at low rates comes to a few microseconds a message.
+/// The time for which a receiver may block its thread. It earns this credit by receiving, so its waiting stays in
+/// proportion to its work. At low rates, that is a few microseconds a message.
 #[derive(Default)]
 pub(crate) struct Credit {
     ns: AtomicU64,
@@ -65,7 +65,8 @@ impl Credit {
         self.spend(budget_ns, [SLEEP_CREDIT_NS, SAVED_SLEEP_NS], spin)
     }
 
-    /// `sent` counts what this opener has sent. Where that has grown, it may be waiting for an answer.
+    /// Naps if there is enough credit. `sent` counts what this opener has sent: if it has grown, an answer may be
+    /// due.
     pub fn spend_on_nap(&self, sent: u64, nap: impl FnOnce(Duration) -> bool) -> bool {
         let has_asked = self.sent_at_last_nap.swap(sent, Relaxed) != sent;
         // On one core, both sides' sleeps come out of the same time.
@@ -80,7 +81,7 @@ impl Credit {
         }
     }
 
-    /// The earnings are for a wait that was in vain, and for one that paid.
+    /// Runs the wait and charges its time. `earnings_ns` is the credit earned `[if it failed, if it paid]`.
     fn spend(&self, budget_ns: u64, earnings_ns: [u64; 2], wait: impl FnOnce(Duration) -> bool) -> bool {
         let started = Instant::now();
         let has_paid = wait(Duration::from_nanos(budget_ns));
@@ -95,8 +96,8 @@ impl Credit {
     }
 }
 
-/// False where the budget ran out first. Looks are spaced, since each one pulls a cache line away from the
-/// process that is about to write it.
+/// Spins until `is_done`, or returns false when the budget runs out. Checks are spaced, since each one pulls a cache
+/// line away from the process that is about to write it.
 pub(crate) fn spin_until(budget: Duration, spacing: Duration, mut is_done: impl FnMut() -> bool) -> bool {
     let started = Instant::now();
     let mut next_look = spacing;

@@ -45,13 +45,13 @@ pub struct Stats {
 /// An arena as an onlooker sees it.
 #[derive(Clone, Debug)]
 pub struct Survey {
-    /// As its creator fixed them.
+    /// The settings that the creator fixed.
     pub settings: Settings,
-    /// Blobs that went unacknowledged with an expired chunk.
+    /// Blobs that went unacknowledged with an expired chunk, and messages that expired in a queue.
     pub expired: u64,
-    /// By id.
+    /// The live chunks, by id.
     pub chunks: Vec<ChunkInfo>,
-    /// By name. An arena of format 2 shows none until it has been opened.
+    /// The channels, by name. An arena of format 2 shows none until it has been opened.
     pub channels: Vec<(String, ChannelStats)>,
 }
 

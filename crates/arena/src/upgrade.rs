@@ -1,8 +1,8 @@
 //! Turning an arena of format 2 into one of format 3, under its exclusive lock.
 //!
 //! Chunks stay as they are. Each channel moves from the control object to an object of its own, and the control
-//! object gets a new body after its end. Nothing of format 2 is changed before one store makes that the body, so
-//! a death or a failure leaves it whole.
+//! object gets a new body after its end. A single store switches to the new body. Nothing of format 2 is changed
+//! before that store, so a death or a failure leaves the old arena whole.
 
 use std::ops::Range;
 
@@ -44,7 +44,7 @@ pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
         }
         Err(error) => {
             unlink_copies();
-            // The earlier release takes what follows its last channel for zeros.
+            // The earlier release expects zeros after its last channel.
             if object.truncate(end) {
                 old.abandon_upgrade();
             }
@@ -53,7 +53,8 @@ pub(crate) fn upgrade(membership: &Membership, layout: Layout) -> Result<()> {
     }
 }
 
-/// They follow one another from `start`, each on a page of its own. `None` where one cannot be there.
+/// Lists the channels of format 2. They follow one another from `start`, each starting on a new page. Returns `None`
+/// if one is out of range.
 fn old_channels(old: &Control, object: &Object, mut start: usize) -> Option<Vec<OldChannel>> {
     let length = MAX_OLD_BYTES.min(object.size().ok()?);
     let describe = |word: u64| {

@@ -1,7 +1,7 @@
 //! Reading a blob in place.
 //!
-//! Opening a view writes nothing to shared memory. Only where its own opener acknowledges the blob does that
-//! acknowledgement become a hold in the blob's header, which the last view ends.
+//! Opening a view writes nothing to shared memory. If the view's own opener acknowledges the blob, that
+//! acknowledgement becomes a hold in the blob's header. Closing the last view ends the hold.
 
 use std::ptr::NonNull;
 use std::sync::Arc;
@@ -16,8 +16,8 @@ use crate::handle::Handle;
 use crate::pool::Mapped;
 use crate::protocol::chunk::{self, Fill};
 
-/// A blob in place. It stays put through expiry and through this opener's own acknowledgement, but not where
-/// other openers give all of its acknowledgements.
+/// A blob in place. Its bytes stay even if the blob expires or this opener acknowledges it. They do not stay if other
+/// openers give all of its acknowledgements.
 pub struct View {
     chunk: Arc<Mapped>,
     handle: Handle,
@@ -59,7 +59,7 @@ impl Drop for View {
 #[derive(Default)]
 pub(crate) struct OpenViews {
     blobs: Mutex<FxHashMap<Handle, Viewed>>,
-    /// Spares an opener without views the lock.
+    /// The number of open views. While it is 0, an acknowledgement skips the lock.
     count: AtomicUsize,
 }
 
@@ -87,7 +87,7 @@ impl OpenViews {
         self.count.fetch_add(1, Relaxed);
     }
 
-    /// True where a hold is now to be ended.
+    /// Closes one view. Returns true if the caller must now end the blob's hold.
     fn close(&self, handle: &Handle) -> bool {
         self.count.fetch_sub(1, Relaxed);
         let mut blobs = self.blobs.lock();

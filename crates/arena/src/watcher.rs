@@ -1,7 +1,7 @@
 //! One thread that waits for any number of things in an arena, for a program that cannot block.
 //!
-//! It sleeps on its opener's doorbell. It also looks for itself at intervals, because nobody rings for a process
-//! that dies.
+//! The thread sleeps on its opener's doorbell. It also checks its goals at intervals, because nobody rings when a
+//! process dies.
 
 use std::sync::Arc;
 use std::thread::{self, JoinHandle};
@@ -19,9 +19,9 @@ use crate::protocol::queue::Refusal;
 
 /// Together with the spacing of patrols, this bounds how long a death goes unnoticed.
 const LOOK_INTERVAL: Duration = Duration::from_millis(650);
-/// A message wakes one receiver. If that one is busy and has not come for it after this, the next is woken.
+/// A message wakes one receiver. If that receiver has not taken the message after this time, the next one is woken.
 const PASS_ON_AFTER: Duration = Duration::from_millis(4);
-/// With nothing to watch, it only unmaps freed chunks, which a program that is blocked would keep in memory.
+/// With nothing to watch, the thread wakes only to unmap freed chunks. A blocked program would keep them in memory.
 const DORMANT_SLEEP: Duration = Duration::from_secs(1);
 const STACK_BYTES: usize = 256 << 10;
 
@@ -50,7 +50,7 @@ struct Shared {
 
 #[derive(Default)]
 struct Orders {
-    /// With the doorbell's ticket from when each was asked for.
+    /// Each goal by id, with the doorbell's ticket from when the watch began.
     watches: FxHashMap<i64, (Goal, u32)>,
     is_dormant: bool,
     stop: bool,
@@ -85,7 +85,8 @@ impl Goal {
         }
     }
 
-    /// Only a try tells whether the arena has room, so any ring or look may mean that it has.
+    /// Whether the goal is worth another try. Only a try shows if the arena has room, so for room any ring or look
+    /// counts.
     fn is_met(&self, pool: &Pool, may_have_room: bool) -> bool {
         match &self.0 {
             Kind::Room => may_have_room,
@@ -117,8 +118,8 @@ impl Watcher {
         Self { shared: Arc::new(shared), thread: None }
     }
 
-    /// Asks for one call with this id. The caller must then try once more, since the goal may be met already.
-    /// False where no thread can be had, so that the caller has to look for itself.
+    /// Asks for one callback with this id. The caller must then try once more, since the goal may be met already.
+    /// Returns false if no thread can be started. The caller must then poll.
     pub fn watch(&mut self, id: i64, goal: &Goal) -> bool {
         let (pool, mut orders) = (&self.shared.pool, self.shared.orders.lock());
         if std::mem::take(&mut orders.is_dormant) {
@@ -129,7 +130,7 @@ impl Watcher {
         self.start()
     }
 
-    /// Starts the thread before any watch. False where none can be had.
+    /// Starts the thread ahead of the first watch. Returns false if no thread can be started.
     pub fn start(&mut self) -> bool {
         if self.thread.is_none() {
             let shared = Arc::clone(&self.shared);
@@ -210,14 +211,14 @@ impl Shared {
         if let Some(channel) = goal.channel().filter(|_| is_look) {
             pool.patrol_if_due(channel, pool.clock.lately());
         }
-        // The ring may have been for something that another has taken, or for another opener at this door.
+        // The ring may have been for something that is already taken, or for another opener at this door.
         let is_due = goal.is_met(pool, is_look || has_rung)
             || !listeners.includes(pool.door) && {
                 listeners.arm(pool.door);
                 goal.is_met(pool, true)
             };
         if is_due && goal.channel().is_some() {
-            // Or the next message would wake this thread, with nobody behind it.
+            // Otherwise the next message would wake this thread, although no call is waiting.
             listeners.withdraw(pool.door);
         }
         is_due

@@ -79,7 +79,7 @@ impl Clock {
 
 #[cold]
 fn wall_offset_ns() -> i64 {
-    // A thread that loses the processor between the two clocks would measure its absence too.
+    // Keep the quicker of two samples: a thread preempted between the two clocks would measure that pause too.
     let sample = || {
         let before_ns = sys::monotonic_ns();
         let wall_ns = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_nanos() as i64);

@@ -18,7 +18,7 @@ pub const DOORBELLS_BYTES: usize = 4 * DOORS as usize;
 pub struct Door(u32);
 
 impl Door {
-    /// That of this member.
+    /// The door of this member.
     pub fn of(member: u64) -> Self {
         Self((member % u64::from(DOORS)) as u32)
     }
@@ -49,7 +49,7 @@ impl<M: Memory> Doorbells<M> {
         self.memory.u32_at(self.word_at(door)).load(Acquire)
     }
 
-    /// Whether a sleeper was woken. One that is dead or stopped is not.
+    /// Rings the doorbell, and returns whether that woke a sleeper. A dead or stopped sleeper does not count.
     pub fn ring(&self, door: Door) -> bool {
         self.memory.u32_at(self.word_at(door)).fetch_add(1, Release);
         self.memory.wake(self.word_at(door))
@@ -60,12 +60,12 @@ impl<M: Memory> Doorbells<M> {
 pub struct Listeners<'a, M: Memory> {
     /// A bit for each door.
     pub word: &'a M::U64,
-    /// What a ring rings.
+    /// The doorbells that those bits stand for.
     pub doorbells: &'a Doorbells<M>,
 }
 
 impl<M: Memory> Listeners<'_, M> {
-    /// Returns the ticket to sleep on.
+    /// Starts listening, and returns the ticket to sleep on.
     pub fn arm(&self, door: Door) -> u32 {
         let ticket = self.doorbells.ticket(door);
         self.word.modify(|doors| Some(doors | door.bit()));
@@ -84,14 +84,14 @@ impl<M: Memory> Listeners<'_, M> {
         self.word.load(Relaxed) == 0
     }
 
-    /// Stops listening. The ring makes another opener at the same door set the bit again.
+    /// Stops listening. Also rings the door, so that any other opener that shares it sets the bit again.
     pub fn withdraw(&self, door: Door) {
         if self.take(door) {
             self.doorbells.ring(door);
         }
     }
 
-    /// Call after the change that listeners wait for.
+    /// Wakes every listener. Call it after the change that they wait for.
     #[inline]
     pub fn ring_all(&self) {
         self.ring_some(DOORS as usize, 0);
@@ -115,7 +115,7 @@ impl<M: Memory> Listeners<'_, M> {
         in_turn.filter(|&door| self.take(door) && self.doorbells.ring(door)).take(count).for_each(drop);
     }
 
-    /// Whoever clears the bit does the waking.
+    /// Clears the door's bit, and returns whether it was set. Whoever clears the bit does the waking.
     fn take(&self, door: Door) -> bool {
         self.word.modify(|doors| (doors & door.bit() != 0).then_some(doors & !door.bit())).is_some()
     }

@@ -1,4 +1,4 @@
-//! What a user of shared memory has to say about its kind of region.
+//! The trait by which a user of this crate describes its kind of region.
 
 use std::fmt::Debug;
 
@@ -6,10 +6,10 @@ use crate::error::Result;
 use crate::membership::Membership;
 use crate::object::Object;
 
-/// In place of a control object's magic number, its first eight bytes, while the region is being built or removed.
+/// Replaces a control object's magic number (its first eight bytes) while the region is being built or removed.
 pub const UNFINISHED: u64 = u64::from_le_bytes(*b"BKUNDONE");
 
-/// What a control object's first bytes show it to be, where it is ours.
+/// The state of one of our control objects, as its first bytes show it.
 #[derive(Debug, PartialEq)]
 pub enum Condition<Layout> {
     /// Somebody is building or removing the region, or died doing so.
@@ -31,16 +31,17 @@ pub trait Format: Copy + Debug {
 
     /// Follows the region's name in the name of its control object.
     const CONTROL_SUFFIX: &str;
-    /// The most that follows the region's name in the name of any object.
+    /// The longest suffix that follows the region's name in the name of any object.
     const MAX_SUFFIX_BYTES: usize;
-    /// The most that a control object has before its magic number is written.
+    /// The largest size of a control object before its magic number is written.
     const MAX_UNMARKED_BYTES: usize;
 
     /// What follows the region's name in the name of this part.
     fn part_suffix(part: Self::Part) -> String;
     /// The region that an object would be a part of, and which part.
     fn parse_part(object_name: &str) -> Option<(&str, Self::Part)>;
-    /// Whether an object that starts with these bytes is such a part, formatted or not. No other is ever unlinked.
+    /// Whether an object that starts with these bytes is such a part, formatted or not. Only such objects are
+    /// unlinked.
     fn is_part(part: Self::Part, start: &[u8]) -> bool;
 
     /// The mode of the region's files.
@@ -68,7 +69,7 @@ pub trait Format: Copy + Debug {
     /// Brings an outdated region up to date, under the exclusive lock. A death must leave it whole.
     ///
     /// # Errors
-    /// Where it is damaged, or memory is lacking. It is then as it was.
+    /// If the region is damaged, or memory is lacking. The region is then unchanged.
     fn upgrade(membership: &Membership<Self>, layout: Self::Layout) -> Result<()>;
     /// Called by each joiner, to finish what a dead upgrader may have left.
     fn tidy(object: &Object, layout: &Self::Layout);

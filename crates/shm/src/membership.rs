@@ -21,7 +21,7 @@ const REGION_BYTE: u64 = 0;
 /// How much of an object has to be zeros, for it to count as a part that was never formatted.
 const JUDGED_BYTES: usize = 64 << 10;
 
-/// An opener's place in a region. Dropping it, or dying, gives its locks up.
+/// An opener's membership of a region. Its locks are given up when it is dropped, or the process dies.
 pub struct Membership<F: Format> {
     name: Name<F>,
     object_name: String,
@@ -39,12 +39,13 @@ impl<F: Format> Membership<F> {
         &self.name
     }
 
-    /// Once this is false the name may be another region's, whose objects are not ours to touch.
+    /// Whether the control object is still linked. If not, the name may be another region's, whose objects we must
+    /// not touch.
     pub fn is_linked(&self) -> bool {
         sys::is_linked(&self.anchor)
     }
 
-    /// The file that stands for the control object in messages.
+    /// The path that names the control object in errors.
     pub fn path(&self) -> PathBuf {
         sys::anchor_path(&self.object_name)
     }
@@ -77,9 +78,9 @@ impl<F: Format> Membership<F> {
         !self.is_linked() && sys::anchor_path(&self.object_name).exists()
     }
 
-    /// The last to leave removes the region, unless it persists, and calls `last_look` first.
+    /// Leaves the region. Unless the region persists, the last member to leave calls `last_look` and then removes it.
     pub fn leave(&self, persists: bool, last_look: impl FnOnce()) {
-        // Unlocking first: of two that leave together, neither could otherwise win the exclusive lock.
+        // Unlock first. Otherwise, of two members that leave together, neither could win the exclusive lock.
         sys::unlock(&self.anchor);
         let is_doomed = !persists || !self.is_linked();
         if is_doomed && sys::try_lock(&self.anchor, REGION_BYTE, Lock::Exclusive).unwrap_or(false) {
@@ -147,7 +148,8 @@ impl<F: Format> Membership<F> {
         Ok(Some((self, control)))
     }
 
-    /// The lock is shared, so that it cannot fail even where the counter was tampered with.
+    /// Takes a member number and locks its byte. The lock is shared, so a tampered counter cannot make two members
+    /// collide.
     fn enrol(&mut self, control: &F::Control) -> Result<()> {
         self.member = F::take_member(control);
         match sys::try_lock(&self.anchor, self.member, Lock::Shared) {
@@ -157,7 +159,8 @@ impl<F: Format> Membership<F> {
         }
     }
 
-    /// False where somebody else is at it. Only an earlier release is ever a member of an outdated region.
+    /// Upgrades the region, or returns false if somebody else has its lock. Any member of an outdated region runs an
+    /// earlier release.
     fn upgrade(&self) -> Result<bool> {
         if !self.seize()? {
             let refusal = Error::EarlierRelease { path: self.path() };
@@ -173,7 +176,7 @@ impl<F: Format> Membership<F> {
         matches!(self.inspect(), Ok(Condition::Whole(layout)) if F::is_outdated(&layout))
     }
 
-    /// Removes what dead processes left, unless somebody else is at it.
+    /// Removes what dead processes left, unless somebody else is doing so.
     pub(crate) fn clear_away(&self) -> Result<()> {
         if !self.seize()? {
             return if self.has_members()? { Err(Error::Exists) } else { Ok(()) };
@@ -184,7 +187,8 @@ impl<F: Format> Membership<F> {
         }
     }
 
-    /// Needs the exclusive lock. The control object goes last, so that the name is held until the end.
+    /// Removes the region, under the exclusive lock. The control object goes last, so that the name is held until the
+    /// end.
     pub(crate) fn dismantle(&self) -> Result<usize> {
         if !sys::may_unlink(&self.object_name) {
             return Err(self.failure("unlink", std::io::Error::from_raw_os_error(libc::EPERM)));
@@ -199,7 +203,7 @@ impl<F: Format> Membership<F> {
         }
     }
 
-    /// Returns how many it has unlinked. Needs the exclusive lock, as an upgrade has.
+    /// Unlinks the unwanted parts, and returns how many. The caller must hold the exclusive lock, as an upgrade does.
     pub fn unlink_parts(&self, is_unwanted: impl Fn(F::Part) -> bool) -> usize {
         let unwanted = parts_of(&self.name).into_iter().filter(|&part| is_unwanted(part));
         unwanted.filter(|&part| sys::unlink_object(&self.name.part(part)).is_ok()).count()
@@ -216,7 +220,8 @@ impl<F: Format> Membership<F> {
         }
     }
 
-    /// One of ours has its magic number before it is longer than what `inspect` reads.
+    /// Detects another program's object that starts with zeros. Ours gets its magic number before it outgrows what
+    /// `inspect` reads.
     fn is_zeros_before_data(&self, object: &Object) -> bool {
         object.size().is_ok_and(|size| size > F::MAX_UNMARKED_BYTES)
             && !sys::has_mode(&self.anchor, sys::CREATING_MODE)
@@ -231,8 +236,8 @@ impl<F: Format> Membership<F> {
         self.is_alone() && self.is_disposable()
     }
 
-    /// An object of zeros may be another program's, unless its mode says that a creator made it. A damaged one
-    /// may have been meant to persist.
+    /// Whether the region may be removed once it is unused. An object of zeros may be another program's, unless its
+    /// mode shows that our creator made it. A damaged region may have been meant to persist.
     pub(crate) fn is_disposable(&self) -> bool {
         match self.inspect() {
             Ok(Condition::Whole(layout)) => !F::persists(&layout),
@@ -244,7 +249,8 @@ impl<F: Format> Membership<F> {
         }
     }
 
-    /// A shared lock on an unfinished object is only a joiner who is about to let go.
+    /// Whether the region has members. A shared lock on an unfinished object is only a joiner that is about to let
+    /// go.
     pub(crate) fn has_members(&self) -> Result<bool> {
         Ok(self.conflicting_lock()? == Some(Lock::Shared) && !self.is_unfinished() && self.is_linked())
     }

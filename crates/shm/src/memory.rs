@@ -5,27 +5,27 @@ use std::sync::atomic::Ordering;
 
 /// A run of bytes that others may change at any time. Offsets are checked: a bad one panics.
 pub trait Memory {
-    /// Its short words.
+    /// A 32-bit atomic word of this memory.
     type U32: Atomic<u32>;
-    /// Its long words.
+    /// A 64-bit atomic word of this memory.
     type U64: Atomic<u64>;
 
     /// How many times to look for another party's next step before going on without it.
     const PATIENCE: u32;
 
-    /// The offset is a multiple of 4.
+    /// The word at this offset, which must be a multiple of 4.
     fn u32_at(&self, offset: usize) -> &Self::U32;
-    /// The offset is a multiple of 8.
+    /// The word at this offset, which must be a multiple of 8.
     fn u64_at(&self, offset: usize) -> &Self::U64;
     /// Copies bytes in. They are not ordered with anything else.
     fn write(&self, offset: usize, source: &[u8]);
-    /// May race with a writer; the caller finds that out afterwards and throws the bytes away.
+    /// Copies bytes out. The copy may race with a writer; the caller detects that afterwards and discards the bytes.
     fn read(&self, offset: usize, target: &mut [u8]);
     /// As [`std::sync::atomic::fence`].
     fn fence(order: Ordering);
     /// Hints that a byte, at any offset, will be written soon.
     fn prefetch(&self, _offset: usize) {}
-    /// Wakes every thread, in any process, that sleeps on the word. False where none is known to have.
+    /// Wakes every thread, in any process, that sleeps on the word. Returns true only if one is known to have woken.
     fn wake(&self, offset: usize) -> bool;
 }
 
@@ -121,7 +121,8 @@ macro_rules! impl_atomic {
 
 impl_atomic!(std::sync::atomic::AtomicU32, u32, store);
 impl_atomic!(std::sync::atomic::AtomicU64, u64, store);
-// Loom lets a store fall between the read and the write of another thread's swap, which no processor does.
+// Under loom, stores are swaps. Loom lets a plain store fall between the read and the write of another thread's swap,
+// which no processor does.
 #[cfg(feature = "testing")]
 impl_atomic!(loom::sync::atomic::AtomicU32, u32, swap);
 #[cfg(feature = "testing")]

@@ -23,7 +23,7 @@ impl<F: Format> Name<F> {
         Self::new(object_name.strip_suffix(F::CONTROL_SUFFIX)?).ok()
     }
 
-    /// As its user gave it.
+    /// The name as its user gave it.
     pub fn as_str(&self) -> &str {
         &self.0
     }
@@ -39,7 +39,7 @@ impl<F: Format> Name<F> {
     }
 }
 
-/// Checks a name that may become part of a file's.
+/// Checks a name that may become part of a file name.
 ///
 /// # Errors
 /// `InvalidName` where it is empty or too long, or has a slash or a NUL.

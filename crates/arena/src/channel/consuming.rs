@@ -14,13 +14,13 @@ use crate::pool::{Gauge, Mapped, Placed};
 use crate::protocol::age::Audience;
 use crate::protocol::seats::{Return, Role, Seat};
 
-/// How long a message is held before it is worth moving, and how often a busy consumer looks for such.
+/// How long a message is held before it is worth moving. A busy consumer looks for such messages at this interval.
 const LONG_HOLD_MS: u64 = 20;
 
 /// A message that its receiver holds until it gives a verdict.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Delivery {
-    /// Names it to [`Channel::settle`].
+    /// Identifies the message to [`Channel::settle`].
     pub receipt: u16,
     /// The payload's size in bytes.
     pub size: usize,
@@ -47,7 +47,7 @@ pub enum Verdict {
 #[derive(Default)]
 pub(super) struct Holdings {
     empty: Vec<Seat>,
-    /// With the time since which each has held its message.
+    /// Each seat that holds a message, and when it took the message.
     holding: FxHashMap<Seat, u64>,
     last_moved_ms: u64,
 }
@@ -59,7 +59,7 @@ impl Holdings {
 }
 
 impl Channel {
-    /// Copies the next message to the start of `target`, and holds it. The attempt is counted by then.
+    /// Copies the next message to the start of `target`, and holds it. The attempt is counted before this returns.
     ///
     /// It says `Finished` only once no consumer, in any process, holds a message that may yet come back.
     ///
@@ -101,7 +101,8 @@ impl Channel {
         let (handle, attempts) = seats.message(seat);
         match verdict {
             Verdict::Finished | Verdict::Dead => {
-                // In this order a death leaks bytes, which a census frees. The other would deliver freed ones.
+                // Clear the seat first. A death in between then only leaks bytes, which a census frees. In the other
+                // order, a freed message could be delivered.
                 seats.clear(seat);
                 holdings.empty.push(seat);
                 self.release(&handle, self.pool().clock.lately());
@@ -118,7 +119,7 @@ impl Channel {
         true
     }
 
-    /// For a consumer that stops: frees its empty seats, and wakes those who may have waited for its last verdict.
+    /// Frees the empty seats of a consumer that stops, and wakes receivers that may be waiting for its last verdict.
     pub fn stop_taking(&self) {
         self.holdings.lock().empty.drain(..).for_each(|seat| self.queue().seats().leave(seat));
         if is_over(self.pool(), &self.mapped, Ending::WithSenders) {
@@ -126,8 +127,8 @@ impl Channel {
         }
     }
 
-    /// Moves messages that have been held for long out of chunks which they alone keep from being reused.
-    /// [`take`](Self::take) does so too; call this at intervals while nothing is being taken.
+    /// Moves long-held messages out of chunks that only they keep from being reused. [`take`](Self::take) does so
+    /// too. Call this at intervals while nothing is being taken.
     pub fn compact_held(&self) {
         self.move_long_held(&mut self.holdings.lock(), self.pool().clock.lately());
     }
@@ -172,7 +173,7 @@ impl Channel {
         }
         seats.set_attempts(seat, attempt);
         self.count(Gauge::Redelivered);
-        // One seat for another, or a consumer would gain one with each message that it adopts.
+        // Give up an empty seat for the adopted one. Otherwise a consumer would gain a seat with each adoption.
         holdings.empty.pop().into_iter().for_each(|spare| seats.leave(spare));
         let delivery = Delivery { receipt: seat.0, size, attempt, was_orphaned: how == Return::Orphaned };
         Ok(Received::Some((delivery, handle, chunk)))
@@ -198,7 +199,8 @@ impl Channel {
             .find(handle.page_id)
             .ok()?
             .filter(|old| !is_active && old.usage().is_some_and(|seen| seen.is_sparse()))?;
-        // Whoever knows the handle of a blob that was sent by `try_send_handle` expects it to stay.
+        // Move only from a private chunk. A program that knows a handle, as after `try_send_handle`, expects its blob
+        // to stay.
         let mut bytes = old.age().read().is_private().then(|| vec![0; handle.size as usize])?;
         Self::copy(&old, &handle, &mut bytes).then_some(())?;
         let Placed { chunk, claim, .. } = pool.place_held(handle.size, now)?;

@@ -27,7 +27,7 @@ pub(super) struct Refusals {
 }
 
 impl Refusals {
-    /// Returns how long the series has lasted.
+    /// Notes a refusal, and returns how long the series has lasted.
     fn note(&self, now_ms: u64) -> u64 {
         if self.last_ms.swap(now_ms, Relaxed) + LAPSE_MS < now_ms || self.first_ms.load(Relaxed) == 0 {
             self.first_ms.store(now_ms, Relaxed);

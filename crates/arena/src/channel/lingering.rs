@@ -1,7 +1,7 @@
 //! A receiver's brief wait on its own thread, before it hands the waiting to another.
 //!
-//! It spins, unless the sender shares its core and so could not run meanwhile. Then it naps, on a word of the
-//! channel's. All of this only saves time: a nap that nobody ends is as short as a vain spin.
+//! The receiver spins, unless the sender shares its core and so could not run meanwhile. In that case it naps on a
+//! word in the channel. Correctness depends on neither: a nap that nobody ends lasts no longer than a failed spin.
 
 use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -14,11 +14,12 @@ use crate::pool::{NAP_WORD, WAKERS_CORE};
 use crate::spin::spin_until;
 
 const SPACING: Duration = Duration::from_nanos(500);
-/// A receiver that follows a stream of batches closely takes each cache line just as the sender wants it again.
+/// Wider, because a receiver that polls a stream of batches too often takes cache lines that the sender still needs.
 const SPACING_IN_STREAM: Duration = Duration::from_micros(16);
 
 impl Channel {
-    /// Waits for a message, for a few microseconds unless they have been coming fast. True where one may be there.
+    /// Waits for a message: a few microseconds, or longer if they have been coming fast. Returns true if one may be
+    /// there.
     pub fn linger_for_message(&self) -> bool {
         let has_news = || self.queue().has_news();
         if bytekeel_shm::current_core().is_none_or(|core| self.hint(WAKERS_CORE).load(Relaxed) != core + 1) {
@@ -38,7 +39,7 @@ impl Channel {
         })
     }
 
-    /// For a sender: runs its push, which ends in a fence, and then ends any nap.
+    /// Runs a sender's push, which ends in a fence, and then wakes any napping receiver.
     #[inline]
     pub(super) fn ending_naps<T>(&self, push: impl FnOnce() -> T) -> T {
         if !self.queue().receivers().is_empty() {

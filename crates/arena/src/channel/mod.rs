@@ -32,10 +32,11 @@ pub(crate) use receiving::{is_over, is_settled};
 pub const MAX_CHANNEL_CAPACITY: u32 = 1 << 20;
 pub(crate) const MAX_CHANNEL_NAME_BYTES: usize = 255;
 
-/// Many senders, many receivers, any processes. Each message goes to one receiver, each sender's in order.
+/// A queue for many senders and many receivers, in any processes. Each message goes to one receiver, and each
+/// sender's messages keep their order.
 ///
-/// Its opener counts as a sender from its first send, and as a receiver from its first try to receive, until this
-/// is dropped. Dropping it returns the messages that it holds.
+/// The opener counts as a sender from its first send, and as a receiver from its first try to receive. Dropping the
+/// channel ends both roles, and gives back the messages that it holds.
 ///
 /// # Examples
 /// ```
@@ -82,7 +83,7 @@ impl Channel {
         }
     }
 
-    /// For every process: later sends fail, and receivers drain the queue and then finish.
+    /// Ends the channel for every process. Later sends fail. Receivers empty the queue and then finish.
     pub fn end(&self) {
         self.queue().end();
         // Senders may be waiting for the arena rather than the queue.
@@ -144,7 +145,7 @@ impl Channel {
 
     #[cold]
     fn take_first_seat(&self, own: &OnceLock<Seat>, role: Role) -> Result<()> {
-        // What has expired by now goes in one piece, and the seats of the dead are free to take.
+        // Patrol first, to drop all expired messages at once and to free the seats of dead members.
         self.pool().patrol(&self.mapped);
         if let Err(spare) = own.set(self.pool().take_seat(&self.mapped, role)?) {
             self.queue().seats().leave(spare);
@@ -172,7 +173,8 @@ impl Drop for Channel {
         for seat in held.chain(self.receiver_seat.get().copied()).chain(self.sender_seat.get().copied()) {
             queue.seats().leave(seat);
         }
-        // Others may be waiting for what this one held, was woken for, or might still have sent.
+        // Other receivers may be waiting for a message that this opener held, was woken for, or might still have
+        // sent.
         if !self.is_empty() || self.sender_seat.get().is_some() && self.mapped.has_lost_its_senders() {
             queue.receivers().ring_all();
         }

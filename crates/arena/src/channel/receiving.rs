@@ -25,7 +25,7 @@ const ALIGNMENT: usize = 8;
 pub enum Ending {
     /// Once the channel has ended.
     WithChannel,
-    /// Then, or once somebody has sent and all who have are gone.
+    /// Once the channel has ended, or once it has had senders and all of them are gone.
     WithSenders,
 }
 
@@ -40,7 +40,7 @@ pub enum Received<T> {
     Finished,
     /// The next message has this size, and does not fit. It is still queued.
     NeedsRoom(usize),
-    /// Messages have expired. [`Channel::take_expired_count`] counts them, and clears the way.
+    /// Messages have expired. Call [`Channel::take_expired_count`] to get their number and go on receiving.
     Expired,
 }
 
@@ -94,7 +94,7 @@ pub(crate) fn is_over(pool: &Pool, channel: &MappedChannel, ending: Ending) -> b
     is_closed && channel.queue.len() == 0 || pool.is_removed(channel)
 }
 
-/// Whether, besides, no seat holds a message that may yet come back.
+/// Whether `is_over` is true, and no seat holds a message that may yet come back.
 pub(crate) fn is_settled(pool: &Pool, channel: &MappedChannel, ending: Ending) -> bool {
     is_over(pool, channel, ending) && {
         channel.queue.confirm_last_take();
@@ -121,7 +121,7 @@ impl Channel {
         };
         if filled.messages > 0 {
             self.count_received(&inbox.sizes[..filled.messages]);
-            // Whatever stopped it will stop the next call too.
+            // Any error or status that ended the loop will come again on the next call.
             return Ok(Received::Some(filled.messages));
         }
         Ok(match stop? {
@@ -131,7 +131,7 @@ impl Channel {
         })
     }
 
-    /// The next message's handle, which the caller has a whole TTL to acknowledge. It never says `NeedsRoom`.
+    /// Takes the next message's handle. The caller has a whole TTL to acknowledge it. Never returns `NeedsRoom`.
     ///
     /// # Errors
     /// Those of [`Self::receive_into`].
@@ -152,12 +152,12 @@ impl Channel {
         self.join_as(Role::Receiver)
     }
 
-    /// How many messages have expired since a receiver last asked. Each is counted to one receiver.
+    /// How many messages have expired since a receiver last asked. Each is reported to one receiver only.
     pub fn take_expired_count(&self) -> u64 {
         self.mapped.gauge(Gauge::Unreported).swap(0, AcqRel)
     }
 
-    /// The next handle, if there is one. [`Error::Ended`] once the channel has ended and is drained.
+    /// The next handle, if there is one. [`Error::Ended`] once the channel has ended and is empty.
     ///
     /// # Errors
     /// `Ended`, and those of [`Self::receive_into`].
@@ -229,7 +229,7 @@ impl Channel {
         }
     }
 
-    /// A returned message, which is ours until we give it back.
+    /// Takes over a returned message, if there is one. It is ours until we give it back.
     #[inline]
     pub(super) fn adopt(&self) -> Option<(Seat, Return)> {
         let seats = self.queue().seats();
@@ -274,7 +274,7 @@ impl Channel {
         if is_finished { Received::Finished } else { Received::Nothing }
     }
 
-    /// One step of `receive_into`. `Some` where it is worth going on.
+    /// One step of `receive_into`. Returns `Some` if another step is worth trying.
     #[inline]
     fn copy_next(&self, inbox: &mut Inbox, filled: &mut Filled, now: Moment) -> Result<Received<()>> {
         if let Some((seat, how)) = self.adopt() {
@@ -303,7 +303,8 @@ impl Channel {
         Ok(Received::Some(()))
     }
 
-    /// Takes up to `MOST` messages of one chunk from the front, unless somebody else is quicker. The first fits.
+    /// Takes up to `MOST` messages of one chunk from the front, unless another receiver is quicker. The caller has
+    /// checked that the first message fits.
     #[inline(never)]
     fn copy_run<const MOST: usize>(
         &self,

@@ -20,9 +20,9 @@ const PACING_WINDOW_BYTES: usize = 1 << 20;
 const SHORTEST_PAUSE: Duration = Duration::from_micros(150);
 const LONGEST_PAUSE: Duration = Duration::from_millis(2);
 const SPACING: Duration = Duration::from_micros(8);
-/// What a message costs a receiver apart from its payload, as the bytes that it could copy meanwhile.
+/// A receiver's fixed cost for each message, expressed as the bytes that it could copy in that time.
 const MESSAGE_COST_BYTES: usize = 2048;
-/// A run shares one claim and one move of the tail. Two fill the smallest chunk.
+/// A run of messages shares one claim and one move of the tail. Two runs fill the smallest chunk.
 const RUN_BYTES: usize = (32 << 10) - 32;
 const RUN_MESSAGES: usize = 128;
 const FIRST_GRACE_MS: u64 = 1000;
@@ -47,12 +47,12 @@ impl Channel {
             if self.queue_written(&chunk, &[chunk.publish(claim, 1)], now, &mut 0)? {
                 return Ok(());
             }
-            // The copy outlasted the chunk's lifetime, and may do so again.
+            // The chunk expired during the copy. Give the next try more time.
             grace_ms = FIRST_GRACE_MS.max(2 * grace_ms);
         }
     }
 
-    /// Sends messages that lie end to end in `bytes`, in order. `sent` is raised by each that is sent, also where a
+    /// Sends messages that lie end to end in `bytes`, in order. Adds one to `sent` for each message sent, even if a
     /// later one fails. With `paced`, it lets receivers catch up as [`pace`](Self::pace) does.
     ///
     /// # Panics
@@ -95,7 +95,7 @@ impl Channel {
             (self.pool().find(handle.page_id)?.ok_or(Error::Expired)?, self.pool().clock.now());
         let vouch = || chunk.age().vouch(now.monotonic_ms, Audience::Programs);
         self.room(1)?;
-        // As a message, its age counts from here.
+        // The blob's TTL starts again when it becomes a message.
         if vouch() {
             chunk.renew(handle, now);
         }
@@ -103,7 +103,7 @@ impl Channel {
             .map_err(|(_, refusal)| self.explain(refusal))
     }
 
-    /// Fails where the blob is not there, telling one that has gone from one that never was.
+    /// Checks that the blob is there. The error tells a blob that has gone from one that never existed.
     ///
     /// # Errors
     /// `Expired` or `InvalidHandle`.
@@ -146,7 +146,7 @@ impl Channel {
             return;
         }
         self.sender_spin.spin_if_it_pays(|| {
-            // It allows a receiver to copy the window at 4 GB/s.
+            // The time that a receiver needs to copy the window at 4 GB/s.
             let copying = Duration::from_nanos(size.max(PACING_WINDOW_BYTES) as u64 / 4);
             let (budget, head) = (LONGEST_PAUSE.min(SHORTEST_PAUSE + copying), queue.head());
             // Waiting for a quarter of the window, not for one cell, keeps the two off each other's cache lines.
@@ -158,7 +158,7 @@ impl Channel {
         });
     }
 
-    /// Sends a leading part of the run. False where the arena has no room for it in one piece.
+    /// Sends as much of the run as the queue takes. Returns false if the arena has no room for that in one piece.
     fn send_run(&self, mut bytes: &[u8], run: &[u32], sent: &mut usize) -> Result<bool> {
         let (run, now) = (&run[..self.room(run.len())?], self.pool().clock.now());
         let size = run.iter().map(|&size| blob::span(size)).sum::<u32>() - blob::HEADER_BYTES;
@@ -176,8 +176,8 @@ impl Channel {
         self.queue_written(&chunk, &handles[..run.len()], now, sent).map(|_| true)
     }
 
-    /// Queues messages, and releases those that it cannot. False where the sender stalled for so long that their
-    /// chunk has gone, so that they have to be written again.
+    /// Queues messages, and releases those that it cannot queue. Returns false if the sender stalled until their
+    /// chunk was gone. The caller must then write them again.
     #[inline]
     fn queue_written(
         &self,

@@ -26,7 +26,8 @@ impl Cache {
         self.recent(id).load_full().filter(|chunk| chunk.id() == id).or_else(|| self.promote(id))
     }
 
-    /// Lends a chunk that is in rotation, sparing the caller its reference count. Gives `work` back otherwise.
+    /// Runs `work` on a chunk that is in rotation, without touching its reference count. Otherwise returns `work`
+    /// unrun.
     #[inline]
     pub fn with_recent<T, F: FnOnce(&Mapped) -> T>(&self, id: u32, work: F) -> Result<T, F> {
         match self.recent(id).load().as_deref() {

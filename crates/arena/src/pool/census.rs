@@ -1,7 +1,7 @@
 //! Deciding which stale chunks may go: those that no channel refers to.
 //!
-//! A queued or held message has no time limit, so age alone cannot free a chunk. And a process that dies while it
-//! sends or finishes a message leaves bytes that nobody will release, so counting alone cannot either.
+//! Age alone cannot free a chunk, because a queued or held message has no time limit. Counting alone cannot either: a
+//! process that dies while it sends or finishes a message leaves bytes that nobody will release.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,7 +13,8 @@ use super::{Mapped, Pool};
 use crate::protocol::age::{Audience, Reading};
 use crate::protocol::table::ChunkEntry;
 
-/// Only channels refer to a private chunk, so it need not wait for the TTL. This only spaces the censuses.
+/// Only channels refer to a private chunk, so its census need not wait for the TTL. This limit only keeps censuses
+/// apart.
 const PRIVATE_LIFETIME_MS: u64 = 2000;
 
 impl Pool {
@@ -42,13 +43,14 @@ impl Pool {
             .filter_map(|(chunk, age)| Some((chunk, age, chunk.age().condemn(age)?)))
             .collect();
 
-        // Listed again, since only what is looked at after the sentence counts.
+        // List the channels again: only references that are looked for after condemning count.
         let Ok(channels) = self.live_channels() else { return };
         let mut referenced = FxHashSet::default();
         for channel in channels {
             channel.queue.referenced_chunks(|id| referenced.extend([id]));
         }
-        // The others too, so that all turn stale together, and one census serves them all.
+        // Vouch for every referenced chunk, stale or not. They then turn stale together, and one census serves them
+        // all.
         for (_, chunk) in self.chunks().filter(|(entry, _)| referenced.contains(&entry.id)) {
             chunk.age().vouch(now.monotonic_ms, Audience::Channels);
         }

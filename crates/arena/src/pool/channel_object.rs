@@ -1,4 +1,4 @@
-//! A channel's object: its queue and seats, and between them the gauges that say what it is and count for it.
+//! A channel's object: its queue, its seats, and between them its description and gauges.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -12,14 +12,14 @@ use crate::protocol::directory::Listed;
 use crate::protocol::queue::{self, GAUGES, Queue};
 use crate::protocol::seats::{MAX_SEATS, Owner, Role};
 
-/// 1 where a receiver may be napping on it.
+/// A futex word. It is 1 while a receiver may be napping on it.
 pub(crate) const NAP_WORD: usize = 336;
 /// One more than the core of the last sender that woke a receiver.
 pub(crate) const WAKERS_CORE: usize = 340;
 const MAGIC_AT: usize = 344;
 const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;
-/// 0, or `monotonic time << 16 | seat`: until then, other senders give way to this one.
+/// 0, or `monotonic time << 16 | seat`. Until that time, other senders give way to the sender in that seat.
 pub(crate) const PRECEDENCE: usize = 360;
 /// A byte for its length, and then the name.
 const NAME: usize = 384;
@@ -29,7 +29,7 @@ const MAGIC: u32 = u32::from_le_bytes(*b"BKQ3");
 /// Seats that have their memory from the start.
 const FIRST_SEATS: u16 = 48;
 
-/// A word that informs, or tells the time. None decides who has a message.
+/// A counter or a timestamp of a channel. No gauge decides who has a message.
 #[derive(Clone, Copy)]
 pub(crate) enum Gauge {
     /// Messages that expired, and of which no receiver has been told.
@@ -91,7 +91,7 @@ fn bytes_with(capacity: u32, seats: u16) -> usize {
     queue::bytes_for(capacity, seats).next_multiple_of(bytekeel_shm::page_bytes())
 }
 
-/// All of it is mapped at once, so that a seat which another process adds needs no new mapping.
+/// The size with every seat. All of it is mapped at once, so a seat that another process adds needs no new mapping.
 fn most_bytes(capacity: u32) -> usize {
     bytes_with(capacity, MAX_SEATS)
 }
@@ -120,7 +120,7 @@ impl MappedChannel {
         let name = String::from_utf8_lossy(name).into_owned();
         let channel = Self::new(object.map(0..most_bytes(capacity))?, control, listed, name, capacity);
         let seats = channel.queue.seats().extent().max(FIRST_SEATS);
-        // The length is read second, since seats get their memory first.
+        // Read the size after the seat count, because seats get their memory before they are counted.
         if object.size()? < bytes_with(capacity, seats) {
             return Err(object.corrupt("it is truncated"));
         }
@@ -150,7 +150,7 @@ impl MappedChannel {
             && !self.queue.seats().taken().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Sender)))
     }
 
-    /// Messages in seats: returned ones, and those that are held.
+    /// Counts the messages in seats, as `(returned, held)`.
     pub fn seated_messages(&self) -> (u64, u64) {
         let seats = self.queue.seats();
         seats.taken().fold((0, 0), |(returned, held), (seat, owner)| match owner {

@@ -54,7 +54,7 @@ impl Pool {
         })
     }
 
-    /// `empty` is called once the channel has ended. False where there is none.
+    /// Removes a channel, and calls `empty` once it has ended. Returns false if there is no such channel.
     pub fn remove_channel(&self, name: &str, empty: impl FnOnce(Arc<MappedChannel>)) -> Result<bool> {
         check_name(name, MAX_CHANNEL_NAME_BYTES)?;
         let Some(channel) = self.find_channel(name)? else { return Ok(false) };
@@ -70,7 +70,7 @@ impl Pool {
         !listed.is_some_and(|listed| listed.id == channel.listed.id && listed.stage == Stage::Live)
     }
 
-    /// All but the damaged ones, whose messages nobody can receive.
+    /// The live channels. Damaged ones are left out, since nobody can receive their messages.
     pub fn live_channels(&self) -> Result<Vec<Arc<MappedChannel>>> {
         let directory = self.control.directory();
         let live = directory.entries().filter(|listed| listed.stage == Stage::Live);
@@ -107,7 +107,8 @@ impl Pool {
         }
     }
 
-    /// A dead creator's channel holds memory. A creator that was only stopped starts again.
+    /// Strikes out channels that have been forming for too long, since a dead creator's channel holds memory. A
+    /// creator that was only stopped starts again.
     pub(super) fn strike_out_unfinished(&self, now: Moment) {
         let (directory, mut since_ms) = (self.control.directory(), self.channels.forming_since_ms.lock());
         let earlier = std::mem::take(&mut *since_ms);
@@ -120,7 +121,7 @@ impl Pool {
         }
     }
 
-    /// Goes on from where a remover died.
+    /// Finishes the removals that a dead remover left half done.
     pub(super) fn finish_removals(&self) {
         let directory = self.control.directory();
         let struck = directory.entries().filter(|listed| listed.stage == Stage::Removing);
@@ -130,7 +131,7 @@ impl Pool {
     fn finish_removal(&self, struck: &Listed) {
         match self.map_channel(*struck) {
             Ok(Some(channel)) => channel.queue.end(),
-            // One that was never formatted has no users.
+            // A channel that was never formatted has no users.
             Ok(None) | Err(Error::Corrupt { .. } | Error::Deleted) => {}
             Err(_) => return,
         }
@@ -151,7 +152,7 @@ impl Pool {
             match self.map_channel(listed)? {
                 Some(channel) if channel.name == name => return Ok(Some(channel)),
                 Some(_) => {}
-                // Its remover is just past this same step, or it was deleted underneath.
+                // The object is gone: a remover has just unlinked it, or it was deleted from outside.
                 None => directory.strike_out(&listed).iter().for_each(|struck| self.finish_removal(struck)),
             }
         }
@@ -161,7 +162,7 @@ impl Pool {
     /// `None` where a rival got in the way, which is worth another try.
     fn create_channel(&self, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
         let (directory, id) = (self.control.directory(), self.control.take_channel_id());
-        // The object comes before the entry and its memory after, so that a death leaks no memory.
+        // Create the object before its entry, and give it memory after, so that a death leaks no memory.
         if !self.backing.create(
             Part::Channel(id),
             channel_object::first_bytes(capacity),
@@ -197,7 +198,7 @@ impl Pool {
         if object.is_none() {
             self.channels.on_heap.lock().insert(forming.id, Arc::clone(&channel));
         }
-        // One that cannot be opened just now may be a twin.
+        // A rival that cannot be opened just now may have the same name, so count it as a twin.
         let is_twin = |rival: &Listed| {
             self.map_channel(*rival).map_or(true, |rival| rival.is_some_and(|rival| rival.name == name))
         };

@@ -78,7 +78,7 @@ impl Pool {
         }
     }
 
-    /// The chunk may have been retired since; the protocol's own checks tell.
+    /// Finds a chunk by id. The chunk may have been retired since; the protocol's own checks detect that.
     #[inline]
     pub fn find(&self, id: u32) -> Result<Option<Arc<Mapped>>> {
         match self.cache.get(id) {
@@ -101,7 +101,7 @@ impl Pool {
         }
     }
 
-    /// The chunk of an entry, first finishing whatever was left half done about it.
+    /// Opens an entry's chunk. First finishes creating or discarding it, if that was left half done.
     pub fn open(&self, entry: ChunkEntry) -> Result<Option<Arc<Mapped>>> {
         match entry.phase {
             Phase::Live => self.map(entry),
@@ -113,7 +113,7 @@ impl Pool {
         }
     }
 
-    /// For an onlooker: it finishes nothing that was left half done, and keeps no mapping.
+    /// Reads a chunk's usage for an onlooker. Finishes nothing that was left half done, and keeps no mapping.
     pub fn glance_at(&self, entry: &ChunkEntry) -> Result<Option<Usage>> {
         if entry.phase != Phase::Live {
             return Ok(None);
@@ -138,7 +138,7 @@ impl Pool {
         self.clock.is_alive(born_ms, self.control.settings().ttl_ms, lately)
     }
 
-    /// Tells writers, in any process, of a chunk that they can reuse.
+    /// If the chunk is drained, tells writers in every process that they can reuse it.
     #[inline]
     pub fn announce(&self, chunk: &Mapped, fill: Fill) {
         if fill == Fill::Drained {
@@ -159,8 +159,8 @@ impl Pool {
         if !table.has_room_for(capacity, limit) {
             return Err(self.full());
         }
-        // The object comes before the entry. Those who help then only ever open it, and so cannot bring a
-        // chunk back that was unlinked while they stalled.
+        // Create the object before its entry. Helpers then only ever open the object, so a stalled helper cannot
+        // bring back a chunk that was unlinked.
         let id = self.control.take_chunk_id();
         if !self.backing.create(Part::Chunk(id), object_bytes(capacity), self.control.settings().mode)? {
             return Ok(None);
@@ -196,7 +196,7 @@ impl Pool {
         if let Some(chunk) = self.cache.get(entry.id) {
             return Ok(Some(chunk));
         }
-        // A busy loop runs no timer, so this is where it lets go of chunks that others have freed.
+        // A busy loop runs no timer, so unmap here the chunks that others have freed.
         self.forget_newly_freed();
         let forming = entry.phase == Phase::Forming;
         let memory = self.backing.map_chunk(entry.id, object_bytes(entry.capacity), forming)?;
@@ -208,14 +208,14 @@ impl Pool {
             Some(chunk) => Ok(Some(self.cache.insert(Mapped { chunk, entry }))),
             None if forming => Ok(None),
             None => {
-                // Its retirer is just before this same step, or it was deleted underneath.
+                // The object is gone: its retirer is about to vacate the slot, or it was deleted from outside.
                 self.vacate(&entry);
                 Ok(None)
             }
         }
     }
 
-    /// Gives back the memory of a chunk that is retired or has failed. True for one of those who try.
+    /// Gives back the memory of a chunk that is retired or has failed. Of racing callers, only one gets true.
     fn discard(&self, entry: &ChunkEntry) -> bool {
         let freed = self.backing.unlink(Part::Chunk(entry.id)) && self.vacate(entry);
         self.cache.forget(entry.id);

@@ -1,8 +1,8 @@
 //! Memory past the limit, for the steps that lead to memory being freed.
 //!
-//! A handler that sends a result cannot finish its job until that is sent. If queued jobs have filled the arena,
-//! both would wait for ever. So a channel whose receivers are idle may always have one message. Moving a held
-//! message out of a chunk that it pins needs room at the limit too.
+//! A handler that sends a result cannot finish its job until the result is sent. If queued jobs have filled the
+//! arena, the handler would wait for ever. So a channel whose receivers are idle may always have one message. Moving
+//! a held message out of a chunk that it pins also needs room at the limit.
 
 use super::{MappedChannel, Pool};
 use crate::protocol::blob;
@@ -19,8 +19,8 @@ impl Pool {
         channel.queue.len() == 0 && channel.seated_messages() == (0, 0) && self.has_receiver(channel)
     }
 
-    /// Whether only the overdraft could take this blob. Its drained chunks look like any other spares, and
-    /// ordinary traffic would otherwise use it up.
+    /// Whether only the overdraft could take this blob. Drained overdraft chunks look like any other spares, so
+    /// without this check ordinary traffic would use them up.
     pub(super) fn needs_overdraft(&self, size: u32) -> bool {
         let limit = self.limit();
         let occupied = || self.chunks().filter(|(_, chunk)| !chunk.is_drained());

@@ -50,7 +50,7 @@ impl Pool {
         channel.queue.seats().taken().any(is_live_receiver)
     }
 
-    /// Changes nothing, so that an onlooker can call it too.
+    /// Counts a channel's messages and members. Changes nothing, so that an onlooker can call it too.
     pub fn channel_stats(&self, channel: &MappedChannel) -> ChannelStats {
         let (seats, (living, dead)) = (channel.queue.seats(), self.seats_by_life(channel));
         let holding =
@@ -88,7 +88,7 @@ impl Pool {
         let queue = &channel.queue;
         queue.confirm_last_take();
         if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver))) {
-            // Before its seat is freed, or another patrol could find no receiver and an old time.
+            // Note the time before freeing the seat. Otherwise another patrol could find no receiver and an old time.
             channel.gauge(Gauge::LastReceiverMs).raise_to(now.monotonic_ms);
         }
         let returned = dead.iter().filter(|&&(seat, owner)| queue.seats().reap(seat, owner)).count();
@@ -137,7 +137,8 @@ impl Pool {
         born.is_ok_and(|born| born.is_none_or(|born_ms| !self.is_alive(born_ms, now)))
     }
 
-    /// A blob that programs know may be in view, so it is left to go with its chunk.
+    /// Releases an expired message if its chunk is private. Any other blob may be in view, so it stays until its
+    /// chunk goes.
     fn drop_expired(&self, handle: &Handle, now: Moment) {
         let _ = self.with_chunk(handle.page_id, |chunk| {
             chunk.age().read().is_private().then(|| {

@@ -18,7 +18,7 @@ use crate::settings::MAX_BLOB_BYTES;
 
 /// A drained chunk is rewound once it is filled this far.
 const REWIND_BYTES: u32 = 256 << 10;
-/// At each multiple of this, an undrained chunk gives way to the one before it, if that is drained.
+/// At each multiple of this offset, appends switch from an undrained chunk to the previous chunk, if that is drained.
 const SWAP_BYTES: u32 = 2 << 20;
 /// Each failed attempt means that a rival succeeded, so this is reached only in theory.
 const MAX_ATTEMPTS: usize = 1000;
@@ -53,7 +53,8 @@ impl Pool {
         self.place_elsewhere(Request { size, purpose: Purpose::Message, now, may_overdraw: true })
     }
 
-    /// Room for a held message that is to stop pinning its chunk. Only a chunk that is kept for such will do.
+    /// Finds room to move a held message to, so that it stops pinning its chunk. Uses only a chunk kept for held
+    /// messages.
     pub fn place_held(&self, size: u32, now: Moment) -> Option<Placed> {
         let request = Request { size, purpose: Purpose::Held, now, may_overdraw: true };
         let capacity = || self.capacity_for(size, Purpose::Held);
@@ -144,7 +145,7 @@ impl Pool {
         Err(self.full())
     }
 
-    /// After `refusal` of a chunk of this capacity. `None` where another try is worth it.
+    /// Looks for room after `refusal` of a new chunk of this capacity. Returns `None` if another try is worthwhile.
     #[cold]
     fn place_at_limit(&self, request: Request, capacity: u32, refusal: Error) -> Result<Option<Placed>> {
         let (Request { size, purpose, .. }, limit) = (request, self.limit_for(request));
@@ -198,7 +199,7 @@ impl Pool {
         Ok(placed.map(|placed| Placed { is_fresh: true, ..placed }))
     }
 
-    /// Trusts no hint, and takes the room that is left at the ends of chunks.
+    /// Tries every chunk that fits, ignoring the hints, and so uses the room left at the ends of chunks.
     fn place_anywhere(&self, request: Request, is_fit: impl Fn(u32) -> bool) -> Result<Option<Placed>> {
         let is_candidate =
             |entry: &ChunkEntry| entry.capacity >= blob::span(request.size) && is_fit(entry.capacity);
@@ -226,7 +227,7 @@ impl Pool {
         let is_for_one_message = request.purpose != Purpose::Blob && capacity / 2 < blob::span(request.size);
         let is_for_many = capacity == self.standard_capacity()
             || capacity < self.standard_capacity() && !is_for_one_message;
-        // Ordinary messages must not follow one into the overdraft.
+        // Do not activate an overdraft chunk, or ordinary messages would follow into it.
         if is_for_many && !(request.may_overdraw && request.purpose == Purpose::Message) {
             self.control.activate(request.purpose, placed.chunk.id());
         }

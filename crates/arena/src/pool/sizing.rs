@@ -9,7 +9,7 @@ use crate::protocol::table::Limit;
 use crate::protocol::{blob, chunk};
 use crate::settings::MIN_CHUNK_BYTES;
 
-/// Each chunk is a mapping in every process. So the least size doubles with each this many that are alive.
+/// Each chunk is a mapping in every process. So the least chunk size doubles for every this many live chunks.
 const CHUNKS_PER_DOUBLING: usize = 256;
 /// Fixed, so that all processes choose alike. It only decides how the last page is filled.
 const PAGE_BYTES: u32 = 4096;
@@ -44,7 +44,8 @@ impl Pool {
         standard.min((wanted + header).next_multiple_of(PAGE_BYTES) - header)
     }
 
-    /// Whether a blob belongs in a chunk of this capacity, where a new one for it would have `wanted`.
+    /// Whether a blob belongs in a chunk of this capacity. `wanted` is the capacity that a new chunk for it would
+    /// get.
     #[inline]
     pub(super) fn suits(&self, capacity: u32, size: u32, wanted: u32, purpose: Purpose) -> bool {
         let (span, standard, limit) = (blob::span(size), self.standard_capacity(), self.limit());
@@ -57,7 +58,8 @@ impl Pool {
             }
     }
 
-    /// The capacity of a chunk that takes these eighths of what the limit has left, if the blob fits it.
+    /// The capacity of a chunk that takes `eighths` eighths of the room under the limit. `None` if the blob would not
+    /// fit.
     pub(super) fn remaining_capacity(&self, size: u32, eighths: u64, limit: Limit) -> Option<u32> {
         let room = self.control.table().room(limit) / 8 * eighths;
         let capacity = room.min(self.standard_capacity().into()) as u32 & !7;

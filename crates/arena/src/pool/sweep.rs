@@ -30,7 +30,7 @@ impl Pool {
         freed
     }
 
-    /// How long a sweep can be put off without any chunk outstaying its time.
+    /// How long the next sweep can wait before some chunk is due to be freed.
     pub fn next_sweep_in_ms(&self, now: Moment) -> u64 {
         let settings = self.control.settings();
         let due_ms = |chunk: &Mapped| match chunk.is_drained() {
@@ -66,7 +66,7 @@ impl Pool {
         let weight_after: u64 = (occupied.iter().map(|(entry, _)| entry.capacity).chain([capacity]))
             .map(|capacity| limit.weight(capacity))
             .sum();
-        // Warm chunks are worth keeping where the new one would not fit without them either.
+        // Keep the warm chunks if freeing them would still not make room for the new one.
         if drained.is_empty() || weight_after > limit.bytes {
             return false;
         }
@@ -91,7 +91,8 @@ impl Pool {
         } else if !seen.is_drained() {
             return false;
         }
-        // Another user's chunk is better kept in use than retired, with its slot taken until that user comes.
+        // We cannot unlink another user's chunk. Retiring it would block its slot until that user sweeps, so keep it
+        // in use.
         if now.monotonic_ms.saturating_sub(chunk.last_release_ms()) >= self.control.settings().decay_ms
             && self.backing.may_unlink(Part::Chunk(entry.id))
         {

@@ -1,7 +1,7 @@
 //! The word by which a sweeper and a chunk's users agree on whether the chunk may go.
 //!
-//! It holds the last time that anybody vouched for the chunk. A sweeper that finds that long past *condemns* the
-//! chunk, looks for references to it in every channel, and then *executes* it. Whoever vouches in between lifts the
+//! The word holds the last time that anybody vouched for the chunk. If that was long ago, a sweeper *condemns* the
+//! chunk, looks for references to it in every channel, and then *executes* it. Vouching in between lifts the
 //! sentence, and the execution fails.
 
 use std::sync::atomic::Ordering::Acquire;
@@ -18,7 +18,7 @@ const EXECUTED: u64 = u64::MAX;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Audience {
     Channels,
-    /// From then on, the chunk is never private again.
+    /// Once a program may hold a handle, the chunk is never private again.
     Programs,
 }
 
@@ -47,7 +47,7 @@ impl Reading {
 }
 
 impl<A: Atomic<u64>> Age<'_, A> {
-    /// For a new chunk. Harmless when repeated, however late.
+    /// Starts the age of a new chunk. Harmless when repeated, however late.
     pub fn begin(&self, now_ms: u64) {
         let _ = self.0.replace(0, PRIVATE | now_ms);
     }
@@ -78,7 +78,8 @@ impl<A: Atomic<u64>> Age<'_, A> {
         }
     }
 
-    /// `None` where the word has changed since the reading. A dead sweeper's sentence is taken over.
+    /// Condemns the chunk, or takes over a dead sweeper's sentence. Returns `None` if the word has changed since
+    /// `seen`.
     pub fn condemn(&self, seen: Reading) -> Option<Sentence> {
         self.0.replace(seen.0, seen.0 | CONDEMNED).ok().map(|_| Sentence(seen.0 | CONDEMNED))
     }

@@ -1,8 +1,8 @@
 //! One chunk: claiming space in it, publishing, reading and releasing blobs, rewinding and retiring it.
 //!
-//! All turns on the claim word, `generation << 32 | used`. Appending, rewinding and retiring are each one
-//! compare-and-swap on it, so none can overlook another. A chunk is *drained* when the bytes released in
-//! this generation equal the bytes used. Only a drained chunk is rewound; an expired one is retired.
+//! Everything depends on the claim word, `generation << 32 | used`. Appending, rewinding and retiring are each one
+//! compare-and-swap on it, so none can overlook another. A chunk is *drained* when the bytes released in this
+//! generation equal the bytes used. Only a drained chunk is rewound; an expired one is retired.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
@@ -49,7 +49,7 @@ pub struct Claim {
 /// When a claim on a drained chunk starts again from its first byte.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Rewind {
-    /// Where the blob would end past this offset, or past the chunk's end. An undrained chunk is appended to.
+    /// Rewind if the blob would end past this offset, or past the chunk's end. An undrained chunk is appended to.
     Past(u32),
     /// Always. An undrained chunk is left alone.
     OrRefuse,
@@ -78,12 +78,12 @@ impl Usage {
         self.used == self.released
     }
 
-    /// Whether the little that is not released keeps much that is from being reused.
+    /// Whether a few unreleased bytes (a quarter at most) keep the rest of the chunk from being reused.
     pub fn is_sparse(&self) -> bool {
         self.used > self.released && self.used - self.released <= self.used / 4
     }
 
-    /// A death can leave either count off, even below zero, so the difference is held to what could fit.
+    /// The blobs not yet released. A death can leave either count wrong, so the result is clamped to what could fit.
     pub fn unacknowledged(&self) -> u32 {
         let most = self.used.saturating_sub(self.released) / blob::HEADER_BYTES;
         (self.entries.wrapping_sub(self.acknowledged) as i32).clamp(0, most as i32) as u32
@@ -182,7 +182,7 @@ impl<M: Memory> Chunk<M> {
         loop {
             let word = self.memory.u64_at(CLAIM).load(Acquire);
             let (generation, used) = split(word);
-            // It is retired, or somebody has scribbled on it.
+            // The chunk is retired, or the word is corrupt.
             if !used.is_multiple_of(8) {
                 return None;
             }
@@ -198,7 +198,7 @@ impl<M: Memory> Chunk<M> {
             } else {
                 return None;
             };
-            // Before the claim, so that a sweeper that finds the chunk old has missed no young blob.
+            // Vouch before claiming, so that a sweeper that finds the chunk old has missed no young blob.
             if !self.age().vouch(now.monotonic_ms, audience) {
                 return None;
             }
@@ -225,7 +225,7 @@ impl<M: Memory> Chunk<M> {
         true
     }
 
-    /// Gives back all but the first `size` bytes: to later appends where the claim is still the last.
+    /// Gives back all but the first `size` bytes. If this is still the chunk's last claim, later appends reuse them.
     pub fn shrink(&self, claim: &mut Claim, size: u32) {
         assert!(size <= claim.size, "a claim cannot grow");
         let old_end = claim.end();
@@ -234,7 +234,7 @@ impl<M: Memory> Chunk<M> {
         if end < old_end
             && self.memory.u64_at(CLAIM).replace(join(generation, old_end), join(generation, end)).is_err()
         {
-            // The claim's header is still out, so this cannot drain the chunk.
+            // The claim's header is not released yet, so this cannot drain the chunk.
             let _ = self.release(generation, old_end - end, claim.born);
         }
     }
@@ -243,7 +243,7 @@ impl<M: Memory> Chunk<M> {
         self.release(claim.generation, blob::span(claim.size), now)
     }
 
-    /// Makes the claim's payload, which must be written by now, a blob.
+    /// Turns the claim into a blob. Its payload must already be written.
     #[inline]
     pub fn publish(&self, claim: Claim, readers: u16) -> Handle {
         self.count_entries(1);
@@ -286,7 +286,7 @@ impl<M: Memory> Chunk<M> {
             && (self.generation() != handle.generation || self.state_if_sealed(handle).is_some())
     }
 
-    /// Copies a blob that `holds_blob` has vouched for. False where the chunk was reused meanwhile.
+    /// Copies a blob that `holds_blob` has accepted. Returns false if the chunk was reused meanwhile.
     #[inline]
     pub fn read(&self, handle: &Handle, target: &mut [u8]) -> bool {
         self.memory.read(payload_at(handle.offset), target);
@@ -340,12 +340,14 @@ impl<M: Memory> Chunk<M> {
     #[inline]
     pub fn renew(&self, handle: &Handle, now: Moment) {
         if let Some(born_ms) = self.born_ms(handle).filter(|&born_ms| born_ms < now.monotonic_ms) {
-            // A swap, since others may release the blob meanwhile, and the word become a later payload's.
+            // Compare-and-swap, because others may release the blob meanwhile, and a later payload may then cover
+            // this word.
             let _ = self.memory.u64_at(header_at(handle) + blob::BORN_MS).replace(born_ms, now.monotonic_ms);
         }
     }
 
-    /// Counts one reader off. With `hold`, the bytes stay until `let_go`. `None` where there is no such blob.
+    /// Counts one reader as done. With `hold`, the bytes stay until `let_go`. Returns `None` if there is no such
+    /// blob.
     #[inline]
     pub fn acknowledge(
         &self,
@@ -401,7 +403,7 @@ impl<M: Memory> Chunk<M> {
         self.memory.u64_at(LAST_RELEASE_MS).load(Relaxed)
     }
 
-    /// Ends the chunk's life, unless anything was claimed since the usage.
+    /// Ends the chunk's life, unless anything was claimed since `seen` was read.
     pub fn retire(&self, seen: &Usage) -> bool {
         let retired = join(seen.generation.wrapping_add(1), RETIRED);
         self.memory.u64_at(CLAIM).replace(join(seen.generation, seen.used), retired).is_ok()
@@ -460,7 +462,7 @@ impl<M: Memory> Chunk<M> {
         split(self.memory.u64_at(CLAIM).load(Relaxed)).0
     }
 
-    /// Entries appended and acknowledged. They inform; no decision rests on them.
+    /// Entries appended and acknowledged. They are statistics: no decision rests on them.
     fn counts(&self) -> (u32, u32) {
         (self.memory.u32_at(ENTRIES).load(Relaxed), self.memory.u32_at(ACKNOWLEDGED).load(Relaxed))
     }

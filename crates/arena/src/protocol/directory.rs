@@ -1,7 +1,7 @@
 //! The directory of an arena's channels, one word a slot.
 //!
-//! Slots are reused, so two who create the same channel may enter it in different slots. Each therefore enters it
-//! as forming, and then looks at all other slots: at least one of the two sees the other. It strikes out a rival
+//! Slots are reused, so two creators of the same channel may enter it in different slots. Each therefore enters it as
+//! forming, and then looks at all other slots. At least one of the two sees the other. A creator strikes out a rival
 //! that is still forming, and gives way to one that is live. Nobody waits for anybody.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};

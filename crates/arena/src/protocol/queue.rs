@@ -1,13 +1,13 @@
 //! The bounded many-to-many queue of handles behind a channel. Zeroed memory is an empty queue.
 //!
-//! A sender takes positions from the tail, fills each position's cell, and publishes it with one
-//! compare-and-swap on the cell's state. A receiver that meets a position taken but not published does not
-//! wait for a sender that may be dead: it marks the cell skipped, by the same word, and a sender that was
-//! only slow takes a new position. Each word of a cell carries its lap and is written by compare-and-swap,
-//! so a sender that wakes laps later cannot spoil the handle that is there now.
+//! A sender takes positions from the tail, fills each position's cell, and publishes it with one compare-and-swap on
+//! the cell's state. A receiver may meet a position that is taken but not published. It does not wait, since the
+//! sender may be dead, but marks the cell skipped in the same state word. A sender that was only slow then takes a
+//! new position. Each word of a cell carries its lap and is written by compare-and-swap, so a sender that wakes laps
+//! later cannot spoil the handle that is there now.
 //!
-//! A receiver takes handles by moving the head. One that is to hold its message notes it in a seat first, and
-//! moves the head with that seat's number in it. So a single swap takes the message and says who has it.
+//! A receiver takes handles by moving the head. A consumer first notes the message in a seat, and then writes that
+//! seat's number into the head as it moves it. So a single swap takes the message and says who has it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
@@ -20,7 +20,7 @@ use crate::handle::Handle;
 
 /// `position << 1 | ended`. It and the head have a pair of cache lines each.
 const TAIL: usize = 0;
-/// `position << 16 | seat`: the low 48 bits of the position, and the seat that took the one before it, or 0.
+/// `position << 16 | seat`: the position's low 48 bits, and the seat that took the previous position, or 0.
 const HEAD: usize = 128;
 const SEAT_BITS: u32 = 16;
 /// Rung for a handle that is queued or returned, and when receivers may be finished.
@@ -47,7 +47,7 @@ pub enum Refusal {
     Ended,
     /// The sender could not vouch for the handles' chunk.
     Unvouched,
-    /// The memory holds what no run of the protocol leaves.
+    /// The memory is in a state that the protocol never produces.
     Corrupt,
 }
 
@@ -55,13 +55,13 @@ pub enum Refusal {
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Lack {
     Empty,
-    /// Ended and drained.
+    /// The queue has ended and is empty.
     Ended,
-    /// The memory holds what no run of the protocol leaves.
+    /// The memory is in a state that the protocol never produces.
     Corrupt,
 }
 
-/// The head at one instant. Handles that are read there may be torn, until moving the head proves them.
+/// The head at one instant. Handles read there may be torn. They are known to be whole once moving the head succeeds.
 #[derive(Clone, Copy, Debug)]
 pub struct Front {
     word: u64,
@@ -129,16 +129,16 @@ impl<M: Memory> Queue<M> {
         Listeners { word: self.memory.u64_at(EMPTIED_LISTENERS), doorbells: &self.doorbells }
     }
 
-    /// How many of `wanted` pushes would be taken just now, were the capacity no more than `limit`. Never 0.
+    /// How many of `wanted` handles fit just now, with the capacity capped at `limit`. Never 0.
     #[inline]
     pub fn room(&self, wanted: usize, limit: u64) -> Result<usize, Refusal> {
         self.open_positions(wanted, limit.min(self.capacity)).map(|(_, count)| count as usize)
     }
 
-    /// Queues the handles in order, or a leading run of them, whose length comes with the refusal.
+    /// Queues the handles in order. On a refusal, the error also says how many were queued before it.
     ///
-    /// `vouch` is asked once positions are taken. A sweeper that has condemned the handles' chunk either comes
-    /// upon those positions, or is seen by `vouch`.
+    /// `vouch` is called after the positions are taken. So if a sweeper has condemned the handles' chunk, either the
+    /// sweeper sees those positions or `vouch` sees the sentence.
     #[inline]
     pub fn push(&self, handles: &[Handle], vouch: impl Fn() -> bool) -> Result<(), (usize, Refusal)> {
         let mut sent = 0;
@@ -159,7 +159,8 @@ impl<M: Memory> Queue<M> {
                 sent += usize::from(self.fill(position, &handles[sent]));
             }
             self.receivers().ring_some(sent - sent_before, first);
-            // The head is read first, and never passes the tail. If it had, the queue would never be full.
+            // The head is read first and never passes the tail, unless the queue is corrupt. This loop would then
+            // never end.
             if sent == sent_before && self.head() > self.tail() {
                 return Err((sent, Refusal::Corrupt));
             }
@@ -215,7 +216,7 @@ impl<M: Memory> Queue<M> {
         (self.cell_word(position, 0).load(Acquire) == published(position)).then(|| self.read_cell(position))
     }
 
-    /// Whether the head is still there, so that the handles read since are whole.
+    /// Whether the head has not moved from `front`, so that the handles read since are whole.
     pub fn is_current(&self, front: &Front) -> bool {
         M::fence(Acquire);
         self.memory.u64_at(HEAD).load(Acquire) == front.word
@@ -246,15 +247,16 @@ impl<M: Memory> Queue<M> {
         self.confirm(&self.read_head());
     }
 
-    /// The chunks of all messages that are queued or in seats, and perhaps others. A sender whose handle is not
-    /// seen here has yet to vouch for its chunk.
+    /// Visits the chunk of every message that is queued or in a seat, and perhaps other chunks. A sender whose handle
+    /// is not seen here has yet to vouch for its chunk.
     pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
         // A write, so that it pairs with the swap of every later sender in `push`.
         let tail = self.memory.u64_at(TAIL).fetch_add(0, AcqRel) >> 1;
         for position in self.head().max(tail.saturating_sub(self.capacity))..tail {
             self.skip(position);
             if self.cell_word(position, 0).load(Acquire) == published(position) {
-                // Where a later lap has written it, this acquires the take of our message, and so its seat.
+                // If a later lap has written this word, the Acquire shows us the take of the old message, and so its
+                // seat.
                 visit(self.cell_word(position, 1).load(Acquire) as u32);
             }
         }
@@ -262,7 +264,7 @@ impl<M: Memory> Queue<M> {
         self.seats().referenced_chunks(visit);
     }
 
-    /// Refuses later pushes. One that holds a position already may still publish it, until it is skipped.
+    /// Refuses later pushes. A push that already has a position may still publish it, until it is skipped.
     pub fn end(&self) {
         self.memory.u64_at(TAIL).modify(|tail| Some(tail | ENDED));
         self.receivers().ring_all();
@@ -300,7 +302,8 @@ impl<M: Memory> Queue<M> {
         Front { word, position }
     }
 
-    /// No sender reuses a cell before the head has passed it, so winning proves the handles that were read.
+    /// Moves the head, or returns false. No sender reuses a cell before the head has passed it, so success proves
+    /// that the handles read were whole.
     #[inline]
     fn move_head(&self, front: &Front, count: u64, seat: u16) -> bool {
         // The swap is about to erase the only proof of the last take.
@@ -353,8 +356,8 @@ impl<M: Memory> Queue<M> {
         let lap = (position >> self.lap_shift) as u32;
         let state = self.cell_word(position, 0);
         for (index, word) in handle.to_words().into_iter().enumerate() {
-            // The state is read after the word. If the position is still ours then, the word is no later
-            // lap's; and should a later lap write it before we do, its tag defeats our swap.
+            // Read the state after the word. If the position is still ours then, no later lap had written the word.
+            // If a later lap writes it before we do, its tag makes our swap fail.
             let ours = |_| (state.load(Acquire) < skipped(position)).then(|| join(lap.wrapping_add(1), word));
             if self.cell_word(position, 1 + index).modify(ours).is_none() {
                 return false;
@@ -363,7 +366,7 @@ impl<M: Memory> Queue<M> {
         state.modify(|old| (old < skipped(position)).then(|| published(position))).is_some()
     }
 
-    /// No effect on a position that is published.
+    /// Marks a position as skipped, unless it is published.
     fn skip(&self, position: u64) {
         self.cell_word(position, 0).modify(|state| (state < skipped(position)).then(|| skipped(position)));
     }

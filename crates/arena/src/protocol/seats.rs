@@ -82,7 +82,7 @@ pub struct Seats<'a, M: Memory> {
     pub offset: usize,
     /// How many seats have ever been used; scans stop there.
     pub extent: &'a M::U64,
-    /// Not 0 where a seat may hold a returned message. It spares receivers the scan.
+    /// Not 0 if a seat may hold a returned message. While it is 0, receivers skip the scan.
     pub returns: &'a M::U64,
 }
 
@@ -107,12 +107,12 @@ impl<M: Memory> Seats<'_, M> {
             .inspect(|&seat| self.clear(seat))
     }
 
-    /// The seats up to `extent` must have their memory.
+    /// Makes the seats up to `extent` usable. They must already have their memory.
     pub fn extend(&self, extent: u16) {
         self.extent.raise_to(extent.into());
     }
 
-    /// For the owner. A message that is in the seat is returned.
+    /// For the owner: frees the seat, or returns its message as an orphan.
     pub fn leave(&self, seat: Seat) {
         if self.is_holding(seat) {
             self.give_back(seat, Return::Orphaned);
@@ -121,15 +121,15 @@ impl<M: Memory> Seats<'_, M> {
         }
     }
 
-    /// For the owner, whose seat holds a message.
+    /// For the owner: returns the seat's message, for another receiver to take.
     pub fn give_back(&self, seat: Seat, how: Return) {
         // Pairs with the swap in `adopt`.
         self.word(seat, OWNER).store(Owner::Returned(how).pack(), Release);
         self.announce_return();
     }
 
-    /// Frees a dead member's seat, or returns its message; true for the latter. The last take from the queue must
-    /// have been confirmed since the death.
+    /// Frees a dead member's seat, or returns its message. The result is true if a message was returned. The last
+    /// take from the queue must have been confirmed since the death.
     pub fn reap(&self, seat: Seat, dead: Owner) -> bool {
         if !self.is_holding(seat) {
             self.hand_over(seat, dead, Owner::Nobody);
@@ -170,7 +170,8 @@ impl<M: Memory> Seats<'_, M> {
         self.word(seat, STATE).store(position << 2 | TENTATIVE, Release);
     }
 
-    /// For anybody who sees in the queue's head that this seat took the position.
+    /// Marks the seat's proposed message as held. Anybody may call this on seeing in the head that the seat took the
+    /// position.
     #[inline]
     pub fn confirm(&self, seat: Seat, position: u64) {
         let proposed = position << 2 | TENTATIVE;
@@ -203,7 +204,8 @@ impl<M: Memory> Seats<'_, M> {
         (Handle::from_words([page_id, offset, size, generation, low, high]), (state >> 3) as u32)
     }
 
-    /// For the owner: puts a copy in the message's place, if `vouch` agrees once the copy can be seen here.
+    /// For the owner: replaces the message with a copy. `vouch` is called once a census can see the copy, and may
+    /// refuse.
     pub fn replace_message(&self, seat: Seat, copy: &Handle, vouch: impl FnOnce() -> bool) -> bool {
         let state = self.word(seat, STATE).load(Relaxed);
         self.write_side(seat, usize::from(state & SIDE == 0), copy);
@@ -220,7 +222,7 @@ impl<M: Memory> Seats<'_, M> {
         self.word(seat, STATE).load(Acquire) & HELD != 0
     }
 
-    /// The chunks of all messages in seats, and perhaps others.
+    /// Visits the chunk of every message in a seat, and perhaps other chunks.
     pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
         M::fence(SeqCst);
         for (seat, _) in self.taken().filter(|&(seat, _)| self.word(seat, STATE).load(Acquire) != 0) {

@@ -1,8 +1,8 @@
 //! The table of an arena's chunks, one word a slot.
 //!
-//! The limit on live chunks is checked against a sum over this table, never against a counter, which a
-//! death could leave too high for good. A slot holds all that is needed to finish making or unmaking its
-//! chunk, so anybody can take over from a process that died or stopped halfway.
+//! The limit on live chunks is checked against a sum over this table. A counter would not do, because a death could
+//! leave it too high for good. A slot holds all that is needed to finish making or removing its chunk, so anybody can
+//! take over from a process that died or stopped halfway.
 
 use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
@@ -119,7 +119,7 @@ impl<M: Memory> Table<'_, M> {
         if self.is_within(limit) {
             return Some(entry);
         }
-        // Where somebody has made it live meanwhile, they have found it within the limit.
+        // If somebody has made the chunk live meanwhile, they found it within the limit.
         if self.word(entry.slot).replace(entry.pack(), 0).is_ok() { None } else { Some(entry) }
     }
 

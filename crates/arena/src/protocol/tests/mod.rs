@@ -159,7 +159,7 @@ fn directory<M: Memory>(memory: &M) -> Directory<'_, M> {
     Directory { memory, offset: 0, slots: DIRECTORY_SLOTS }
 }
 
-/// One try to create the only channel there is. True where this one became it.
+/// Tries once to create the test's only channel. Returns true if this creator's entry became live.
 fn create<M: Memory>(memory: &M, id: u32) -> bool {
     let directory = directory(memory);
     let forming = directory.enter(id, 0x44).unwrap();
