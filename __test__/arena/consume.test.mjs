@@ -243,3 +243,17 @@ test('nothing else is taken while onDead has a message that has killed its consu
   await channel.consume((message) => seen.push(`${message}`), { maxAttempts: 1, concurrency: 2, onDead })
   t.deepEqual(seen, ['dead poison', 'innocent'])
 })
+
+test('onDead gets a message that failed many times under a higher maxAttempts', async (t) => {
+  const channel = scratchArena(t).channel('c')
+  await channel.send('job')
+  channel.end()
+  const [controller, dead] = [new AbortController(), []]
+  const fail = (_, { attempt }) => {
+    if (attempt === 8) controller.abort()
+    throw new Error('not now')
+  }
+  await t.throwsAsync(channel.consume(fail, { maxAttempts: 100, signal: controller.signal }), { any: true })
+  await channel.consume(() => t.fail(), { maxAttempts: 1, onDead: (message) => dead.push(`${message}`) })
+  t.deepEqual(dead, ['job'])
+})

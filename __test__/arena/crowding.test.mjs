@@ -46,6 +46,53 @@ for (const [size, count] of [
   })
 }
 
+test('a pipeline with several processes in each stage flows through a full arena', async (t) => {
+  const arena = scratchArena(t, { maxChunks: 32 })
+  const [job, total] = [patterned(300 * KIB), 200]
+  const stage = (name, from, to) => {
+    const own = SharedArena.attach(name)
+    return own.channel(from).consume((message) => own.channel(to).send(message, { timeoutMs: 30_000 }))
+  }
+  const runStage = async (from, to) => {
+    await Promise.all([1, 2, 3].map(() => inProcess(t, stage, [arena.name, from, to]).result()))
+    arena.channel(to).end()
+  }
+  const first = arena.channel('first')
+  let [sent, received] = [fill(first, job.length), 0]
+  const source = async () => {
+    for (; sent < total; sent++) await first.send(job, PATIENT)
+    first.end()
+  }
+  const sink = arena.channel('third').consume(() => received++)
+  await Promise.all([source(), runStage('first', 'second'), runStage('second', 'third'), sink])
+  t.is(received, total)
+})
+
+test('two channels whose handlers feed each other go on while a large message waits', async (t) => {
+  const arena = scratchArena(t, { maxChunks: 8 })
+  const [ping, pong] = ['ping', 'pong'].map((name) => arena.channel(name))
+  const [large, probe] = [1, 2].map(() => closing(t, SharedArena.attach(arena.name)).channel('ping'))
+  await ping.send(Buffer.alloc(250 * KIB))
+  const gate = new AbortController()
+  // The first job ends only once its small message has come round to its own channel.
+  let cameRound
+  const round = new Promise((resolve) => (cameRound = resolve))
+  const start = async (job) => {
+    if (job.length !== 250 * KIB) return
+    await until(() => gate.signal.aborted)
+    await pong.send('small', PATIENT)
+    await round
+  }
+  const reply = (job) => probe.send(job, PATIENT).then(cameRound)
+  const consuming = Promise.all([ping.consume(start), pong.consume(reply)])
+  const sending = large.send(Buffer.alloc(400 * KIB), PATIENT)
+  await until(() => !probe.trySend(''))
+  gate.abort()
+  await t.notThrowsAsync(sending)
+  for (const channel of [ping, pong]) channel.end()
+  await consuming
+})
+
 test('only a channel with an idle receiver overdraws, by one message, up to half the limit', (t) => {
   const arena = scratchArena(t, { maxChunks: 8 })
   const [jobs, message] = [arena.channel('jobs'), Buffer.alloc(60 * KIB)]

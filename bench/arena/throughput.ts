@@ -27,7 +27,7 @@ const TARGETS = new Map<number, Targets>([
 
 export async function throughput({ scorecard, rounds, folder }: Context): Promise<void> {
   const names = Object.keys(TRANSPORTS) as TransportName[]
-  const rows = ['GB/s', ...names, 'memcpy limit'].map((label: string): string[] => [label])
+  const rows = ['GB/s', ...names, 'plain memcpy'].map((label: string): string[] => [label])
   for (const [size, targets] of TARGETS) {
     const rates = await measureAll(names, size, rounds, folder)
     const cells = names.map((name: TransportName): string =>

@@ -141,8 +141,8 @@ export class Consumer {
   async #bury(held: Held, last: LastDelivery): Promise<void> {
     const onDead = this.#onDead
     try {
-      // Past this many attempts, the message keeps killing the consumer inside `onDead`, so skip `onDead`.
-      if (onDead !== undefined && held.attempt <= 2 * this.#maxAttempts + 1) await onDead(held.message, last)
+      const keepsKillingOnDead = held.isOrphan && held.attempt > 2 * this.#maxAttempts + 1
+      if (onDead !== undefined && !keepsKillingOnDead) await onDead(held.message, last)
       else this.#warnOfDead(held, last)
     } catch (reason) {
       this.#failure ??= { reason }

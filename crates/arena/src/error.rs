@@ -41,7 +41,11 @@ pub enum Error {
     #[error("the channel is full")]
     QueueFull,
     #[error("it has no room for another channel: the limit is {count} channels; remove those that are done")]
-    TooManyChannels { count: usize },
+    TooManyChannels {
+        count: usize,
+        /// The size of the memory that all channels and chunks share.
+        bytes: usize,
+    },
     #[error("the channel has no seat left: senders, receivers and messages in flight are {count} at most")]
     TooManySeats { count: usize },
     #[error(

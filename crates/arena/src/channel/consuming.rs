@@ -53,6 +53,10 @@ pub(super) struct Holdings {
 }
 
 impl Holdings {
+    pub fn holds_any(&self) -> bool {
+        !self.holding.is_empty()
+    }
+
     pub fn all_seats(&self) -> impl Iterator<Item = Seat> {
         self.empty.iter().chain(self.holding.keys()).copied()
     }

@@ -4,6 +4,7 @@ mod consuming;
 mod crowding;
 mod lingering;
 mod receiving;
+mod refusals;
 mod sending;
 
 use std::sync::atomic::AtomicBool;
@@ -24,9 +25,9 @@ use crate::protocol::seats::{Role, Seat};
 use crate::spin::{Credit, Spinner};
 use crate::stats::ChannelStats;
 pub use consuming::{Delivery, Verdict};
-use crowding::Refusals;
 pub use receiving::{Ending, Inbox, Received};
 pub(crate) use receiving::{is_over, is_settled};
+use refusals::Refusals;
 
 /// The most handles that a channel can hold.
 pub const MAX_CHANNEL_CAPACITY: u32 = 1 << 20;

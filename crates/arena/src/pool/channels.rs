@@ -175,7 +175,10 @@ impl Pool {
             return if self.clear_directory() {
                 Ok(None)
             } else {
-                Err(Error::TooManyChannels { count: MAX_CHANNELS })
+                Err(Error::TooManyChannels {
+                    count: MAX_CHANNELS,
+                    bytes: self.backing.total_bytes() as usize,
+                })
             };
         };
         let created = self.establish(forming, name, capacity);

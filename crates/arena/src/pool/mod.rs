@@ -29,7 +29,7 @@ use crate::protocol::chunk::{self, Chunk, Fill, Usage};
 use crate::protocol::table::{ChunkEntry, Limit, Phase};
 use crate::stats::Counters;
 pub(crate) use channel_object::{
-    Gauge, MappedChannel, NAP_WORD, PRECEDENCE, WAKERS_CORE, format_channel, is_channel,
+    Gauge, MappedChannel, NAP_WORD, OVERDRAFT_TURN, PRECEDENCE, WAKERS_CORE, format_channel, is_channel,
 };
 use channels::ChannelCache;
 pub(crate) use channels::name_hash;
@@ -105,6 +105,7 @@ impl Pool {
     pub fn open(&self, entry: ChunkEntry) -> Result<Option<Arc<Mapped>>> {
         match entry.phase {
             Phase::Live => self.map(entry),
+            Phase::Forming if entry.may_overdraw => self.finish_forming(entry, self.limit_with_overdraft()),
             Phase::Forming => self.finish_forming(entry, self.limit()),
             Phase::Failed => {
                 self.discard(&entry);

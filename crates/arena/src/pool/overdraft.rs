@@ -11,12 +11,12 @@ use crate::protocol::table::Limit;
 impl Pool {
     pub(super) fn limit_with_overdraft(&self) -> Limit {
         let limit = self.limit();
-        Limit { bytes: limit.bytes.saturating_add(limit.bytes / 2), ..limit }
+        Limit { bytes: limit.bytes.saturating_add(limit.bytes / 2), is_overdraft: true, ..limit }
     }
 
     /// Whether the channel has a live receiver, and no message for it to finish.
     pub fn deserves_overdraft(&self, channel: &MappedChannel) -> bool {
-        channel.queue.len() == 0 && channel.seated_messages() == (0, 0) && self.has_receiver(channel)
+        !channel.has_unfinished() && self.has_receiver(channel)
     }
 
     /// Whether only the overdraft could take this blob. Drained overdraft chunks look like any other spares, so

@@ -44,6 +44,15 @@ fn a_chunk_left_forming_past_the_limit_is_removed() {
 }
 
 #[test]
+fn a_chunk_that_forms_in_the_overdraft_is_not_removed_by_another_opener() {
+    let (sender, other) = openers("j");
+    sender.append(b"x").unwrap();
+    let entry = begin_forming(sender.pool(), CHUNK / 2, sender.pool().limit_with_overdraft());
+    other.cleanup();
+    assert_eq!(other.pool().control.table().get(entry.slot).map(|now| now.phase), Some(Phase::Live));
+}
+
+#[test]
 fn a_chunk_left_failed_is_removed() {
     let (dead, survivor) = openers("c");
     let entry = begin_forming(dead.pool(), CHUNK, dead.pool().limit());

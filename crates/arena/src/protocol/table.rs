@@ -15,7 +15,8 @@ const EXTENT: usize = 0;
 const SLOTS: usize = 8;
 
 const PHASE_MASK: u64 = 0b11;
-const SPARE_BIT: u64 = 0b100;
+/// It means `may_overdraw` while the chunk is forming, and `spare` afterwards.
+const FLAG_BIT: u64 = 0b100;
 
 /// Where a chunk is in its life.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -27,7 +28,7 @@ pub enum Phase {
     Failed = 3,
 }
 
-/// One used slot: `id << 32 | capacity | spare | phase`, with the capacity a multiple of 8.
+/// One used slot: `id << 32 | capacity | flag | phase`, with the capacity a multiple of 8.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct ChunkEntry {
     pub slot: u32,
@@ -36,11 +37,14 @@ pub struct ChunkEntry {
     pub phase: Phase,
     /// A hint that the chunk is drained, which saves a search from touching every chunk.
     pub spare: bool,
+    /// Whether whoever finishes this forming chunk must check it against the limit with the overdraft.
+    pub may_overdraw: bool,
 }
 
 impl ChunkEntry {
     fn pack(&self) -> u64 {
-        super::join(self.id, self.capacity) | if self.spare { SPARE_BIT } else { 0 } | self.phase as u64
+        let flag = if self.phase == Phase::Forming { self.may_overdraw } else { self.spare };
+        super::join(self.id, self.capacity) | if flag { FLAG_BIT } else { 0 } | self.phase as u64
     }
 
     #[inline]
@@ -52,7 +56,15 @@ impl ChunkEntry {
             _ => return None,
         };
         let (id, low) = super::split(word);
-        Some(Self { slot, id, capacity: low & !7, phase, spare: word & SPARE_BIT != 0 })
+        let (flag, is_forming) = (word & FLAG_BIT != 0, phase == Phase::Forming);
+        Some(Self {
+            slot,
+            id,
+            capacity: low & !7,
+            phase,
+            spare: flag && !is_forming,
+            may_overdraw: flag && is_forming,
+        })
     }
 }
 
@@ -61,11 +73,12 @@ impl ChunkEntry {
 pub struct Limit {
     pub chunk_size: u32,
     pub bytes: u64,
+    pub is_overdraft: bool,
 }
 
 impl Limit {
     pub fn new(chunk_size: u32, max_chunks: u32) -> Self {
-        Self { chunk_size, bytes: u64::from(chunk_size) * u64::from(max_chunks) }
+        Self { chunk_size, bytes: u64::from(chunk_size) * u64::from(max_chunks), is_overdraft: false }
     }
 
     /// The bytes that a chunk counts as: its own, or those of the whole chunks that its one payload would fill.
@@ -112,7 +125,14 @@ impl<M: Memory> Table<'_, M> {
     /// Enters a forming chunk. Racing entrants may all be refused; the limit is never passed.
     pub fn admit(&self, id: u32, capacity: u32, limit: Limit) -> Option<ChunkEntry> {
         let entry = (0..self.slots).filter(|&slot| self.get(slot).is_none()).find_map(|slot| {
-            let entry = ChunkEntry { slot, id, capacity, phase: Phase::Forming, spare: false };
+            let entry = ChunkEntry {
+                slot,
+                id,
+                capacity,
+                phase: Phase::Forming,
+                spare: false,
+                may_overdraw: limit.is_overdraft,
+            };
             self.memory.u32_at(self.offset + EXTENT).raise_to(slot + 1);
             self.word(slot).replace(0, entry.pack()).is_ok().then_some(entry)
         })?;
