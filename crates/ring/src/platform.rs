@@ -1,4 +1,4 @@
-//! What the ring is built from. `tests/model.rs` compiles the same ring on loom's versions of these.
+//! The primitives that the ring is built from. `tests/model.rs` compiles the same ring on loom's versions of them.
 
 use std::ops::Range;
 use std::sync::Arc;

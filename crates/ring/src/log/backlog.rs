@@ -1,4 +1,5 @@
-//! Records that found the ring full, and whose callers may not wait. They are staged in order, before any other.
+//! Records that found the ring full, and whose callers must not block. They are staged in order, before any later
+//! record.
 
 use std::collections::VecDeque;
 use std::sync::atomic::AtomicUsize;
@@ -9,7 +10,7 @@ use parking_lot::Mutex;
 
 use crate::error::{Error, Result};
 
-/// The most that may wait for room in the ring: 256 MiB, with each record counted as at least 256 bytes.
+/// The most bytes that may wait for room in the ring: 256 MiB. Each record counts as at least 256 bytes.
 pub const MAX_WAITING_BYTES: usize = 256 << 20;
 const LEAST_CHARGE: usize = 256;
 
@@ -17,14 +18,14 @@ const LEAST_CHARGE: usize = 256;
 pub enum Queued {
     /// It is in the ring, at this address.
     Staged(u64),
-    /// A copy waits for room. Its address is set by the time that a later flush succeeds.
+    /// A copy of the record waits for room. Its address is set by the time a later flush succeeds.
     Waiting(Arc<OnceLock<u64>>),
 }
 
 #[derive(Default)]
 pub struct Backlog {
     records: Mutex<VecDeque<Waiting>>,
-    /// A record is counted until it is staged, so that none can overtake it meanwhile.
+    /// A record stays counted here until it is staged, so that no later record can overtake it.
     charged_bytes: AtomicUsize,
     draining: Mutex<()>,
 }
@@ -52,7 +53,7 @@ impl Backlog {
         Ok(Queued::Waiting(address))
     }
 
-    /// Stages all that waits now. After a failure the rest are tried too, which frees them.
+    /// Stages every record that is waiting. After a failure the rest are still tried, so that their memory is freed.
     pub fn drain(&self, stage: impl Fn(&[u8]) -> Result<u64>) -> Result<()> {
         if self.is_empty() {
             return Ok(());

@@ -8,8 +8,8 @@ use super::orders::Orders;
 use super::space::{Destination, Space};
 use crate::ring::{Flush, Flusher};
 
-/// Under automatic flushing a commit is ordered at each multiple of this, whatever the interval. It bounds
-/// the tail that opening has to read.
+/// Under automatic flushing, a commit is ordered each time the log reaches a multiple of this size, whatever the flush
+/// interval. That bounds the tail that recovery has to read.
 pub const MAX_COMMIT_BYTES: u64 = 64 << 20;
 
 pub struct SegmentFlusher {

@@ -1,7 +1,7 @@
 //! The two kinds of frame that make up a log: records, and the commits that close each group of them.
 //!
-//! Both start with an 8-byte head, `check << 32 | kind << 30 | value`, whose check ties it to its address and
-//! its log. So a frame is known for one wherever it is met, and stale or copied bytes never pass for one.
+//! Both start with an 8-byte header, `check << 32 | kind << 30 | value`. The check ties the header to its address and
+//! its log. So a frame can be recognised without walking to it, and stale or copied bytes never pass as a frame.
 
 use bytekeel_io::{BLOCK_BYTES, CHECKSUM_BYTES, Checksum, end_with_checksum, ends_with_checksum};
 
@@ -10,7 +10,7 @@ use crate::ring::Stream;
 
 /// The largest record: 256 MiB.
 pub const MAX_RECORD_BYTES: usize = 256 << 20;
-/// Also the alignment of every frame.
+/// The size of a frame's header, and also the alignment of every frame.
 pub const HEAD_BYTES: usize = 8;
 pub const MAX_SPAN: u64 = record_span(MAX_RECORD_BYTES) as u64;
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
@@ -22,9 +22,9 @@ const COMMIT: u32 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Frame {
-    /// The head, the data, zeros, and a CRC-32C of all these.
+    /// The header, the data, zeros, and a CRC-32C of all these.
     Record { len: usize },
-    /// The head, and zeros to the end of the block. The log was durable that far when it was written.
+    /// The header, and zeros to the end of the block. `durable` is how far the log was durable before this commit.
     Commit { durable: u64 },
 }
 
@@ -33,7 +33,7 @@ pub const fn record_span(len: usize) -> usize {
 }
 
 impl Frame {
-    /// Its length in the log.
+    /// The frame's length in the log.
     #[inline]
     pub fn span(self, address: u64) -> usize {
         match self {
@@ -42,7 +42,7 @@ impl Frame {
         }
     }
 
-    /// Checks what follows the head, given all the frame's bytes.
+    /// Checks what follows the header. `bytes` is the whole frame.
     #[inline]
     pub fn is_intact(self, bytes: &[u8]) -> bool {
         match self {
@@ -52,12 +52,12 @@ impl Frame {
     }
 }
 
-/// A log's random number, which its heads are checked under.
+/// A log's random number. It goes into each header's check, so that frames of another log fail it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Salt(pub u64);
 
 impl Salt {
-    /// The frame whose head these bytes start with, if that is one for this address.
+    /// Parses the header at the start of `bytes`. `None` unless it is a valid header for this address.
     #[inline]
     pub fn parse(self, address: u64, bytes: &[u8]) -> Option<Frame> {
         let head = *bytes.first_chunk()?;
@@ -71,7 +71,7 @@ impl Salt {
         (head == self.head(address, tag)).then_some(frame)
     }
 
-    /// The checksum is taken over the copy, since `data` may be memory that another thread is changing.
+    /// Writes a record's frame. The checksum is taken over the copy, since another thread may be changing `data`.
     #[inline]
     pub fn write_record(self, stream: &mut Stream<'_>, data: &[u8]) -> Result<()> {
         let head = self.head(stream.address(), RECORD << KIND_SHIFT | data.len() as u32);
@@ -80,7 +80,7 @@ impl Salt {
         }
         let frame = stream.next_part(usize::MAX)?;
         let span = frame.len();
-        // The zeros are up to seven, and end where the checksum starts.
+        // Up to seven zeros lie before the checksum. Zero eight bytes, and let the copies below overwrite the excess.
         frame[span - CHECKSUM_BYTES - 8..][..8].fill(0);
         frame[..HEAD_BYTES].copy_from_slice(&head);
         frame[HEAD_BYTES..][..data.len()].copy_from_slice(data);
@@ -88,9 +88,9 @@ impl Salt {
         Ok(())
     }
 
-    /// `padding` is the zeroed rest of a block.
+    /// Writes a commit frame into `padding`, which is the zeroed rest of a block.
     pub fn write_commit(self, address: u64, durable: u64, padding: &mut [u8]) {
-        // Only a commit of 4 TiB would pass the limit, and one is forced long before.
+        // The distance would overflow only after 4 TiB without a commit, and a commit is forced long before that.
         let blocks_back =
             u32::try_from(address / BLOCK - durable / BLOCK).ok().filter(|&blocks| blocks <= MAX_VALUE);
         let tag = COMMIT << KIND_SHIFT | blocks_back.expect("a commit of bounded length");

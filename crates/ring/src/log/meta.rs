@@ -1,8 +1,8 @@
 //! `log.meta`: what kind of folder this is, where the log starts, and how far it is known to be durable.
 //!
-//! After a header block come three blocks that each hold the whole mark, and the furthest intact one counts.
-//! Two are synced, in turn, so that a torn write spoils at most one. The third is written after every commit
-//! and never synced. All are overwritten in place, so a full disk can still be opened and trimmed.
+//! After a header block come three blocks, each with a copy of the mark. The furthest intact mark counts. Two of the
+//! blocks are written and synced in turn, so that a torn write spoils at most one. The third is written after every
+//! commit, and never synced. All are overwritten in place, so a log on a full disk can still be opened and trimmed.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -20,7 +20,7 @@ const VERSION: u32 = 1;
 const BLOCKS: usize = 4;
 const PUBLISHED: usize = 3;
 const MARK_BYTES: usize = 28;
-/// JavaScript's integers end here.
+/// Addresses stay below this, since JavaScript's numbers cannot hold every larger integer.
 pub const MAX_ADDRESS: u64 = 1 << 53;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,13 +35,13 @@ pub struct Mark {
 pub struct Meta {
     file: Arc<dyn File>,
     mark: Mark,
-    /// The block, 1 or 2, that holds the less, and so may be overwritten.
+    /// The synced block to overwrite next, 1 or 2: the one whose mark is older or damaged.
     spare_block: usize,
     saved_durable: u64,
 }
 
 impl Meta {
-    /// [`Error::NotFound`] only where the folder holds no log, and nothing else either.
+    /// Reads `log.meta`. Gives [`Error::NotFound`] only if the folder holds neither segments nor foreign files.
     pub fn open(folder: &dyn Folder, access: Access) -> Result<Self> {
         let file = match folder.open(NAME, access) {
             Err(missing @ Error::NotFound { .. }) => {
@@ -49,13 +49,13 @@ impl Meta {
                 if !files.iter().any(|(name, _)| name == NAME) {
                     return Err(explain_absence(folder, &files).unwrap_or(missing));
                 }
-                // A writer has created it since.
+                // A writer has created the file since the first attempt.
                 folder.open(NAME, access)?
             }
             outcome => outcome?,
         };
         if access == Access::Write {
-            // Which block may be overwritten has to follow from the disk, not from a cache that ran ahead.
+            // The cache may be ahead of the disk. Choose the block to overwrite by what the disk holds.
             file.sync()?;
             file.evict_cache(0);
         }
@@ -69,7 +69,7 @@ impl Meta {
         Ok(Self { mark: furthest(&*file, &marks)?, file, spare_block, saved_durable: 0 })
     }
 
-    /// The rename comes last, so the file is whole wherever it exists.
+    /// Writes the file under another name and then renames it, so that `log.meta` is never seen half written.
     pub fn create(folder: &dyn Folder) -> Result<Self> {
         let mark = Mark { salt: Salt(RandomState::new().hash_one(NAME)), start: 0, durable: 0 };
         let mut bytes = vec![0; BLOCKS * BLOCK_BYTES];
@@ -89,14 +89,14 @@ impl Meta {
         self.mark
     }
 
-    /// For a reader: what the writer has published since.
+    /// For a reader: reads the mark again, to learn what the writer has published since.
     pub fn reload(&mut self) -> Result<Mark> {
         self.mark = self.mark.max(furthest(&*self.file, &read_marks(&*self.file)?)?);
         Ok(self.mark)
     }
 
-    /// Tells readers, and a recovery after a kill, of a commit. For recovery after a power cut, the mark is
-    /// synced once it has moved by `stride`.
+    /// Writes a commit's mark without a sync, which is enough for readers and for recovery after a kill. For recovery
+    /// after a power cut, a synced block is written too, each time the mark has moved by `stride`.
     pub fn publish(&mut self, durable: u64, stride: u64) -> Result<()> {
         self.mark.durable = durable;
         if durable - self.saved_durable >= stride {
@@ -105,7 +105,7 @@ impl Meta {
         self.write(PUBLISHED)
     }
 
-    /// Makes the mark durable twice over, so that damage to one block cannot take it back.
+    /// Writes and syncs the mark in both synced blocks, so that damage to one cannot bring back an older mark.
     pub fn save(&mut self, start: u64, durable: u64) -> Result<()> {
         self.mark = Mark { start, durable, ..self.mark };
         self.save_one()?;
@@ -153,7 +153,7 @@ impl Mark {
 fn read_marks(file: &dyn File) -> Result<[Option<Mark>; BLOCKS]> {
     let mut bytes = vec![0; BLOCKS * BLOCK_BYTES];
     let (mut marks, mut len) = ([None; BLOCKS], 0);
-    // A read can meet the writer halfway through publishing.
+    // A read may catch the writer halfway through publishing the mark, so try again.
     for _ in 0..3 {
         len = file.read_at(0, &mut bytes)?;
         marks =

@@ -63,7 +63,8 @@ enum Role {
     Reading(Mutex<Meta>),
     Writing {
         writer: Arc<Writer>,
-        /// The background committer; `None` once the log is closed. Its lock keeps trims and the close apart.
+        /// The thread that commits in the background; `None` once the log is closed. The mutex also keeps trims from
+        /// overlapping each other or the close.
         thread: Mutex<Option<JoinHandle<()>>>,
     },
 }
@@ -78,18 +79,18 @@ struct Extent {
 /// A log at one instant.
 #[derive(Clone, Debug)]
 pub struct LogStats {
-    /// What writes full buffers. A reader has only blocking calls.
+    /// The backend that writes full buffers. A reader makes only blocking calls, and reports `Threads`.
     pub backend: Backend,
     /// Whether writes bypass the page cache.
     pub is_direct: bool,
     /// Bytes of an unfinished tail that opening dropped.
     pub discarded_bytes: u64,
-    /// The ring; none for a reader.
+    /// The ring's buffers; empty for a reader.
     pub buffers: Vec<BufferState>,
 }
 
 impl Log {
-    /// Opens the folder's log for writing, and creates both where they are missing.
+    /// Opens the log in this folder for writing. Creates the folder and the log if they are missing.
     ///
     /// # Errors
     /// `Storage`, with `Locked` where another process writes to it; `Foreign`, `Version` or `Corrupt` where its
@@ -98,7 +99,8 @@ impl Log {
         Self::open_in(folder_at(path, false)?, options)
     }
 
-    /// Takes no lock and changes nothing, so it works beside a writer, and up to any damage.
+    /// Opens the log for reading. This takes no lock and changes nothing, so it works beside a writer. A damaged log
+    /// can be read up to the damage.
     ///
     /// # Errors
     /// `Storage`, with `NotFound`, `Foreign`, `Version`, `Corrupt` or `Io`.
@@ -130,8 +132,8 @@ impl Log {
         Ok(Self { segments, extent: Arc::new(Extent::new(mark)), role: Role::Reading(Mutex::new(meta)) })
     }
 
-    /// Stages a record and returns its address. With every buffer busy it waits for the disk; without
-    /// automatic flushing it is [`crate::Error::Exhausted`] instead.
+    /// Stages a record and returns its address. If every buffer is busy, this waits for the disk. Without automatic
+    /// flushing it fails with [`crate::Error::Exhausted`] instead.
     ///
     /// # Errors
     /// `Exhausted`; or `Storage`, with `TooLarge`, `ReadOnly`, `Closed`, or `Stopped` once a write or sync has
@@ -141,10 +143,10 @@ impl Log {
         self.writer()?.put(data)
     }
 
-    /// Like [`Log::put`], but never waits: what finds no room is copied, and staged by the next flush or put.
+    /// Like [`Log::put`], but never waits. A record that finds no room is copied, and a later flush or put stages it.
     ///
     /// # Errors
-    /// `Backlogged` while 256 MiB wait; or `Storage`, as for [`Self::put`].
+    /// `Backlogged` if more than 256 MiB would be waiting; or `Storage`, with `OutOfMemory` or as for [`Self::put`].
     #[inline]
     pub fn enqueue(&self, data: &[u8]) -> Result<Queued> {
         self.writer()?.enqueue(data)
@@ -168,8 +170,9 @@ impl Log {
         }
     }
 
-    /// Calls back once, when the durable address may have passed this one, or the log may have stopped.
-    /// A reader cannot be told, and has to [`Log::refresh`] at intervals, or as [`META_FILE_NAME`] changes.
+    /// Calls back once, when the durable address may have passed `address`, or the log may have stopped.
+    ///
+    /// Only a writer can watch. A reader has to call [`Log::refresh`] at intervals, or when [`META_FILE_NAME`] changes.
     ///
     /// # Errors
     /// `Storage`, with `ReadOnly`.
@@ -177,7 +180,7 @@ impl Log {
         self.writer().map(|writer| writer.watch(address, Box::new(callback)))
     }
 
-    /// For a reader: catches up with all that the writer has confirmed, and trimmed.
+    /// For a reader: catches up with the writer's commits and trims.
     ///
     /// # Errors
     /// `Storage`, with `Corrupt` or `Io`.
@@ -188,7 +191,7 @@ impl Log {
                 self.extent.durable.fetch_max(mark.durable, Release);
                 mark.start
             }
-            // Its successor may have trimmed.
+            // This writer has stopped, and a later writer may have trimmed the log since.
             Role::Writing { writer, .. } if writer.ring.check().is_err() => {
                 Meta::open(&*self.segments.folder, Access::Read)?.mark().start
             }
@@ -226,7 +229,8 @@ impl Log {
         self.end_writing(None)
     }
 
-    /// The same, but where the log ends at this address, all its records and segments go too.
+    /// Like [`Log::close`]. But if the log ends at `end` and is durable that far, it also removes all records and
+    /// segments.
     ///
     /// # Errors
     /// `Storage`, where records could not be made durable.
@@ -244,7 +248,7 @@ impl Log {
             .is_some_and(|end| [self.durable(), self.end()] == [end; 2] && writer.save_start(end).is_ok());
         let outcome = writer.close();
         if is_spent && outcome.is_ok() && self.durable() == self.start() {
-            // What a failure leaves lies before the start, and is never read.
+            // A failure is harmless: the segments that are left lie before the log's start, and are never read.
             let _ = self.segments.remove(0..u64::MAX);
         }
         self.segments.close_files();
@@ -252,7 +256,7 @@ impl Log {
         outcome
     }
 
-    /// Why the log takes no more writes, if it has failed or is closed.
+    /// Checks that the log has not failed or been closed. A reader always passes.
     ///
     /// # Errors
     /// `Storage`, with `Stopped` or `Closed`.
@@ -260,7 +264,7 @@ impl Log {
         self.writer().map_or(Ok(()), |writer| writer.ring.check())
     }
 
-    /// Where the first record that was not trimmed may start.
+    /// The log's first address. The records before it were trimmed.
     pub fn start(&self) -> u64 {
         self.extent.start.load(Acquire)
     }
@@ -270,7 +274,7 @@ impl Log {
         self.extent.durable.load(Acquire)
     }
 
-    /// The address that follows all records, staged ones too. Those of a log that has failed do not count.
+    /// The address that follows all records, staged ones too. Once the log has failed, only durable records count.
     pub fn end(&self) -> u64 {
         match self.writer() {
             Ok(writer) if writer.ring.check().is_ok() => writer.ring.end(),
@@ -278,12 +282,12 @@ impl Log {
         }
     }
 
-    /// What it was opened with; `None` for a reader.
+    /// The options that the log was opened with; `None` for a reader.
     pub fn options(&self) -> Option<&LogOptions> {
         self.writer().ok().map(|writer| &writer.options)
     }
 
-    /// How it writes, and the state of its ring.
+    /// How the log writes, and the state of its ring.
     pub fn stats(&self) -> LogStats {
         let writer = self.writer().ok();
         LogStats {

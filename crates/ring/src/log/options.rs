@@ -17,13 +17,13 @@ pub struct LogOptions {
     pub buffer_bytes: usize,
     /// Default true. When false, nothing is written until a flush or the close.
     pub auto_flush: bool,
-    /// With `auto_flush`, the longest that a record waits for a commit to be ordered. Default 10 ms.
+    /// With `auto_flush`, the longest time from staging a record to ordering its commit. Default 10 ms.
     pub flush_interval: Option<Duration>,
     /// Default [`Dispatch::Parallel`].
     pub dispatch: Dispatch,
     /// From 64 KiB to 1 TiB, rounded up to a multiple of 4,096. Default 64 MiB.
     pub segment_size: u64,
-    /// By default, io_uring where the system allows it. Naming one that is refused is an error.
+    /// By default, io_uring if the system allows it. Naming a backend that the system refuses is an error.
     pub backend: Option<Backend>,
     /// Whether writes bypass the page cache, where the file system allows it. Default true.
     pub direct: bool,

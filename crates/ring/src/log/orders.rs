@@ -1,4 +1,4 @@
-//! When the background thread commits: on request, and a set time after the first record that waits.
+//! Decides when the background thread commits: on request, or a set time after the first uncommitted record.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
@@ -12,7 +12,8 @@ pub type OnCommit = Box<dyn FnOnce(Result<()>) + Send>;
 
 pub struct Orders {
     interval: Option<Duration>,
-    /// Whether a commit is due that has not yet looked at the ring. While it is, staging orders nothing.
+    /// Whether a timed commit is ordered and has not yet looked at the ring. That commit will cover a new record, so
+    /// staging need not order another. Always true if there is no interval.
     is_armed: AtomicBool,
     state: Mutex<State>,
     changed: Condvar,
@@ -35,7 +36,8 @@ impl Orders {
         }
     }
 
-    /// Call after each claim. Either this sees the flag cleared, or the commit that cleared it sees the claim.
+    /// Orders a timed commit, unless one is coming. Call this after each claim: then either this call sees `is_armed`
+    /// cleared, or the commit that cleared it sees the claim.
     #[inline]
     pub fn note_record(&self) {
         if !self.is_armed.load(SeqCst) {
@@ -47,7 +49,7 @@ impl Orders {
         self.commit_by(Instant::now());
     }
 
-    /// Gives the callback back where the thread has ended.
+    /// Orders a commit, and has the callback called after it. Returns the callback if `end` has been called.
     pub fn commit_then(&self, callback: OnCommit) -> Option<OnCommit> {
         let mut state = self.state.lock();
         if state.is_ended {
@@ -65,7 +67,8 @@ impl Orders {
         self.changed.notify_one();
     }
 
-    /// Sleeps until a commit is due. Returns those who wait for it, or `None` at the end.
+    /// Sleeps until a commit is due, and returns the callbacks that wait for it. `None` means that the thread should
+    /// end.
     pub fn next(&self) -> Option<Vec<OnCommit>> {
         let mut state = self.state.lock();
         loop {

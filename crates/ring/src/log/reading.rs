@@ -23,12 +23,12 @@ pub struct Entry {
 pub struct Batch {
     /// Where the next batch starts.
     pub next: u64,
-    /// The least room in which that one gets further.
+    /// The smallest target with which the next batch makes progress.
     pub wanted_bytes: usize,
 }
 
 impl Log {
-    /// The room that [`Log::read_batch`] needs for the record at the address; `None` where none starts there.
+    /// The size of target that [`Log::read_batch`] needs for the record at `address`; `None` if no record starts there.
     ///
     /// # Errors
     /// `Storage`, with `Corrupt` or `Io`.
@@ -50,7 +50,7 @@ impl Log {
         }
     }
 
-    /// The first address at or after this one at which reading can start. One past the end is left as it is.
+    /// The first address at or after `address` where reading can start. An address past the log's end is not changed.
     ///
     /// # Errors
     /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.
@@ -65,10 +65,10 @@ impl Log {
         })
     }
 
-    /// Fills the target from the start of the range, and visits each record that it holds whole.
+    /// Fills `target` from the start of the range, and visits each record that fits in it whole.
     ///
-    /// The range runs from what [`Log::seek`] or an earlier batch gave to what [`Log::durable`] or
-    /// [`Log::end`] gave. Damage is an error only once all before it has been read.
+    /// The range must start at an address from [`Log::seek`] or an earlier batch, and end at one from [`Log::durable`]
+    /// or [`Log::end`]. A batch stops short of damage. The batch that starts at the damage gives the error.
     ///
     /// # Errors
     /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.
@@ -109,7 +109,7 @@ impl Log {
         })
     }
 
-    /// The first stretch of the durable log, from a frame's address on, that holds no intact frame.
+    /// Finds the next stretch of the durable log that holds no intact frame. `from` must be a frame's address.
     ///
     /// # Errors
     /// `Storage`, with `Io`.
@@ -119,7 +119,7 @@ impl Log {
         while let Some((_, end)) = scanner.frame_at(broken_at)? {
             broken_at = end;
         }
-        // File by file, since a lost segment leaves a gap of any size.
+        // Search file by file, since a lost segment leaves a gap of any size.
         for (start, len) in self.segments.lens()? {
             if let Some(intact) = scanner.first_in(start.max(broken_at)..durable.min(start + len))? {
                 return Ok(Some(broken_at..intact));
@@ -128,16 +128,16 @@ impl Log {
         Ok((broken_at < durable).then_some(broken_at..durable))
     }
 
-    /// Where the log will start once the segments before `kept` are gone. Damage before `before` is passed
-    /// over, since trimming is how a user gets rid of it.
+    /// Where the log will start once the segments before `kept` are gone. This skips damage that lies before `before`,
+    /// since trimming is how a user gets rid of damage.
     pub(super) fn first_frame_kept(&self, kept: u64, before: u64) -> Result<u64> {
         let durable = self.durable();
         let first = self.scanner(durable).first_in(kept..durable)?.unwrap_or(durable);
         if first > before { self.seek(before) } else { Ok(first) }
     }
 
-    /// For an address at which no head is: the end of the frame that covers it. Where no intact frame does,
-    /// it cannot be told from the address of a damaged record.
+    /// For an address that holds no header: finds the end of the frame that covers it. If no intact frame covers it,
+    /// this reports damage, since the address may be that of a damaged record.
     fn end_of_frame_around(&self, address: u64) -> Result<u64> {
         let earliest = self.start().max(address.saturating_sub(MAX_SPAN));
         match self.scanner(self.end()).end_of_last_in(earliest..address)? {
@@ -146,7 +146,8 @@ impl Log {
         }
     }
 
-    /// What looks like damage may be a trim since the read began, or a cached page that a direct write passed.
+    /// Runs `read`, and runs it once more if it meets damage. The damage may not be real: the log may have been trimmed
+    /// since the read began, or a direct write may have left a stale page in the cache.
     fn looking_twice<T>(&self, address: u64, mut read: impl FnMut() -> Result<T>) -> Result<T> {
         let mut attempt = || match self.start() {
             start if address < start => Err(Error::Trimmed { address, start }),

@@ -19,7 +19,7 @@ pub struct Record {
     pub data: Vec<u8>,
 }
 
-/// The records up to where the log ended when this was made. It ends after an error.
+/// An iterator over records. It stops where the log ended when the iterator was made, or after an error.
 pub struct Records<'a> {
     log: &'a Log,
     unread: Range<u64>,
@@ -28,7 +28,7 @@ pub struct Records<'a> {
 }
 
 impl Log {
-    /// Staged records too. `None` where no record starts at the address.
+    /// Reads the record at `address`, even one that is only staged. `None` if no record starts there.
     ///
     /// # Errors
     /// `Storage`, with `Corrupt` or `Io`.
@@ -41,7 +41,8 @@ impl Log {
         }
     }
 
-    /// The records at and after the address, staged ones too. [`Error::Trimmed`] rather than skip any.
+    /// Iterates over the records at and after `from`, staged ones too. If some were trimmed, it gives
+    /// [`Error::Trimmed`] and does not skip them.
     ///
     /// # Errors
     /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.

@@ -1,7 +1,8 @@
 //! Opening: finding where the log ends, and telling an unfinished tail from damage.
 //!
-//! Only the bytes past the mark are read. The log ends with the last commit of the unbroken run of frames
-//! there. What follows was never confirmed, unless a later commit says that it was durable.
+//! Only the bytes past the mark are read. Frames are followed from the mark while they are intact, and the log ends
+//! with the last commit among them. What follows is an unfinished tail, which was never confirmed. But if a later
+//! commit says that those bytes were durable, they are damaged.
 
 use std::collections::BTreeMap;
 
@@ -19,15 +20,15 @@ type Lens = BTreeMap<u64, u64>;
 pub struct Tail {
     /// The end of the last commit that is reached through intact frames.
     pub end: u64,
-    /// From `end` to the last byte that is not zero.
+    /// The number of bytes from `end` to the last one that is not zero.
     pub discarded_bytes: u64,
     /// Where the run of intact frames stops.
     broken_at: u64,
-    /// The furthest that any commit says the log was durable.
+    /// The highest address that any commit frame reports as durable.
     attested: u64,
 }
 
-/// Leaves the files exactly as long as the log, and all of it durable. Damaged files are left untouched.
+/// Cuts the files to the log's end, and makes the whole log durable. If it finds damage, it changes nothing.
 pub fn recover(segments: &Segments, meta: &mut Meta) -> Result<Tail> {
     let (mark, lens) = (meta.mark(), segments.list()?);
     check_coverage(segments, &lens, mark)?;
@@ -36,38 +37,38 @@ pub fn recover(segments: &Segments, meta: &mut Meta) -> Result<Tail> {
     if tail.attested > tail.end {
         return Err(segments.damage_at(tail.broken_at).into());
     }
-    // Were these bytes left, later writes could close the gap before them and bring them back.
+    // Cut off the unfinished tail. Otherwise later writes could close the gap before it, and bring it back.
     segments.remove(tail.end..u64::MAX)?;
     if let Some((&start, &len)) = lens.range(..tail.end).next_back()
         && len != tail.end - start
     {
         segments.folder.open(&name_of(start), Access::Write)?.set_len(tail.end - start)?;
     }
-    // Even where nothing was cut: an earlier recovery may have been killed just here. And a killed writer's
+    // Sync even if nothing was cut, since an earlier recovery may have been killed just here. Also, a killed writer's
     // last direct writes may have landed since `settle`.
     segments.each_file(mark.durable.saturating_sub(1)..tail.end, |file, _| file.sync())?;
     segments.folder.sync()?;
     meta.save(mark.start, tail.end)?;
-    // What an interrupted trim left.
+    // Remove the segments that an interrupted trim left.
     segments.remove(0..segments.holding(mark.start).unwrap_or(0))?;
     Ok(tail)
 }
 
-/// How far a reader may go. After a power cut the mark lags, and no writer may have come to mend it.
+/// How far a reader may read. That can be past the mark, which lags after a power cut until a writer opens the log.
 pub fn durable_for_reader(segments: &Segments, mark: Mark) -> Result<u64> {
     let lens = segments.list()?;
     let is_settled = is_synced(settle(segments, &lens, mark));
     let tail = examine(segments, &lens, mark)?;
-    // A live writer may have written the last commit since, and not synced it yet.
+    // A live writer may have written the last commit since `settle`, and not synced it yet.
     let sync_tail = || segments.each_file(mark.durable..tail.end, |file, _| file.sync());
     let is_durable =
         tail.end > mark.durable && is_settled && is_synced(sync_tail()) && is_synced(segments.folder.sync());
-    // The next writer may replace the tail's segments by others of the same names.
+    // Keep no file open: the next writer may replace the tail's segments with others of the same names.
     segments.close_files();
     Ok(tail.attested.max(if is_durable { tail.end } else { mark.durable }))
 }
 
-/// A read-only file system may refuse to sync, but then it has nothing to lose either.
+/// Whether a sync counts as done. A read-only file system may refuse to sync, but it has no writes to lose.
 fn is_synced(outcome: bytekeel_io::Result<()>) -> bool {
     use std::io::ErrorKind::{InvalidInput, ReadOnlyFilesystem};
     match outcome {
@@ -88,8 +89,8 @@ fn check_coverage(segments: &Segments, lens: &Lens, mark: Mark) -> Result<()> {
     if covered >= mark.durable { Ok(()) } else { Err(segments.damage_at(covered).into()) }
 }
 
-/// Makes reads of the tail show what the disk holds: a killed process leaves bytes that are not synced, and
-/// a failed sync leaves cached bytes that never will be.
+/// Makes reads of the tail show what the disk holds. A killed process leaves bytes that are not synced yet, so this
+/// syncs. A failed sync leaves cached bytes that will never reach the disk, so this also drops the cache.
 fn settle(segments: &Segments, lens: &Lens, mark: Mark) -> bytekeel_io::Result<()> {
     if lens.iter().all(|(start, len)| start.saturating_add(*len) <= mark.durable) {
         return Ok(());
@@ -114,7 +115,7 @@ fn examine(segments: &Segments, lens: &Lens, mark: Mark) -> Result<Tail> {
         }
     }
     tail.discarded_bytes = tail.broken_at - tail.end;
-    // File by file, since a lost segment leaves a gap of any size.
+    // Search file by file, since a lost segment leaves a gap of any size.
     for segment in lens {
         for address in (tail.broken_at.max(*segment.0)..end_of(segment)).step_by(HEAD_BYTES) {
             let word = &scanner.bytes_from(address)?[..HEAD_BYTES];

@@ -13,7 +13,7 @@ const WORD: u64 = HEAD_BYTES as u64;
 pub struct Scanner<R> {
     salt: Salt,
     read_at: R,
-    /// Nothing from here on is read. A multiple of the frames' alignment.
+    /// Nothing at or past this address is read. It is a multiple of the frames' alignment.
     limit: u64,
     window: Vec<u8>,
     window_start: u64,
@@ -24,7 +24,7 @@ impl<R: Fn(u64, &mut [u8]) -> Result<()>> Scanner<R> {
         Self { salt, read_at, limit, window: Vec::new(), window_start: 0 }
     }
 
-    /// The frame that starts at the address and its end, if all of it is intact.
+    /// The frame that starts at `address`, and its end. `None` unless the whole frame is intact.
     pub fn frame_at(&mut self, address: u64) -> Result<Option<(Frame, u64)>> {
         let Some(frame) = self.salt.parse(address, self.bytes_from(address)?) else { return Ok(None) };
         let end = address + frame.span(address) as u64;
@@ -34,7 +34,7 @@ impl<R: Fn(u64, &mut [u8]) -> Result<()>> Scanner<R> {
         if let Some(bytes) = self.bytes_from(address)?.get(..frame.span(address)) {
             return Ok(frame.is_intact(bytes).then_some((frame, end)));
         }
-        // Windows end with blocks, so only a record runs past one.
+        // This frame runs past the window, so it is a record: a commit stays within a block, and windows end on blocks.
         let (mut checksum, mut next) = (Checksum::default(), address);
         while next < end {
             let bytes = self.bytes_from(next)?;
@@ -65,7 +65,7 @@ impl<R: Fn(u64, &mut [u8]) -> Result<()>> Scanner<R> {
         Ok(None)
     }
 
-    /// From the address to the end of its window, which is aligned, so that it serves both directions.
+    /// The bytes from `address` to the end of its window. Windows are aligned, so they suit backward scans too.
     pub fn bytes_from(&mut self, address: u64) -> Result<&[u8]> {
         const { assert!(WINDOW_BYTES.is_multiple_of(BLOCK)) };
         if address >= self.limit {

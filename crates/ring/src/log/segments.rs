@@ -1,5 +1,5 @@
-//! The segment files, as one run of addresses to read. Each is named for its first address, and holds frames
-//! and nothing else. Bytes that no file holds read as zeros, which no frame starts with.
+//! Reads the segment files as one run of addresses. Each file is named for its first address, and holds only frames.
+//! Bytes that no file holds read as zeros, which never start a frame.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::ops::Range;
@@ -27,8 +27,8 @@ pub struct Segments {
     /// Whether another process may be adding segments.
     is_followed: bool,
     starts: Mutex<BTreeSet<u64>>,
-    /// The most recently opened last. Only a segment that starts before the durable address may stay here,
-    /// since a recovery in another process can replace any other.
+    /// A cache of open files, oldest first. Only a segment that starts before the durable address may stay here, since
+    /// a recovery in another process can replace any later segment.
     open_files: Mutex<VecDeque<(u64, Arc<dyn File>)>>,
 }
 
@@ -37,12 +37,12 @@ impl Segments {
         Self { folder, is_followed, starts: Mutex::default(), open_files: Mutex::default() }
     }
 
-    /// Looks at the folder anew. Returns each segment's length, by its start.
+    /// Lists the folder again, and updates `starts`. Returns each segment's length, by its start.
     pub fn list(&self) -> Result<BTreeMap<u64, u64>> {
         self.lens().inspect(|lens| *self.starts.lock() = lens.keys().copied().collect())
     }
 
-    /// The same, without taking note.
+    /// Like `list`, but does not update `starts`.
     pub fn lens(&self) -> Result<BTreeMap<u64, u64>> {
         Ok(self.folder.files()?.into_iter().filter_map(|(name, len)| Some((start_of(&name)?, len))).collect())
     }
@@ -87,7 +87,7 @@ impl Segments {
         outcome
     }
 
-    /// An open file would keep the space of a removed segment.
+    /// Closes the cached files. A removed segment keeps its disk space for as long as it is open.
     pub fn close_files(&self) {
         self.open_files.lock().clear();
     }
@@ -101,7 +101,7 @@ impl Segments {
         Error::Corrupt { path: self.folder.path().join(name_of(start)), offset: address - start, fault }
     }
 
-    /// False where any byte was missing.
+    /// Reads from the segments in `starts`. Returns false if any byte was missing, and so read as zero.
     fn read_known(&self, mut address: u64, mut target: &mut [u8]) -> Result<bool> {
         let mut is_whole = true;
         while !target.is_empty() {

@@ -9,27 +9,28 @@ use parking_lot::Mutex;
 
 use super::segments::{Segments, name_of};
 
-/// Up to this size a write costs less than its sync, which is faster into blocks that were written before.
+/// A write up to this size costs less than its sync. Such writes get zeros written ahead of them, since a sync is
+/// faster into blocks that were written before.
 const SMALL_WRITE_BYTES: usize = 64 << 10;
 const MAX_ZEROED_AHEAD: usize = 1 << 20;
-/// Large writes run side by side only within the file's length.
+/// Large writes get room allocated ahead of them, since they run side by side only within the file's length.
 const MAX_ALLOCATED_AHEAD: u64 = 64 << 20;
-/// Keeps the blocks of aligned writes aligned on the device too.
+/// Room is allocated in multiples of this, so that writes which are aligned in the file are aligned on the device too.
 const ALLOCATION_UNIT: u64 = 2 << 20;
-/// With more open, a segment is synced and closed as soon as it is full, and does not wait for the commit.
+/// While more segments than this are open, each is synced and closed as soon as it is full, ahead of the commit.
 const MAX_OPEN_SEGMENTS: usize = 8;
 
 pub struct Space {
     segments: Arc<Segments>,
     segment_bytes: u64,
-    /// A segment starts here, and at each `segment_bytes` from here.
+    /// Segments start at this address, and every `segment_bytes` after it.
     origin: u64,
-    /// Where the log ended when it was opened. Room is made ahead in proportion to what came since.
+    /// Where the log ended when it was opened. The more has been written since, the more room is made ahead.
     opened_at: u64,
     is_direct: bool,
     zeros: AlignedBuffer,
     open: Mutex<Open>,
-    /// The outcome of all syncs. The system reports a failure to only one of those who ask, so they take turns.
+    /// The first failure of any sync. The system reports a failure to only one caller, so syncs run under this lock.
     synced: Mutex<Result<()>>,
 }
 
@@ -37,7 +38,8 @@ pub struct Space {
 struct Open {
     by_start: BTreeMap<u64, Segment>,
     has_new_names: bool,
-    /// Since the last large one. In a stream of those, a commit adds a small one or two, which are not worth zeros.
+    /// The small writes since the last large one. In a stream of large writes, each commit adds one or two small ones.
+    /// Those are not worth writing zeros for.
     small_writes: u64,
 }
 
@@ -57,7 +59,7 @@ pub struct Destination {
 }
 
 impl Space {
-    /// Goes on in the last segment, unless that is full by today's size.
+    /// Continues the last segment, unless it has already reached `segment_bytes`, which may differ between openings.
     pub fn new(segments: Arc<Segments>, end: u64, segment_bytes: u64, is_direct: bool) -> Result<Self> {
         let origin = segments.holding(end).filter(|start| end - start < segment_bytes).unwrap_or(end);
         let mut space = Self {
@@ -94,7 +96,8 @@ impl Space {
         let most_ahead = (address - self.opened_at).min(self.segment_bytes - end);
         open.small_writes = if len <= SMALL_WRITE_BYTES { open.small_writes + 1 } else { 0 };
         if end > segment.touched && open.small_writes > 2 {
-            // Under the lock, and past all earlier writes, so the zeros can overtake no record.
+            // The zeros cannot overwrite a record: they lie past all earlier writes, and the lock holds later ones
+            // back.
             let zeros = &self.zeros[..most_ahead.min(MAX_ZEROED_AHEAD as u64) as usize];
             segment.touched = end + zeros.len() as u64;
             segment
@@ -112,7 +115,7 @@ impl Space {
         Ok(Destination { file: Arc::clone(&segment.file), offset, len: (end - offset) as usize })
     }
 
-    /// Notes that a place has been filled.
+    /// Notes that a write to a `Destination` is complete.
     pub fn finish(&self, address: u64, len: usize) -> Result<()> {
         let (start, mut open) = (self.start_of(address), self.open.lock());
         let is_crowded = open.by_start.len() > MAX_OPEN_SEGMENTS;
@@ -125,7 +128,7 @@ impl Space {
         Ok(())
     }
 
-    /// Makes all before the address durable. It must be written.
+    /// Makes everything before `end` durable. The writes up to there must be complete.
     pub fn sync(&self, end: u64) -> Result<()> {
         let mut open = self.open.lock();
         let files: Vec<_> =
@@ -137,7 +140,7 @@ impl Space {
         if has_new_names { self.segments.folder.sync() } else { Ok(()) }
     }
 
-    /// Closes the files, and gives back the room past `end`, if given. A failure leaves zeros, which are harmless.
+    /// Closes the files. Given an `end`, it also cuts off the room past it. A failed cut leaves only harmless zeros.
     pub fn close(&self, end: Option<u64>) {
         for (start, segment) in std::mem::take(&mut self.open.lock().by_start) {
             if let Some(len) =

@@ -1,7 +1,7 @@
 //! The writing half of a log: staging records, and committing them in groups.
 //!
-//! Commits run one at a time. Each closes the records before it with a commit frame, waits for the writes,
-//! syncs, publishes the mark, and only then confirms. Any failure on the way stops the ring for good.
+//! Commits run one at a time. Each adds a commit frame after its records, waits for the writes, syncs, and publishes
+//! the mark. Only then does it confirm. Any failure on the way stops the ring for good.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -20,7 +20,7 @@ use super::{Extent, LogOptions, recovery};
 use crate::error::{Error, Result};
 use crate::ring::{FlushRing, WhenFull};
 
-/// Leaves room for far more than can be staged and not yet durable.
+/// Once the log is durable this far, it refuses records. The margin is far more than can be staged at one time.
 const LAST_ADMISSION: u64 = meta::MAX_ADDRESS - (1 << 40);
 
 pub type CommitWatch = Box<dyn FnOnce() + Send>;
@@ -41,7 +41,8 @@ pub struct Writer {
 }
 
 impl Writer {
-    /// Needs the folder's lock. All that can be refused without harm comes before the first change.
+    /// The caller must hold the folder's lock. Options, memory and the queue come first, so that refusing one changes
+    /// no file.
     pub fn open(segments: &Arc<Segments>, options: LogOptions) -> Result<Self> {
         let folder = &*segments.folder;
         let (segment_bytes, memory) = (options.segment_bytes()?, options.ring().allocate()?);
@@ -53,7 +54,7 @@ impl Writer {
         };
         let tail = recovery::recover(segments, &mut meta)?;
         if options.direct {
-            // Only to learn whether it is allowed, before there is a segment to ask.
+            // This only finds out whether direct I/O is allowed, since there may be no segment to try it on yet.
             folder.open(meta::NAME, Access::Read)?.bypass_cache();
         }
         let space = Arc::new(Space::new(Arc::clone(segments), tail.end, segment_bytes, options.direct)?);
@@ -107,7 +108,7 @@ impl Writer {
         self.backlog.push(data).inspect(|_| self.orders.note_record())
     }
 
-    /// A caller that waited for another's commit often finds its own records covered.
+    /// Makes all records so far durable. If another thread's commit covers them meanwhile, this one is skipped.
     pub fn commit(&self) -> Result<()> {
         let outcome = self.drain_backlog().and_then(|()| {
             let wanted = self.ring.end();
@@ -119,7 +120,7 @@ impl Writer {
         outcome
     }
 
-    /// Calls the watcher at the end of the next commit, or at once where the address is passed already.
+    /// Calls the watcher after the next commit. Calls it at once if the log is durable past `address`, or has stopped.
     pub fn watch(&self, address: u64, watcher: CommitWatch) {
         let mut watchers = self.watchers.lock();
         if self.extent.durable.load(Acquire) <= address && self.ring.check().is_ok() {
@@ -129,7 +130,7 @@ impl Writer {
         watcher();
     }
 
-    /// Records durably that the log starts later.
+    /// Moves the log's start forward, durably.
     pub fn save_start(&self, start: u64) -> Result<()> {
         let mut meta = self.meta.lock();
         self.ring.check()?;
@@ -139,7 +140,8 @@ impl Writer {
         Ok(())
     }
 
-    /// Leaves nothing in flight, so that the folder can be unlocked. Errs where staged records are lost.
+    /// Commits and stops. No write is in flight afterwards, so the folder can be unlocked. Fails if staged records are
+    /// lost.
     pub fn close(&self) -> Result<()> {
         let committed = self.commit();
         let mut meta = self.meta.lock();

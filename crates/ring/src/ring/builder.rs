@@ -16,7 +16,7 @@ const MAX_BUFFER_BYTES: usize = 1 << 20;
 pub enum Dispatch {
     /// Side by side, as each is ready.
     Parallel,
-    /// In order, each once the one before is complete.
+    /// In order. A buffer goes only once the write of the one before is complete.
     Serial,
 }
 
@@ -58,7 +58,7 @@ impl Builder {
         Self { buffer_bytes, ..self }
     }
 
-    /// What a part-filled buffer is padded to a multiple of. Default 4,096.
+    /// A part-filled buffer is padded to a multiple of this. Default 4,096.
     pub fn block_bytes(self, block_bytes: usize) -> Self {
         Self { block_bytes, ..self }
     }
@@ -78,13 +78,14 @@ impl Builder {
         Self { dispatch, ..self }
     }
 
-    /// After a part-filled buffer, starts the next as far in, so that full ones cover aligned addresses: devices
-    /// take such writes faster. It costs up to a buffer of the ring's room, and suits streams only.
+    /// After a part-filled buffer, the next one starts at the offset where that one ended. Full buffers then cover
+    /// aligned addresses, which devices write faster. This costs up to one buffer of the ring's room, and suits only
+    /// streams.
     pub(crate) fn keep_alignment(self, keeps_alignment: bool) -> Self {
         Self { keeps_alignment, ..self }
     }
 
-    /// There is no default flusher, so no ring discards its bytes by oversight.
+    /// Builds the ring. There is no default flusher, so that no ring discards its bytes by oversight.
     ///
     /// ```compile_fail,E0061
     /// let ring = bytekeel_ring::FlushRing::builder().build();
@@ -96,7 +97,7 @@ impl Builder {
         Ok(self.build_on(self.allocate()?, Box::new(flusher)))
     }
 
-    /// The first half of `build`, for a flusher that has to know the memory.
+    /// The first half of `build`: checks the settings and allocates. A flusher that needs the memory can then be made.
     pub(crate) fn allocate(&self) -> Result<Memory> {
         require((1..=MAX_BUFFERS).contains(&self.buffers), "buffers", "from 1 to 1024")?;
         require(self.block_bytes > 0, "block_bytes", "at least 1")?;
@@ -121,7 +122,7 @@ impl Builder {
         }))
     }
 
-    /// The offset in its buffer at which a turn starts with this address.
+    /// The lead of a turn that starts at this address: the offset in the buffer at which its first byte goes.
     pub(super) fn lead_for(&self, address: u64) -> u64 {
         if self.keeps_alignment { address % self.buffer_bytes as u64 } else { 0 }
     }

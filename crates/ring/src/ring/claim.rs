@@ -1,8 +1,10 @@
 //! Claiming, sealing and rotating: the steps that take no lock.
 //!
-//! A claim is a compare-and-swap, so a failed one leaves nothing to undo. Only the current buffer is ever
-//! unsealed, and a claimant reads its turn and address after it is counted in. So one that stalled for laps
-//! either fails, or makes a good claim in the buffer as it is now.
+//! A claim is a compare-and-swap, so a failed one leaves nothing to undo.
+//!
+//! A writer may stall before its swap while the ring goes round many times. That is safe: only the current buffer is
+//! ever unsealed, and a writer reads the turn and the address only after it is counted in. So the late swap either
+//! fails, or makes a valid claim in the buffer's present turn.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -16,7 +18,7 @@ use crate::platform::{AtomicU64, yield_now};
 
 pub const ROTATING: u64 = 1;
 
-/// What governs one buffer. Its state stays sealed from the end of one turn until the next has its address.
+/// The atomic words of one buffer. `state` stays sealed from the end of one turn until the next turn has its address.
 #[repr(align(128))]
 pub struct Slot {
     pub state: AtomicU64,
@@ -33,18 +35,18 @@ pub enum Want {
     Whole(usize),
     /// This many bytes, running on into the next buffers.
     Spanning(usize),
-    /// The rest of a block, and to seal the buffer.
+    /// The rest of a block, of at least `least` bytes. This seals the buffer, unless both `least` and the offset are 0.
     Padding { least: usize },
 }
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum WhenFull {
-    /// Wait for room, flushing for it even where flushing is manual.
+    /// Wait for room. Flush to make room, even if flushing is manual.
     Flush,
     Refuse,
 }
 
-/// A range of one buffer, whose owner is counted among the buffer's writers until this is dropped.
+/// A range of one buffer. Its owner counts as one of the buffer's writers until the claim is dropped.
 pub struct Claim<'a> {
     pub(super) core: &'a Arc<Core>,
     slot: &'a Slot,
@@ -94,7 +96,8 @@ impl Core {
                 return Err(Error::Exhausted);
             }
             let claimed = State::new(end, state.writers() + 1, seals);
-            // Acquires what `rotate_past` released. Sequential, like `end`, for those who watch for claims.
+            // Acquires what `rotate_past` released. It is SeqCst, like the loads in `end`, so that a commit cannot miss
+            // a claim: see the log's `Orders::note_record`.
             if self.slots[index].state.compare_exchange(state.0, claimed.0, SeqCst, Relaxed).is_ok() {
                 let claim = self.claim_of(index, start..end.min(capacity), seals);
                 if !is_misfit {
@@ -105,7 +108,8 @@ impl Core {
         }
     }
 
-    /// The next part of a spanning claim. Whoever opened that turn has counted its owner in already.
+    /// Gives the next part of a spanning claim. The thread that opens that turn counts this writer in, so no swap is
+    /// needed.
     pub(super) fn follow(self: &Arc<Self>, turn: u64, remaining: usize) -> Result<Claim<'_>> {
         while self.cursor.load(Acquire) >> 1 < turn {
             self.rotate_past(turn - 1, WhenFull::Flush)?;
@@ -114,7 +118,7 @@ impl Core {
         Ok(self.claim_of(self.index_of(turn), 0..remaining.min(capacity), remaining >= capacity))
     }
 
-    /// Tries to open the turn after a sealed one. The caller looks again, since a rival may be at it.
+    /// Tries to open the turn after a sealed one. A rival may be opening it instead, so the caller has to look again.
     #[cold]
     fn rotate_past(self: &Arc<Self>, turn: u64, when_full: WhenFull) -> Result<()> {
         if !self.is_free(turn + 1) {
@@ -133,18 +137,19 @@ impl Core {
         let carried = offset.saturating_sub(capacity);
         let address = old.address.load(Relaxed) + (offset - carried) as u64;
         let lead = self.shape.lead_for(address);
-        // These release the rotating bit to `end`, and the state releases the three before it to `claim`.
+        // The Release stores of the address and the state make the rotating bit visible to `end`. That of the state
+        // also makes the address, lead and turn visible to `claim`.
         new.address.store(address - lead, Release);
         new.lead.store(lead, Relaxed);
         new.turn.store(turn + 1, Relaxed);
-        // Only a full buffer carries, and that leaves no lead.
+        // At most one of `lead` and `carried` is not zero: only a full buffer carries over, and no lead follows one.
         new.state
             .store(State::new(lead as usize + carried, (carried > 0).into(), carried >= capacity).0, Release);
         self.cursor.store((turn + 1) << 1, SeqCst);
         Ok(())
     }
 
-    /// Whether the turn's buffer is back from its last write.
+    /// Whether this turn can open: the write of its buffer's previous turn, and all earlier writes, are complete.
     fn is_free(&self, turn: u64) -> bool {
         // Pairs with the store in `complete`, which releases the flusher's reads of the buffer.
         turn < self.retired.load(Acquire) + self.slots.len() as u64
@@ -192,9 +197,9 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     #[inline]
     fn drop(&mut self) {
-        // Releases our bytes to the last one out, and acquires the others' in case that is us.
+        // Releases our bytes to the last writer out. Also acquires the other writers' bytes, in case we are the last.
         let before = State(self.slot.state.fetch_sub(ONE_WRITER, AcqRel));
-        // Whoever seals is counted in by the same step, so each turn has exactly one last writer.
+        // The swap that seals a buffer also counts its owner in, so each turn has exactly one last writer.
         if before.is_sealed() && before.writers() == 1 {
             self.core.dispatch(self.turn, self.is_awaited);
         }

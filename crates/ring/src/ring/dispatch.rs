@@ -1,7 +1,7 @@
 //! From a buffer's last writer to the flusher, and back into the ring.
 //!
-//! A ledger under a mutex orders completions, and holds buffers back for manual or serial flushing. It is
-//! taken once or twice for each buffer and never for a claim, nor while the flusher runs.
+//! A ledger puts completed writes in order, and holds buffers back for manual or serial flushing. Its mutex is taken
+//! for each buffer, never for each claim. It is not held while the flusher runs.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -15,9 +15,9 @@ pub struct Ledger {
     stages: Box<[Stage]>,
     /// The address that follows the retired turns.
     pub written: u64,
-    /// Turns below this may be sent.
+    /// Turns below this number may go to the flusher.
     released: u64,
-    /// Of the turns that were held: the next to send, and whether a thread is sending.
+    /// The next held turn to send to the flusher. `is_sending` says whether a thread is sending one now.
     next_held: u64,
     is_sending: bool,
     reason_for_stop: Option<Error>,
@@ -28,7 +28,7 @@ enum Stage {
     /// Free, filling or with the flusher.
     Elsewhere,
     Held,
-    /// Written, but ahead of an earlier turn.
+    /// Written, but not retired, since an earlier turn is not written yet.
     Written {
         end: u64,
     },
@@ -112,7 +112,8 @@ impl Core {
         self.ledger.lock().reason_for_stop.clone().map_or(Ok(()), Err)
     }
 
-    /// One thread sends at a time, or a flusher that completes at once would recurse without bound.
+    /// Sends the held turns that are due to the flusher. Only one thread sends at a time. Otherwise a flusher that
+    /// completes at once would recurse without bound.
     fn send_held<'a>(self: &'a Arc<Self>, mut ledger: MutexGuard<'a, Ledger>, awaited: Option<u64>) {
         while !ledger.is_sending {
             let turn = ledger.next_held;

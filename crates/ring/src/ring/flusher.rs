@@ -10,8 +10,8 @@ use crate::error::{Error, Result};
 
 /// Writes a ring's buffers somewhere.
 pub trait Flusher: Send + Sync + 'static {
-    /// Takes a sealed buffer, to complete now or later, on any thread. It is called by the buffer's last
-    /// writer, so it should not block unless [`Flush::is_awaited`].
+    /// Takes a sealed buffer. The flusher may complete it now or later, on any thread. The caller is usually the
+    /// buffer's last writer, so this should not block unless [`Flush::is_awaited`].
     fn flush(&self, flush: Flush);
 }
 
@@ -44,13 +44,13 @@ impl Flush {
         self.address
     }
 
-    /// A whole number of blocks, aligned in memory to a block of up to 4,096 bytes.
+    /// The bytes to write: a whole number of blocks. Their memory is aligned to the block size, if that divides 4,096.
     pub fn bytes(&self) -> &[u8] {
         // SAFETY: the buffer is sealed, its writers have left, and it is not reopened before `self` is gone.
         unsafe { self.core.memory.part(self.range.clone()) }
     }
 
-    /// Whether the thread that hands it over goes on to wait for it, and so may as well write it itself.
+    /// Whether the calling thread will wait for this write next. If so, the flusher may as well write on that thread.
     pub fn is_awaited(&self) -> bool {
         self.is_awaited
     }

@@ -1,4 +1,4 @@
-//! Claims in the hands of their owners. Each finishes its own protocol when it is dropped.
+//! The guards through which callers hold claims. Dropping a guard finishes its claim.
 
 use std::ops::{Deref, DerefMut};
 
@@ -7,7 +7,7 @@ use bytekeel_io::check_size;
 use super::claim::Claim;
 use crate::error::{Error, Result};
 
-/// Room in one buffer. It holds bytes of an earlier turn until it is filled, and is published by its drop.
+/// Room in one buffer. Until it is filled, it holds stale bytes from an earlier turn. Dropping it publishes the bytes.
 pub struct Reservation<'a>(Claim<'a>);
 
 impl<'a> Reservation<'a> {
@@ -39,7 +39,7 @@ impl DerefMut for Reservation<'_> {
     }
 }
 
-/// A buffer that takes no more claims. It is dispatched once this, and its other writers, have gone.
+/// A buffer that takes no more claims. It is dispatched once this guard is dropped and its other writers have left.
 pub struct Sealed<'a>(Reservation<'a>);
 
 impl<'a> Sealed<'a> {
@@ -48,7 +48,7 @@ impl<'a> Sealed<'a> {
         Self(Reservation(claim))
     }
 
-    /// What fills the buffer's last block; zeros at first.
+    /// The padding that fills the buffer's last block. It starts as zeros.
     pub fn padding(&mut self) -> &mut Reservation<'a> {
         &mut self.0
     }
@@ -68,9 +68,9 @@ impl<'a> Sealed<'a> {
     }
 }
 
-/// Consecutive addresses in any number of buffers, written from first to last. Its drop zeroes what is left.
+/// A claim on consecutive addresses, in any number of buffers. It is filled in order. Dropping it zeroes what is left.
 pub struct Stream<'a> {
-    /// `None` once the ring has stopped under it.
+    /// `None` if the ring stopped while the stream was moving to its next buffer.
     claim: Option<Claim<'a>>,
     address: u64,
     filled_in_claim: usize,
@@ -119,7 +119,7 @@ impl<'a> Stream<'a> {
     /// Copies the bytes in, and shows each part of the copy to `inspect`.
     ///
     /// # Errors
-    /// The error that has stopped the ring.
+    /// `Storage` with `TooLarge` if the bytes exceed what remains; or the error that has stopped the ring.
     pub fn write(&mut self, mut bytes: &[u8], mut inspect: impl FnMut(&[u8])) -> Result<()> {
         check_size(bytes.len(), self.remaining)?;
         while !bytes.is_empty() {

@@ -9,7 +9,7 @@ use super::{Core, FlushRing};
 use crate::error::Result;
 use crate::platform::yield_now;
 
-/// One buffer at one instant. All is zero and false for one that is free.
+/// One buffer at one instant. For a free buffer, every field is zero or false.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct BufferState {
     /// The address of its first byte.
@@ -46,8 +46,8 @@ impl FlushRing {
         buffers
     }
 
-    /// Copies the ring's bytes in the target's range of addresses, which must not pass `end`, once their
-    /// writers are done. Returns how many at the start are left out, because the flusher has written them.
+    /// Fills `target` with the ring's bytes from `address` on, waiting for their writers to finish. The range must not
+    /// pass `end`. Bytes at its start that the flusher has already written are not copied. Returns how many those are.
     pub(crate) fn read_staged(&self, address: u64, target: &mut [u8]) -> Result<usize> {
         let (core, end) = (&self.0, address + target.len() as u64);
         let (mut next, mut left_out) = (address, 0);
@@ -84,7 +84,7 @@ impl Core {
         self.retired.load(Relaxed)..=self.cursor.load(Acquire) >> 1
     }
 
-    /// A turn that cannot be retired meanwhile, and where its first byte lies in the ring's memory.
+    /// A turn's state, and the offset of its first byte in the ring's memory. The turn must not be retired meanwhile.
     pub(super) fn look_at(&self, turn: u64) -> (BufferState, usize) {
         let (index, capacity) = (self.index_of(turn), self.shape.buffer_bytes);
         let slot = &self.slots[index];

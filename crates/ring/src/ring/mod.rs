@@ -1,8 +1,11 @@
 //! The flush ring, after the LLAMA paper (Levandoski, Lomet and Sengupta, 2013).
 //!
-//! A writer claims a range and counts itself in with one compare-and-swap. The claim that reaches the end
-//! seals the buffer; whoever next finds it sealed rotates the ring; the last writer out dispatches it; and
-//! only the completion of its write puts it back. Each use of a buffer is a *turn*, counted from 0.
+//! A writer claims a range and counts itself in with one compare-and-swap. The claim that reaches the buffer's end
+//! seals it. The next writer to find it sealed rotates the ring to the next buffer. The last writer out dispatches the
+//! sealed buffer to the flusher.
+//!
+//! Each use of a buffer is a *turn*, counted from 0. A turn is *retired* once its write, and all earlier ones, are
+//! complete. Only then is its buffer free again.
 
 mod builder;
 #[allow(unsafe_code)]
@@ -29,15 +32,15 @@ pub use self::inspect::BufferState;
 use crate::error::{Error, Result};
 use crate::platform::{AtomicBool, AtomicU64, Condvar, Memory, Mutex};
 
-/// The longest stream. With a buffer's own length, it has to fit the state word's offset.
+/// The longest stream. This plus a buffer's length has to fit the offset field of the state word.
 const MAX_STREAM_BYTES: usize = 1 << 30;
 
 /// A fixed ring of aligned buffers that any number of threads fill, and a [`Flusher`] empties.
 ///
 /// Every byte has an address, and each buffer covers the range that follows its predecessor's.
 ///
-/// A buffer is not written while a guard into it lives. So a thread should drop one guard before it takes the
-/// next, or flushes: as with a mutex, it could otherwise wait for itself.
+/// A buffer is not flushed while a guard into it lives. So a thread should drop its guard before it takes another, or
+/// flushes. Otherwise it could wait for itself, as with a mutex.
 ///
 /// # Examples
 /// ```
@@ -54,9 +57,9 @@ const MAX_STREAM_BYTES: usize = 1 << 30;
 pub struct FlushRing(Arc<Core>);
 
 struct Core {
-    /// `turn << 1 | rotating`: the buffer that takes claims.
+    /// `turn << 1 | rotating`: the turn that takes claims, and whether a thread is opening the next.
     cursor: AtomicU64,
-    /// The number of turns that are written, with none missing.
+    /// The number of retired turns. Every turn below this is written.
     retired: AtomicU64,
     has_stopped: AtomicBool,
     slots: Box<[Slot]>,
@@ -73,9 +76,10 @@ impl FlushRing {
         Builder::default()
     }
 
-    /// Claims room in one buffer, to fill in place. Where the current one has too little, it is sealed.
+    /// Claims room in one buffer, to fill in place. If the current buffer has too little, it is sealed and the next is
+    /// used.
     ///
-    /// With every buffer busy this waits; without automatic flushing it is [`Error::Exhausted`] instead.
+    /// If every buffer is busy, this waits. Without automatic flushing it fails with [`Error::Exhausted`] instead.
     ///
     /// # Errors
     /// `Exhausted`; `Storage` with `TooLarge`; or the error that has stopped the ring.
@@ -95,7 +99,7 @@ impl FlushRing {
         self.stream_or(len, self.when_full())
     }
 
-    /// Closes the current buffer to further claims, padded to a whole block. An empty one stays open.
+    /// Pads the current buffer to a whole block, and closes it to further claims. An empty buffer stays open.
     ///
     /// # Errors
     /// `Exhausted`, or the error that has stopped the ring.
@@ -103,8 +107,8 @@ impl FlushRing {
         self.0.claim(Want::Padding { least: 0 }, self.when_full()).map(Sealed::new)
     }
 
-    /// Seals with at least a byte of padding, for a protocol that keeps a trailer there. Where the ring is
-    /// full, it is flushed to make room.
+    /// Seals with at least one byte of padding, for a protocol that keeps a trailer there. If the ring is full, this
+    /// flushes it to make room.
     ///
     /// # Errors
     /// The error that has stopped the ring.
@@ -120,7 +124,7 @@ impl FlushRing {
         Sealed::new(self.0.claim(Want::Padding { least: 0 }, WhenFull::Flush)?).flush()
     }
 
-    /// Ends all writing, as a failed flush does. Every wait and later claim gets the first such error.
+    /// Ends all writing, as a failed flush does. Every wait and every later claim gets the first reason that was given.
     pub fn stop(&self, reason: Error) {
         self.0.stop(reason);
     }

@@ -14,7 +14,7 @@ impl State {
         Self((offset as u64) << 32 | (u64::from(writers) * ONE_WRITER) | u64::from(is_sealed))
     }
 
-    /// The end of the last claim. Where that runs on into the next buffers, this is past the buffer's end.
+    /// The end of the last claim. If that claim runs on into the next buffers, this lies past the buffer's end.
     #[inline]
     pub fn offset(self) -> usize {
         (self.0 >> 32) as usize
