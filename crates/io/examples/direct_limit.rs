@@ -1,5 +1,6 @@
-//! What the device allows: plain direct writes into a file that is allocated first, with one sync at the end,
-//! and then plain direct reads. With an interval, it also syncs meanwhile, as a log does. Prints both in GB/s.
+//! Measures the device's limit. It makes plain direct writes into a file that is allocated first, with one sync at the
+//! end, and then plain direct reads. It prints both rates in GB/s. Given an interval, it also syncs during the writes,
+//! as a log does.
 //! Usage: direct_limit FOLDER TOTAL_BYTES BYTES_EACH IN_FLIGHT [INTERVAL_MS]
 
 use std::path::Path;

@@ -9,8 +9,9 @@ use rustix::mm::{self, MapFlags, ProtFlags};
 use crate::error::{Error, Result};
 use crate::sys;
 
-/// Offsets, lengths and memory of direct transfers are multiples of this. It is also the most that a torn
-/// write is taken to spoil around itself: a sector of common devices, and a page of the cache.
+/// The offsets, lengths and memory addresses of direct transfers are multiples of this. The stores also assume that a
+/// torn write spoils nothing outside the blocks that it touches. The size is that of a sector of common devices, and of
+/// a page of the cache.
 pub const BLOCK_BYTES: usize = 4096;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
@@ -28,7 +29,7 @@ unsafe impl Send for AlignedBuffer {}
 unsafe impl Sync for AlignedBuffer {}
 
 impl AlignedBuffer {
-    /// Takes memory only as it is touched.
+    /// Allocates `len` bytes. They take physical memory only as they are touched.
     ///
     /// # Errors
     /// `OutOfMemory`.
@@ -49,7 +50,7 @@ impl AlignedBuffer {
         Ok(Self { mapping, bytes: NonNull::slice_from_raw_parts(aligned, len) })
     }
 
-    /// Buffers of `len` bytes each that share a huge page. `len` must divide 2 MiB, and be at least 64 KiB.
+    /// Splits one huge page into buffers of `len` bytes each. `len` must divide 2 MiB, and be at least 64 KiB.
     ///
     /// # Errors
     /// `OutOfMemory`.
@@ -61,7 +62,8 @@ impl AlignedBuffer {
         // SAFETY: each range lies within the mapping.
         let part =
             |from: usize, to: usize| NonNull::slice_from_raw_parts(unsafe { start.add(from) }, to - from);
-        // They divide the mapping among them, at page boundaries; the first and the last get the slack.
+        // Each buffer owns its part of the mapping, split at page boundaries. The first and the last also own the slack
+        // that aligning left.
         let buffer = |from: usize| {
             let mapped_from = if from == lead { 0 } else { from };
             let mapped_to =
@@ -71,7 +73,7 @@ impl AlignedBuffer {
         Ok((lead..lead + HUGE_PAGE_BYTES).step_by(len).map(buffer).collect())
     }
 
-    /// For an owner that lets threads work on separate parts, and so never borrows the whole.
+    /// The bytes as a raw pointer, for an owner that lends separate parts to threads and so cannot borrow the whole.
     pub fn as_raw(&self) -> NonNull<[u8]> {
         self.bytes
     }

@@ -1,11 +1,11 @@
-//! CRC-32C, by the processor's own instructions where it has them. It is stored after the bytes that it covers.
+//! CRC-32C, by the processor's own instructions if it has them. A checksum is stored after the bytes that it covers.
 
 use crc_fast::{CrcAlgorithm, Digest};
 
 /// The length of a stored checksum.
 pub const CHECKSUM_BYTES: usize = 4;
 
-/// Bytes that end in their own checksum always have this one.
+/// The checksum of any bytes that end in their own checksum.
 const RESIDUE: u32 = 0x4867_4BC7;
 
 #[inline]
@@ -26,7 +26,7 @@ pub fn ends_with_checksum(bytes: &[u8]) -> bool {
     checksum_of(bytes) == RESIDUE
 }
 
-/// The same two, for bytes that come in parts.
+/// Computes or checks a checksum over bytes that come in parts.
 pub struct Checksum(Digest);
 
 impl Default for Checksum {
@@ -41,7 +41,7 @@ impl Checksum {
         self.0.update(bytes);
     }
 
-    /// What to store after the parts.
+    /// The checksum to store after the parts.
     pub fn to_bytes(&self) -> [u8; CHECKSUM_BYTES] {
         (self.0.finalize() as u32).to_le_bytes()
     }

@@ -1,7 +1,7 @@
 //! The table that the stores' benchmarks print.
 
-/// Runs the contestants in turn, round after round, and prints a row of medians, each with half the distance
-/// between its quartiles. NaN leaves a cell empty.
+/// Runs the contestants in turn, round after round, and prints one row. Each cell has a contestant's median, and half
+/// the distance between its quartiles as a percentage. A median of NaN leaves the cell empty.
 pub fn print_row<const N: usize>(label: &str, rounds: usize, contestants: [&dyn Fn() -> f64; N]) {
     let rounds: Vec<[f64; N]> = (0..rounds).map(|_| contestants.map(|contestant| contestant())).collect();
     let cell = |contestant: usize| {

@@ -51,7 +51,7 @@ impl Error {
         Self::Io { action, path: path.into(), source: Arc::new(source.into()) }
     }
 
-    /// The same failure, as the reason for which a store refuses all further writes.
+    /// Wraps the failure as the reason why a store refuses all further writes.
     pub fn into_stop(self) -> Self {
         Self::Stopped(Arc::new(self))
     }
@@ -63,7 +63,7 @@ impl Error {
     }
 }
 
-/// [`Error::TooLarge`] past `most`.
+/// Checks that `size` is at most `most`.
 ///
 /// # Errors
 /// `TooLarge`.
@@ -72,7 +72,7 @@ pub fn check_size(size: usize, most: usize) -> Result<()> {
     if size <= most { Ok(()) } else { Err(Error::TooLarge { size, most }) }
 }
 
-/// A copy, or [`Error::OutOfMemory`] where `to_vec` would end the process.
+/// Copies the bytes. Without memory this is an error, whereas `to_vec` would end the process.
 ///
 /// # Errors
 /// `OutOfMemory`.
@@ -83,7 +83,7 @@ pub fn try_copy(bytes: &[u8]) -> Result<Vec<u8>> {
     Ok(copy)
 }
 
-/// Zeros, or [`Error::OutOfMemory`] where `vec!` would end the process.
+/// Allocates `len` zeros. Without memory this is an error, whereas `vec!` would end the process.
 ///
 /// # Errors
 /// `OutOfMemory`.

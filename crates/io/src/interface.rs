@@ -15,9 +15,9 @@ pub enum Access {
     Read,
     /// An existing file, to read and write.
     Write,
-    /// The same, or an empty one where there is none.
+    /// A file to read and write, which is created empty if it is missing.
     WriteOrCreate,
-    /// An empty file, in place of any of that name.
+    /// An empty file, to read and write. It replaces any file of that name.
     Create,
 }
 
@@ -27,34 +27,35 @@ pub enum Access {
 /// Every call that can fail gives [`Error::Io`] where the system refuses it. Other errors are named at the call.
 #[allow(clippy::missing_errors_doc, reason = "the trait says it once for all")]
 pub trait Folder: Send + Sync {
-    /// For messages. Files are reached through the open folder, so it may be renamed while in use.
+    /// The path, for messages only. Files are reached through the open folder, so it may be renamed while in use.
     fn path(&self) -> &Path;
-    /// [`Error::NotFound`] where the file has to exist, and does not.
+    /// Opens a file. [`Error::NotFound`] if it is missing and `access` does not create it.
     fn open(&self, name: &str, access: Access) -> Result<Arc<dyn File>>;
-    /// [`Error::NotFound`] where it is missing, unless it may be created.
+    /// Opens a folder in this one. [`Error::NotFound`] if it is missing, unless `may_create`.
     fn subfolder(&self, name: &str, may_create: bool) -> Result<Arc<dyn Folder>>;
-    /// An empty file without a name, in the system's folder for those and not in this one.
+    /// Creates an empty file without a name. It lies in the system's temporary folder, not in this one.
     fn temporary_file(&self) -> Result<Arc<dyn File>>;
-    /// The name and length of all but the folders in it, in no order.
+    /// The name and length of each entry that is not a folder, in no order.
     fn files(&self) -> Result<Vec<(String, u64)>>;
     /// Replaces `to` in one step.
     fn rename(&self, from: &str, to: &str) -> Result<()>;
-    /// Succeeds where the file has gone already.
+    /// Removes a file. Succeeds if the file has gone already.
     fn remove(&self, name: &str) -> Result<()>;
     /// Makes creations, renames and removals durable.
     fn sync(&self) -> Result<()>;
     /// Makes the path to the folder durable.
     fn sync_ancestors(&self) -> Result<()>;
-    /// Shuts other writers out, or is [`Error::Locked`] at once. The lock dies with its process.
+    /// Shuts other writers out, or fails at once with [`Error::Locked`]. The lock dies with its process.
     fn lock(&self) -> Result<()>;
     /// Lets other writers in.
     fn unlock(&self);
-    /// False once any file has refused [`File::bypass_cache`], or a transfer that followed it.
+    /// False once any file of this folder has refused direct I/O, at [`File::bypass_cache`] or at a later transfer.
     fn allows_direct(&self) -> bool;
     /// Starts a queue for transfers to and from files of this folder.
     fn queue(&self, options: QueueOptions) -> Result<Queue>;
 
-    /// Why no store may be created beside these files. Hidden ones, such as `.gitkeep`, do not count.
+    /// Gives [`Error::Foreign`] for the first file that is not in `ours`, since no store may be created beside it.
+    /// Hidden files, such as `.gitkeep`, do not count.
     fn stranger_among(&self, files: &[(String, u64)], ours: &[&str]) -> Option<Error> {
         let (name, _) =
             files.iter().find(|(name, _)| !name.starts_with('.') && !ours.contains(&name.as_str()))?;
@@ -68,7 +69,7 @@ pub trait Folder: Send + Sync {
 /// Every call that can fail gives [`Error::Io`] where the system refuses it. Other errors are named at the call.
 #[allow(clippy::missing_errors_doc, reason = "the trait says it once for all")]
 pub trait File: Send + Sync {
-    /// For messages.
+    /// The path, for messages.
     fn path(&self) -> &Path;
     /// Its length.
     fn size(&self) -> Result<u64>;
@@ -82,20 +83,20 @@ pub trait File: Send + Sync {
     fn write_some_at(&self, offset: u64, bytes: &[u8]) -> Result<usize>;
     /// Cuts the file, or extends it with zeros.
     fn set_len(&self, len: u64) -> Result<()>;
-    /// Claims blocks for a range, extending the file with zeros. It only speeds writes up, and may do nothing.
+    /// Reserves blocks for a range, extending the file with zeros. This only speeds writes up, and may do nothing.
     fn allocate(&self, offset: u64, len: u64);
-    /// Gives the blocks of a range back to the file system, where that is possible. Its content is then undefined.
+    /// Gives the blocks of a range back to the file system, if possible. The range's content is then undefined.
     fn deallocate(&self, offset: u64, len: u64);
-    /// Makes the content and length durable. After a failure, reads may give bytes that the disk lacks, and
-    /// a later sync that succeeds does not write them.
+    /// Makes the content and length durable. After a failed sync, reads may give bytes that the disk lacks. A later
+    /// sync may succeed without writing those bytes.
     fn sync(&self) -> Result<()>;
-    /// Drops what is cached from the offset on and needs no writing, so that reads show what the disk holds.
+    /// Drops the clean cached pages from `offset` on, so that reads show what the disk holds.
     fn evict_cache(&self, offset: u64);
-    /// Asks for direct I/O, for which transfers must be aligned. Where that is refused, now or at a later
-    /// transfer, the file goes on through the cache.
+    /// Asks for direct I/O, which needs aligned transfers. If the system refuses, now or at a later transfer, the file
+    /// falls back to the page cache.
     fn bypass_cache(&self);
 
-    /// For bytes that the store knows to be there, so that their absence is damage.
+    /// Fills all of `target`. The store knows that these bytes exist, so a file that ends too soon is damaged.
     fn read_exact_at(&self, offset: u64, target: &mut [u8]) -> Result<()> {
         match self.read_at(offset, target)? {
             count if count == target.len() => Ok(()),
@@ -103,7 +104,7 @@ pub trait File: Send + Sync {
         }
     }
 
-    /// Names a place in this file as damaged.
+    /// Makes the error for damage at an offset in this file.
     fn damage(&self, offset: u64, fault: &'static str) -> Error {
         Error::Corrupt { path: self.path().into(), offset, fault }
     }

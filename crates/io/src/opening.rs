@@ -1,4 +1,4 @@
-//! The way in that every store in a folder shares: a writer creates the folder and locks it, and a reader does neither.
+//! The first steps in opening any store in a folder. A writer creates the folder and locks it. A reader does neither.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -7,15 +7,16 @@ use crate::error::{Error, Result};
 use crate::interface::Folder;
 use crate::os::OsFolder;
 
-/// The folder of a store.
+/// Opens a store's folder. For a writer, it creates the folder if it is missing.
 ///
 /// # Errors
-/// `NotFound` for a reader where it is missing; `Io`.
+/// `NotFound` for a reader if the folder is missing; `Foreign` if the path is not a folder; `Io`.
 pub fn folder_at(path: &Path, read_only: bool) -> Result<Arc<OsFolder>> {
     if read_only { OsFolder::open(path) } else { OsFolder::open_or_create(path) }.map(Arc::new)
 }
 
-/// Opens a store under the folder's lock, which is the store's to give up unless that fails.
+/// Locks the folder, unless `read_only`, and calls `open`. If `open` fails, this unlocks the folder. Otherwise the
+/// store has to unlock it later.
 ///
 /// # Errors
 /// `Locked`, or the error of `open`.

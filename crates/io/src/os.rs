@@ -29,7 +29,7 @@ pub struct OsFolder {
     allows_direct: Arc<AtomicBool>,
 }
 
-/// The same for all paths to one file or folder, and no other's while that one is open.
+/// Identifies a file or folder, whatever path leads to it. No other has the same identity while this one is open.
 #[derive(Clone, Copy, Debug, Eq, Hash, PartialEq)]
 pub struct Identity {
     device: u64,
@@ -37,10 +37,10 @@ pub struct Identity {
 }
 
 impl OsFolder {
-    /// [`Error::NotFound`] where it is missing, and [`Error::Foreign`] where it is no folder.
+    /// Opens a folder that exists.
     ///
     /// # Errors
-    /// `NotFound` or `Io`.
+    /// `NotFound` if it is missing; `Foreign` if the path is not a folder; `Io`.
     pub fn open(path: &Path) -> Result<Self> {
         Self::of(rustix::fs::open(path, FOLDER_FLAGS, Mode::empty()), path)
     }
@@ -55,10 +55,10 @@ impl OsFolder {
         Ok(Self { folder, path: path.into(), id, allows_direct: Arc::new(true.into()) })
     }
 
-    /// Creates the folder, and those above it, where they are missing.
+    /// Opens the folder. First creates it, and those above it, if they are missing.
     ///
     /// # Errors
-    /// `Io`.
+    /// `Foreign` if the path is not a folder; `Io`.
     pub fn open_or_create(path: &Path) -> Result<Self> {
         match Self::open(path) {
             Err(Error::NotFound { .. }) => {
@@ -69,15 +69,15 @@ impl OsFolder {
         }
     }
 
-    /// Which folder it is.
+    /// The folder's identity.
     pub fn id(&self) -> Identity {
         self.id
     }
 
-    /// Which file has that name. An empty one is created where none does.
+    /// The identity of the file with this name. If there is no such file, an empty one is created.
     ///
     /// # Errors
-    /// `Io`.
+    /// `Foreign` if the name is not that of a regular file; `Io`.
     pub fn id_of_file(&self, name: &str) -> Result<Identity> {
         let OsFile { file, path, .. } = self.open_file(name, Access::WriteOrCreate)?;
         Identity::of(&file).map_err(|error| Error::io("examine", &path, error))
@@ -184,14 +184,14 @@ impl Folder for OsFolder {
         let parent_of = |folder: &fs::File| rustix::fs::openat(folder, "..", FOLDER_FLAGS, Mode::empty());
         let climb = || -> io::Result<()> {
             let (mut parent, mut child_id) = (parent_of(&self.folder), self.id);
-            // A folder that we may not read is none that we made.
+            // Stop at a folder that we may not read: we did not create it, so it needs no sync.
             while let Ok(folder) = parent.map(fs::File::from) {
                 let id = Identity::of(&folder)?;
                 if id == child_id || id.device != child_id.device {
                     break;
                 }
                 match sync_folder(&folder) {
-                    // Nor is one that nobody can write to, as the root of macOS.
+                    // Nor did we create a folder that nobody can write to, such as the root on macOS.
                     Err(error) if error.kind() == ErrorKind::ReadOnlyFilesystem => break,
                     outcome => outcome?,
                 }
@@ -226,14 +226,14 @@ fn lock(file: &fs::File, path: &Path) -> Result<()> {
     })
 }
 
-/// Closing would not do: a child between fork and exec shares the lock.
+/// Closing the file is not enough to unlock it: a child between fork and exec shares the lock.
 fn unlock(file: &fs::File) {
     let _ = rustix::fs::flock(file, FlockOperation::Unlock);
 }
 
 fn sync_folder(folder: &fs::File) -> io::Result<()> {
     match sys::sync_all(folder) {
-        // Some file systems have no such call, and so no promise to make.
+        // Some file systems cannot sync a folder, so there is nothing more to do.
         Err(error) if error.kind() == ErrorKind::InvalidInput => Ok(()),
         outcome => outcome,
     }
@@ -246,7 +246,8 @@ pub struct OsFile {
 }
 
 impl OsFile {
-    /// Repeats a transfer that was interrupted, and once one that direct I/O refused.
+    /// Runs a read or write, and repeats it if it is interrupted. If direct I/O refuses it, this turns direct I/O off
+    /// and tries once more.
     fn transfer(&self, action: &'static str, mut call: impl FnMut() -> io::Result<usize>) -> Result<usize> {
         let mut may_be_direct = true;
         loop {

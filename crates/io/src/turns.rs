@@ -1,9 +1,9 @@
-//! One commit at a time, shared by all whose work it covers.
+//! Lets commits run one at a time, and lets one commit serve every caller whose work it covers.
 
 use parking_lot::{Condvar, Mutex};
 
-/// Like a mutex, but a waiter leaves as soon as another has done its work. Behind a mutex it would first sit
-/// out the next commit, and so callers that block would each end up with a sync of their own.
+/// Like a mutex, but a waiter leaves as soon as another thread has done its work for it. With a mutex, the waiter would
+/// first sit out the next commit. Callers that block would then each end up with a sync of their own.
 #[derive(Default)]
 pub struct Turns {
     is_taken: Mutex<bool>,
@@ -14,7 +14,7 @@ pub struct Turns {
 pub struct Turn<'a>(&'a Turns);
 
 impl Turns {
-    /// Waits for the turn; `None` where `is_done` comes true first. Only the holder of a turn may make it so.
+    /// Waits for the turn. Returns `None` if `is_done` becomes true first. Only the holder of a turn may make it true.
     pub fn take_unless(&self, is_done: impl Fn() -> bool) -> Option<Turn<'_>> {
         let mut is_taken = self.is_taken.lock();
         while !is_done() {

@@ -30,13 +30,13 @@ pub enum Backend {
 /// How to start a [`Queue`].
 #[derive(Default)]
 pub struct QueueOptions {
-    /// By default, io_uring where the system allows it. Naming one that is refused is an error.
+    /// By default, io_uring if the system allows it. Naming a backend that the system refuses is an error.
     pub backend: Option<Backend>,
-    /// Where most transfers will come from. io_uring registers it, if the memlock limit allows.
+    /// The memory that most writes will come from. io_uring registers it, if the memlock limit allows.
     pub buffer: Option<Region>,
 }
 
-/// Keeps a buffer's memory alive, and gives no access to its bytes, which others are writing.
+/// Keeps a buffer's memory alive. It gives no access to the bytes, since other threads are writing them.
 pub struct Region(Arc<AlignedBuffer>);
 
 impl Region {
@@ -63,7 +63,7 @@ pub enum Bytes<'a> {
 }
 
 impl Transfer<'_> {
-    /// Does all but the first `done` bytes, by blocking calls.
+    /// Transfers the bytes after the first `done`, by blocking calls.
     pub(crate) fn finish(self, done: usize) -> Result<()> {
         match self.bytes {
             Bytes::From(bytes) => self.file.write_at(self.offset + done as u64, &bytes[done..]),
@@ -72,9 +72,10 @@ impl Transfer<'_> {
     }
 }
 
-/// Transfers that are made one after another. Both methods run on the queue's thread.
+/// A series of transfers, made one after another. Both methods run on the thread that carries out the request.
 pub trait Request: Send {
-    /// Called again once a transfer is complete, until there is none. It may block briefly, to prepare a file.
+    /// Gives the next transfer, or `None` at the end. It is called again each time a transfer is complete. It may block
+    /// briefly, to prepare a file.
     ///
     /// # Errors
     /// Any error ends the request with it.
@@ -83,7 +84,7 @@ pub trait Request: Send {
     fn finish(self: Box<Self>, outcome: Result<()>);
 }
 
-/// Carries out a request here and now. For a caller that would only wait, this saves two changes of thread.
+/// Carries out a request on this thread. For a caller that would only wait, this saves two changes of thread.
 pub fn perform(mut request: Box<dyn Request>) {
     let mut transfer_all = || {
         while let Some(transfer) = request.next_transfer()? {
@@ -95,7 +96,8 @@ pub fn perform(mut request: Box<dyn Request>) {
     request.finish(outcome);
 }
 
-/// Takes requests from any thread, and finishes them in any order. Its users bound their number.
+/// Takes requests from any thread, and finishes them in any order. It has no limit, so callers must bound their
+/// requests.
 pub struct Queue {
     submissions: Arc<Submissions>,
     backend: Backend,
@@ -119,7 +121,7 @@ impl Queue {
         Ok(queue)
     }
 
-    /// Threads start as they are needed. With none, each request is carried out as it is submitted.
+    /// Threads start as they are needed. If `max_threads` is 0, each request is carried out as it is submitted.
     pub(crate) fn with_threads(max_threads: usize) -> Self {
         Self {
             submissions: Arc::default(),
@@ -129,12 +131,13 @@ impl Queue {
         }
     }
 
-    /// Which is in use.
+    /// The backend in use.
     pub fn backend(&self) -> Backend {
         self.backend
     }
 
-    /// Does not wait for the disk, unless no thread can be started.
+    /// Queues the request and returns. If the queue has no thread and can start none, this carries the request out
+    /// itself.
     pub fn submit(&self, request: Box<dyn Request>) {
         let mut threads = self.threads.lock();
         if let Err(request) = self.submissions.put(request) {
@@ -155,7 +158,7 @@ impl Queue {
     pub fn shut_down(&self) {
         self.submissions.close();
         let threads = std::mem::take(&mut *self.threads.lock());
-        // A request may hold the last reference to its own queue.
+        // Do not join this very thread: a request may hold the last reference to its own queue.
         for other in threads.into_iter().filter(|other| Some(other.thread().id()) != OWN_ID.get()) {
             let _ = other.join();
         }
@@ -169,7 +172,7 @@ impl Drop for Queue {
 }
 
 thread_local! {
-    /// Set on a queue's threads. `thread::current` would panic in an exit handler on macOS.
+    /// The thread's id, set only on a queue's threads. `thread::current` would panic in an exit handler on macOS.
     static OWN_ID: Cell<Option<ThreadId>> = const { Cell::new(None) };
 }
 

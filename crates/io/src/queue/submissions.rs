@@ -13,7 +13,7 @@ type Doorbell = Box<dyn Fn() + Send + Sync>;
 pub struct Submissions {
     state: Mutex<State>,
     changed: Condvar,
-    /// For a thread that sleeps in the kernel rather than on `changed`.
+    /// Wakes the io_uring thread, which sleeps in the kernel and not on `changed`.
     doorbell: OnceLock<Doorbell>,
 }
 
@@ -25,7 +25,7 @@ struct State {
 }
 
 impl Submissions {
-    /// Gives the request back once the queue is closed.
+    /// Adds a request. Returns it as the error if the queue is closed.
     pub fn put(&self, request: Box<dyn Request>) -> Result<(), Box<dyn Request>> {
         let mut state = self.state.lock();
         if state.is_closed {

@@ -32,7 +32,7 @@ impl Content {
         self.unsynced.drain(..).for_each(|change| change.apply(&mut self.durable));
     }
 
-    /// As on Linux, the pages count as clean afterwards, whatever became of them.
+    /// A failed sync. As on Linux, the pages count as clean afterwards, whether or not they reached the disk.
     pub fn fail_to_sync(&mut self, rng: &mut Rng) {
         for change in self.unsynced.drain(..) {
             match change {
@@ -80,7 +80,7 @@ impl Change {
     }
 }
 
-/// Loses some sectors. A block that was under the head may become noise, in all its bytes.
+/// Applies a write, but loses some of its sectors. With `may_garble`, one block that it touches may become all noise.
 fn tear(file: &mut Sparse, offset: usize, bytes: &[u8], may_garble: bool, rng: &mut Rng) {
     let (end, losses_in_256) = (offset + bytes.len(), rng.u8(1..));
     for sector in (offset / SECTOR_BYTES..end.div_ceil(SECTOR_BYTES)).filter(|_| rng.u8(..) >= losses_in_256)

@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::interface::{Access, File, Folder};
 use crate::queue::{Queue, QueueOptions};
 
-/// A folder as one process sees it, until that dies. All folders exist, and durably so.
+/// A folder as one simulated process sees it, until that process dies. Every folder exists, and is durable.
 #[derive(Clone)]
 pub struct Process {
     pub disk: Disk,
@@ -139,7 +139,7 @@ impl File for OpenFile {
         Ok(self.process.state()?.files[self.index].cached.len() as u64)
     }
 
-    /// A simulated folder holds one store, so they share a lock.
+    /// A simulated folder holds one store, so the file uses the folder's lock.
     fn lock(&self) -> Result<()> {
         self.process.lock()
     }

@@ -1,7 +1,7 @@
-//! A simulated disk that knows written from synced, and fails at a chosen step. A seed drives all chance.
+//! A simulated disk that tells written bytes from synced ones, and fails at a chosen step. A seed drives all chance.
 //!
-//! Every call that changes or syncs anything is a *step*. When the power is cut, whatever was not synced may
-//! be lost, kept or torn, in any order. Writes are often short. Its queue has no threads, so a run replays.
+//! Every call that changes or syncs anything is a *step*. When the power is cut, whatever was not synced may be lost,
+//! kept or torn, in any order. Writes are often short. The disk's queue has no threads, so the same seed replays a run.
 
 mod content;
 mod folder;
@@ -45,7 +45,7 @@ pub struct Disk(Arc<Mutex<State>>);
 
 type Names = BTreeMap<PathBuf, usize>;
 
-/// Names that come to mean a file, or nothing, in one atomic change.
+/// One atomic change of names. Each name now leads to the given file, or is removed.
 type Relink = Vec<(PathBuf, Option<usize>)>;
 
 struct State {
@@ -54,7 +54,7 @@ struct State {
     names: Names,
     durable_names: Names,
     unsynced_relinks: Vec<Relink>,
-    /// Counts deaths. A folder or file of an earlier life is dead.
+    /// Counts the deaths of the process. A folder or file that was opened in an earlier life no longer works.
     life: u32,
     locked: BTreeSet<PathBuf>,
     is_full: bool,
@@ -63,7 +63,7 @@ struct State {
 }
 
 impl Disk {
-    /// An empty one. A torn write may turn a whole block into noise.
+    /// An empty disk, on which a torn write may turn a whole block into noise.
     pub fn new(seed: u64) -> Self {
         Self(Arc::new(Mutex::new(State {
             rng: Rng::with_seed(seed),
@@ -79,14 +79,14 @@ impl Disk {
         })))
     }
 
-    /// One whose sectors are written whole or not at all, as a format needs that overwrites in place.
+    /// An empty disk whose sectors are written whole or not at all. A format that overwrites in place needs that.
     pub fn with_atomic_sectors(seed: u64) -> Self {
         let disk = Self::new(seed);
         disk.0.lock().has_atomic_sectors = true;
         disk
     }
 
-    /// Opens the folder, as a process would that is started now.
+    /// Opens the folder, as a newly started process would.
     pub fn folder(&self) -> Arc<dyn Folder> {
         Arc::new(folder::Process { disk: self.clone(), life: self.0.lock().life, path: "simulated".into() })
     }
@@ -96,7 +96,7 @@ impl Disk {
         self.0.lock().planned = Some((steps, fault));
     }
 
-    /// Makes room, and drops the plan. Returns whether its fault had happened.
+    /// Makes room on a full disk, and drops the planned fault. Returns whether that fault had happened.
     pub fn heal(&self) -> bool {
         let mut state = self.0.lock();
         state.is_full = false;
@@ -119,7 +119,7 @@ impl State {
         if life == self.life { Ok(()) } else { Err(Error::io("reach", path, Errno::IO)) }
     }
 
-    /// Takes a step. `work` is told whether it will succeed; it may leave traces even if not.
+    /// Takes a step. `work` is told whether the step succeeds. A step that fails may still leave changes behind.
     fn step<T>(&mut self, life: u32, path: &Path, work: impl FnOnce(&mut Self, bool) -> T) -> Result<T> {
         self.check_alive(life, path)?;
         let Some((_, fault)) = self.planned.take_if(|(steps, _)| *steps == 0) else {

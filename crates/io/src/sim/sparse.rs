@@ -8,7 +8,7 @@ use crate::aligned::BLOCK_BYTES;
 
 #[derive(Clone, Default)]
 pub struct Sparse {
-    /// Zero past `len`.
+    /// Any bytes past `len` are zero.
     blocks: BTreeMap<usize, Arc<[u8; BLOCK_BYTES]>>,
     len: usize,
 }
@@ -54,7 +54,7 @@ impl Sparse {
     }
 }
 
-/// For each block that a run of bytes touches: its index, and where they lie in the block and in the run.
+/// Splits a run of bytes by block. Gives each block's index, and the piece's range within the block and within the run.
 fn pieces(offset: usize, len: usize) -> impl Iterator<Item = (usize, Range<usize>, Range<usize>)> {
     let blocks = offset / BLOCK_BYTES..(offset + len).div_ceil(BLOCK_BYTES);
     blocks.map(move |index| {

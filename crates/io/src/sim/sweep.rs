@@ -7,13 +7,15 @@ use fastrand::Rng;
 use super::{Disk, Fault};
 use crate::error::{Error, Result};
 
-/// `run` takes a seed, a step and the fault, and says whether the scenario got as far as that step.
-/// `SIM_RUNS` asks for at least so many runs, and `SOAK_SEED` for other seeds. A failure prints the call that replays it.
+/// Calls `run` with a seed, a step and the fault. `run` returns whether the scenario got as far as that step.
+///
+/// `SIM_RUNS` sets the least number of runs, and `SOAK_SEED` picks other seeds. A failure prints the call that replays
+/// it.
 pub fn at_every_step<E: Debug>(fault: Fault, run: impl Fn(u64, u64, Fault) -> std::result::Result<bool, E>) {
     at_every_step_of(20, fault, run);
 }
 
-/// The same, for a scenario so long that it has another number of seeds by default.
+/// Like [`at_every_step`], with `usual_seeds` in place of its 20 seeds. This suits a long scenario.
 pub fn at_every_step_of<E: Debug>(
     usual_seeds: u64,
     fault: Fault,
@@ -36,9 +38,11 @@ pub fn at_every_step_of<E: Debug>(
 }
 
 impl Disk {
-    /// Takes a store through a long life with the fault at `step`, three short ones with random faults that come
-    /// mostly in recovery, and a power cut. `live` is given the number of operations for each, and stops at its
-    /// first failure. Returns whether the first life got as far as the step.
+    /// Takes a store through four lives, and then a power cut. The first life is long, and has the fault at `step`. The
+    /// other three are short, and have random faults that come mostly in recovery.
+    ///
+    /// `live` runs one life: it is given the number of operations, and stops at its first failure. Returns whether the
+    /// first life got as far as `step`.
     pub fn suffer(
         &self,
         (seed, step, fault): (u64, u64, Fault),

@@ -38,7 +38,7 @@ pub fn evict_cache(file: &File, offset: u64) {
 /// # Safety
 /// `mapping` must be a whole anonymous mapping of the caller's.
 pub unsafe fn prepare_for_transfers(mapping: NonNull<[u8]>) {
-    // Node forks to spawn, and a fork during a direct transfer would share the pages under it.
+    // Node forks to spawn a child. A fork during a direct transfer would share the transfer's pages with the child.
     for advice in [mm::Advice::LinuxDontFork, mm::Advice::LinuxHugepage] {
         // SAFETY: neither advice changes what this process sees.
         let _ = unsafe { mm::madvise(mapping.as_ptr().cast(), mapping.len(), advice) };

@@ -12,7 +12,8 @@ use crate::aligned::AlignedBuffer;
 use crate::queue::Submissions;
 
 pub fn sync_all(file: &File) -> io::Result<()> {
-    // Only this call empties the device's cache. A failure of any other kind must not be retried away.
+    // On macOS only F_FULLFSYNC empties the device's cache. Fall back to `fsync` only if it is not supported: a retry
+    // would hide any other failure.
     #[cfg(target_vendor = "apple")]
     match rustix::fs::fcntl_fullfsync(file) {
         Err(rustix::io::Errno::NOTSUP | rustix::io::Errno::NOTTY | rustix::io::Errno::INVAL) => {}
@@ -38,7 +39,7 @@ pub fn deallocate(_: &File, _offset: u64, _len: u64) {}
 pub fn evict_cache(_: &File, _offset: u64) {}
 
 /// # Safety
-/// None; Linux's twin has a condition.
+/// Nothing is required. This is `unsafe` only to match the Linux version.
 pub unsafe fn prepare_for_transfers(_: NonNull<[u8]>) {}
 
 pub fn start_uring(_: &Arc<Submissions>, _: Option<Arc<AlignedBuffer>>) -> io::Result<JoinHandle<()>> {

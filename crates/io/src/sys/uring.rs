@@ -1,8 +1,10 @@
 //! The thread that carries out a queue's requests through io_uring.
 //!
-//! Requests die with the thread that submitted them, so one thread of our own submits them all, and ends only
-//! when none is in flight. Whatever the kernel cuts short or refuses is finished by the file's blocking calls,
-//! which alone know how to fall back and what to report.
+//! The kernel cancels a thread's requests when the thread ends. So one thread of our own submits them all, and ends
+//! only when none is in flight.
+//!
+//! If the kernel cuts a transfer short or refuses it, the file's blocking calls finish it. Only they know how to fall
+//! back, and what to report.
 
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
@@ -20,7 +22,7 @@ use crate::aligned::AlignedBuffer;
 use crate::interface::File;
 use crate::queue::{self, Bytes, Request, Submissions, Transfer};
 
-/// One entry more is for the doorbell.
+/// The ring has one entry more than this, for the doorbell.
 const MAX_IN_FLIGHT: usize = 31;
 const DOORBELL: u64 = u64::MAX;
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
@@ -50,7 +52,7 @@ struct Driver {
     is_doorbell_armed: bool,
 }
 
-/// A request with one transfer under way. It is not touched meanwhile, so the transfer's bytes stay put.
+/// A request with one transfer under way. The request is not touched meanwhile, so the transfer's bytes stay put.
 struct Flight {
     request: NonNull<dyn Request>,
     file: Arc<dyn File>,
@@ -67,12 +69,12 @@ impl Driver {
         if !probe.is_supported(opcode::Write::CODE) {
             return Err(Errno::OPNOTSUPP.into());
         }
-        // Past the memlock limit this fails, and the same writes go unregistered.
+        // Past the memlock limit, registering fails. The writes then work without it.
         let registered = buffer.filter(|buffer| register(&ring, buffer).is_ok());
         let doorbell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let flights = std::iter::repeat_with(|| None).take(MAX_IN_FLIGHT).collect();
         let mut driver = Self { ring, doorbell, registered, flights, is_doorbell_armed: false };
-        // A filter may allow the set-up and refuse this.
+        // Try a submission now, since a seccomp filter may allow the set-up and still refuse submissions.
         driver.arm_doorbell();
         driver.ring.submit()?;
         let doorbell = Arc::clone(&driver.doorbell);
@@ -98,7 +100,8 @@ impl Driver {
                 if let Some(request) = self.land(slot, done) {
                     self.advance(slot, request);
                 }
-                // Finishing a request can take as long as a transfer, and the device should not idle meanwhile.
+                // Start new requests between completions. Finishing one can take as long as a transfer, and the device
+                // should not idle meanwhile.
                 self.start_new(submissions);
             }
         }
@@ -109,15 +112,17 @@ impl Driver {
             && let Some(request) = submissions.try_take()
         {
             self.advance(slot, request);
-            // At once, since the next request may block in preparing its file. A failure recurs in `run`.
+            // Submit at once, since the next request may block while it prepares its file. If this fails, `run` meets
+            // the same failure.
             let _ = self.ring.submit();
         }
     }
 
-    /// The kernel has begun to refuse us. Waits for what it has taken, and does all else by blocking calls.
+    /// For when the kernel starts to refuse submissions. Waits for the entries that it has taken, and does everything
+    /// else by blocking calls.
     fn give_up(mut self, submissions: &Submissions) {
         let untaken = self.ring.submission().len();
-        // Once rung, the doorbell's entry too either completes or is among the untaken.
+        // Ring the doorbell, so that its entry is like the others: it either completes, or was never taken.
         let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
         while self.in_flight() + usize::from(self.is_doorbell_armed) > untaken {
             match self.next_completion() {
@@ -151,7 +156,8 @@ impl Driver {
         unsafe { Box::from_raw(request.as_ptr()) }.finish(outcome);
     }
 
-    /// Ends a transfer that the kernel has let go of. Returns its request, unless that has failed.
+    /// Ends a transfer that the kernel no longer uses, moving any bytes after `done` by blocking calls. Returns the
+    /// request, unless the transfer failed.
     fn land(&mut self, slot: usize, done: usize) -> Option<Box<dyn Request>> {
         let Flight { request, file, offset, mut bytes, is_read } = self.flights[slot].take()?;
         // SAFETY: it is the same borrow of the request, which is still untouched.
@@ -168,7 +174,7 @@ impl Driver {
     }
 
     fn entry_for(&self, flight: &Flight) -> squeue::Entry {
-        // An entry that does nothing leaves the whole transfer to `land`.
+        // For a file without a descriptor, submit a no-op. `land` then does the whole transfer.
         let Some(file) = flight.file.as_os_file() else { return opcode::Nop::new().build() };
         let (fd, start) = (Fd(file.as_fd().as_raw_fd()), flight.bytes.as_ptr().cast::<u8>());
         let len = u32::try_from(flight.bytes.len()).unwrap_or(u32::MAX);
