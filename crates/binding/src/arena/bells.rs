@@ -1,5 +1,5 @@
-//! Things that JavaScript can wait for, by number. One thread of ours watches all those of an arena: libuv's pool
-//! of four is not for long waits.
+//! Bells: the things that JavaScript can wait for, each known by a number. One thread of ours watches all the bells of
+//! an arena, since libuv's four pool threads are not meant for long waits.
 
 use std::sync::Arc;
 
@@ -11,11 +11,11 @@ use napi_derive::napi;
 use super::{Scope, enter};
 use crate::runtime::{Id, OnRing};
 
-/// How soon a caller must try again by itself, where no thread can watch for it.
+/// How soon a caller must try again by itself, if `listen` returned false.
 #[napi]
 pub const RECHECK_INTERVAL_MS: u32 = RECHECK_INTERVAL.as_millis() as u32;
 
-/// In place of a bell to wait for: the call has done its work.
+/// What a call returns when it has done its work. Otherwise it may return a bell to wait for.
 #[napi]
 pub const DONE: i32 = 0;
 
@@ -24,7 +24,7 @@ pub struct Bell {
     goal: Goal,
 }
 
-/// Asks for one call of `onRing` when the wait may be over. The caller must then try once more. False where no
+/// Asks for one call of `onRing` when the wait may be over. The caller must then try once more. Returns false if no
 /// such call will come.
 #[napi]
 pub fn listen(env: Env, bell: i64) -> napi::Result<bool> {

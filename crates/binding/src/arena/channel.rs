@@ -1,7 +1,7 @@
 //! Opening, closing and removing channels.
 //!
-//! JavaScript knows which channels it has closed. So an id that names none here is of a removed one, which behaves
-//! as one that has ended and is drained.
+//! JavaScript knows which channels it has closed. So an id that is unknown here belongs to a removed channel, which
+//! behaves as if it had ended and were empty.
 
 use std::rc::Rc;
 
@@ -27,7 +27,7 @@ pub struct OpenChannel {
     pub shortage: Rc<Shortage>,
     pub room_bell: Id,
     pub cell_bell: Id,
-    /// In the order of `ENDINGS`, as are the next.
+    /// This and `work_bells` are in the order of `ENDINGS`.
     pub message_bells: [Id; 2],
     pub work_bells: [Id; 2],
     subject: String,
@@ -94,7 +94,8 @@ pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i
 pub fn become_receiver(env: Env, channel: i64) -> napi::Result<()> {
     enter(env, |scope| {
         let Some(open) = scope.state.channels.get(&channel) else { return Ok(()) };
-        // A handler may block this thread for long, and the watcher lets go of freed chunks meanwhile.
+        // Start the watcher now. A handler may block this thread for long, and the watcher lets go of freed chunks
+        // meanwhile.
         scope.state.arenas.get_mut(&open.arena).map(|arena| arena.watcher.start());
         open.channel.become_receiver().map_err(|error| open.explain(error))
     })

@@ -44,7 +44,7 @@ pub fn explain_for_arena(name: Option<&str>, error: Error) -> Box<Failure> {
     explain(&arena_subject(name), error)
 }
 
-/// How a message names an arena. A refused name can be of any length.
+/// How an error message names an arena. The name is shortened, since a refused one can be of any length.
 pub fn arena_subject(name: Option<&str>) -> String {
     name.map_or("heap arena".into(), |name| format!("arena {:?}", name.chars().take(255).collect::<String>()))
 }

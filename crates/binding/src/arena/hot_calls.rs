@@ -1,4 +1,4 @@
-//! The hot calls of the arena and its channels.
+//! The hot calls of the arena and its channels. What a call "takes" or "passes back" crosses in the shared words.
 
 use napi::Env;
 use napi::bindgen_prelude::Unknown;
@@ -18,21 +18,23 @@ pub struct ArenaCalls {
     /// Takes a handle. Returns 0 where the blob is not there.
     #[napi(ts_type = "(arena: number) => number")]
     pub acknowledge: Unknown<'static>,
-    /// First spins briefly for receivers that lag.
+    /// Like `send`, but first spins briefly if receivers lag.
     #[napi(ts_type = "(channel: number, data: Uint8Array) => number")]
     pub send_paced: Unknown<'static>,
     #[napi(ts_type = "(channel: number, data: Uint8Array) => number")]
     pub send: Unknown<'static>,
-    /// Takes the sizes of `count` messages that lie end to end, and passes back the count of those sent.
+    /// Sends `count` messages that lie end to end in `data`. Takes their sizes, and passes back how many were sent.
     #[napi(ts_type = "(channel: number, data: Uint8Array, count: number, isPaced: number) => number")]
     pub send_packed: Unknown<'static>,
     /// Passes a handle back with `DONE`.
     #[napi(ts_type = "(channel: number, manner: number) => number")]
     pub receive_handle: Unknown<'static>,
-    /// Takes the most messages as the count, and the largest size. Passes a count and sizes back with `DONE`.
+    /// Takes the most messages to receive as the count, and the largest size to accept. With `DONE`, passes back the
+    /// count and the sizes.
     #[napi(ts_type = "(channel: number, manner: number, target: Uint8Array, from: number) => number")]
     pub receive_into: Unknown<'static>,
-    /// Takes the largest size. Passes a size back with `DONE`, and a receipt, an attempt and whether it is an orphan.
+    /// Takes the largest size to accept. With `DONE`, passes back the message's size, its receipt, its attempt, and
+    /// whether it was an orphan.
     #[napi(ts_type = "(channel: number, manner: number, target: Uint8Array, from: number) => number")]
     pub take: Unknown<'static>,
     #[napi(ts_type = "(channel: number, receipt: number, verdict: number) => void")]

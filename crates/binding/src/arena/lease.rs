@@ -10,7 +10,7 @@ use super::openers::reader_count;
 use super::{Arenas, enter};
 use crate::runtime::{Failure, Id, Outcome};
 
-/// Dropping it empties the buffer, and then gives the memory back.
+/// Dropping a lease first detaches its buffer, and then gives the memory back.
 pub struct Lease {
     pub arena: Id,
     buffer: LentBuffer,
@@ -55,7 +55,7 @@ pub fn commit(env: Env, lease: i64, size: u32) -> napi::Result<()> {
     })
 }
 
-/// Harmless where it has ended already.
+/// Ends the lease. Harmless if it has ended already.
 #[napi]
 pub fn end_lease(env: Env, lease: i64) -> napi::Result<()> {
     enter(env, |scope| {
@@ -74,8 +74,8 @@ pub fn forbid_external_buffers(env: Env) -> napi::Result<()> {
 }
 
 impl Arenas {
-    /// Ends the views without calling Node, so that blobs which they hold do not have to expire. Reservations
-    /// stay claimed, since a read on another thread may still be filling one.
+    /// Ends the views without calling Node, so that their blobs do not have to wait to expire. Reservations stay
+    /// claimed, since a read on another thread may still be filling one.
     pub(super) fn end_views_for_exit(&mut self) {
         for (_, lease) in self.leases.extract_if(|_, lease| matches!(lease.memory, Leased::View(_))) {
             std::mem::forget(lease.buffer);

@@ -1,4 +1,4 @@
-//! An `ArrayBuffer` over an arena's memory, which is emptied when the loan ends.
+//! An `ArrayBuffer` over an arena's memory, which is detached when the lease ends.
 
 use std::ptr;
 
@@ -11,7 +11,7 @@ pub enum Leased {
     Reservation(Reservation),
 }
 
-/// Holds the buffer weakly, so that JavaScript can notice one that its user forgot.
+/// Holds the buffer weakly, so that JavaScript can notice when the program drops it without ending the lease.
 pub struct LentBuffer {
     env: sys::napi_env,
     reference: sys::napi_ref,
@@ -19,7 +19,7 @@ pub struct LentBuffer {
 }
 
 impl LentBuffer {
-    /// Where the runtime forbids external buffers, as Electron does, or without `may_lend`, it is a copy.
+    /// The buffer is a copy if `may_lend` is false, or if the runtime forbids external buffers, as Electron does.
     pub fn new(env: Env, leased: &Leased, may_lend: bool) -> napi::Result<(Self, Unknown<'static>)> {
         let memory = match leased {
             Leased::View(view) => view.as_ptr(),
@@ -55,7 +55,8 @@ impl LentBuffer {
         }
     }
 
-    /// Makes the lent memory hold what JavaScript wrote. False where a copy was transferred away.
+    /// If the buffer is a copy, copies what JavaScript wrote into `memory`. Returns false if that copy was transferred
+    /// away.
     pub fn write_back(&self, memory: &mut [u8]) -> bool {
         if !self.is_copy || memory.is_empty() {
             return true;

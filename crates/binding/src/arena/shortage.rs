@@ -1,4 +1,4 @@
-//! Why an arena has no room, where the cause is not simply that much is in use.
+//! Explains why an arena has no room, when the cause is more than heavy use.
 
 use std::cell::{Cell, RefCell};
 use std::cmp::Reverse;
@@ -11,7 +11,7 @@ use napi_derive::napi;
 use super::enter;
 use super::openers::OpenArena;
 
-/// Finding the cause takes system calls, and a program may meet the error in a loop.
+/// How long a cause is cached. Finding it takes system calls, and a program may meet the error in a loop.
 const CAUSE_LIFETIME: Duration = Duration::from_secs(1);
 const MOST_NAMED: usize = 3;
 const SHARED_MEMORY_IS_FULL: &str = ". Shared memory itself is full: raise its size (Docker's --shm-size). A process \
@@ -19,13 +19,13 @@ const SHARED_MEMORY_IS_FULL: &str = ". Shared memory itself is full: raise its s
 
 #[derive(Default)]
 pub struct Shortage {
-    /// Whether the last lack was of shared memory itself, rather than of room within the arena's limit.
+    /// Whether the last shortage was of shared memory itself, and not of room within the arena's limit.
     is_of_space: Cell<bool>,
     found: RefCell<Option<(Instant, String)>>,
 }
 
 impl Shortage {
-    /// Whether the error is a lack of room.
+    /// Returns whether the error is a lack of room, and if so remembers which kind.
     pub fn note(&self, error: &Error) -> bool {
         let is_of_space = matches!(error, Error::NoSpace { .. });
         if error.is_lack_of_room() && self.is_of_space.replace(is_of_space) != is_of_space {
@@ -34,7 +34,7 @@ impl Shortage {
         error.is_lack_of_room()
     }
 
-    /// Sentences to follow the message of an error, or none.
+    /// Sentences to add to an error's message. Empty if no cause is found.
     pub fn cause(&self, arena: &Arena) -> String {
         let mut found = self.found.borrow_mut();
         found.take_if(|(when, _)| when.elapsed() > CAUSE_LIFETIME);
@@ -43,7 +43,7 @@ impl Shortage {
     }
 }
 
-/// Sentences to follow the message of a wait for this bell that has timed out, or none.
+/// Sentences to add to the error's message, when a wait for this bell has timed out. Empty if no cause is found.
 #[napi]
 pub fn explain_wait(env: Env, bell: i64) -> napi::Result<String> {
     enter(env, |scope| {

@@ -1,4 +1,4 @@
-//! An open arena's later life: sweeps, closing, being collected, the process's exit, and the warnings of each.
+//! What happens to an arena after it is opened: sweeps, closing, garbage collection, process exit, and their warnings.
 
 use std::cell::Cell;
 use std::io::Write;
@@ -13,11 +13,11 @@ use crate::runtime::Id;
 
 #[derive(Default)]
 pub struct Upkeep {
-    /// The arena's count when its channels were last looked through.
+    /// The arena's count of removed channels, when this opener last checked its own channels for removal.
     pub channels_removed: Cell<u64>,
     has_told_of_replacement: Cell<bool>,
     has_told_of_drop: Cell<bool>,
-    /// JavaScript has lost it without closing it.
+    /// JavaScript has collected the opener without closing it, and it is kept open here.
     is_parked: bool,
 }
 
@@ -46,13 +46,13 @@ pub fn next_cleanup_in_ms(env: Env, arena: i64) -> napi::Result<f64> {
     enter(env, |scope| Ok(scope.arena(arena)?.arena.next_cleanup_in().as_millis() as f64))
 }
 
-/// Only once for each opener.
+/// Warns if another arena has taken this one's name. Each opener warns only once.
 #[napi]
 pub fn replacement_warning(env: Env, arena: i64) -> napi::Result<Option<Warning>> {
     enter(env, |scope| Ok(scope.arena(arena)?.replacement_warning()))
 }
 
-/// Also empties and ends the arena's views and reservations.
+/// Closes the arena. This also ends its views and reservations, and detaches their buffers.
 #[napi]
 pub fn close_arena(env: Env, arena: i64) -> napi::Result<Vec<Warning>> {
     enter(env, |scope| {
@@ -62,8 +62,8 @@ pub fn close_arena(env: Env, arena: i64) -> napi::Result<Vec<Warning>> {
     })
 }
 
-/// For an opener that was collected. A handle may be all that the program has kept, so a named arena stays open. One
-/// opener is enough for that; bytes that are still reachable keep any other.
+/// Called when an opener is garbage-collected. A named arena stays open, since a handle may be all that the program has
+/// kept. One parked opener is enough for that. Any other is dropped, though its leases keep their memory alive.
 #[napi]
 pub fn forget_arena(env: Env, arena: i64) -> napi::Result<()> {
     enter(env, |scope| {
@@ -75,14 +75,14 @@ pub fn forget_arena(env: Env, arena: i64) -> napi::Result<()> {
             scope.state.remove_arena(arena);
         } else if let Some(open) = scope.state.arenas.get_mut(&arena) {
             open.upkeep.is_parked = true;
-            // Ends the thread.
+            // Replacing the watcher ends its thread.
             open.watcher = bells::watcher(&open.arena, scope.on_ring);
         }
         Ok(())
     })
 }
 
-/// What is about to happen, while JavaScript can still say so.
+/// The warnings about what the exit will do. They are fetched early, while JavaScript can still emit them.
 #[napi]
 pub fn exit_warnings(env: Env) -> napi::Result<Vec<Warning>> {
     enter(env, |scope| {
@@ -94,7 +94,8 @@ pub fn exit_warnings(env: Env) -> napi::Result<Vec<Warning>> {
 }
 
 impl Arenas {
-    /// As the environment ends. What was not foreseen by then can only be written to standard error.
+    /// Leaves every arena as the environment ends. A warning that `exit_warnings` did not give can now only go to
+    /// standard error.
     pub(super) fn leave_all(&mut self) {
         self.channels.clear();
         for Warning { code, message } in self.arenas.values_mut().filter_map(OpenArena::leave) {
@@ -112,7 +113,7 @@ impl Arenas {
 
 impl OpenArena {
     fn leave(&mut self) -> Option<Warning> {
-        // Its patrols are for members only.
+        // Stop the watcher first: it patrols channels, and only a member may do that.
         self.watcher.stop();
         self.drop_warning(self.arena.downgrade().leave_for_exit())
     }

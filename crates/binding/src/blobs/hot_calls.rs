@@ -8,7 +8,7 @@ use crate::runtime::hot::export;
 
 #[napi(object, object_from_js = false)]
 pub struct BlobCalls {
-    /// Takes a blob's id. Returns its size, or -1.
+    /// Takes a blob's id in the shared words. Returns the blob's size, or -1 if it is missing.
     #[napi(ts_type = "(store: number, target: Uint8Array) => number")]
     pub read_blob_into: Unknown<'static>,
 }

@@ -1,4 +1,4 @@
-//! Blob stores. A call that does not end in `Sync` and waits for the disk returns a job.
+//! Blob stores. A call that waits for the disk returns a job, unless its name ends in `Sync`.
 
 mod hot_calls;
 
@@ -74,7 +74,7 @@ pub fn open_blob_store(env: Env, path: String, options: IoOptions, is_sync: bool
     files::open::<BlobStores>(env, is_sync, open)
 }
 
-/// This call, and all others on one blob, find its id in the first four shared words.
+/// This call, like every other on one blob, finds the blob's id in the first four shared words.
 #[napi]
 pub fn write_blob_sync(env: Env, store: i64, data: &[u8]) -> napi::Result<()> {
     call(env, store, |store, id| store.write(id, data))
@@ -99,7 +99,7 @@ pub fn read_blob_sync(env: &Env, store: i64) -> napi::Result<Either<BufferSlice<
     Ok(buffer.transpose()?.map_or(Either::B(()), Either::A))
 }
 
-/// Returns the blob's size, or -1. A target that is too small is left alone.
+/// Returns the blob's size, or -1 if it is missing. A target that is too small is left alone.
 #[inline]
 pub fn read_into(scope: &mut Scope, store: Id, target: &mut [u8]) -> Outcome<i64> {
     let copy = |bytes: &[u8]| {
@@ -139,7 +139,7 @@ pub fn blob_count(env: Env, store: i64) -> napi::Result<u32> {
     call(env, store, |store, _| Ok(store.len() as u32))
 }
 
-/// Sixteen bytes for each.
+/// The ids of all blobs, end to end, at 16 bytes each.
 #[napi(ts_return_type = "Buffer")]
 pub fn blob_ids(env: &Env, store: i64) -> napi::Result<BufferSlice<'_>> {
     to_buffer(env, call(*env, store, |store, _| Ok(store.ids().into_iter().flat_map(|id| id.0).collect()))?)
@@ -150,7 +150,7 @@ pub fn flush_blobs_sync(env: Env, store: i64) -> napi::Result<()> {
     call(env, store, |store, _| store.flush())
 }
 
-/// What it commits is fixed by this call, so JavaScript's later writes cannot be caught halfway.
+/// The cut is taken in this call, before the job runs. So the flush cannot catch JavaScript's later writes halfway.
 #[napi]
 pub fn flush_blobs(env: Env, store: i64) -> napi::Result<i64> {
     enter(env, |scope| {

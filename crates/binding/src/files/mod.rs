@@ -26,13 +26,13 @@ pub trait Stores: Subsystem + Default {
 type Close = Box<dyn FnOnce() -> Outcome<()> + Send>;
 type Unregister = fn(&mut Realm, Id) -> Option<Close>;
 
-/// For each open store, how to take it from its subsystem. So one call can close a store of any kind.
+/// For each open store, how to take it from its subsystem. This lets one call close a store of any kind.
 #[derive(Default)]
 struct Owners(Registry<Unregister>);
 
 impl Subsystem for Owners {}
 
-/// Returns the store's number or, unless `is_sync`, that of a job which gives it.
+/// With `is_sync`, returns the store's number. Otherwise returns the number of a job that gives it.
 pub fn open<S: Stores>(
     env: Env,
     is_sync: bool,

@@ -11,14 +11,14 @@ use super::Explain;
 use crate::runtime::exit::{Step, at_exit};
 use crate::runtime::{Failure, Outcome};
 
-/// A store in files, as far as sharing it goes.
+/// What sharing needs from a store of any kind.
 pub trait Store: Any + Send + Sync {
     fn has_failed(&self) -> bool;
     fn flush(&self, subject: &str) -> Outcome<()>;
     fn close(&self, subject: &str) -> Outcome<()>;
 }
 
-/// For a store whose own `check`, `flush` and `close` fit.
+/// Implements [`Store`] by the store's own `check`, `flush` and `close`.
 macro_rules! impl_store {
     ($store:ty) => {
         impl $crate::files::Store for $store {
@@ -39,10 +39,11 @@ macro_rules! impl_store {
 
 pub(crate) use impl_store;
 
-/// Each option, and whether an opener contradicts the running store in it. One that is left out agrees with any.
+/// Each option's name, and whether an opener asks for another value than the open store has. An option that is left out
+/// never differs.
 pub type Differences<const N: usize> = [(&'static str, bool); N];
 
-/// One path's store, and the number of its shares. It is locked while that opens or closes.
+/// One path's store, and the number of its shares. The mutex is held while the store opens or closes.
 type Slot = Mutex<Option<(Arc<dyn Store>, usize)>>;
 
 static SLOTS: LazyLock<Mutex<HashMap<Identity, Weak<Slot>>>> = LazyLock::new(|| {
@@ -50,10 +51,10 @@ static SLOTS: LazyLock<Mutex<HashMap<Identity, Weak<Slot>>>> = LazyLock::new(|| 
     Mutex::default()
 });
 
-/// One opener's use of a store. Dropping it is closing it, with nobody to tell of a failure.
+/// One opener's use of a store. Dropping it closes it, and ignores any failure.
 pub struct Share<S: Store> {
     pub store: Arc<S>,
-    /// How messages name it.
+    /// How error messages name the store.
     pub subject: Arc<str>,
     tie: Tie,
 }
@@ -71,7 +72,8 @@ impl<S: Store> Share<S> {
         Ok(Self { store, subject, tie: Tie::Alone })
     }
 
-    /// A reader alone, or a writer with all others of that folder.
+    /// Opens a store in a folder. A reader gets a store of its own. A writer shares one with this process's other
+    /// writers.
     pub fn in_folder<X: Explain, const N: usize>(
         (kind, path): (&str, &str),
         read_only: bool,
@@ -96,7 +98,7 @@ impl<S: Store> Share<S> {
         let slot = slot_of(identity);
         let mut running = slot.lock();
         if let Some((failed, _)) = running.take_if(|(store, _)| store.has_failed()) {
-            // Those who still have it go on getting its error.
+            // Openers that still hold the failed store go on getting its error.
             let _ = failed.close(&subject);
         }
         let store = match &mut *running {
@@ -157,7 +159,7 @@ fn close_all() {
     let slots: Vec<_> = SLOTS.lock().values().filter_map(Weak::upgrade).collect();
     for slot in slots {
         if let Some((store, _)) = slot.lock().take() {
-            // So that one cannot keep the others from their flush.
+            // A panic in one store must not keep the others from being flushed.
             let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| store.close("")));
         }
     }

@@ -10,7 +10,7 @@ impl Explain for Error {
     fn explain(self, subject: &str) -> Box<Failure> {
         let code = match self {
             Self::Storage(error) => return error.explain(subject),
-            // The log's own flusher drops a buffer only where it panics.
+            // The log's own flusher drops a buffer only if it panics.
             Self::Abandoned => return Failure::of_bug(&format!("{subject}: {self}")),
             Self::Exhausted | Self::Backlogged => "ERR_RING_EXHAUSTED",
             Self::Trimmed { .. } => "ERR_NOT_FOUND",

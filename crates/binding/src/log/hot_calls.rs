@@ -13,7 +13,7 @@ use crate::runtime::hot::export;
 pub struct LogCalls {
     #[napi(ts_type = "(log: number, data: Uint8Array) => number")]
     pub put: Unknown<'static>,
-    /// Spares a short string the making of a Buffer.
+    /// Like `put`, for a short string. It saves making a Buffer.
     #[napi(ts_type = "(log: number, text: string) => number")]
     pub put_text: Unknown<'static>,
     /// Returns the address, or `WAITING`.

@@ -16,7 +16,7 @@ use crate::runtime::{self, Id, Outcome, Registry, Subsystem};
 
 pub struct OpenLog {
     share: Share<Log>,
-    /// The addresses of records that wait for room, once they have them.
+    /// For each record that waits for room, the cell that will get its address.
     waiting: Vec<Arc<OnceLock<u64>>>,
 }
 

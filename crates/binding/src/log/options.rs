@@ -1,4 +1,4 @@
-//! A log's options, as JavaScript gives them. It has checked their types and ranges.
+//! A log's options, as JavaScript gives them. The TypeScript layer has checked their types and ranges.
 
 use std::time::Duration;
 

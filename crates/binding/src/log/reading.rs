@@ -1,4 +1,4 @@
-//! Reading logs. Records cross in batches: JavaScript brings the bytes to fill, and an index of them.
+//! Reading logs. Records cross in batches: JavaScript brings a buffer for the bytes, and an array for their index.
 
 use bytekeel_ring::Log;
 use napi::Env;
@@ -9,12 +9,15 @@ use super::enter;
 use crate::files::name_of;
 use crate::runtime::buffers::Fillable;
 
-/// An index starts with the words that were used, the bytes that were passed, and the least room for the next
-/// batch. Then each record has its address, its `next`, and the start and end of its data, all as offsets.
+/// The words in each entry of a batch's index.
+///
+/// The first entry describes the batch: the index words used, the bytes of the log covered, and the least room that the
+/// next batch needs. Each later entry is a record: its address, its `next`, and the start and end of its data. Those
+/// four are offsets from the batch's start.
 #[napi]
 pub const INDEX_ENTRY_WORDS: u32 = 4;
 
-/// It changes after each commit.
+/// The name of the file that changes after each commit.
 #[napi]
 pub const LOG_META_FILE: &str = bytekeel_ring::META_FILE_NAME;
 
@@ -45,7 +48,7 @@ pub struct BufferState {
     pub flushing: bool,
 }
 
-/// A reader catches up first.
+/// Returns the log's addresses. A reader first catches up with the writer.
 #[napi]
 pub fn refresh_log(env: Env, log: i64) -> napi::Result<LogExtent> {
     call(env, log, |log| log.refresh().map(|()| extent_of(log)))
@@ -56,7 +59,7 @@ pub fn seek_log(env: Env, log: i64, address: i64) -> napi::Result<i64> {
     call(env, log, |log| Ok(log.seek(address as u64)? as i64))
 }
 
-/// The bytes that a batch of just that record needs; 0 where none starts there.
+/// The bytes needed for a batch of just the record at this address; 0 if no record starts there.
 #[napi]
 pub fn room_for_record(env: Env, log: i64, address: i64) -> napi::Result<u32> {
     call(env, log, |log| Ok(log.room_for(address as u64)?.unwrap_or(0) as u32))
@@ -117,7 +120,7 @@ pub fn log_stats(env: Env, log: i64) -> napi::Result<LogStats> {
     })
 }
 
-/// Read from low to high, so that they are in order however other threads move them.
+/// Reads the lowest address first, so that the three are in order even while other threads raise them.
 fn extent_of(log: &Log) -> LogExtent {
     LogExtent { start: log.start() as i64, durable: log.durable() as i64, end: log.end() as i64 }
 }

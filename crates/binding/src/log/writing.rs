@@ -1,4 +1,4 @@
-//! Opening and writing logs. A call that does not end in `Sync` and may wait returns a job.
+//! Opening and writing logs. A call that may wait returns a job, unless its name ends in `Sync`.
 
 use std::sync::Arc;
 
@@ -75,7 +75,7 @@ pub fn trim_log(env: Env, log: i64, before: i64) -> napi::Result<i64> {
     })
 }
 
-/// For a writer. The job ends when the durable address may have passed this one. Throws where it never will.
+/// For a writer. The job ends when the durable address may have passed `address`. Throws if the log has stopped.
 #[napi]
 pub fn watch_log(env: Env, log: i64, address: i64) -> napi::Result<i64> {
     enter(env, |scope| {

@@ -5,9 +5,10 @@ use std::ops::DerefMut;
 use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Uint8ArraySlice, Uint32Array, Uint32ArraySlice};
 
-/// Smaller results of a job are copied into a Buffer, which is cheaper than having one take them over.
+/// A job's result below this size is copied into a Buffer. That is cheaper than having a Buffer take the memory over.
 const LEAST_ADOPTED_BYTES: usize = 64 << 10;
-/// Memory that a Buffer has taken over is freed only as the event loop turns, so blocking calls copy up to this.
+/// A blocking call's result is copied up to this size. Memory that a Buffer takes over is freed only as the event loop
+/// turns, so it would pile up in a loop of blocking calls.
 const MAX_COPIED_BYTES: usize = 1 << 20;
 
 /// Bytes that another thread has produced.

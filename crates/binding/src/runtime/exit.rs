@@ -1,5 +1,6 @@
-//! Winds up as the process exits. `process.exit()` runs no Node-API cleanup hook, and an `exit` listener of
-//! ours would close things under the application's own listeners; `atexit` comes after them all.
+//! Runs handlers as the process exits, by `atexit`. Nothing else fits: `process.exit()` runs no Node-API cleanup hook,
+//! and an `exit` listener of ours would close things that the application's own listeners still use. `atexit` comes
+//! after all listeners.
 
 use std::panic;
 use std::sync::Once;
@@ -19,7 +20,7 @@ type Handler = fn();
 
 static HANDLERS: Mutex<Vec<(Step, Handler)>> = Mutex::new(Vec::new());
 
-/// Has the handler run as the process exits. Each call adds it once more.
+/// Registers a handler to run as the process exits. A handler that is registered twice runs twice.
 pub fn at_exit(step: Step, handler: Handler) {
     HANDLERS.lock().push((step, handler));
 }

@@ -7,14 +7,14 @@ use napi_derive::napi;
 
 pub type Outcome<T> = Result<T, Box<Failure>>;
 
-/// The code, the operating system's number, and the file.
+/// The error code, the operating system's error number, and the file concerned.
 pub type Details = (&'static str, Option<i32>, Option<PathBuf>);
 
 #[napi(object)]
 pub struct Failure {
     pub code: String,
     pub message: String,
-    /// The operating system's number for it.
+    /// The operating system's error number.
     pub errno: Option<i32>,
     pub path: Option<String>,
 }
@@ -38,7 +38,7 @@ impl Failure {
         Self::of_bug(text.unwrap_or("no message"))
     }
 
-    /// The set of codes is fixed, and has none for this. So the message says whose fault it is.
+    /// A failure that is a bug in bytekeel. The set of codes is fixed and has none for that, so the message says so.
     pub fn of_bug(what: &str) -> Box<Self> {
         let advice = "This is a bug in bytekeel, and no fault of your program or your disk; please report it";
         Self::new("ERR_IO", format!("internal error in bytekeel: {what}. {advice}"))

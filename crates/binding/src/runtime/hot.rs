@@ -1,7 +1,7 @@
-//! Exports the calls that are made for every message, without the `napi` macro.
+//! Exports the hot calls, which are made for each message, record or key, without the `napi` macro.
 //!
-//! The macro tracks borrows of class instances and inspects each typed array, which is too slow for these calls.
-//! These take numbers, short strings and runs of bytes, and return a number.
+//! That macro tracks borrows of class instances and inspects each typed array, which is too slow here. A hot call takes
+//! numbers, short strings and runs of bytes, and returns a number.
 
 use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
@@ -19,10 +19,10 @@ const TEXT_BYTES: usize = 4096;
 #[napi]
 pub const MAX_TEXT_LENGTH: u32 = (TEXT_BYTES as u32 - 1) / 3;
 
-/// For the bytes of a string.
+/// Room for the UTF-8 bytes of a string argument.
 pub type Room = MaybeUninit<[u8; TEXT_BYTES]>;
 
-/// Makes a JavaScript function of so many arguments from a body that takes a [`Scope`] and a [`Call`].
+/// Makes a JavaScript function of `$arity` arguments, from a body that takes a [`Scope`] and a [`Call`].
 macro_rules! export {
     ($env:expr, $arity:literal, |$scope:ident, $call:ident| $body:expr) => {{
         #[allow(unsafe_code)]
@@ -72,9 +72,9 @@ impl<const ARITY: usize> Call<ARITY> {
 
     #[inline]
     pub fn bytes(&self, index: usize) -> Outcome<&[u8]> {
-        // SAFETY: the bytes stay put for the borrow, since no JavaScript runs on this thread until the body
-        // has returned. Another thread may write to shared ones, against the documented rule. Any bits are valid:
-        // what is stored is copied first, and a key that is only looked up meets nothing but bounds-checked code.
+        // SAFETY: the bytes stay put for the borrow, since no JavaScript runs on this thread until the body has
+        // returned. Another thread may write to shared bytes, against the documented rule. Any bits are valid even
+        // then: what is stored is copied first, and a key that is only looked up meets only bounds-checked code.
         Ok(unsafe { self.memory(index).ok_or_else(wrong)?.as_ref() })
     }
 
@@ -89,7 +89,7 @@ impl<const ARITY: usize> Call<ARITY> {
         self.target(index)?.get_mut(from as usize..).ok_or_else(wrong)
     }
 
-    /// A string, or bytes.
+    /// An argument that may be a string or bytes.
     #[inline]
     pub fn input<'a>(&'a self, index: usize, room: &'a mut Room) -> Outcome<&'a [u8]> {
         match self.try_text(index, room) {
@@ -98,14 +98,15 @@ impl<const ARITY: usize> Call<ARITY> {
         }
     }
 
-    /// `None` for anything else, which is how null is taken.
+    /// Like `input`, but gives `None` for any other value. That is how a hot call accepts null.
     #[inline]
     pub fn optional_input<'a>(&'a self, index: usize, room: &'a mut Room) -> Option<&'a [u8]> {
         // SAFETY: as in `bytes`.
         self.try_text(index, room).or_else(|| Some(unsafe { self.memory(index)?.as_ref() }))
     }
 
-    /// A caller can pass bytes of the very target as the input, which is refused.
+    /// Borrows an input and a target together. A caller can pass an input that overlaps the target, and that is
+    /// refused.
     #[inline]
     pub fn input_and_target<'a>(
         &'a mut self,
@@ -126,7 +127,7 @@ impl<const ARITY: usize> Call<ARITY> {
         Ok((input, unsafe { std::slice::from_raw_parts_mut(first, len) }))
     }
 
-    /// The length counts elements, so it is never more than the bytes.
+    /// A typed array's memory. Its length counts elements, so it never exceeds the array's size in bytes.
     #[inline]
     fn memory(&self, index: usize) -> Option<NonNull<[u8]>> {
         let (mut start, mut length) = (ptr::null_mut(), 0);

@@ -27,7 +27,7 @@ pub enum Yield {
 pub type Finish = Box<dyn FnOnce(&mut Realm) -> Outcome<Yield> + Send>;
 
 pub struct Jobs {
-    /// Emptied when the realm ends, after which nobody may call into it.
+    /// Set to `None` when the realm ends, since no thread may call into the realm after that.
     mailbox: Arc<Mutex<Option<Mailbox>>>,
     /// For opening, closing and trimming.
     lane: Lane,

@@ -33,7 +33,7 @@ impl Lane {
     }
 }
 
-/// So a worker's locks have gone by the time that it has.
+/// Waits for the tasks, so that a worker's locks are gone by the time the worker has ended.
 impl Drop for Lane {
     fn drop(&mut self) {
         self.finish();

@@ -1,7 +1,7 @@
 //! What every subsystem needs of Node: a thread's state, hot calls, jobs, errors and the process's exit.
 //!
-//! A native call is cheap, but an object that is made natively is slow. So JavaScript names native objects by
-//! number, and a hot call passes numbers and at most one borrowed slice. Other numbers cross in a shared array.
+//! A native call is cheap, but making an object natively is slow. So JavaScript names native objects by number, and a
+//! hot call passes only numbers, short strings and borrowed bytes. Other numbers cross in a shared array.
 
 #[allow(unsafe_code)]
 pub mod buffers;

@@ -20,7 +20,7 @@ use super::failure::{Failure, Outcome};
 use super::jobs::Jobs;
 use super::shared_words::SharedWords;
 
-/// Names a native object to JavaScript. Never reused, so a stale one names nothing.
+/// Names a native object to JavaScript. Ids are never reused, so a stale one names nothing.
 pub type Id = i64;
 
 pub type Registry<T> = FxHashMap<Id, T>;
@@ -38,7 +38,7 @@ pub trait Subsystem: Any {
 impl Subsystem for () {}
 
 pub struct Realm {
-    /// First, so that running jobs end before what they use is dropped.
+    /// This field comes first, so that running jobs end before what they use is dropped.
     jobs: Jobs,
     states: Vec<(TypeId, Box<dyn Subsystem>)>,
     on_ring: Arc<OnRing>,
@@ -58,8 +58,8 @@ pub struct Scope<'a, S> {
 }
 
 thread_local! {
-    /// More than one only where a thread loads the addon again, as test runners do. The thread's end must
-    /// not drop them: after `process.exit()` their environment is no longer fit to be called.
+    /// A thread has more than one realm only if it loads the addon again, as test runners do. The realms must not be
+    /// dropped when the thread ends: after `process.exit()` their environment can no longer be called.
     static REALMS: ManuallyDrop<RefCell<Vec<Realm>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
@@ -97,7 +97,7 @@ pub fn initialize(
     Ok(())
 }
 
-/// Visits a subsystem's state in each realm of this thread, which is ending the process.
+/// Visits a subsystem's state in each realm of this thread. It is for exit handlers, on the thread that is exiting.
 pub fn each_state<S: Subsystem + Default>(mut visit: impl FnMut(&mut S)) {
     REALMS.with(|realms| {
         for realm in realms.try_borrow_mut().iter_mut().flat_map(|realms| realms.iter_mut()) {
@@ -122,7 +122,7 @@ fn with_realm<T>(env: Env, body: impl FnOnce(&mut Realm) -> T) -> Option<T> {
     })
 }
 
-/// Calls JavaScript, which may call back in; so no realm is borrowed meanwhile.
+/// Throws the failure. This calls JavaScript, which may call back in, so no realm may be borrowed meanwhile.
 #[cold]
 fn throw(env: Env, failure: Failure) -> napi::Error {
     let Some(make_error) = with_realm(env, |realm| realm.make_error.borrow_back(&env)) else {

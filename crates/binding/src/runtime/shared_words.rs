@@ -1,13 +1,14 @@
-//! The array through which numbers cross that would otherwise need an object.
+//! An array that Rust and JavaScript share. It carries the numbers that would otherwise need an object.
 //!
-//! It starts with six words for whatever a call says that it takes or passes back.
+//! The first six words are for general use. When a call's comment says that it "takes" or "passes back" a value, such
+//! as a handle, that value is in this array.
 
 use napi::bindgen_prelude::Uint32Array;
 use napi_derive::napi;
 
 use super::buffers::Fillable;
 
-/// Each call that JavaScript may turn into a promise leaves a coarse clock here, in milliseconds. That is far
+/// Each call that JavaScript may turn into a promise writes a coarse clock here, in milliseconds. Reading it is far
 /// cheaper than any clock that JavaScript has.
 #[napi]
 pub const TICK_WORD: u32 = 6;

@@ -1,4 +1,4 @@
-//! Byte stacks. A push or pop that does not block is queued under a number, and a flush job carries it out.
+//! Byte stacks. A non-blocking push or pop is queued under a number, and a flush job carries it out.
 
 mod hot_calls;
 
@@ -21,7 +21,7 @@ pub struct OpenStack {
     share: Share<Stack>,
 }
 
-/// A queued call, and how messages name its stack. It outlives the stack's close.
+/// A queued call, and how error messages name its stack. It can still be collected after the stack is closed.
 pub struct Queued<T>(Pending<T>, Arc<str>);
 
 /// What one realm has open.
@@ -127,13 +127,13 @@ pub fn check_stack_range(env: Env, stack: i64, start: i64, end: i64) -> napi::Re
     call(env, stack, |stack| stack.check_range(&(start as u64..end as u64)))
 }
 
-/// A reader catches up first.
+/// Returns the stack's length. A reader first catches up with the writer.
 #[napi]
 pub fn stack_length(env: Env, stack: i64) -> napi::Result<i64> {
     call(env, stack, |stack| stack.refresh().map(|()| stack.len() as i64))
 }
 
-/// Each call has its own outcome, so neither a flush nor the close has anything left to report.
+/// Each push or pop reports its own outcome, so a flush or a close has nothing left to report.
 impl Store for Stack {
     fn has_failed(&self) -> bool {
         self.check().is_err()

@@ -19,7 +19,7 @@ pub const MAX_BATCH_SIZE: u32 = bytekeel_ring::MAX_RECORD_BYTES as u32;
 
 #[napi(object, object_from_js = false)]
 pub struct TreeCalls {
-    /// Copies the value to the target from `at` on, if it fits. Returns its size, or -1.
+    /// Copies the value into the target at offset `at`, if it fits. Returns its size, or -1 if the key is missing.
     #[napi(ts_type = "(tree: number, key: string | Uint8Array, target: Uint8Array, at: number) => number")]
     pub get: Unknown<'static>,
     #[napi(ts_type = "(tree: number, key: string | Uint8Array) => number")]
@@ -28,12 +28,13 @@ pub struct TreeCalls {
     pub size: Unknown<'static>,
     #[napi(ts_type = "(tree: number, prefix: string | Uint8Array) => number")]
     pub count: Unknown<'static>,
-    /// Returns the length of a batch, as do the next two. An `end` of null is none.
+    /// Gathers a batch and returns its length in bytes, as `list` and `longestPrefix` do. An `end` of null means no
+    /// end.
     #[napi(
         ts_type = "(tree: number, start: Uint8Array, end: Uint8Array | null, isReverse: number, most: number, hasValues: number) => number"
     )]
     pub scan: Unknown<'static>,
-    /// A delimiter of null is a slash, and a limit of -1 is none.
+    /// A null delimiter means a slash, and a limit of -1 means no limit.
     #[napi(
         ts_type = "(tree: number, prefix: string | Uint8Array, delimiter: string | Uint8Array | null, after: string | Uint8Array | null, limit: number) => number"
     )]
@@ -54,17 +55,17 @@ pub struct TreeCalls {
     pub delete_prefix: Unknown<'static>,
     #[napi(ts_type = "(tree: number, from: string | Uint8Array, to: string | Uint8Array) => number")]
     pub rename_prefix: Unknown<'static>,
-    /// A put or, with null, a delete.
+    /// Adds a put to the next batch of writes, or a delete if the value is null.
     #[napi(ts_type = "(tree: number, key: string | Uint8Array, value: string | Uint8Array | null) => void")]
     pub stage_change: Unknown<'static>,
     #[napi(ts_type = "(tree: number, key: string | Uint8Array, value: string | Uint8Array | null) => void")]
     pub stage_check: Unknown<'static>,
-    /// Applies or drops what was staged. Returns 1 where it was applied.
+    /// Applies the staged batch if `isWanted`, and otherwise drops it. Returns 1 if it was applied.
     #[napi(ts_type = "(tree: number, isWanted: number) => number")]
     pub end_batch: Unknown<'static>,
 }
 
-/// Room on the stack for one argument, in case it is a string.
+/// Reads a key or value argument, with room on the stack in case it is a string.
 macro_rules! input {
     ($call:ident, $index:literal) => {
         $call.input($index, &mut MaybeUninit::uninit())?

@@ -1,4 +1,4 @@
-//! Opening and writing trees. A call that does not end in `Sync` and waits for the disk returns a job.
+//! Opening and writing trees. A call that waits for the disk returns a job, unless its name ends in `Sync`.
 
 mod hot_calls;
 mod reading;
@@ -90,7 +90,7 @@ pub fn call<T: Into<u64>>(
     Ok(scope.state.open.get(&tree).ok_or_else(closed)?.share.call(operation)?.into() as i64)
 }
 
-/// Adds to the opener's next batch. A refusal drops all of that.
+/// Adds to the opener's next batch. If the addition is refused, the whole batch is dropped.
 #[inline]
 pub fn stage(
     scope: &mut Scope,

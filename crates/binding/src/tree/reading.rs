@@ -1,5 +1,5 @@
-//! Reading trees. Entries cross in batches: one call gathers them and says how long they are, and the next
-//! copies them into a Buffer that JavaScript has made.
+//! Reading trees. Entries cross in batches. One call gathers a batch and returns its length, and the next copies it
+//! into a Buffer that JavaScript has made.
 
 use std::ops::ControlFlow;
 
@@ -10,8 +10,11 @@ use napi_derive::napi;
 use super::{OpenTree, Scope};
 use crate::runtime::{Id, Outcome};
 
-/// A batch is u32 words, all its keys, and all its values. The words are the number of entries, the flags, and for
-/// each entry where its key ends among the keys, and its value among the values; in a listing, 1 for a prefix.
+/// A batch holds u32 words, then all its keys, then all its values. The first two words are the number of entries and
+/// the flags.
+///
+/// Each entry then has two words: where its key ends among the keys, and where its value ends among the values. In a
+/// listing, the second is instead 1 for a prefix and 0 for a key.
 #[napi]
 pub const BATCH_HEAD_WORDS: u32 = 2;
 /// The flag for a batch whose keys are all ASCII.
@@ -21,7 +24,7 @@ pub const HAS_ASCII_KEYS: u32 = 1;
 #[napi]
 pub const IS_LAST: u32 = 2;
 
-/// A scan's batch ends once it has so many bytes. No more than this is kept between calls.
+/// A scan's batch ends once it has this many bytes. Buffers over four times this size are freed between calls.
 const BATCH_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
@@ -30,11 +33,11 @@ pub struct Output {
     keys: Vec<u8>,
     values: Vec<u8>,
     is_last: bool,
-    /// Kept for its memory.
+    /// Kept between calls only to reuse its memory.
     listing: Listing,
 }
 
-/// Returns the value's size, or -1. A target that is too small is left alone.
+/// Returns the value's size, or -1 if the key is missing. A target that is too small is left alone.
 #[inline]
 pub fn get(scope: &Scope, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i64> {
     let size_plus_one = |tree: &Tree| {
@@ -49,7 +52,7 @@ pub fn get(scope: &Scope, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i6
     Ok(super::call(scope, tree, size_plus_one)? - 1)
 }
 
-/// The entries before a failure come first, and the next batch meets it again.
+/// If the scan fails after some entries, the batch has those entries. The next batch meets the failure again.
 pub fn scan(
     scope: &mut Scope,
     tree: Id,
@@ -98,7 +101,7 @@ pub fn longest_prefix(scope: &mut Scope, tree: Id, key: &[u8]) -> Outcome<i64> {
     })
 }
 
-/// The target is at least as long as the call that gathered the batch has said.
+/// Copies the gathered batch out. The target must have at least the length that the gathering call returned.
 pub fn take_batch(scope: &mut Scope, tree: Id, target: &mut [u8]) -> Outcome<i64> {
     let output = &mut scope.tree(tree)?.output;
     let flags = u32::from(output.keys.is_ascii()) * HAS_ASCII_KEYS + u32::from(output.is_last) * IS_LAST;

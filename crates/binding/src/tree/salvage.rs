@@ -17,7 +17,7 @@ pub struct DamagedTree {
     pub losses: Vec<TreeLoss>,
 }
 
-/// Keys and operations have `start`, and perhaps `end` and `keys`. Writes have `addresses`.
+/// A loss of 'keys' or an 'operation' has `start`, and perhaps `end` and `keys`. A loss of 'writes' has `addresses`.
 #[napi(object, object_from_js = false)]
 #[derive(Default)]
 pub struct TreeLoss {
