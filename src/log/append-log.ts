@@ -63,7 +63,10 @@ export class AppendLog extends FileBacked {
     return hot.put(this.#opener.id, toBytes(data))
   }
 
-  /** Resolves once the record is durable. Never blocks the event loop; past 256 MiB waiting, ERR_RING_EXHAUSTED. */
+  /**
+   * Resolves with the record's address once it is durable. It never blocks the event loop. If more than 256 MiB would
+   * be waiting for the disk, it rejects with ERR_RING_EXHAUSTED.
+   */
   append(data: Bytes): Promise<number> {
     try {
       const address = this.#opener.enqueue(toBytes(data))
@@ -83,7 +86,10 @@ export class AppendLog extends FileBacked {
     native.flushLogSync(this.#opener.id)
   }
 
-  /** One record for each chunk written, with backpressure; 'finish' means durable. It leaves the log open. */
+  /**
+   * A stream that writes one record for each chunk, with backpressure. 'finish' means that all are durable. Ending the
+   * stream leaves the log open.
+   */
   writable(): Writable {
     this.#opener.checkOpen()
     if (this.#opener.isReadOnly)
@@ -91,7 +97,7 @@ export class AppendLog extends FileBacked {
     return writableOf(this.#opener)
   }
 
-  /** Staged records too. undefined where no record starts at that address. */
+  /** Reads the record at this address, even one that is only staged. Returns undefined if no record starts there. */
   read(address: number): Buffer | undefined {
     return readRecord(this.#opener, checkAddress(address, 'address'))
   }
@@ -107,8 +113,9 @@ export class AppendLog extends FileBacked {
   }
 
   /**
-   * Durable records, then new ones as they become durable; also from another process, read-only. It ends by
-   * the signal's reason, or by ERR_CLOSED at close(). Waiting holds the event loop.
+   * Yields the durable records, and then new ones as they become durable. A read-only opener can follow a writer in
+   * another process. It throws the signal's reason on abort, and ERR_CLOSED after close(). Waiting holds the event
+   * loop.
    */
   follow(options?: { from?: number; signal?: AbortSignal }): AsyncIterableIterator<LogRecord> {
     const { from, signal } = checkOptions(options, FOLLOW_CHECKS)
@@ -116,7 +123,7 @@ export class AppendLog extends FileBacked {
     return new Follower(this.#opener, from ?? start, signal)
   }
 
-  /** Gives back whole segments that lie before the address, and so the records that start in them. */
+  /** Removes the segments that lie wholly before the address, and with them the records that start in them. */
   async trim(before: number): Promise<void> {
     await outcomeOf(native.trimLog(this.#opener.id, checkAddress(before, 'before')))
   }

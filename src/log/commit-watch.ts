@@ -18,7 +18,7 @@ export class CommitWatch {
     this.#metaFile = isReadOnly ? join(path, native.LOG_META_FILE) : undefined
   }
 
-  /** Throws where the writer has failed, since no commit will come. */
+  /** Adds a follower to wake. Throws if the writer has failed, since no commit will come. */
   add(wake: () => void, durable: number): void {
     if (this.#metaFile === undefined) this.#startJob(durable)
     else this.#watcher ??= this.#watchFile(this.#metaFile)
@@ -48,7 +48,7 @@ export class CommitWatch {
     try {
       return watch(file, { persistent: false }, onChange).on('error', (): void => this.#stopWatching())
     } catch {
-      // The system may have no watch left to give.
+      // The system may have run out of file watches. Followers also poll, so they still see commits.
       return undefined
     }
   }

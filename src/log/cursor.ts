@@ -1,4 +1,4 @@
-// Records, read in batches. The records of a batch are slices of one fresh buffer, as small Buffers are of
+// Reads records in batches. The records of a batch are slices of one fresh buffer, just as small Buffers are slices of
 // Node's pool.
 
 import { markAsUntransferable } from 'node:worker_threads'
@@ -20,9 +20,9 @@ export interface LogRecord {
 
 const { INDEX_ENTRY_WORDS } = native
 const BATCH_BYTES = 2 ** 16
-/** No record takes less of a batch. */
+/** The smallest frame that a record can have. It bounds the number of records in a batch. */
 const LEAST_RECORD_BYTES = 16
-/** Read past a large record, so that the size of the next is known. */
+/** Read this far past a large record, to get the next header and so the next record's size. */
 const LOOK_AHEAD_BYTES = 8
 const NO_WORDS = new Uint32Array()
 const singleIndex = new Uint32Array(2 * INDEX_ENTRY_WORDS)
@@ -34,7 +34,7 @@ export function readRecord(opener: LogOpener, address: number): Buffer | undefin
   try {
     native.readBatch(opener.id, address, address + room, bytes, singleIndex)
   } catch (error) {
-    // Another thread or process has trimmed it between the two calls.
+    // Another thread or process trimmed the record between the two calls.
     if (error instanceof BytekeelError && error.code === 'ERR_NOT_FOUND') return undefined
     throw error
   }
@@ -84,7 +84,7 @@ export class Cursor implements IterableIterator<LogRecord> {
     }
   }
 
-  /** Reads the next batch, which may hold no record. False where there is none. */
+  /** Reads the next batch, which may hold no record. Returns false if nothing is left before `until`. */
   load(): boolean {
     if (!this.#isOnFrame && this.#unread < this.until) {
       this.#unread = native.seekLog(this.#opener.id, this.#unread)

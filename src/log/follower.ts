@@ -7,7 +7,7 @@ import { native } from '../runtime/native'
 import { Cursor, type LogRecord } from './cursor'
 import type { LogOpener } from './opener'
 
-/** A file watch may fail, or begin too late. So a follower also looks by itself, after pauses that double. */
+/** A file watch may fail, or begin too late. So a follower also polls, with pauses that double up to this. */
 const LONGEST_PAUSE_MS = 250
 
 type Step = IteratorResult<LogRecord, undefined>
@@ -29,7 +29,7 @@ export class Follower implements AsyncIterableIterator<LogRecord> {
     return this.#steps.next()
   }
 
-  /** Also ends a next() that is waiting, which a bare generator would queue behind. */
+  /** Also wakes a next() that is waiting. A bare generator's return() would queue behind that call. */
   return(): Promise<Step> {
     this.#isReturned = true
     this.#wake?.()
@@ -52,7 +52,7 @@ export class Follower implements AsyncIterableIterator<LogRecord> {
       cursor.until = native.refreshLog(this.#opener.id).durable
       if (cursor.load()) {
         pauseMs = 1
-        // A long catching up must not starve timers and I/O.
+        // Let the event loop turn, so that catching up on a long log does not starve timers and I/O.
         await setImmediate()
       } else {
         await this.#sleep(cursor.until, pauseMs)

@@ -1,4 +1,4 @@
-// One open log, as its AppendLog, iterators and streams share it: the calls that wait on it.
+// One open log, shared by its AppendLog, iterators and streams. It has the calls that wait for a commit.
 
 import { StoreOpener } from '../files/opener'
 import { TickGroup } from '../files/tick-group'
@@ -9,7 +9,7 @@ import { CommitWatch } from './commit-watch'
 export class LogOpener extends StoreOpener {
   readonly isReadOnly: boolean
   readonly watch: CommitWatch
-  /** Of this tick's records that have to wait for room. Its job gives their addresses. */
+  /** How many of this tick's records are waiting for room. The tick's flush job gives their addresses, in order. */
   #waitingCount = 0
   readonly #group = new TickGroup<number[]>((): number => {
     this.#waitingCount = 0
@@ -22,7 +22,10 @@ export class LogOpener extends StoreOpener {
     this.watch = new CommitWatch(id, path, isReadOnly)
   }
 
-  /** Never blocks. Returns the address or, where the ring is full, a promise that it is durable there. */
+  /**
+   * Never blocks. Returns the record's address. If the ring is full, returns a promise of the address instead, which
+   * resolves once the record is durable.
+   */
   enqueue(bytes: Uint8Array): number | Promise<number> {
     const address = hot.enqueue(this.id, bytes)
     if (address !== native.WAITING) return address

@@ -3,13 +3,13 @@
 import { type Check, checkBoolean, type Checks, checkSignal, integerIn, oneOf } from '../runtime/arguments'
 import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 
-/** None is stored, so they may differ from one opening to the next. */
+/** How to open a log. No option is stored, so they may differ from one opening to the next. */
 export interface LogOptions extends IoOptions {
   /** 1 MiB buffers in the ring, from 1 to 1024. Default 4. */
   buffers?: number
   /** Default true. When false, nothing is written until append(), flush() or close(). */
   autoFlush?: boolean
-  /** With autoFlush, the longest a staged record waits before it is sent to become durable. Default 10. */
+  /** With autoFlush, the longest time from staging a record to ordering its commit. Default 10. */
   flushIntervalMs?: number
   /** Whether sealed buffers are written side by side (default) or strictly one after another. */
   dispatch?: 'parallel' | 'serial'
@@ -23,7 +23,7 @@ export interface LogStats extends IoStats {
   startAddress: number
   /** Every record before this is durable. */
   durableAddress: number
-  /** Follows every record, staged ones too. */
+  /** The address after the last record, staged ones included. */
   endAddress: number
   /** Bytes of an unfinished tail that open() dropped. */
   discardedBytes: number

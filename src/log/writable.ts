@@ -18,7 +18,7 @@ export function writableOf(opener: LogOpener): Writable {
   })
 }
 
-/** The stream waits, and so pushes back, only where the work returns a promise. */
+/** Calls back when the work is done. The stream waits, and so pushes back, only if the work returns a promise. */
 function callBackAfter(work: () => unknown, callback: Callback): void {
   let outcome: unknown
   try {
