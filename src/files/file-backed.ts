@@ -4,11 +4,11 @@ import { invalidValue } from '../runtime/errors'
 import { StoreOpener } from './opener'
 
 /**
- * Threads of one process that open the same path share one engine, and the last close unlocks it. A second
+ * Threads of one process that open the same path for writing share one store, and the last close unlocks it. A second
  * process gets ERR_LOCKED at once, unless it opens read-only.
  */
 export abstract class FileBacked implements Disposable, AsyncDisposable {
-  /** As an absolute path. */
+  /** The store's absolute path. */
   readonly path: string
   readonly #opener: StoreOpener
 

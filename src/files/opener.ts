@@ -1,4 +1,4 @@
-// One open store, as all the objects that use it share it: its number, and its end.
+// One opener of a store, shared by all the objects that use it. It holds the store's number, and closes the store.
 
 import { BytekeelError } from '../runtime/errors'
 import { outcomeOf } from '../runtime/jobs'
@@ -17,7 +17,7 @@ export class StoreOpener {
     this.subject = `${kind} ${JSON.stringify(path)}`
   }
 
-  /** The number by which native calls know the store. ERR_CLOSED once there is none. */
+  /** The number by which native calls know the store. Throws ERR_CLOSED once the store is closed. */
   get id(): number {
     return this.#id ?? this.#throwClosed()
   }
@@ -39,7 +39,7 @@ export class StoreOpener {
     else if (this.#closing !== undefined) native.waitForJobs()
   }
 
-  /** The last chance to make native calls. */
+  /** Called just before the close. It is a subclass's last chance to make native calls. */
   protected beforeEnd(): void {}
 
   #end(): number {

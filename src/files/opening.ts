@@ -9,7 +9,7 @@ interface Kind<Options, Opener> {
   /** How messages name the first argument. */
   pathName: 'directory' | 'file'
   checks: Checks<Options>
-  /** Returns the store's number or, unless `isSync`, that of a job which gives it. */
+  /** With `isSync`, returns the store's number. Otherwise returns the number of a job that gives it. */
   openNatively(path: string, options: Partial<Options>, isSync: boolean): number
   makeOpener(id: number, path: string, options: Partial<Options>): Opener
 }

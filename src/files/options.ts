@@ -22,7 +22,7 @@ export type Path = string | URL
 export interface IoOptions {
   /** Takes no lock and changes nothing, so it works beside a writer in any process. */
   readOnly?: boolean
-  /** 'auto' (default) takes io_uring where the system allows it. Naming one that is refused is ERR_IO. */
+  /** 'auto' (default) uses io_uring if the system allows it. Naming a backend that the system refuses is ERR_IO. */
   io?: 'auto' | 'io_uring' | 'threads'
   /** Bypass the page cache. Default: where the file system allows it. */
   direct?: boolean

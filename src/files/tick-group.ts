@@ -13,7 +13,7 @@ export class TickGroup<T> {
 
   join(): Promise<T> {
     if (this.#outcome !== undefined) return this.#outcome
-    // After the microtasks, in which all the callers that the last job woke come back for more.
+    // Start the job after the microtasks. The callers that the last job woke run in those, and can join this one.
     process.nextTick((): void => this.start())
     return (this.#outcome = new Promise(
       (resolve: (outcome: Promise<T>) => void): void => void (this.#settle = resolve),
