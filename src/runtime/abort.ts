@@ -1,8 +1,8 @@
-// One listener for each signal, however many calls wait on it: Node warns past ten, and scans them all.
+// Keeps one listener on each signal, however many calls wait on it. Node warns past ten listeners, and scans them all.
 
 const callbacksBySignal = new WeakMap<AbortSignal, Set<() => void>>()
 
-/** Returns the function that takes the callback back. */
+/** Returns a function that removes the callback. */
 export function onAbort(signal: AbortSignal, callback: () => void): () => void {
   const callbacks = callbacksBySignal.get(signal) ?? new Set()
   if (callbacks.size === 0) {

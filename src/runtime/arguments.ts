@@ -75,7 +75,7 @@ export function checkFunction<T>(value: unknown, name: string): T {
 
 export function checkText(value: unknown, name: string): string {
   if (typeof value !== 'string') throw invalidType(name, 'a string', value)
-  // UTF-8 would turn two such strings into one.
+  // UTF-8 cannot encode a lone surrogate, so two different strings could become the same bytes.
   if (LONE_SURROGATE.test(value))
     throw invalidValue(`the ${name} ${describe(value)} is not well-formed Unicode`)
   return value
@@ -94,7 +94,7 @@ export function oneOf<T extends string>(...choices: T[]): Check<T> {
   }
 }
 
-/** By shape, as Node does, since a signal may come from another realm. */
+/** Checks by shape, as Node does, since a signal may come from another `vm` context. */
 export function checkSignal(value: unknown, name: string): AbortSignal {
   const isSignal =
     typeof value === 'object' && value !== null && 'aborted' in value && 'addEventListener' in value
@@ -107,7 +107,7 @@ export const WAIT_CHECKS: Checks<WaitOptions> = {
   timeoutMs: orInfinity(numberIn(0, MAX_TIMER_MS)),
 }
 
-/** Throws the signal's reason where it is aborted already. */
+/** Checks the options, and throws the signal's reason if it is aborted already. */
 export function checkWaitOptions<T extends WaitOptions>(options: unknown, checks: Checks<T>): Partial<T> {
   if (options === undefined) return NO_OPTIONS
   const checked = checkOptions(options, checks)

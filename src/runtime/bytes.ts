@@ -10,12 +10,12 @@ export type Bytes = string | ArrayBufferView | ArrayBufferLike
 
 type BufferClass = new (memory: ArrayBufferLike, start: number, length: number) => Buffer
 
-/** What a Buffer makes its own slices with. It spares each the checks of `Buffer.from`. */
+/** The constructor that a Buffer uses for its own slices. It skips the checks of `Buffer.from`. */
 export const BufferOver = Reflect.get(Buffer, Symbol.species) as BufferClass
 
 const { isAnyArrayBuffer, isUint8Array } = types
 
-/** The same memory, uncopied, unless it is a string. */
+/** Returns a view of the same memory, without a copy. A string is encoded as UTF-8. */
 export function toBytes(data: unknown, name: string = 'data'): Uint8Array {
   if (isUint8Array(data) && data.length > 0) return data
   if (typeof data === 'string') return Buffer.from(data)
@@ -29,7 +29,7 @@ export function toTarget(target: unknown, name: string = 'target'): Uint8Array {
   throw invalidType(name, 'a typed array or a DataView', target)
 }
 
-/** Uninitialised. `subject` names the object that wants it. */
+/** Allocates uninitialised bytes. `subject` names the object that wants them, for the error message. */
 export function allocate(
   size: number,
   subject: string,
@@ -44,7 +44,10 @@ export function allocate(
   }
 }
 
-/** A detached buffer looks empty, and taking it for that would lose its data without a word. */
+/**
+ * Makes a Uint8Array over the source. A detached buffer is refused: it looks empty, and treating it as empty would
+ * silently lose its data.
+ */
 function cover(source: ArrayBufferView | ArrayBufferLike, name: string): Uint8Array {
   try {
     if (!ArrayBuffer.isView(source)) return new Uint8Array(source)

@@ -26,11 +26,11 @@ interface ErrorDetails {
   cause?: unknown
 }
 
-/** Every failure but a wrong argument, which is a TypeError or a RangeError with a code, as in Node. */
+/** The class of every failure except a wrong argument. That is a TypeError or a RangeError with a code, as in Node. */
 export class BytekeelError extends Error {
   /** The kind of failure. */
   readonly code: ErrorCode
-  /** The operating system's name for the failure ('ENOSPC', 'EACCES'), where it came from there. */
+  /** The operating system's name for the failure ('ENOSPC', 'EACCES'), if the failure came from the system. */
   declare readonly systemCode?: string
   /** The file concerned, where there is one. */
   declare readonly path?: string

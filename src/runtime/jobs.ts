@@ -13,7 +13,7 @@ bells.on('ring', (job: number): void => {
   finish?.()
 })
 
-/** Resolves with what the job gives, which its starter knows the type of. */
+/** Resolves with what the job gives. The caller started the job, and so supplies the type. */
 export function outcomeOf<T = undefined>(job: number): Promise<T> {
   if (heldCount++ === 0) hold = (hold ?? setInterval((): void => {}, MAX_TIMER_MS)).ref()
   return new Promise((resolve: (given: T) => void, reject: (error: unknown) => void): void => {
@@ -28,7 +28,9 @@ export function outcomeOf<T = undefined>(job: number): Promise<T> {
   })
 }
 
-/** For a job that cannot fail, and may never end: it does not hold the event loop. */
+/**
+ * Calls back when the job ends. It is for a job that cannot fail and may never end, so it does not hold the event loop.
+ */
 export function whenEnded(job: number, callback: () => void): void {
   finishers.set(job, (): void => {
     native.finishJob(job)

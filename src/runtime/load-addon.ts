@@ -18,7 +18,7 @@ const PLATFORMS = [
 
 export function loadAddon(): typeof Addon {
   try {
-    // Not `require`: where a test runner or reloader runs this package twice, each needs an addon of its own.
+    // Not `require`, which caches: if a test runner or reloader runs this package twice, each copy needs its own addon.
     const addon = { exports: {} }
     process.dlopen(addon, findBinary())
     return addon.exports as typeof Addon
@@ -31,7 +31,7 @@ export function findBinary(): string {
   const platform = platformName()
   const localBuild = join(PACKAGE_FOLDER, 'generated', `bytekeel.${platform}.node`)
   if (existsSync(localBuild)) return localBuild
-  // The calls between this layer and the binary change from one version to the next.
+  // The versions must match, since the calls between this layer and the binary change from one to the next.
   const { version } = require(`bytekeel-${platform}/package.json`) as { version: string }
   if (version !== readVersion()) throw new Error(`it is of version ${version}`)
   return require.resolve(`bytekeel-${platform}`)
@@ -53,7 +53,7 @@ function platformName(): string {
   const system = `${process.platform}-${process.arch}`
   if (process.platform !== 'linux') return system
   const muslLoader = `/lib/ld-musl-${process.arch === 'x64' ? 'x86_64' : 'aarch64'}.so.1`
-  // The report is slow, so it only settles the case of a glibc system that has musl installed too.
+  // The process report is slow. So it is read only if musl is installed, to spot a glibc system that has musl too.
   return existsSync(muslLoader) && !runsOnGlibc() ? `${system}-musl` : `${system}-gnu`
 }
 

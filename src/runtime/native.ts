@@ -9,10 +9,13 @@ import { loadAddon } from './load-addon'
 
 export const native: ReturnType<typeof loadAddon> = loadAddon()
 
-/** Handles cross to and from native calls here, in their wire order. */
+/** Handles, ids and other numbers cross to and from native calls in this array. A handle is in its wire order. */
 export const sharedWords: Uint32Array = new Uint32Array(native.SHARED_WORDS)
 
-/** Emits 'ring', with the bell once for each `native.listen`, and with each job as it ends. */
+/**
+ * Emits 'ring' with a bell's number, once for each `native.listen`. It also emits 'ring' with each job's number as it
+ * ends.
+ */
 export const bells: EventEmitter<{ ring: [number] }> = new EventEmitter()
 
 native.initialize(sharedWords, makeError, (bell: number): void => void bells.emit('ring', bell))
