@@ -64,7 +64,7 @@ export function inspectArena(output: Output, name: string): Report | undefined {
   }
 }
 
-/** One that cannot be removed does not stop the others. */
+/** Removes abandoned arenas. One that cannot be removed does not stop the others. */
 export async function collectArenas(
   output: Output,
   prefix: string,
@@ -105,7 +105,7 @@ function channelTable(channels: SurveyedChannel[]): string[] {
   return columns([heads, ...channels.map(rowOf)])
 }
 
-/** None where it has gone since it was listed. */
+/** Returns an empty array if the arena has gone since it was listed. */
 function survey(listing: Listing): Arena[] {
   try {
     const found = native.surveyArena(listing.name)
@@ -125,7 +125,7 @@ function survey(listing: Listing): Arena[] {
   }
 }
 
-/** A chunk whose blobs are all released is empty, though it rewinds only at the next append. */
+/** A chunk whose blobs are all released counts as empty, though its `used` is reset only at the next append. */
 function fillOf(output: Output, chunks: ChunkInfo[]): string {
   let [used, capacity] = [0, 0]
   for (const chunk of chunks) {

@@ -15,11 +15,11 @@ export interface Flags {
 
 export interface Command {
   name: string
-  /** In brackets where they may be left out. */
+  /** An optional operand is in brackets. */
   operands: string[]
   flags: (keyof Flags)[]
   summary: string
-  /** False for a failure that it has reported itself. */
+  /** Resolves with false after a failure that the command has reported itself. */
   run(output: Output, operands: string[], flags: Flags): Promise<boolean | void>
 }
 
@@ -128,7 +128,7 @@ export function familyOf(word: string | undefined): Command[] {
   return COMMANDS.filter(({ name }: Command): boolean => name.startsWith(`${word} `))
 }
 
-/** Of one command, of those that start with a word, or of all. */
+/** The help for one command, for the commands that start with `word`, or for all. */
 export function helpFor(word: string | undefined, command: Command | undefined): string {
   const family = familyOf(word)
   const commands = command ? [command] : family.length > 0 ? family : COMMANDS

@@ -37,7 +37,7 @@ export async function printKeys(output: Output, path: string, prefix: string, fl
   }
 }
 
-/** A pipe gets exactly its bytes. */
+/** A pipe gets exactly the value's bytes. A terminal gets them escaped, with a newline. */
 export async function printValue(output: Output, path: string, key: string): Promise<void> {
   using tree = openTree(path)
   const value = tree.get(key)

@@ -19,7 +19,7 @@ export async function doctor(output: Output, folder: string): Promise<boolean> {
   return findings.every(({ status }: Finding): boolean => status !== 'failed')
 }
 
-/** The examination loads the binary, which may be the very thing that is wrong. */
+/** Imports the examination late: it loads the binary, which may be the very thing that is wrong. */
 async function examine(folder: string): Promise<Finding[]> {
   let examination: typeof import('./examination.js')
   try {

@@ -2,12 +2,12 @@
 
 import { type Buffer, isUtf8 } from 'node:buffer'
 
-/** Controls, and the characters that reorder or break a line. */
+/** Control characters, and the characters that reorder or break a line. */
 const UNSAFE = /[\p{Cc}\p{Bidi_Control}\p{Zl}\p{Zp}]/gu
-/** Over the bytes as Latin-1: a run of ASCII, what may be one character of UTF-8, or any other byte. */
+/** Splits bytes, read as Latin-1, into runs of ASCII, sequences that may be one UTF-8 character, and single bytes. */
 const PIECE = /[^\x80-\xff]+|[\xc2-\xdf][\x80-\xbf]|[\xe0-\xef][\x80-\xbf]{2}|[\xf0-\xf4][\x80-\xbf]{3}|./gs
 const SHORT_ESCAPES: Record<string, string> = { '\n': '\\n', '\r': '\\r', '\t': '\\t' }
-/** Escaped, a longer text might pass the longest string that there is. */
+/** Longer text goes out as Base64, since escaping it might exceed the longest string that JavaScript allows. */
 const MAX_JSON_TEXT_BYTES = 16 * 2 ** 20
 
 export function printable(text: string): string {
@@ -32,7 +32,7 @@ export function toJson(value: unknown): string {
   return JSON.stringify(value).replace(UNSAFE, unitEscape)
 }
 
-/** Under the name where they are text, and otherwise under the name and `Base64`. */
+/** A JSON field for the bytes: `name` with their text, or `nameBase64` if they are not UTF-8 or are too long. */
 export function jsonField(name: string, bytes: Buffer): Record<string, string> {
   const isText = bytes.length <= MAX_JSON_TEXT_BYTES && isUtf8(bytes)
   return isText ? { [name]: bytes.toString() } : { [`${name}Base64`]: bytes.toString('base64') }

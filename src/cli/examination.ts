@@ -13,7 +13,7 @@ import { sizeOf } from './output'
 
 export interface Finding {
   check: string
-  /** With a warning, all works, but not at its best. */
+  /** A warning means that it works, but not at its best. */
   status: 'ok' | 'warning' | 'failed'
   found: string
   advice?: string
@@ -21,7 +21,7 @@ export interface Finding {
 
 type Diagnosis = Omit<Finding, 'check'>
 
-/** Below this, the default chunks are smaller than they could be. */
+/** With less shared memory than this, an arena's default chunks are made smaller. */
 const AMPLE_SHARED_BYTES = 256 * 2 ** 20
 const VOLATILE_FILE_SYSTEMS = new Set([0x0102_1994, 0x8584_58f6])
 const OVERLAY_FILE_SYSTEM = 0x794c_7630
@@ -71,7 +71,7 @@ function sharedMemory(): Diagnosis {
   const { blocks, bavail, bsize } = statfsSync('/dev/shm')
   if (blocks === 0) return { status: 'ok', found: '/dev/shm has no limit' }
   const found = `/dev/shm has ${sizeOf(bavail * bsize)} free of ${sizeOf(blocks * bsize)}`
-  // By default an arena may take half.
+  // By default an arena may take half of shared memory, so warn if less is free.
   if (2 * bavail < blocks)
     return { status: 'warning', found, advice: `run 'bytekeel gc', or ${MORE_SHARED_MEMORY}` }
   if (blocks * bsize >= AMPLE_SHARED_BYTES) return { status: 'ok', found }
@@ -117,7 +117,7 @@ function direct(write: (options: LogOptions) => IoStats): Diagnosis {
   }
 }
 
-/** More than a buffer, since only full ones go through io_uring. */
+/** Writes more than one buffer, since only full buffers go through io_uring. */
 function writeScratchLog(folder: string, options: LogOptions): IoStats {
   const scratch = mkdtempSync(join(folder, '.bytekeel-doctor-'))
   try {

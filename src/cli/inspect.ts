@@ -37,7 +37,7 @@ const SUMMARIES: Record<Kind, (path: string) => Record<string, number>> = {
   },
 }
 
-/** An arena comes before a path of the same name, which `./NAME` then means. */
+/** An arena wins over a path of the same name. Write `./NAME` to mean the path. */
 export function inspectorOf(target: string): (output: Output) => Report {
   return (output: Output): Report => inspectArena(output, target) ?? inspectStore(target)
 }
@@ -57,7 +57,7 @@ function inspectStore(target: string): Report {
   }
 }
 
-/** As du counts it. A writer may remove a file meanwhile. */
+/** The disk space in use, as du counts it. A writer may remove a file during the count. */
 function spaceOf(path: string): number {
   const names = statSync(path).isDirectory() ? readdirSync(path, { recursive: true, encoding: 'utf8' }) : ['']
   return names.reduce(

@@ -1,4 +1,4 @@
-// A tree's intact entries, past any damage.
+// Reads a tree's intact entries, skipping any damage.
 
 import type { Buffer } from 'node:buffer'
 import { resolve } from 'node:path'
@@ -27,7 +27,7 @@ export function intactEntries(path: string, reading: Reading): Iterable<Entry> {
   return readAround(new TreeOpener(id, path, { keyEncoding: 'buffer' }), reading)
 }
 
-/** Damaged nodes were left out at the opening, so only a large value can still fail. */
+/** Opening left the damaged nodes out, so only a large value can still fail to read. */
 function* readAround(tree: TreeOpener, reading: Reading): Generator<Entry> {
   const total = hot.size(tree.id)
   for (let gt: Buffer | undefined; ;) {

@@ -1,4 +1,4 @@
-// A log's intact records, past any damage.
+// Reads a log's intact records, skipping any damage.
 
 import type { Buffer } from 'node:buffer'
 import { resolve } from 'node:path'
@@ -36,13 +36,13 @@ function* readAround(log: LogOpener, reading: Reading): Generator<Buffer> {
 
 function passDamage(log: LogOpener, unread: number, error: unknown, reading: Reading): number {
   const [fault, [from, to]] = [damageIn(error), native.nextLogDamage(log.id, unread)]
-  // The device gave other bytes this time.
+  // The second read found no damage, so the device gave other bytes this time.
   if (from === undefined) throw error
   reading.losses.push({ message: `the records from address ${from} up to ${to}; ${fault}`, from, to })
   return to
 }
 
-/** By a writer that is still at work. */
+/** Whether a live writer has trimmed the records that were being read. */
 function isTrimmed(error: unknown): boolean {
   return error instanceof BytekeelError && error.code === 'ERR_NOT_FOUND'
 }

@@ -29,7 +29,7 @@ export class Output {
   constructor(isJson: boolean) {
     this.isJson = isJson
     process.stdout.on('error', (error: NodeJS.ErrnoException): never => {
-      // The reader has had enough, as `head` does.
+      // The reader has closed the pipe, as `head` does.
       if (error.code === 'EPIPE') process.exit()
       console.error(`bytekeel: cannot write the output (${error.code})`)
       process.exit(1)
@@ -44,18 +44,18 @@ export class Output {
     if (this.#pendingBytes >= PIECE_BYTES) await this.#flush()
   }
 
-  /** As they are, except to a terminal. */
+  /** Writes the bytes as they are, or escaped if the output is a terminal. */
   async writeBytes(bytes: Buffer): Promise<void> {
     if (!this.isTerminal) return this.write(bytes)
     for (let start = 0, end = 0; start < bytes.length; start = end) {
       end = start + PIECE_BYTES
-      // Not within a character.
+      // Do not split a UTF-8 character.
       while (bytes[end] >> 6 === 0b10 && end < start + PIECE_BYTES + 3) end++
       await this.write(escapeBytes(bytes.subarray(start, end)))
     }
   }
 
-  /** Adds a newline where they do not end in one. */
+  /** Adds a newline unless the bytes end in one. */
   async writeLine(bytes: Buffer): Promise<void> {
     await this.writeBytes(bytes.at(-1) === NEWLINE ? bytes.subarray(0, -1) : bytes)
     await this.write('\n')
@@ -70,7 +70,7 @@ export class Output {
     return this.write(this.#render({ json, lines }))
   }
 
-  /** Once or, to watch, whenever it has changed. */
+  /** Prints the report once. With `isWatched`, prints it again whenever it changes. */
   async show(look: (output: Output) => Report, isWatched: boolean = false): Promise<void> {
     if (!isWatched) return this.write(this.#render(look(this)))
     for (let shown: string | undefined; ; await sleep(WATCH_INTERVAL_MS)) {
@@ -81,7 +81,7 @@ export class Output {
     }
   }
 
-  /** Only on a terminal. An empty text clears it. */
+  /** Shows progress if standard error is a terminal. An empty text clears it. */
   showProgress(text: string, done: number = 0, total: number = 0): void {
     if (!process.stderr.isTTY) return
     if (text === '' ? this.#progressAt < 0 : performance.now() < this.#progressAt + PROGRESS_INTERVAL_MS)

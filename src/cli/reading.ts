@@ -1,9 +1,9 @@
-// One pass over all that is intact of a store, which counts what it has read and notes what it could not.
+// One pass over the intact parts of a store. It counts what was read, and notes what was lost.
 
 import { BytekeelError } from '../runtime/errors'
 import { countOf, type Output, sizeOf } from './output'
 
-/** Beside its sentence, it has the fields that say where it is. */
+/** Something that could not be read. The fields beside `message` say where it is. */
 export interface Loss {
   message: string
   [field: string]: string | number | undefined
@@ -13,7 +13,7 @@ export class Reading {
   count: number = 0
   bytes: number = 0
   readonly losses: Loss[] = []
-  /** What may be damage, and may be what a crash leaves. */
+  /** Findings that may be damage, or may only be what a crash leaves. */
   readonly notes: string[] = []
   readonly #output: Output
   readonly #activity: string
@@ -23,7 +23,7 @@ export class Reading {
     this.#activity = activity
   }
 
-  /** After each item. */
+  /** Counts one item, and shows progress. */
   add(bytes: number, done: number, total: number): void {
     this.count++
     this.bytes += bytes
@@ -39,7 +39,7 @@ export class Reading {
   }
 }
 
-/** Its message, if it is damage. Any other error is thrown on. */
+/** Returns the error's message if it reports damage. Any other error is rethrown. */
 export function damageIn(error: unknown): string {
   if (error instanceof BytekeelError && error.code === 'ERR_CORRUPT') return error.message
   throw error

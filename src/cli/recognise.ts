@@ -1,4 +1,4 @@
-// Tells which kind of store a path holds, by its files alone, so that a damaged one is known too.
+// Tells which kind of store a path holds. It looks only at file names, so that a damaged store is recognised too.
 
 import { readdirSync, statSync } from 'node:fs'
 

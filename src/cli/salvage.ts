@@ -1,4 +1,4 @@
-// `salvage`: copies what is intact to a new store, which opens only once it is whole.
+// `salvage`: copies what is intact to a new store. That store cannot be opened until the copy is complete.
 
 import {
   closeSync,
@@ -30,7 +30,7 @@ export async function salvage(output: Output, path: string, outPath: string): Pr
   if ((out + sep).startsWith(realpathSync(path) + sep)) throw new UsageError('OUT must lie outside PATH')
   if (!isVacant(out)) throw new BytekeelError('ERR_EXISTS', `${out} is neither missing nor an empty folder`)
 
-  // Inside OUT, which may be the mount point of another disk.
+  // Build the copy inside OUT: OUT may be the mount point of another disk, and a rename cannot cross disks.
   const [reading, unfinished] = [new Reading(output, `Salvaging the ${kind}`), join(out, 'unfinished')]
   const made = mkdirSync(unfinished, { recursive: true })
   try {
@@ -62,7 +62,7 @@ function copyTree(path: string, out: string, reading: Reading): void {
   for (const [key, value] of entries) tree.put(key, value)
 }
 
-/** Of a path whose last parts may be missing. */
+/** Resolves links in a path whose last parts may be missing. */
 function realPathOf(path: string): string {
   return existsSync(path) ? realpathSync(path) : join(realPathOf(dirname(path)), basename(path))
 }
@@ -75,7 +75,7 @@ function isVacant(path: string): boolean {
   )
 }
 
-/** The file without which the store does not open goes last. */
+/** Moves a folder's contents to its parent. `last` goes last, since the store does not open without that file. */
 function moveUp(folder: string, last: string): void {
   const parent = dirname(folder)
   for (const names of [readdirSync(folder).filter((name: string): boolean => name !== last), [last]]) {

@@ -39,7 +39,7 @@ export async function verify(output: Output, path: string): Promise<boolean> {
   const read =
     kind === 'stack' ? `${sizeOf(bytes)}, which its format has no checksum for` : reading.describe(noun)
   const maySalvage = !intact && count > 0 && (kind === 'log' || kind === 'tree')
-  // Before the output, whose reader may leave early.
+  // Set the exit code before printing, since the process exits at once if the reader closes the pipe.
   process.exitCode = intact ? 0 : 1
   await output.report(
     {
@@ -68,7 +68,7 @@ function checkStack(path: string, reading: Reading): void {
     readSync(file, room, 0, STACK_HEADER_BYTES, 0) < STACK_HEADER_BYTES
       ? 0
       : Number(room.readBigUInt64LE(STACK_LENGTH_AT))
-  // The header before and after, since a writer may push or pop meanwhile.
+  // Read the header before and after the file's size, since a writer may push or pop meanwhile.
   const [before, held, after] = [
     committed(),
     Math.max(0, fstatSync(file).size - STACK_HEADER_BYTES),
@@ -114,7 +114,10 @@ function checkBlobs(path: string, reading: Reading): void {
   }
 }
 
-/** An ordinary reader keeps up with a writer. Only where that meets damage does the other look for all of it. */
+/**
+ * Tries an ordinary reader first, since that keeps up with a writer. Only if it meets damage is the tree opened as
+ * damaged, to find every loss.
+ */
 function checkTree(path: string, reading: Reading): void {
   try {
     using tree = PathTree.openSync(path, { ...READ_ONLY, keyEncoding: 'buffer', cacheBytes: 32 * 2 ** 20 })
