@@ -1,4 +1,5 @@
-//! A packed, copy-on-write store of blobs of up to 512 KiB, and on it an adaptive radix tree for path-shaped keys.
+//! A packed, copy-on-write store for blobs of up to 512 KiB, and an adaptive radix tree built on that store. The tree
+//! is meant for path-shaped keys.
 //!
 //! ```
 //! use bytekeel_art::{Tree, TreeOptions};
@@ -12,9 +13,9 @@
 //! # Ok::<(), bytekeel_art::Error>(())
 //! ```
 //!
-//! The [`BlobStore`], whose format is that of the crate `holt` 0.1.0, also serves by itself.
+//! The [`BlobStore`] can also be used by itself. Its format is that of the crate `holt` 0.1.0.
 //!
-//! `docs/blob-store.md` and `docs/tree-internals.md` give the formats, and argue what a crash leaves.
+//! `docs/blob-store.md` and `docs/tree-internals.md` give the formats, and explain what survives a crash.
 
 mod radix;
 mod store;

@@ -1,24 +1,24 @@
-//! Builds an image from keys in rising order, with no garbage and each node of the smallest kind. Compacting,
-//! splitting and merging are all this.
+//! Builds an image from keys in rising order. The image has no garbage, and each node is of the smallest kind that
+//! fits. Compacting, splitting and merging all use this builder.
 
 use super::node::{Kind, NodeRef};
 use super::{Memory, Payload, ROOT, Radix, common_len};
 
 pub struct Builder<'a, M> {
     radix: Radix<M>,
-    /// The last entry. Where its leaf hangs is known only once the next has come.
+    /// The key of the last entry pushed. Its leaf is not made yet, because the next key decides where it belongs.
     key: Vec<u8>,
     payload: Option<Payload<'a>>,
-    /// The inner nodes on the way to it, which are made once all their children are.
+    /// The inner nodes on the way to the last entry. Each is made only once all its children have been made.
     open: Vec<Open>,
     children: Vec<(Option<u8>, NodeRef)>,
-    /// About what the open nodes will take. Along a long key, that can be most of an image.
+    /// An estimate of the bytes that the open nodes will take. Along a long key, that can be most of an image.
     open_bytes: usize,
 }
 
 #[derive(Clone, Copy)]
 struct Open {
-    /// The length of the key up to its labels.
+    /// The number of key bytes that come before this node's labels.
     depth: usize,
     first_child: usize,
 }
@@ -35,12 +35,12 @@ impl<'a, M: Memory> Builder<'a, M> {
         }
     }
 
-    /// So far, without the last entry and the paths above it.
+    /// The bytes used so far. This leaves out the last entry, and the paths of the nodes above it.
     pub fn used_bytes(&self) -> usize {
         self.radix.used_bytes + self.open_bytes
     }
 
-    /// The last that was pushed.
+    /// The last key that was pushed.
     pub fn key(&self) -> &[u8] {
         &self.key
     }
@@ -58,7 +58,8 @@ impl<'a, M: Memory> Builder<'a, M> {
         self.radix
     }
 
-    /// Makes the last entry's leaf, and each node above it that the next key, sharing so much, does not reach.
+    /// Makes the last entry's leaf, and each node above it that the next key does not pass through. `shared` is the
+    /// length of the two keys' common prefix, or `None` if there is no next key.
     fn place_last(&mut self, shared: Option<usize>) {
         let Some(payload) = self.payload else { return };
         let path_start = self.open_parent(shared, self.key.len());
@@ -85,8 +86,8 @@ impl<'a, M: Memory> Builder<'a, M> {
         ROOT.set(&mut self.radix.memory, Some(node));
     }
 
-    /// Opens a node where the next key branches off, unless a deeper one is open. Returns where the path starts
-    /// of the child that ends at `end`.
+    /// Opens a node where the next key branches off, unless one is already open at that depth or deeper. Returns the
+    /// depth at which the child's path starts. `end` is the depth at which that path ends.
     fn open_parent(&mut self, shared: Option<usize>, end: usize) -> usize {
         let deepest = self.open.last().map(|open| open.depth);
         if let Some(depth) = shared.filter(|_| shared > deepest) {
@@ -96,7 +97,7 @@ impl<'a, M: Memory> Builder<'a, M> {
     }
 }
 
-/// Of an open node, which is sure to get one child more.
+/// The size of an open node that has this many children so far. It allows for one more, which is sure to come.
 fn bytes_holding(children: usize) -> usize {
     if children == 0 { 0 } else { Kind::holding(children + 1).fixed_bytes() }
 }

@@ -1,4 +1,4 @@
-//! Checks an image from disk, once and whole, so that nothing else has to doubt its offsets.
+//! Checks the whole of an image when it is read from disk, so that all other code can trust its offsets.
 
 use super::node::{ALIGNMENT, INNER_HEAD_BYTES, Kind, Node, NodeRef};
 use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, ROOT, Radix, Summary};
@@ -7,8 +7,8 @@ use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Me
 struct Claimed(Vec<u64>);
 
 impl<M: Memory> Radix<M> {
-    /// Takes memory that starts with so many stored bytes. `None` unless they are a tree of well-formed nodes
-    /// that do not overlap.
+    /// Takes over memory whose first `used_bytes` are a stored image. Returns `None` unless those bytes are a tree of
+    /// well-formed nodes that do not overlap.
     pub fn adopt(memory: M, used_bytes: usize) -> Option<Self> {
         let summary = summary_of(memory.get(..used_bytes)?)?;
         Some(Self { memory, used_bytes, run: 0..0, last_leaf: None, summary })
@@ -72,7 +72,7 @@ fn require(holds: bool) -> Option<()> {
 }
 
 impl Claimed {
-    /// False where any of the node is another's too.
+    /// Marks the node's bytes as taken. Returns false if they overlap another node.
     fn take(&mut self, node: Node<'_>) -> bool {
         let (mut from, mut is_free) = (node.start / ALIGNMENT, true);
         let to = from + node.size_bytes() / ALIGNMENT;

@@ -1,4 +1,4 @@
-//! Insertion and removal, with nodes that grow, shrink and collapse. Each needs [`Radix::has_room`].
+//! Insertion and removal, with nodes that grow, shrink and collapse. Check [`Radix::has_room`] before each change.
 
 use super::node::{
     ALIGNMENT, COUNT_AT, INNER_HEAD_BYTES, Kind, LEAF_HEAD_BYTES, NodeRef, PATH_LEN_AT, SLOT_BYTES, Slot,
@@ -6,13 +6,15 @@ use super::node::{
 };
 use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, Radix, search};
 
-/// One change makes at most a leaf and an inner node or a run, whose paths are parts of one key.
+/// The most that one change adds to an image: a leaf, plus either an inner node or a run. The paths of the new nodes
+/// are parts of one key, so together they are no longer than a key.
 pub const MAX_GROWTH_BYTES: usize =
     LEAF_HEAD_BYTES + MAX_INLINE_BYTES + MAX_RUN_BYTES + MAX_KEY_BYTES + 2 * ALIGNMENT;
 const MAX_RUN_BYTES: usize = 4096;
 const _: () = assert!(Kind::Node256.fixed_bytes() <= MAX_RUN_BYTES);
 
-/// The payload that a key had, if any: its link, if it was one.
+/// What a change replaced or removed. The outer `None` means that the key was absent. The inner `None` means that its
+/// payload was inline, not a link.
 pub type Displaced = Option<Option<[u8; LINK_BYTES]>>;
 
 impl<M: Memory> Radix<M> {
@@ -46,7 +48,7 @@ impl<M: Memory> Radix<M> {
     }
 
     pub fn remove(&mut self, key: &[u8]) -> Displaced {
-        // The slot of the leaf's parent, and the leaf's label there; none for the parent's own leaf.
+        // `parent` is the parent's slot, the parent, and the leaf's label in it. A parent's own leaf has no label.
         let (mut slot, mut depth, mut parent) = (ROOT, 0, None);
         let leaf = loop {
             let at = slot.get(self.bytes())?;
@@ -90,7 +92,7 @@ impl<M: Memory> Radix<M> {
         at
     }
 
-    /// Gives an inner node that has room the child, under a new label or as its own leaf.
+    /// Adds the child under a new label or, with no label, as the parent's own leaf. The parent must have room.
     pub(super) fn attach(&mut self, parent: NodeRef, label: Option<u8>, child: NodeRef) {
         let slot = match label {
             Some(label) => self.add_label(parent, label),
@@ -99,7 +101,8 @@ impl<M: Memory> Radix<M> {
         slot.set(&mut self.memory, Some(child));
     }
 
-    /// Its kind and path length are written, and its padding is zeroed: the memory held other images before.
+    /// Allocates a node, and writes its kind and path length. Zeroes the padding, which may hold bytes of an earlier
+    /// image.
     #[inline]
     fn allocate(&mut self, kind: Kind, fixed_bytes: usize, path_len: usize) -> (NodeRef, &mut [u8]) {
         let (len, size) = (fixed_bytes + path_len, (fixed_bytes + path_len).next_multiple_of(ALIGNMENT));
@@ -115,12 +118,13 @@ impl<M: Memory> Radix<M> {
     #[inline]
     fn take(&mut self, size: usize) -> usize {
         self.used_bytes += size;
-        // For the next leaf.
+        // Prefetch the memory that the next leaf will take.
         search::prefetch(&self.memory, self.used_bytes + size);
         self.used_bytes - size
     }
 
-    /// A run is small beside its image, and what is left over of it is small beside the run.
+    /// Takes room for an inner node from the run, or starts a new run. To limit waste, a run is at most 1/32 of the
+    /// image so far. A node starts a run only if it takes at most 1/16 of it, so little of the old run is left over.
     #[inline]
     fn take_from_run(&mut self, size: usize) -> usize {
         if size > self.run.len() {
@@ -165,7 +169,8 @@ impl<M: Memory> Radix<M> {
         link
     }
 
-    /// A new parent for the node, which takes over this start of its path.
+    /// Gives the node a new parent, and returns that parent. `shared` is the start of the node's path, and becomes
+    /// the parent's path.
     fn fork(&mut self, at: NodeRef, shared: &[u8]) -> NodeRef {
         let (path, label) = (self.node(at).path_range(), self.node(at).path().get(shared.len()).copied());
         let kept = (path.start + shared.len() + 1).min(path.end)..path.end;
@@ -178,7 +183,7 @@ impl<M: Memory> Radix<M> {
         fork
     }
 
-    /// Returns its slot, which is empty.
+    /// Adds the label to the node. Returns the label's slot, which is empty.
     fn add_label(&mut self, at: NodeRef, label: u8) -> Slot {
         let node = self.node(at);
         let (labels, count, position) =
@@ -202,7 +207,7 @@ impl<M: Memory> Radix<M> {
         slot
     }
 
-    /// Its slot has been emptied.
+    /// Removes the label from the node. The caller must have emptied the label's slot.
     fn remove_label(&mut self, at: NodeRef, label: u8) {
         let node = self.node(at);
         let (labels, count, position) =
@@ -217,7 +222,8 @@ impl<M: Memory> Radix<M> {
         write_u16(&mut self.memory, at.offset() + COUNT_AT, count - 1);
     }
 
-    /// After a removal from this node. It shrinks only once the smaller kind has a quarter to spare.
+    /// Call after a removal from this node. A node with one child left is joined with that child. Any other node
+    /// changes to a smaller kind only once that kind would have a quarter to spare.
     fn shrink(&mut self, slot: Slot, at: NodeRef) {
         let node = self.node(at);
         let (own, fitting) = (node.own_slot().get(self.bytes()), Kind::holding(node.count() * 4 / 3));
@@ -231,7 +237,7 @@ impl<M: Memory> Radix<M> {
         }
     }
 
-    /// One node in place of a parent and its only child.
+    /// Replaces a parent and its only child with one node.
     fn join(&mut self, parent: NodeRef, label: Option<u8>, child: NodeRef) -> NodeRef {
         let (front, back) = (self.node(parent).path_range(), self.node(child).path_range());
         let path_len = front.len() + label.as_slice().len() + back.len();

@@ -1,7 +1,7 @@
-//! The adaptive radix tree of one shard. Its nodes lie in one run of bytes, its *image*, and point by offset. So it
-//! goes to disk and back as it is.
+//! The adaptive radix tree of one shard. Its nodes lie in one run of bytes, its *image*, and point to each other by
+//! offset. So an image is written to disk and read back without conversion.
 //!
-//! Nothing here recurses: keys that extend each other make a tree 8,192 levels deep.
+//! Nothing here recurses, because keys that extend each other can make a tree 8,192 levels deep.
 
 mod builder;
 mod check;
@@ -19,7 +19,7 @@ use crate::store::MAX_BLOB_BYTES;
 
 /// The longest key: 8,192 bytes.
 pub const MAX_KEY_BYTES: usize = 8192;
-/// The most that a leaf holds.
+/// The largest value that a leaf holds inline.
 pub const MAX_INLINE_BYTES: usize = 32 << 10;
 /// The length of a [`Payload`] that names a value kept elsewhere.
 pub const LINK_BYTES: usize = 16;
@@ -29,16 +29,17 @@ const MAGIC: [u8; 6] = *b"BKART\x01";
 const ROOT: Slot = Slot(MAGIC.len());
 const HEADER_BYTES: usize = 8;
 
-/// Room for one image: [`MAX_BLOB_BYTES`], holding anything at first.
+/// Room for one image. It is [`MAX_BLOB_BYTES`] long, and need not be zeroed.
 pub trait Memory: DerefMut<Target = [u8]> {}
 
 impl<M: DerefMut<Target = [u8]>> Memory for M {}
 
-/// Nodes are laid one after another. Those that are replaced stay as garbage until the image is built anew.
+/// A tree whose nodes are laid one after another. A replaced node stays as garbage until the image is rebuilt.
 pub struct Radix<M> {
     memory: M,
     used_bytes: usize,
-    /// Set aside for the next inner nodes. Kept together, those of a whole tree fit the processor's cache.
+    /// The run: room set aside for the next inner nodes. Keeping inner nodes together lets those of a whole tree fit
+    /// in the processor's cache.
     run: Range<usize>,
     last_leaf: Option<NodeRef>,
     summary: Summary,
@@ -48,9 +49,9 @@ pub struct Radix<M> {
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Summary {
     pub keys: u32,
-    /// Of the keys, those whose payload is a link.
+    /// The number of keys whose payload is a link.
     pub links: u32,
-    /// Of all the nodes that are not garbage.
+    /// The total size of the nodes that are not garbage.
     pub live_bytes: u32,
 }
 
@@ -68,13 +69,13 @@ impl<M: Memory> Radix<M> {
         Self { memory, used_bytes: HEADER_BYTES, run: 0..0, last_leaf: None, summary: Summary::default() }
     }
 
-    /// The same, garbage and all, in other memory.
+    /// Copies the tree into other memory, garbage included.
     pub fn copy_to(&self, mut memory: M) -> Self {
         memory[..self.used_bytes].copy_from_slice(self.bytes());
         Self { memory, run: self.run.clone(), ..*self }
     }
 
-    /// All that has to be stored.
+    /// The image, which is all that has to be stored.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.memory[..self.used_bytes]
@@ -104,7 +105,7 @@ impl<M: Memory> Radix<M> {
         }
     }
 
-    /// The length of the longest key here that this one starts with.
+    /// The length of the longest stored key that is a prefix of `key`.
     pub fn longest_prefix(&self, key: &[u8]) -> Option<usize> {
         let (mut next, mut longest) = (ROOT.get(self.bytes()).map(|root| (self.node(root), 0)), None);
         while let Some((node, depth)) = next.and_then(|(node, depth)| Some((node, node.pass(key, depth)?))) {
@@ -117,7 +118,7 @@ impl<M: Memory> Radix<M> {
         longest
     }
 
-    /// Whether the key comes right after the one whose leaf was made last.
+    /// Whether `key` sorts directly after the key whose leaf was made last. Always false if that leaf holds a link.
     pub fn follows_last_added(&self, key: &[u8]) -> bool {
         let last = self.last_leaf.map(|leaf| self.node(leaf).payload());
         match (self.walk_back(Some(key)).next(), last) {
@@ -126,7 +127,8 @@ impl<M: Memory> Radix<M> {
         }
     }
 
-    /// The last node on the key's way, the depth at which its path starts, and the slot that holds it.
+    /// Follows the key down as far as it goes. Returns the last node reached, the depth at which that node's path
+    /// starts, and the slot that holds the node.
     #[inline]
     fn descend(&self, key: &[u8]) -> Option<(Node<'_>, usize, Slot)> {
         let (image, mut depth, mut slot) = (self.bytes(), 0, ROOT);
@@ -166,7 +168,7 @@ impl Payload<'_> {
     }
 }
 
-/// The number of bytes that both start with.
+/// The length of the two slices' common prefix.
 #[inline]
 pub fn common_len(first: &[u8], second: &[u8]) -> usize {
     let (first_words, second_words) = (first.as_chunks::<8>().0, second.as_chunks::<8>().0);

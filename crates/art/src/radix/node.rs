@@ -1,7 +1,9 @@
 //! The layout of nodes.
 //!
-//! Each is a head, a body, and its path: the bytes that all keys below it share, after the label that led to
-//! it. A leaf's body is its payload. An inner node's is its labels and then its slots.
+//! A node is a head, a body and a path, in that order. A *label* is the key byte that leads from a node to one child.
+//! The *path* is the bytes, after that label, that all keys under the child share.
+//!
+//! A leaf's body is its payload. An inner node's body is its labels and then its slots.
 
 use std::hint::select_unpredictable as select;
 use std::num::NonZeroU16;
@@ -11,22 +13,22 @@ use super::search::{self, WINDOW_BYTES};
 use super::{LINK_BYTES, Payload, common_len};
 use crate::store::MAX_BLOB_BYTES;
 
-/// Nodes start at multiples of this, which lets 16 bits reach all of an image.
+/// Nodes start at multiples of this, so that 16 bits can address a whole image.
 pub const ALIGNMENT: usize = 8;
 const _: () = assert!(MAX_BLOB_BYTES == ALIGNMENT << u16::BITS);
 
-/// The head is the kind, a zero, and then these u16.
+/// A node's head is its kind, a zero byte, and then the u16 fields at the offsets below.
 pub const PATH_LEN_AT: usize = 2;
-/// A leaf's payload bytes; an inner node's children.
+/// In a leaf, the length of the payload. In an inner node, the number of labelled children.
 pub const COUNT_AT: usize = 4;
 pub const LEAF_HEAD_BYTES: usize = 6;
-/// The slot for the leaf of the key that ends at an inner node.
+/// The slot for an inner node's *own leaf*: the leaf of the key that ends at that node.
 const OWN_AT: usize = 6;
 pub const INNER_HEAD_BYTES: usize = 8;
 pub const SLOT_BYTES: usize = 2;
 const CACHE_LINE_BYTES: usize = 64;
 
-/// By kind. As literals, these would be built on the stack at each use.
+/// Indexed by kind. These are statics because array literals would be built on the stack at each use.
 static CAPACITIES: [u16; 7] = [0, 0, 0, 4, 16, 48, 256];
 static LABEL_BYTES: [u16; 7] = [0, 0, 0, 4, 16, 256, 0];
 
@@ -39,7 +41,7 @@ pub enum Kind {
     /// Labels in rising order, each with the slot of the same index.
     Node4 = 3,
     Node16 = 4,
-    /// For each label, 0 or one more than the index of its slot.
+    /// A byte for each label: 0 if the label is absent, or else the index of its slot plus one.
     Node48 = 5,
     /// A slot for each label.
     Node256 = 6,
@@ -75,7 +77,7 @@ impl Kind {
         })
     }
 
-    /// The smallest that has room for so many children.
+    /// The smallest kind that has room for this many children.
     #[inline(always)]
     pub fn holding(children: usize) -> Self {
         match children {
@@ -96,7 +98,7 @@ impl Kind {
         LABEL_BYTES[self as usize] as usize
     }
 
-    /// Of an inner node, all but its path.
+    /// The size of an inner node of this kind, without its path.
     #[inline(always)]
     pub const fn fixed_bytes(self) -> usize {
         INNER_HEAD_BYTES + self.label_bytes() + self.capacity() * SLOT_BYTES
@@ -114,7 +116,8 @@ impl NodeRef {
         usize::from(self.0.get()) * ALIGNMENT
     }
 
-    /// Where a node's path lies is known only from its head, so the two would be fetched one after the other.
+    /// Fetches the node's first cache lines together. Only a node's head tells where its path lies, so without this
+    /// the processor would wait for the head and then again for the path.
     #[inline(always)]
     pub fn prefetch(self, image: &[u8]) {
         for line in 0..3 {
@@ -169,10 +172,11 @@ impl<'a> Node<'a> {
         read_u16(self.image, self.start + PATH_LEN_AT)
     }
 
-    /// How much of this node's path the key has, from that depth on.
+    /// The number of bytes of this node's path that match the key, starting at `depth` in the key.
     #[inline(always)]
     pub fn shared_len(self, key: &[u8], depth: usize) -> usize {
-        // Near the key's end, both windows start early, and what they have too much is shifted out.
+        // A window must not run past the key's end. So both windows start early there, and the extra bytes are
+        // shifted out of the result.
         let early = (depth + WINDOW_BYTES).saturating_sub(key.len());
         let window = |bytes: &'_ [u8], at: usize| bytes.get(at.wrapping_sub(early)..)?.first_chunk().copied();
         if let (Some(ours), Some(theirs)) = (window(self.image, self.path_range().start), window(key, depth))
@@ -186,13 +190,14 @@ impl<'a> Node<'a> {
         common_len(self.path(), &key[depth..])
     }
 
-    /// The depth after this node's path, if the key has all that.
+    /// The depth after this node's path, or `None` if the key does not match the whole path.
     #[inline(always)]
     pub fn pass(self, key: &[u8], depth: usize) -> Option<usize> {
         (self.shared_len(key, depth) >= self.path_len()).then(|| depth + self.path_len())
     }
 
-    /// One move of fixed length, where it can be.
+    /// Appends this node's path to the key. Where it can, it copies a whole window and cuts off the excess, because a
+    /// copy of fixed length is faster.
     #[inline(always)]
     pub fn append_path(self, key: &mut Vec<u8>) {
         let (path, len) = (self.path_range(), key.len() + self.path_len());
@@ -222,8 +227,8 @@ impl<'a> Node<'a> {
         Slot(self.start + OWN_AT)
     }
 
-    /// Of an inner node, where the child with that label is, or in a `Node256` would be. All kinds take the
-    /// same steps.
+    /// The slot of this inner node's child with that label. A `Node256` has a slot for every label, so that slot may
+    /// be empty. All kinds take the same steps, to avoid branching on the kind.
     #[inline(always)]
     pub fn slot_of(self, label: u8) -> Option<Slot> {
         let (labels, is_indexed) = (&self.image[self.start + INNER_HEAD_BYTES..], self.kind == Kind::Node48);
@@ -244,13 +249,14 @@ impl<'a> Node<'a> {
         Slot(self.start + INNER_HEAD_BYTES + self.kind.label_bytes() + index * SLOT_BYTES)
     }
 
-    /// Whether positions are indexes of labels, and not the labels themselves.
+    /// Whether a position is an index into the node's sorted labels. In the other kinds, a position is the label
+    /// itself.
     #[inline(always)]
     pub fn is_dense(self) -> bool {
         matches!(self.kind, Kind::Node4 | Kind::Node16)
     }
 
-    /// Children are in order by position, and not each position has one.
+    /// The positions at which children may be, in the order of their labels. Some positions may be empty.
     #[inline(always)]
     pub fn positions(self) -> Range<usize> {
         0..select(self.is_dense(), self.count(), 256)
@@ -278,7 +284,7 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// So that a walk waits for them all at once, and not for each in turn.
+    /// Prefetches the children, so that a walk waits for memory once and not for each child in turn.
     #[inline(always)]
     pub fn prefetch_children(self) {
         for index in 0..self.count().min(Kind::Node48.capacity()) {

@@ -1,13 +1,14 @@
-//! Compares many bytes at once, with no branch on what they hold: a descent could not predict those.
+//! Compares many bytes at once, without branching on their values. The processor could not predict such branches
+//! during a descent.
 
 #![allow(unsafe_code, reason = "SIMD intrinsics")]
 
-/// So many bytes of a path are compared, or copied, in one step.
+/// This many bytes of a path are compared, or copied, in one step.
 pub const WINDOW_BYTES: usize = 32;
 
 pub type Window = [u8; WINDOW_BYTES];
 
-/// Only a hint, so the offset may lie anywhere.
+/// A prefetch is only a hint, so the offset may lie outside the image.
 #[inline(always)]
 #[allow(unused_variables, reason = "stable Rust has it for x86 alone")]
 pub fn prefetch(image: &[u8], offset: usize) {
@@ -48,7 +49,8 @@ pub fn portable_differences(first: &Window, second: &Window) -> u32 {
     })
 }
 
-/// 8 where there is none. A borrow can mark bytes after the first match too, but none before it.
+/// The index of the first byte that equals the label, or 8 if none does. The subtraction's borrow can mark false
+/// matches, but only after the first true one.
 #[inline]
 fn first_in_word(labels: u64, label: u8) -> usize {
     const ONES: u64 = u64::MAX / 0xFF;
@@ -56,7 +58,7 @@ fn first_in_word(labels: u64, label: u8) -> usize {
     (differences.wrapping_sub(ONES) & !differences & ONES << 7).trailing_zeros() as usize / 8
 }
 
-/// The index of the first such label; at least 16 where there is none.
+/// The index of the first byte that equals the label, or at least 16 if none does.
 #[cfg(target_arch = "x86_64")]
 #[inline(always)]
 pub fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
@@ -68,7 +70,7 @@ pub fn first_of_16(labels: &[u8; 16], label: u8) -> usize {
     matches.trailing_zeros() as usize
 }
 
-/// NEON has no mask of bits, so each lane is narrowed to four.
+/// NEON has no instruction that gives one bit for each lane, so each lane is narrowed to four bits instead.
 #[cfg(all(target_arch = "aarch64", target_feature = "neon", target_endian = "little"))]
 #[inline(always)]
 pub fn first_of_16(labels: &[u8; 16], label: u8) -> usize {

@@ -10,34 +10,34 @@ pub struct Walk<'a> {
     image: &'a [u8],
     is_reverse: bool,
     key: Vec<u8>,
-    /// A leaf that comes before all that is open. `key` is its key.
+    /// A leaf to return before anything in `open`. While it is set, `key` is that leaf's key.
     ready: Option<NodeRef>,
     open: Vec<Branch>,
-    /// No delimiter that counts ends within so much of the key.
+    /// How much of `key` has been searched for the delimiter without a match.
     searched_len: usize,
 }
 
-/// What is still to come of one inner node.
+/// The children of one inner node that the walk has yet to visit.
 struct Branch {
     node: NodeRef,
-    /// The length of the key up to its labels.
+    /// The number of key bytes that come before this node's labels.
     depth: u16,
     own: Option<NodeRef>,
     positions: Range<u16>,
 }
 
 impl<M: Memory> Radix<M> {
-    /// The keys from this one on.
+    /// Walks the keys from `start` on.
     pub fn walk_from(&self, start: &[u8]) -> Walk<'_> {
         self.walk_within(start, 0)
     }
 
-    /// Of those, the ones that share so many bytes with it.
+    /// Walks the keys from `start` on that share their first `shared_len` bytes with it.
     pub fn walk_within(&self, start: &[u8], shared_len: usize) -> Walk<'_> {
         Walk::new(self.bytes(), false, Some(start), shared_len)
     }
 
-    /// The keys before this one, or all, from the last backward.
+    /// Walks backward over the keys before `end`, or over all keys if there is no `end`.
     pub fn walk_back(&self, end: Option<&[u8]>) -> Walk<'_> {
         Walk::new(self.bytes(), true, end, 0)
     }
@@ -64,8 +64,8 @@ impl<'a> Walk<'a> {
         Some((&self.key, Node::at(self.image, leaf?).payload()))
     }
 
-    /// Forward. A key that has the delimiter after `from` is cut behind that, and comes with true. Nothing below
-    /// the cut is visited.
+    /// The next key of a forward walk. If the key has the delimiter at or after `from`, it is shortened to end with
+    /// the delimiter and returned with `true`. The walk then skips all other keys that start with the shortened key.
     #[inline]
     pub fn next_rolled_up(&mut self, from: usize, delimiter: &[u8]) -> Option<(&[u8], bool)> {
         loop {
@@ -82,13 +82,13 @@ impl<'a> Walk<'a> {
         }
     }
 
-    /// Passes over all further keys that share so many bytes with the last, without visiting their nodes.
+    /// Skips all further keys that share `shared_len` bytes with the last key, without visiting their nodes.
     #[inline]
     pub fn skip(&mut self, shared_len: usize) {
         while self.open.pop_if(|branch| usize::from(branch.depth) >= shared_len).is_some() {}
     }
 
-    /// Enters the next node, if there is one, and gives it if it is a leaf.
+    /// Enters the next node. Returns `None` at the end of the walk, and `Some(None)` if the node is not a leaf.
     #[inline(always)]
     fn step(&mut self) -> Option<Option<NodeRef>> {
         loop {
@@ -115,8 +115,8 @@ impl<'a> Walk<'a> {
         None
     }
 
-    /// Opens the nodes on the way to the bound, each with only what lies on the wanted side of it. Those above
-    /// `least_depth` stay shut.
+    /// Opens the nodes on the way to the bound. Each keeps only its children on the side that the walk will visit.
+    /// Nodes at a depth less than `least_depth` are not opened.
     fn seek(&mut self, mut at: NodeRef, bound: &[u8], least_depth: usize) {
         self.key.extend_from_slice(bound);
         let mut depth = 0;
@@ -174,7 +174,7 @@ impl Branch {
     }
 }
 
-/// Where the first delimiter ends. An empty one is found nowhere.
+/// The offset just past the first delimiter in `bytes`. An empty delimiter never matches.
 #[inline]
 pub fn end_of(delimiter: &[u8], bytes: &[u8]) -> Option<usize> {
     let (first, rest) = delimiter.split_first()?;

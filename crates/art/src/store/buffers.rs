@@ -1,5 +1,7 @@
-//! Memory for blobs on their way. Touching fresh pages costs more than the device takes to fill them, so the
-//! aligned buffers are reused, and a large blob travels in its buffer instead of being copied out.
+//! Memory for blobs that are being read or written.
+//!
+//! Touching fresh pages takes longer than the device takes to fill them. So the aligned buffers are reused, and a
+//! large blob is handed on in its buffer instead of being copied out.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Weak};
@@ -9,7 +11,7 @@ use parking_lot::Mutex;
 
 use super::MAX_BLOB_BYTES;
 
-/// 128 MiB. V8 lets 64 MiB of Buffers pile up before it starts to collect, and more come before it is done.
+/// 128 MiB in all. V8 lets 64 MiB of Buffers pile up before it starts to collect them, and more pile up meanwhile.
 const MAX_IDLE_BUFFERS: usize = 256;
 /// A smaller blob would waste more than half of its buffer.
 const LEAST_BUFFERED_BYTES: usize = MAX_BLOB_BYTES / 2;
@@ -17,7 +19,7 @@ const LEAST_BUFFERED_BYTES: usize = MAX_BLOB_BYTES / 2;
 #[derive(Default)]
 pub struct BlobBuffers(Arc<Mutex<Vec<AlignedBuffer>>>);
 
-/// Room for one blob. It goes back to its pool, if that is still there.
+/// Room for one blob. On drop, the memory returns to its pool, if the pool still exists.
 pub struct BlobBuffer {
     memory: Option<AlignedBuffer>,
     len: usize,
@@ -33,7 +35,7 @@ enum Holder {
 }
 
 impl BlobBuffers {
-    /// It holds bytes of an earlier blob.
+    /// Takes a buffer without clearing it, so it may hold bytes of an earlier blob.
     pub fn take(&self, len: usize) -> Result<BlobBuffer> {
         let mut idle = self.0.lock();
         if idle.is_empty() {
@@ -42,7 +44,7 @@ impl BlobBuffers {
         Ok(BlobBuffer { memory: idle.pop(), len, pool: Arc::downgrade(&self.0) })
     }
 
-    /// Padded with zeros to a whole block.
+    /// A buffer with a copy of the bytes, padded with zeros to a whole block.
     pub fn filled(&self, bytes: &[u8]) -> Result<BlobBuffer> {
         let mut buffer = self.take(bytes.len())?;
         let (data, padding) = buffer.blocks_mut().split_at_mut(bytes.len());

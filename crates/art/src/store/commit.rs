@@ -1,7 +1,7 @@
 //! Writes, deletes, and the flush that commits them all at once.
 //!
-//! A write goes to a free slot. A slot is free only when nothing holds its blob: neither the current view, nor
-//! the durable manifest, nor a flush that is yet to be committed, nor a read.
+//! A write goes to a free slot. A slot is free only when nothing holds its blob. Four things can hold a blob: the
+//! current view, the durable manifest, a cut that is not yet committed, and a read.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -15,8 +15,8 @@ use super::manifest::{self, Location, checksum_of};
 use super::slots::Slots;
 use super::{Blob, BlobEngine, BlobId, Blobs, MAX_BLOB_BYTES, MAX_BLOBS};
 
-/// Once this much waits to be written, 256 MiB, further writes that do not block are refused. Each counts as
-/// at least a block.
+/// Non-blocking writes are refused while this much, 256 MiB, waits to be written. Each write counts as at least one
+/// block.
 pub const MAX_WAITING_BYTES: usize = 256 << 20;
 
 /// The new blob of each id that has changed, or `None` for a delete.
@@ -47,7 +47,8 @@ struct Pending {
 struct Durable {
     blobs: Blobs,
     generation: u64,
-    /// What a commit that failed has replaced. The disk may have either manifest, so both keep their slots.
+    /// The blobs that a failed commit replaced. The disk may have the old manifest or the new one, so the blobs of
+    /// both keep their slots.
     in_doubt: Vec<Arc<Blob>>,
 }
 
@@ -60,7 +61,7 @@ impl Writing {
 }
 
 impl BlobEngine {
-    /// Shows the blob at once. Its caller must have it written, and then call `end_write`.
+    /// Makes the blob visible to reads at once. The caller must then write it to disk, and call `end_write`.
     pub(super) fn stage(&self, id: BlobId, data: &[u8], may_wait: bool) -> Result<Arc<Blob>> {
         let writing = self.writing()?;
         check_size(data.len(), MAX_BLOB_BYTES)?;
@@ -82,7 +83,8 @@ impl BlobEngine {
         Ok(blob)
     }
 
-    /// A failure stops the store, since the blob was shown already. Its copy then goes on serving reads.
+    /// Ends a staged blob's write. A failed write stops the store, because reads can already see the blob. They go on
+    /// getting its staged copy.
     pub(super) fn end_write(&self, blob: Arc<Blob>, outcome: Result<()>) -> Result<()> {
         let writing = self.writing()?;
         let outcome = self.or_stop(outcome).inspect(|()| *blob.staged.lock() = None);
@@ -109,7 +111,7 @@ impl BlobEngine {
         Ok(Cut(pending.last_cut))
     }
 
-    /// Commits all the cuts that there are, so concurrent callers share one manifest.
+    /// Commits every cut made so far, not only this one, so that concurrent callers share one manifest.
     pub(super) fn commit(&self, cut: Cut) -> Result<()> {
         let writing = self.writing()?;
         let is_done = || writing.committed_cut.load(SeqCst) >= cut.0;
@@ -126,7 +128,7 @@ impl BlobEngine {
             }
         }
         drop(pending);
-        // What overwrites have freed may be all the room that a full disk has for the manifest.
+        // On a full disk, the space that overwrites have freed may be the only room for the new manifest.
         writing.slots.give_back();
         self.or_stop(self.replace_manifest(durable, changes))?;
         writing.committed_cut.store(last_cut, SeqCst);
@@ -135,14 +137,14 @@ impl BlobEngine {
         Ok(())
     }
 
-    /// Leaves nothing in flight, and unlocks the folder even where the flush fails.
+    /// Flushes, waits for the transfers in flight, and unlocks the folder even if the flush fails.
     pub(super) fn close(&self) -> Result<()> {
         let Ok(writing) = self.writing() else {
             self.queue.shut_down();
             return Ok(());
         };
         let flushed = self.cut().and_then(|cut| self.commit(cut));
-        // Under the lock of `pending`, so that each change is either refused or seen below.
+        // Stop while holding `pending`, so that each change is either refused or seen by the wait below.
         let was_running = (writing.pending.lock(), self.stop.set(Error::Closed)).1.is_ok();
         self.queue.shut_down();
         let (_no_commit, mut pending) = (writing.durable.lock(), writing.pending.lock());

@@ -1,7 +1,7 @@
 //! `manifest.bin`: which slot holds each blob. It is only ever replaced whole, by a rename.
 //!
-//! The header and the entries are the plain format. A flag announces our trailer, with each blob's length and
-//! checksum, and a checksum of the whole.
+//! The header and the entries are the *plain format*, that of `holt`. A flag in the header announces our own trailer.
+//! The trailer has each blob's length and checksum, and a checksum of the whole file.
 
 use bytekeel_io::{
     Access, CHECKSUM_BYTES, Error, File, Folder, Result, end_with_checksum, ends_with_checksum, try_zeros,
@@ -11,7 +11,7 @@ use super::{BlobId, MAX_BLOB_BYTES, MAX_BLOBS};
 
 pub const NAME: &str = "manifest.bin";
 pub const UNFINISHED_NAME: &str = "manifest.bin.tmp";
-/// Room for every blob, its last committed copy, and more.
+/// Enough slots for every blob and its last committed version, with more to spare.
 pub const MAX_SLOTS: u64 = 4 * MAX_BLOBS as u64;
 
 const MAGIC: [u8; 8] = *b"ARTSNMNF";
@@ -23,7 +23,7 @@ const ENTRY_BYTES: usize = 24;
 const TRAILER_MAGIC: [u8; 8] = *b"BKEELBS\x01";
 const TRAILER_HEAD_BYTES: usize = 16;
 const DETAIL_BYTES: usize = 12;
-/// In place of a length: a full slot with no checksum, as the plain format has them.
+/// Stored in place of a length. It marks a blob of the plain format, which fills its slot and has no checksum.
 const PLAIN: u32 = u32::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -49,12 +49,13 @@ struct Header {
     trailer: Option<u64>,
 }
 
-/// Not a CRC: all pages that end in their own CRC have the same one, and would pass for each other in a reused slot.
+/// This is not a CRC, because all pages of one length that end in their own CRC have the same CRC. In a reused slot,
+/// one such page would pass for another.
 pub fn checksum_of(blob: &[u8]) -> u64 {
     twox_hash::XxHash3_64::oneshot(blob)
 }
 
-/// Reads no more than is there, whatever the file claims.
+/// Checks the header's count against the file's size first, so a false count cannot cause a huge read.
 pub fn read(file: &dyn File) -> Result<Manifest> {
     let header = read_header(file)?;
     let mut bytes = try_zeros(length(header.count, header.trailer.is_some()))?;
@@ -88,12 +89,12 @@ pub fn read(file: &dyn File) -> Result<Manifest> {
     Ok(Manifest { generation: header.trailer.unwrap_or(0), entries })
 }
 
-/// Cheap, however many entries there are.
+/// Reads none of the entries, so it is cheap however many there are.
 pub fn read_generation(file: &dyn File) -> Result<u64> {
     Ok(read_header(file)?.trailer.unwrap_or(0))
 }
 
-/// The commit. The blobs must be durable by now.
+/// Replaces the manifest, which is the commit point. The blobs that it names must already be durable.
 pub fn replace<'a>(
     folder: &dyn Folder,
     generation: u64,
@@ -132,7 +133,7 @@ fn read_header(file: &dyn File) -> Result<Header> {
     let (count, flags) =
         (u32::from_le_bytes(field(&bytes, 10)) as usize, u16::from_le_bytes(field(&bytes, 14)));
     let is_whole = file.read_at(length(count, false) as u64, &mut trailer_head)? == TRAILER_HEAD_BYTES;
-    // Looked for whatever the flag says, or one flipped bit would switch all the checksums off.
+    // Look for the trailer whatever the flag says. Otherwise one flipped bit would switch all the checksums off.
     let has_trailer = trailer_head[..7] == TRAILER_MAGIC[..7];
     if !MAGIC.starts_with(&bytes[..found.min(MAGIC.len())]) && !has_trailer {
         Err(Error::Foreign { path: file.path().into() })
@@ -157,7 +158,7 @@ fn field<const N: usize>(bytes: &[u8], offset: usize) -> [u8; N] {
     std::array::from_fn(|index| bytes[offset + index])
 }
 
-/// Leaves them sorted by the key.
+/// Whether two items have the same key. Leaves the items sorted by that key.
 fn has_twins<T, K: Ord>(items: &mut [T], key: impl Fn(&T) -> K) -> bool {
     items.sort_unstable_by_key(&key);
     items.windows(2).any(|pair| key(&pair[0]) == key(&pair[1]))

@@ -45,7 +45,7 @@ pub struct BlobId(pub [u8; 16]);
 pub struct StoreOptions {
     /// Takes no lock and changes nothing. Default false.
     pub read_only: bool,
-    /// By default, io_uring where the system allows it. Naming one that is refused is an error.
+    /// By default, io_uring where the system allows it. Naming a backend that the system refuses is an error.
     pub backend: Option<Backend>,
     /// Whether reads and writes bypass the page cache, where the file system allows it. Default true.
     pub direct: bool,
@@ -62,7 +62,7 @@ impl Default for StoreOptions {
 pub struct StoreStats {
     /// Whether transfers bypass the page cache.
     pub is_direct: bool,
-    /// Slots below the last used one that are free.
+    /// The number of free slots below the last used one.
     pub free_slots: u64,
     /// The length of the data file, holes included.
     pub file_bytes: u64,
@@ -95,18 +95,18 @@ struct BlobEngine {
     writing: Option<Writing>,
     waiting_reads: AtomicUsize,
     stop: OnceLock<Error>,
-    /// Whether a writer has given up its lock, after which its slots may be reused.
+    /// Whether this writer has unlocked the folder. After that, another writer may reuse its slots.
     has_let_go: AtomicBool,
 }
 
 /// What reads see.
 struct View {
     blobs: Blobs,
-    /// Of the manifest that it was read from.
+    /// The generation of the manifest that this view was read from.
     generation: u64,
 }
 
-/// One version of a blob. It never changes, and neither does its slot while this lives.
+/// One version of a blob. It never changes. In a writer, its slot is not reused while this value lives.
 struct Blob {
     id: BlobId,
     location: Location,
@@ -125,7 +125,7 @@ impl BlobStore {
         Self::open_in(folder_at(path, options.read_only)?, options)
     }
 
-    /// [`BlobStore::open`], on any disk.
+    /// Like [`BlobStore::open`], but takes any [`Folder`], such as one on a simulated disk.
     ///
     /// # Errors
     /// Those of [`Self::open`].
@@ -133,12 +133,12 @@ impl BlobStore {
         open_locked(folder, options.read_only, |folder| BlobEngine::open(folder, options).map(Self))
     }
 
-    /// What it was opened with.
+    /// The options that the store was opened with.
     pub fn options(&self) -> StoreOptions {
         self.0.options
     }
 
-    /// What carries out the calls that do not block.
+    /// The backend that carries out the non-blocking calls.
     pub fn backend(&self) -> Backend {
         self.0.queue.backend()
     }
@@ -148,22 +148,22 @@ impl BlobStore {
         self.0.view.read().blobs.len()
     }
 
-    /// Whether there is none.
+    /// Whether the store has no blobs.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
     }
 
-    /// Without reading it.
+    /// Whether the blob exists. This does not read it.
     pub fn contains(&self, id: BlobId) -> bool {
         self.0.view.read().blobs.contains_key(&id)
     }
 
-    /// In rising order.
+    /// The ids of all blobs, in rising order.
     pub fn ids(&self) -> Vec<BlobId> {
         self.0.view.read().blobs.keys().copied().collect()
     }
 
-    /// The blob shows at once, and is durable after the next flush. A failure to write it stops the store.
+    /// Writes a blob. Reads see it at once, and it is durable after the next flush. A failed write stops the store.
     ///
     /// # Errors
     /// `TooLarge` past 512 KiB; `OutOfRange` past the most blobs; `ReadOnly`; `Closed`; `Stopped` once a write or
@@ -175,7 +175,7 @@ impl BlobStore {
         outcome.recv().unwrap_or(Err(Error::Closed))
     }
 
-    /// The same without blocking. Unless this errs, `on_end` is called on the queue's thread.
+    /// Like [`Self::write`], without blocking. If this returns `Ok`, `on_end` is called on the queue's thread.
     ///
     /// # Errors
     /// `Busy` while 256 MiB wait for the disk; and those of [`Self::write`].
@@ -190,7 +190,7 @@ impl BlobStore {
         Ok(())
     }
 
-    /// False where there is no such blob.
+    /// Deletes a blob. Returns false if there is no such blob.
     ///
     /// # Errors
     /// `ReadOnly`, `Closed` or `Stopped`.
@@ -198,7 +198,7 @@ impl BlobStore {
         self.0.delete(id)
     }
 
-    /// Exactly the bytes that were written.
+    /// Returns exactly the bytes that were written, or `None` if there is no such blob.
     ///
     /// # Errors
     /// `Corrupt` where the blob fails its checksum; `Io`.
@@ -214,7 +214,7 @@ impl BlobStore {
         self.0.read(id, visit)
     }
 
-    /// Reads the blob as it is now, without blocking. `on_end` is called here, or on the queue's thread.
+    /// Reads the blob as it is now, without blocking. `on_end` is called on this thread or on the queue's.
     pub fn read_then(&self, id: BlobId, on_end: impl FnOnce(Result<Option<BlobBytes>>) + Send + 'static) {
         let Some(blob) = self.0.find(id) else { return on_end(Ok(None)) };
         if let Some(staged) = blob.staged() {
@@ -246,7 +246,7 @@ impl BlobStore {
         self.commit(self.cut()?)
     }
 
-    /// The first half of a flush, which takes no time: fixes what it will commit.
+    /// The first half of a flush: fixes which changes the flush will commit. It does no I/O.
     ///
     /// # Errors
     /// `ReadOnly`, `Closed` or `Stopped`.
@@ -254,7 +254,8 @@ impl BlobStore {
         self.0.cut()
     }
 
-    /// The second half, on any thread. It may commit later cuts too, but nothing that follows the last.
+    /// The second half of a flush: makes the cut durable. Any thread may call it. It may commit later cuts too, but
+    /// never a change made after the latest cut.
     ///
     /// # Errors
     /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
@@ -262,7 +263,8 @@ impl BlobStore {
         self.0.commit(cut)
     }
 
-    /// The blobs as they are now. A writer keeps their slots while this lives; a reader cannot.
+    /// The blobs as they are now. In a writer, their slots are not reused while the snapshot lives. A reader cannot
+    /// prevent reuse.
     pub(crate) fn snapshot(&self) -> Snapshot {
         Snapshot::of(&self.0)
     }
@@ -275,12 +277,12 @@ impl BlobStore {
         self.0.refresh(true)
     }
 
-    /// Refuses all further changes, and commits none of those since the last flush, even at the close.
+    /// Refuses all further changes. Those made since the last flush are never committed, not even at the close.
     pub(crate) fn abandon(&self) {
         let _ = self.0.stop.set(Error::Closed);
     }
 
-    /// Names the blob's place as damaged, for a fault that its checksum does not show.
+    /// Makes a `Corrupt` error that points at the blob's slot, for a fault that its checksum does not show.
     pub(crate) fn damage(&self, id: BlobId, fault: &'static str) -> Error {
         match self.0.find(id) {
             Some(blob) => self.0.data.damage(blob.location.slot * slots::SLOT_BYTES, fault),
@@ -288,7 +290,7 @@ impl BlobStore {
         }
     }
 
-    /// Why it takes no more writes, if it has failed or is closed.
+    /// Checks that the store has neither failed nor been closed. The error says why it takes no more writes.
     ///
     /// # Errors
     /// `Stopped` or `Closed`.
@@ -296,7 +298,7 @@ impl BlobStore {
         self.0.check()
     }
 
-    /// How it moves bytes, and its space.
+    /// The kind of I/O in use, and the store's space on disk.
     ///
     /// # Errors
     /// `Io`.
@@ -339,7 +341,7 @@ impl BlobEngine {
             let (manifest, data) = opening::open_for_writing(&*folder)?;
             let slots = Slots::new(Arc::clone(&data))?;
             let view = View::of(manifest, Some(&slots));
-            // What a crash left. A plain manifest has no checksum, so nothing is destroyed on its word alone.
+            // Free the space that a crash left in use. A plain manifest has no checksum, so it is not trusted for this.
             if view.generation > 0 {
                 slots.give_back();
             }

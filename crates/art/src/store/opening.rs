@@ -1,4 +1,4 @@
-//! Opening a store: creating one, or judging what is there. Nothing is changed in one that is refused.
+//! Opening a store: creating a new one, or checking an existing one. A store that is refused is left unchanged.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use super::slots::SLOT_BYTES;
 
 pub const DATA_NAME: &str = "blobs.dat";
 
-/// Needs the folder's lock.
+/// The caller must hold the folder's lock.
 pub fn open_for_writing(folder: &dyn Folder) -> Result<(Manifest, Arc<dyn File>)> {
     let manifest = match read_manifest(folder) {
         Err(Error::NotFound { .. }) => create(folder)?,
@@ -21,8 +21,8 @@ pub fn open_for_writing(folder: &dyn Folder) -> Result<(Manifest, Arc<dyn File>)
     {
         return Err(data.damage(data.size()?, "it is truncated"));
     }
-    // A writer that was killed may have left its rename unsynced, and the older manifest names slots that this
-    // one calls free.
+    // A killed writer may have renamed the manifest without syncing. A power cut would then bring back the older
+    // manifest, which names slots that this one calls free. So sync before any slot is reused.
     folder.sync()?;
     Ok((manifest, data))
 }
@@ -36,7 +36,7 @@ pub fn open_data(folder: &dyn Folder, access: Access) -> Result<Arc<dyn File>> {
     })
 }
 
-/// [`Error::NotFound`] only where the folder holds no data, and nothing else either.
+/// Returns [`Error::NotFound`] only if the folder has no manifest, no data and no foreign files.
 pub fn read_manifest(folder: &dyn Folder) -> Result<Manifest> {
     let missing = match folder.open(manifest::NAME, Access::Read) {
         Err(missing @ Error::NotFound { .. }) => missing,
@@ -62,7 +62,7 @@ pub fn read_manifest(folder: &dyn Folder) -> Result<Manifest> {
     }
 }
 
-/// An empty manifest is durable before any data, so data without one is always damage.
+/// Makes an empty manifest durable before any data is written. So data without a manifest is always damage.
 fn create(folder: &dyn Folder) -> Result<Manifest> {
     folder.open(DATA_NAME, Access::WriteOrCreate)?;
     folder.sync()?;

@@ -1,5 +1,7 @@
-//! Reading blobs. A reader in another process holds no slot, so the writer may reuse one under it: what looks
-//! like damage there is first held against the newest manifest.
+//! Reading blobs.
+//!
+//! A reader in another process holds no slot, so the writer may reuse a slot while it is being read. That looks like
+//! damage. So a reader checks the newest manifest before it reports damage.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -8,9 +10,10 @@ use bytekeel_io::{Access, Error, Result};
 
 use super::{Blob, BlobEngine, BlobId, View, manifest, opening};
 
-/// Each attempt that fails means that the writer has committed since the last.
+/// A read is tried again only if the writer has committed since the attempt before.
 const MAX_ATTEMPTS: usize = 1000;
-/// A blob can come back to its slot with the same bytes, but hardly so often while the reads of it fail.
+/// Limits the retries while a blob's location stays the same. A blob can be rewritten to the same slot with the same
+/// bytes, but hardly this many times in a row, so the failure is taken as damage.
 const MAX_ATTEMPTS_IN_ONE_PLACE: usize = 8;
 
 impl BlobEngine {
@@ -42,15 +45,15 @@ impl BlobEngine {
             return Ok(false);
         }
         if self.writing.is_some() {
-            // Its successor may have reused the slot.
+            // Once this writer has unlocked the folder, the next writer may have reused the slot.
             return if self.has_let_go.load(SeqCst) { self.check().map(|()| false) } else { Ok(false) };
         }
         self.refresh(false)?;
         Ok(self.find(blob.id).is_none_or(|newest| !Arc::ptr_eq(&newest, blob)))
     }
 
-    /// For a blob with no checksum, this is all that vouches for the bytes just read. No writer ever makes
-    /// such a blob, so one that the manifest still names has not left its slot.
+    /// Whether the newest manifest still names the blob. For a blob with no checksum, this is the only check of the
+    /// bytes just read. Our writers never make such a blob, so one that is still named has never left its slot.
     pub(super) fn is_still_named(&self, blob: &Blob) -> Result<bool> {
         if self.writing.is_some() {
             return Ok(!self.has_let_go.load(SeqCst));
@@ -59,12 +62,13 @@ impl BlobEngine {
         Ok(self.find(blob.id).is_some_and(|newest| newest.location == blob.location))
     }
 
-    /// Plain manifests have no generation to compare, so only a thorough refresh tells one from the next.
+    /// Brings a reader's view up to the newest manifest. Plain manifests have no generation to compare, so a change
+    /// from one to another is noticed only with `is_thorough`.
     pub(super) fn refresh(&self, is_thorough: bool) -> Result<()> {
         if self.writing.is_some() {
             return Ok(());
         }
-        // One at a time, so that an older manifest cannot replace a newer one.
+        // One refresh at a time, so that an older manifest cannot replace a newer one.
         let view = self.view.upgradable_read();
         let generation = manifest::read_generation(&*self.folder.open(manifest::NAME, Access::Read)?)?;
         if generation != view.generation || (generation == 0 && is_thorough) {

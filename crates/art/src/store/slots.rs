@@ -15,16 +15,16 @@ pub const SLOT_BYTES: u64 = MAX_BLOB_BYTES as u64;
 pub struct Slots {
     file: Arc<dyn File>,
     free: Mutex<Free>,
-    /// The slots that the file covers whole. It is held while that changes, or holes are made.
+    /// The number of whole slots in the file. Its lock is held while the file is resized or holes are made in it.
     file_slots: Mutex<u64>,
 }
 
 struct Free {
-    /// Ranges below `top`, by their start. None touches another, or the top.
+    /// The free ranges below `top`, as a map from start to end. No range touches another, or touches `top`.
     ranges: BTreeMap<u64, u64>,
-    /// The first of the slots that are all free.
+    /// This slot and all later ones are free.
     top: u64,
-    /// Free slots that may still have blocks, with the bytes that those cover.
+    /// Free slots that may still take up disk blocks, each with the size of those blocks.
     stale_bytes: BTreeMap<u64, usize>,
     /// False until the slots that were free at the opening have been given back.
     is_swept: bool,
@@ -33,21 +33,21 @@ struct Free {
 /// A slot that is not reused while this lives.
 pub struct SlotHold {
     pub slot: u64,
-    /// Of the blocks that its blob takes, and that earlier ones have left.
+    /// The size of the blocks that this slot's blob takes. `stale_bytes` is the same for blocks left by earlier blobs.
     own_bytes: usize,
     stale_bytes: usize,
     slots: Arc<Slots>,
 }
 
 impl Slots {
-    /// All is free, until `keep` says otherwise.
+    /// Every slot starts out free. `keep` marks those that are in use.
     pub fn new(file: Arc<dyn File>) -> Result<Arc<Self>> {
         let file_slots = (file.size()? / SLOT_BYTES).into();
         let free = Free { ranges: BTreeMap::new(), top: 0, stale_bytes: BTreeMap::new(), is_swept: false };
         Ok(Arc::new(Self { file, free: free.into(), file_slots }))
     }
 
-    /// For the slots that a manifest names, in rising order.
+    /// Marks a slot that the manifest names as in use. Calls must come in rising order of slot.
     pub fn keep(self: &Arc<Self>, slot: u64, len: usize) -> SlotHold {
         let mut free = self.free.lock();
         let gap = std::mem::replace(&mut free.top, slot + 1)..slot;
@@ -57,7 +57,7 @@ impl Slots {
         self.hold(slot, len, 0)
     }
 
-    /// The lowest, which keeps the file short.
+    /// Takes the lowest free slot, which keeps the file short.
     pub fn take(self: &Arc<Self>, len: usize) -> Result<SlotHold> {
         let mut free = self.free.lock();
         let slot = match free.ranges.pop_first() {
@@ -78,8 +78,10 @@ impl Slots {
         self.free.lock().ranges.iter().map(|(start, end)| end - start).sum()
     }
 
-    /// A slot that is taken meanwhile is not written before `prepare`, which waits for this. Failures only
-    /// leave space taken.
+    /// Gives the space of free slots back to the file system. Failures are ignored, since they only leave space taken.
+    ///
+    /// Another thread may take one of these slots meanwhile. That is safe: it calls `prepare` before it writes, and
+    /// `prepare` waits for this call.
     pub fn give_back(&self) {
         let mut file_slots = self.file_slots.lock();
         let (top, holes) = self.free.lock().take_holes();
@@ -111,7 +113,7 @@ impl Free {
         }
     }
 
-    /// The top, and the free ranges that may have blocks.
+    /// Returns `top`, and the free ranges that may still take up disk blocks.
     fn take_holes(&mut self) -> (u64, Vec<Range<u64>>) {
         let (stale, was_swept) =
             (std::mem::take(&mut self.stale_bytes), std::mem::replace(&mut self.is_swept, true));
@@ -121,8 +123,8 @@ impl Free {
 }
 
 impl SlotHold {
-    /// Call before writing to the slot. The file has to cover it, since the plain format reads slots whole, and
-    /// since writes within a file's length can run side by side.
+    /// Call before writing to the slot. It extends the file to cover the whole slot, for two reasons: the plain
+    /// format reads slots whole, and writes within a file's length can run in parallel.
     pub fn prepare(&self) -> Result<()> {
         let Slots { file, free, file_slots } = &*self.slots;
         let mut file_slots = file_slots.lock();

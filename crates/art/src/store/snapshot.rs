@@ -24,7 +24,7 @@ impl Snapshot {
         self.blobs.contains_key(&id)
     }
 
-    /// For a reader, a slot that the writer has reused since reads as damage.
+    /// In a reader, this reports damage if the writer has reused the blob's slot since the snapshot.
     pub fn read_with<T>(&self, id: BlobId, visit: impl FnOnce(&[u8]) -> T) -> Result<Option<T>> {
         let Some(blob) = self.blobs.get(&id) else { return Ok(None) };
         Ok(Some(match blob.staged() {

@@ -1,4 +1,4 @@
-//! One blob on its way to or from its slot. Only its own blocks are moved.
+//! Reads or writes one blob's slot. Only the blocks that the blob takes are transferred.
 
 use std::sync::Arc;
 
@@ -12,7 +12,8 @@ use super::{Blob, BlobEngine};
 pub struct Write<F> {
     engine: Arc<BlobEngine>,
     blob: Arc<Blob>,
-    /// Set as the transfer starts. A small blob gets a buffer only then, so a queue's depth bounds their number.
+    /// Set when the transfer starts. A small blob gets an aligned buffer only then, so the queue's depth limits how
+    /// many such buffers are in use.
     source: Option<(Arc<BlobBytes>, Option<BlobBuffer>)>,
     on_end: F,
 }
@@ -40,7 +41,7 @@ impl<F: FnOnce(Result<()>) + Send> Request for Write<F> {
     }
 }
 
-/// It holds its blob, so the slot is not reused under it.
+/// A read in flight. It holds its blob, so this opener does not reuse the slot meanwhile.
 pub struct Read<F> {
     engine: Arc<BlobEngine>,
     blob: Arc<Blob>,
@@ -72,7 +73,7 @@ impl<F: FnOnce(Result<BlobBytes>) + Send> Request for Read<F> {
 }
 
 impl BlobEngine {
-    /// The same as a `Read`, here and now.
+    /// Does the work of a `Read` on this thread, blocking.
     pub(super) fn read_slot(&self, blob: &Blob) -> Result<BlobBuffer> {
         let mut buffer = self.buffers.take(blob.location.len)?;
         self.data.read_exact_at(blob.location.slot * SLOT_BYTES, buffer.blocks_mut())?;

@@ -35,8 +35,9 @@ impl TreeEngine {
         self.copy_blobs(&snapshot, head, &parts.store).map(|()| head)
     }
 
-    /// A reader cannot fold the log, so it copies that too. Nor can it pin blobs, so where one has gone it goes
-    /// on with the newer checkpoint, most of which it has copied already.
+    /// A reader cannot make a checkpoint, so it copies the log as well. Nor can it stop the writer from deleting
+    /// blobs. If one has gone, the reader starts again from the newer checkpoint, and keeps the blobs that are still
+    /// needed.
     fn copy_as_reader(&self, parts: &Parts) -> Result<Head> {
         let store = &self.shards.storage.store;
         for _ in 0..MAX_ATTEMPTS {

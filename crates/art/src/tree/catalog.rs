@@ -1,4 +1,4 @@
-//! What a checkpoint commits beside the shards: the catalog, which lists them, and the head, which names that.
+//! What a checkpoint saves besides the shards. The *catalog* lists the shards, and the *head* names the catalog.
 
 use bytekeel_io::{Result, try_zeros};
 
@@ -7,7 +7,7 @@ use super::storage::{FIRST_PRIVATE_SERIAL, Parcel, Storage};
 use crate::radix::{MAX_KEY_BYTES, Summary};
 use crate::store::{BlobId, BlobStore, MAX_BLOB_BYTES};
 
-/// The only blob that is ever replaced.
+/// The head's blob. It is the only blob of a tree that is ever replaced.
 pub const HEAD_ID: BlobId = BlobId([0; 16]);
 
 /// The last byte is the version.
@@ -17,17 +17,17 @@ const MAGIC: [u8; 8] = *b"BKEELCP\x01";
 pub struct Head {
     /// The checkpoint holds every record before this log address, and none after.
     pub address: u64,
-    /// Parcels from here on are not part of it.
+    /// Parcels with this serial or a higher one are not part of the checkpoint.
     pub next_serial: u64,
     /// Empty for a tree that has had no checkpoint.
     pub catalog: Parcel,
 }
 
-/// One shard, which holds the keys from `low` up to the next one's.
+/// One shard. It holds the keys from its `low` up to the next shard's `low`.
 #[derive(Clone, Default)]
 pub struct CatalogEntry {
     pub low: Box<[u8]>,
-    /// `None` where it has no keys.
+    /// `None` if the shard has no keys.
     pub parcel: Option<Parcel>,
     pub summary: Summary,
 }
@@ -39,7 +39,7 @@ impl Head {
         Self::found_in(store, store.read_with(HEAD_ID, Self::decode)?)
     }
 
-    /// Takes the outcome of a read that gave the head's blob to `decode`.
+    /// Takes the outcome of reading the head's blob with `decode`. A missing or malformed head is damage.
     pub fn found_in(store: &BlobStore, decoded: Option<Option<Self>>) -> Result<Self> {
         decoded.flatten().ok_or_else(|| store.damage(HEAD_ID, "the tree's head is missing, or malformed"))
     }
@@ -56,13 +56,13 @@ impl Head {
         store.write(HEAD_ID, &[&MAGIC, fields.map(u64::to_le_bytes).as_flattened()].concat())
     }
 
-    /// In the order of their keys, from the empty one.
+    /// Reads the catalog. Its entries are in key order, and the first starts at the empty key.
     pub fn entries(self, storage: &Storage) -> Result<Vec<CatalogEntry>> {
         if self.catalog.len == 0 {
             return Ok(vec![CatalogEntry::default()]);
         }
         let malformed = || storage.damage(self.catalog, "the tree's catalog is missing, or malformed");
-        // Before so much memory is taken on the head's word.
+        // A damaged head can claim any length. Check that the catalog's last blob exists before allocating.
         if !storage.store.contains(self.catalog.id((self.catalog.len as usize - 1) / MAX_BLOB_BYTES)) {
             return Err(malformed());
         }
@@ -105,7 +105,7 @@ pub fn append_entry(catalog: &mut Vec<u8>, low: &[u8], parcel: Option<Parcel>, s
     catalog.extend_from_slice(low);
 }
 
-/// Whether a link in a stored leaf can be one.
+/// Whether a link read from disk has a serial and a length that a value could have.
 pub fn is_value(parcel: Parcel) -> bool {
     parcel.serial > 0 && parcel.len <= MAX_VALUE_BYTES as u64
 }

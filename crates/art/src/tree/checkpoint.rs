@@ -1,7 +1,7 @@
 //! Checkpoints: an exact cut of the tree at one log address, committed while writes go on.
 //!
-//! Each write holds the gate open from before it is logged until it is applied. The cut closes the gate, and
-//! so finds every record before the log's end applied, and no other. It copies and writes nothing.
+//! Each write holds the gate open from before it is logged until it is applied. The cut closes the gate. So at the
+//! cut, the shards hold exactly the records before the log's end. The cut itself copies no image and writes nothing.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -14,13 +14,14 @@ use parking_lot::{Mutex, MutexGuard};
 use super::catalog::Head;
 use super::{TreeEngine, from_log};
 
-/// Writers wait for a checkpoint once the log has grown to this many times what starts one.
+/// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
 pub const MAX_LAG: u64 = 4;
-/// Replay would have to repeat each eviction, so many of them start a checkpoint too.
+/// The fewest evictions of changed images that can start a checkpoint. They count because a replay would have to
+/// repeat each of them.
 const LEAST_EVICTIONS: usize = 1024;
 
 pub struct Checkpoints {
-    /// The last one. Its lock is held for the length of the next.
+    /// The head of the last checkpoint. Its lock is held throughout the next checkpoint.
     head: Mutex<Head>,
     cut_address: AtomicU64,
     committed_address: AtomicU64,
@@ -81,12 +82,13 @@ impl TreeEngine {
         let thread = thread::Builder::new().name("bytekeel-fold".into()).spawn(serve);
         let thread = thread.map_err(|error| Error::io("start a thread for", self.folder.path(), error))?;
         *self.checkpoints.thread.lock() = Some(thread);
-        // For the tail that was replayed.
+        // The log that was replayed at the opening may already be long enough for a checkpoint.
         self.checkpoints.order();
         Ok(())
     }
 
-    /// After each write, with no latch held, and given where its record ends.
+    /// Orders a checkpoint if one is due, and waits for one if the log is too far ahead. Call after each write, with
+    /// no latch held. `address` is where the write's record ends.
     #[inline]
     pub(super) fn pace(&self, address: u64) {
         if self.is_checkpoint_due(address) {
@@ -94,13 +96,13 @@ impl TreeEngine {
         }
         let lag = || address.saturating_sub(self.checkpoints.committed_address());
         let is_far_behind = || lag() >= MAX_LAG * self.options.checkpoint_bytes;
-        // In a simulation, the checkpoint under way may be this very thread's.
+        // In a simulation, this thread may itself be running the checkpoint, and must not wait for it.
         if is_far_behind() && (self.options.background_checkpoints || !self.checkpoints.head.is_locked()) {
             self.checkpoint_if(is_far_behind);
         }
     }
 
-    /// A failure stops the tree, since the cut has been taken from the shards.
+    /// A failure stops the tree, because the cut has already marked the shards as saved.
     pub(super) fn checkpoint(&self, turn: &mut Turn<'_>, meanwhile: impl FnOnce()) -> Result<()> {
         self.check()?;
         self.fold(turn, meanwhile).map_err(|error| self.stop_with(error))
@@ -109,12 +111,12 @@ impl TreeEngine {
     /// `meanwhile` runs between the cut and the commit.
     pub(super) fn fold(&self, last: &mut Turn<'_>, meanwhile: impl FnOnce()) -> Result<()> {
         let storage = &self.shards.storage;
-        // So that a tree at rest is cut at the very end of its log.
+        // Flush first, so that an idle tree is cut at the very end of its log.
         self.log.flush().map_err(from_log)?;
         let gate = self.gate.write();
         self.shards.broken_by.get().cloned().map_or(Ok(()), Err)?;
         let address = self.log.end();
-        // The end of a log that has failed falls back, behind records that were applied.
+        // When a log fails, its end moves back, to before records that were already applied.
         self.log.check().map_err(from_log)?;
         if address == last.address {
             self.shards.restart_counts();
@@ -132,7 +134,8 @@ impl TreeEngine {
         meanwhile();
         frozen.into_iter().try_for_each(|image| image.write(storage))?;
         storage.fill(catalog, &entries)?;
-        // Were the log to lose records before the address, later ones would take their place, and be skipped.
+        // The log must be durable up to `address`. If a crash lost records before it, new records would take their
+        // addresses, and a replay would skip those.
         self.log.flush().map_err(from_log)?;
         let head = Head { address, next_serial, catalog };
         head.write(&storage.store)?;
@@ -151,7 +154,7 @@ impl TreeEngine {
             || cache.dirty_evictions() >= LEAST_EVICTIONS.max(2 * cache.buffers.capacity)
     }
 
-    /// The next write tells of a failure.
+    /// A failure is not returned: it stops the tree, so the next write reports it.
     #[cold]
     fn checkpoint_if(&self, is_needed: impl FnOnce() -> bool) {
         let mut turn = self.checkpoints.take_turn();

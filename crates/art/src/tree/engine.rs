@@ -1,4 +1,4 @@
-//! Ties the shards to the log: opening, the way in for reads and for writes, failing, and closing.
+//! Ties the shards to the log. It opens, stops and closes the tree, and every read and write goes through it.
 
 use std::cell::Cell;
 use std::sync::atomic::AtomicBool;
@@ -21,7 +21,7 @@ use super::storage::Storage;
 
 /// A thread keeps a buffer of up to this size for its next record.
 const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
-/// After so many, a read of several shards keeps writers out.
+/// A read of several shards is tried this many times beside writers. Then it closes the gate to keep them out.
 const OPTIMISTIC_ATTEMPTS: usize = 2;
 
 pub struct TreeEngine {
@@ -30,7 +30,7 @@ pub struct TreeEngine {
     pub log: Log,
     pub shards: Shards,
     pub checkpoints: Checkpoints,
-    /// Taken before any latch. A writer's writes share it, and so do a reader's reads.
+    /// Taken before any latch. In a writer, the writes share it. In a read-only opener, the reads do.
     pub gate: RwLock<Position>,
     stop: OnceLock<Error>,
     is_closed: AtomicBool,
@@ -41,7 +41,7 @@ thread_local! {
 }
 
 impl TreeEngine {
-    /// A writer needs the folder's lock.
+    /// For a writer, the caller must hold the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
         let parts = opening::open(&*folder, &options)?;
         let engine = Self::without_shards(folder, options, parts);
@@ -73,7 +73,7 @@ impl TreeEngine {
         if self.options.read_only { self.follow(|| read(&self.shards)) } else { read(&self.shards) }
     }
 
-    /// The same, for one that visits several shards and must not see half of a batch.
+    /// Like `read`, for a read that visits several shards and must not see half of a batch.
     pub fn read_steadily<T>(&self, mut read: impl FnMut(&Shards) -> Result<T>) -> Result<T> {
         if self.options.read_only {
             return self.read(read);
@@ -88,8 +88,8 @@ impl TreeEngine {
         self.read(read)
     }
 
-    /// `write` is given the two operands as they stand in the record, since the caller's bytes may be memory that
-    /// another thread is changing.
+    /// Runs a write of one operation. `write` gets the record's copies of the two operands, because another thread
+    /// may be changing the caller's bytes.
     #[inline]
     pub fn write_one<T>(
         &self,
@@ -107,7 +107,7 @@ impl TreeEngine {
         outcome
     }
 
-    /// `write` is given the call that logs the record.
+    /// Runs a write while holding the gate open. `write` gets a function to call, which logs the record.
     #[inline]
     pub fn write<T>(
         &self,
@@ -130,13 +130,13 @@ impl TreeEngine {
         if self.options.read_only { Err(Error::ReadOnly) } else { Ok(()) }
     }
 
-    /// Why it takes no more writes.
+    /// Fails, with the reason, if the tree takes no more writes.
     #[inline]
     pub fn check(&self) -> Result<()> {
         self.stop.get().map_or_else(|| self.check_parts(), |error| Err(error.clone()))
     }
 
-    /// Reads outlast a failure, but not the close: another writer may have come since.
+    /// Reads go on after a failure. They end at the close, because another writer may then open the tree.
     #[inline]
     pub fn check_open(&self) -> Result<()> {
         if self.is_closed.load(Relaxed) { self.check() } else { Ok(()) }
@@ -147,7 +147,8 @@ impl TreeEngine {
         self.stop.get_or_init(stop).clone()
     }
 
-    /// The last checkpoint only spares the next opening its replay, so its failure is not one of the close.
+    /// Makes a last checkpoint, which only saves the next opening a replay. So the close can succeed even if that
+    /// fails.
     pub fn close(&self) -> Result<()> {
         let mut turn = self.checkpoints.take_turn();
         let gate = self.gate.write();
@@ -185,7 +186,7 @@ impl TreeEngine {
     }
 }
 
-/// The log's errors of its own come from calls that the tree does not make.
+/// Unwraps a storage error. The log's other errors come only from calls that the tree does not make.
 pub fn from_log(error: bytekeel_ring::Error) -> Error {
     match error {
         bytekeel_ring::Error::Storage(error) => error,

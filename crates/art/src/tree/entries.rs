@@ -18,7 +18,7 @@ pub struct Entries<'a> {
 }
 
 impl Tree {
-    /// [`Tree::scan`], as an iterator, which holds no latch between its steps.
+    /// Like [`Tree::scan`], but returns an iterator. The iterator holds no latch between its steps.
     pub fn entries(&self, range: KeyRange, direction: Direction) -> Entries<'_> {
         Entries { tree: self, unread: range, direction, ready: VecDeque::new() }
     }

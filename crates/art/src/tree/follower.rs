@@ -1,7 +1,7 @@
-//! A read-only opener: a checkpoint, and on top of it a private replay of the durable log.
+//! A read-only opener. It loads a checkpoint, and replays the durable log on top of it, for its own use only.
 //!
-//! It pins nothing, so the writer may trim that log and reuse those blobs. Either looks like damage here, and
-//! is damage only if there is no newer checkpoint to move on to.
+//! A reader cannot stop the writer from trimming that log or deleting those blobs. If either is missing, the reader
+//! looks for a newer checkpoint. It reports damage only if there is none.
 
 use bytekeel_io::{Error, Result};
 
@@ -9,17 +9,17 @@ use super::catalog::Head;
 use super::checkpoint::MAX_LAG;
 use super::{TreeEngine, from_log};
 
-/// Each attempt that fails means that the writer has finished a checkpoint since the last.
+/// A reader tries again only if the writer has finished a checkpoint since the attempt before.
 pub const MAX_ATTEMPTS: usize = 100;
 
-/// Where a reader stands. It changes only behind the closed gate.
+/// How far a reader has got. It changes only while the gate is closed.
 #[derive(Default)]
 pub struct Position {
-    /// The checkpoint that was last taken up.
+    /// The checkpoint that was last loaded.
     base: Option<Head>,
-    /// All before this has been shown, or promised. It only rises.
+    /// Reads must reflect every record before this log address. It only rises, so a reader never goes back in time.
     address: u64,
-    /// Whether the shards are the tree at `address`. A failure leaves them anywhere.
+    /// Whether the shards hold the tree as of `address`. After a failure, their state is unknown.
     is_reached: bool,
 }
 
@@ -30,7 +30,7 @@ impl Position {
 }
 
 impl TreeEngine {
-    /// Runs a read, again from a newer checkpoint where its own has gone.
+    /// Runs a read. If the writer has overtaken this reader, loads the newer checkpoint and runs the read again.
     pub(super) fn follow<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
         for _ in 0..MAX_ATTEMPTS {
             let position = self.gate.read();
@@ -42,7 +42,7 @@ impl TreeEngine {
                 None => {}
             }
             let mut position = self.gate.write();
-            // Unless another thread has seen to it.
+            // Another thread may have loaded a newer checkpoint meanwhile.
             if position.base == base || !position.is_reached {
                 self.rebase(&mut position)?;
             }
@@ -67,14 +67,16 @@ impl TreeEngine {
         }
     }
 
-    /// A reader that keeps up may never miss a blob, and would come to hold its own copy of all that is written.
+    /// Whether to move to a newer checkpoint although nothing is missing. A reader that keeps up with the log may
+    /// never miss a blob. Without this check, it would end up with its own copy of everything written.
     fn is_far_past_base(&self, position: &Position) -> bool {
         let replayed_bytes = position.address - position.base.map_or(0, |base| base.address);
         replayed_bytes >= MAX_LAG * self.options.checkpoint_bytes
             && self.is_superseded(position.base).unwrap_or(false)
     }
 
-    /// Its address is fixed, so a writer that keeps ahead of the replay soon has a checkpoint that needs none.
+    /// Loads the newest checkpoint, and replays the log up to the reader's address. That address stays fixed during
+    /// the retries. So a writer that outruns the replay soon makes a checkpoint that needs no replay.
     fn rebase(&self, position: &mut Position) -> Result<()> {
         position.is_reached = false;
         for _ in 0..MAX_ATTEMPTS {

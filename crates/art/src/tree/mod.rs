@@ -1,4 +1,5 @@
-//! The tree: ordered keys in shards of one blob each, a write-ahead log, and checkpoints that fold one into the other.
+//! The tree. It keeps ordered keys in shards of one blob each. Writes go to a write-ahead log, and checkpoints save
+//! the changed shards so that the log can be trimmed.
 
 mod backup;
 mod catalog;
@@ -36,7 +37,8 @@ pub use self::value::Value;
 
 /// An open tree, which any number of threads may share. Dropping it closes it.
 ///
-/// Writes show at once, and are durable after a later flush. A crash keeps an unbroken run of them from the start.
+/// Writes are visible at once, and are durable after a later flush. A crash keeps all writes up to some point, and
+/// none after it.
 ///
 /// # Examples
 /// ```
@@ -60,11 +62,11 @@ pub struct TreeStats {
     pub backend: Backend,
     /// Whether transfers bypass the page cache.
     pub is_direct: bool,
-    /// Those that hold nodes, in memory or on disk, and not those of large values.
+    /// The number of blobs that hold nodes, in memory or on disk. The blobs of large values are not counted.
     pub blobs: u64,
     /// The memory that shards take.
     pub cached_bytes: u64,
-    /// The log since the last checkpoint, which opening would replay.
+    /// The size of the log since the last checkpoint. Opening the tree would replay this much.
     pub log_bytes: u64,
     /// The length of the store's data file, holes included.
     pub file_bytes: u64,
@@ -81,7 +83,7 @@ impl Tree {
         Self::open_in(folder_at(path, options.read_only)?, options)
     }
 
-    /// [`Tree::open`], on any disk.
+    /// Like [`Tree::open`], but takes any [`Folder`], such as one on a simulated disk.
     ///
     /// # Errors
     /// Those of [`Self::open`].
@@ -90,8 +92,9 @@ impl Tree {
         open_locked(folder, options.read_only, |folder| TreeEngine::open(folder, options).map(Self))
     }
 
-    /// Opens what is intact of a tree, read-only, and says what is not. It reads all the nodes and the log; a
-    /// large value may still fail when it is read. [`crate::Error::Locked`] where a writer gets in the way.
+    /// Opens the intact parts of a tree, read-only, and lists what is lost. It reads all the nodes and the log, but
+    /// does not check large values, so reading one may still fail. Returns [`crate::Error::Locked`] if a writer makes
+    /// a checkpoint meanwhile.
     ///
     /// # Errors
     /// Those of [`Self::open`]; `Corrupt` only for a file that it cannot do without.
@@ -99,7 +102,7 @@ impl Tree {
         Self::open_damaged_in(folder_at(path, true)?)
     }
 
-    /// [`Tree::open_damaged`], on any disk.
+    /// Like [`Tree::open_damaged`], but takes any [`Folder`], such as one on a simulated disk.
     ///
     /// # Errors
     /// Those of [`Self::open_damaged`].
@@ -107,7 +110,7 @@ impl Tree {
         salvage::open(folder).map(|(engine, losses)| (Self(engine), losses))
     }
 
-    /// What it was opened with.
+    /// The options that the tree was opened with.
     pub fn options(&self) -> TreeOptions {
         self.0.options
     }
@@ -117,7 +120,7 @@ impl Tree {
         self.0.log.stats().backend
     }
 
-    /// Without reading a large value.
+    /// Whether the key exists. This does not read a large value.
     ///
     /// # Errors
     /// Those of [`Self::get`].
@@ -142,7 +145,8 @@ impl Tree {
         self.get_with(key, |value| value.to_vec())
     }
 
-    /// Lends the value to `visit`, which must not call the tree. A reader calls it again after an error.
+    /// Lends the value to `visit`, which must not call the tree. A read-only opener that is overtaken may call
+    /// `visit` again after it has failed.
     ///
     /// # Errors
     /// Those of `visit`, and of [`Self::get`].
@@ -156,8 +160,10 @@ impl Tree {
         self.0.read(|shards| shards.get(key, &mut visit))
     }
 
-    /// Lends the entries of a range to `visit`, which must not call the tree, and leaves of the range what was
-    /// not visited. Beside writes: in order, no key twice, and none missed that was there throughout.
+    /// Lends the entries of a range to `visit`, which must not call the tree. Shrinks `range` to the part not visited.
+    ///
+    /// During concurrent writes, keys still come in order and none comes twice. A key that exists throughout the scan
+    /// is never missed.
     ///
     /// # Errors
     /// Those of `visit`, and of [`Self::get`].
@@ -172,7 +178,7 @@ impl Tree {
         self.0.read(|shards| shards.scan(range, direction, |key, value| visit(key, value).map(step_of)))
     }
 
-    /// Replaces the listing's items with those of one level. After an error it holds some of them.
+    /// Replaces the listing's items with those of one level. After an error, the listing may be incomplete.
     ///
     /// # Errors
     /// `TooLarge` past 256 MiB; and those of [`Self::get`].
@@ -190,7 +196,7 @@ impl Tree {
         self.0.read_steadily(|shards| shards.count(KeyRange::under(prefix)))
     }
 
-    /// The length and the value of the longest stored key that this one starts with.
+    /// Finds the longest stored key that is a prefix of `key`. Returns that key's length, and its value.
     ///
     /// # Errors
     /// Those of [`Self::get`].
@@ -199,7 +205,7 @@ impl Tree {
         self.0.read_steadily(|shards| shards.longest_prefix(key))
     }
 
-    /// Takes a key of up to 8,192 bytes, and a value of up to 64 MiB.
+    /// Adds the key, or replaces its value. A key may have up to 8,192 bytes, and a value up to 64 MiB.
     ///
     /// # Errors
     /// `TooLarge`; `Corrupt` where the key's shard is damaged; `ReadOnly`; `Closed`; `Stopped` once a write or
@@ -210,7 +216,7 @@ impl Tree {
         self.0.write_one(operation, |shards, [key, value], log| shards.put(key, value, log))
     }
 
-    /// False where there is no such key.
+    /// Deletes the key. Returns false if there is no such key.
     ///
     /// # Errors
     /// Those of [`Self::put`].
@@ -219,7 +225,7 @@ impl Tree {
         self.0.write_one(operation, |shards, [key, _], log| shards.delete(key, log))
     }
 
-    /// False, with nothing changed, where a check fails.
+    /// Applies the batch. If one of its checks fails, changes nothing and returns false.
     ///
     /// # Errors
     /// Those of [`Self::put`].
@@ -231,7 +237,8 @@ impl Tree {
         self.0.write(&batch.record, |shards, log| shards.change(&changes, &checks, log))
     }
 
-    /// False where `from` is absent. [`crate::Error::Exists`] where `to` is present, unless it may be overwritten.
+    /// Renames a key. Returns false if `from` is absent. Fails with [`crate::Error::Exists`] if `to` is present,
+    /// unless `may_overwrite` is set.
     ///
     /// # Errors
     /// `Exists`, and those of [`Self::put`].
@@ -240,7 +247,7 @@ impl Tree {
         self.0.write_one(operation, |shards, [from, to], log| shards.rename(from, to, may_overwrite, log))
     }
 
-    /// Returns the number of keys.
+    /// Deletes all keys that start with the prefix. Returns their number.
     ///
     /// # Errors
     /// Those of [`Self::put`].
@@ -250,7 +257,8 @@ impl Tree {
         })
     }
 
-    /// Returns the number of keys. [`crate::Error::Exists`] where any key starts with `to`.
+    /// Replaces the prefix `from` with `to` in all keys that have it. Returns their number. Fails with
+    /// [`crate::Error::Exists`] if any key already starts with `to`.
     ///
     /// # Errors
     /// `Exists`, and those of [`Self::put`].
@@ -272,7 +280,7 @@ impl Tree {
         self.0.log.flush_then(|outcome| callback(outcome.map_err(from_log)));
     }
 
-    /// Folds the log into the shards' blobs now. Other threads' writes go on.
+    /// Saves the changed shards now, and trims the log. Other threads can write meanwhile.
     ///
     /// # Errors
     /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
@@ -280,14 +288,15 @@ impl Tree {
         self.checkpoint_around(|| ())
     }
 
-    /// The same, with `meanwhile` between its cut and its commit, where a simulation puts its writes.
+    /// Like [`Self::checkpoint`], but runs `meanwhile` between the cut and the commit. A simulation writes there.
     #[doc(hidden)]
     pub fn checkpoint_around(&self, meanwhile: impl FnOnce()) -> Result<()> {
         self.0.check_writable()?;
         self.0.checkpoint(&mut self.0.checkpoints.take_turn(), meanwhile)
     }
 
-    /// Makes a durable copy, of all writes so far, in a folder that is missing or empty. Writes go on.
+    /// Makes a durable copy of the tree, with all writes so far. The folder must be missing or empty. Other threads
+    /// can write meanwhile.
     ///
     /// # Errors
     /// `Exists` where the folder holds files; `Corrupt`; `Io`.
@@ -296,7 +305,7 @@ impl Tree {
         self.backup_in(&*folder_at(path, false)?)
     }
 
-    /// [`Tree::backup`], on any disk.
+    /// Like [`Tree::backup`], but takes any [`Folder`], such as one on a simulated disk.
     ///
     /// # Errors
     /// Those of [`Self::backup`].
@@ -313,7 +322,7 @@ impl Tree {
         if self.0.options.read_only { self.0.catch_up() } else { Ok(()) }
     }
 
-    /// Why it takes no more writes, if it has failed or is closed.
+    /// Checks that the tree has neither failed nor been closed. The error says why it takes no more writes.
     ///
     /// # Errors
     /// `Stopped` or `Closed`.
@@ -321,7 +330,7 @@ impl Tree {
         self.0.check()
     }
 
-    /// How it moves bytes, and its space.
+    /// The kind of I/O in use, and the tree's sizes in memory and on disk.
     ///
     /// # Errors
     /// `Io`.

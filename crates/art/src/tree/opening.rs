@@ -1,7 +1,7 @@
 //! The tree's folder: a marker file, and a folder each for the blob store and the log.
 //!
-//! The marker is made first under another name, and gets its own last. So a tree that has it is whole, and a
-//! missing part is damage, never a reason to start afresh.
+//! The marker is created first, under a temporary name, and is renamed last. So a tree that has its marker was
+//! created in full. If a part of such a tree is missing, that is damage, never a reason to start afresh.
 
 use std::sync::Arc;
 
@@ -25,7 +25,7 @@ pub struct Parts {
     pub log: Log,
 }
 
-/// A writer needs the folder's lock.
+/// For a writer, the caller must hold the folder's lock.
 pub fn open(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     let files = folder.files()?;
     let has = |wanted: &str| files.iter().any(|(name, _)| name == wanted);
@@ -39,7 +39,7 @@ pub fn open(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
         return Err(stranger);
     }
     if !has(NEW_TREE) && has_parts(folder)? {
-        // Or a writer has created it since.
+        // Look again: a writer may have started to create the tree since the folder was listed.
         let is_there =
             folder.open(NEW_TREE, Access::Read).or_else(|_| folder.open(MARKER, Access::Read)).is_ok();
         if !is_there {
@@ -54,7 +54,7 @@ pub fn open(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     finish(folder, NEW_TREE, &parts).map(|()| parts)
 }
 
-/// An empty store and log, in a folder that holds no tree, and opens as none until `finish_backup`.
+/// Creates an empty store and log in a vacant folder. The folder does not open as a tree until `finish_backup`.
 pub fn begin_backup(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     check_vacant(folder)?;
     begin(folder, NEW_BACKUP, options)
@@ -92,9 +92,9 @@ pub fn open_parts(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
     if options.read_only {
         return Ok(Parts { store, log: Log::open_read_only_in(log).map_err(from_log)? });
     }
-    // Before the log's recovery changes anything.
+    // Check the head first, so that a damaged tree is refused before the log's recovery changes anything.
     Head::read(&store)?;
-    // Its creator may have been killed before it synced the marker's name.
+    // The tree's creator may have been killed before it synced the marker's name.
     folder.sync()?;
     Ok(Parts { store, log: Log::open_in(log, &options.log()).map_err(from_log)? })
 }
@@ -115,7 +115,8 @@ fn finish(folder: &dyn Folder, name: &str, parts: &Parts) -> Result<()> {
     folder.sync()
 }
 
-/// The part's folder, which must have this file, or opening it would create a new one.
+/// The folder of the store or the log. It must have this file, because opening it would otherwise create an empty
+/// store or log.
 fn existing(folder: &dyn Folder, name: &str, file: &str) -> Result<Arc<dyn Folder>> {
     match folder.subfolder(name, false).and_then(|part| part.open(file, Access::Read).map(|_| part)) {
         Err(Error::NotFound { path }) => Err(Error::Corrupt { path, offset: 0, fault: "it is missing" }),

@@ -7,23 +7,24 @@ use bytekeel_ring::LogOptions;
 
 use crate::store::{MAX_BLOB_BYTES, StoreOptions};
 
-/// How to open a tree. None of it is stored, so it may differ from one opening to the next.
+/// How to open a tree. The options are not stored, so they may differ from one opening to the next.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct TreeOptions {
     /// Takes no lock and changes nothing. Default false.
     pub read_only: bool,
-    /// By default, io_uring where the system allows it. Naming one that is refused is an error.
+    /// By default, io_uring where the system allows it. Naming a backend that the system refuses is an error.
     pub backend: Option<Backend>,
     /// Whether transfers bypass the page cache, where the file system allows it. Default true.
     pub direct: bool,
-    /// Memory for shards, in steps of 512 KiB and at least two. Default 256 MiB, taken only as needed.
+    /// Memory for shards, in buffers of 512 KiB. There are at least two. Default 256 MiB, taken only as needed.
     pub cache_bytes: u64,
-    /// The longest that a write waits for a commit to be ordered. Default 10 ms.
+    /// The longest that a write waits before its commit is started. Default 10 ms.
     pub flush_interval: Option<Duration>,
-    /// So much log starts a checkpoint, and at four times as much writers wait for one. Default 32 MiB.
+    /// A checkpoint starts once the log has grown by this much. At four times as much, writers wait for one. Default
+    /// 32 MiB.
     pub checkpoint_bytes: u64,
-    /// Default true. Without the thread, checkpoints run only on callers and nobody waits for another's, so
-    /// that a simulation replays.
+    /// Whether a background thread makes checkpoints. Default true. When false, checkpoints run on the callers'
+    /// threads, and no write waits for another caller's checkpoint. That makes a simulation repeatable.
     pub background_checkpoints: bool,
     /// The size at which a shard is full, from 256 up to the default of 512 KiB. Tests lower it.
     pub blob_bytes: usize,
@@ -55,12 +56,12 @@ impl TreeOptions {
         }
     }
 
-    /// The tree makes only blocking calls of its store, so that needs no io_uring.
+    /// The tree makes only blocking calls to its store, so the store needs no io_uring.
     pub(super) fn store(&self) -> StoreOptions {
         StoreOptions { read_only: self.read_only, backend: Some(Backend::Threads), direct: self.direct }
     }
 
-    /// A trim gives back whole segments, so they are small beside the distance between checkpoints.
+    /// A trim frees only whole segments, so segments are kept small compared with the log between two checkpoints.
     pub(super) fn log(&self) -> LogOptions {
         let (usual, segment_size) = (LogOptions::default(), (self.checkpoint_bytes / 4).max(64 << 10));
         LogOptions {

@@ -1,6 +1,7 @@
-//! Ranges of keys. Every kind of bound comes down to a half-open one, since a key's successor is it and a zero.
+//! Ranges of keys. A half-open range can express every kind of bound, because the next possible key after any key is
+//! that key plus a zero byte.
 
-/// The keys from `start` up to, but without, `end`. By default, all.
+/// The keys from `start` up to, but not including, `end`. The default range has all keys.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct KeyRange {
     /// The least key that may be in it.
@@ -61,7 +62,7 @@ impl KeyRange {
         self.end_before(&successor(key));
     }
 
-    /// Leaves out all.
+    /// Makes the range empty.
     pub fn clear(&mut self) {
         self.end = Some(Vec::new());
     }

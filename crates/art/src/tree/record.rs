@@ -1,6 +1,6 @@
 //! Writes, as the log holds them. A record is one or more operations, which apply together.
 //!
-//! Each is its code (u8), the lengths of its two operands (u16 and u32), and the operands.
+//! An operation is its code (u8), the lengths of its two operands (u16 and u32), and then the operands.
 
 use bytekeel_io::{Error, Result, check_size};
 use bytekeel_ring::MAX_RECORD_BYTES;
@@ -27,16 +27,17 @@ pub struct Change<'a> {
     pub value: Option<&'a [u8]>,
 }
 
-/// Puts and deletes that apply whole or not at all, in their order. Up to 256 MiB, counting 7 bytes for each.
+/// Puts and deletes that apply in order, and either all or not at all. A batch holds up to 256 MiB, counting its
+/// keys, its values and 7 more bytes for each change.
 #[derive(Clone, Debug, Default)]
 pub struct Batch {
     pub(super) record: Vec<u8>,
-    /// In the same form, as the changes that would change nothing.
+    /// Encoded like `record`. Each check is stored as the put or delete that would change nothing if the check holds.
     pub(super) checks: Vec<u8>,
 }
 
 impl Batch {
-    /// A put or, without a value, a delete. After an error, the batch is as it was.
+    /// Adds a put or, without a value, a delete. After an error, the batch is unchanged.
     ///
     /// # Errors
     /// `TooLarge` for the key, the value or the whole batch; `OutOfMemory`.
@@ -44,7 +45,8 @@ impl Batch {
         Operation::Change(Change { key, value }).append_to(&mut self.record)
     }
 
-    /// The batch applies only if the key holds this value, or is absent, before any of it.
+    /// Adds a condition: the key must hold this value or, for `None`, be absent. Conditions are tested before any
+    /// change of the batch is applied.
     ///
     /// # Errors
     /// `TooLarge` for the key, the value or the whole batch; `OutOfMemory`.
@@ -75,7 +77,7 @@ impl<'a> Operation<'a> {
         Ok(())
     }
 
-    /// Takes the first off the record. `None` at its end, and where it holds something else.
+    /// Takes the first operation off the record. Returns `None` at the record's end, or if the bytes are malformed.
     #[inline]
     pub fn take_from(record: &mut &'a [u8]) -> Option<Self> {
         let (&[code, a, b, c, d, e, f], rest) = record.split_first_chunk::<HEAD_BYTES>()?;
@@ -95,13 +97,13 @@ impl<'a> Operation<'a> {
     }
 }
 
-/// Of a record of one operation that was made here.
+/// The operands of a record that has one operation. The record must come from `append_to`, since it is not checked.
 #[inline]
 pub fn operands_of(record: &[u8]) -> [&[u8]; 2] {
     record[HEAD_BYTES..].split_at(u16::from_le_bytes([record[1], record[2]]).into()).into()
 }
 
-/// Of a record that was made here.
+/// The puts and deletes in a record that `append_to` made.
 pub fn changes_in(mut record: &[u8]) -> impl Iterator<Item = Change<'_>> {
     std::iter::from_fn(move || match Operation::take_from(&mut record)? {
         Operation::Change(change) => Some(change),
@@ -109,7 +111,7 @@ pub fn changes_in(mut record: &[u8]) -> impl Iterator<Item = Change<'_>> {
     })
 }
 
-/// Leaves the last change of each key, in the order of keys.
+/// Keeps only the last change of each key, and sorts the changes by key.
 pub fn settle(changes: &mut Vec<Change<'_>>) {
     changes.reverse();
     changes.sort_by_key(|change| change.key);

@@ -8,8 +8,8 @@ use super::opening::log_damage;
 use super::record::{Change, Operation, settle};
 use super::{TreeEngine, from_log};
 
-/// The puts and deletes of this much log apply as one batch, in the order of their keys. So a blob is loaded
-/// once for them all, however small the cache.
+/// The puts and deletes in this much log are applied as one batch, in key order. So each shard is loaded for the
+/// batch and not for each key, however small the cache.
 const BATCH_BYTES: u64 = 8 << 20;
 
 impl TreeEngine {
@@ -19,8 +19,11 @@ impl TreeEngine {
         })
     }
 
-    /// `misfit` is given each operation that cannot have been logged on this tree, or none for bytes that are none.
-    /// Unless `is_unbroken`, so is each whose effect depends on the writes before it.
+    /// Replays the log, and calls `misfit` with the address of whatever it does not apply. `misfit` gets the
+    /// operation if this tree cannot have logged it, or `None` if the bytes are not an operation.
+    ///
+    /// If `is_unbroken` is false, earlier writes were lost. Renames and prefix operations depend on earlier writes,
+    /// so they all go to `misfit` too.
     pub(super) fn replay_judging(
         &self,
         addresses: Range<u64>,
@@ -72,7 +75,7 @@ impl TreeEngine {
         Ok(())
     }
 
-    /// Whether the log goes on from a checkpoint.
+    /// Checks that the log continues from a checkpoint's address.
     pub(super) fn check_log_covers(&self, address: u64) -> Result<()> {
         let is_covered =
             (self.log.start()..=self.log.durable()).contains(&address) && address.is_multiple_of(8);
@@ -87,7 +90,7 @@ impl TreeEngine {
         )
     }
 
-    /// False for a rename of nothing, which is never logged.
+    /// Returns false for a rename that finds no key, since a writer never logs such a rename.
     fn apply<'a>(&self, operation: Operation<'a>, changes: &mut Vec<Change<'a>>) -> Result<bool> {
         if !matches!(operation, Operation::Change(_)) {
             self.apply_changes(changes)?;

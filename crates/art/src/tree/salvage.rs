@@ -1,4 +1,4 @@
-//! Opens a damaged tree as a reader that leaves out what it cannot read, and says what that was.
+//! Opens a damaged tree read-only. It leaves out what it cannot read, and reports each loss.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
@@ -14,31 +14,32 @@ use super::storage::{Parcel, Storage, serial_of};
 use super::{KeyRange, TreeEngine, TreeOptions, from_log, opening, range};
 use crate::radix::Radix;
 
-/// Each blob is read in its turn, and few are needed again.
+/// A small cache is enough: the blobs are read one after another, and few are needed again.
 const CACHE_BYTES: u64 = 32 << 20;
 
 /// One piece of damage.
 #[derive(Clone, Debug)]
 pub struct Loss {
-    /// What it has cost.
+    /// What the damage made unreadable.
     pub lost: Lost,
-    /// What was found.
+    /// A description of the damage.
     pub fault: String,
 }
 
 /// What is missing from a tree that [`super::Tree::open_damaged`] gave.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Lost {
-    /// The keys in a range, but for those written since; and their number, where that is known.
+    /// The keys in a range, except those written since. Also their number, if it is known.
     Keys(KeyRange, Option<u32>),
     /// The writes at these log addresses. Their keys are as they were before.
     Writes(Range<u64>),
-    /// A rename of these keys, or a deletion of them by prefix, that follows lost writes. Applied, it might destroy
-    /// what those had moved away, or give a key a value that it never had.
+    /// A rename or a prefix deletion of these keys was skipped, because it follows lost writes. Applying it might
+    /// destroy data that the lost writes had moved away, or give a key a value that it never had.
     Operation(KeyRange),
-    /// The list of blobs. They were found by their contents, so a damaged one is missing without a trace.
+    /// The list of shards. The shards were found by their contents instead, so a damaged one is missing unreported.
     Catalog,
-    /// That too, and where in the log the last checkpoint ends. So all of the log counts as following lost writes.
+    /// The list of shards, and also the log address of the last checkpoint. So the whole log is treated as if it
+    /// followed lost writes.
     Head,
     /// `tree.meta`, which holds no data.
     Marker,
@@ -62,7 +63,7 @@ pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<TreeEngine>, Vec<Loss>)> {
     let address = head.map_or(engine.log.start(), |head| head.address);
     let outcome = keep_intact_shards(&engine, head, &mut losses)
         .and_then(|()| replay_around_damage(&engine, address, &mut losses));
-    // What a writer has replaced meanwhile looks like damage.
+    // Anything that a writer has replaced meanwhile looks like damage, so the losses would be wrong.
     if engine.is_superseded(head)? {
         return Err(Error::Locked { path: engine.folder.path().into() });
     }
@@ -92,8 +93,8 @@ fn keep_intact_shards(engine: &TreeEngine, head: Option<Head>, losses: &mut Loss
     shards.reset_to(entries, next_serial)
 }
 
-/// In place of a catalog: the blobs that hold nodes and are no key's value. Where two overlap, the older is the
-/// checkpoint's, and the newer was evicted since.
+/// Rebuilds a lost catalog from the blobs that hold nodes and are not some key's value. If the keys of two overlap,
+/// the older blob is kept: it belongs to the checkpoint, and the newer was written by a later eviction.
 fn find_shards(storage: &Storage, next_serial: u64) -> Result<Vec<CatalogEntry>> {
     let (mut found, mut values) = (Vec::new(), HashSet::new());
     for id in storage.store.ids() {
@@ -154,7 +155,7 @@ fn replay_around_damage(engine: &TreeEngine, mut address: u64, losses: &mut Loss
 }
 
 impl Losses {
-    /// `None`, with a note of the loss, where the outcome is damage.
+    /// If the outcome is damage, notes the loss and returns `None`.
     fn unless_damaged<T>(&mut self, outcome: Result<T>, lost: impl FnOnce() -> Lost) -> Result<Option<T>> {
         match outcome {
             Err(fault @ Error::Corrupt { .. }) => {
@@ -180,7 +181,7 @@ fn left_out(operation: Operation<'_>) -> Loss {
 fn pass_over(engine: &TreeEngine, address: u64, operation: Option<Operation<'_>>) -> Result<Loss> {
     let (lost, fault) = match operation {
         Some(Operation::Rename { to, .. }) => {
-            // Or it would keep the value that the rename replaced.
+            // Otherwise `to` would keep the value that the rename replaced.
             engine.shards.delete(to, logged)?;
             (Lost::Keys(only(to), Some(1)), "it was renamed from a key that is lost")
         }

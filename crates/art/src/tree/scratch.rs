@@ -1,4 +1,5 @@
-//! Where a read-only opener keeps what it has made of the log's tail, once its cache has no room for that.
+//! Private storage for a read-only opener. It holds the large values and evicted images that come from replaying the
+//! log, since a reader cannot write to the store.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -52,7 +53,7 @@ impl Scratch {
         Ok(())
     }
 
-    /// False where it has no such blob, which only a damaged link can name.
+    /// Returns false if there is no such blob. Only a damaged link can name a missing one.
     pub fn read(&self, id: BlobId, target: &mut [u8]) -> Result<bool> {
         let state = self.state.lock();
         match (state.blobs.get(&id), &state.file) {

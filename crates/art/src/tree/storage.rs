@@ -1,7 +1,7 @@
-//! What the tree keeps in the blob store: parcels, which never change, and whose names are not used twice.
+//! What the tree keeps in the blob store: parcels. A parcel never changes, and its name is not used twice.
 //!
-//! So the store may commit parcels that are newer than a checkpoint, which ignores them, and a reader in another
-//! process gets either the bytes that it means or none.
+//! This has two uses. The store may commit parcels that are newer than a checkpoint, since the checkpoint ignores
+//! them. And a reader in another process gets either the bytes that it expects or nothing.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,7 +13,7 @@ use super::scratch::Scratch;
 use crate::radix::LINK_BYTES;
 use crate::store::{BlobId, BlobStore, MAX_BLOB_BYTES};
 
-/// A reader's own parcels count from here, which no writer reaches.
+/// The first serial of a reader's own parcels. A writer's serials never get this high.
 pub const FIRST_PRIVATE_SERIAL: u64 = 1 << 63;
 
 /// A run of bytes in as many blobs as it takes: a shard's nodes, a large value, or the catalog.
@@ -25,7 +25,7 @@ pub struct Parcel {
 
 pub struct Storage {
     pub store: BlobStore,
-    /// A reader's, for what it makes of the log's tail.
+    /// Only a reader has this. It holds the parcels that the reader makes while replaying the log.
     scratch: Option<Scratch>,
     next_serial: AtomicU64,
     garbage: Mutex<Garbage>,
@@ -33,9 +33,9 @@ pub struct Storage {
 
 #[derive(Default)]
 struct Garbage {
-    /// No checkpoint names a parcel from here on.
+    /// No checkpoint names a parcel with this serial or a higher one.
     first_uncut: u64,
-    /// Those that the last cut names, and the tree no longer does.
+    /// Parcels that the last cut names, but the tree no longer uses.
     parcels: Vec<Parcel>,
 }
 
@@ -97,7 +97,7 @@ impl Storage {
         self.fill(parcel, bytes).map(|()| parcel).inspect_err(|_| self.discard(parcel))
     }
 
-    /// The target is as long as the parcel.
+    /// The target must be as long as the parcel.
     pub fn read(&self, parcel: Parcel, target: &mut [u8]) -> Result<()> {
         parcel.ids().zip(target.chunks_mut(MAX_BLOB_BYTES)).try_for_each(|(id, part)| {
             let is_copied = match self.scratch.as_ref().filter(|_| parcel.serial >= FIRST_PRIVATE_SERIAL) {
@@ -118,7 +118,8 @@ impl Storage {
         self.store.damage(parcel.id(0), fault)
     }
 
-    /// It goes at once, or with the first checkpoint that does not name it.
+    /// Deletes the parcel at once if no checkpoint names it. Otherwise the first checkpoint that does not name it
+    /// deletes it.
     pub fn discard(&self, parcel: Parcel) {
         if let Some(scratch) = &self.scratch {
             return parcel.ids().for_each(|id| scratch.delete(id));
@@ -128,11 +129,12 @@ impl Storage {
             return garbage.parcels.push(parcel);
         }
         drop(garbage);
-        // Only a store that has stopped refuses, and the next opening drops the parcel.
+        // Only a stopped store refuses a delete. The next opening then drops the parcel.
         let _ = self.delete(parcel);
     }
 
-    /// For a checkpoint, which must `delete` the garbage. Returns that, and the first serial that it cannot name.
+    /// Makes a checkpoint's cut. Returns the garbage, which the checkpoint must `delete`, and the first serial that
+    /// is not part of the checkpoint.
     pub fn cut(&self) -> (Vec<Parcel>, u64) {
         let first_uncut = self.next_serial.load(Relaxed);
         let garbage =

@@ -1,4 +1,4 @@
-//! A value as readers are lent it, wherever it is kept.
+//! A borrowed value, which may be inline in its leaf or stored in a parcel.
 
 use bytekeel_io::{Result, try_zeros};
 
@@ -27,7 +27,7 @@ impl Value<'_> {
         self.len() == 0
     }
 
-    /// Panics unless the target is exactly as long.
+    /// Copies the value into the target. Panics unless the two have the same length.
     ///
     /// # Errors
     /// `Corrupt` or `Io` where a large value cannot be read.

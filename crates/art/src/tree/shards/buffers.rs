@@ -1,4 +1,4 @@
-//! The cache's memory: buffers of one image each, counted, and reused since fresh pages are dear.
+//! The cache's memory: buffers of one image each. They are counted, and reused because fresh pages are slow to touch.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -10,7 +10,8 @@ use parking_lot::Mutex;
 
 use crate::store::MAX_BLOB_BYTES;
 
-/// A split holds the old image beside the new ones for a moment, and buffers come four at a time.
+/// Buffers kept beyond the capacity. A split briefly holds the old image and the new ones together, and buffers are
+/// allocated four at a time.
 const SPARE_BUFFERS: usize = 4;
 
 pub struct ShardBuffers {
@@ -33,7 +34,7 @@ impl ShardBuffers {
         self.in_use.load(Relaxed)
     }
 
-    /// Past the capacity too: keeping to that is the cache's job.
+    /// Takes a buffer, even past the capacity. Staying within the capacity is the cache's job.
     pub fn take(self: &Arc<Self>) -> Result<ShardBuffer> {
         let mut idle = self.idle.lock();
         if idle.is_empty() {

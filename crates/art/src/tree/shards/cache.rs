@@ -1,4 +1,4 @@
-//! The buffer manager: which images are in memory, and which one goes when there is no room for the next.
+//! The cache: tracks which images are in memory, and picks one to evict when there is no room for the next.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ pub struct Cache {
     pub buffers: Arc<ShardBuffers>,
     /// The shards whose images are in memory. The clock's hand is at the front.
     clock: Mutex<VecDeque<Arc<Latch>>>,
-    /// Of changed images, since the last checkpoint's cut.
+    /// The number of changed images evicted since the last checkpoint's cut.
     evictions: AtomicUsize,
 }
 
@@ -58,7 +58,7 @@ impl Cache {
         self.clock.lock().push_back(Arc::clone(latch));
     }
 
-    /// For a shard whose holder has freed its memory.
+    /// Takes a shard off the clock. Call it when the latch's holder frees the shard's image.
     pub fn forget(&self, latch: &Arc<Latch>) {
         self.clock.lock().retain(|other| !Arc::ptr_eq(other, latch));
     }
@@ -67,12 +67,13 @@ impl Cache {
         self.clock.lock().clear();
     }
 
-    /// False where all that is left in memory is latched.
+    /// Evicts images until this many buffers are free. Returns false if all the remaining images are latched.
     pub fn make_room(&self, buffers: usize, storage: &Storage) -> Result<bool> {
         self.evict_among(buffers, storage, |_| true)
     }
 
-    /// Reads go on when the store takes no more writes, in place of images that need none.
+    /// Makes room for one image. Reads must go on after the store has stopped taking writes, so this then evicts only
+    /// images that need no write.
     pub fn make_room_to_read(&self, storage: &Storage) -> Result<()> {
         match self.make_room(1, storage) {
             Err(_) if storage.store.check().is_err() => {
@@ -101,7 +102,7 @@ impl Cache {
         Ok(true)
     }
 
-    /// One that was used since the hand last came by gets another round.
+    /// Picks a shard to evict. A shard that was used since the hand last passed it is spared for one more round.
     fn take_victim(&self, may_go: impl Fn(&Shard) -> bool) -> Option<Guard> {
         let mut clock = self.clock.lock();
         for _ in 0..2 * clock.len() {

@@ -15,11 +15,13 @@ use crate::tree::{Direction, KeyRange};
 
 pub struct Latched<'a> {
     pub shards: &'a Shards,
-    /// In the order of their keys. A latch does not keep an image in memory, so they may be more than the cache holds.
+    /// The latched shards, in key order. A latch does not keep an image in memory, so there may be more of them than
+    /// the cache holds.
     pub held: SmallVec<[Guard; 2]>,
     pub added_keys: i64,
     pub has_shrunk: bool,
-    /// Why the shards would be broken, were they let go now.
+    /// Set while a logged write is being applied, with the error if it has failed. Dropping the latches while this is
+    /// set marks the shards as broken.
     unfinished: Option<Option<Error>>,
 }
 
@@ -29,7 +31,7 @@ impl<'a> Latched<'a> {
         Self { shards, held: SmallVec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
     }
 
-    /// Keys and the starts of ranges must come in rising order.
+    /// Latches the key's shard. Across calls, keys and the starts of ranges must come in rising order.
     #[inline]
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
         let point = KeyPoint::At(key);
@@ -58,7 +60,7 @@ impl<'a> Latched<'a> {
         Ok(self.held[index].nodes().and_then(|nodes| nodes.get(key)))
     }
 
-    /// Visits the keys of a range that is covered, and leaves of that what was not visited.
+    /// Visits the keys of a range whose shards are latched. Shrinks `range` to the part not visited.
     pub fn scan(
         &mut self,
         range: &mut KeyRange,
@@ -73,8 +75,8 @@ impl<'a> Latched<'a> {
         Ok(())
     }
 
-    /// Logs the write, applies it, and lets go. All that can be refused must come before: once it is logged, a
-    /// failure leaves the shards broken, and only replaying the log mends them.
+    /// Logs the write, applies it, and releases the latches. Make every check that can refuse the write before this
+    /// call. Once the write is logged, a failure leaves the shards broken, and only a replay of the log mends them.
     #[inline]
     pub fn commit(
         mut self,
@@ -97,13 +99,13 @@ impl<'a> Latched<'a> {
         Ok(())
     }
 
-    /// Discards the value that it replaces.
+    /// Inserts the key, and discards the value that it replaces.
     #[inline]
     pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Result<()> {
         self.prepare(key).map(|index| self.insert_at(index, key, payload))
     }
 
-    /// The same, given what `prepare` has just returned.
+    /// Like `insert`, given the index that `prepare` has just returned.
     #[inline]
     pub fn insert_at(&mut self, index: usize, key: &[u8], payload: Payload<'_>) {
         let nodes = self.held[index].change(&self.shards.storage);
@@ -114,7 +116,7 @@ impl<'a> Latched<'a> {
         self.discard(displaced.flatten());
     }
 
-    /// Returns its link, if it had one, which is not discarded.
+    /// Removes the key, and returns its link if it had one. The linked value is not discarded.
     pub fn remove(&mut self, key: &[u8]) -> Result<Option<[u8; LINK_BYTES]>> {
         if self.get(key)?.is_none() {
             return Ok(None);
@@ -145,7 +147,8 @@ impl<'a> Latched<'a> {
         self.shards.cache.load(&latch, &mut self.held[index], &self.shards.storage)
     }
 
-    /// For one image more. Where no other's can go, its own do, except for those that it is using.
+    /// Makes room for one more image. If the cache can evict nothing else, evicts this write's own images, except
+    /// those in `in_use`.
     pub fn make_room(&mut self, in_use: &[usize]) -> Result<()> {
         let Shards { cache, storage, .. } = self.shards;
         while !cache.make_room(1, storage)? {

@@ -1,4 +1,5 @@
-//! One level of keys, with those that go on past a delimiter rolled up. It holds one latch at a time.
+//! Lists one level of keys. Keys that continue past a delimiter are rolled up into one item. A listing holds one
+//! latch at a time.
 
 use std::borrow::Cow;
 
@@ -9,16 +10,18 @@ use super::shard::{KeyPoint, Shard};
 use crate::radix::end_of;
 use crate::tree::range::{end_of_prefix, successor};
 
-/// The most that a listing takes, counting its keys and about what a caller makes of each.
+/// The most memory that a listing may take. It counts the keys, plus `ITEM_BYTES` for each as an estimate of what the
+/// caller builds from it.
 const MAX_LISTING_BYTES: usize = 256 << 20;
 const ITEM_BYTES: usize = 64;
 
 /// What to list.
 #[derive(Clone, Copy, Debug)]
 pub struct Level<'a> {
-    /// All its keys start with this.
+    /// Only keys that start with this.
     pub prefix: &'a [u8],
-    /// Keys that have it after the prefix are rolled up into one item that ends in it. Empty for none.
+    /// Keys that have this after the prefix are rolled up into one item, which ends in it. If empty, nothing is
+    /// rolled up.
     pub delimiter: &'a [u8],
     /// Only items greater than this.
     pub after: Option<&'a [u8]>,
@@ -37,7 +40,7 @@ pub struct Listing {
 /// One key of a listing.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Item<'a> {
-    /// Whole, with the prefix that was listed.
+    /// The whole key, including the prefix that was listed.
     pub key: &'a [u8],
     /// Whether it ends in the delimiter, and stands for all keys that start with it.
     pub is_prefix: bool,
@@ -70,7 +73,7 @@ impl Listing {
 }
 
 impl<'a> Level<'a> {
-    /// All of one folder, among keys that are divided by slashes.
+    /// Lists a whole folder, treating slashes in keys as separators.
     pub fn folder(prefix: &'a [u8]) -> Self {
         Self { prefix, delimiter: b"/", after: None, limit: usize::MAX }
     }
@@ -102,7 +105,7 @@ impl Shards {
 }
 
 impl Shard {
-    /// Returns where the listing may go on.
+    /// Lists this shard's part. Returns the key at which to continue, or `None` if the listing is complete.
     fn list(&self, level: Level<'_>, start: &[u8], listing: &mut Listing) -> Result<Option<Vec<u8>>> {
         let mut walk = self.nodes().map(|nodes| nodes.walk_within(start, level.prefix.len()));
         let mut last_prefix = None;

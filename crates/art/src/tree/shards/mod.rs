@@ -38,29 +38,30 @@ pub struct Shards {
     directory: RwLock<Vec<Listed>>,
     image_bytes: usize,
     keys: AtomicU64,
-    /// Counts the writes of several keys. Each raises it while it holds all its latches.
+    /// Counts the writes that change several keys. Each write raises it while holding all its latches.
     compound_writes: AtomicU64,
-    /// Of the entries whose prefix was renamed since the last cut. The log is short for what a replay has to do.
+    /// The size of the entries that prefix renames have moved since the last cut. It counts toward the next
+    /// checkpoint, because such a rename is short in the log but long to replay.
     moved_bytes: AtomicU64,
-    /// Why a write was left half applied, after which there may be no other, and no checkpoint.
+    /// The error that left a write half applied. Once it is set, no other write and no checkpoint may run.
     pub broken_by: OnceLock<Error>,
 }
 
-/// A shard in the directory, with a copy of its least key, which can be read without the latch.
+/// A shard in the directory. `low` is a copy of its lower bound, so that a search needs no latch.
 struct Listed {
     low: Box<[u8]>,
     latch: Arc<Latch>,
 }
 
 impl Shards {
-    /// It has none until `reset`.
+    /// There are no shards until `reset` is called.
     pub fn new(storage: Storage, options: &TreeOptions) -> Self {
         let (cache, image_bytes) = (Cache::new(options.cache_bytes), options.blob_bytes);
         let (directory, keys, compound_writes, moved_bytes, broken_by) = Default::default();
         Self { storage, cache, directory, image_bytes, keys, compound_writes, moved_bytes, broken_by }
     }
 
-    /// Makes it the checkpoint, without reading a shard. Nobody else may be using it.
+    /// Replaces the shards with the checkpoint's, without reading their images. No other thread may be using them.
     pub fn reset(&self, head: Head) -> Result<()> {
         self.reset_to(head.entries(&self.storage)?, head.next_serial)
     }
@@ -97,13 +98,14 @@ impl Shards {
         self.moved_bytes.load(Relaxed)
     }
 
-    /// Of the work that a replay would repeat.
+    /// Resets the counts of work that a replay would repeat.
     pub fn restart_counts(&self) {
         self.moved_bytes.store(0, Relaxed);
         self.cache.restart_count();
     }
 
-    /// For a checkpoint, while nobody writes. Returns the catalog, and the images that it names but are unwritten.
+    /// Makes a checkpoint's cut. No write may be running. Returns the catalog, and the images that it names which are
+    /// not yet written.
     pub fn freeze(&self) -> (Vec<u8>, Vec<Arc<Frozen>>) {
         let latches: Vec<_> = self.directory.read().iter().map(|listed| Arc::clone(&listed.latch)).collect();
         let (mut entries, mut frozen) = (Vec::new(), Vec::new());
@@ -121,7 +123,7 @@ impl Shards {
         (entries, frozen)
     }
 
-    /// Lends the shard to `visit`, with its image in memory if it has keys and `needs_image` says so.
+    /// Lends the point's shard to `visit`. First loads its image, if the shard has keys and `needs_image` returns true.
     #[inline]
     fn read<T>(
         &self,

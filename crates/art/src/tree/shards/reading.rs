@@ -12,7 +12,7 @@ use crate::tree::{Direction, KeyRange, Value};
 /// How a scan goes on after a key.
 pub enum Step {
     Next,
-    /// Forward, past all keys that share so many bytes with this one.
+    /// Skips all keys that share this many bytes with the current one. For forward scans only.
     Skip(usize),
     Stop,
 }
@@ -30,7 +30,7 @@ impl Shards {
         self.read(KeyPoint::At(key), |_| true, look)
     }
 
-    /// Leaves of the range what was not visited. That includes a key at which `visit` failed.
+    /// Shrinks `range` to the part not visited. If `visit` fails at a key, that key stays in the range.
     pub fn scan(
         &self,
         range: &mut KeyRange,
@@ -74,7 +74,7 @@ impl Shards {
         Ok(count)
     }
 
-    /// The length of that key, and its value.
+    /// Finds the longest stored key that is a prefix of `key`. Returns that key's length, and its value.
     pub fn longest_prefix(&self, mut key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
         loop {
             let look = |shard: &Shard| {
@@ -82,7 +82,7 @@ impl Shards {
                     let len = nodes.longest_prefix(key)?;
                     Some(self.value(nodes.get(&key[..len])?).to_vec().map(|value| (len, value)))
                 };
-                // Of the prefixes that lie in earlier shards, the longest.
+                // The length of the longest prefix of `key` that could lie in an earlier shard.
                 let earlier = shard.low.split_last().map(|(_, front)| common_len(front, key));
                 Ok((shard.nodes().and_then(found).transpose()?, earlier))
             };
@@ -100,7 +100,7 @@ impl Shards {
 }
 
 impl Shard {
-    /// This shard's part of a scan. The range must start here or, backward, end here.
+    /// This shard's part of a scan. A forward range must start in this shard, and a backward range must end in it.
     #[inline]
     pub fn scan(
         &self,
@@ -149,7 +149,7 @@ impl Shard {
         Ok(ControlFlow::Continue(()))
     }
 
-    /// Leaves of the range what lies beyond this shard.
+    /// Shrinks `range` to the part beyond this shard.
     pub fn pass(&self, range: &mut KeyRange, direction: Direction) {
         match (direction, &self.high) {
             (Direction::Forward, Some(high)) => range.start_at(high),

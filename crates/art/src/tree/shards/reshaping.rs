@@ -42,7 +42,8 @@ impl Latched<'_> {
         self.absorb(indexes);
     }
 
-    /// Lets go, and then merges the shards that are sparse. The write is done, so a failure only leaves them so.
+    /// Releases the latches, and then merges the shards that are sparse. The write is already done, so a failure is
+    /// ignored: it only leaves them sparse.
     pub fn merge_sparse(self) {
         let shards = self.shards;
         let is_sparse = |shard: &&Guard| shard.summary().live_bytes as usize <= shards.merged_bytes() / 2;
@@ -53,7 +54,8 @@ impl Latched<'_> {
         }
     }
 
-    /// A copy lets the write go on at once. Without room for one, it does the checkpoint's work for this image.
+    /// Stops sharing the image with a checkpoint. Copying the image lets the write go on at once. If the cache has no
+    /// room for a copy, this writes the image out for the checkpoint instead.
     #[cold]
     fn unshare(&mut self, index: usize) -> Result<()> {
         let Shards { cache, storage, .. } = self.shards;
@@ -65,7 +67,8 @@ impl Latched<'_> {
         Ok(())
     }
 
-    /// In the middle or, where keys are being added in order, just behind them: what they have passed stays full.
+    /// Splits a shard, usually in the middle. If keys are being added in order, it splits near `coming`, the next
+    /// key. The left shard then stays full, since no more keys are coming to it.
     #[cold]
     fn split(&mut self, index: usize, coming: &[u8]) -> Result<()> {
         let Shards { cache, storage, directory, .. } = self.shards;
@@ -101,7 +104,7 @@ impl Latched<'_> {
         Ok(())
     }
 
-    /// Builds the first of these shards anew, from the keys of them all, which are in memory.
+    /// Rebuilds the first of these shards from the keys of them all. Their images must be in memory.
     #[cold]
     fn rebuild(&mut self, indexes: Range<usize>) -> Result<()> {
         self.ready_to_rebuild(indexes.start)?;
@@ -116,7 +119,8 @@ impl Latched<'_> {
         Ok(())
     }
 
-    /// The old image's memory comes free only if no checkpoint needs it.
+    /// A rebuild frees the old image only if no checkpoint needs it. So if the cache is full, write that image out
+    /// first.
     fn ready_to_rebuild(&mut self, index: usize) -> Result<()> {
         if self.shards.cache.has_room(1) { Ok(()) } else { self.held[index].thaw(&self.shards.storage) }
     }
@@ -131,7 +135,8 @@ impl Latched<'_> {
             }
             self.rebuild(0..2)?;
         } else if self.held[0].is_on_disk_only() {
-            // Were it damaged, all the range that it takes over would fail too.
+            // Load the left image to check it. If it were damaged, the range that it takes over would become
+            // unreadable too.
             self.make_room(&[0])?;
             self.load(0)?;
         }
@@ -139,7 +144,7 @@ impl Latched<'_> {
         Ok(())
     }
 
-    /// The first takes over the ranges of the others, whose keys are dropped.
+    /// The first shard takes over the ranges of the others. Their keys are dropped.
     fn absorb(&mut self, indexes: Range<usize>) {
         let retired = indexes.start + 1..indexes.end;
         for index in retired.clone() {
@@ -168,8 +173,8 @@ impl Latched<'_> {
 }
 
 impl Shards {
-    /// The most that two images may hold to be merged. It is far below where they split, and little enough
-    /// that the nodes along the seam can all grow.
+    /// Two images are merged only if together they hold at most this much. It is far below the size at which a shard
+    /// splits, and leaves room for all the nodes along the seam to grow.
     fn merged_bytes(&self) -> usize {
         self.image_bytes / 8 * 3
     }
@@ -179,7 +184,8 @@ impl Shards {
         right == 0 || left + right <= self.merged_bytes()
     }
 
-    /// Merges the key's shard with a neighbour, if either is free and small enough.
+    /// Merges the key's shard with a neighbour, if neither is latched and they are small enough. Returns whether it
+    /// did.
     fn merge_beside(&self, key: &[u8]) -> Result<bool> {
         let directory = self.directory.read();
         let index = index_of(&directory, KeyPoint::At(key));

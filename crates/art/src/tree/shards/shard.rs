@@ -17,23 +17,26 @@ pub type Latch = RwLock<Shard>;
 pub type Nodes = Radix<ShardBuffer>;
 
 pub struct Shard {
-    /// It never changes: a split makes a new shard on the right, and a merge retires the right one.
+    /// The shard's lower bound. It never changes: a split makes a new shard on the right, and a merge retires the
+    /// right one.
     pub low: Box<[u8]>,
-    /// The `low` of the next; `None` for the last.
+    /// The next shard's `low`, or `None` for the last shard.
     pub high: Option<Box<[u8]>>,
     pub is_retired: bool,
-    /// Why a write that had begun to change it could not end.
+    /// The error that stopped a write partway through changing this shard.
     pub broken_by: Option<Error>,
-    /// Since the cache's clock last came by.
+    /// Whether the shard was used since the hand of the cache's clock last passed it.
     pub was_used: AtomicBool,
-    /// Shared only with `frozen`.
+    /// The image, if it is in memory. Only `frozen` may share it.
     nodes: Option<Arc<Nodes>>,
-    /// Where the same keys are stored; `None` where they have changed since, or there are none.
+    /// The parcel that holds the shard's current keys. `None` if they have changed since it was saved, or there are
+    /// none.
     stored: Option<(Parcel, Summary)>,
     frozen: Option<Arc<Frozen>>,
 }
 
-/// An image as a checkpoint's cut found it, until whoever first needs that has written it.
+/// An image as it was at a checkpoint's cut, kept until it is written. The checkpoint writes it, unless a write or an
+/// eviction needs its memory sooner and does so first.
 pub struct Frozen {
     parcel: Parcel,
     nodes: Mutex<Option<Arc<Nodes>>>,
@@ -43,12 +46,12 @@ pub struct Frozen {
 #[derive(Clone, Copy)]
 pub enum KeyPoint<'a> {
     At(&'a [u8]),
-    /// Just below a key, or above all.
+    /// Just below a key or, for `None`, above all keys.
     Before(Option<&'a [u8]>),
 }
 
 impl KeyPoint<'_> {
-    /// Whether it lies in what starts with this key.
+    /// Whether this point is at or above `low`.
     #[inline]
     pub fn is_from(self, low: &[u8]) -> bool {
         match self {
@@ -65,7 +68,7 @@ impl Shard {
         Self { low, high, is_retired, broken_by, was_used, nodes, stored, frozen }
     }
 
-    /// For a place that is not below it.
+    /// Whether the point is in this shard. The point must not be below `low`, which is not checked.
     #[inline]
     pub fn holds(&self, point: KeyPoint<'_>) -> bool {
         !self.is_retired && self.high.as_deref().is_none_or(|high| !point.is_from(high))
@@ -76,7 +79,7 @@ impl Shard {
         range.start[..] <= self.low[..] && range.end.as_deref().is_none_or(ends_within)
     }
 
-    /// Comes before each use of its keys.
+    /// Call before each use of the shard's keys. Marks the shard as used, and fails if it is broken.
     #[inline]
     pub fn enter(&self) -> Result<()> {
         if !self.was_used.load(Relaxed) {
@@ -143,7 +146,7 @@ impl Shard {
         Ok(())
     }
 
-    /// Frees its memory, having written what the disk lacks. After a failure it is as it was.
+    /// Frees the image's memory, after writing whatever the disk lacks. After a failure, the image is still in memory.
     pub fn unload(&mut self, storage: &Storage) -> Result<()> {
         self.thaw(storage)?;
         if let Some(nodes) = self.nodes().filter(|_| self.is_dirty()) {
@@ -161,7 +164,7 @@ impl Shard {
         Some(Arc::clone(self.frozen.insert(Arc::new(Frozen { parcel, nodes: Some(nodes).into() }))))
     }
 
-    /// Does the checkpoint's work for this image, unless that is done.
+    /// Writes the frozen image for the checkpoint, unless it is already written.
     pub fn thaw(&mut self, storage: &Storage) -> Result<()> {
         self.frozen.as_ref().map_or(Ok(()), |frozen| frozen.write(storage))?;
         self.frozen = None;

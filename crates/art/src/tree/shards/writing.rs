@@ -15,7 +15,7 @@ use crate::tree::{Direction, KeyRange};
 
 /// A prefix operation copies out this much at a time.
 const MAX_TAKEN_BYTES: usize = 256 << 10;
-/// Moving an entry counts as about the log that putting it would take: this, its key and its payload.
+/// A moved entry counts as roughly the log that a put of it would take: this overhead, plus its key and payload.
 const MOVE_BYTES: usize = 24;
 
 /// A payload, copied out of its image.
@@ -39,7 +39,7 @@ impl Shards {
         })
     }
 
-    /// Both lists are in the order of their keys. False where a check fails.
+    /// Both lists must be in key order. Returns false if a check fails.
     #[inline]
     pub fn change(
         &self,
@@ -149,7 +149,7 @@ impl Shards {
         Ok(count)
     }
 
-    /// Takes the parcels of the large values off the end of the list.
+    /// `parcels` holds the large values in reverse order. Each is popped off as it is linked.
     #[inline]
     fn link_and_change(
         &self,
@@ -178,7 +178,7 @@ impl Shards {
         if changes.is_empty() {
             return Ok(true);
         }
-        // Backward, so that the images that are needed first are the last to have been loaded.
+        // Prepare in reverse order, so that the images needed first are loaded last and are still in the cache.
         changes.iter().rev().try_for_each(|change| latched.prepare(change.key).map(drop))?;
         let apply = |latched: &mut Latched<'_>| {
             changes.iter().try_for_each(|&Change { key, value }| match value {
@@ -196,7 +196,8 @@ impl Latched<'_> {
         self.remove(key).map(|link| self.discard(link))
     }
 
-    /// Removes the keys of a range and hands them on, except for those under `spared`, where they may be going.
+    /// Removes the keys of a range, and passes each to `receive`. Keys that start with `spared` stay, because a
+    /// rename may be moving keys to that prefix.
     fn drain(
         &mut self,
         mut range: KeyRange,
@@ -213,7 +214,7 @@ impl Latched<'_> {
                 bytes += key.len() + payload.bytes().len();
                 Ok(if bytes < MAX_TAKEN_BYTES { Step::Next } else { Step::Stop })
             })?;
-            // One side at a time, or a small cache would swap two images for each key.
+            // Remove them all before inserting any. Otherwise a small cache would swap two images for each key.
             taken.iter().try_for_each(|(key, _)| self.remove(key).map(drop))?;
             taken.iter().try_for_each(|(key, taken)| receive(self, key, taken.payload()))?;
         }
