@@ -5,13 +5,13 @@ use bytekeel_io::{Error, File, Folder, Result};
 pub const HEADER_BYTES: u64 = 16;
 
 const MAGIC: [u8; 8] = *b"BSTK\0\x01\0\0";
-/// The two bytes after these are for patch releases, and are left alone.
+/// This many bytes of the magic number must match. The other two are for patch releases, and are left alone.
 const FIXED_BYTES: usize = 6;
 const NAME_BYTES: usize = 4;
 const LENGTH_AT: u64 = 8;
 
-/// The length by both rules of recovery: what is committed, and no more than is there.
-/// `None` for a file whose creation was never finished.
+/// The payload's length: the committed length, or what the file really holds if that is less. Returns `None` for a
+/// file whose creation was never finished.
 pub fn read_len(file: &dyn File) -> Result<Option<u64>> {
     let mut header = [0; HEADER_BYTES as usize];
     let count = file.read_at(0, &mut header)?;
@@ -20,7 +20,7 @@ pub fn read_len(file: &dyn File) -> Result<Option<u64>> {
     if count == header.len() && magic[..FIXED_BYTES] == MAGIC[..FIXED_BYTES] {
         return Ok(Some(u64::from_le_bytes(*committed).min(size.saturating_sub(HEADER_BYTES))));
     }
-    // A new header that was cut short, or whose sector never arrived. Or one that is arriving just now.
+    // Creation is unfinished if the header was cut short, never reached the disk, or is being written right now.
     let is_unfinished =
         *committed == [0; 8] && (MAGIC.starts_with(&magic[..count.min(FIXED_BYTES)]) || *magic == [0; 8]);
     if is_unfinished && (size <= HEADER_BYTES || count == 0) {
@@ -37,14 +37,16 @@ pub fn read_len(file: &dyn File) -> Result<Option<u64>> {
     }
 }
 
-/// One write within one sector, which a power cut leaves old or new.
+/// This is one write within one sector, so a power cut leaves either the old length or the new one.
 pub fn write_len(file: &dyn File, len: u64) -> Result<()> {
     file.write_at(LENGTH_AT, &len.to_le_bytes())
 }
 
-/// Makes the file exactly a header and its payload, durably. Needs the lock. Returns the length.
+/// Trims the file to its header and payload, makes that durable, and returns the payload's length. The caller must
+/// hold the file's lock.
 pub fn recover(folder: &dyn Folder, file: &dyn File) -> Result<u64> {
-    // A killed writer leaves bytes that are not synced, and a failed sync leaves cached ones that never will be.
+    // Read only what is on the disk. A killed writer leaves unsynced bytes, so sync. A failed sync leaves cached
+    // bytes that will never reach the disk, so evict them.
     file.sync()?;
     file.evict_cache(0);
     let found = read_len(file)?;

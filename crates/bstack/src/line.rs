@@ -1,15 +1,15 @@
-//! Pushes and pops that wait for their turn, so that those which come during one sync share the next.
+//! The line of pushes and pops that wait for their turn. Calls that arrive during one sync share the next.
 
 use std::sync::{Arc, OnceLock};
 
 use bytekeel_io::{Error, Result, try_copy};
 use parking_lot::Mutex;
 
-/// Once this much waits, 256 MiB, further calls are refused. Each counts as at least 256 bytes.
+/// Further calls are refused while this much, 256 MiB, waits. Each call counts as at least 256 bytes.
 pub const MAX_WAITING_BYTES: usize = 256 << 20;
 const LEAST_CHARGE: usize = 256;
 
-/// The outcome of a call that was queued. It is there once a later flush has returned.
+/// The outcome of a queued call. It is ready once a later flush has returned.
 pub struct Pending<T>(Arc<OnceLock<Result<T>>>);
 
 pub enum Call {
@@ -25,17 +25,17 @@ pub struct Line(Mutex<Waiting>);
 #[derive(Default)]
 struct Waiting {
     calls: Vec<Call>,
-    /// Of these calls, and of those that are being carried out.
+    /// The bytes counted for `calls`, and for the calls that are being carried out.
     charged_bytes: usize,
 }
 
 impl<T> Pending<T> {
-    /// Whether its call has been carried out, and has let go of the outcome.
+    /// Whether the call has been carried out, and has dropped its `Promise`.
     pub(crate) fn is_done(&self) -> bool {
         Arc::strong_count(&self.0) == 1
     }
 
-    /// [`Error::Closed`] where it is taken before any flush.
+    /// Takes the call's outcome. Returns [`Error::Closed`] if the call has not been carried out yet.
     ///
     /// # Errors
     /// Those of [`crate::Stack::push`] or [`crate::Stack::pop`].

@@ -52,13 +52,13 @@ pub struct Stack {
     options: StackOptions,
     len: RwLock<u64>,
     line: Line,
-    /// Whoever has the turn is the writer, and carries out the calls of all who wait.
+    /// The thread that has the turn is the writer. It carries out the calls of all waiting threads.
     turns: Turns,
     is_closed: AtomicBool,
     stop: OnceLock<Error>,
 }
 
-/// A stack's folder, and its name there.
+/// Splits a stack's path into its folder and its file name.
 ///
 /// # Errors
 /// `Foreign` where the path names no file.
@@ -81,7 +81,7 @@ impl Stack {
         Self::open_in(&folder?, name, options)
     }
 
-    /// [`Stack::open`], on any disk.
+    /// Like [`Stack::open`], but takes any [`Folder`], such as one on a simulated disk.
     ///
     /// # Errors
     /// Those of [`Self::open`].
@@ -104,12 +104,12 @@ impl Stack {
         })
     }
 
-    /// What it was opened with.
+    /// The options that the stack was opened with.
     pub fn options(&self) -> StackOptions {
         self.options
     }
 
-    /// The bytes that are durable. For a reader, as of its last refresh.
+    /// The number of durable bytes. For a reader, this is as of its last refresh.
     #[inline]
     pub fn len(&self) -> u64 {
         *self.len.read()
@@ -120,7 +120,7 @@ impl Stack {
         self.len() == 0
     }
 
-    /// Returns the offset of the data, once that is durable. A push that fails leaves the stack as it was.
+    /// Pushes the data, and returns its offset once it is durable. A failed push leaves the stack unchanged.
     ///
     /// # Errors
     /// `Io` where the write fails; and those of [`Self::check`].
@@ -139,7 +139,7 @@ impl Stack {
         self.wait_for(|| self.enqueue_pop(count))
     }
 
-    /// Queues a copy, for the next flush, push or pop to carry out.
+    /// Queues a push of a copy of the data. The next flush, push or pop carries it out.
     ///
     /// # Errors
     /// `Busy` while 256 MiB wait; and those of [`Self::check`].
@@ -172,7 +172,7 @@ impl Stack {
         self.read_at(range.start, &mut bytes).map(|()| bytes)
     }
 
-    /// From the offset to the end, which must be under 2 GiB away.
+    /// A copy of the bytes from the offset to the end. They must be less than 2 GiB.
     ///
     /// # Errors
     /// `TooLarge`, and those of [`Self::get`].
@@ -187,7 +187,7 @@ impl Stack {
         Ok(bytes)
     }
 
-    /// Fills the target. Any number of threads read side by side, and beside a push.
+    /// Fills the target with the bytes at the offset. Any number of threads may read at once, even during a push.
     ///
     /// # Errors
     /// `OutOfBounds` or `Io`.
@@ -200,7 +200,7 @@ impl Stack {
         check_within(&range, offset + self.read_held(offset, target)? as u64)
     }
 
-    /// [`Error::OutOfBounds`] for a range that is reversed or past the end.
+    /// Fails with [`Error::OutOfBounds`] if the range is reversed or goes past the end.
     ///
     /// # Errors
     /// `OutOfBounds` or `Io`.
@@ -221,7 +221,7 @@ impl Stack {
         Ok(())
     }
 
-    /// Why it takes no pushes and pops, if it has failed, is closed or is read-only.
+    /// Checks that the stack takes pushes and pops. It does not if it has failed, is closed or is read-only.
     ///
     /// # Errors
     /// `Stopped`, `Closed` or `ReadOnly`.
@@ -240,20 +240,22 @@ impl Stack {
         }
     }
 
-    /// Needs the length's lock. Falls short only for a reader, under which the writer has popped.
+    /// The caller must hold the lock on `len`. Returns the number of bytes read. That falls short only in a read-only
+    /// opener, when the writer has popped those bytes.
     #[inline]
     fn read_held(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
         if self.options.read_only {
             return self.file.read_at(HEADER_BYTES + offset, target);
         }
-        // The file may be another writer's by now.
+        // After the close, another writer may own the file.
         if self.is_closed.load(Acquire) {
             self.check()?;
         }
         self.file.read_exact_at(HEADER_BYTES + offset, target).map(|()| target.len())
     }
 
-    /// A blocking caller is never refused for the length of the line, since it can shorten that.
+    /// Queues a call and waits for its outcome. A full line does not refuse a blocking caller: the caller flushes the
+    /// line, and tries again.
     fn wait_for<T>(&self, enqueue: impl Fn() -> Result<Pending<T>>) -> Result<T> {
         loop {
             let pending = match enqueue() {

@@ -15,7 +15,7 @@ const JOINED_BYTES: usize = 256 << 10;
 /// The right to change the file, which one thread has at a time.
 pub struct Writer<'a> {
     pub file: &'a dyn File,
-    /// Readers hold it while they read, so the bytes below it cannot go under them.
+    /// Reads hold this lock, so the bytes below the length cannot be popped while they are being read.
     pub len: &'a RwLock<u64>,
     pub atomic_push: bool,
     pub stop: &'a OnceLock<Error>,
@@ -40,7 +40,7 @@ impl Writer<'_> {
         self.pop_run(pops);
     }
 
-    /// Returns the offset of the first. On failure none of them is there.
+    /// Commits the pushes together, and returns the offset of the first. After a failure, none of them is in the stack.
     pub fn push<'b>(&self, pushes: impl Iterator<Item = &'b [u8]>) -> Result<u64> {
         self.check()?;
         let start = *self.len.read();
@@ -57,7 +57,7 @@ impl Writer<'_> {
         commit().inspect_err(|_| self.roll_back(start))
     }
 
-    /// Where the run fails, as on a full disk, each push is tried alone, so that only those fail that have to.
+    /// If the run fails, as on a full disk, each push is tried again alone. So one push cannot make the others fail.
     fn push_run(&self, pushes: Vec<(Vec<u8>, Promise<u64>)>) {
         if pushes.is_empty() {
             return;
@@ -91,8 +91,8 @@ impl Writer<'_> {
         let taken: Vec<Result<_>> = pops.iter().map(|(count, _)| take(*count)).collect();
         let mut committed = Ok(());
         if len < old_len {
-            // The bytes go only once the lower length is durable, so a pop that fails has lost nothing.
-            // Should the cut not last, the next open repeats it.
+            // Truncate only once the lower length is durable, so that a failed pop loses nothing. If the truncation
+            // fails or is lost in a crash, the next open repeats it.
             committed = self.commit_len(len).inspect_err(|_| self.roll_back(old_len));
             let _ = committed.as_ref().map(|()| self.file.set_len(HEADER_BYTES + len));
         }
@@ -125,7 +125,8 @@ impl Writer<'_> {
         Ok(())
     }
 
-    /// Is tried even after a failed sync, since writing the header again gives the disk another chance.
+    /// Restores the old length. This is tried even after a failed sync, since rewriting the header gives the disk
+    /// another chance.
     fn roll_back(&self, len: u64) {
         let outcome = header::write_len(self.file, len)
             .and_then(|()| self.file.set_len(HEADER_BYTES + len))
