@@ -1,4 +1,5 @@
-// Atomic batches: checked and encoded first, and only then handed over, with none of the caller's code between.
+// Atomic batches. Every operation is checked and encoded before any is passed to native code. So none of the caller's
+// code, such as a getter, can run while a batch is half staged.
 
 import { oneOf } from '../runtime/arguments'
 import { toTarget } from '../runtime/bytes'
@@ -21,7 +22,7 @@ interface Encoded {
   value: string | Uint8Array | null
 }
 
-/** What the log takes for each, beside its key and value. */
+/** The bytes that the log takes for each operation, besides its key and value. */
 const OPERATION_BYTES = 7
 const checkType = oneOf('put', 'del', 'check')
 

@@ -1,4 +1,4 @@
-// A range of a tree, read in batches. Each starts again from the last key, so nothing is held between them.
+// Reads a range of a tree in batches. Each batch is a new scan from the last key, so no latch is held between batches.
 
 import { Buffer } from 'node:buffer'
 
@@ -9,13 +9,13 @@ import type { Key } from './keys'
 import type { TreeOpener } from './opener'
 import { RANGE_CHECKS } from './options'
 
-/** Batches start small, for callers that stop early, and grow. */
+/** Batches start small, in case the caller stops early, and then grow. */
 const FIRST_BATCH = 16
 const LARGEST_BATCH = 1024
 const NOTHING = Buffer.alloc(0)
 const ZERO = Buffer.alloc(1)
 
-/** Gives `[key, value]`, or without values the keys alone. */
+/** Yields `[key, value]` pairs, or only the keys if `hasValues` is false. */
 export class Cursor<T> implements IterableIterator<T> {
   readonly #opener: TreeOpener
   readonly #hasValues: boolean

@@ -1,4 +1,4 @@
-// How values and keys become bytes, and come back. What would not come back the same is ERR_ENCODING.
+// Converts keys and values to bytes and back. Anything that would not come back unchanged throws ERR_ENCODING.
 
 import { type Buffer, isUtf8 } from 'node:buffer'
 
@@ -11,7 +11,7 @@ import type { ValueEncoding } from './options'
 
 export interface Encoding {
   encode(value: unknown): string | Uint8Array
-  /** It may keep the bytes. `what` is how a message names them. */
+  /** The result may share memory with `bytes`. `what` names them in an error message. */
   decode(bytes: Buffer, what: string): unknown
 }
 

@@ -1,5 +1,5 @@
-// The entries that one native call has gathered. They are slices of one buffer, and where keys are ASCII,
-// of one string.
+// The entries that one native call has gathered. They are slices of one buffer. If the keys are ASCII text, they are
+// slices of one string.
 
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
@@ -11,7 +11,7 @@ import type { TreeOpener } from './opener'
 
 const { BATCH_HEAD_WORDS, HAS_ASCII_KEYS, IS_LAST } = native
 const WORD_BYTES = 4
-/** A slice keeps its whole string alive, so no string is made of more. */
+/** The longest string that keys are sliced from. It is limited because a slice keeps its whole string alive. */
 const MAX_TEXT_BYTES = 2 ** 16
 
 const REUSED_MEMORY = new ArrayBuffer(MAX_TEXT_BYTES)
@@ -31,7 +31,7 @@ export class Found<K, V> {
   readonly #valuesAt: number
   readonly #isAscii: boolean
   #text = ''
-  /** Among the keys. */
+  /** Where `#text` starts, as an offset into the keys' bytes. */
   #textAt = 0
 
   private constructor(
@@ -53,7 +53,7 @@ export class Found<K, V> {
     this.#isAscii = opener.hasTextKeys && (words[1] & HAS_ASCII_KEYS) !== 0
   }
 
-  /** `size` is what the call returned. */
+  /** Copies the entries into a new buffer. `size` is what the gathering call returned. */
   static take<K, V>(opener: TreeOpener, size: number): Found<K, V> {
     const bytes = allocate(size, opener.subject)
     hot.takeBatch(opener.id, bytes)
@@ -63,14 +63,17 @@ export class Found<K, V> {
     return new Found(opener, bytes, buffer, byteOffset, new Uint32Array(buffer, byteOffset, size >>> 2))
   }
 
-  /** For keys alone, all read before the next call. As text they keep none of their bytes, so those are reused. */
+  /**
+   * Like take(), for keys without values. Keys that become strings do not refer to the buffer, so one buffer is
+   * reused for them. The caller must read all the keys before the next call.
+   */
   static borrow<K>(opener: TreeOpener, size: number): Found<K, never> {
     if (size > MAX_TEXT_BYTES || !opener.hasTextKeys) return Found.take(opener, size)
     hot.takeBatch(opener.id, REUSED_BYTES)
     return new Found(opener, REUSED_BYTES, REUSED_MEMORY, 0, REUSED_WORDS)
   }
 
-  /** In rising order of the index. */
+  /** Calls must come in rising order of the index. */
   key(index: number): K {
     if (!this.#isAscii) return this.#opener.keys.decode(this.keyBytes(index), 'key') as K
     const start = this.#keyStart(index)

@@ -1,10 +1,10 @@
-// JSON.stringify, for values that JSON.parse gives back as they were.
+// A JSON.stringify that refuses any value which JSON.parse would not give back unchanged.
 
 import { BytekeelError, describe } from '../runtime/errors'
 
 export function stringify(value: unknown): string {
   try {
-    // First, since it finds cycles and excessive depth, on which the check would not end well.
+    // Stringify first: it throws on cycles and excessive depth, which would overflow the stack in check().
     const text = JSON.stringify(value)
     check(value)
     return text
@@ -15,7 +15,7 @@ export function stringify(value: unknown): string {
   }
 }
 
-/** A property that is undefined may stay out, since it reads the same afterwards. */
+/** An undefined property is allowed. JSON drops it, but it still reads as undefined afterwards. */
 function check(value: unknown): void {
   if (value === null || typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value))
     return
@@ -24,7 +24,7 @@ function check(value: unknown): void {
     for (let index = 0; index < value.length; index++) check(value[index])
     return
   }
-  // By shape, since an object may come from another realm.
+  // Test the length of the prototype chain, since an object from another V8 context has its own Object.prototype.
   const prototype: unknown = Object.getPrototypeOf(value)
   if (prototype !== null && Object.getPrototypeOf(prototype) !== null) refuse(value)
   for (const property of Object.values(value)) if (property !== undefined) check(property)

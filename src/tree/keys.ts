@@ -1,4 +1,4 @@
-// Keys and strings on their way to native calls, which take a short string as it is.
+// Prepares keys and strings for native calls. A short string is passed as it is, and a longer one as bytes.
 
 import { Buffer } from 'node:buffer'
 import { types } from 'node:util'
@@ -21,7 +21,7 @@ export function toKey(key: unknown, name: string): Key {
 }
 
 export function toText(text: string, name: string, mostBytes: number): string | Uint8Array {
-  // UTF-8 would turn two such strings into one.
+  // UTF-8 replaces every lone surrogate with the same character, so two different strings could become one.
   if (!text.isWellFormed()) {
     throw new BytekeelError(
       'ERR_ENCODING',

@@ -1,4 +1,4 @@
-// One open tree, as its PathTree and iterators share it: its encodings, and the flush that callers wait on.
+// The state that a PathTree shares with its iterators: the encodings, and the flush that callers wait on.
 
 import { StoreOpener } from '../files/opener'
 import { TickGroup } from '../files/tick-group'

@@ -9,21 +9,24 @@ import { type Key, toKey } from './keys'
 export type KeyEncoding = 'utf8' | 'buffer'
 export type ValueEncoding = 'buffer' | 'utf8' | 'json'
 
-/** None is stored, so they may differ from one opening to the next. */
+/** How to open a tree. The options are not stored, so they may differ from one opening to the next. */
 export interface TreeOptions extends IoOptions {
   /** Default 'buffer'. Values run from 0 to 64 MiB. */
   valueEncoding?: ValueEncoding
-  /** How keys are given back. Default 'utf8'. What an encoding cannot carry unchanged is ERR_ENCODING. */
+  /** How keys are returned. Default 'utf8'. Data that an encoding cannot carry unchanged throws ERR_ENCODING. */
   keyEncoding?: KeyEncoding
-  /** Memory for the tree's blobs, at least two of 512 KiB; the tree may be far larger. Default 256 MiB, taken only as needed. */
+  /**
+   * Memory for caching the tree's blobs. The cache holds at least two blobs of 512 KiB, and the tree may be far
+   * larger than the cache. Default 256 MiB, taken only as needed.
+   */
   cacheBytes?: number
-  /** The longest a write waits before it is sent to become durable. Default 10. */
+  /** The longest that a write waits before its commit is started. Default 10. */
   flushIntervalMs?: number
 }
 
 /** Options whose encodings the compiler keeps track of. */
 export type Encoded<E, F> = TreeOptions & { valueEncoding?: E; keyEncoding?: F }
-/** The type of values: as named, or else what the encoding gives; where that is not known, the default's. */
+/** The type of values. It is V if the caller names one, or else the type that encoding E gives. Default Buffer. */
 export type ValueFor<V, E> = [V] extends [never]
   ? [E] extends ['utf8']
     ? string
@@ -33,10 +36,10 @@ export type ValueFor<V, E> = [V] extends [never]
   : V
 /** The same for keys. */
 export type KeyFor<K, F> = [K] extends [never] ? ([F] extends ['buffer'] ? Buffer : string) : K
-/** What a tree takes as a value: in place of a Buffer, any bytes. */
+/** What a tree takes as a value. A tree of Buffers takes any Bytes. */
 export type ValueInput<V> = V extends Buffer ? Bytes : V
 
-/** All that are given apply together. */
+/** Which keys to read. All the bounds that are given apply together. */
 export interface RangeOptions {
   /** Only keys that start with this. */
   prefix?: Key
@@ -46,7 +49,7 @@ export interface RangeOptions {
   gte?: Key
   /** Only keys less than this. */
   lt?: Key
-  /** Only keys up to and with this. */
+  /** Only keys up to and including this. */
   lte?: Key
   /** From the greatest key down. Default false. */
   reverse?: boolean
@@ -66,7 +69,7 @@ export interface ListOptions {
 
 /** A key, or all the keys of one subfolder. */
 export interface ListItem<K> {
-  /** Whole, with the prefix that was listed. */
+  /** The whole key, including the prefix that was listed. */
   key: K
   /** Whether it ends in the delimiter, and stands for all keys that start with it. */
   isPrefix: boolean
@@ -76,13 +79,13 @@ export interface ListItem<K> {
 export interface TreeStats extends IoStats {
   /** The number of keys. */
   keys: number
-  /** Those that hold nodes, in memory or on disk, and not those of large values. */
+  /** The number of blobs that hold nodes, in memory or on disk. The blobs of large values are not counted. */
   blobs: number
   /** The memory that blobs take now. */
   cachedBytes: number
-  /** The log since the last checkpoint, which opening would replay. */
+  /** The size of the log since the last checkpoint. Opening the tree would replay this much. */
   logBytes: number
-  /** The length of the data file. It has holes, so it takes less of the disk. */
+  /** The length of the data file. The file has holes, so it may take less disk space than this. */
   fileBytes: number
 }
 

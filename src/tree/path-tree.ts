@@ -39,9 +39,9 @@ const opening = new Opening<TreeOptions, TreeOpener>({
 })
 
 /**
- * An adaptive radix tree on disk. Writes show at once to every thread, and are durable when a later flush()
- * resolves. A crash keeps an unbroken run of the writes from the start, each batch, rename and prefix operation
- * whole or not at all.
+ * An adaptive radix tree on disk. Writes are visible at once to every thread, and are durable when a later flush()
+ * resolves. A crash keeps all writes up to some point, and none after it. Each batch, rename and prefix operation
+ * survives whole or not at all.
  */
 export class PathTree<V = Buffer, K = string> extends FileBacked {
   readonly #opener: TreeOpener
@@ -52,8 +52,8 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
   }
 
   /**
-   * Creates the tree and its folders where they are missing, unless read-only. The types of its values and keys
-   * follow from the encodings, unless they are named.
+   * Creates the tree and its folders where they are missing, unless read-only. The types of values and keys follow
+   * from the encodings, unless you give them as type arguments.
    */
   static async open<
     V = never,
@@ -79,41 +79,47 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     return hot.size(this.#opener.id)
   }
 
-  /** undefined where the key is absent. */
+  /** The key's value, or undefined if the key is absent. */
   get(key: Key): V | undefined {
     const bytes = readValue(this.#opener, toKey(key, 'key'))
     return bytes === undefined ? undefined : (this.#opener.values.decode(bytes, 'value') as V)
   }
 
-  /** Without reading a large value. */
+  /** Whether the key exists. This does not read a large value. */
   has(key: Key): boolean {
     return hot.has(this.#opener.id, toKey(key, 'key')) === 1
   }
 
   /** Adds the key, or replaces its value. ERR_DATA_TOO_LARGE past 8192 bytes of key or 64 MiB of value. */
   put(key: Key, value: ValueInput<V>): void {
-    // First, since it may run the caller's getters.
+    // Encode the value before checking the key, since encoding may run the caller's getters.
     const encoded = this.#opener.values.encode(value)
     hot.put(this.#opener.id, toKey(key, 'key'), encoded)
   }
 
-  /** False where the key is absent. */
+  /** Deletes the key. Returns false if it is absent. */
   delete(key: Key): boolean {
     return hot.delete(this.#opener.id, toKey(key, 'key')) === 1
   }
 
-  /** Up to 256 MiB, applied whole and in order. False, with nothing changed, where a check fails. */
+  /**
+   * Applies up to 256 MiB of operations, atomically and in order. If a check fails, changes nothing and returns
+   * false.
+   */
   batch(operations: readonly BatchOperation<ValueInput<V>>[]): boolean {
     return applyBatch(this.#opener, operations)
   }
 
-  /** False where `from` is absent. ERR_EXISTS where `to` is present, unless overwrite. */
+  /** Renames a key. Returns false if `from` is absent. ERR_EXISTS if `to` is present, unless `overwrite` is set. */
   rename(from: Key, to: Key, options?: { overwrite?: boolean }): boolean {
     const { overwrite = false } = checkOptions(options, RENAME_CHECKS)
     return hot.rename(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'), +overwrite) === 1
   }
 
-  /** Lazy. Under concurrent writes: in order, no key twice, none missed that was there throughout. */
+  /**
+   * Iterates lazily over a range. During concurrent writes, keys still come in order and none comes twice. A key that
+   * exists throughout is never missed.
+   */
   entries(range?: RangeOptions): IterableIterator<[K, V]> {
     return new Cursor(this.#opener, range, true)
   }
@@ -124,8 +130,8 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
   }
 
   /**
-   * One level, as S3 lists it: keys under the prefix, with those that go on past the delimiter (default
-   * '/') rolled up into one item that ends in it. Pass the last key as startAfter for the next page.
+   * Lists one level of keys under the prefix, as S3 does. Keys that continue past the delimiter (default '/') are
+   * rolled up into one item, which ends in the delimiter. For the next page, pass the last key as startAfter.
    */
   list(prefix: Key, options?: ListOptions): ListItem<K>[] {
     const { delimiter = null, startAfter = null, limit = Infinity } = checkOptions(options, LIST_CHECKS)
@@ -143,12 +149,15 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     return hot.count(this.#opener.id, toKey(prefix, 'prefix'))
   }
 
-  /** Returns the number of keys. */
+  /** Deletes all keys that start with the prefix. Returns their number. */
   deletePrefix(prefix: Key): number {
     return hot.deletePrefix(this.#opener.id, toKey(prefix, 'prefix'))
   }
 
-  /** Returns the number of keys. ERR_EXISTS where any key starts with `to`. */
+  /**
+   * Replaces the prefix `from` with `to` in all keys that have it. Returns their number. ERR_EXISTS if any key
+   * already starts with `to`.
+   */
   renamePrefix(from: Key, to: Key): number {
     return hot.renamePrefix(this.#opener.id, toKey(from, 'from'), toKey(to, 'to'))
   }
@@ -169,20 +178,20 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     native.flushTreeSync(this.#opener.id)
   }
 
-  /** Folds the log into the blobs now. It also happens by itself, in the background. */
+  /** Saves the changed shards now, and trims the log. This also happens by itself, in the background. */
   async checkpoint(): Promise<void> {
     await outcomeOf(native.checkpointTree(this.#opener.id))
   }
 
   /**
-   * A consistent copy that opens as a tree, taken while writes go on. It has at least all writes so far, and is
-   * durable when this resolves. ERR_EXISTS where the folder holds files.
+   * Makes a consistent copy that opens as a tree, while writes go on. The copy has at least all writes so far, and is
+   * durable when this resolves. ERR_EXISTS if the folder holds files.
    */
   async backup(directory: Path): Promise<void> {
     await outcomeOf(native.backupTree(this.#opener.id, toAbsolutePath(directory, 'directory')))
   }
 
-  /** For a read-only opener beside a writer: catches up with all that is durable. */
+  /** For a read-only opener: catches up with all of the writer's durable writes. */
   refresh(): void {
     native.refreshTree(this.#opener.id)
   }

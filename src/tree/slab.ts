@@ -1,5 +1,5 @@
-// Room for small values. Each is a slice of one larger buffer, as small Buffers are of Node's pool, and a native
-// call fills it before its size is known.
+// Memory for small values. Each value is a slice of one larger buffer, the slab, as small Buffers are slices of
+// Node's pool. A native call writes the value straight into the slab, so its size need not be known first.
 
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
@@ -29,7 +29,10 @@ function take(size: number): Buffer {
   return value
 }
 
-/** Another thread may change the value between two calls. The room only grows, so this ends. */
+/**
+ * Reads a value that did not fit. Another thread may enlarge it between two calls, so this loops. The loop ends,
+ * because each retry has more room and a value's size is limited.
+ */
 function readAgain(opener: StoreOpener, key: Key, size: number): Buffer | undefined {
   if (size <= MAX_SLICE_BYTES) {
     slab = allocate(SLAB_BYTES, opener.subject, Buffer.allocUnsafeSlow)
