@@ -1,4 +1,4 @@
-// The forms of a blob's id, and how one crosses to a native call.
+// The forms that a blob's id may take, and how an id is passed to a native call.
 
 import { types } from 'node:util'
 
@@ -13,7 +13,7 @@ export const ID_BYTES = 16
 const HEX_ID = /^(?:[\da-f]{32}|[\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})$/i
 const sharedId = Buffer.from(sharedWords.buffer, sharedWords.byteOffset, ID_BYTES)
 
-/** Leaves the id where the next native call finds it. */
+/** Checks the id, and writes it to the shared words, where the next native call reads it. */
 export function passId(id: unknown): void {
   if (typeof id === 'string') {
     if (!HEX_ID.test(id)) throw invalidValue(`id must be 32 hex digits, or a UUID; received ${describe(id)}`)

@@ -15,9 +15,9 @@ import { type BlobId, ID_BYTES, passId } from './blob-id'
 export interface BlobStoreStats extends IoStats {
   /** The number of blobs. */
   blobs: number
-  /** Slots below the last used one that are free. */
+  /** The number of free slots below the last used one. */
   freeSlots: number
-  /** The length of the data file. It has holes, so it takes less of the disk. */
+  /** The length of the data file. The file has holes, so it may take less disk space than this. */
   fileBytes: number
 }
 
@@ -28,7 +28,7 @@ const opening = new Opening<IoOptions, StoreOpener>({
   makeOpener: (id: number, path: string): StoreOpener => new StoreOpener('blob store', id, path),
 })
 
-/** Checksummed, copy-on-write blobs. A crash goes back exactly to the last flush. */
+/** Checksummed, copy-on-write blobs. After a crash, the store is exactly as it was at the last flush. */
 export class BlobStore extends FileBacked {
   /** The largest blob, in bytes. */
   static readonly maxBlobSize: 524288 = native.MAX_BLOB_SIZE as 524288
@@ -56,8 +56,8 @@ export class BlobStore extends FileBacked {
   }
 
   /**
-   * Writes and deletes show at once, and become durable all together at the next flush.
-   * ERR_OUT_OF_MEMORY where 256 MiB are waiting for the disk already.
+   * Writes a blob. Writes and deletes are visible at once, and become durable together at the next flush. Rejects
+   * with ERR_OUT_OF_MEMORY if 256 MiB are already waiting for the disk.
    */
   async write(id: BlobId, data: Bytes): Promise<void> {
     const bytes = toBytes(data)
@@ -70,7 +70,7 @@ export class BlobStore extends FileBacked {
     native.writeBlobSync(this.#select(id), bytes)
   }
 
-  /** Exactly the bytes written, as of this call. ERR_CORRUPT where they fail their checksum. */
+  /** Reads the blob as of this call: exactly the bytes written. ERR_CORRUPT if they fail their checksum. */
   async read(id: BlobId): Promise<Buffer | undefined> {
     return outcomeOf<Buffer | undefined>(native.readBlob(this.#select(id)))
   }
@@ -80,7 +80,7 @@ export class BlobStore extends FileBacked {
     return native.readBlobSync(this.#select(id))
   }
 
-  /** Returns the blob's size. ERR_OUT_OF_RANGE where the target is too small. */
+  /** Reads the blob into the target, and returns its size. ERR_OUT_OF_RANGE if the target is too small. */
   readIntoSync(id: BlobId, target: ArrayBufferView): number | undefined {
     const bytes = toTarget(target)
     const size = hot.readBlobInto(this.#select(id), bytes)
@@ -89,17 +89,17 @@ export class BlobStore extends FileBacked {
     return size < 0 ? undefined : size
   }
 
-  /** False where there is no such blob. */
+  /** Deletes the blob. Returns false if there is no such blob. */
   delete(id: BlobId): boolean {
     return native.deleteBlob(this.#select(id))
   }
 
-  /** Without reading the blob. */
+  /** Whether the blob exists. This does not read it. */
   has(id: BlobId): boolean {
     return native.hasBlob(this.#select(id))
   }
 
-  /** As 32 lower-case hex digits, in rising order. */
+  /** The ids of all blobs, in rising order. Each is 32 lower-case hex digits. */
   ids(): string[] {
     const bytes = native.blobIds(this.#opener.id)
     const idAt = (_: unknown, index: number): string =>
@@ -117,17 +117,20 @@ export class BlobStore extends FileBacked {
     native.flushBlobsSync(this.#opener.id)
   }
 
-  /** For a read-only opener beside a writer: catches up with its last flush. */
+  /** For a read-only opener: catches up with the writer's last flush. */
   refresh(): void {
     native.refreshBlobs(this.#opener.id)
   }
 
-  /** The space, and the kind of I/O in use. */
+  /** The store's space on disk, and the kind of I/O in use. */
   stats(): BlobStoreStats {
     return native.blobStoreStats(this.#opener.id)
   }
 
-  /** Passes the blob's id, and returns the store's. No code of the caller's may run before the native call. */
+  /**
+   * Passes the blob's id, and returns the store's id. None of the caller's code may run between this and the native
+   * call, because it could overwrite the passed id.
+   */
   #select(id: BlobId): number {
     const store = this.#opener.id
     passId(id)
