@@ -23,7 +23,7 @@ export interface StackOptions {
 
 const STACK_CHECKS: Checks<StackOptions> = { readOnly: checkBoolean, atomicPush: checkBoolean }
 const checkCount = integerIn(0)
-/** Above this, a range is checked before memory is allocated for it. */
+/** A caller can ask for a range of any size. Above this size, check the range before allocating. */
 const TRUSTED_SIZE = 2 ** 16
 
 class StackOpener extends StoreOpener {
@@ -41,7 +41,7 @@ const opening = new Opening<StackOptions, StackOpener>({
   makeOpener: (id: number, path: string): StackOpener => new StackOpener('stack', id, path),
 })
 
-/** Bytes that are pushed and popped at one end, each call durable before it returns. The file has no checksum. */
+/** A stack of bytes. Each push or pop is durable before it returns. The file has no checksum. */
 export class BStack extends FileBacked {
   readonly #opener: StackOpener
 
@@ -60,12 +60,12 @@ export class BStack extends FileBacked {
     return new BStack(opening.now(file, options))
   }
 
-  /** In bytes. Pushes and pops count once they are durable. */
+  /** The length in bytes. Pushes and pops count once they are durable. */
   get length(): number {
     return native.stackLength(this.#opener.id)
   }
 
-  /** Resolves with the payload's offset once durable. Pushes and pops take effect in call order. */
+  /** Resolves with the data's offset once it is durable. Pushes and pops take effect in call order. */
   push(data: Bytes): Promise<number> {
     try {
       const push = hot.enqueuePush(this.#opener.id, toBytes(data))
@@ -80,7 +80,7 @@ export class BStack extends FileBacked {
     return hot.push(this.#opener.id, toBytes(data))
   }
 
-  /** Removes and returns the last bytes. ERR_OUT_OF_RANGE, with nothing changed, for more than there are. */
+  /** Removes and returns the last bytes. If there are too few, rejects with ERR_OUT_OF_RANGE and changes nothing. */
   async pop(byteCount: number): Promise<Buffer> {
     const pop = native.enqueuePop(this.#opener.id, checkCount(byteCount, 'byteCount'))
     await this.#opener.group.join()
@@ -92,12 +92,12 @@ export class BStack extends FileBacked {
     return native.popSync(this.#opener.id, checkCount(byteCount, 'byteCount'))
   }
 
-  /** From the offset to the end. */
+  /** A copy of the bytes from the offset to the end. */
   peek(offset: number): Buffer {
     return native.peek(this.#opener.id, checkCount(offset, 'offset'))
   }
 
-  /** The half-open range. */
+  /** A copy of the bytes from `start` up to, but not including, `end`. */
   get(start: number, end: number): Buffer {
     const { id, subject } = this.#opener
     const size = checkCount(end, 'end') - checkCount(start, 'start')
@@ -107,7 +107,7 @@ export class BStack extends FileBacked {
     return bytes
   }
 
-  /** For a read-only opener beside a writer: catches up with it. `length` and peek() do so too. */
+  /** For a read-only opener: catches up with the writer. `length` and peek() also catch up. */
   refresh(): void {
     native.stackLength(this.#opener.id)
   }
