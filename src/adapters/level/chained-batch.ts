@@ -1,4 +1,5 @@
-// Level's chained batch. Unlike the default one it copies bytes, as classic-level's does, so a caller may reuse them.
+// Level's chained batch. Unlike the default one, it copies keys and values, as classic-level's does. So a caller may
+// reuse its buffers.
 
 import { Buffer } from 'node:buffer'
 

@@ -1,4 +1,5 @@
-// An abstract-level database in a PathTree. That package checks arguments and encodes, and calls the `_` methods.
+// An abstract-level database stored in a PathTree. abstract-level checks the arguments, encodes keys and values, and
+// then calls the `_` methods here.
 
 /* oxlint-disable typescript/no-unsafe-declaration-merging -- the base class has the interface's methods */
 
@@ -48,9 +49,9 @@ const SUPPORTS = {
   explicitSnapshots: false,
 }
 
-/** The same methods as the base class has, typed to take our options too. */
+/** The base class's methods, declared again so that their types take our options too. */
 export interface BytekeelLevel<KDefault = string, VDefault = string> {
-  /** Opens the tree. The constructor starts that by itself. */
+  /** Opens the tree. The constructor already starts to open it. */
   open(options?: OpenOptions): Promise<void>
   /** Adds the key, or replaces its value. */
   put<K = KDefault, V = VDefault>(
@@ -62,14 +63,14 @@ export interface BytekeelLevel<KDefault = string, VDefault = string> {
   /** Deletes the key, if it is there. */
   del<K = KDefault>(key: K, options: AbstractDelOptions<K> & WriteOptions): Promise<void>
   del(key: KDefault): Promise<void>
-  /** Applies the operations whole or not at all. Without any, it gives a chained batch. */
+  /** Applies all the operations or none. Called without arguments, it returns a chained batch. */
   batch<K = KDefault, V = VDefault>(
     operations: AbstractBatchOperation<this, K, V>[],
     options: AbstractBatchOptions<K, V> & WriteOptions,
   ): Promise<void>
   batch(operations: AbstractBatchOperation<this, KDefault, VDefault>[]): Promise<void>
   batch(): AbstractChainedBatch<this, KDefault, VDefault>
-  /** Deletes a range, or all. */
+  /** Deletes the keys in a range, or all keys. */
   clear<K = KDefault>(options?: AbstractClearOptions<K> & WriteOptions): Promise<void>
 }
 
@@ -84,7 +85,7 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
   readonly #path: string
   #tree!: Tree
 
-  /** Starts to open the tree. Calls may be made at once, and wait for that. */
+  /** Starts to open the tree. Calls may be made at once, and wait until it is open. */
   constructor(location: string, options?: DatabaseOptions<KDefault, VDefault>) {
     const path = toAbsolutePath(location, 'location')
     super(SUPPORTS, options)
@@ -170,7 +171,7 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     )
   }
 
-  /** In one go, so that it spares the writes that are called after it. @internal */
+  /** Deletes without yielding, so that it cannot delete the keys of writes called after it. @internal */
   async _clear(options: Range & WriteOptions): Promise<void> {
     const range = { ...boundsOf(options), limit: options.limit < 0 ? Infinity : options.limit }
     const isAll = range.limit === Infinity && (range.gt ?? range.gte ?? range.lt ?? range.lte) === undefined

@@ -1,4 +1,4 @@
-// Failures under the codes that users of Level test for.
+// Translates our errors to the codes that users of Level test for.
 
 import { BytekeelError, type ErrorCode } from '../../runtime/errors'
 
@@ -9,7 +9,7 @@ const LEVEL_CODES: Partial<Record<ErrorCode, string>> = {
   ERR_READ_ONLY: 'LEVEL_READONLY',
 }
 
-/** One that Level has no code for is thrown as it is. */
+/** Throws the error under Level's code for it, or unchanged if Level has none. */
 export function throwForLevel(error: unknown): never {
   const code = error instanceof BytekeelError ? LEVEL_CODES[error.code] : undefined
   throw code === undefined

@@ -1,4 +1,4 @@
-// Level's iterators, over the tree's.
+// Level's iterators, built on the tree's iterators.
 
 import { Buffer } from 'node:buffer'
 
@@ -17,10 +17,10 @@ export type IteratorOptions = Range & ReadOptions & { keys?: boolean; values?: b
 type Data = Buffer | string
 type Entry = [key: Data | undefined, value: Data | undefined]
 
-/** One nextv() stops once it has this much, however many entries it was asked for. */
+/** One nextv() stops once it has read this many bytes, however many entries it was asked for. */
 const BYTES_PER_TAKE = 2 ** 20
 
-/** A place in a range, which can be moved. */
+/** An iterator's position in its range. seek() moves it. */
 class Position<Found extends Buffer | [Buffer, Buffer], Item> {
   readonly #range: RangeOptions
   readonly #scan: (range: RangeOptions) => Iterator<Found>
@@ -30,7 +30,7 @@ class Position<Found extends Buffer | [Buffer, Buffer], Item> {
 
   constructor(range: Range, scan: (range: RangeOptions) => Iterator<Found>, convert: (found: Found) => Item) {
     const { reverse, ...bounds } = boundsOf(range)
-    // Copies, since the caller may reuse its bytes before a seek.
+    // Copy the bounds, since the caller may reuse its buffers before a seek.
     const copies = Object.entries(bounds).map(
       ([name, key]: [string, Key | undefined]): [string, Key | undefined] => [name, copyOf(key)],
     )
@@ -71,7 +71,7 @@ export class EntryIterator<Database> extends AbstractIterator<Database, Key, Dat
   constructor(database: Database, tree: Tree, options: IteratorOptions) {
     const { keys, values, keyEncoding, valueEncoding } = options
     const keyOf = (key: Buffer): Data | undefined => (keys === false ? undefined : inFormat(key, keyEncoding))
-    // First, since it may refuse the range, and the database keeps every iterator that was made.
+    // This comes before super(), which registers the iterator with the database. A bad range must throw before that.
     const position =
       values === false
         ? new Position(options, tree.keys.bind(tree), (key: Buffer): Entry => [keyOf(key), undefined])

@@ -7,7 +7,7 @@ import type { AbstractDatabaseOptions, AbstractOpenOptions } from 'abstract-leve
 import type { Key } from '../../tree/keys'
 import type { TreeOptions } from '../../tree/options'
 
-/** The tree's own options, and LevelDB's tuning, which is taken and has no effect. */
+/** The tree's own options, and LevelDB's tuning options. Those of LevelDB are accepted, but have no effect. */
 export interface OpenOptions
   extends
     AbstractOpenOptions,
@@ -30,7 +30,7 @@ export interface DatabaseOptions<K, V> extends AbstractDatabaseOptions<K, V>, Om
 
 /** For put(), del(), batch() and clear(). */
 export interface WriteOptions {
-  /** Resolve only once the write is durable. Default false: it becomes so within about flushIntervalMs. */
+  /** Resolve only once the write is durable. Default false: it becomes durable within about flushIntervalMs. */
   sync?: boolean | undefined
 }
 
@@ -48,7 +48,7 @@ export interface Range {
   lt?: Key
   lte?: Key
   reverse: boolean
-  /** -1 for none. */
+  /** -1 for no limit. */
   limit: number
 }
 
@@ -56,7 +56,7 @@ export function inFormat(bytes: Buffer, format: Format): Buffer | string {
   return format === 'utf8' ? bytes.toString() : bytes
 }
 
-/** A tree applies every bound, where Level lets the inclusive one of a side overrule the other. */
+/** In Level, gte overrules gt and lte overrules lt. A tree applies every bound, so this drops the overruled ones. */
 export function boundsOf({ gt, gte, lt, lte, reverse }: Range): Omit<Range, 'limit'> {
   return { ...(gte === undefined ? { gt } : { gte }), ...(lte === undefined ? { lt } : { lte }), reverse }
 }
