@@ -79,7 +79,7 @@ export interface ListItem<K> {
 export interface TreeStats extends IoStats {
   /** The number of keys. */
   keys: number
-  /** The number of blobs that hold nodes, in memory or on disk. The blobs of large values are not counted. */
+  /** The number of shards, in memory or on disk. Each is saved as a blob. Large values' blobs are not counted. */
   blobs: number
   /** The memory that blobs take now. */
   cachedBytes: number

@@ -69,13 +69,13 @@ fn apply(edit: Edit, folder: &dyn Folder) -> bytekeel_io::Result<()> {
     let value = edit.value as u32 & !(3 << 30);
     match edit.part % 8 {
         0 => {
-            let mut record = head(salt, address, 1 << 30 | value).to_vec();
+            let mut record = header(salt, address, 1 << 30 | value).to_vec();
             record.resize((value.min(10_000) as usize + 12).next_multiple_of(8), 0);
             end_with_checksum(&mut record);
             write(&record)
         }
         1 => write(
-            &[&head(salt, address, 2 << 30 | value)[..], &vec![0; (BLOCK - address % BLOCK - 8) as usize]]
+            &[&header(salt, address, 2 << 30 | value)[..], &vec![0; (BLOCK - address % BLOCK - 8) as usize]]
                 .concat(),
         ),
         2 => write(&edit.bytes()),
@@ -102,7 +102,7 @@ fn address_of(edit: Edit) -> u64 {
     edit.offset as u64 * 8 % EXTENT
 }
 
-fn head(salt: u64, address: u64, tag: u32) -> [u8; 8] {
+fn header(salt: u64, address: u64, tag: u32) -> [u8; 8] {
     let mix = |hash: u64, word: u64| {
         let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
         (product >> 64) as u64 ^ product as u64

@@ -1,6 +1,6 @@
 //! Checks the whole of an image when it is read from disk, so that all other code can trust its offsets.
 
-use super::node::{ALIGNMENT, INNER_HEAD_BYTES, Kind, Node, NodeRef};
+use super::node::{ALIGNMENT, INNER_HEADER_BYTES, Kind, Node, NodeRef};
 use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, ROOT, Radix, Summary};
 
 /// One bit for each place where a node can start.
@@ -54,7 +54,7 @@ fn node_within(image: &[u8], at: NodeRef) -> Option<Node<'_>> {
 
 fn has_sound_labels(image: &[u8], node: Node<'_>) -> bool {
     let (labels, capacity) =
-        (&image[node.start + INNER_HEAD_BYTES..][..node.kind.label_bytes()], node.kind.capacity());
+        (&image[node.start + INNER_HEADER_BYTES..][..node.kind.label_bytes()], node.kind.capacity());
     match node.kind {
         Kind::Node48 => {
             let taken = (0..capacity).filter(|&index| node.slot(index).get(image).is_some()).count();

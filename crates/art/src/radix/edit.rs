@@ -1,7 +1,7 @@
 //! Insertion and removal, with nodes that grow, shrink and collapse. Check [`Radix::has_room`] before each change.
 
 use super::node::{
-    ALIGNMENT, COUNT_AT, INNER_HEAD_BYTES, Kind, LEAF_HEAD_BYTES, NodeRef, PATH_LEN_AT, SLOT_BYTES, Slot,
+    ALIGNMENT, COUNT_AT, INNER_HEADER_BYTES, Kind, LEAF_HEADER_BYTES, NodeRef, PATH_LEN_AT, SLOT_BYTES, Slot,
     write_u16,
 };
 use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, Radix, search};
@@ -9,7 +9,7 @@ use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, 
 /// The most that one change adds to an image: a leaf, plus either an inner node or a run. The paths of the new nodes
 /// are parts of one key, so together they are no longer than a key.
 pub const MAX_GROWTH_BYTES: usize =
-    LEAF_HEAD_BYTES + MAX_INLINE_BYTES + MAX_RUN_BYTES + MAX_KEY_BYTES + 2 * ALIGNMENT;
+    LEAF_HEADER_BYTES + MAX_INLINE_BYTES + MAX_RUN_BYTES + MAX_KEY_BYTES + 2 * ALIGNMENT;
 const MAX_RUN_BYTES: usize = 4096;
 const _: () = assert!(Kind::Node256.fixed_bytes() <= MAX_RUN_BYTES);
 
@@ -74,9 +74,9 @@ impl<M: Memory> Radix<M> {
     pub(super) fn new_leaf(&mut self, path: &[u8], payload: Payload<'_>) -> NodeRef {
         let (bytes, is_link) = (payload.bytes(), payload.link().is_some());
         let kind = if is_link { Kind::LinkLeaf } else { Kind::Leaf };
-        let (at, leaf) = self.allocate(kind, LEAF_HEAD_BYTES + bytes.len(), path.len());
+        let (at, leaf) = self.allocate(kind, LEAF_HEADER_BYTES + bytes.len(), path.len());
         write_u16(leaf, COUNT_AT, bytes.len());
-        let (body, own_path) = leaf[LEAF_HEAD_BYTES..].split_at_mut(bytes.len());
+        let (body, own_path) = leaf[LEAF_HEADER_BYTES..].split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
         own_path.copy_from_slice(path);
         self.last_leaf = Some(at);
@@ -161,7 +161,7 @@ impl<M: Memory> Radix<M> {
         if let (Payload::Inline(old), Payload::Inline(new)) = (self.node(at).payload(), payload)
             && old.len() == new.len()
         {
-            self.memory[at.offset() + LEAF_HEAD_BYTES..][..new.len()].copy_from_slice(new);
+            self.memory[at.offset() + LEAF_HEADER_BYTES..][..new.len()].copy_from_slice(new);
             return None;
         }
         let (link, leaf) = (self.drop_leaf(at), self.new_leaf(path, payload));
@@ -187,7 +187,7 @@ impl<M: Memory> Radix<M> {
     fn add_label(&mut self, at: NodeRef, label: u8) -> Slot {
         let node = self.node(at);
         let (labels, count, position) =
-            (node.start + INNER_HEAD_BYTES, node.count(), node.position_of(label));
+            (node.start + INNER_HEADER_BYTES, node.count(), node.position_of(label));
         let mut slot = node.slot(position);
         if node.is_dense() {
             let end = node.slot(count);
@@ -211,7 +211,7 @@ impl<M: Memory> Radix<M> {
     fn remove_label(&mut self, at: NodeRef, label: u8) {
         let node = self.node(at);
         let (labels, count, position) =
-            (node.start + INNER_HEAD_BYTES, node.count(), node.position_of(label));
+            (node.start + INNER_HEADER_BYTES, node.count(), node.position_of(label));
         if node.is_dense() {
             let (slot, end) = (node.slot(position), node.slot(count));
             self.memory.copy_within(labels + position + 1..labels + count, labels + position);

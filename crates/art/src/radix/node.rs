@@ -1,6 +1,6 @@
 //! The layout of nodes.
 //!
-//! A node is a head, a body and a path, in that order. A *label* is the key byte that leads from a node to one child.
+//! A node is a header, a body and a path, in that order. A *label* is the key byte that leads from a node to one child.
 //! The *path* is the bytes, after that label, that all keys under the child share.
 //!
 //! A leaf's body is its payload. An inner node's body is its labels and then its slots.
@@ -17,14 +17,14 @@ use crate::store::MAX_BLOB_BYTES;
 pub const ALIGNMENT: usize = 8;
 const _: () = assert!(MAX_BLOB_BYTES == ALIGNMENT << u16::BITS);
 
-/// A node's head is its kind, a zero byte, and then the u16 fields at the offsets below.
+/// A node's header is its kind, a zero byte, and then the u16 fields at the offsets below.
 pub const PATH_LEN_AT: usize = 2;
 /// In a leaf, the length of the payload. In an inner node, the number of labelled children.
 pub const COUNT_AT: usize = 4;
-pub const LEAF_HEAD_BYTES: usize = 6;
+pub const LEAF_HEADER_BYTES: usize = 6;
 /// The slot for an inner node's *own leaf*: the leaf of the key that ends at that node.
 const OWN_AT: usize = 6;
-pub const INNER_HEAD_BYTES: usize = 8;
+pub const INNER_HEADER_BYTES: usize = 8;
 pub const SLOT_BYTES: usize = 2;
 const CACHE_LINE_BYTES: usize = 64;
 
@@ -101,7 +101,7 @@ impl Kind {
     /// The size of an inner node of this kind, without its path.
     #[inline(always)]
     pub const fn fixed_bytes(self) -> usize {
-        INNER_HEAD_BYTES + self.label_bytes() + self.capacity() * SLOT_BYTES
+        INNER_HEADER_BYTES + self.label_bytes() + self.capacity() * SLOT_BYTES
     }
 }
 
@@ -116,8 +116,8 @@ impl NodeRef {
         usize::from(self.0.get()) * ALIGNMENT
     }
 
-    /// Fetches the node's first cache lines together. Only a node's head tells where its path lies, so without this
-    /// the processor would wait for the head and then again for the path.
+    /// Fetches the node's first cache lines together. Only a node's header tells where its path lies, so without this
+    /// the processor would wait for the header and then again for the path.
     #[inline(always)]
     pub fn prefetch(self, image: &[u8]) {
         for line in 0..3 {
@@ -157,7 +157,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn path_range(self) -> Range<usize> {
-        let fixed_bytes = select(self.is_leaf(), LEAF_HEAD_BYTES + self.count(), self.kind.fixed_bytes());
+        let fixed_bytes = select(self.is_leaf(), LEAF_HEADER_BYTES + self.count(), self.kind.fixed_bytes());
         let start = self.start + fixed_bytes;
         start..start + self.path_len()
     }
@@ -215,7 +215,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn payload(self) -> Payload<'a> {
-        let bytes = &self.image[self.start + LEAF_HEAD_BYTES..][..self.count()];
+        let bytes = &self.image[self.start + LEAF_HEADER_BYTES..][..self.count()];
         match bytes.first_chunk::<LINK_BYTES>() {
             Some(link) if self.kind == Kind::LinkLeaf => Payload::Link(*link),
             _ => Payload::Inline(bytes),
@@ -231,7 +231,8 @@ impl<'a> Node<'a> {
     /// be empty. All kinds take the same steps, to avoid branching on the kind.
     #[inline(always)]
     pub fn slot_of(self, label: u8) -> Option<Slot> {
-        let (labels, is_indexed) = (&self.image[self.start + INNER_HEAD_BYTES..], self.kind == Kind::Node48);
+        let (labels, is_indexed) =
+            (&self.image[self.start + INNER_HEADER_BYTES..], self.kind == Kind::Node48);
         // Even a `Node4` has 16 bytes here, with its slots and its padding.
         let searched = search::first_of_16(labels.first_chunk()?, label);
         let indexed = usize::from(labels[select(is_indexed, label.into(), 0)]).wrapping_sub(1);
@@ -246,7 +247,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     pub fn slot(self, index: usize) -> Slot {
-        Slot(self.start + INNER_HEAD_BYTES + self.kind.label_bytes() + index * SLOT_BYTES)
+        Slot(self.start + INNER_HEADER_BYTES + self.kind.label_bytes() + index * SLOT_BYTES)
     }
 
     /// Whether a position is an index into the node's sorted labels. In the other kinds, a position is the label
@@ -277,7 +278,7 @@ impl<'a> Node<'a> {
         if self.is_dense() {
             Some((*self.labels().get(position)?, self.slot(position).get(self.image)?))
         } else if self.kind == Kind::Node48 {
-            let index = usize::from(self.image[self.start + INNER_HEAD_BYTES + position]).checked_sub(1)?;
+            let index = usize::from(self.image[self.start + INNER_HEADER_BYTES + position]).checked_sub(1)?;
             Some((position as u8, self.slot(index).get(self.image)?))
         } else {
             Some((position as u8, self.slot(position).get(self.image)?))
@@ -298,7 +299,7 @@ impl<'a> Node<'a> {
 
     #[inline(always)]
     fn labels(self) -> &'a [u8] {
-        &self.image[self.start + INNER_HEAD_BYTES..][..self.count()]
+        &self.image[self.start + INNER_HEADER_BYTES..][..self.count()]
     }
 }
 

@@ -21,7 +21,7 @@ const HEADER_BYTES: usize = 24;
 const ENTRY_BYTES: usize = 24;
 /// The last byte is the trailer's own version.
 const TRAILER_MAGIC: [u8; 8] = *b"BKEELBS\x01";
-const TRAILER_HEAD_BYTES: usize = 16;
+const TRAILER_HEADER_BYTES: usize = 16;
 const DETAIL_BYTES: usize = 12;
 /// Stored in place of a length. It marks a blob of the plain format, which fills its slot and has no checksum.
 const PLAIN: u32 = u32::MAX;
@@ -67,7 +67,7 @@ pub fn read(file: &dyn File) -> Result<Manifest> {
         return Err(file.damage(0, "its header does not match its trailer"));
     }
     let (entries, trailer) = bytes[HEADER_BYTES..].split_at(header.count * ENTRY_BYTES);
-    let details = trailer.get(TRAILER_HEAD_BYTES..).unwrap_or_default().as_chunks::<DETAIL_BYTES>().0;
+    let details = trailer.get(TRAILER_HEADER_BYTES..).unwrap_or_default().as_chunks::<DETAIL_BYTES>().0;
     let decode = |(index, entry): (usize, &[u8; ENTRY_BYTES])| {
         let detail = details
             .get(index)
@@ -104,7 +104,7 @@ pub fn replace<'a>(
     let mut bytes = try_zeros(length(count, true))?;
     let (front, trailer) = bytes.split_at_mut(length(count, false));
     let (header, table) = front.split_at_mut(HEADER_BYTES);
-    let (trailer_head, details) = trailer.split_at_mut(TRAILER_HEAD_BYTES);
+    let (trailer_header, details) = trailer.split_at_mut(TRAILER_HEADER_BYTES);
     let rows = table.chunks_exact_mut(ENTRY_BYTES).zip(details.chunks_exact_mut(DETAIL_BYTES));
     for ((id, location), (entry, detail)) in entries.zip(rows) {
         entry[..16].copy_from_slice(&id.0);
@@ -116,7 +116,7 @@ pub fn replace<'a>(
     let (version, count, flags) =
         (VERSION.to_le_bytes(), (count as u32).to_le_bytes(), HAS_TRAILER.to_le_bytes());
     header.copy_from_slice(&[&MAGIC[..], &version, &count, &flags, &next_slot.to_le_bytes()].concat());
-    trailer_head.copy_from_slice([TRAILER_MAGIC, generation.to_le_bytes()].as_flattened());
+    trailer_header.copy_from_slice([TRAILER_MAGIC, generation.to_le_bytes()].as_flattened());
     end_with_checksum(&mut bytes);
 
     let file = folder.open(UNFINISHED_NAME, Access::Create)?;
@@ -127,30 +127,30 @@ pub fn replace<'a>(
 }
 
 fn read_header(file: &dyn File) -> Result<Header> {
-    let (mut bytes, mut trailer_head) = ([0; HEADER_BYTES], [0; TRAILER_HEAD_BYTES]);
+    let (mut bytes, mut trailer_header) = ([0; HEADER_BYTES], [0; TRAILER_HEADER_BYTES]);
     let found = file.read_at(0, &mut bytes)?;
     let version = u16::from_le_bytes(field(&bytes, 8));
     let (count, flags) =
         (u32::from_le_bytes(field(&bytes, 10)) as usize, u16::from_le_bytes(field(&bytes, 14)));
-    let is_whole = file.read_at(length(count, false) as u64, &mut trailer_head)? == TRAILER_HEAD_BYTES;
+    let is_whole = file.read_at(length(count, false) as u64, &mut trailer_header)? == TRAILER_HEADER_BYTES;
     // Look for the trailer whatever the flag says. Otherwise one flipped bit would switch all the checksums off.
-    let has_trailer = trailer_head[..7] == TRAILER_MAGIC[..7];
+    let has_trailer = trailer_header[..7] == TRAILER_MAGIC[..7];
     if !MAGIC.starts_with(&bytes[..found.min(MAGIC.len())]) && !has_trailer {
         Err(Error::Foreign { path: file.path().into() })
     } else if found == HEADER_BYTES && version != VERSION {
         Err(Error::Version { path: file.path().into(), version: version.into() })
-    } else if has_trailer && is_whole && trailer_head[7] != TRAILER_MAGIC[7] {
-        Err(Error::Version { path: file.path().into(), version: trailer_head[7].into() })
+    } else if has_trailer && is_whole && trailer_header[7] != TRAILER_MAGIC[7] {
+        Err(Error::Version { path: file.path().into(), version: trailer_header[7].into() })
     } else if count > MAX_BLOBS || file.size()? < length(count, has_trailer) as u64 {
         Err(file.damage(file.size()?, "it is too short for the entries that it claims"))
     } else {
-        let trailer = has_trailer.then(|| u64::from_le_bytes(field(&trailer_head, 8)));
+        let trailer = has_trailer.then(|| u64::from_le_bytes(field(&trailer_header, 8)));
         Ok(Header { count, flags, next_slot: u64::from_le_bytes(field(&bytes, 16)), trailer })
     }
 }
 
 fn length(count: usize, has_trailer: bool) -> usize {
-    let trailer = if has_trailer { TRAILER_HEAD_BYTES + count * DETAIL_BYTES + CHECKSUM_BYTES } else { 0 };
+    let trailer = if has_trailer { TRAILER_HEADER_BYTES + count * DETAIL_BYTES + CHECKSUM_BYTES } else { 0 };
     HEADER_BYTES + count * ENTRY_BYTES + trailer
 }
 

@@ -62,7 +62,8 @@ pub struct TreeStats {
     pub backend: Backend,
     /// Whether transfers bypass the page cache.
     pub is_direct: bool,
-    /// The number of blobs that hold nodes, in memory or on disk. The blobs of large values are not counted.
+    /// The number of shards, in memory or on disk. Each is saved as a blob.
+    /// The blobs of large values are not counted.
     pub blobs: u64,
     /// The memory that shards take.
     pub cached_bytes: u64,
@@ -131,7 +132,7 @@ impl Tree {
     /// The number of keys.
     ///
     /// # Errors
-    /// `Closed`; or the failure that stopped the tree halfway through a write.
+    /// `Closed`; or, for a read-only opener that has to reload, `Outrun`, `Corrupt` or `Io`.
     pub fn key_count(&self) -> Result<u64> {
         self.0.read(|shards| Ok(shards.key_count()))
     }

@@ -10,7 +10,7 @@ use crate::radix::MAX_KEY_BYTES;
 /// The largest value: 64 MiB.
 pub const MAX_VALUE_BYTES: usize = 64 << 20;
 
-const HEAD_BYTES: usize = 7;
+const HEADER_BYTES: usize = 7;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Operation<'a> {
@@ -40,7 +40,7 @@ impl Batch {
     /// Adds a put or, without a value, a delete. After an error, the batch is unchanged.
     ///
     /// # Errors
-    /// `TooLarge` for the key, the value or the whole batch; `OutOfMemory`.
+    /// `TooLarge` for the key, the value or the size of the batch; `OutOfMemory`.
     pub fn set(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         Operation::Change(Change { key, value }).append_to(&mut self.record)
     }
@@ -49,7 +49,7 @@ impl Batch {
     /// change of the batch is applied.
     ///
     /// # Errors
-    /// `TooLarge` for the key, the value or the whole batch; `OutOfMemory`.
+    /// `TooLarge` for the key, the value or the size of the batch; `OutOfMemory`.
     pub fn check(&mut self, key: &[u8], value: Option<&[u8]>) -> Result<()> {
         Operation::Change(Change { key, value }).append_to(&mut self.checks)
     }
@@ -65,7 +65,7 @@ impl<'a> Operation<'a> {
             Self::DeletePrefix(prefix) => (4, prefix, &[][..]),
             Self::RenamePrefix { from, to } => (5, from, to),
         };
-        let bytes = HEAD_BYTES + first.len() + second.len();
+        let bytes = HEADER_BYTES + first.len() + second.len();
         check_operands(code, first, second)?;
         check_size(record.len() + bytes, MAX_RECORD_BYTES)?;
         record.try_reserve(bytes).map_err(|_| Error::OutOfMemory { bytes })?;
@@ -80,7 +80,7 @@ impl<'a> Operation<'a> {
     /// Takes the first operation off the record. Returns `None` at the record's end, or if the bytes are malformed.
     #[inline]
     pub fn take_from(record: &mut &'a [u8]) -> Option<Self> {
-        let (&[code, a, b, c, d, e, f], rest) = record.split_first_chunk::<HEAD_BYTES>()?;
+        let (&[code, a, b, c, d, e, f], rest) = record.split_first_chunk::<HEADER_BYTES>()?;
         let (first, rest) = rest.split_at_checked(u16::from_le_bytes([a, b]).into())?;
         let (second, rest) = rest.split_at_checked(u32::from_le_bytes([c, d, e, f]) as usize)?;
         check_operands(code, first, second).ok()?;
@@ -100,7 +100,7 @@ impl<'a> Operation<'a> {
 /// The operands of a record that has one operation. The record must come from `append_to`, since it is not checked.
 #[inline]
 pub fn operands_of(record: &[u8]) -> [&[u8]; 2] {
-    record[HEAD_BYTES..].split_at(u16::from_le_bytes([record[1], record[2]]).into()).into()
+    record[HEADER_BYTES..].split_at(u16::from_le_bytes([record[1], record[2]]).into()).into()
 }
 
 /// The puts and deletes in a record that `append_to` made.

@@ -7,14 +7,14 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::{Request, perform};
 
-type Doorbell = Box<dyn Fn() + Send + Sync>;
+type Waker = Box<dyn Fn() + Send + Sync>;
 
 #[derive(Default)]
 pub struct Submissions {
     state: Mutex<State>,
     changed: Condvar,
     /// Wakes the io_uring thread, which sleeps in the kernel and not on `changed`.
-    doorbell: OnceLock<Doorbell>,
+    waker: OnceLock<Waker>,
 }
 
 #[derive(Default)]
@@ -70,16 +70,16 @@ impl Submissions {
     }
 
     fn ring(&self) {
-        if let Some(doorbell) = self.doorbell.get() {
-            doorbell();
+        if let Some(waker) = self.waker.get() {
+            waker();
         }
     }
 }
 
 #[cfg_attr(any(not(target_os = "linux"), feature = "portable"), expect(dead_code, reason = "for io_uring"))]
 impl Submissions {
-    pub fn set_doorbell(&self, doorbell: Doorbell) {
-        let _ = self.doorbell.set(doorbell);
+    pub fn set_waker(&self, waker: Waker) {
+        let _ = self.waker.set(waker);
     }
 
     pub fn is_finished(&self) -> bool {

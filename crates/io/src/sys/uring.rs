@@ -22,9 +22,9 @@ use crate::aligned::AlignedBuffer;
 use crate::interface::File;
 use crate::queue::{self, Bytes, Request, Submissions, Transfer};
 
-/// The ring has one entry more than this, for the doorbell.
+/// The ring has one entry more than this, for the waker.
 const MAX_IN_FLIGHT: usize = 31;
-const DOORBELL: u64 = u64::MAX;
+const WAKER: u64 = u64::MAX;
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
 pub fn start_uring(
@@ -45,11 +45,11 @@ pub fn start_uring(
 
 struct Driver {
     ring: IoUring,
-    doorbell: Arc<OwnedFd>,
+    waker: Arc<OwnedFd>,
     registered: Option<Arc<AlignedBuffer>>,
     /// Indexed by an entry's user data.
     flights: Vec<Option<Flight>>,
-    is_doorbell_armed: bool,
+    is_waker_armed: bool,
 }
 
 /// A request with one transfer under way. The request is not touched meanwhile, so the transfer's bytes stay put.
@@ -71,20 +71,20 @@ impl Driver {
         }
         // Past the memlock limit, registering fails. The writes then work without it.
         let registered = buffer.filter(|buffer| register(&ring, buffer).is_ok());
-        let doorbell = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+        let waker = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
         let flights = std::iter::repeat_with(|| None).take(MAX_IN_FLIGHT).collect();
-        let mut driver = Self { ring, doorbell, registered, flights, is_doorbell_armed: false };
+        let mut driver = Self { ring, waker, registered, flights, is_waker_armed: false };
         // Try a submission now, since a seccomp filter may allow the set-up and still refuse submissions.
-        driver.arm_doorbell();
+        driver.arm_waker();
         driver.ring.submit()?;
-        let doorbell = Arc::clone(&driver.doorbell);
-        submissions.set_doorbell(Box::new(move || _ = rustix::io::write(&doorbell, &1u64.to_ne_bytes())));
+        let waker = Arc::clone(&driver.waker);
+        submissions.set_waker(Box::new(move || _ = rustix::io::write(&waker, &1u64.to_ne_bytes())));
         Ok(driver)
     }
 
     fn run(mut self, submissions: &Submissions) {
         loop {
-            self.arm_doorbell();
+            self.arm_waker();
             self.start_new(submissions);
             if self.in_flight() == 0 && submissions.is_finished() {
                 // Closing the ring unpins the pages too, but only some time later.
@@ -122,9 +122,9 @@ impl Driver {
     /// else by blocking calls.
     fn give_up(mut self, submissions: &Submissions) {
         let untaken = self.ring.submission().len();
-        // Ring the doorbell, so that its entry is like the others: it either completes, or was never taken.
-        let _ = rustix::io::write(&self.doorbell, &1u64.to_ne_bytes());
-        while self.in_flight() + usize::from(self.is_doorbell_armed) > untaken {
+        // Trigger the waker, so that its entry is like the others: it either completes, or was never taken.
+        let _ = rustix::io::write(&self.waker, &1u64.to_ne_bytes());
+        while self.in_flight() + usize::from(self.is_waker_armed) > untaken {
             match self.next_completion() {
                 Some((slot, done)) => self.land(slot, done).into_iter().for_each(queue::perform),
                 None => thread::sleep(RETRY_PAUSE),
@@ -195,19 +195,19 @@ impl Driver {
     fn next_completion(&mut self) -> Option<(usize, usize)> {
         loop {
             let completion = self.ring.completion().next()?;
-            if completion.user_data() != DOORBELL {
+            if completion.user_data() != WAKER {
                 return Some((completion.user_data() as usize, completion.result().max(0) as usize));
             }
-            let _ = rustix::io::read(&self.doorbell, &mut [0; 8]);
-            self.is_doorbell_armed = false;
+            let _ = rustix::io::read(&self.waker, &mut [0; 8]);
+            self.is_waker_armed = false;
         }
     }
 
-    fn arm_doorbell(&mut self) {
-        if !std::mem::replace(&mut self.is_doorbell_armed, true) {
-            let poll = opcode::PollAdd::new(Fd(self.doorbell.as_raw_fd()), PollFlags::IN.bits().into());
+    fn arm_waker(&mut self) {
+        if !std::mem::replace(&mut self.is_waker_armed, true) {
+            let poll = opcode::PollAdd::new(Fd(self.waker.as_raw_fd()), PollFlags::IN.bits().into());
             // SAFETY: it names no memory, and the descriptor outlives the ring.
-            unsafe { self.push(&poll.build().user_data(DOORBELL)) };
+            unsafe { self.push(&poll.build().user_data(WAKER)) };
         }
     }
 
@@ -215,7 +215,7 @@ impl Driver {
     /// All that the entry names must stay valid until it has completed.
     unsafe fn push(&mut self, entry: &squeue::Entry) {
         // SAFETY: the caller's promise.
-        unsafe { self.ring.submission().push(entry) }.expect("an entry for each slot and the doorbell");
+        unsafe { self.ring.submission().push(entry) }.expect("an entry for each slot and the waker");
     }
 
     fn in_flight(&self) -> usize {

@@ -11,7 +11,7 @@ use crate::ring::Stream;
 /// The largest record: 256 MiB.
 pub const MAX_RECORD_BYTES: usize = 256 << 20;
 /// The size of a frame's header, and also the alignment of every frame.
-pub const HEAD_BYTES: usize = 8;
+pub const HEADER_BYTES: usize = 8;
 pub const MAX_SPAN: u64 = record_span(MAX_RECORD_BYTES) as u64;
 pub const BLOCK: u64 = BLOCK_BYTES as u64;
 
@@ -29,7 +29,7 @@ pub enum Frame {
 }
 
 pub const fn record_span(len: usize) -> usize {
-    (HEAD_BYTES + len + CHECKSUM_BYTES).next_multiple_of(HEAD_BYTES)
+    (HEADER_BYTES + len + CHECKSUM_BYTES).next_multiple_of(HEADER_BYTES)
 }
 
 impl Frame {
@@ -47,7 +47,7 @@ impl Frame {
     pub fn is_intact(self, bytes: &[u8]) -> bool {
         match self {
             Self::Record { .. } => ends_with_checksum(bytes),
-            Self::Commit { .. } => bytes[HEAD_BYTES..].iter().fold(0, |any, byte| any | byte) == 0,
+            Self::Commit { .. } => bytes[HEADER_BYTES..].iter().fold(0, |any, byte| any | byte) == 0,
         }
     }
 }
@@ -60,30 +60,30 @@ impl Salt {
     /// Parses the header at the start of `bytes`. `None` unless it is a valid header for this address.
     #[inline]
     pub fn parse(self, address: u64, bytes: &[u8]) -> Option<Frame> {
-        let head = *bytes.first_chunk()?;
-        let tag = u64::from_le_bytes(head) as u32;
+        let header = *bytes.first_chunk()?;
+        let tag = u64::from_le_bytes(header) as u32;
         let value = tag & MAX_VALUE;
         let frame = match tag >> KIND_SHIFT {
             RECORD if value as usize <= MAX_RECORD_BYTES => Frame::Record { len: value as usize },
             COMMIT => Frame::Commit { durable: (address / BLOCK).checked_sub(value.into())? * BLOCK },
             _ => return None,
         };
-        (head == self.head(address, tag)).then_some(frame)
+        (header == self.header(address, tag)).then_some(frame)
     }
 
     /// Writes a record's frame. The checksum is taken over the copy, since another thread may be changing `data`.
     #[inline]
     pub fn write_record(self, stream: &mut Stream<'_>, data: &[u8]) -> Result<()> {
-        let head = self.head(stream.address(), RECORD << KIND_SHIFT | data.len() as u32);
+        let header = self.header(stream.address(), RECORD << KIND_SHIFT | data.len() as u32);
         if !stream.is_contiguous() {
-            return write_in_parts(stream, head, data);
+            return write_in_parts(stream, header, data);
         }
         let frame = stream.next_part(usize::MAX)?;
         let span = frame.len();
         // Up to seven zeros lie before the checksum. Zero eight bytes, and let the copies below overwrite the excess.
         frame[span - CHECKSUM_BYTES - 8..][..8].fill(0);
-        frame[..HEAD_BYTES].copy_from_slice(&head);
-        frame[HEAD_BYTES..][..data.len()].copy_from_slice(data);
+        frame[..HEADER_BYTES].copy_from_slice(&header);
+        frame[HEADER_BYTES..][..data.len()].copy_from_slice(data);
         end_with_checksum(frame);
         Ok(())
     }
@@ -94,11 +94,11 @@ impl Salt {
         let blocks_back =
             u32::try_from(address / BLOCK - durable / BLOCK).ok().filter(|&blocks| blocks <= MAX_VALUE);
         let tag = COMMIT << KIND_SHIFT | blocks_back.expect("a commit of bounded length");
-        padding[..HEAD_BYTES].copy_from_slice(&self.head(address, tag));
+        padding[..HEADER_BYTES].copy_from_slice(&self.header(address, tag));
     }
 
     #[inline]
-    fn head(self, address: u64, tag: u32) -> [u8; HEAD_BYTES] {
+    fn header(self, address: u64, tag: u32) -> [u8; HEADER_BYTES] {
         let hash = [address, tag.into()].into_iter().fold(self.0, |hash, word| {
             let product = u128::from(hash ^ word) * 0x9E37_79B9_7F4A_7C15;
             (product >> 64) as u64 ^ product as u64
@@ -108,10 +108,10 @@ impl Salt {
 }
 
 #[cold]
-fn write_in_parts(stream: &mut Stream<'_>, head: [u8; HEAD_BYTES], data: &[u8]) -> Result<()> {
-    let zeros = &[0; HEAD_BYTES][..stream.remaining() - HEAD_BYTES - data.len() - CHECKSUM_BYTES];
+fn write_in_parts(stream: &mut Stream<'_>, header: [u8; HEADER_BYTES], data: &[u8]) -> Result<()> {
+    let zeros = &[0; HEADER_BYTES][..stream.remaining() - HEADER_BYTES - data.len() - CHECKSUM_BYTES];
     let mut checksum = Checksum::default();
-    for part in [&head, data, zeros] {
+    for part in [&header, data, zeros] {
         stream.write(part, |copy| checksum.update(copy))?;
     }
     stream.write(&checksum.to_bytes(), |_| ())

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use bytekeel_io::{Access, BLOCK_BYTES, Error, File, Folder, Result, end_with_checksum, ends_with_checksum};
 
-use super::frame::{BLOCK, HEAD_BYTES, Salt};
+use super::frame::{BLOCK, HEADER_BYTES, Salt};
 use super::segments;
 
 /// The file that changes after each commit, for a reader that watches the folder.
@@ -36,7 +36,7 @@ pub struct Meta {
     file: Arc<dyn File>,
     mark: Mark,
     /// The synced block to overwrite next, 1 or 2: the one whose mark is older or damaged.
-    spare_block: usize,
+    older_block: usize,
     saved_durable: u64,
 }
 
@@ -65,8 +65,8 @@ impl Meta {
             error => error,
         })?;
         let reach = |block: usize| marks[block].map(|mark| (mark.start, mark.durable));
-        let spare_block = if reach(1) <= reach(2) { 1 } else { 2 };
-        Ok(Self { mark: furthest(&*file, &marks)?, file, spare_block, saved_durable: 0 })
+        let older_block = if reach(1) <= reach(2) { 1 } else { 2 };
+        Ok(Self { mark: furthest(&*file, &marks)?, file, older_block, saved_durable: 0 })
     }
 
     /// Writes the file under another name and then renames it, so that `log.meta` is never seen half written.
@@ -114,9 +114,9 @@ impl Meta {
     }
 
     fn save_one(&mut self) -> Result<()> {
-        self.write(self.spare_block)?;
+        self.write(self.older_block)?;
         self.file.sync()?;
-        (self.spare_block, self.saved_durable) = (3 - self.spare_block, self.mark.durable);
+        (self.older_block, self.saved_durable) = (3 - self.older_block, self.mark.durable);
         Ok(())
     }
 
@@ -137,7 +137,7 @@ impl Mark {
     fn decode(block: &[u8]) -> Option<Self> {
         let bytes = block.get(..MARK_BYTES).filter(|bytes| ends_with_checksum(bytes))?;
         let [salt, start, durable] = bytes.as_chunks().0.first_chunk()?.map(u64::from_le_bytes);
-        let is_aligned = start.is_multiple_of(HEAD_BYTES as u64) && durable.is_multiple_of(BLOCK);
+        let is_aligned = start.is_multiple_of(HEADER_BYTES as u64) && durable.is_multiple_of(BLOCK);
         (is_aligned && start <= durable && durable < MAX_ADDRESS).then_some(Self {
             salt: Salt(salt),
             start,

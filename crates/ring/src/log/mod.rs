@@ -94,7 +94,7 @@ impl Log {
     ///
     /// # Errors
     /// `Storage`, with `Locked` where another process writes to it; `Foreign`, `Version` or `Corrupt` where its
-    /// files cannot be used; `OutOfRange` for a bad option; or `Io`.
+    /// files cannot be used; `OutOfRange` for a bad option; `OutOfMemory`; or `Io`.
     pub fn open(path: &Path, options: &LogOptions) -> Result<Self> {
         Self::open_in(folder_at(path, false)?, options)
     }
@@ -136,8 +136,8 @@ impl Log {
     /// flushing it fails with [`crate::Error::Exhausted`] instead.
     ///
     /// # Errors
-    /// `Exhausted`; or `Storage`, with `TooLarge`, `ReadOnly`, `Closed`, or `Stopped` once a write or sync has
-    /// failed.
+    /// `Exhausted`; or `Storage`, with `TooLarge`, `OutOfRange`, `ReadOnly`, `Closed`, or `Stopped` once a write or
+    /// sync has failed.
     #[inline]
     pub fn put(&self, data: &[u8]) -> Result<u64> {
         self.writer()?.put(data)

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::Log;
-use super::frame::{Frame, HEAD_BYTES, MAX_SPAN};
+use super::frame::{Frame, HEADER_BYTES, MAX_SPAN};
 use super::scanner::Scanner;
 use crate::error::{Error, Result};
 
@@ -36,10 +36,10 @@ impl Log {
         if address >= self.end() {
             self.refresh()?;
         }
-        if !address.is_multiple_of(HEAD_BYTES as u64) || address >= self.end() {
+        if !address.is_multiple_of(HEADER_BYTES as u64) || address >= self.end() {
             return Ok(None);
         }
-        let find = || match self.head_at(address)? {
+        let find = || match self.header_at(address)? {
             Some(record @ Frame::Record { .. }) => Ok(Some(record.span(address))),
             Some(Frame::Commit { .. }) => Ok(None),
             None => self.end_of_frame_around(address).map(|_| None),
@@ -59,8 +59,8 @@ impl Log {
             if address >= self.end() {
                 return Ok(address);
             }
-            let aligned = address.next_multiple_of(HEAD_BYTES as u64);
-            let is_boundary = aligned == self.end() || self.head_at(aligned)?.is_some();
+            let aligned = address.next_multiple_of(HEADER_BYTES as u64);
+            let is_boundary = aligned == self.end() || self.header_at(aligned)?.is_some();
             if is_boundary { Ok(aligned) } else { self.end_of_frame_around(aligned) }
         })
     }
@@ -71,7 +71,7 @@ impl Log {
     /// or [`Log::end`]. A batch stops short of damage. The batch that starts at the damage gives the error.
     ///
     /// # Errors
-    /// `Trimmed`; or `Storage`, with `Corrupt` or `Io`.
+    /// `Trimmed`; or `Storage`, with `Corrupt`, `Stopped`, `Closed` or `Io`.
     pub fn read_batch(
         &self,
         range: Range<u64>,
@@ -89,20 +89,20 @@ impl Log {
             loop {
                 let (address, rest) = (range.start + at as u64, &target[at..]);
                 let stop = |wanted_bytes| Ok(Batch { next: address, wanted_bytes });
-                if rest.len() < HEAD_BYTES {
-                    return stop(HEAD_BYTES);
+                if rest.len() < HEADER_BYTES {
+                    return stop(HEADER_BYTES);
                 }
                 let frame = salt.parse(address, rest).map(|frame| (frame, frame.span(address)));
                 match frame.filter(|(_, span)| address + *span as u64 <= range.end) {
                     Some((_, span)) if span > rest.len() => return stop(span),
                     Some((frame, span)) if frame.is_intact(&rest[..span]) => {
                         if let Frame::Record { len } = frame {
-                            let data = at + HEAD_BYTES..at + HEAD_BYTES + len;
+                            let data = at + HEADER_BYTES..at + HEADER_BYTES + len;
                             visit(Entry { address, next: address + span as u64, data });
                         }
                         at += span;
                     }
-                    _ if at > 0 => return stop(HEAD_BYTES),
+                    _ if at > 0 => return stop(HEADER_BYTES),
                     _ => return Err(self.segments.damage_at(address).into()),
                 }
             }
@@ -169,10 +169,10 @@ impl Log {
         }
     }
 
-    fn head_at(&self, address: u64) -> Result<Option<Frame>> {
-        let mut head = [0; HEAD_BYTES];
-        self.read_at(address, &mut head)?;
-        Ok(self.extent.salt.parse(address, &head))
+    fn header_at(&self, address: u64) -> Result<Option<Frame>> {
+        let mut header = [0; HEADER_BYTES];
+        self.read_at(address, &mut header)?;
+        Ok(self.extent.salt.parse(address, &header))
     }
 
     fn scanner(&self, limit: u64) -> Scanner<impl Fn(u64, &mut [u8]) -> Result<()>> {

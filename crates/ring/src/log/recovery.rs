@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 
 use bytekeel_io::Access;
 
-use super::frame::{Frame, HEAD_BYTES};
+use super::frame::{Frame, HEADER_BYTES};
 use super::meta::{Mark, Meta};
 use super::scanner::Scanner;
 use super::segments::{Segments, name_of};
@@ -103,7 +103,7 @@ fn settle(segments: &Segments, lens: &Lens, mark: Mark) -> bytekeel_io::Result<(
 }
 
 fn examine(segments: &Segments, lens: &Lens, mark: Mark) -> Result<Tail> {
-    let end_of = |(start, len): (&u64, &u64)| start.saturating_add(*len) & !(HEAD_BYTES as u64 - 1);
+    let end_of = |(start, len): (&u64, &u64)| start.saturating_add(*len) & !(HEADER_BYTES as u64 - 1);
     let limit = lens.iter().map(end_of).max().unwrap_or(0);
     let mut scanner =
         Scanner::new(mark.salt, limit, |address, target| Ok(segments.read_at(address, target)?));
@@ -117,10 +117,10 @@ fn examine(segments: &Segments, lens: &Lens, mark: Mark) -> Result<Tail> {
     tail.discarded_bytes = tail.broken_at - tail.end;
     // Search file by file, since a lost segment leaves a gap of any size.
     for segment in lens {
-        for address in (tail.broken_at.max(*segment.0)..end_of(segment)).step_by(HEAD_BYTES) {
-            let word = &scanner.bytes_from(address)?[..HEAD_BYTES];
-            if word != [0; HEAD_BYTES] {
-                tail.discarded_bytes = address + HEAD_BYTES as u64 - tail.end;
+        for address in (tail.broken_at.max(*segment.0)..end_of(segment)).step_by(HEADER_BYTES) {
+            let word = &scanner.bytes_from(address)?[..HEADER_BYTES];
+            if word != [0; HEADER_BYTES] {
+                tail.discarded_bytes = address + HEADER_BYTES as u64 - tail.end;
             }
             if let Some(Frame::Commit { durable }) = mark.salt.parse(address, word) {
                 tail.attested = tail.attested.max(durable);

@@ -4,11 +4,11 @@ use std::ops::Range;
 
 use bytekeel_io::Checksum;
 
-use super::frame::{BLOCK, Frame, HEAD_BYTES, Salt};
+use super::frame::{BLOCK, Frame, HEADER_BYTES, Salt};
 use crate::error::Result;
 
 const WINDOW_BYTES: u64 = 64 << 10;
-const WORD: u64 = HEAD_BYTES as u64;
+const WORD: u64 = HEADER_BYTES as u64;
 
 pub struct Scanner<R> {
     salt: Salt,
@@ -47,7 +47,7 @@ impl<R: Fn(u64, &mut [u8]) -> Result<()>> Scanner<R> {
 
     /// The start of the first intact frame that starts in the range.
     pub fn first_in(&mut self, range: Range<u64>) -> Result<Option<u64>> {
-        for candidate in range.step_by(HEAD_BYTES) {
+        for candidate in range.step_by(HEADER_BYTES) {
             if self.frame_at(candidate)?.is_some() {
                 return Ok(Some(candidate));
             }

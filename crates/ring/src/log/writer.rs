@@ -198,6 +198,6 @@ impl Writer {
     #[inline]
     fn largest_in_ring(&self) -> usize {
         let ring_bytes = self.options.buffers * self.options.buffer_bytes;
-        MAX_RECORD_BYTES.min(ring_bytes - frame::HEAD_BYTES - CHECKSUM_BYTES)
+        MAX_RECORD_BYTES.min(ring_bytes - frame::HEADER_BYTES - CHECKSUM_BYTES)
     }
 }

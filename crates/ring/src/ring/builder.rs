@@ -111,7 +111,7 @@ impl Builder {
     pub(crate) fn build_on(self, memory: Memory, flusher: Box<dyn Flusher>) -> FlushRing {
         FlushRing(Arc::new(Core {
             cursor: AtomicU64::new(0),
-            retired: AtomicU64::new(0),
+            freed: AtomicU64::new(0),
             has_stopped: AtomicBool::new(false),
             slots: (0..self.buffers).map(|index| Slot::new(&self, index == 0)).collect(),
             memory,

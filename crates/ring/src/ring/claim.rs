@@ -126,7 +126,7 @@ impl Core {
                 return Err(Error::Exhausted);
             }
             self.release(turn + 1);
-            self.wait_until_retired(turn + 2 - self.slots.len() as u64)?;
+            self.wait_until_freed(turn + 2 - self.slots.len() as u64)?;
         }
         if self.cursor.compare_exchange(turn << 1, turn << 1 | ROTATING, Acquire, Relaxed).is_err() {
             yield_now();
@@ -152,7 +152,7 @@ impl Core {
     /// Whether this turn can open: the write of its buffer's previous turn, and all earlier writes, are complete.
     fn is_free(&self, turn: u64) -> bool {
         // Pairs with the store in `complete`, which releases the flusher's reads of the buffer.
-        turn < self.retired.load(Acquire) + self.slots.len() as u64
+        turn < self.freed.load(Acquire) + self.slots.len() as u64
     }
 
     #[inline]

@@ -13,7 +13,7 @@ use crate::platform::{MutexGuard, wait};
 
 pub struct Ledger {
     stages: Box<[Stage]>,
-    /// The address that follows the retired turns.
+    /// The address that follows the freed turns.
     pub written: u64,
     /// Turns below this number may go to the flusher.
     released: u64,
@@ -28,7 +28,7 @@ enum Stage {
     /// Free, filling or with the flusher.
     Elsewhere,
     Held,
-    /// Written, but not retired, since an earlier turn is not written yet.
+    /// Written, but not freed, since an earlier turn is not written yet.
     Written {
         end: u64,
     },
@@ -76,20 +76,20 @@ impl Core {
         }
         let mut ledger = self.ledger.lock();
         ledger.stages[index] = Stage::Written { end };
-        let mut retired = self.retired.load(Relaxed);
-        while let Stage::Written { end } = ledger.stages[self.index_of(retired)] {
-            ledger.stages[self.index_of(retired)] = Stage::Elsewhere;
+        let mut freed = self.freed.load(Relaxed);
+        while let Stage::Written { end } = ledger.stages[self.index_of(freed)] {
+            ledger.stages[self.index_of(freed)] = Stage::Elsewhere;
             ledger.written = end;
-            retired += 1;
+            freed += 1;
         }
-        self.retired.store(retired, Release);
+        self.freed.store(freed, Release);
         self.progress.notify_all();
         self.send_held(ledger, None);
     }
 
-    pub(super) fn wait_until_retired(&self, count: u64) -> Result<()> {
+    pub(super) fn wait_until_freed(&self, count: u64) -> Result<()> {
         let mut ledger = self.ledger.lock();
-        while self.retired.load(Relaxed) < count {
+        while self.freed.load(Relaxed) < count {
             ledger.reason_for_stop.clone().map_or(Ok(()), Err)?;
             ledger = wait(&self.progress, ledger);
         }
@@ -117,7 +117,7 @@ impl Core {
     fn send_held<'a>(self: &'a Arc<Self>, mut ledger: MutexGuard<'a, Ledger>, awaited: Option<u64>) {
         while !ledger.is_sending {
             let turn = ledger.next_held;
-            let is_due = self.shape.dispatch == Dispatch::Parallel || turn == self.retired.load(Relaxed);
+            let is_due = self.shape.dispatch == Dispatch::Parallel || turn == self.freed.load(Relaxed);
             if !is_due || turn >= ledger.released || ledger.stages[self.index_of(turn)] != Stage::Held {
                 return;
             }

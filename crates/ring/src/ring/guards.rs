@@ -64,7 +64,7 @@ impl<'a> Sealed<'a> {
         core.release(count);
         claim.is_awaited = true;
         drop(claim);
-        core.wait_until_retired(count).map(|()| end)
+        core.wait_until_freed(count).map(|()| end)
     }
 }
 

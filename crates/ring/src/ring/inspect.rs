@@ -52,7 +52,7 @@ impl FlushRing {
         let (core, end) = (&self.0, address + target.len() as u64);
         let (mut next, mut left_out) = (address, 0);
         loop {
-            // No buffer is retired, and so none reused, while the ledger is locked.
+            // No buffer is freed, and so none reused, while the ledger is locked.
             let ledger = core.ledger.lock();
             if next < ledger.written {
                 next = ledger.written.min(end);
@@ -79,12 +79,12 @@ impl FlushRing {
 }
 
 impl Core {
-    /// The turns that are open and not retired, oldest first. The ledger must be locked.
+    /// The turns that are open and not freed, oldest first. The ledger must be locked.
     fn busy_turns(&self) -> RangeInclusive<u64> {
-        self.retired.load(Relaxed)..=self.cursor.load(Acquire) >> 1
+        self.freed.load(Relaxed)..=self.cursor.load(Acquire) >> 1
     }
 
-    /// A turn's state, and the offset of its first byte in the ring's memory. The turn must not be retired meanwhile.
+    /// A turn's state, and the offset of its first byte in the ring's memory. The turn must not be freed meanwhile.
     pub(super) fn look_at(&self, turn: u64) -> (BufferState, usize) {
         let (index, capacity) = (self.index_of(turn), self.shape.buffer_bytes);
         let slot = &self.slots[index];

@@ -4,7 +4,7 @@
 //! seals it. The next writer to find it sealed rotates the ring to the next buffer. The last writer out dispatches the
 //! sealed buffer to the flusher.
 //!
-//! Each use of a buffer is a *turn*, counted from 0. A turn is *retired* once its write, and all earlier ones, are
+//! Each use of a buffer is a *turn*, counted from 0. A turn is *freed* once its write, and all earlier ones, are
 //! complete. Only then is its buffer free again.
 
 mod builder;
@@ -59,8 +59,8 @@ pub struct FlushRing(Arc<Core>);
 struct Core {
     /// `turn << 1 | rotating`: the turn that takes claims, and whether a thread is opening the next.
     cursor: AtomicU64,
-    /// The number of retired turns. Every turn below this is written.
-    retired: AtomicU64,
+    /// The number of freed turns. Every turn below this is written.
+    freed: AtomicU64,
     has_stopped: AtomicBool,
     slots: Box<[Slot]>,
     memory: Memory,

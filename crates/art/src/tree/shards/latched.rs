@@ -17,7 +17,7 @@ pub struct Latched<'a> {
     pub shards: &'a Shards,
     /// The latched shards, in key order. A latch does not keep an image in memory, so there may be more of them than
     /// the cache holds.
-    pub held: SmallVec<[Guard; 2]>,
+    pub guards: SmallVec<[Guard; 2]>,
     pub added_keys: i64,
     pub has_shrunk: bool,
     /// Set while a logged write is being applied, with the error if it has failed. Dropping the latches while this is
@@ -28,18 +28,18 @@ pub struct Latched<'a> {
 impl<'a> Latched<'a> {
     #[inline]
     pub fn new(shards: &'a Shards) -> Self {
-        Self { shards, held: SmallVec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
+        Self { shards, guards: SmallVec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
     }
 
     /// Latches the key's shard. Across calls, keys and the starts of ranges must come in rising order.
     #[inline]
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
         let point = KeyPoint::At(key);
-        while !self.held.last().is_some_and(|last| last.holds(point)) {
+        while !self.guards.last().is_some_and(|last| last.holds(point)) {
             let shard = self.shards.latch_of(point).write_arc();
             if shard.holds(point) {
                 shard.enter()?;
-                self.held.push(shard);
+                self.guards.push(shard);
             }
         }
         Ok(())
@@ -48,7 +48,7 @@ impl<'a> Latched<'a> {
     pub fn cover_range(&mut self, range: &KeyRange) -> Result<()> {
         self.cover(&range.start)?;
         while let Some(next) =
-            self.held.last().and_then(|last| last.high.clone()).filter(|high| range.reaches(high))
+            self.guards.last().and_then(|last| last.high.clone()).filter(|high| range.reaches(high))
         {
             self.cover(&next)?;
         }
@@ -57,7 +57,7 @@ impl<'a> Latched<'a> {
 
     pub fn get(&mut self, key: &[u8]) -> Result<Option<Payload<'_>>> {
         let index = self.load_for(key)?;
-        Ok(self.held[index].nodes().and_then(|nodes| nodes.get(key)))
+        Ok(self.guards[index].nodes().and_then(|nodes| nodes.get(key)))
     }
 
     /// Visits the keys of a range whose shards are latched. Shrinks `range` to the part not visited.
@@ -68,7 +68,7 @@ impl<'a> Latched<'a> {
     ) -> Result<()> {
         while !range.is_empty() {
             let index = self.load_for(&range.start)?;
-            if self.held[index].scan(range, Direction::Forward, &mut visit)?.is_break() {
+            if self.guards[index].scan(range, Direction::Forward, &mut visit)?.is_break() {
                 break;
             }
         }
@@ -108,7 +108,7 @@ impl<'a> Latched<'a> {
     /// Like `insert`, given the index that `prepare` has just returned.
     #[inline]
     pub fn insert_at(&mut self, index: usize, key: &[u8], payload: Payload<'_>) {
-        let nodes = self.held[index].change(&self.shards.storage);
+        let nodes = self.guards[index].change(&self.shards.storage);
         let live_bytes = nodes.summary().live_bytes;
         let displaced = nodes.insert(key, payload);
         self.has_shrunk |= nodes.summary().live_bytes < live_bytes;
@@ -123,7 +123,7 @@ impl<'a> Latched<'a> {
         }
         let index = self.prepare(key)?;
         (self.added_keys, self.has_shrunk) = (self.added_keys - 1, true);
-        Ok(self.held[index].change(&self.shards.storage).remove(key).flatten())
+        Ok(self.guards[index].change(&self.shards.storage).remove(key).flatten())
     }
 
     #[inline]
@@ -134,8 +134,8 @@ impl<'a> Latched<'a> {
     /// Returns the index of the key's shard, with its image in memory.
     #[inline]
     pub fn load_for(&mut self, key: &[u8]) -> Result<usize> {
-        let index = self.held[1..].partition_point(|shard| *shard.low <= *key);
-        if self.held[index].nodes().is_none() {
+        let index = self.guards[1..].partition_point(|shard| *shard.low <= *key);
+        if self.guards[index].nodes().is_none() {
             self.make_room(&[index])?;
             self.load(index)?;
         }
@@ -143,8 +143,8 @@ impl<'a> Latched<'a> {
     }
 
     pub fn load(&mut self, index: usize) -> Result<()> {
-        let latch = Guard::rwlock(&self.held[index]).clone();
-        self.shards.cache.load(&latch, &mut self.held[index], &self.shards.storage)
+        let latch = Guard::rwlock(&self.guards[index]).clone();
+        self.shards.cache.load(&latch, &mut self.guards[index], &self.shards.storage)
     }
 
     /// Makes room for one more image. If the cache can evict nothing else, evicts this write's own images, except
@@ -152,10 +152,10 @@ impl<'a> Latched<'a> {
     pub fn make_room(&mut self, in_use: &[usize]) -> Result<()> {
         let Shards { cache, storage, .. } = self.shards;
         while !cache.make_room(1, storage)? {
-            let is_spare = |index: &usize| !in_use.contains(index) && self.held[*index].nodes().is_some();
-            let Some(spare) = (0..self.held.len()).find(is_spare) else { break };
-            cache.unload(&mut self.held[spare], storage)?;
-            cache.forget(Guard::rwlock(&self.held[spare]));
+            let is_idle = |index: &usize| !in_use.contains(index) && self.guards[*index].nodes().is_some();
+            let Some(idle) = (0..self.guards.len()).find(is_idle) else { break };
+            cache.unload(&mut self.guards[idle], storage)?;
+            cache.forget(Guard::rwlock(&self.guards[idle]));
         }
         Ok(())
     }
@@ -166,7 +166,7 @@ impl Drop for Latched<'_> {
     fn drop(&mut self) {
         if let Some(failure) = self.unfinished.take() {
             let error = failure.unwrap_or(Error::Closed).into_stop();
-            self.held.iter_mut().for_each(|shard| shard.broken_by = Some(error.clone()));
+            self.guards.iter_mut().for_each(|shard| shard.broken_by = Some(error.clone()));
             let _ = self.shards.broken_by.set(error);
         }
     }

@@ -19,7 +19,7 @@ impl Latched<'_> {
         let limit = self.shards.image_bytes;
         loop {
             let index = self.load_for(key)?;
-            let (shard, nodes) = (&self.held[index], self.nodes(index));
+            let (shard, nodes) = (&self.guards[index], self.nodes(index));
             let (live_bytes, can_split) = (nodes.summary().live_bytes as usize, nodes.summary().keys > 1);
             let is_full = !nodes.has_room() || (nodes.bytes().len() > limit && can_split);
             if is_full && can_split && live_bytes > limit / 4 * 3 {
@@ -36,7 +36,8 @@ impl Latched<'_> {
 
     /// Drops the keys of adjacent shards, unread, and leaves one shard in their place.
     pub fn clear(&mut self, indexes: Range<usize>) {
-        let keys: i64 = self.held[indexes.clone()].iter().map(|shard| i64::from(shard.summary().keys)).sum();
+        let keys: i64 =
+            self.guards[indexes.clone()].iter().map(|shard| i64::from(shard.summary().keys)).sum();
         (self.added_keys, self.has_shrunk) = (self.added_keys - keys, true);
         self.empty(indexes.start);
         self.absorb(indexes);
@@ -47,7 +48,7 @@ impl Latched<'_> {
     pub fn merge_sparse(self) {
         let shards = self.shards;
         let is_sparse = |shard: &&Guard| shard.summary().live_bytes as usize <= shards.merged_bytes() / 2;
-        let sparse: Vec<_> = self.held.iter().filter(is_sparse).map(|shard| shard.low.clone()).collect();
+        let sparse: Vec<_> = self.guards.iter().filter(is_sparse).map(|shard| shard.low.clone()).collect();
         drop(self);
         for key in sparse {
             while let Ok(true) = shards.merge_beside(&key) {}
@@ -60,10 +61,10 @@ impl Latched<'_> {
     fn unshare(&mut self, index: usize) -> Result<()> {
         let Shards { cache, storage, .. } = self.shards;
         if !cache.has_room(1) {
-            return self.held[index].thaw(storage);
+            return self.guards[index].thaw(storage);
         }
         let copy = self.nodes(index).copy_to(cache.buffers.take()?);
-        self.held[index].replace(copy, storage);
+        self.guards[index].replace(copy, storage);
         Ok(())
     }
 
@@ -91,12 +92,12 @@ impl Latched<'_> {
         let (left, right, low) = (left.finish(), right.finish(), fence.expect("two keys"));
 
         let mut sibling =
-            Shard::new(CatalogEntry { low, ..CatalogEntry::default() }, self.held[index].high.take());
+            Shard::new(CatalogEntry { low, ..CatalogEntry::default() }, self.guards[index].high.take());
         sibling.replace(right, storage);
-        self.held[index].high = Some(sibling.low.clone());
-        self.held[index].replace(left, storage);
+        self.guards[index].high = Some(sibling.low.clone());
+        self.guards[index].replace(left, storage);
         let listed = Listed::of(sibling);
-        self.held.insert(index + 1, listed.latch.write_arc());
+        self.guards.insert(index + 1, listed.latch.write_arc());
         cache.admit(&listed.latch);
         let mut directory = directory.write();
         let after = index_of(&directory, KeyPoint::At(&listed.low));
@@ -115,26 +116,26 @@ impl Latched<'_> {
             }
         }
         let nodes = builder.finish();
-        self.held[indexes.start].replace(nodes, &self.shards.storage);
+        self.guards[indexes.start].replace(nodes, &self.shards.storage);
         Ok(())
     }
 
     /// A rebuild frees the old image only if no checkpoint needs it. So if the cache is full, write that image out
     /// first.
     fn ready_to_rebuild(&mut self, index: usize) -> Result<()> {
-        if self.shards.cache.has_room(1) { Ok(()) } else { self.held[index].thaw(&self.shards.storage) }
+        if self.shards.cache.has_room(1) { Ok(()) } else { self.guards[index].thaw(&self.shards.storage) }
     }
 
     fn merge_pair(&mut self) -> Result<()> {
-        if self.held[1].summary().keys > 0 {
+        if self.guards[1].summary().keys > 0 {
             for index in 0..2 {
-                if self.held[index].nodes().is_none() {
+                if self.guards[index].nodes().is_none() {
                     self.make_room(&[0, 1])?;
                     self.load(index)?;
                 }
             }
             self.rebuild(0..2)?;
-        } else if self.held[0].is_on_disk_only() {
+        } else if self.guards[0].is_on_disk_only() {
             // Load the left image to check it. If it were damaged, the range that it takes over would become
             // unreadable too.
             self.make_room(&[0])?;
@@ -146,29 +147,29 @@ impl Latched<'_> {
 
     /// The first shard takes over the ranges of the others. Their keys are dropped.
     fn absorb(&mut self, indexes: Range<usize>) {
-        let retired = indexes.start + 1..indexes.end;
-        for index in retired.clone() {
+        let merged_away = indexes.start + 1..indexes.end;
+        for index in merged_away.clone() {
             self.empty(index);
-            self.held[index].is_retired = true;
-            self.held[indexes.start].high = self.held[index].high.take();
+            self.guards[index].is_merged_away = true;
+            self.guards[indexes.start].high = self.guards[index].high.take();
         }
         let mut directory = self.shards.directory.write();
-        let first = index_of(&directory, KeyPoint::At(&self.held[indexes.start].low));
+        let first = index_of(&directory, KeyPoint::At(&self.guards[indexes.start].low));
         directory.drain(first + 1..first + indexes.len());
         drop(directory);
-        self.held.drain(retired);
+        self.guards.drain(merged_away);
     }
 
     fn empty(&mut self, index: usize) {
-        if self.held[index].nodes().is_some() {
-            self.shards.cache.forget(Guard::rwlock(&self.held[index]));
+        if self.guards[index].nodes().is_some() {
+            self.shards.cache.forget(Guard::rwlock(&self.guards[index]));
         }
-        self.held[index].clear(&self.shards.storage);
+        self.guards[index].clear(&self.shards.storage);
     }
 
     #[inline]
     fn nodes(&self, index: usize) -> &Nodes {
-        self.held[index].nodes().expect("an image in memory")
+        self.guards[index].nodes().expect("an image in memory")
     }
 }
 
@@ -202,13 +203,13 @@ impl Shards {
         drop(directory);
         let mut latched = Latched::new(self);
         for latch in latches {
-            let Some(shard) = latch.try_write_arc().filter(|shard| !shard.is_retired) else {
+            let Some(shard) = latch.try_write_arc().filter(|shard| !shard.is_merged_away) else {
                 return Ok(false);
             };
             shard.enter()?;
-            latched.held.push(shard);
+            latched.guards.push(shard);
         }
-        let (left, right) = (&latched.held[0], &latched.held[1]);
+        let (left, right) = (&latched.guards[0], &latched.guards[1]);
         let is_fit = left.high.as_ref() == Some(&right.low) && self.may_merge(left, right);
         if is_fit { latched.merge_pair().map(|()| true) } else { Ok(false) }
     }

@@ -17,12 +17,12 @@ pub type Latch = RwLock<Shard>;
 pub type Nodes = Radix<ShardBuffer>;
 
 pub struct Shard {
-    /// The shard's lower bound. It never changes: a split makes a new shard on the right, and a merge retires the
+    /// The shard's lower bound. It never changes: a split makes a new shard on the right, and a merge removes the
     /// right one.
     pub low: Box<[u8]>,
     /// The next shard's `low`, or `None` for the last shard.
     pub high: Option<Box<[u8]>>,
-    pub is_retired: bool,
+    pub is_merged_away: bool,
     /// The error that stopped a write partway through changing this shard.
     pub broken_by: Option<Error>,
     /// Whether the shard was used since the hand of the cache's clock last passed it.
@@ -63,15 +63,15 @@ impl KeyPoint<'_> {
 
 impl Shard {
     pub fn new(CatalogEntry { low, parcel, summary }: CatalogEntry, high: Option<Box<[u8]>>) -> Self {
-        let (is_retired, broken_by, was_used, nodes, frozen) = Default::default();
+        let (is_merged_away, broken_by, was_used, nodes, frozen) = Default::default();
         let stored = parcel.map(|parcel| (parcel, summary));
-        Self { low, high, is_retired, broken_by, was_used, nodes, stored, frozen }
+        Self { low, high, is_merged_away, broken_by, was_used, nodes, stored, frozen }
     }
 
     /// Whether the point is in this shard. The point must not be below `low`, which is not checked.
     #[inline]
     pub fn holds(&self, point: KeyPoint<'_>) -> bool {
-        !self.is_retired && self.high.as_deref().is_none_or(|high| !point.is_from(high))
+        !self.is_merged_away && self.high.as_deref().is_none_or(|high| !point.is_from(high))
     }
 
     pub fn lies_within(&self, range: &KeyRange) -> bool {

@@ -92,8 +92,8 @@ impl Shards {
         let (range, mut latched) = (KeyRange::under(prefix), Latched::new(self));
         latched.cover_range(&range)?;
         let (mut count, mut links) = (0, Vec::new());
-        for index in 0..latched.held.len() {
-            let shard = &latched.held[index];
+        for index in 0..latched.guards.len() {
+            let shard = &latched.guards[index];
             if shard.lies_within(&range) && shard.summary().links == 0 {
                 count += u64::from(shard.summary().keys);
                 continue;
@@ -101,7 +101,7 @@ impl Shards {
             let mut part = range.clone();
             part.start_at(&shard.low);
             latched.load_for(&part.start)?;
-            let _ = latched.held[index].scan(&mut part, Direction::Forward, &mut |_, payload| {
+            let _ = latched.guards[index].scan(&mut part, Direction::Forward, &mut |_, payload| {
                 count += 1;
                 links.extend(payload.link());
                 Ok(Step::Next)
@@ -113,7 +113,7 @@ impl Shards {
         latched.commit(true, log, |latched| {
             let is_within = |shard: &super::cache::Guard| shard.lies_within(&range);
             if let Some((first, last)) =
-                latched.held.iter().position(is_within).zip(latched.held.iter().rposition(is_within))
+                latched.guards.iter().position(is_within).zip(latched.guards.iter().rposition(is_within))
             {
                 latched.clear(first..last + 1);
             }
