@@ -21,9 +21,20 @@ const LAPS_PER_SPELL: u32 = 4;
 const SPELLS_PER_TRIAL: u32 = 32;
 /// After a streaming copy, the reader must fetch from memory. That takes about this many times as long as the write.
 const STREAMING_HANDICAP: f64 = 2.5;
+/// With runs of small messages the sender is the slower side, so the reader's extra time matters little.
+const RUN_STREAMING_HANDICAP: f64 = 1.2;
 
 #[derive(Default)]
-pub(crate) struct Copier(Mutex<Timings>);
+pub(crate) struct Copier {
+    payloads: Mutex<Timings>,
+    runs: Mutex<Runs>,
+}
+
+#[derive(Default)]
+struct Runs {
+    timings: Timings,
+    staging: Vec<u8>,
+}
 
 #[derive(Default)]
 struct Timings {
@@ -44,25 +55,54 @@ impl Copier {
             return memory.write(offset, data);
         }
         // Never wait: if another thread has the timings, do a plain copy.
-        let Some(mut timings) = self.0.try_lock() else { return memory.write(offset, data) };
+        let Some(mut timings) = self.payloads.try_lock() else { return memory.write(offset, data) };
         let started = Instant::now();
         if timings.is_streaming {
             memory.write_streaming(offset, data)
         } else {
             memory.write(offset, data)
         }
-        timings.add(data.len(), started.elapsed().as_nanos() as u64);
+        timings.add(data.len(), started.elapsed().as_nanos() as u64, STREAMING_HANDICAP);
+    }
+
+    /// Writes a run of small blobs, of about `size` bytes. Given a buffer, `write` appends them to it, headers and
+    /// all, so that they can be streamed in one piece. Given none, it writes them in place.
+    #[inline]
+    pub fn write_run(
+        &self,
+        memory: &Mapping,
+        offset: usize,
+        size: usize,
+        write: impl FnOnce(Option<&mut Vec<u8>>),
+    ) {
+        let Some(mut runs) = (size >= LEAST_STREAMED_BYTES).then(|| self.runs.try_lock()).flatten() else {
+            return write(None);
+        };
+        let (Runs { timings, staging }, started) = (&mut *runs, Instant::now());
+        if timings.is_streaming {
+            staging.clear();
+            write(Some(staging));
+            memory.write_streaming(offset, staging);
+        } else {
+            write(None);
+        }
+        timings.add(size, started.elapsed().as_nanos() as u64, RUN_STREAMING_HANDICAP);
+    }
+
+    #[cfg(test)]
+    pub fn stream_runs(&self) {
+        self.runs.lock().timings.is_streaming = true;
     }
 }
 
 impl Timings {
-    fn add(&mut self, bytes: usize, ns: u64) {
+    fn add(&mut self, bytes: usize, ns: u64, streaming_handicap: f64) {
         self.lap_bytes += bytes;
         self.lap_ns += ns;
         if self.lap_bytes < LAP_BYTES {
             return;
         }
-        let handicap = if self.is_streaming { STREAMING_HANDICAP } else { 1.0 };
+        let handicap = if self.is_streaming { streaming_handicap } else { 1.0 };
         self.speed =
             self.speed.max(take(&mut self.lap_bytes) as f64 / take(&mut self.lap_ns) as f64 / handicap);
         self.laps = (self.laps + 1) % LAPS_PER_SPELL;
@@ -89,7 +129,11 @@ mod tests {
         let mut timings = Timings::default();
         let mut share_streamed = |plain_ns, streaming_ns| {
             let streamed = (0..10_000).filter(|_| {
-                timings.add(1 << 20, if timings.is_streaming { streaming_ns } else { plain_ns });
+                timings.add(
+                    1 << 20,
+                    if timings.is_streaming { streaming_ns } else { plain_ns },
+                    STREAMING_HANDICAP,
+                );
                 timings.is_streaming
             });
             streamed.count() as f64 / 10_000.0

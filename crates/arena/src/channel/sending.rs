@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bytekeel_shm::Moment;
+use bytekeel_shm::{Memory, Moment};
 
 use super::{Channel, wait};
 use crate::control::Purpose;
@@ -168,11 +168,20 @@ impl Channel {
         };
         let mut handles = [Handle::from_words([0; 6]); RUN_MESSAGES];
         chunk.count_entries(run.len() as u32);
-        for (handle, &size) in handles.iter_mut().zip(run) {
-            let (own, (data, rest)) = (claim.split_off(size), bytes.split_at(size as usize));
-            self.arena.copier().write(chunk.memory(), own.payload_at(), data);
-            (*handle, bytes) = (chunk.write_header(own, 1), rest);
-        }
+        let start = claim.payload_at() - blob::HEADER_BYTES as usize;
+        self.arena.copier().write_run(chunk.memory(), start, size as usize, |mut staging| {
+            for (handle, &size) in handles.iter_mut().zip(run) {
+                let (own, (data, rest)) = (claim.split_off(size), bytes.split_at(size as usize));
+                bytes = rest;
+                *handle = match &mut staging {
+                    Some(staging) => stage_blob(staging, chunk.compose_header(own, 1), data),
+                    None => {
+                        chunk.memory().write(own.payload_at(), data);
+                        chunk.write_header(own, 1)
+                    }
+                };
+            }
+        });
         self.queue_written(&chunk, &handles[..run.len()], now, sent).map(|_| true)
     }
 
@@ -219,6 +228,20 @@ impl Channel {
     }
 }
 
+/// Appends a blob as it will lie in its chunk.
+#[inline]
+fn stage_blob(
+    staging: &mut Vec<u8>,
+    (handle, header): (Handle, [u8; blob::HEADER_BYTES as usize]),
+    data: &[u8],
+) -> Handle {
+    let end = staging.len() + blob::span(handle.size) as usize;
+    staging.extend_from_slice(&header);
+    staging.extend_from_slice(data);
+    staging.resize(end, 0);
+    handle
+}
+
 /// How many of the first messages make a run. At least one.
 fn run_length(sizes: &[u32]) -> usize {
     let mut bytes = 0;
@@ -227,4 +250,27 @@ fn run_length(sizes: &[u32]) -> usize {
         bytes <= RUN_BYTES
     };
     sizes.iter().take(RUN_MESSAGES).take_while(fits).count().max(1)
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::{Arena, Options};
+
+    #[test]
+    fn streamed_runs_arrive_whole_and_are_released() {
+        let arena = Arena::heap(&Options::default()).unwrap();
+        let channel = arena.channel("c", 1024).unwrap();
+        let sizes: Vec<u32> = (0..600).map(|index| index * index * 7 % 1501).collect();
+        let bytes: Vec<u8> = (0..sizes.iter().sum()).map(|index: u32| (index % 251) as u8).collect();
+        arena.copier().stream_runs();
+        channel.try_send_many(&bytes, &sizes, false, &mut 0).unwrap();
+        let receive = |&size: &u32| {
+            let handle = channel.try_receive().unwrap().unwrap();
+            let message = arena.resolve(&handle).unwrap().unwrap();
+            assert!(message.len() == size as usize && arena.acknowledge(&handle).unwrap());
+            message
+        };
+        assert!(sizes.iter().flat_map(receive).eq(bytes));
+        assert!(arena.pool().chunks().all(|(_, chunk)| chunk.is_drained()));
+    }
 }

@@ -258,6 +258,24 @@ impl<M: Memory> Chunk<M> {
     /// Like `publish`, for a writer that has counted a whole run of entries.
     #[inline]
     pub fn write_header(&self, claim: Claim, readers: u16) -> Handle {
+        let (handle, state) = self.seal(&claim, readers);
+        self.memory.u64_at(header_at(&handle) + blob::BORN_MS).store(claim.born.monotonic_ms, Relaxed);
+        // Pairs with the Acquire in `holds_blob`.
+        self.memory.u64_at(header_at(&handle) + blob::STATE).store(state.pack(), Release);
+        handle
+    }
+
+    /// The bytes that `write_header` would write. The caller must copy them in before anybody gets the handle.
+    #[inline]
+    pub fn compose_header(&self, claim: Claim, readers: u16) -> (Handle, [u8; blob::HEADER_BYTES as usize]) {
+        let ((handle, state), mut header) = (self.seal(&claim, readers), [0; blob::HEADER_BYTES as usize]);
+        header[blob::STATE..][..8].copy_from_slice(&state.pack().to_ne_bytes());
+        header[blob::BORN_MS..][..8].copy_from_slice(&claim.born.monotonic_ms.to_ne_bytes());
+        (handle, header)
+    }
+
+    #[inline]
+    fn seal(&self, claim: &Claim, readers: u16) -> (Handle, State) {
         let handle = Handle {
             page_id: self.id,
             offset: claim.start + blob::HEADER_BYTES,
@@ -265,11 +283,7 @@ impl<M: Memory> Chunk<M> {
             generation: claim.generation,
             timestamp: claim.born.wall_ms,
         };
-        let state = State { seal: blob::seal(self.key, &handle), holds: 0, readers };
-        self.memory.u64_at(header_at(&handle) + blob::BORN_MS).store(claim.born.monotonic_ms, Relaxed);
-        // Pairs with the Acquire in `holds_blob`.
-        self.memory.u64_at(header_at(&handle) + blob::STATE).store(state.pack(), Release);
-        handle
+        (handle, State { seal: blob::seal(self.key, &handle), holds: 0, readers })
     }
 
     /// Whether the handle names an unreleased blob here, whose time of birth `is_alive` accepts.
