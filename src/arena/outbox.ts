@@ -5,9 +5,11 @@ import { BytekeelError, invalidType } from '../runtime/errors'
 import { native, sharedWords } from '../runtime/native'
 import { hot } from './hot-calls'
 
-const { COUNT_WORD, DONE, MAX_SIZES, SIZES_WORD } = native
-/** Above this, a second copy costs more than a claim and a native call of its own. */
-const LARGEST_PACKED = 8 * 2 ** 10
+const { COUNT_WORD, DONE, MAX_GATHERED, MAX_SIZES, SIZES_WORD } = native
+/** From this size on, packing a message costs more than passing it as an argument of its own. */
+const SMALLEST_GATHERED = 3 * 2 ** 10
+/** Above this, a message gains little from sharing a claim and a native call. */
+const LARGEST_SHARING = 8 * 2 ** 10
 /**
  * Small enough that a pack, with its headers, is one run in the arena if its messages have a few hundred bytes or
  * more.
@@ -57,14 +59,30 @@ export class Outbox {
     let status: number = DONE
     while (status === DONE && !this.isEmpty) {
       const message = this.#messages[this.#next]
-      if (message.length <= LARGEST_PACKED) {
+      if (message.length < SMALLEST_GATHERED) {
         status = this.#sendPacked(isPaced)
+      } else if (message.length <= LARGEST_SHARING) {
+        status = this.#sendGathered(isPaced)
       } else {
         status = isPaced ? hot.sendPaced(this.#channelId, message) : hot.send(this.#channelId, message)
         if (status === DONE) this.#next++
       }
     }
     return status
+  }
+
+  #sendGathered(isPaced: boolean): number {
+    const gathered = this.#messages.slice(this.#next, this.#next + MAX_GATHERED)
+    let count = 1
+    for (let used = gathered[0].length; count < gathered.length; count++) {
+      used += gathered[count].length
+      if (used > PACKING_BYTES) break
+    }
+    try {
+      return hot.sendGathered(this.#channelId, count, isPaced ? 1 : 0, ...gathered)
+    } finally {
+      this.#next += sharedWords[COUNT_WORD]
+    }
   }
 
   #sendPacked(isPaced: boolean): number {
@@ -76,7 +94,7 @@ export class Outbox {
     for (let used = 0; count < most; count++) {
       const message = messages[first + count]
       const size = message.length
-      if (size > LARGEST_PACKED || used + size > PACKING_BYTES) break
+      if (size > LARGEST_SHARING || used + size > PACKING_BYTES) break
       room.set(message, used)
       sharedWords[SIZES_WORD + count] = size
       used += size

@@ -88,7 +88,7 @@ fn fill(arena: &Arena) -> Result<Vec<Handle>> {
 fn receive_every_way(channel: &Channel) {
     let (mut bytes, mut sizes) = (vec![0; 50_000], [0; 3]);
     for verdict in [Verdict::Failed, Verdict::Finished] {
-        let _ = (channel.try_send_many(&[2; 30], &[10; 3], false, &mut 0), channel.take_expired_count());
+        let _ = (channel.try_send_many(&[&[2; 10][..]; 3], false, &mut 0), channel.take_expired_count());
         if let Ok(Received::Some(delivery)) = channel.take(&mut bytes, Ending::WithSenders) {
             channel.settle(delivery.receipt, verdict);
         }

@@ -52,34 +52,24 @@ impl Channel {
         }
     }
 
-    /// Sends messages that lie end to end in `bytes`, in order. Adds one to `sent` for each message sent, even if a
-    /// later one fails. With `paced`, it lets receivers catch up as [`pace`](Self::pace) does.
-    ///
-    /// # Panics
-    /// Where the sizes add up to more than `bytes` has.
+    /// Sends the messages in order. Adds one to `sent` for each message sent, even if a later one fails. With `paced`,
+    /// it lets receivers catch up as [`pace`](Self::pace) does.
     ///
     /// # Errors
     /// Those of [`Self::try_send`], for the first message that is not sent.
-    pub fn try_send_many(
-        &self,
-        mut bytes: &[u8],
-        mut sizes: &[u32],
-        paced: bool,
-        sent: &mut usize,
-    ) -> Result<()> {
+    pub fn try_send_many(&self, mut messages: &[&[u8]], paced: bool, sent: &mut usize) -> Result<()> {
         self.join_as(Role::Sender)?;
-        while let Some(&first) = sizes.first() {
-            let (run, sent_before) = (&sizes[..run_length(sizes)], *sent);
+        while let Some(&first) = messages.first() {
+            let (run, sent_before) = (&messages[..run_length(messages)], *sent);
             if paced {
-                self.pace_run(first as usize, run.len());
+                self.pace_run(first.len(), run.len());
             }
-            let has_run_room = run.len() > 1 && self.is_uncontested() && self.send_run(bytes, run, sent)?;
+            let has_run_room = run.len() > 1 && self.is_uncontested() && self.send_run(run, sent)?;
             if !has_run_room {
-                self.try_send(&bytes[..first as usize])?;
+                self.try_send(first)?;
                 *sent += 1;
             }
-            let (done, rest) = sizes.split_at(*sent - sent_before);
-            (bytes, sizes) = (&bytes[done.iter().map(|&size| size as usize).sum()..], rest);
+            messages = &messages[*sent - sent_before..];
         }
         Ok(())
     }
@@ -159,9 +149,9 @@ impl Channel {
     }
 
     /// Sends as much of the run as the queue takes. Returns false if the arena has no room for that in one piece.
-    fn send_run(&self, mut bytes: &[u8], run: &[u32], sent: &mut usize) -> Result<bool> {
+    fn send_run(&self, run: &[&[u8]], sent: &mut usize) -> Result<bool> {
         let (run, now) = (&run[..self.room(run.len())?], self.pool().clock.now());
-        let size = run.iter().map(|&size| blob::span(size)).sum::<u32>() - blob::HEADER_BYTES;
+        let size = run.iter().map(|data| blob::span(data.len() as u32)).sum::<u32>() - blob::HEADER_BYTES;
         let Placed { chunk, mut claim, .. } = match self.pool().place(size as usize, Purpose::Message, now) {
             Err(error) if error.is_lack_of_room() => return Ok(false),
             placed => placed?,
@@ -170,9 +160,8 @@ impl Channel {
         chunk.count_entries(run.len() as u32);
         let start = claim.payload_at() - blob::HEADER_BYTES as usize;
         self.arena.copier().write_run(chunk.memory(), start, size as usize, |mut staging| {
-            for (handle, &size) in handles.iter_mut().zip(run) {
-                let (own, (data, rest)) = (claim.split_off(size), bytes.split_at(size as usize));
-                bytes = rest;
+            for (handle, data) in handles.iter_mut().zip(run) {
+                let own = claim.split_off(data.len() as u32);
                 *handle = match &mut staging {
                     Some(staging) => stage_blob(staging, chunk.compose_header(own, 1), data),
                     None => {
@@ -243,13 +232,13 @@ fn stage_blob(
 }
 
 /// How many of the first messages make a run. At least one.
-fn run_length(sizes: &[u32]) -> usize {
+fn run_length(messages: &[&[u8]]) -> usize {
     let mut bytes = 0;
-    let fits = |size: &&u32| {
-        bytes += blob::HEADER_BYTES as usize + (**size as usize).next_multiple_of(8);
+    let fits = |data: &&&[u8]| {
+        bytes += blob::HEADER_BYTES as usize + data.len().next_multiple_of(8);
         bytes <= RUN_BYTES
     };
-    sizes.iter().take(RUN_MESSAGES).take_while(fits).count().max(1)
+    messages.iter().take(RUN_MESSAGES).take_while(fits).count().max(1)
 }
 
 #[cfg(test)]
@@ -260,17 +249,15 @@ mod tests {
     fn streamed_runs_arrive_whole_and_are_released() {
         let arena = Arena::heap(&Options::default()).unwrap();
         let channel = arena.channel("c", 1024).unwrap();
-        let sizes: Vec<u32> = (0..600).map(|index| index * index * 7 % 1501).collect();
-        let bytes: Vec<u8> = (0..sizes.iter().sum()).map(|index: u32| (index % 251) as u8).collect();
+        let bytes: Vec<u8> = (0..2100).map(|index| (index % 251) as u8).collect();
+        let messages: Vec<_> = (0..600).map(|index| &bytes[index..][..index * index * 7 % 1501]).collect();
         arena.copier().stream_runs();
-        channel.try_send_many(&bytes, &sizes, false, &mut 0).unwrap();
-        let receive = |&size: &u32| {
+        channel.try_send_many(&messages, false, &mut 0).unwrap();
+        for message in messages {
             let handle = channel.try_receive().unwrap().unwrap();
-            let message = arena.resolve(&handle).unwrap().unwrap();
-            assert!(message.len() == size as usize && arena.acknowledge(&handle).unwrap());
-            message
-        };
-        assert!(sizes.iter().flat_map(receive).eq(bytes));
+            assert_eq!(arena.resolve(&handle).unwrap().unwrap(), message);
+            assert!(arena.acknowledge(&handle).unwrap());
+        }
         assert!(arena.pool().chunks().all(|(_, chunk)| chunk.is_drained()));
     }
 }

@@ -26,6 +26,11 @@ pub struct ArenaCalls {
     /// Sends `count` messages that lie end to end in `data`. Takes their sizes, and passes back how many were sent.
     #[napi(ts_type = "(channel: number, data: Uint8Array, count: number, isPaced: number) => number")]
     pub send_packed: Unknown<'static>,
+    /// Like `sendPacked`, but each message is an argument. Only the first `count` are looked at.
+    #[napi(
+        ts_type = "(channel: number, count: number, isPaced: number, ...messages: Uint8Array[]) => number"
+    )]
+    pub send_gathered: Unknown<'static>,
     /// Passes a handle back with `DONE`.
     #[napi(ts_type = "(channel: number, manner: number) => number")]
     pub receive_handle: Unknown<'static>,
@@ -72,6 +77,7 @@ pub fn arena_calls(env: Env) -> napi::Result<ArenaCalls> {
                 call.number(3)? != 0,
             )
         }),
+        send_gathered: export!(env, 10, |scope, call| sending::send_gathered(scope, call)),
         receive_handle: export!(env, 2, |scope, call| {
             receiving::receive_handle(scope, call.number(0)?, call.number(1)?)
         }),

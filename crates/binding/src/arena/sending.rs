@@ -7,8 +7,13 @@ use napi_derive::napi;
 use super::bells::DONE;
 use super::channel::OpenChannel;
 use super::{Scope, enter};
+use crate::runtime::hot::{self, Call};
 use crate::runtime::shared_words::COUNT_WORD;
-use crate::runtime::{Failure, Id, Outcome, Registry, hot};
+use crate::runtime::{Failure, Id, Outcome, Registry};
+
+/// The most messages that `sendGathered` takes.
+#[napi]
+pub const MAX_GATHERED: u32 = 7;
 
 #[inline]
 pub fn send(scope: &mut Scope, channel: Id, data: &[u8], is_paced: bool) -> Outcome<Id> {
@@ -20,15 +25,37 @@ pub fn send(scope: &mut Scope, channel: Id, data: &[u8], is_paced: bool) -> Outc
     status_of(open, open.channel.try_send(data))
 }
 
-pub fn send_packed(scope: &mut Scope, channel: Id, data: &[u8], count: i64, is_paced: bool) -> Outcome<Id> {
-    scope.words.set_tick();
+pub fn send_packed(
+    scope: &mut Scope,
+    channel: Id,
+    mut data: &[u8],
+    count: i64,
+    is_paced: bool,
+) -> Outcome<Id> {
     scope.words.set(COUNT_WORD, 0);
-    let (open, sizes, mut sent) =
-        (find(&scope.state.channels, channel)?, scope.words.sizes(count as usize), 0);
-    if sizes.iter().map(|&size| size as usize).sum::<usize>() > data.len() {
-        return Err(hot::wrong());
+    let sizes = scope.words.sizes(count as usize);
+    let mut messages = Vec::with_capacity(sizes.len());
+    for &size in &*sizes {
+        messages.push(data.split_off(..size as usize).ok_or_else(hot::wrong)?);
     }
-    let outcome = open.channel.try_send_many(data, sizes, is_paced, &mut sent);
+    send_many(scope, channel, &messages, is_paced)
+}
+
+/// The arguments are the channel, the count, whether to pace, and then the messages.
+pub fn send_gathered(scope: &mut Scope, call: &Call<{ 3 + MAX_GATHERED as usize }>) -> Outcome<Id> {
+    scope.words.set(COUNT_WORD, 0);
+    let mut messages = [&[][..]; MAX_GATHERED as usize];
+    let messages = messages.get_mut(..call.number(1)? as usize).ok_or_else(hot::wrong)?;
+    for (index, message) in messages.iter_mut().enumerate() {
+        *message = call.bytes(3 + index)?;
+    }
+    send_many(scope, call.number(0)?, messages, call.number(2)? != 0)
+}
+
+fn send_many(scope: &mut Scope, channel: Id, messages: &[&[u8]], is_paced: bool) -> Outcome<Id> {
+    scope.words.set_tick();
+    let (open, mut sent) = (find(&scope.state.channels, channel)?, 0);
+    let outcome = open.channel.try_send_many(messages, is_paced, &mut sent);
     scope.words.set(COUNT_WORD, sent);
     status_of(open, outcome)
 }
