@@ -21,6 +21,8 @@ for (const reuse of [false, true]) {
     const edges = [
       0,
       1,
+      3 * KIB - 1,
+      ...Array(20).fill(3 * KIB),
       4095,
       4096,
       8 * KIB,
@@ -96,6 +98,8 @@ test('a sendMany that fails says how many it sent', async (t) => {
     1,
   ])
   t.deepEqual(await failure('time', 3, (c) => c.sendMany(five, { timeoutMs: 5 })), ['ERR_TIMEOUT', 3, 3])
+  const pages = five.map(() => Buffer.alloc(4 * KIB))
+  t.deepEqual(await failure('pages', 3, (c) => c.sendMany(pages, { timeoutMs: 5 })), ['ERR_TIMEOUT', 3, 3])
   t.deepEqual(await failure('end', 2, (c) => Promise.all([c.sendMany(five), c.end()])), ['ERR_CLOSED', 2, 2])
 
   const [controller, channel] = [new AbortController(), arena.channel('abort', { capacity: 4 })]
