@@ -118,7 +118,7 @@ test('without an onDead, or past one that keeps dying, a warning says what was d
   t.regex(warning, /^BYTEKEEL_MESSAGE_DEAD .*3 bytes.*cannot.*onDead/)
 
   const { arena, channel } = await channelWith(t, ['job'])
-  for (let round = 0; round < 3; round++) t.is(await inProcess(t, work, [arena.name, true]).ended, 1)
+  for (let round = 0; round < 2; round++) t.is(await inProcess(t, work, [arena.name, true]).ended, 1)
   t.regex((await inProcess(t, work, [arena.name, true]).result())[0], /onDead died too/)
   t.like(channel.stats(), { queued: 0, dead: 1 })
 })
@@ -244,16 +244,14 @@ test('nothing else is taken while onDead has a message that has killed its consu
   t.deepEqual(seen, ['dead poison', 'innocent'])
 })
 
-test('onDead gets a message that failed many times under a higher maxAttempts', async (t) => {
-  const channel = scratchArena(t).channel('c')
-  await channel.send('job')
-  channel.end()
-  const [controller, dead] = [new AbortController(), []]
-  const fail = (_, { attempt }) => {
-    if (attempt === 8) controller.abort()
-    throw new Error('not now')
+test('onDead gets an orphan that failed many times under a higher maxAttempts', async (t) => {
+  const { arena, channel } = await channelWith(t, ['job'])
+  const work = (name) => {
+    const fail = (_, { attempt }) => (attempt === 8 ? process.exit(1) : assert.fail('not now'))
+    return SharedArena.attach(name).channel('c').consume(fail, { maxAttempts: 100 })
   }
-  await t.throwsAsync(channel.consume(fail, { maxAttempts: 100, signal: controller.signal }), { any: true })
+  t.is(await inProcess(t, work, [arena.name]).ended, 1)
+  const dead = []
   await channel.consume(() => t.fail(), { maxAttempts: 1, onDead: (message) => dead.push(`${message}`) })
   t.deepEqual(dead, ['job'])
 })

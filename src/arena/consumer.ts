@@ -141,7 +141,7 @@ export class Consumer {
   async #bury(held: Held, last: LastDelivery): Promise<void> {
     const onDead = this.#onDead
     try {
-      const keepsKillingOnDead = held.isOrphan && held.attempt > 2 * this.#maxAttempts + 1
+      const keepsKillingOnDead = native.beginBurial(this.#endpoint.id, held.receipt) > this.#maxAttempts
       if (onDead !== undefined && !keepsKillingOnDead) await onDead(held.message, last)
       else this.#warnOfDead(held, last)
     } catch (reason) {

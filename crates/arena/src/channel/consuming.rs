@@ -113,6 +113,7 @@ impl Channel {
             }
             Verdict::Failed | Verdict::Untried => {
                 seats.set_attempts(seat, attempts.saturating_sub((verdict == Verdict::Untried).into()));
+                seats.change_burials(seat, |_| 0);
                 seats.give_back(seat, Return::GivenBack);
                 self.queue().receivers().ring_some(1, attempts.into());
             }
@@ -121,6 +122,16 @@ impl Channel {
             self.count(Gauge::Dead);
         }
         true
+    }
+
+    /// Notes that a held message is being handed to the program as dead. Returns how many holders in a row have done
+    /// so, and then died or left without a verdict.
+    pub fn begin_burial(&self, receipt: u16) -> u32 {
+        let (seat, holdings) = (Seat(receipt), self.holdings.lock());
+        if !holdings.holding.contains_key(&seat) {
+            return 0;
+        }
+        self.queue().seats().change_burials(seat, |burials| burials + 1)
     }
 
     /// Frees the empty seats of a consumer that stops, and wakes receivers that may be waiting for its last verdict.

@@ -18,16 +18,30 @@ use crate::pool::{OVERDRAFT_TURN, PRECEDENCE, Placed};
 pub(super) const LAPSE_MS: u64 = 300;
 /// How long others wait for the sender whose turn it is to overdraw, in case it has died.
 const OVERDRAFT_TURN_MS: u64 = 1000;
-/// Both shared words are a time, above this many bits that say whose word it is.
-const TAG_BITS: u32 = 16;
+/// Both shared words are a time, above this many bits for the seat of the sender that wrote it.
+const SEAT_BITS: u32 = 16;
+
+/// The right to overdraw for one message. Keep it until that message is queued.
+pub(super) struct OverdraftTurn<'a> {
+    word: &'a AtomicU64,
+    ours: u64,
+}
+
+impl Drop for OverdraftTurn<'_> {
+    fn drop(&mut self) {
+        let _ = self.word.replace(self.ours, 0);
+    }
+}
+
+type Room<'a> = (Placed, Option<OverdraftTurn<'a>>);
 
 impl Channel {
     #[inline]
-    pub(super) fn place_message(&self, size: usize, now: Moment) -> Result<Placed> {
+    pub(super) fn place_message(&self, size: usize, now: Moment) -> Result<Room<'_>> {
         if self.is_uncontested() {
             match self.pool().place(size, Purpose::Message, now) {
                 Err(refusal) if refusal.is_lack_of_room() => self.after_refusal(size, refusal, now),
-                placed => placed,
+                placed => Ok((placed?, None)),
             }
         } else {
             self.place_contested(size, now)
@@ -41,19 +55,17 @@ impl Channel {
     }
 
     #[cold]
-    fn place_contested(&self, size: usize, now: Moment) -> Result<Placed> {
+    fn place_contested(&self, size: usize, now: Moment) -> Result<Room<'_>> {
         let word = self.precedence().load(Relaxed);
         let is_rivals = self.is_rivals(word, now);
-        // A handler that sends on its own channel cannot give way: the other sender is waiting for it to finish.
-        let gives_way = is_rivals && self.mapped.has_unfinished() && !self.holdings.lock().holds_any();
-        let placed = if gives_way {
+        let placed = if is_rivals && self.can_give_way() {
             self.pool().check_size(size).and(Err(self.pool().full()))
         } else {
             self.pool().place(size, Purpose::Message, now)
         };
         let placed = match placed {
             Err(refusal) if refusal.is_lack_of_room() => self.after_refusal(size, refusal, now)?,
-            placed => placed?,
+            placed => (placed?, None),
         };
         self.refusals.end();
         if word != 0 && !is_rivals && self.precedence().replace(word, 0).is_ok() {
@@ -62,14 +74,23 @@ impl Channel {
         Ok(placed)
     }
 
+    /// Once the queue is empty, the other sender waits for the held messages, so their holders have to go on.
+    fn can_give_way(&self) -> bool {
+        self.queue().len() > 0 || self.mapped.has_unfinished() && !self.holdings.lock().holds_any()
+    }
+
     #[cold]
-    fn after_refusal(&self, size: usize, refusal: Error, now: Moment) -> Result<Placed> {
+    fn after_refusal(&self, size: usize, refusal: Error, now: Moment) -> Result<Room<'_>> {
         let word = self.precedence().load(Relaxed);
-        let overdrawn = matches!(refusal, Error::Full { .. }).then(|| self.overdraw(size, now)).flatten();
-        let placed = overdrawn.unwrap_or(Err(refusal));
+        let placed = match matches!(refusal, Error::Full { .. }).then(|| self.take_overdraft_turn(now)) {
+            Some(turn @ Some(_)) => {
+                self.pool().place_overdrawing(size as u32, now).map(|placed| (placed, turn))
+            }
+            _ => Err(refusal),
+        };
         // With no receiver, holding the others back would free nothing.
         if placed.is_err()
-            && self.refusals.earn_precedence(self.queue().head(), now.monotonic_ms)
+            && self.refusals.earn_precedence(self.queue().head(), self.queue().len() == 0, now.monotonic_ms)
             && !self.is_rivals(word, now)
             && self.pool().has_receiver(&self.mapped)
         {
@@ -78,24 +99,17 @@ impl Channel {
         placed
     }
 
-    /// Places the message past the limit. Returns `None` if the channel may not overdraw, or another sender is at it.
-    ///
-    /// Senders take turns, or all would find the channel idle at once and use up what the next stage needs. A turn is
-    /// tagged with the tail, so queueing the message ends it.
-    fn overdraw(&self, size: usize, now: Moment) -> Option<Result<Placed>> {
-        let turn = self.queue().memory().u64_at(OVERDRAFT_TURN);
-        let (word, tail) = (turn.load(Acquire), self.queue().tail() as u16);
-        let is_taken = word as u16 == tail && is_in_force(word, now, OVERDRAFT_TURN_MS);
-        if is_taken || !self.pool().deserves_overdraft(&self.mapped) {
+    /// Senders take turns, or all would find the channel idle at once, and use up what the next stage needs.
+    fn take_overdraft_turn(&self, now: Moment) -> Option<OverdraftTurn<'_>> {
+        let word = self.queue().memory().u64_at(OVERDRAFT_TURN);
+        let (seen, ours) =
+            (word.load(Acquire), tagged(now.monotonic_ms + OVERDRAFT_TURN_MS, self.seat_number()));
+        if is_in_force(seen, now, OVERDRAFT_TURN_MS) || !self.pool().deserves_overdraft(&self.mapped) {
             return None;
         }
-        let ours = tagged(now.monotonic_ms + OVERDRAFT_TURN_MS, tail);
-        turn.replace(word, ours).ok()?;
-        let placed = self.pool().place_overdrawing(size as u32, now);
-        if placed.is_err() {
-            let _ = turn.replace(ours, 0);
-        }
-        Some(placed)
+        let turn = word.replace(seen, ours).ok().map(|_| OverdraftTurn { word, ours })?;
+        // A whole turn of another sender may have passed since the first look.
+        (!self.mapped.has_unfinished()).then_some(turn)
     }
 
     /// Whether the word gives another sender precedence at this time.
@@ -113,13 +127,13 @@ impl Channel {
     }
 }
 
-fn tagged(until_ms: u64, tag: u16) -> u64 {
-    until_ms << TAG_BITS | u64::from(tag)
+fn tagged(until_ms: u64, seat: u16) -> u64 {
+    until_ms << SEAT_BITS | u64::from(seat)
 }
 
 /// A time that is too far ahead comes from damage or from another clock, and is ignored.
 fn is_in_force(word: u64, now: Moment, term_ms: u64) -> bool {
-    (now.monotonic_ms..now.monotonic_ms + 2 * term_ms).contains(&(word >> TAG_BITS))
+    (now.monotonic_ms..now.monotonic_ms + 2 * term_ms).contains(&(word >> SEAT_BITS))
 }
 
 #[cfg(test)]
@@ -151,13 +165,15 @@ mod tests {
         let (_backlog, first, second) = crowded("a");
         let start = later(&first, 0);
         let lapsed = Moment { monotonic_ms: start.monotonic_ms + OVERDRAFT_TURN_MS + 1, ..start };
-        first.place_message(SIZE, start).unwrap();
+        let _unsent = first.place_message(SIZE, start).unwrap();
+        second.try_send(b"a small message passes through").unwrap();
+        second.arena.acknowledge(&second.try_receive().unwrap().unwrap()).unwrap();
         assert!(matches!(second.place_message(SIZE, start), Err(Error::Full { .. })));
         second.place_message(SIZE, lapsed).unwrap();
     }
 
     #[test]
-    fn others_give_way_while_a_message_is_held_but_its_holder_does_not() {
+    fn others_give_way_while_a_message_is_held_and_its_holder_only_while_more_are_queued() {
         let (_backlog, holder, other) = crowded("b");
         holder.arena.remove_channel("backlog").unwrap();
         holder.arena.cleanup();
@@ -167,5 +183,7 @@ mod tests {
         holder.precedence().store(tagged(now.monotonic_ms + LAPSE_MS, u16::MAX), Relaxed);
         assert!(matches!(other.place_message(1, now), Err(Error::Full { .. })));
         holder.place_message(1, now).unwrap();
+        holder.try_send(b"queued").unwrap();
+        assert!(matches!(holder.place_message(1, now), Err(Error::Full { .. })));
     }
 }

@@ -39,7 +39,7 @@ impl Channel {
         loop {
             self.room(1).map_err(|refusal| self.arena.check_size(data.len()).err().unwrap_or(refusal))?;
             let now = self.pool().clock.now();
-            let Placed { chunk, claim, .. } = self.place_message(data.len(), now)?;
+            let (Placed { chunk, claim, .. }, _turn) = self.place_message(data.len(), now)?;
             if grace_ms > 0 {
                 chunk.age().vouch(now.monotonic_ms + grace_ms, Audience::Channels);
             }

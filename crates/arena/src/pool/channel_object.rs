@@ -21,7 +21,7 @@ const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;
 /// 0, or `monotonic time << 16 | seat`. Until that time, other senders give way to the sender in that seat.
 pub(crate) const PRECEDENCE: usize = 360;
-/// 0, or `monotonic time << 16 | tail`. Until that time, or until the tail moves, no other sender may overdraw.
+/// 0, or `monotonic time << 16 | seat`. Until that time, only the sender in that seat may overdraw.
 pub(crate) const OVERDRAFT_TURN: usize = 368;
 /// A byte for its length, and then the name.
 const NAME: usize = 384;

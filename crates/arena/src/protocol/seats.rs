@@ -20,11 +20,13 @@ const OWNER: usize = 0;
 const FREE: u64 = 0;
 const GIVEN_BACK: u64 = 1;
 const ORPHANED: u64 = 2;
-/// 0; `position << 2 | TENTATIVE`; or `attempts << 3 | side << 2 | HELD`.
+/// 0; `position << 2 | TENTATIVE`; or `burials << 35 | attempts << 3 | side << 2 | HELD`.
 const STATE: usize = 8;
 const TENTATIVE: u64 = 1;
 const HELD: u64 = 2;
 const SIDE: u64 = 4;
+const BURIALS_SHIFT: u32 = 35;
+const BURIALS: u64 = u64::MAX << BURIALS_SHIFT;
 /// Room for two handles, so that a message can be moved by a single store to the state.
 const SIDES: usize = 16;
 const SIDE_BYTES: usize = 24;
@@ -184,8 +186,16 @@ impl<M: Memory> Seats<'_, M> {
     #[inline]
     pub fn set_attempts(&self, seat: Seat, attempts: u32) {
         let state = self.word(seat, STATE).load(Relaxed);
-        let side = if state & HELD == 0 { 0 } else { state & SIDE };
-        self.word(seat, STATE).store(u64::from(attempts) << 3 | side | HELD, Release);
+        let kept = if state & HELD == 0 { 0 } else { state & (BURIALS | SIDE) };
+        self.word(seat, STATE).store(u64::from(attempts) << 3 | kept | HELD, Release);
+    }
+
+    /// For the owner of a held message: changes its count of unfinished burials, and returns the old count.
+    pub fn change_burials(&self, seat: Seat, change: impl FnOnce(u32) -> u32) -> u32 {
+        let state = self.word(seat, STATE).load(Relaxed);
+        let burials = (state >> BURIALS_SHIFT) as u32;
+        self.word(seat, STATE).store(u64::from(change(burials)) << BURIALS_SHIFT | state & !BURIALS, Release);
+        burials
     }
 
     /// For the owner: the message is finished, or was not won.

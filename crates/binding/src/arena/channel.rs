@@ -127,6 +127,12 @@ pub fn stop_taking(env: Env, channel: i64) -> napi::Result<()> {
     ask(env, channel, Channel::stop_taking)
 }
 
+/// Returns how many consumers in a row have died while they had this message in `onDead`.
+#[napi]
+pub fn begin_burial(env: Env, channel: i64, receipt: u16) -> napi::Result<u32> {
+    ask(env, channel, |channel| channel.begin_burial(receipt))
+}
+
 fn ask<T: Default>(env: Env, channel: Id, question: impl FnOnce(&Channel) -> T) -> napi::Result<T> {
     enter(env, |scope| {
         Ok(scope.state.channels.get(&channel).map(|open| question(&open.channel)).unwrap_or_default())
