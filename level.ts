@@ -1,2 +1,2 @@
 export { BytekeelLevel } from './src/adapters/level/database'
-export type { DatabaseOptions, OpenOptions, WriteOptions } from './src/adapters/level/options'
+export type { DatabaseOptions, IteratorLimits, OpenOptions, WriteOptions } from './src/adapters/level/options'

@@ -21,8 +21,10 @@ import { blobs } from './stores/blobs'
 import { stack } from './stores/stack'
 import { tenfold } from './tenfold'
 import { growth } from './tree/growth'
-import { treeMemory } from './tree/memory'
+import { levelLoad } from './tree/level'
+import { pastTheCache } from './tree/past-the-cache'
 import { tree } from './tree/rows'
+import { snapshots } from './tree/snapshots'
 
 const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   footprint,
@@ -38,7 +40,9 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   blobs,
   tree,
   'tree-growth': growth,
-  'tree-memory': treeMemory,
+  'tree-past-cache': pastTheCache,
+  'tree-level': levelLoad,
+  'tree-snapshots': snapshots,
   tenfold,
 }
 

@@ -59,6 +59,16 @@ export class Scorecard {
     this.#rows.push([work, withSpread(ratios), target, isMet ? 'yes' : 'NO'])
   }
 
+  /** For a figure whose target is a plain number. */
+  limit(work: string, samples: number[], atMost: number): void {
+    this.compare(
+      work,
+      samples,
+      samples.map((): number => 1),
+      { atMost },
+    )
+  }
+
   print(): void {
     if (this.#rows.length > 1) printTable('Ratios and targets', this.#rows)
   }

@@ -12,6 +12,7 @@ import { bytekeel, COMMAND, onTerminal, reported } from '../support/programs.mjs
 import {
   closing,
   scratchBlobs,
+  scratchFixture,
   scratchFolder,
   scratchLog,
   scratchStack,
@@ -143,14 +144,14 @@ test('salvage keeps all of a tree but the range that it names', async (t) => {
   t.deepEqual([...copy.keys({ prefix: 'large' })], ['larger'])
 })
 
-test("salvage replays a tree's log over a blob that is lost", async (t) => {
+test("salvage replays a tree's log over a shard that is lost", async (t) => {
   const tree = filledTree(t)
   await tree.checkpoint()
   tree.put(keyOf(4001), 'written since')
   tree.rename(keyOf(4000), keyOf(1), { overwrite: true })
   tree.rename(keyOf(2), 'renamed')
   const path = copyOfLive(t, tree)
-  spoil(path, valueOf(4000))
+  spoil(join(path, 'packs'), valueOf(4000))
   const { copy, losses } = await salvaged(t, path)
   t.deepEqual(
     [keyOf(1), keyOf(2), 'renamed', keyOf(4001)].map((key) => copy.get(key)),
@@ -182,14 +183,13 @@ test("past damage to a tree's log, salvage neither destroys what was moved away 
   )
 })
 
-test('salvage does not repeat a rename where a tree has lost its head, and needs no tree.meta', async (t) => {
+test('salvage needs no tree.meta, and then does not repeat a rename', async (t) => {
   const tree = scratchTree(t, {}, { draft: 'kept' })
   tree.closeSync()
   const reopened = closing(t, PathTree.openSync(tree.path))
   reopened.rename('draft', 'final')
   await reopened.checkpoint()
   const path = copyOfLive(t, reopened)
-  spoil(path, 'BKEELCP')
   fs.truncateSync(join(path, 'tree.meta'))
   t.deepEqual([...(await salvaged(t, path)).copy.entries()], [['final', 'kept']])
 })
@@ -205,24 +205,36 @@ test("a header of zeros beside a store's data is damage, and a stack that is too
   t.regex((await bytekeel('verify', stack.path)).stdout, /^16 bytes past its committed length/m)
 })
 
-for (const [part, at] of [
-  ['head', 0],
-  ['catalog', -1],
-]) {
-  test(`salvage finds every key of a tree that has lost its ${part}`, async (t) => {
-    const tree = filledTree(t)
-    tree.closeSync()
-    const store = BlobStore.openSync(join(tree.path, 'blobs'))
-    store.delete(store.ids().toSorted().at(at))
-    store.closeSync()
-    const { copy, losses } = await salvaged(t, tree.path)
-    t.regex(
-      losses.map(({ message }) => message).join('\n'),
-      new RegExp(`^the order of the blobs.*the tree's ${part}.*$`),
-    )
-    t.is([...copy.entries()].join(), INDICES.map((index) => [keyOf(index), valueOf(index)]).join())
-  })
-}
+test('verify notices a lost copy of the catalog, which costs no key', async (t) => {
+  const tree = filledTree(t)
+  tree.closeSync()
+  const packs = join(tree.path, 'packs')
+  fs.rmSync(
+    join(
+      packs,
+      fs.readdirSync(packs).find((name) => name.endsWith('.catalog')),
+    ),
+  )
+  const { copy, losses } = await salvaged(t, tree.path)
+  t.deepEqual(
+    [copy.size, losses.map(({ message }) => message.split(';')[0])],
+    [8000, ['no data, since the catalog has another copy']],
+  )
+})
+
+test('salvage finds the keys of a tree of format 1 that has lost its catalog', async (t) => {
+  const path = scratchFixture(t, 'tree-v1')
+  const [reader, store] = [
+    PathTree.openSync(path, { readOnly: true }),
+    BlobStore.openSync(join(path, 'blobs')),
+  ]
+  const keys = [...reader.keys()]
+  store.delete(store.ids().toSorted().at(-1))
+  for (const opener of [reader, store]) opener.closeSync()
+  const { copy, losses } = await salvaged(t, path)
+  t.regex(losses.map(({ message }) => message).join('\n'), /^the list of the shards.*the tree's catalog.*$/)
+  t.deepEqual([...copy.keys()], keys)
+})
 
 test('salvage overwrites nothing, and leaves nothing where it fails', async (t) => {
   const [tree, out] = [scratchTree(t, {}, { a: '1' }), scratchFolder(t)]
@@ -236,7 +248,7 @@ test('salvage overwrites nothing, and leaves nothing where it fails', async (t) 
   })
   t.like(await bytekeel('salvage', tree.path, join(toTree, 'inner')), { status: 2 })
   t.regex((await bytekeel('salvage', tree.path, toEmpty)).stdout, /^Copied 1 key.*\nNothing was lost\.\n$/)
-  fs.rmSync(join(tree.path, 'blobs/manifest.bin'))
-  t.regex((await bytekeel('salvage', tree.path, join(out, 'new'))).stderr, /manifest.bin.*ERR_CORRUPT/)
+  fs.rmSync(join(tree.path, 'log/log.meta'))
+  t.regex((await bytekeel('salvage', tree.path, join(out, 'new'))).stderr, /log.meta.*ERR_CORRUPT/)
   t.deepEqual(fs.readdirSync(out), ['mine'])
 })

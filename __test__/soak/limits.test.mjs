@@ -201,7 +201,7 @@ limit(
   longTest,
 )
 
-limit('bytes in a key', 8192, TOO_LARGE, (folder) => (size) => {
+limit('bytes in a key', 65_535, TOO_LARGE, (folder) => (size) => {
   const [tree, key] = [PathTree.openSync(folder), patterned(size)]
   return () => tree.put(key, '') ?? tree.has(key)
 })

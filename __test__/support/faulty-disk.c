@@ -43,6 +43,7 @@ ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
 
 ssize_t pread64(int file, void *bytes, size_t count, off64_t offset) {
   while (is_on("reads-stalled")) usleep(1000);
+  if (is_on("main-thread-reads-fail") && syscall(SYS_gettid) == getpid()) return fail(EIO);
   if (is_on("direct-refused") && fcntl(file, F_GETFL) & O_DIRECT) return fail(EINVAL);
   return syscall(SYS_pread64, file, bytes, count, offset);
 }

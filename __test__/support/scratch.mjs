@@ -6,6 +6,7 @@ import { dirname, join } from 'node:path'
 import { gunzipSync } from 'node:zlib'
 
 import { AppendLog, BlobStore, BStack, PathTree, SharedArena } from 'bytekeel'
+import { BytekeelLevel } from 'bytekeel/level'
 
 import { contentsOf } from './common.mjs'
 
@@ -50,6 +51,12 @@ export function scratchTree(t, options, entries = {}) {
   const tree = closing(t, PathTree.openSync(scratchFolder(t), options))
   for (const [key, value] of Object.entries(entries)) tree.put(key, value)
   return tree
+}
+
+export function scratchLevel(t, options = {}, Level = BytekeelLevel, folder = scratchFolder(t)) {
+  const database = new Level(folder, options)
+  t.teardown(() => database.close())
+  return database
 }
 
 /** A folder with the unzipped files of a fixture. */

@@ -41,7 +41,7 @@ test('awkward keys stay apart and in byte order, across a reopening', (t) => {
     common,
     `${common}a`,
     `${common}b`,
-    'y'.repeat(8192),
+    'y'.repeat(65_535),
     [0xff],
     [0xff, 0xff],
     [0xff, 0],
@@ -104,9 +104,9 @@ test('what is too long, or of the wrong type, is refused with nothing changed, i
   const [tree, detached] = [scratchTree(t, {}, { kept: 'old' }), new Uint8Array(4)]
   structuredClone(detached.buffer, { transfer: [detached.buffer] })
   for (const [key, value, code] of [
-    ['k'.repeat(8193), '', 'ERR_DATA_TOO_LARGE'],
-    ['€'.repeat(2731), '', 'ERR_DATA_TOO_LARGE'],
-    [Buffer.alloc(8193), '', 'ERR_DATA_TOO_LARGE'],
+    ['k'.repeat(65_536), '', 'ERR_DATA_TOO_LARGE'],
+    ['€'.repeat(21_846), '', 'ERR_DATA_TOO_LARGE'],
+    [Buffer.alloc(65_536), '', 'ERR_DATA_TOO_LARGE'],
     ['k', Buffer.alloc(64 * MIB + 1), 'ERR_DATA_TOO_LARGE'],
     ['\uD800', '', 'ERR_ENCODING'],
     ['k', '\uDC00', 'ERR_ENCODING'],
@@ -132,9 +132,20 @@ test('what is too long, or of the wrong type, is refused with nothing changed, i
   t.throws(() => tree.batch([{ type: 'get', key: 'k' }]), { code: 'ERR_INVALID_ARG_VALUE' })
   for (const wrong of [undefined, {}, [null]])
     t.throws(() => tree.batch(wrong), { code: 'ERR_INVALID_ARG_TYPE' })
-  t.throws(() => tree.renamePrefix('k', 'x'.repeat(8190)), { code: 'ERR_DATA_TOO_LARGE' })
+  t.throws(() => tree.renamePrefix('k', 'x'.repeat(65_533)), { code: 'ERR_DATA_TOO_LARGE' })
   t.true(tree.batch([]))
   t.deepEqual(everything(tree), { kept: Buffer.from('old') })
+})
+
+test('a key that is too long to store is not found, and serves as a bound', async (t) => {
+  const longest = '😀'.repeat(16_383) + 'abc'
+  const tree = scratchTree(t, { valueEncoding: 'utf8' }, { [longest]: 'longest', '😁': 'after' })
+  for (const long of [`${longest}\0`, longest + '😀'.repeat(50_000), Buffer.from(longest.repeat(3))]) {
+    t.deepEqual([tree.get(long), tree.has(long), await tree.getMany([long])], [undefined, false, [undefined]])
+    t.deepEqual([tree.count(long), tree.list(long), tree.longestPrefix(long)], [0, [], [longest, 'longest']])
+    t.deepEqual([[...tree.keys({ gte: long })], [...tree.keys({ lte: long })]], [['😁'], [longest]])
+    t.deepEqual(tree.list('', { startAfter: long }), [{ key: '😁', isPrefix: false }])
+  }
 })
 
 test('JSON takes only what it gives back', (t) => {

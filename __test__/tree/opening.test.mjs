@@ -7,7 +7,7 @@ import { isDeepStrictEqual } from 'node:util'
 import test from 'ava'
 import { AppendLog, BlobStore, PathTree } from 'bytekeel'
 
-import { contentsOf, flipByte, KIB, MIB, patterned } from '../support/common.mjs'
+import { contentsOf, flipByte, KIB, MIB, patterned, until } from '../support/common.mjs'
 import { closing, scratchFixture, scratchFolder, scratchTree } from '../support/scratch.mjs'
 
 function fill(tree, count, size = KIB) {
@@ -136,10 +136,25 @@ test('a backup taken beside writes is one instant, and goes only into an empty f
   for (const taken of [copy, tree.path]) await t.throwsAsync(tree.backup(taken), { code: 'ERR_EXISTS' })
 })
 
-test('a damaged blob is ERR_CORRUPT where it is read, and the others still serve', (t) => {
+test("a backup is refused inside the tree's own folder, by whatever path", async (t) => {
+  const [tree, link] = [scratchTree(t, {}, { a: '1' }), join(scratchFolder(t), 'link')]
+  fs.symlinkSync(tree.path, link)
+  const before = fs.readdirSync(tree.path, { recursive: true }).filter((name) => !name.endsWith('.seg'))
+  for (const inside of [join(tree.path, 'backup'), join(tree.path, 'packs/a/b'), join(link, 'backup')])
+    await t.throwsAsync(tree.backup(inside), { code: 'ERR_OUT_OF_RANGE', message: /outside the tree's own/ })
+  t.deepEqual(
+    fs.readdirSync(tree.path, { recursive: true }).filter((name) => !name.endsWith('.seg')),
+    before,
+  )
+})
+
+test('a damaged block is ERR_CORRUPT where it is read, and the others still serve', (t) => {
   const tree = fill(scratchTree(t), 2000)
   tree.closeSync()
-  const file = join(tree.path, 'blobs/blobs.dat')
+  const [name] = Object.entries(contentsOf(tree.path)).find(([, bytes]) =>
+    bytes.includes(patterned(KIB, 1000)),
+  )
+  const file = join(tree.path, name)
   flipByte(file, fs.readFileSync(file).indexOf(patterned(KIB, 1000)))
   const reopened = closing(t, PathTree.openSync(tree.path))
   for (const call of [
@@ -152,25 +167,34 @@ test('a damaged blob is ERR_CORRUPT where it is read, and the others still serve
   t.deepEqual([reopened.get('100000'), reopened.get('101999')], [patterned(KIB, 0), patterned(KIB, 1999)])
 })
 
-// It has two blobs of nodes of every kind and a large value, and a record of each kind in its log.
-for (const readOnly of [true, false]) {
-  test(`a tree of format version 1 opens whole (readOnly: ${readOnly})`, (t) => {
-    const tree = closing(
-      t,
-      PathTree.openSync(scratchFixture(t, 'tree-v1'), { readOnly, valueEncoding: 'utf8' }),
-    )
-    const wanted = {
-      '': 'root',
-      large: 'L'.repeat(600_000),
-      logged: 'put',
-      renamed: 'key',
-      'new/a': 'prefix',
-    }
-    for (const children of [3, 10, 30, 100]) {
-      for (let label = 0; label < children; label++)
-        wanted[`${children}/${String.fromCharCode(label)}`] = `${label}`.padEnd(4000)
-    }
-    t.deepEqual(Object.fromEntries(tree.entries()), wanted)
-    t.true(tree.stats().blobs === 2 && tree.size === Object.keys(wanted).length)
+// The first has nodes of every kind. The second has shards of several runs, with tombstones and a long key. Each has a
+// large value, and a record of each kind in its log.
+for (const version of [1, 2]) {
+  const wanted = { '': 'root', large: 'L'.repeat(600_000), logged: 'put', renamed: 'key', 'new/a': 'prefix' }
+  for (const children of [3, 10, 30, 100]) {
+    for (let label = 0; label < children; label++)
+      wanted[`${children}/${String.fromCharCode(label)}`] = `${label}`.padEnd(4000)
+  }
+  if (version === 2) wanted['k'.repeat(65_535)] = 'longest'
+  const contentOf = (tree) => [
+    tree.size,
+    Object.fromEntries(tree.entries()),
+    Object.keys(wanted).map((key) => tree.get(key)),
+  ]
+  const whole = [Object.keys(wanted).length, wanted, Object.values(wanted)]
+
+  test(`a tree of format version ${version} opens whole, and a reader changes nothing`, async (t) => {
+    const path = scratchFixture(t, `tree-v${version}`)
+    const [before, open] = [
+      contentsOf(path),
+      (readOnly) => PathTree.openSync(path, { readOnly, valueEncoding: 'utf8' }),
+    ]
+    t.deepEqual(contentOf(closing(t, open(true))), whole)
+    t.deepEqual(contentsOf(path), before)
+    const writer = open(false)
+    t.deepEqual(contentOf(writer), whole)
+    await until(() => !fs.existsSync(join(path, 'blobs')))
+    writer.closeSync()
+    t.deepEqual(contentOf(closing(t, open(false))), whole)
   })
 }

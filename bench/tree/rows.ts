@@ -45,6 +45,10 @@ export async function tree(context: Context): Promise<void> {
   scorecard.compare('tree: one caller / better-sqlite3', alone.bytekeel, alone['better-sqlite3'], {
     atLeast: 0.8,
   })
+  const borrowed = rows['get, borrowed']
+  scorecard.compare("tree: owned get / lmdb's getBinaryFast", borrowed.bytekeel, borrowed.lmdb, {
+    atLeast: 1,
+  })
   scorecard.compare('tree: disk space / lmdb', space.bytekeel, space.lmdb, { atMost: 1 })
 }
 
@@ -57,10 +61,14 @@ async function measure(
 ): Promise<Record<string, number>> {
   let store = await STORES[name](folder)
   const children = paths.length + folders.length - 1
+  const borrow = store.borrow ?? store.get
   const rates: Record<string, number> = {
     load: await perSecond(paths.length, (): unknown => store.load(paths)),
     get: await oneByOne(order.length, (index: number): void =>
       checkValue(order[index], store.get(order[index])),
+    ),
+    'get, borrowed': await oneByOne(order.length, (index: number): void =>
+      checkValue(order[index], borrow(order[index])),
     ),
     scan: await perSecond(paths.length, async (): Promise<void> =>
       assert.equal(await store.scan(), paths.length),
@@ -100,7 +108,8 @@ async function listAll(store: Store, folders: string[]): Promise<number> {
 export function spaceOf(folder: string): number {
   const names = readdirSync(folder, { recursive: true, encoding: 'utf8' })
   return names.reduce(
-    (bytes: number, name: string): number => bytes + 512 * statSync(join(folder, name)).blocks,
+    (bytes: number, name: string): number =>
+      bytes + 512 * (statSync(join(folder, name), { throwIfNoEntry: false })?.blocks ?? 0),
     0,
   )
 }

@@ -14,6 +14,8 @@ export interface Store {
   load(keys: string[]): unknown
   /** A Buffer that the caller owns. */
   get(key: string): Buffer | undefined
+  /** Where the store has a faster get, whose Buffer is good only until the next call. */
+  borrow?(key: string): Buffer | undefined
   /** Checks each entry, and returns their number. */
   scan(): number | Promise<number>
   /** The files and the subfolders. Peers seek past each subfolder. */
@@ -67,6 +69,7 @@ function lmdb(folder: string): Store {
       await db.flushed
     },
     get: (key: string): Buffer | undefined => db.getBinary(key),
+    borrow: (key: string): Buffer | undefined => db.getBinaryFast(key),
     scan(): number {
       let count = 0
       for (const { key, value } of db.getRange()) count += checked(key, value)
@@ -130,8 +133,16 @@ function sqlite(folder: string): Store {
     .prepare<[string, string], string>('select key from t where key >= ? and key < ? order by key')
     .pluck()
   const commit = (key: string): unknown => put.run(key, valueOf(key))
+  const commitAll = db.transaction((keys: string[]): void => keys.forEach(commit))
+  // The callers of one tick share a transaction, as ours share a flush.
+  let group: { keys: string[]; done: Promise<void> } | undefined
+  const commitGroup = (): void => {
+    const keys = group?.keys ?? []
+    group = undefined
+    commitAll(keys)
+  }
   return {
-    load: db.transaction((keys: string[]): void => keys.forEach(commit)),
+    load: commitAll,
     get: (key: string): Buffer | undefined => get.get(key),
     scan(): number {
       let count = 0
@@ -141,7 +152,11 @@ function sqlite(folder: string): Store {
     list: (prefix: string): string[] =>
       listBySeeking(prefix, (start: string, end: string): Iterable<string> => keysIn.iterate(start, end)),
     commitAlone: commit,
-    commitTogether: async (key: string): Promise<unknown> => commit(key),
+    commitTogether(key: string): Promise<void> {
+      group ??= { keys: [], done: new Promise<void>(process.nextTick).then(commitGroup) }
+      group.keys.push(key)
+      return group.done
+    },
     close: (): unknown => db.close(),
   }
 }

@@ -99,6 +99,14 @@ export const COMMANDS: Command[] = [
       (await import('./salvage.js')).salvage(output, path, out),
   },
   {
+    name: 'import-level',
+    operands: ['FROM', 'TO'],
+    flags: [],
+    summary: 'Copy a LevelDB database to a new tree, through your classic-level',
+    run: async (output: Output, [from, to]: string[]): Promise<void> =>
+      (await import('./import-level.js')).importLevel(output, from, to),
+  },
+  {
     name: 'log cat',
     operands: ['PATH'],
     flags: ['follow', 'from'],

@@ -4,6 +4,7 @@ import type { Buffer } from 'node:buffer'
 import { resolve } from 'node:path'
 
 import type { TreeLoss } from '../../generated/binding'
+import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { hot } from '../tree/hot-calls'
 import { Cursor } from '../tree/cursor'
@@ -15,8 +16,9 @@ import { damageIn, type Loss, type Reading } from './reading'
 type Entry = [key: Buffer, value: Buffer]
 
 const WITHOUT_KEYS: Partial<Record<TreeLoss['lost'], string>> = {
-  catalog: 'the order of the blobs, so those that are intact were found by their contents',
-  head: "the order of the blobs, and the checkpoint's place in the log, so some keys may be as they were before",
+  catalog: 'the list of the shards, so some keys may be missing, or as they were before',
+  copy: 'no data, since the catalog has another copy',
+  head: "the list of the shards, and the checkpoint's place in the log, so some keys may be as they were before",
   marker: 'no data',
 }
 
@@ -27,7 +29,22 @@ export function intactEntries(path: string, reading: Reading): Iterable<Entry> {
   return readAround(new TreeOpener(id, path, { keyEncoding: 'buffer' }), reading)
 }
 
-/** Opening left the damaged nodes out, so only a large value can still fail to read. */
+/**
+ * The damage that a scan does not meet, such as that to a spare copy. A checkpoint during the search hides it, but a
+ * writer that makes checkpoints has replaced such a copy anyway.
+ */
+export function unnoticedLosses(path: string): Loss[] {
+  try {
+    const { id, losses } = native.openDamagedTree(resolve(path))
+    native.closeStoreSync(id)
+    return losses.map(explain)
+  } catch (error) {
+    if (error instanceof BytekeelError && error.code === 'ERR_LOCKED') return []
+    throw error
+  }
+}
+
+/** Opening left the damaged shards out, so only a large value can still fail to read. */
 function* readAround(tree: TreeOpener, reading: Reading): Generator<Entry> {
   const total = hot.size(tree.id)
   for (let gt: Buffer | undefined; ;) {

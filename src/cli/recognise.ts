@@ -12,7 +12,7 @@ export function kindOf(path: string): Kind {
   if (stats.isFile()) return 'stack'
   const names = stats.isDirectory() ? readdirSync(path) : []
   const has = (pattern: RegExp): boolean => names.some((name: string): boolean => pattern.test(name))
-  if (has(/^tree\.meta$/) || (has(/^blobs$/) && has(/^log$/))) return 'tree'
+  if (has(/^tree\.meta$/) || (has(/^(blobs|packs)$/) && has(/^log$/))) return 'tree'
   if (has(/^(log\.meta|[\da-f]{16}\.seg)$/)) return 'log'
   if (has(/^(manifest\.bin|blobs\.dat)$/)) return 'blob store'
   throw new BytekeelError('ERR_UNSUPPORTED_FORMAT', `${path} is no log, stack, blob store or tree`, { path })

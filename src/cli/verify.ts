@@ -6,7 +6,7 @@ import { resolve } from 'node:path'
 import { BlobStore } from '../blobs/blob-store'
 import { BStack } from '../stack/bstack'
 import { PathTree } from '../tree/path-tree'
-import { intactEntries } from './intact-entries'
+import { intactEntries, unnoticedLosses } from './intact-entries'
 import { intactRecords } from './intact-records'
 import { countOf, type Output, sizeOf } from './output'
 import { damageIn, Reading } from './reading'
@@ -124,6 +124,7 @@ function checkTree(path: string, reading: Reading): void {
     const total = tree.size
     for (const [key, value] of tree.entries())
       reading.add(key.length + value.length, reading.count + 1, total)
+    reading.losses.push(...unnoticedLosses(path))
   } catch (error) {
     const fault = damageIn(error)
     reading.count = reading.bytes = 0

@@ -10,6 +10,7 @@ export class StoreOpener {
   readonly subject: string
   #id: number | undefined
   #closing: Promise<unknown> | undefined
+  #closeOutcome: Promise<unknown> | undefined
 
   constructor(kind: string, id: number, path: string) {
     this.#id = id
@@ -22,6 +23,15 @@ export class StoreOpener {
     return this.#id ?? this.#throwClosed()
   }
 
+  get isOpen(): boolean {
+    return this.#id !== undefined
+  }
+
+  /** Settles as the first close() did. Call it only after that. */
+  async whenClosed(): Promise<void> {
+    await this.#closeOutcome
+  }
+
   checkOpen(): void {
     if (this.#id === undefined) this.#throwClosed()
   }
@@ -29,7 +39,7 @@ export class StoreOpener {
   /** A second call waits for the first, but does not repeat its failure. */
   async close(): Promise<void> {
     if (this.#id === undefined) return void (await this.#closing)
-    const outcome = outcomeOf(native.closeStore(this.#end()))
+    const outcome = (this.#closeOutcome = outcomeOf(native.closeStore(this.#end())))
     this.#closing = outcome.catch((): void => {}).then((): void => (this.#closing = undefined))
     await outcome
   }

@@ -26,11 +26,20 @@ interface Encoded {
 const OPERATION_BYTES = 7
 const checkType = oneOf('put', 'del', 'check')
 
+/** What each key and value goes through first. */
+type Mend = (data: unknown) => unknown
+
 export function applyBatch(opener: TreeOpener, operations: unknown): boolean {
+  stageBatch(opener, operations, (data: unknown): unknown => data)
+  return hot.endBatch(opener.id, 1) === 1
+}
+
+/** Hands the operations to native code, for the next call to apply. If this throws, none is left staged. */
+export function stageBatch(opener: TreeOpener, operations: unknown, mend: Mend): void {
   if (!Array.isArray(operations)) throw invalidType('operations', 'an array', operations)
   const encoded: Encoded[] = []
   for (let index = 0, leastBytes = 0; index < operations.length; index++) {
-    const operation = encode(opener, operations[index])
+    const operation = encode(opener, operations[index], mend)
     leastBytes += OPERATION_BYTES + operation.key.length + (operation.value?.length ?? 0)
     checkSize(leastBytes, 'the batch so far', native.MAX_BATCH_SIZE)
     encoded.push(operation)
@@ -45,16 +54,15 @@ export function applyBatch(opener: TreeOpener, operations: unknown): boolean {
     hot.endBatch(id, 0)
     throw error
   }
-  return hot.endBatch(id, 1) === 1
 }
 
-function encode(opener: TreeOpener, operation: unknown): Encoded {
+function encode(opener: TreeOpener, operation: unknown, mend: Mend): Encoded {
   if (typeof operation !== 'object' || operation === null)
     throw invalidType('an operation', 'an object', operation)
   const { type, key, value } = operation as Record<string, unknown>
   const isCheck = type !== 'put' && type !== 'del' && checkType(type, "an operation's type") === 'check'
   const isAbsent = type === 'del' || (isCheck && value === undefined)
-  return { isCheck, key: toKey(key, 'key'), value: isAbsent ? null : opener.values.encode(value) }
+  return { isCheck, key: toKey(mend(key), 'key'), value: isAbsent ? null : opener.values.encode(mend(value)) }
 }
 
 /** A getter of a later operation may have transferred these bytes away. */

@@ -3,21 +3,22 @@
 import { Buffer } from 'node:buffer'
 
 import { checkOptions } from '../runtime/arguments'
-import { hot } from './hot-calls'
+import { outcomeOf } from '../runtime/jobs'
+import { native } from '../runtime/native'
 import { Found } from './found'
-import type { Key } from './keys'
-import type { TreeOpener } from './opener'
+import { hot } from './hot-calls'
 import { RANGE_CHECKS } from './options'
+import { spanOf, successorOf } from './range'
+import type { Source } from './source'
 
+const { WOULD_WAIT } = native
 /** Batches start small, in case the caller stops early, and then grow. */
 const FIRST_BATCH = 16
 const LARGEST_BATCH = 1024
-const NOTHING = Buffer.alloc(0)
-const ZERO = Buffer.alloc(1)
 
 /** Yields `[key, value]` pairs, or only the keys if `hasValues` is false. */
 export class Cursor<T> implements IterableIterator<T> {
-  readonly #opener: TreeOpener
+  readonly #source: Source
   readonly #hasValues: boolean
   readonly #isReverse: boolean
   /** The half-open range that is not yet read. */
@@ -28,21 +29,33 @@ export class Cursor<T> implements IterableIterator<T> {
   #found: Found<unknown, unknown> | undefined
   #index = 0
 
-  constructor(opener: TreeOpener, range: unknown, hasValues: boolean) {
-    const { prefix, gt, gte, lt, lte, reverse = false, limit = Infinity } = checkOptions(range, RANGE_CHECKS)
-    opener.checkOpen()
-    this.#opener = opener
+  constructor(source: Source, range: unknown, hasValues: boolean) {
+    const checked = checkOptions(range, RANGE_CHECKS)
+    source.checkOpen()
+    this.#source = source
     this.#hasValues = hasValues
-    this.#isReverse = reverse
-    this.#wanted = limit
-    this.#start = sorted([copyOf(prefix), copyOf(gte), successorOf(gt)]).at(-1) ?? NOTHING
-    this.#end = sorted([endOfPrefix(prefix), copyOf(lt), successorOf(lte)]).at(0) ?? null
+    this.#isReverse = checked.reverse ?? false
+    this.#wanted = checked.limit ?? Infinity
+    ;[this.#start, this.#end] = spanOf(checked)
+  }
+
+  /**
+   * Reads a cursor's next batch, if it needs one, so that next() will not block. Returns a promise if that has to wait
+   * for the disk. It is static to keep it off the iterators that users get.
+   */
+  static prepare(cursor: Cursor<unknown>): Promise<void> | undefined {
+    if (!cursor.#needsBatch()) return undefined
+    const [size, { opener }] = [cursor.#scan(hot.tryScan), cursor.#source]
+    if (size !== WOULD_WAIT) return void cursor.#accept(Found.take(opener, size))
+    const adopt = (bytes: Buffer): void => cursor.#accept(Found.adopt(opener, bytes))
+    return outcomeOf<Buffer>(cursor.#scan(hot.startScan)).then(adopt)
   }
 
   /** An entry that cannot be decoded throws, and the next call goes on after it. */
   next(): IteratorResult<T, undefined> {
-    this.#opener.checkOpen()
-    const found = this.#found !== undefined && this.#index < this.#found.count ? this.#found : this.#load()
+    this.#source.checkOpen()
+    if (this.#needsBatch()) this.#accept(Found.take(this.#source.opener, this.#scan(hot.scan)))
+    const found = this.#found
     if (found === undefined) return { value: undefined, done: true }
     const index = this.#index++
     const key = found.key(index)
@@ -53,44 +66,28 @@ export class Cursor<T> implements IterableIterator<T> {
     return this
   }
 
-  #load(): Found<unknown, unknown> | undefined {
+  #needsBatch(): boolean {
+    if (this.#found !== undefined && this.#index < this.#found.count) return false
     this.#found = undefined
-    if (this.#wanted === 0) return undefined
+    return this.#wanted > 0
+  }
+
+  #scan(scan: typeof hot.scan): number {
     const most = Math.min(this.#wanted, this.#batchSize)
-    const size = hot.scan(this.#opener.id, this.#start, this.#end, +this.#isReverse, most, +this.#hasValues)
-    const found = Found.take(this.#opener, size)
+    return scan(this.#source.id, this.#start, this.#end, +this.#isReverse, most, +this.#hasValues)
+  }
+
+  #accept(found: Found<unknown, unknown>): void {
     this.#wanted = found.isLast ? 0 : this.#wanted - found.count
-    if (found.count === 0) return undefined
+    if (found.count === 0) return
     if (this.#wanted > 0) this.#pass(found.keyBytes(found.count - 1))
     this.#index = 0
-    return (this.#found = found)
+    this.#found = found
   }
 
   #pass(key: Buffer): void {
     this.#batchSize = Math.min(4 * this.#batchSize, LARGEST_BATCH)
     if (this.#isReverse) this.#end = Buffer.from(key)
-    else this.#start = Buffer.concat([key, ZERO])
+    else this.#start = successorOf(key)
   }
-}
-
-function sorted(bounds: (Buffer | undefined)[]): Buffer[] {
-  return bounds
-    .filter((bound: Buffer | undefined): bound is Buffer => bound !== undefined)
-    .toSorted(Buffer.compare)
-}
-
-function copyOf(key: Key | undefined): Buffer | undefined {
-  return key === undefined ? undefined : Buffer.from(key)
-}
-
-function successorOf(key: Key | undefined): Buffer | undefined {
-  return key === undefined ? undefined : Buffer.concat([Buffer.from(key), ZERO])
-}
-
-function endOfPrefix(prefix: Key | undefined): Buffer | undefined {
-  const end = copyOf(prefix) ?? NOTHING
-  const last = end.findLastIndex((byte: number): boolean => byte < 0xff)
-  if (last < 0) return undefined
-  end[last]++
-  return end.subarray(0, last + 1)
 }

@@ -9,7 +9,7 @@ import { native } from '../runtime/native'
 import { hot } from './hot-calls'
 import type { TreeOpener } from './opener'
 
-const { BATCH_HEAD_WORDS, HAS_ASCII_KEYS, IS_LAST } = native
+const { BATCH_BYTES, BATCH_HEAD_WORDS, HAS_ASCII_KEYS, IS_LAST } = native
 const WORD_BYTES = 4
 /** The longest string that keys are sliced from. It is limited because a slice keeps its whole string alive. */
 const MAX_TEXT_BYTES = 2 ** 16
@@ -56,11 +56,17 @@ export class Found<K, V> {
   /** Copies the entries into a new buffer. `size` is what the gathering call returned. */
   static take<K, V>(opener: TreeOpener, size: number): Found<K, V> {
     const bytes = allocate(size, opener.subject)
-    hot.takeBatch(opener.id, bytes)
-    const { buffer, byteOffset } = bytes
-    // Transferring one entry's buffer would empty its neighbours. Node's pool is marked already.
-    if (size >= Buffer.poolSize >>> 1) markAsUntransferable(buffer)
-    return new Found(opener, bytes, buffer, byteOffset, new Uint32Array(buffer, byteOffset, size >>> 2))
+    hot.takeBatch(bytes)
+    // Node's pool is marked already.
+    return Found.adopt(opener, bytes, size < Buffer.poolSize >>> 1)
+  }
+
+  /** Takes over a buffer that holds a batch, such as one that a job gave. */
+  static adopt<K, V>(opener: TreeOpener, bytes: Buffer, isMarked: boolean = false): Found<K, V> {
+    const { buffer, byteOffset, length } = bytes
+    // Transferring one entry's buffer would empty its neighbours.
+    if (!isMarked) markAsUntransferable(buffer)
+    return new Found(opener, bytes, buffer, byteOffset, new Uint32Array(buffer, byteOffset, length >>> 2))
   }
 
   /**
@@ -69,13 +75,16 @@ export class Found<K, V> {
    */
   static borrow<K>(opener: TreeOpener, size: number): Found<K, never> {
     if (size > MAX_TEXT_BYTES || !opener.hasTextKeys) return Found.take(opener, size)
-    hot.takeBatch(opener.id, REUSED_BYTES)
+    hot.takeBatch(REUSED_BYTES)
     return new Found(opener, REUSED_BYTES, REUSED_MEMORY, 0, REUSED_WORDS)
   }
 
   /** Calls must come in rising order of the index. */
   key(index: number): K {
-    if (!this.#isAscii) return this.#opener.keys.decode(this.keyBytes(index), 'key') as K
+    if (!this.#isAscii) {
+      const bytes = this.keyBytes(index)
+      return this.#opener.keys.decode(this.#opener.hasTextKeys ? bytes : this.#toKeep(bytes), 'key') as K
+    }
     const start = this.#keyStart(index)
     const end = this.#words[BATCH_HEAD_WORDS + 2 * index]
     if (end > this.#textAt + this.#text.length) this.#readText(start)
@@ -88,14 +97,26 @@ export class Found<K, V> {
   }
 
   value(index: number): V {
+    return this.#opener.values.decode(this.valueBytes(index), 'value') as V
+  }
+
+  valueBytes(index: number): Buffer {
     const word = BATCH_HEAD_WORDS + 2 * index + 1
     const start = index === 0 ? 0 : this.#words[word - 2]
-    const bytes = new BufferOver(this.#memory, this.#valuesAt + start, this.#words[word] - start)
-    return this.#opener.values.decode(bytes, 'value') as V
+    return this.#toKeep(new BufferOver(this.#memory, this.#valuesAt + start, this.#words[word] - start))
   }
 
   isPrefix(index: number): boolean {
     return this.#words[BATCH_HEAD_WORDS + 2 * index + 1] !== 0
+  }
+
+  /** A slice keeps its whole buffer alive. So a lesser part of a large batch is copied. */
+  #toKeep(slice: Buffer): Buffer {
+    const { length } = this.#bytes
+    if (length <= BATCH_BYTES || 2 * slice.length > length) return slice
+    const copy = allocate(slice.length, this.#opener.subject)
+    copy.set(slice)
+    return copy
   }
 
   #keyStart(index: number): number {

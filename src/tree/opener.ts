@@ -1,12 +1,15 @@
 // The state that a PathTree shares with its iterators: the encodings, and the flush that callers wait on.
 
 import { StoreOpener } from '../files/opener'
+import { Opening } from '../files/opening'
 import { TickGroup } from '../files/tick-group'
 import { native } from '../runtime/native'
 import { type Encoding, ENCODINGS } from './encodings'
-import type { TreeOptions } from './options'
+import { TREE_CHECKS, type TreeOptions } from './options'
+import type { Source } from './source'
 
-export class TreeOpener extends StoreOpener {
+export class TreeOpener extends StoreOpener implements Source {
+  readonly opener: TreeOpener = this
   readonly keys: Encoding
   readonly values: Encoding
   readonly hasTextKeys: boolean
@@ -29,3 +32,11 @@ export class TreeOpener extends StoreOpener {
     this.#group.start()
   }
 }
+
+export const opening: Opening<TreeOptions, TreeOpener> = new Opening<TreeOptions, TreeOpener>({
+  pathName: 'directory',
+  checks: TREE_CHECKS,
+  openNatively: native.openTree,
+  makeOpener: (id: number, path: string, options: TreeOptions): TreeOpener =>
+    new TreeOpener(id, path, options),
+})

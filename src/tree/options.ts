@@ -4,7 +4,7 @@ import { type Check, checkBoolean, type Checks, integerIn, oneOf, orInfinity } f
 import type { Bytes } from '../runtime/bytes'
 import { invalidType } from '../runtime/errors'
 import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
-import { type Key, toKey } from './keys'
+import { type Key, toSoughtKey } from './keys'
 
 export type KeyEncoding = 'utf8' | 'buffer'
 export type ValueEncoding = 'buffer' | 'utf8' | 'json'
@@ -16,8 +16,8 @@ export interface TreeOptions extends IoOptions {
   /** How keys are returned. Default 'utf8'. Data that an encoding cannot carry unchanged throws ERR_ENCODING. */
   keyEncoding?: KeyEncoding
   /**
-   * Memory for caching the tree's blobs. The cache holds at least two blobs of 512 KiB, and the tree may be far
-   * larger than the cache. Default 256 MiB, taken only as needed.
+   * Memory for the keys in demand, for indexes, and for changes that are not yet saved. It is at least 1 MiB, and the
+   * tree may be far larger. Default 256 MiB, taken only as needed.
    */
   cacheBytes?: number
   /** The longest that a write waits before its commit is started. Default 10. */
@@ -79,13 +79,13 @@ export interface ListItem<K> {
 export interface TreeStats extends IoStats {
   /** The number of keys. */
   keys: number
-  /** The number of shards, in memory or on disk. Each is saved as a blob. Large values' blobs are not counted. */
+  /** The number of shards, in memory or on disk. */
   blobs: number
-  /** The memory that blobs take now. */
+  /** The memory that the cache takes now. */
   cachedBytes: number
   /** The size of the log since the last checkpoint. Opening the tree would replay this much. */
   logBytes: number
-  /** The length of the data file. The file has holes, so it may take less disk space than this. */
+  /** The size of the files that hold the keys and values, as of the last checkpoint. */
   fileBytes: number
 }
 
@@ -100,11 +100,11 @@ export const TREE_CHECKS: Checks<TreeOptions> = {
 const checkLimit: Check<number> = orInfinity(integerIn(0))
 
 export const RANGE_CHECKS: Checks<RangeOptions> = {
-  prefix: toKey,
-  gt: toKey,
-  gte: toKey,
-  lt: toKey,
-  lte: toKey,
+  prefix: toSoughtKey,
+  gt: toSoughtKey,
+  gte: toSoughtKey,
+  lt: toSoughtKey,
+  lte: toSoughtKey,
   reverse: checkBoolean,
   limit: checkLimit,
 }
@@ -112,9 +112,9 @@ export const RANGE_CHECKS: Checks<RangeOptions> = {
 export const LIST_CHECKS: Checks<Omit<ListOptions, 'delimiter'> & { delimiter?: Key }> = {
   delimiter: (value: unknown, name: string): Key => {
     if (typeof value !== 'string') throw invalidType(name, 'a string', value)
-    return toKey(value, name)
+    return toSoughtKey(value, name)
   },
-  startAfter: toKey,
+  startAfter: toSoughtKey,
   limit: checkLimit,
 }
 

@@ -2,41 +2,29 @@
 
 import { checkOptions } from '../runtime/arguments'
 import { FileBacked } from '../files/file-backed'
-import { Opening } from '../files/opening'
 import { type Path, toAbsolutePath } from '../files/options'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
 import { applyBatch, type BatchOperation } from './batch'
 import { hot } from './hot-calls'
 import { Cursor } from './cursor'
-import { Found } from './found'
 import { type Key, toKey } from './keys'
-import { TreeOpener } from './opener'
+import { opening, type TreeOpener } from './opener'
 import {
   type Encoded,
   type KeyEncoding,
   type KeyFor,
-  LIST_CHECKS,
   type ListItem,
   type ListOptions,
   type RangeOptions,
   RENAME_CHECKS,
-  TREE_CHECKS,
-  type TreeOptions,
   type TreeStats,
   type ValueEncoding,
   type ValueInput,
   type ValueFor,
 } from './options'
-import { readValue } from './slab'
-
-const opening = new Opening<TreeOptions, TreeOpener>({
-  pathName: 'directory',
-  checks: TREE_CHECKS,
-  openNatively: native.openTree,
-  makeOpener: (id: number, path: string, options: TreeOptions): TreeOpener =>
-    new TreeOpener(id, path, options),
-})
+import * as reads from './reads'
+import { Snapshot, type TreeSnapshot } from './snapshot'
 
 /**
  * An adaptive radix tree on disk. Writes are visible at once to every thread, and are durable when a later flush()
@@ -81,16 +69,20 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
 
   /** The key's value, or undefined if the key is absent. */
   get(key: Key): V | undefined {
-    const bytes = readValue(this.#opener, toKey(key, 'key'))
-    return bytes === undefined ? undefined : (this.#opener.values.decode(bytes, 'value') as V)
+    return reads.get(this.#opener, key)
+  }
+
+  /** The keys' values at one instant. What is not in memory is read off the caller's thread, side by side. */
+  getMany(keys: readonly Key[]): Promise<(V | undefined)[]> {
+    return reads.getMany(this.#opener, keys)
   }
 
   /** Whether the key exists. This does not read a large value. */
   has(key: Key): boolean {
-    return hot.has(this.#opener.id, toKey(key, 'key')) === 1
+    return reads.has(this.#opener, key)
   }
 
-  /** Adds the key, or replaces its value. ERR_DATA_TOO_LARGE past 8192 bytes of key or 64 MiB of value. */
+  /** Adds the key, or replaces its value. ERR_DATA_TOO_LARGE past 65,535 bytes of key or 64 MiB of value. */
   put(key: Key, value: ValueInput<V>): void {
     // Encode the value before checking the key, since encoding may run the caller's getters.
     const encoded = this.#opener.values.encode(value)
@@ -134,19 +126,12 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
    * rolled up into one item, which ends in the delimiter. For the next page, pass the last key as startAfter.
    */
   list(prefix: Key, options?: ListOptions): ListItem<K>[] {
-    const { delimiter = null, startAfter = null, limit = Infinity } = checkOptions(options, LIST_CHECKS)
-    const most = limit === Infinity ? -1 : limit
-    const size = hot.list(this.#opener.id, toKey(prefix, 'prefix'), delimiter, startAfter, most)
-    const found = Found.borrow<K>(this.#opener, size)
-    const items = Array<ListItem<K>>(found.count)
-    for (let index = 0; index < found.count; index++)
-      items[index] = { key: found.key(index), isPrefix: found.isPrefix(index) }
-    return items
+    return reads.list(this.#opener, prefix, options)
   }
 
-  /** The number of keys that start with the prefix. It reads two blobs at most. */
+  /** The number of keys that start with the prefix. It reads two shards at most. */
   count(prefix: Key): number {
-    return hot.count(this.#opener.id, toKey(prefix, 'prefix'))
+    return reads.count(this.#opener, prefix)
   }
 
   /** Deletes all keys that start with the prefix. Returns their number. */
@@ -164,8 +149,12 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
 
   /** The longest stored key that the given key starts with, and its value. */
   longestPrefix(key: Key): [K, V] | undefined {
-    const found = Found.take<K, V>(this.#opener, hot.longestPrefix(this.#opener.id, toKey(key, 'key')))
-    return found.count === 0 ? undefined : [found.key(0), found.value(0)]
+    return reads.longestPrefix(this.#opener, key)
+  }
+
+  /** The tree as it is now, in constant time. It lasts until it is released, or the tree is closed. */
+  snapshot(): TreeSnapshot<V, K> {
+    return new Snapshot(this.#opener)
   }
 
   /** Makes every write so far durable, those of other threads too. Concurrent callers share one sync. */
@@ -183,9 +172,15 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     await outcomeOf(native.checkpointTree(this.#opener.id))
   }
 
+  /** Gives back the disk space of all that was deleted or replaced, and that no snapshot holds. */
+  async compact(): Promise<void> {
+    await outcomeOf(native.compactTree(this.#opener.id))
+  }
+
   /**
    * Makes a consistent copy that opens as a tree, while writes go on. The copy has at least all writes so far, and is
-   * durable when this resolves. ERR_EXISTS if the folder holds files.
+   * durable when this resolves. ERR_EXISTS if the folder holds files, and ERR_OUT_OF_RANGE if it lies inside the
+   * tree's own.
    */
   async backup(directory: Path): Promise<void> {
     await outcomeOf(native.backupTree(this.#opener.id, toAbsolutePath(directory, 'directory')))

@@ -5,10 +5,14 @@ import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
 
 import { allocate, BufferOver } from '../runtime/bytes'
-import type { StoreOpener } from '../files/opener'
-import { hot } from './hot-calls'
+import { native } from '../runtime/native'
+import type { hot } from './hot-calls'
 import type { Key } from './keys'
+import type { Source } from './source'
 
+type Get = typeof hot.get
+
+const { WOULD_WAIT } = native
 const SLAB_BYTES = 2 ** 14
 /** A larger value gets a buffer of its own. */
 const MAX_SLICE_BYTES = SLAB_BYTES / 4
@@ -17,10 +21,15 @@ let slab: Buffer = Buffer.alloc(0)
 let memory: ArrayBufferLike = slab.buffer
 let used = 0
 
-export function readValue(opener: StoreOpener, key: Key): Buffer | undefined {
-  const size = hot.get(opener.id, key, slab, used)
-  if (size < 0) return undefined
-  return used + size <= slab.length ? take(size) : readAgain(opener, key, size)
+/** Returns undefined if the key is absent, and null if `get` would have had to wait. */
+export function readValue(source: Source, key: Key, get: Get): Buffer | undefined | null {
+  const size = get(source.id, key, slab, used)
+  if (size < 0) return nothing(size)
+  return used + size <= slab.length ? take(size) : readAgain(source, key, get, size)
+}
+
+function nothing(answer: number): undefined | null {
+  return answer === WOULD_WAIT ? null : undefined
 }
 
 function take(size: number): Buffer {
@@ -33,19 +42,19 @@ function take(size: number): Buffer {
  * Reads a value that did not fit. Another thread may enlarge it between two calls, so this loops. The loop ends,
  * because each retry has more room and a value's size is limited.
  */
-function readAgain(opener: StoreOpener, key: Key, size: number): Buffer | undefined {
+function readAgain(source: Source, key: Key, get: Get, size: number): Buffer | undefined | null {
   if (size <= MAX_SLICE_BYTES) {
-    slab = allocate(SLAB_BYTES, opener.subject, Buffer.allocUnsafeSlow)
+    slab = allocate(SLAB_BYTES, source.opener.subject, Buffer.allocUnsafeSlow)
     memory = slab.buffer
     used = 0
     // Transferring one value's buffer would empty its neighbours.
     markAsUntransferable(memory)
-    size = hot.get(opener.id, key, slab, 0)
-    if (size <= SLAB_BYTES) return size < 0 ? undefined : take(size)
+    size = get(source.id, key, slab, 0)
+    if (size <= SLAB_BYTES) return size < 0 ? nothing(size) : take(size)
   }
   for (;;) {
-    const room = allocate(size, opener.subject, Buffer.allocUnsafeSlow)
-    size = hot.get(opener.id, key, room, 0)
-    if (size <= room.length) return size < 0 ? undefined : room.subarray(0, size)
+    const room = allocate(size, source.opener.subject, Buffer.allocUnsafeSlow)
+    size = get(source.id, key, room, 0)
+    if (size <= room.length) return size < 0 ? nothing(size) : room.subarray(0, size)
   }
 }

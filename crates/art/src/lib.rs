@@ -1,5 +1,5 @@
-//! A packed, copy-on-write store for blobs of up to 512 KiB, and an adaptive radix tree built on that store. The tree
-//! is meant for path-shaped keys.
+//! A packed, copy-on-write store for blobs of up to 512 KiB, and a persistent adaptive radix tree. The tree is
+//! meant for path-shaped keys.
 //!
 //! ```
 //! use bytekeel_art::{Tree, TreeOptions};
@@ -13,7 +13,7 @@
 //! # Ok::<(), bytekeel_art::Error>(())
 //! ```
 //!
-//! The [`BlobStore`] can also be used by itself. Its format is that of the crate `holt` 0.1.0.
+//! The format of the [`BlobStore`] is that of the crate `holt` 0.1.0.
 //!
 //! `docs/blob-store.md` and `docs/tree-internals.md` give the formats, and explain what survives a crash.
 
@@ -28,5 +28,5 @@ pub use store::{
 };
 pub use tree::{
     Batch, Direction, Entries, Item, KeyRange, Level, Listing, Loss, Lost, MAX_VALUE_BYTES, Tree,
-    TreeOptions, TreeStats, Value,
+    TreeOptions, TreeStats, Value, View, without_waiting,
 };

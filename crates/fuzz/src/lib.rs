@@ -12,4 +12,4 @@ mod tree;
 pub use arena::{arena, handle};
 pub use log::log;
 pub use stores::{manifest, stack};
-pub use tree::tree;
+pub use tree::{old_tree, tree};

@@ -1,12 +1,12 @@
-//! The tree's head, catalog and nodes, and the records of its log.
+//! The tree's catalog, runs and log records, and what format 1 stored.
 
 use std::collections::BTreeMap;
 
-use bytekeel_art::{BlobStore, Direction, KeyRange, Level, Listing, Result, Tree, TreeOptions};
+use bytekeel_art::{BlobId, BlobStore, Direction, KeyRange, Level, Listing, Result, Tree, TreeOptions};
 use bytekeel_io::sim::Disk;
 use bytekeel_ring::{Log, LogOptions};
 
-use crate::edit::{edits_in, unless_refused};
+use crate::edit::{edits_in, read_file, unless_refused, write_file};
 
 type Map = BTreeMap<Vec<u8>, Vec<u8>>;
 
@@ -18,48 +18,99 @@ const OPTIONS: TreeOptions = TreeOptions {
     flush_interval: None,
     checkpoint_bytes: 1 << 20,
     background_checkpoints: false,
-    blob_bytes: 4096,
+    shard_bytes: 1024,
 };
-/// A put, a delete, a rename, and the two operations on a prefix.
-const RECORD: &[u8] = b"\x01\x01\0\x01\0\0\0kv\x02\x01\0\0\0\0\0a\x03\x01\0\x01\0\0\0kl\x04\x02\0\0\0\0\0ab\x05\x01\0\x01\0\0\0cx";
+/// A put, a delete, a rename, the two operations on a prefix, and the deletion of a range.
+const RECORD: &[u8] = b"\x01\x01\0\x01\0\0\0kv\x02\x01\0\0\0\0\0a\x03\x01\0\x01\0\0\0kl\x04\x02\0\0\0\0\0ab\x05\x01\0\x01\0\0\0cx\x06\x01\0\x02\0\0\0bbc";
+/// Each blob is its id, its length (u32) and its bytes.
+const FORMAT_1_BLOBS: &[u8] = include_bytes!("../../art/tests/tree/fixtures/format-1.blobs");
 
-/// A tree that can be read whole works like the map that it showed. So does what is salvaged of any other.
+/// Edits the catalog, the packs and a record. Under a fuzzer, the tree does not check its checksums.
 pub fn tree(input: &[u8]) {
     let disk = Disk::new(0);
     spoil(&disk, input).expect("a tree to spoil");
-    if let Some((salvaged, _)) = unless_refused(Tree::open_damaged_in(disk.folder())) {
-        unless_refused(content_of(&salvaged));
-    }
-    unless_refused(Tree::open_in(disk.folder(), OPTIONS).and_then(|tree| work_on(&tree)));
+    judge(&disk);
 }
 
-/// Its keys make nodes of each size, keys that are prefixes of others, and a large value.
+/// Edits the head, the catalog and the images of a tree of format 1.
+pub fn old_tree(input: &[u8]) {
+    let disk = Disk::new(0);
+    spoil_format_1(&disk, input).expect("a tree to spoil");
+    judge(&disk);
+}
+
+/// A tree in which salvage finds no damage works like the map that it shows. No other may panic or hang.
+fn judge(disk: &Disk) {
+    let is_sound = |(salvaged, losses): (Tree, Vec<_>)| {
+        unless_refused(content_of(&salvaged)).is_some() && losses.is_empty()
+    };
+    let is_sound = unless_refused(Tree::open_damaged_in(disk.folder())).is_some_and(is_sound);
+    let work = |tree: Tree| if is_sound { work_on(&tree) } else { stir(&tree) };
+    unless_refused(Tree::open_in(disk.folder(), OPTIONS).and_then(work));
+}
+
+/// Its shards have several runs and blocks, tombstones, keys that are prefixes of others, and a large value.
 fn spoil(disk: &Disk, input: &[u8]) -> Result<()> {
     let tree = Tree::open_in(disk.folder(), OPTIONS)?;
-    for (first, children) in [(b'a', 3), (b'b', 9), (b'c', 20), (b'd', 52)] {
+    for (first, children) in [(b'd', 52), (b'c', 20), (b'b', 9), (b'a', 3)] {
         tree.put(&[first], b"own")?;
         (0..children).try_for_each(|last| tree.put(&[first, b'b', b'/', last], &[last]))?;
+        tree.delete(&[b'd', b'b', b'/', children]).and_then(|_| tree.checkpoint())?;
     }
-    (0..3).try_for_each(|last| tree.put(&[b'e', last], &[last; 1500]))?;
     tree.put(b"large", &[7; 33_000]).and_then(|()| tree.close())?;
 
-    let store = BlobStore::open_in(disk.folder().subfolder("blobs", false)?, Default::default())?;
-    let (ids, mut record) = (store.ids(), None);
+    let folder = disk.folder().subfolder("packs", false)?;
+    let mut names: Vec<_> = folder.files()?.into_iter().map(|(name, _)| name).collect();
+    names.retain(|name| name.ends_with(".pack") || name.ends_with(".catalog"));
+    let mut record = None;
     for edit in edits_in(input) {
-        let Some(&id) = ids.get(edit.part % 16 % (ids.len() + 1)) else {
+        let Some(name) = names.get(edit.part % 16 % (names.len() + 1)) else {
             edit.apply(record.get_or_insert_with(|| RECORD.to_vec()));
             continue;
         };
-        let mut bytes = store.read(id)?.expect("a blob");
+        let mut bytes = read_file(&*folder, name)?;
         edit.apply(&mut bytes);
-        store.write(id, &bytes)?;
+        write_file(&*folder, name, &bytes)?;
+        if let Some(number) = name.strip_suffix(".catalog") {
+            write_file(&*folder, &format!("{number}.copy"), &bytes)?;
+        }
     }
-    if let Some(record) = record {
-        let options = LogOptions { buffer_bytes: 8 << 10, flush_interval: None, ..Default::default() };
-        let log = Log::open_in(disk.folder().subfolder("log", false)?, &options).expect("the log");
-        log.put(&record).and_then(|_| log.close()).expect("a record");
+    write_log(disk, record.as_deref())
+}
+
+fn spoil_format_1(disk: &Disk, input: &[u8]) -> Result<()> {
+    let (mut blobs, mut rest) = (Vec::new(), FORMAT_1_BLOBS);
+    while let Some((id, after)) = rest.split_first_chunk() {
+        let (len, after) = after.split_first_chunk().expect("a length");
+        let bytes;
+        (bytes, rest) = after.split_at(u32::from_le_bytes(*len) as usize);
+        blobs.push((BlobId(*id), bytes.to_vec()));
     }
-    store.close()
+    let count = blobs.len();
+    edits_in(input).for_each(|edit| edit.apply(&mut blobs[edit.part % 16 % count].1));
+    let store = BlobStore::open_in(disk.folder().subfolder("blobs", true)?, Default::default())?;
+    blobs.iter().try_for_each(|(id, bytes)| store.write(*id, bytes)).and_then(|()| store.close())?;
+    write_file(&*disk.folder(), "tree.meta", b"BKEELART\x01\0\0\0")?;
+    write_log(disk, None)
+}
+
+fn write_log(disk: &Disk, record: Option<&[u8]>) -> Result<()> {
+    let options = LogOptions { buffer_bytes: 8 << 10, flush_interval: None, ..Default::default() };
+    let log = Log::open_in(disk.folder().subfolder("log", true)?, &options).expect("the log");
+    record.map(|record| log.put(record)).transpose().and_then(|_| log.close()).expect("a record");
+    Ok(())
+}
+
+/// Uses a damaged tree in every way, and accepts any answer.
+fn stir(tree: &Tree) -> Result<()> {
+    for key in [&b""[..], b"a", b"bb/\x01", b"db/\x20", b"k/\x10", b"large"] {
+        unless_refused((0..40).try_for_each(|_| tree.get(key).map(drop)));
+        unless_refused(tree.longest_prefix(key).and(tree.list(Level::folder(key), &mut Listing::default())));
+        unless_refused((0..20).try_for_each(|last| tree.put(&[key, &[last]].concat(), &[0; 60])));
+    }
+    tree.entries(KeyRange::default(), Direction::Backward).for_each(|entry| drop(unless_refused(entry)));
+    unless_refused(tree.delete_prefix(b"d"));
+    tree.compact()
 }
 
 fn work_on(tree: &Tree) -> Result<()> {
@@ -80,7 +131,7 @@ fn work_on(tree: &Tree) -> Result<()> {
             assert_eq!(tree.delete(&key)?, map.remove(&key).is_some());
         }
     }
-    tree.checkpoint()?;
+    tree.compact()?;
     assert!(content_of(tree)? == map);
     Ok(())
 }

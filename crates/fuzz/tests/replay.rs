@@ -16,13 +16,8 @@ fn try_random_inputs(target: fn(&[u8])) {
 
 #[test]
 fn random_edits_break_no_store_and_forge_no_handle() {
-    use bytekeel_fuzz::{handle, log, manifest, stack, tree};
-    [handle, log, manifest, stack, tree].into_iter().for_each(try_random_inputs);
-}
-
-#[test]
-fn a_link_to_a_readers_private_blob_is_damage() {
-    bytekeel_fuzz::tree(&[0xEF, 0x6D, 0x10, 0x0C, 0x26, 0, 0xFF, 0xFF, 0xFF, 0xFF, 0x55, 0x55]);
+    use bytekeel_fuzz::{handle, log, manifest, old_tree, stack, tree};
+    [handle, log, manifest, old_tree, stack, tree].into_iter().for_each(try_random_inputs);
 }
 
 /// One test, since the target has one arena for its process.

@@ -37,6 +37,8 @@ pub enum Error {
     Busy { what: &'static str },
     #[error("its writer kept replacing what was being read; try again")]
     Outrun,
+    #[error("the call would have to wait")]
+    WouldWait,
     #[error("{0}; it takes no more writes until it is reopened")]
     Stopped(Arc<Error>),
     #[error("the process has no memory for {bytes} bytes more")]
@@ -49,6 +51,11 @@ impl Error {
     /// Explains a failed system call.
     pub fn io(action: &'static str, path: &Path, source: impl Into<io::Error>) -> Self {
         Self::Io { action, path: path.into(), source: Arc::new(source.into()) }
+    }
+
+    /// The error of a full disk, for a store that has found it out before a system call could fail.
+    pub fn disk_full(path: &Path) -> Self {
+        Self::io("write", path, rustix::io::Errno::NOSPC)
     }
 
     /// Wraps the failure as the reason why a store refuses all further writes.

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::os::OsFile;
+use crate::os::{Identity, OsFile};
 use crate::queue::{Queue, QueueOptions};
 
 /// How a file is opened.
@@ -41,6 +41,10 @@ pub trait Folder: Send + Sync {
     fn rename(&self, from: &str, to: &str) -> Result<()>;
     /// Removes a file. Succeeds if the file has gone already.
     fn remove(&self, name: &str) -> Result<()>;
+    /// Removes a folder in this one, if it is empty. Does nothing otherwise.
+    fn remove_empty_folder(&self, name: &str);
+    /// The room that is left on the folder's disk, or `u64::MAX` if the file system does not say.
+    fn free_bytes(&self) -> u64;
     /// Makes creations, renames and removals durable.
     fn sync(&self) -> Result<()>;
     /// Makes the path to the folder durable.
@@ -53,6 +57,11 @@ pub trait Folder: Send + Sync {
     fn allows_direct(&self) -> bool;
     /// Starts a queue for transfers to and from files of this folder.
     fn queue(&self, options: QueueOptions) -> Result<Queue>;
+
+    /// `None` for a folder that is not the operating system's.
+    fn identity(&self) -> Option<Identity> {
+        None
+    }
 
     /// Gives [`Error::Foreign`] for the first file that is not in `ours`, since no store may be created beside it.
     /// Hidden files, such as `.gitkeep`, do not count.
@@ -75,7 +84,9 @@ pub trait File: Send + Sync {
     fn size(&self) -> Result<u64>;
     /// As [`Folder::lock`], for a store that is a single file.
     fn lock(&self) -> Result<()>;
-    /// Lets other writers in.
+    /// Like [`File::lock`], but any number of openers may hold this lock together.
+    fn lock_shared(&self) -> Result<()>;
+    /// Lets go of either lock.
     fn unlock(&self);
     /// Returns the number of bytes read, which falls short only at the end of the file.
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize>;
@@ -85,6 +96,9 @@ pub trait File: Send + Sync {
     fn set_len(&self, len: u64) -> Result<()>;
     /// Reserves blocks for a range, extending the file with zeros. This only speeds writes up, and may do nothing.
     fn allocate(&self, offset: u64, len: u64);
+    /// Like [`File::allocate`], but fails if the disk has no room. The file is always extended, though a file system
+    /// that cannot reserve blocks gives it none.
+    fn claim(&self, offset: u64, len: u64) -> Result<()>;
     /// Gives the blocks of a range back to the file system, if possible. The range's content is then undefined.
     fn deallocate(&self, offset: u64, len: u64);
     /// Makes the content and length durable. After a failed sync, reads may give bytes that the disk lacks. A later
@@ -95,6 +109,22 @@ pub trait File: Send + Sync {
     /// Asks for direct I/O, which needs aligned transfers. If the system refuses, now or at a later transfer, the file
     /// falls back to the page cache.
     fn bypass_cache(&self);
+
+    /// The disk space that the file takes, which is less than its length if it has holes.
+    fn allocated_bytes(&self) -> Result<u64> {
+        self.size()
+    }
+
+    /// Fills all of `target` if that needs no wait for a device, and returns whether it did.
+    fn read_cached_at(&self, offset: u64, target: &mut [u8]) -> bool {
+        self.read_exact_at(offset, target).is_ok()
+    }
+
+    /// Asks the system to read no more than each call asks for.
+    fn stop_reading_ahead(&self) {}
+
+    /// Asks the system to start reading a range into the page cache.
+    fn read_ahead(&self, _offset: u64, _len: u64) {}
 
     /// Fills all of `target`. The store knows that these bytes exist, so a file that ends too soon is damaged.
     fn read_exact_at(&self, offset: u64, target: &mut [u8]) -> Result<()> {

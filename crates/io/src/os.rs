@@ -11,7 +11,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rustix::fs::{AtFlags, FileType, FlockOperation, Mode, OFlags};
+use rustix::fs::{AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use crate::error::{Error, Result};
@@ -74,6 +74,16 @@ impl OsFolder {
         self.id
     }
 
+    /// Whether a path, which need not exist yet, leads to somewhere below a folder.
+    pub fn lies_inside(path: &Path, folder: Identity) -> bool {
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.into());
+        let existing =
+            path.ancestors().enumerate().find_map(|(up, above)| Some((up, above.canonicalize().ok()?)));
+        let Some((steps_up, existing)) = existing else { return false };
+        let is_folder = |above: &Path| fs::metadata(above).is_ok_and(|it| Identity::from(it) == folder);
+        existing.ancestors().skip(usize::from(steps_up == 0)).any(is_folder)
+    }
+
     /// The identity of the file with this name. If there is no such file, an empty one is created.
     ///
     /// # Errors
@@ -119,7 +129,13 @@ impl OsFolder {
 
 impl Identity {
     fn of(file: &fs::File) -> io::Result<Self> {
-        file.metadata().map(|metadata| Self { device: metadata.dev(), inode: metadata.ino() })
+        file.metadata().map(Self::from)
+    }
+}
+
+impl From<fs::Metadata> for Identity {
+    fn from(metadata: fs::Metadata) -> Self {
+        Self { device: metadata.dev(), inode: metadata.ino() }
     }
 }
 
@@ -176,6 +192,17 @@ impl Folder for OsFolder {
         }
     }
 
+    fn remove_empty_folder(&self, name: &str) {
+        let _ = rustix::fs::unlinkat(&self.folder, name, AtFlags::REMOVEDIR);
+    }
+
+    fn free_bytes(&self) -> u64 {
+        match rustix::fs::fstatvfs(&self.folder) {
+            Ok(disk) if disk.f_blocks > 0 => disk.f_bavail.saturating_mul(disk.f_frsize),
+            _ => u64::MAX,
+        }
+    }
+
     fn sync(&self) -> Result<()> {
         sync_folder(&self.folder).map_err(|error| Error::io("sync", &self.path, error))
     }
@@ -203,11 +230,15 @@ impl Folder for OsFolder {
     }
 
     fn lock(&self) -> Result<()> {
-        lock(&self.folder, &self.path)
+        lock(&self.folder, &self.path, FlockOperation::NonBlockingLockExclusive)
     }
 
     fn unlock(&self) {
         unlock(&self.folder);
+    }
+
+    fn identity(&self) -> Option<Identity> {
+        Some(self.id)
     }
 
     fn allows_direct(&self) -> bool {
@@ -219,8 +250,8 @@ impl Folder for OsFolder {
     }
 }
 
-fn lock(file: &fs::File, path: &Path) -> Result<()> {
-    rustix::fs::flock(file, FlockOperation::NonBlockingLockExclusive).map_err(|errno| match errno {
+fn lock(file: &fs::File, path: &Path, kind: FlockOperation) -> Result<()> {
+    rustix::fs::flock(file, kind).map_err(|errno| match errno {
         Errno::WOULDBLOCK => Error::Locked { path: path.into() },
         errno => Error::io("lock", path, errno),
     })
@@ -280,7 +311,11 @@ impl File for OsFile {
     }
 
     fn lock(&self) -> Result<()> {
-        lock(&self.file, &self.path)
+        lock(&self.file, &self.path, FlockOperation::NonBlockingLockExclusive)
+    }
+
+    fn lock_shared(&self) -> Result<()> {
+        lock(&self.file, &self.path, FlockOperation::NonBlockingLockShared)
     }
 
     fn unlock(&self) {
@@ -312,6 +347,16 @@ impl File for OsFile {
         sys::allocate(&self.file, offset, len);
     }
 
+    fn claim(&self, offset: u64, len: u64) -> Result<()> {
+        match retry_on_intr(|| rustix::fs::fallocate(&self.file, FallocateFlags::empty(), offset, len)) {
+            Err(errno @ (Errno::NOSPC | Errno::DQUOT | Errno::FBIG | Errno::IO)) => {
+                Err(Error::io("write", &self.path, errno))
+            }
+            Err(_) => self.set_len(self.size()?.max(offset + len)),
+            Ok(()) => Ok(()),
+        }
+    }
+
     fn deallocate(&self, offset: u64, len: u64) {
         sys::deallocate(&self.file, offset, len);
     }
@@ -328,6 +373,22 @@ impl File for OsFile {
         if self.allows_direct.load(Relaxed) && !sys::set_direct(&self.file, true) {
             self.allows_direct.store(false, Relaxed);
         }
+    }
+
+    fn allocated_bytes(&self) -> Result<u64> {
+        Ok(self.file.metadata().map_err(|error| Error::io("examine", &self.path, error))?.blocks() * 512)
+    }
+
+    fn read_cached_at(&self, offset: u64, target: &mut [u8]) -> bool {
+        sys::read_cached_at(&self.file, offset, target)
+    }
+
+    fn stop_reading_ahead(&self) {
+        sys::stop_reading_ahead(&self.file);
+    }
+
+    fn read_ahead(&self, offset: u64, len: u64) {
+        sys::read_ahead(&self.file, offset, len);
     }
 
     fn as_os_file(&self) -> Option<&OsFile> {

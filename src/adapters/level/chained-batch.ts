@@ -37,6 +37,6 @@ export class ChainedBatch<Database> extends AbstractChainedBatch<Database, Key, 
   }
 }
 
-export function copyOf<T>(data: T): T | Buffer {
+function copyOf<T>(data: T): T | Buffer {
   return data instanceof Uint8Array ? Buffer.from(data) : data
 }

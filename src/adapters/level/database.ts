@@ -3,7 +3,7 @@
 
 /* oxlint-disable typescript/no-unsafe-declaration-merging -- the base class has the interface's methods */
 
-import type { Buffer } from 'node:buffer'
+import { Buffer } from 'node:buffer'
 import { existsSync } from 'node:fs'
 import { join } from 'node:path'
 
@@ -13,30 +13,47 @@ import {
   type AbstractChainedBatch,
   type AbstractClearOptions,
   type AbstractDelOptions,
+  type AbstractIterator,
+  type AbstractIteratorOptions,
+  type AbstractKeyIterator,
+  type AbstractKeyIteratorOptions,
   AbstractLevel,
   type AbstractPutOptions,
+  type AbstractValueIterator,
+  type AbstractValueIteratorOptions,
 } from 'abstract-level'
 
-import { BytekeelError } from '../../runtime/errors'
 import { toAbsolutePath } from '../../files/options'
+import { BytekeelError, invalidType } from '../../runtime/errors'
+import { outcomeOf } from '../../runtime/jobs'
+import { native } from '../../runtime/native'
 import type { BatchOperation } from '../../tree/batch'
+import { hot } from '../../tree/hot-calls'
 import type { Key } from '../../tree/keys'
-import { PathTree } from '../../tree/path-tree'
+import { lookUp, lookUpOne, type Outcome } from '../../tree/lookups'
+import { opening, type TreeOpener } from '../../tree/opener'
+import { readValue } from '../../tree/slab'
+import { SnapshotSource, type Source } from '../../tree/source'
 import { ChainedBatch } from './chained-batch'
-import { attempt, throwForLevel } from './errors'
-import { EntryIterator, type IteratorOptions, KeyIterator, type Tree } from './iterators'
+import { attempt, notOpen, throwForLevel } from './errors'
+import { EntryIterator, type IteratorOptions, KeyIterator } from './iterators'
 import {
-  boundsOf,
   type DatabaseOptions,
   inFormat,
+  type IteratorLimits,
   type OpenOptions,
   type Range,
   type ReadOptions,
+  toSought,
   type WriteOptions,
 } from './options'
+import { propertyOf } from './properties'
+import { Snapshot } from './snapshot'
 import { fairly } from './turns'
+import { clear, write, writeBatch } from './writes'
 
 type Data = string | Buffer | Uint8Array
+type KeyOptions<K> = Pick<AbstractDelOptions<K>, 'keyEncoding'>
 
 const SUPPORTS = {
   encodings: { buffer: true, view: true, utf8: true },
@@ -45,8 +62,9 @@ const SUPPORTS = {
   errorIfExists: true,
   has: true,
   getSync: true,
-  implicitSnapshots: false,
-  explicitSnapshots: false,
+  implicitSnapshots: true,
+  explicitSnapshots: true,
+  additionalMethods: { approximateSize: true, compactRange: true },
 }
 
 /** The base class's methods, declared again so that their types take our options too. */
@@ -72,9 +90,22 @@ export interface BytekeelLevel<KDefault = string, VDefault = string> {
   batch(): AbstractChainedBatch<this, KDefault, VDefault>
   /** Deletes the keys in a range, or all keys. */
   clear<K = KDefault>(options?: AbstractClearOptions<K> & WriteOptions): Promise<void>
+  /** Reads the entries of a range, as they are now. */
+  iterator(): AbstractIterator<this, KDefault, VDefault>
+  iterator<K = KDefault, V = VDefault>(
+    options: AbstractIteratorOptions<K, V> & IteratorLimits,
+  ): AbstractIterator<this, K, V>
+  /** The same, for the keys alone. */
+  keys(): AbstractKeyIterator<this, KDefault>
+  keys<K = KDefault>(options: AbstractKeyIteratorOptions<K> & IteratorLimits): AbstractKeyIterator<this, K>
+  /** The same, for the values alone. */
+  values(): AbstractValueIterator<this, KDefault, VDefault>
+  values<K = KDefault, V = VDefault>(
+    options: AbstractValueIteratorOptions<K, V> & IteratorLimits,
+  ): AbstractValueIterator<this, K, V>
 }
 
-/** Takes the place of ClassicLevel. It has no snapshots, and does not read LevelDB's files. */
+/** Takes the place of ClassicLevel. It does not read LevelDB's files. */
 export class BytekeelLevel<KDefault = string, VDefault = string> extends AbstractLevel<
   Data,
   KDefault,
@@ -83,7 +114,7 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
   /** The tree's folder, as it was given. */
   readonly location: string
   readonly #path: string
-  #tree!: Tree
+  #opener!: TreeOpener
 
   /** Starts to open the tree. Calls may be made at once, and wait until it is open. */
   constructor(location: string, options?: DatabaseOptions<KDefault, VDefault>) {
@@ -91,6 +122,51 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     super(SUPPORTS, options)
     this.location = location
     this.#path = path
+  }
+
+  /** Deletes a database that is not open, and its folder if that leaves it empty. */
+  static async destroy(location: string): Promise<void> {
+    await outcomeOf(native.destroyTree(toAbsolutePath(location, 'location'))).catch(throwForLevel)
+  }
+
+  /**
+   * Replaces a damaged database that is not open with its intact parts, and warns if data was lost. The damaged files
+   * are moved to the folder `lost` within it.
+   */
+  static async repair(location: string): Promise<void> {
+    const path = toAbsolutePath(location, 'location')
+    const [losses] = await outcomeOf<number[]>(native.repairTree(path)).catch(throwForLevel)
+    if (losses === 0) return
+    const message =
+      `the repair of ${path} left out what was damaged; ` +
+      "'bytekeel verify' on the newest folder in its folder 'lost' says what"
+    process.emitWarning(message, { code: 'BYTEKEEL_DATA_LOST' })
+  }
+
+  /** The size of the keys and values from `start` up to, but not including, `end`. */
+  async approximateSize<K = KDefault>(start: K, end: K, options?: KeyOptions<K>): Promise<number> {
+    if (this.status === 'opening')
+      return this.deferAsync((): Promise<number> => this.approximateSize(start, end, options))
+    const span = this.#spanOf(start, end, options)
+    const [bytes] = await outcomeOf<number[]>(native.measureTree(this.#opener.id, ...span)).catch(
+      throwForLevel,
+    )
+    return bytes
+  }
+
+  /** Gives back the disk space of what was deleted or replaced. It does so for all keys, not only those in the range. */
+  async compactRange<K = KDefault>(start: K, end: K, options?: KeyOptions<K>): Promise<void> {
+    if (this.status === 'opening')
+      return this.deferAsync((): Promise<void> => this.compactRange(start, end, options))
+    this.#spanOf(start, end, options)
+    await outcomeOf(native.compactTree(this.#opener.id)).catch(throwForLevel)
+  }
+
+  /** One of LevelDB's reports, as far as a tree has such a thing. An unknown name gives the empty string. */
+  getProperty(property: string): string {
+    if (typeof property !== 'string') throw invalidType('property', 'a string', property)
+    if (this.status !== 'open') throw notOpen()
+    return propertyOf(property, native.treeStats(this.#opener.id))
   }
 
   /** @internal */
@@ -108,58 +184,56 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
       throw new BytekeelError('ERR_NOT_FOUND', `a tree does not exist in ${path}`, { path })
     if (exists && errorIfExists) throw new BytekeelError('ERR_EXISTS', `a tree exists in ${path}`, { path })
     const options = { readOnly, io, direct, cacheBytes, flushIntervalMs, keyEncoding: 'buffer' } as const
-    this.#tree = await PathTree.open<Buffer, Buffer>(path, options).catch(throwForLevel)
+    this.#opener = await opening.soon(path, options).catch(throwForLevel)
   }
 
   /** @internal */
   async _close(): Promise<void> {
-    await this.#tree.close().catch(throwForLevel)
+    await this.#opener.close().catch(throwForLevel)
   }
 
   /** @internal */
   _getSync(key: Key, options: ReadOptions): Data | undefined {
-    return this.#read(key, options)
+    const value = attempt((): Outcome | null => readValue(this.#sourceOf(options), toSought(key), hot.get))
+    return value ? inFormat(value, options.valueEncoding) : undefined
   }
 
   /** @internal */
   async _get(key: Key, options: ReadOptions): Promise<Data | undefined> {
-    return fairly(this.#read(key, options))
+    const outcome = this.#lookUpOne(key, options, true)
+    const value = outcome instanceof Promise ? await outcome : outcome
+    return value && inFormat(value, options.valueEncoding)
   }
 
   /** @internal */
   async _getMany(keys: Key[], options: ReadOptions): Promise<(Data | undefined)[]> {
-    return fairly(
-      keys.map((key: Key): Data | undefined => this.#read(key, options)),
-      keys.length,
-    )
+    const values = await this.#lookUp(keys, options, true)
+    return values.map((value: Outcome): Data | undefined => value && inFormat(value, options.valueEncoding))
   }
 
   /** @internal */
-  async _has(key: Key): Promise<boolean> {
-    return fairly(attempt((): boolean => this.#tree.has(key)))
+  async _has(key: Key, options: ReadOptions): Promise<boolean> {
+    return (await this.#lookUpOne(key, options, false)) !== undefined
   }
 
   /** @internal */
-  async _hasMany(keys: Key[]): Promise<boolean[]> {
-    return fairly(
-      attempt((): boolean[] => keys.map((key: Key): boolean => this.#tree.has(key))),
-      keys.length,
-    )
+  async _hasMany(keys: Key[], options: ReadOptions): Promise<boolean[]> {
+    return (await this.#lookUp(keys, options, false)).map((value: Outcome): boolean => value !== undefined)
   }
 
   /** @internal */
   async _put(key: Key, value: Data, options: WriteOptions): Promise<void> {
-    return this.#write(options, 1, (): void => this.#tree.put(key, value))
+    return write(this.#opener, key, value, options)
   }
 
   /** @internal */
   async _del(key: Key, options: WriteOptions): Promise<void> {
-    return this.#write(options, 1, (): boolean => this.#tree.delete(key))
+    return write(this.#opener, key, null, options)
   }
 
   /** @internal */
   async _batch(operations: BatchOperation<Data>[], options: WriteOptions): Promise<void> {
-    return this.#write(options, operations.length, (): boolean => this.#tree.batch(operations))
+    return writeBatch(this.#opener, operations, options)
   }
 
   /** @internal */
@@ -167,37 +241,52 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     return new ChainedBatch(
       this,
       async (operations: BatchOperation<Data>[], options: WriteOptions): Promise<void> =>
-        this.#write(options, operations.length, (): boolean => this.#tree.batch(operations)),
+        writeBatch(this.#opener, operations, options),
     )
   }
 
-  /** Deletes without yielding, so that it cannot delete the keys of writes called after it. @internal */
+  /** @internal */
   async _clear(options: Range & WriteOptions): Promise<void> {
-    const range = { ...boundsOf(options), limit: options.limit < 0 ? Infinity : options.limit }
-    const isAll = range.limit === Infinity && (range.gt ?? range.gte ?? range.lt ?? range.lte) === undefined
-    return this.#write(options, Infinity, (): void => {
-      if (isAll) this.#tree.deletePrefix('')
-      else for (const key of this.#tree.keys(range)) this.#tree.delete(key)
-    })
+    return clear(this.#opener, options)
   }
 
   /** @internal */
   _iterator(options: IteratorOptions): EntryIterator<this> {
-    return new EntryIterator(this, this.#tree, options)
+    return new EntryIterator(this, this.#opener, options)
   }
 
   /** @internal */
   _keys(options: IteratorOptions): KeyIterator<this> {
-    return new KeyIterator(this, this.#tree, options)
+    return new KeyIterator(this, this.#opener, options)
   }
 
-  #read(key: Key, { valueEncoding }: ReadOptions): Data | undefined {
-    const value = attempt((): Buffer | undefined => this.#tree.get(key))
-    return value && inFormat(value, valueEncoding)
+  /** @internal */
+  _snapshot(options: unknown): Snapshot {
+    return attempt((): Snapshot => new Snapshot(new SnapshotSource(this.#opener, false), options))
   }
 
-  #write({ sync }: WriteOptions, items: number, write: () => unknown): void | Promise<void> {
-    attempt(write)
-    return sync ? this.#tree.flush().catch(throwForLevel) : fairly(undefined, items)
+  #sourceOf({ snapshot }: ReadOptions): Source {
+    return Snapshot.sourceOf(snapshot, this.#opener) ?? this.#opener
+  }
+
+  #lookUpOne(key: Key, options: ReadOptions, hasValues: boolean): Outcome | Promise<Outcome> {
+    return attempt((): Outcome | Promise<Outcome> =>
+      fairly(lookUpOne(this.#sourceOf(options), toSought(key), hasValues)),
+    )
+  }
+
+  #lookUp(keys: Key[], options: ReadOptions, hasValues: boolean): Outcome[] | Promise<Outcome[]> {
+    const manner = { hasValues, mayWaitForSnapshot: false }
+    return attempt((): Outcome[] | Promise<Outcome[]> =>
+      fairly(lookUp(this.#sourceOf(options), keys.map(toSought), manner)),
+    )
+  }
+
+  #spanOf<K>(start: K, end: K, options: KeyOptions<K> | undefined): [Buffer, Buffer] {
+    if (start === undefined || end === undefined)
+      throw invalidType(start === undefined ? 'start' : 'end', 'a key', undefined)
+    if (this.status !== 'open') throw notOpen()
+    const encoding = this.keyEncoding(options?.keyEncoding as 'utf8') as { encode(key: K): Key }
+    return [Buffer.from(toSought(encoding.encode(start))), Buffer.from(toSought(encoding.encode(end)))]
   }
 }

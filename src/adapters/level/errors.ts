@@ -17,10 +17,16 @@ export function throwForLevel(error: unknown): never {
     : Object.assign(new Error((error as Error).message, { cause: error }), { code })
 }
 
+/** If the call returns a promise, this translates its failure too. */
 export function attempt<T>(call: () => T): T {
   try {
-    return call()
+    const outcome = call()
+    return outcome instanceof Promise ? (outcome.catch(throwForLevel) as T) : outcome
   } catch (error) {
     throwForLevel(error)
   }
+}
+
+export function notOpen(): Error {
+  return Object.assign(new Error('Database is not open'), { code: 'LEVEL_DATABASE_NOT_OPEN' })
 }

@@ -1,10 +1,10 @@
 // The options of a Level database, as its users give them and as abstract-level hands them on.
 
-import type { Buffer } from 'node:buffer'
+import { Buffer } from 'node:buffer'
 
-import type { AbstractDatabaseOptions, AbstractOpenOptions } from 'abstract-level'
+import type { AbstractDatabaseOptions, AbstractOpenOptions, AbstractSnapshot } from 'abstract-level'
 
-import type { Key } from '../../tree/keys'
+import { type Key, toSoughtKey } from '../../tree/keys'
 import type { TreeOptions } from '../../tree/options'
 
 /** The tree's own options, and LevelDB's tuning options. Those of LevelDB are accepted, but have no effect. */
@@ -40,6 +40,15 @@ export type Format = 'buffer' | 'view' | 'utf8'
 export interface ReadOptions {
   keyEncoding: Format
   valueEncoding: Format
+  snapshot?: AbstractSnapshot | undefined
+}
+
+/** For iterator(), keys() and values(). */
+export interface IteratorLimits {
+  /** One nextv() ends with the entry that takes it past this many bytes. Default 1 MiB. */
+  highWaterMarkBytes?: number | undefined
+  /** Accepted, and has no effect. */
+  fillCache?: boolean | undefined
 }
 
 export interface Range {
@@ -56,7 +65,27 @@ export function inFormat(bytes: Buffer, format: Format): Buffer | string {
   return format === 'utf8' ? bytes.toString() : bytes
 }
 
-/** In Level, gte overrules gt and lte overrules lt. A tree applies every bound, so this drops the overruled ones. */
+/** classic-level stores half of an emoji as U+FFFD, where a tree would refuse it. */
+export function wellFormed<T>(data: T): T | string {
+  return typeof data === 'string' ? data.toWellFormed() : data
+}
+
+export function toSought(key: Key): Key {
+  return toSoughtKey(wellFormed(key), 'key')
+}
+
+/**
+ * In Level, gte overrules gt and lte overrules lt. A tree applies every bound, so this drops the overruled ones. The
+ * others are copied, since the caller may reuse its buffers.
+ */
 export function boundsOf({ gt, gte, lt, lte, reverse }: Range): Omit<Range, 'limit'> {
-  return { ...(gte === undefined ? { gt } : { gte }), ...(lte === undefined ? { lt } : { lte }), reverse }
+  const copyOf = (key: Key | undefined): Key | undefined =>
+    key === undefined ? undefined : Buffer.from(toSought(key))
+  return {
+    gt: gte === undefined ? copyOf(gt) : undefined,
+    gte: copyOf(gte),
+    lt: lte === undefined ? copyOf(lt) : undefined,
+    lte: copyOf(lte),
+    reverse,
+  }
 }

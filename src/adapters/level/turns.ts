@@ -1,14 +1,21 @@
-// Level's calls are asynchronous, but the tree's are synchronous. A loop of awaited calls would never let a timer or
-// I/O run, so the adapter yields to the event loop now and then.
+// Most of Level's asynchronous calls are done by the time they return. A loop of them would never let a timer or I/O
+// run, so the adapter yields to the event loop once it has had it for a while.
 
+import { performance } from 'node:perf_hooks'
 import { setImmediate } from 'node:timers/promises'
 
-const ITEMS_PER_TURN = 1024
-let itemsLeft = ITEMS_PER_TURN
+const SLICE_MS = 4
 
-/** Returns the outcome. Once every ITEMS_PER_TURN items, it first waits for a turn of the event loop. */
-export function fairly<T>(outcome: T, items: number = 1): T | Promise<T> {
-  if ((itemsLeft -= items) > 0) return outcome
-  itemsLeft = ITEMS_PER_TURN
-  return setImmediate(outcome)
+/** All callers wait for the same turn. Otherwise each of them would get a slice of its own before it. */
+let nextTurn: Promise<void> | undefined
+let sliceEnd = 0
+
+/** Returns the outcome. If the slice is used up, it first waits for a turn of the event loop. */
+export function fairly<T>(outcome: T): T | Promise<Awaited<T>> {
+  if (nextTurn === undefined) {
+    sliceEnd = performance.now() + SLICE_MS
+    nextTurn = setImmediate().then((): void => (nextTurn = undefined))
+  }
+  if (outcome instanceof Promise || performance.now() < sliceEnd) return outcome
+  return nextTurn.then((): T => outcome) as Promise<Awaited<T>>
 }

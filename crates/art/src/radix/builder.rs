@@ -1,8 +1,12 @@
 //! Builds an image from keys in rising order. The image has no garbage, and each node is of the smallest kind that
-//! fits. Compacting, splitting and merging all use this builder.
+//! fits.
 
 use super::node::{Kind, NodeRef};
 use super::{Memory, Payload, ROOT, Radix, common_len};
+use crate::store::MAX_BLOB_BYTES;
+
+/// Room for two leaves' headers, a new strip, and an open node that grows to the next kind.
+const SLACK_BYTES: usize = 8 << 10;
 
 pub struct Builder<'a, M> {
     radix: Radix<M>,
@@ -36,21 +40,26 @@ impl<'a, M: Memory> Builder<'a, M> {
     }
 
     /// The bytes used so far. This leaves out the last entry, and the paths of the nodes above it.
-    pub fn used_bytes(&self) -> usize {
+    fn used_bytes(&self) -> usize {
         self.radix.used_bytes + self.open_bytes
     }
 
-    /// The last key that was pushed.
-    pub fn key(&self) -> &[u8] {
-        &self.key
-    }
-
-    pub fn push(&mut self, key: &[u8], payload: Payload<'a>) {
+    /// Returns false, and adds nothing, unless the finished image is sure to have room for the entry.
+    #[must_use]
+    pub fn push(&mut self, key: &[u8], payload: Payload<'a>) -> bool {
+        let unplaced_bytes = self.key.len() + self.payload.map_or(0, |last| last.bytes().len());
+        let most_bytes = self.used_bytes() + unplaced_bytes + key.len() + payload.bytes().len();
+        // Each open node may be padded, and strips waste up to a sixteenth of what they hold.
+        if most_bytes + self.open_bytes / 2 + SLACK_BYTES > MAX_BLOB_BYTES {
+            return false;
+        }
+        self.radix.longest_key = self.radix.longest_key.max(key.len());
         let shared = common_len(&self.key, key);
         self.place_last(Some(shared));
         self.key.truncate(shared);
         self.key.extend_from_slice(&key[shared..]);
         self.payload = Some(payload);
+        true
     }
 
     pub fn finish(mut self) -> Radix<M> {

@@ -1,7 +1,7 @@
-//! Checks the whole of an image when it is read from disk, so that all other code can trust its offsets.
+//! Format 1 stored images as they are. This checks the whole of such an image, so that other code can trust its offsets.
 
 use super::node::{ALIGNMENT, INNER_HEADER_BYTES, Kind, Node, NodeRef};
-use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, ROOT, Radix, Summary};
+use super::{HEADER_BYTES, LINK_BYTES, MAGIC, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, ROOT, Radix, Totals};
 
 /// One bit for each place where a node can start.
 struct Claimed(Vec<u64>);
@@ -10,28 +10,28 @@ impl<M: Memory> Radix<M> {
     /// Takes over memory whose first `used_bytes` are a stored image. Returns `None` unless those bytes are a tree of
     /// well-formed nodes that do not overlap.
     pub fn adopt(memory: M, used_bytes: usize) -> Option<Self> {
-        let summary = summary_of(memory.get(..used_bytes)?)?;
-        Some(Self { memory, used_bytes, run: 0..0, last_leaf: None, summary })
+        let totals = totals_of(memory.get(..used_bytes)?)?;
+        Some(Self { memory, used_bytes, strip: 0..0, longest_key: MAX_KEY_BYTES, totals })
     }
 }
 
-fn summary_of(image: &[u8]) -> Option<Summary> {
+fn totals_of(image: &[u8]) -> Option<Totals> {
     require(
         image.len() >= HEADER_BYTES && image.len().is_multiple_of(ALIGNMENT) && image.starts_with(&MAGIC),
     )?;
-    let (mut summary, mut claimed) =
-        (Summary::default(), Claimed(vec![0; image.len().div_ceil(64 * ALIGNMENT)]));
+    let (mut totals, mut claimed) =
+        (Totals::default(), Claimed(vec![0; image.len().div_ceil(64 * ALIGNMENT)]));
     let mut unchecked: Vec<(NodeRef, usize)> = ROOT.get(image).map(|root| (root, 0)).into_iter().collect();
     while let Some((at, depth)) = unchecked.pop() {
         let node = node_within(image, at)?;
         let depth = depth + node.path().len();
         require(depth <= MAX_KEY_BYTES && claimed.take(node))?;
-        summary.live_bytes += node.size_bytes() as u32;
+        totals.live_bytes += node.size_bytes() as u32;
         if node.is_leaf() {
             let is_link = node.kind == Kind::LinkLeaf;
             require(if is_link { node.count() == LINK_BYTES } else { node.count() <= MAX_INLINE_BYTES })?;
-            summary.keys += 1;
-            summary.links += u32::from(is_link);
+            totals.keys += 1;
+            totals.links += u32::from(is_link);
             continue;
         }
         require(has_sound_labels(image, node))?;
@@ -44,7 +44,7 @@ fn summary_of(image: &[u8]) -> Option<Summary> {
         }
         require(unchecked.len() - before >= 2)?;
     }
-    Some(summary)
+    Some(totals)
 }
 
 fn node_within(image: &[u8], at: NodeRef) -> Option<Node<'_>> {

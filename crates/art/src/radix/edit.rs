@@ -1,24 +1,20 @@
-//! Insertion and removal, with nodes that grow, shrink and collapse. Check [`Radix::has_room`] before each change.
+//! Insertion and removal, with nodes that grow, shrink and collapse. Check [`Radix::has_room_for`] before each change.
 
 use super::node::{
     ALIGNMENT, COUNT_AT, INNER_HEADER_BYTES, Kind, LEAF_HEADER_BYTES, NodeRef, PATH_LEN_AT, SLOT_BYTES, Slot,
     write_u16,
 };
-use super::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Memory, Payload, ROOT, Radix, search};
+use super::{Displaced, MAX_INLINE_BYTES, Memory, Payload, ROOT, Radix, search};
 
-/// The most that one change adds to an image: a leaf, plus either an inner node or a run. The paths of the new nodes
-/// are parts of one key, so together they are no longer than a key.
-pub const MAX_GROWTH_BYTES: usize =
-    LEAF_HEADER_BYTES + MAX_INLINE_BYTES + MAX_RUN_BYTES + MAX_KEY_BYTES + 2 * ALIGNMENT;
-const MAX_RUN_BYTES: usize = 4096;
-const _: () = assert!(Kind::Node256.fixed_bytes() <= MAX_RUN_BYTES);
-
-/// What a change replaced or removed. The outer `None` means that the key was absent. The inner `None` means that its
-/// payload was inline, not a link.
-pub type Displaced = Option<Option<[u8; LINK_BYTES]>>;
+/// The most that one change adds to an image, paths aside: a leaf, plus either an inner node or a strip. The paths of
+/// the new nodes are parts of one key, so together they are no longer than that key.
+pub const MAX_GROWTH_BYTES: usize = LEAF_HEADER_BYTES + MAX_INLINE_BYTES + MAX_STRIP_BYTES + 2 * ALIGNMENT;
+const MAX_STRIP_BYTES: usize = 4096;
+const _: () = assert!(Kind::Node256.fixed_bytes() <= MAX_STRIP_BYTES);
 
 impl<M: Memory> Radix<M> {
-    pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Displaced {
+    pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Option<Displaced> {
+        self.longest_key = self.longest_key.max(key.len());
         let (mut slot, mut depth) = (ROOT, 0);
         if let Some((node, start, holder)) = self.descend(key) {
             let (mut at, shared) = (NodeRef::at(node.start), node.shared_len(key, start));
@@ -47,7 +43,7 @@ impl<M: Memory> Radix<M> {
         None
     }
 
-    pub fn remove(&mut self, key: &[u8]) -> Displaced {
+    pub fn remove(&mut self, key: &[u8]) -> Option<Displaced> {
         // `parent` is the parent's slot, the parent, and the leaf's label in it. A parent's own leaf has no label.
         let (mut slot, mut depth, mut parent) = (ROOT, 0, None);
         let leaf = loop {
@@ -62,13 +58,13 @@ impl<M: Memory> Radix<M> {
             depth += usize::from(label.is_some());
             slot = label.map_or(Some(node.own_slot()), |label| node.slot_of(label))?;
         };
-        let link = self.drop_leaf(leaf);
+        let displaced = self.drop_leaf(leaf);
         slot.set(&mut self.memory, None);
         if let Some((slot, at, label)) = parent {
             label.inspect(|&label| self.remove_label(at, label));
             self.shrink(slot, at);
         }
-        Some(link)
+        Some(displaced)
     }
 
     pub(super) fn new_leaf(&mut self, path: &[u8], payload: Payload<'_>) -> NodeRef {
@@ -79,9 +75,8 @@ impl<M: Memory> Radix<M> {
         let (body, own_path) = leaf[LEAF_HEADER_BYTES..].split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
         own_path.copy_from_slice(path);
-        self.last_leaf = Some(at);
-        self.summary.keys += 1;
-        self.summary.links += u32::from(is_link);
+        self.totals.keys += 1;
+        self.totals.links += u32::from(is_link);
         at
     }
 
@@ -106,8 +101,8 @@ impl<M: Memory> Radix<M> {
     #[inline]
     fn allocate(&mut self, kind: Kind, fixed_bytes: usize, path_len: usize) -> (NodeRef, &mut [u8]) {
         let (len, size) = (fixed_bytes + path_len, (fixed_bytes + path_len).next_multiple_of(ALIGNMENT));
-        let start = if kind.capacity() > 0 { self.take_from_run(size) } else { self.take(size) };
-        self.summary.live_bytes += size as u32;
+        let start = if kind.capacity() > 0 { self.take_from_strip(size) } else { self.take(size) };
+        self.totals.live_bytes += size as u32;
         let node = &mut self.memory[start..start + size];
         node[size - ALIGNMENT..].fill(0);
         node[..PATH_LEN_AT].copy_from_slice(&[kind as u8, 0]);
@@ -123,50 +118,44 @@ impl<M: Memory> Radix<M> {
         self.used_bytes - size
     }
 
-    /// Takes room for an inner node from the run, or starts a new run. To limit waste, a run is at most 1/32 of the
-    /// image so far. A node starts a run only if it takes at most 1/16 of it, so little of the old run is left over.
+    /// Takes room for an inner node from the strip, or starts a new strip. To limit waste, a strip is at most 1/32 of the
+    /// image so far. A node starts a strip only if it takes at most 1/16 of it, so little of the old strip is left over.
     #[inline]
-    fn take_from_run(&mut self, size: usize) -> usize {
-        if size > self.run.len() {
-            let run_bytes = (self.used_bytes / 32).min(MAX_RUN_BYTES) / ALIGNMENT * ALIGNMENT;
-            if size > run_bytes / 16 {
+    fn take_from_strip(&mut self, size: usize) -> usize {
+        if size > self.strip.len() {
+            let strip_bytes = (self.used_bytes / 32).min(MAX_STRIP_BYTES) / ALIGNMENT * ALIGNMENT;
+            if size > strip_bytes / 16 {
                 return self.take(size);
             }
-            self.run = self.take(run_bytes)..self.used_bytes;
-            self.memory[self.run.clone()].fill(0);
+            self.strip = self.take(strip_bytes)..self.used_bytes;
+            self.memory[self.strip.clone()].fill(0);
         }
-        self.run.start += size;
-        self.run.start - size
+        self.strip.start += size;
+        self.strip.start - size
     }
 
     fn drop_node(&mut self, at: NodeRef) {
-        self.summary.live_bytes -= self.node(at).size_bytes() as u32;
+        self.totals.live_bytes -= self.node(at).size_bytes() as u32;
     }
 
-    fn drop_leaf(&mut self, at: NodeRef) -> Option<[u8; LINK_BYTES]> {
-        let link = self.node(at).payload().link();
+    fn drop_leaf(&mut self, at: NodeRef) -> Displaced {
+        let displaced = self.node(at).payload().into();
         self.drop_node(at);
-        self.summary.keys -= 1;
-        self.summary.links -= u32::from(link.is_some());
-        link
+        self.totals.keys -= 1;
+        self.totals.links -= u32::from(matches!(displaced, Displaced::Link(_)));
+        displaced
     }
 
-    fn replace_leaf(
-        &mut self,
-        slot: Slot,
-        at: NodeRef,
-        path: &[u8],
-        payload: Payload<'_>,
-    ) -> Option<[u8; LINK_BYTES]> {
+    fn replace_leaf(&mut self, slot: Slot, at: NodeRef, path: &[u8], payload: Payload<'_>) -> Displaced {
         if let (Payload::Inline(old), Payload::Inline(new)) = (self.node(at).payload(), payload)
             && old.len() == new.len()
         {
             self.memory[at.offset() + LEAF_HEADER_BYTES..][..new.len()].copy_from_slice(new);
-            return None;
+            return Displaced::Inline { len: new.len() };
         }
-        let (link, leaf) = (self.drop_leaf(at), self.new_leaf(path, payload));
+        let (displaced, leaf) = (self.drop_leaf(at), self.new_leaf(path, payload));
         slot.set(&mut self.memory, Some(leaf));
-        link
+        displaced
     }
 
     /// Gives the node a new parent, and returns that parent. `shared` is the start of the node's path, and becomes
@@ -177,7 +166,7 @@ impl<M: Memory> Radix<M> {
         self.drop_node(at);
         write_u16(&mut self.memory, at.offset() + PATH_LEN_AT, kept.len());
         self.memory.copy_within(kept, path.start);
-        self.summary.live_bytes += self.node(at).size_bytes() as u32;
+        self.totals.live_bytes += self.node(at).size_bytes() as u32;
         let fork = self.new_inner(Kind::Node4, shared);
         self.attach(fork, label, at);
         fork

@@ -1,7 +1,7 @@
-//! The adaptive radix tree of one shard. Its nodes lie in one run of bytes, its *image*, and point to each other by
-//! offset. So an image is written to disk and read back without conversion.
+//! The adaptive radix tree of one shard. Its nodes lie in one piece of memory, its *image*, and point to each other by
+//! offset.
 //!
-//! Nothing here recurses, because keys that extend each other can make a tree 8,192 levels deep.
+//! Nothing here recurses, because keys that extend each other can make a tree 65,535 levels deep.
 
 mod builder;
 mod check;
@@ -17,8 +17,8 @@ use self::node::{Node, NodeRef, Slot};
 pub use self::walk::end_of;
 use crate::store::MAX_BLOB_BYTES;
 
-/// The longest key: 8,192 bytes.
-pub const MAX_KEY_BYTES: usize = 8192;
+/// The longest key: 65,535 bytes.
+pub const MAX_KEY_BYTES: usize = u16::MAX as usize;
 /// The largest value that a leaf holds inline.
 pub const MAX_INLINE_BYTES: usize = 32 << 10;
 /// The length of a [`Payload`] that names a value kept elsewhere.
@@ -38,16 +38,17 @@ impl<M: DerefMut<Target = [u8]>> Memory for M {}
 pub struct Radix<M> {
     memory: M,
     used_bytes: usize,
-    /// The run: room set aside for the next inner nodes. Keeping inner nodes together lets those of a whole tree fit
+    /// The strip: room set aside for the next inner nodes. Keeping inner nodes together lets those of a whole tree fit
     /// in the processor's cache.
-    run: Range<usize>,
-    last_leaf: Option<NodeRef>,
-    summary: Summary,
+    strip: Range<usize>,
+    /// No key that the image has held was longer than this.
+    longest_key: usize,
+    totals: Totals,
 }
 
-/// What is known of an image without reading it.
+/// The totals of an image's nodes.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Summary {
+pub struct Totals {
     pub keys: u32,
     /// The number of keys whose payload is a link.
     pub links: u32,
@@ -66,33 +67,26 @@ impl<M: Memory> Radix<M> {
     pub fn new(mut memory: M) -> Self {
         memory[..HEADER_BYTES].fill(0);
         memory[..MAGIC.len()].copy_from_slice(&MAGIC);
-        Self { memory, used_bytes: HEADER_BYTES, run: 0..0, last_leaf: None, summary: Summary::default() }
+        Self { memory, used_bytes: HEADER_BYTES, strip: 0..0, longest_key: 0, totals: Totals::default() }
     }
 
-    /// Copies the tree into other memory, garbage included.
-    pub fn copy_to(&self, mut memory: M) -> Self {
-        memory[..self.used_bytes].copy_from_slice(self.bytes());
-        Self { memory, run: self.run.clone(), ..*self }
-    }
-
-    /// The image, which is all that has to be stored.
     #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.memory[..self.used_bytes]
     }
 
-    pub fn summary(&self) -> Summary {
-        self.summary
+    pub fn totals(&self) -> Totals {
+        self.totals
     }
 
     pub fn garbage_bytes(&self) -> usize {
-        self.used_bytes - HEADER_BYTES - self.run.len() - self.summary.live_bytes as usize
+        self.used_bytes - HEADER_BYTES - self.strip.len() - self.totals.live_bytes as usize
     }
 
-    /// Whether one insertion or removal of any size is sure to fit.
+    /// Whether an insertion or a removal of a key of this length is sure to fit.
     #[inline]
-    pub fn has_room(&self) -> bool {
-        self.used_bytes + edit::MAX_GROWTH_BYTES <= MAX_BLOB_BYTES
+    pub fn has_room_for(&self, key_len: usize) -> bool {
+        self.used_bytes + edit::MAX_GROWTH_BYTES + self.longest_key.max(key_len) <= MAX_BLOB_BYTES
     }
 
     #[inline]
@@ -118,15 +112,6 @@ impl<M: Memory> Radix<M> {
         longest
     }
 
-    /// Whether `key` sorts directly after the key whose leaf was made last. Always false if that leaf holds a link.
-    pub fn follows_last_added(&self, key: &[u8]) -> bool {
-        let last = self.last_leaf.map(|leaf| self.node(leaf).payload());
-        match (self.walk_back(Some(key)).next(), last) {
-            (Some((_, Payload::Inline(before))), Some(Payload::Inline(last))) => std::ptr::eq(before, last),
-            _ => false,
-        }
-    }
-
     /// Follows the key down as far as it goes. Returns the last node reached, the depth at which that node's path
     /// starts, and the slot that holds the node.
     #[inline]
@@ -147,6 +132,23 @@ impl<M: Memory> Radix<M> {
     #[inline]
     fn node(&self, at: NodeRef) -> Node<'_> {
         Node::at(self.bytes(), at)
+    }
+}
+
+/// A value that a change replaced or removed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Displaced {
+    Inline { len: usize },
+    Link([u8; LINK_BYTES]),
+}
+
+impl From<Payload<'_>> for Displaced {
+    #[inline]
+    fn from(payload: Payload<'_>) -> Self {
+        match payload {
+            Payload::Inline(bytes) => Self::Inline { len: bytes.len() },
+            Payload::Link(link) => Self::Link(link),
+        }
     }
 }
 

@@ -29,7 +29,7 @@ fn drain(mut walk: Walk<'_>) -> Vec<(Vec<u8>, Vec<u8>)> {
 fn rebuilt(radix: &Radix<Vec<u8>>) -> Radix<Vec<u8>> {
     let (mut builder, mut walk) = (Builder::new(memory()), radix.walk_from(&[]));
     while let Some((key, payload)) = walk.next() {
-        builder.push(key, payload);
+        assert!(builder.push(key, payload));
     }
     builder.finish()
 }
@@ -58,9 +58,9 @@ fn edits_walks_and_rebuilding_agree_with_a_map() {
         let (edited, model) = grown(rng, labels, 30 * seed as usize);
         let compact = rebuilt(&edited);
         assert!(compact.garbage_bytes() <= compact.used_bytes / 16);
-        assert!(compact.summary.live_bytes <= edited.summary.live_bytes);
+        assert!(compact.totals.live_bytes <= edited.totals.live_bytes);
         for radix in [edited, compact] {
-            assert_eq!(Radix::adopt(radix.memory.clone(), radix.used_bytes).unwrap().summary, radix.summary);
+            assert_eq!(Radix::adopt(radix.memory.clone(), radix.used_bytes).unwrap().totals, radix.totals);
             for bound in (0..20).map(|_| key(rng, labels)).chain([vec![]]) {
                 let owned = |(key, value): (&Vec<u8>, &Vec<u8>)| (key.clone(), value.clone());
                 assert!(
@@ -108,9 +108,9 @@ fn a_spoiled_image_is_refused_or_works_as_a_tree() {
                 continue;
             };
             let entries = drain(radix.walk_from(&[]));
-            assert!(entries.len() == radix.summary.keys as usize && entries.is_sorted_by(|a, b| a.0 < b.0));
+            assert!(entries.len() == radix.totals.keys as usize && entries.is_sorted_by(|a, b| a.0 < b.0));
             assert!(entries.iter().all(|(key, _)| radix.remove(key).is_some()));
-            assert_eq!(radix.summary, Summary::default());
+            assert_eq!(radix.totals, Totals::default());
         }
     }
     assert!(refused > 400, "only {refused} were refused");

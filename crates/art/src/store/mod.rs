@@ -6,7 +6,6 @@ mod manifest;
 mod opening;
 mod reading;
 mod slots;
-mod snapshot;
 mod transfers;
 
 use std::collections::BTreeMap;
@@ -27,7 +26,6 @@ pub use self::commit::{Cut, MAX_WAITING_BYTES};
 pub use self::manifest::NAME as MANIFEST_FILE_NAME;
 use self::manifest::{Location, Manifest};
 use self::slots::{SlotHold, Slots};
-pub use self::snapshot::Snapshot;
 use self::transfers::{Read, Write};
 
 /// The size of a slot: 512 KiB.
@@ -263,10 +261,13 @@ impl BlobStore {
         self.0.commit(cut)
     }
 
-    /// The blobs as they are now. In a writer, their slots are not reused while the snapshot lives. A reader cannot
-    /// prevent reuse.
-    pub(crate) fn snapshot(&self) -> Snapshot {
-        Snapshot::of(&self.0)
+    /// The id and length of each blob.
+    pub(crate) fn lengths(&self) -> Vec<(BlobId, usize)> {
+        self.0.view.read().blobs.iter().map(|(&id, blob)| (id, blob.location.len)).collect()
+    }
+
+    pub(crate) fn owns_file(name: &str) -> bool {
+        [opening::DATA_NAME, manifest::NAME, manifest::UNFINISHED_NAME].contains(&name)
     }
 
     /// For a reader: catches up with the writer's last flush.
@@ -275,11 +276,6 @@ impl BlobStore {
     /// `Corrupt` for a damaged manifest; `Io`.
     pub fn refresh(&self) -> Result<()> {
         self.0.refresh(true)
-    }
-
-    /// Refuses all further changes. Those made since the last flush are never committed, not even at the close.
-    pub(crate) fn abandon(&self) {
-        let _ = self.0.stop.set(Error::Closed);
     }
 
     /// Makes a `Corrupt` error that points at the blob's slot, for a fault that its checksum does not show.
@@ -344,6 +340,7 @@ impl BlobEngine {
             // Free the space that a crash left in use. A plain manifest has no checksum, so it is not trusted for this.
             if view.generation > 0 {
                 slots.give_back();
+                slots.restore_holes(view.blobs.values().filter_map(|blob| blob.hold.as_ref()));
             }
             let writing = Writing::new(slots, view.blobs.clone(), view.generation);
             (view, data, Some(writing))

@@ -95,6 +95,18 @@ impl Slots {
         }
     }
 
+    /// Gives back the unused ends of these slots, if the file takes clearly more space than their blobs. Tools such as
+    /// `tar` fill a file's holes when they copy it.
+    pub fn restore_holes<'a>(&self, holds: impl Iterator<Item = &'a SlotHold> + Clone) {
+        let needed: u64 = holds.clone().map(|hold| hold.own_bytes as u64).sum();
+        if self.file.allocated_bytes().is_ok_and(|taken| taken > needed + needed / 8 + SLOT_BYTES) {
+            for hold in holds.filter(|hold| hold.own_bytes < MAX_BLOB_BYTES) {
+                let own_bytes = hold.own_bytes as u64;
+                self.file.deallocate(hold.slot * SLOT_BYTES + own_bytes, SLOT_BYTES - own_bytes);
+            }
+        }
+    }
+
     fn hold(self: &Arc<Self>, slot: u64, len: usize, stale_bytes: usize) -> SlotHold {
         SlotHold { slot, own_bytes: len.next_multiple_of(BLOCK_BYTES), stale_bytes, slots: Arc::clone(self) }
     }

@@ -1,80 +1,90 @@
-//! Backups: the blobs of one checkpoint, copied to a new store while writes go on.
+//! Backups: a snapshot, written to a new folder while writes go on. The copy has no garbage, and an empty log.
 
-use bytekeel_io::{Error, Folder, Result};
+use std::sync::Arc;
 
-use super::catalog::{HEAD_ID, Head};
+use bytekeel_io::{Error, Folder, Result, try_zeros};
+
+use super::archive::Edition;
+use super::dividing::Division;
 use super::follower::MAX_ATTEMPTS;
-use super::opening::{self, Parts};
-use super::storage::serial_of;
-use super::{TreeEngine, TreeOptions, from_log};
-use crate::store::{BlobStore, Snapshot};
+use super::journal::Journal;
+use super::packs::{Packs, Stream};
+use super::runs::{Indexes, RunWriter};
+use super::shards::Lens;
+use super::values::{LargeValue, Link, ValueTable};
+use super::view::View;
+use super::{Tree, TreeOptions, opening};
+use crate::radix::Payload;
 
-impl TreeEngine {
-    pub(super) fn backup(&self, folder: &dyn Folder) -> Result<()> {
-        self.check()?;
-        opening::check_vacant(folder)?;
+/// A backup reads each shard once, so a larger cache would not help it.
+const READER_CACHE_BYTES: u64 = 32 << 20;
+
+impl View {
+    pub(super) fn back_up(&self, folder: &Arc<dyn Folder>) -> Result<()> {
+        self.engine.check()?;
+        opening::check_vacant(&**folder)?;
         folder.lock()?;
-        let outcome = self.backup_locked(folder);
+        let options = TreeOptions { read_only: false, ..self.engine.options };
+        let outcome = opening::create_backup(folder, &options, |packs| match self.engine.options.read_only {
+            true => self.copy_as_reader(packs),
+            false => self.snapshot()?.copy_to(packs),
+        });
         folder.unlock();
         outcome
     }
 
-    fn backup_locked(&self, folder: &dyn Folder) -> Result<()> {
-        let parts = opening::begin_backup(folder, &TreeOptions { read_only: false, ..self.options })?;
-        let head =
-            if self.options.read_only { self.copy_as_reader(&parts)? } else { self.copy_as_writer(&parts)? };
-        Head { address: 0, ..head }.write(&parts.store)?;
-        opening::finish_backup(folder, &parts)
-    }
-
-    fn copy_as_writer(&self, parts: &Parts) -> Result<Head> {
-        let mut turn = self.checkpoints.take_turn();
-        self.checkpoint(&mut turn, || ())?;
-        let (head, snapshot) = (*turn, self.shards.storage.store.snapshot());
-        drop(turn);
-        self.copy_blobs(&snapshot, head, &parts.store).map(|()| head)
-    }
-
-    /// A reader cannot make a checkpoint, so it copies the log as well. Nor can it stop the writer from deleting
-    /// blobs. If one has gone, the reader starts again from the newer checkpoint, and keeps the blobs that are still
-    /// needed.
-    fn copy_as_reader(&self, parts: &Parts) -> Result<Head> {
-        let store = &self.shards.storage.store;
+    /// The copy must have all that the writer has confirmed, and this opener must stay where it is. So another opener
+    /// does the reading.
+    fn copy_as_reader(&self, packs: &Packs) -> Result<Edition> {
+        let options = self.engine.options;
+        let options = TreeOptions { cache_bytes: options.cache_bytes.min(READER_CACHE_BYTES), ..options };
         for _ in 0..MAX_ATTEMPTS {
-            store.refresh()?;
-            let (snapshot, mut tail) = (store.snapshot(), Vec::new());
-            let head =
-                snapshot.read_with(HEAD_ID, Head::decode).and_then(|found| Head::found_in(store, found));
-            let outcome = head.clone().and_then(|head| {
-                self.copy_blobs(&snapshot, head, &parts.store)?;
-                self.log.refresh().map_err(from_log)?;
-                self.check_log_covers(head.address)?;
-                self.read_log(head.address..self.log.durable(), |records| {
-                    records
-                        .iter()
-                        .try_for_each(|(_, record)| bytekeel_io::try_copy(record).map(|copy| tail.push(copy)))
-                })
-            });
-            if !matches!(outcome, Err(Error::Corrupt { .. })) || !self.is_superseded(head.clone().ok())? {
-                outcome?;
-                tail.iter().try_for_each(|record| parts.log.put(record).map(drop)).map_err(from_log)?;
-                return head;
+            self.engine.check_open()?;
+            match Tree::open_in(Arc::clone(&self.engine.folder), options)
+                .and_then(|it| it.snapshot()?.copy_to(packs))
+            {
+                Err(Error::Outrun) => packs.close(),
+                outcome => return outcome,
             }
         }
         Err(Error::Outrun)
     }
 
-    /// Leaves the target with the checkpoint's parcels, and no others.
-    fn copy_blobs(&self, snapshot: &Snapshot, head: Head, target: &BlobStore) -> Result<()> {
-        for id in target.ids().into_iter().filter(|&id| !snapshot.contains(id)) {
-            target.delete(id)?;
-        }
-        for id in snapshot.ids().filter(|&id| (1..head.next_serial).contains(&serial_of(id))) {
-            self.check_open()?;
-            if !target.contains(id) {
-                snapshot.read_with(id, |bytes| target.write(id, bytes))?.transpose()?;
+    /// For a snapshot.
+    fn copy_to(&self, packs: &Packs) -> Result<Edition> {
+        let (moment, shard_bytes) = (self.moment().expect("a snapshot"), self.engine.options.shard_bytes);
+        let indexes = Indexes::new(0, shard_bytes);
+        let (mut writer, mut shards) = (RunWriter::new(packs, &indexes, Stream::Old), Vec::new());
+        packs.fit_to(self.engine.checkpoints.stored_bytes());
+        let mut values = ValueTable::new();
+        for latch in moment.latches() {
+            let low = Arc::clone(latch.read().low());
+            let entries =
+                self.read(|lens| with_values_copied(lens.gather(&low)?, lens, packs, &mut values))?;
+            if entries.len() > 0 || shards.is_empty() {
+                shards.extend(writer.write_shards(Division::plain(shard_bytes), low, &entries, false)?);
             }
         }
-        Ok(())
+        writer.flush().map(|()| Edition { shards, values, ..Edition::empty() })
     }
+}
+
+/// Copies the entries' large values into `packs`. Returns the entries with links to the copies.
+fn with_values_copied(
+    entries: Journal,
+    lens: Lens<'_>,
+    packs: &Packs,
+    values: &mut ValueTable,
+) -> Result<Journal> {
+    let mut relinked = Journal::default();
+    for mut entry in entries.all().iter() {
+        if let Some(link) = entry.payload.and_then(Payload::link).map(Link::from_bytes) {
+            let (mut bytes, serial) = (try_zeros(link.len as usize)?, packs.take_serial());
+            lens.read_linked(link, &mut bytes)?;
+            values.insert_cow(serial, LargeValue::write(packs, Stream::Incoming, serial, &bytes)?);
+            entry.payload = Some(Payload::Link(Link { serial, ..link }.to_bytes()));
+        }
+        relinked.try_push(entry)?;
+    }
+    Ok(relinked)
 }

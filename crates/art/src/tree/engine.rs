@@ -3,26 +3,24 @@
 use std::cell::Cell;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytekeel_io::{Error, Folder, Result};
 use bytekeel_ring::Log;
 use parking_lot::RwLock;
 
 use super::TreeOptions;
-use super::catalog::Head;
-use super::checkpoint::Checkpoints;
+use super::archive::Archive;
+use super::checkpoint::{Checkpoints, Effort, Intent};
 use super::follower::Position;
 use super::opening::{self, Parts};
+use super::patience::{hold, may_wait, share};
 use super::record::{Operation, operands_of};
-use super::scratch::Scratch;
-use super::shards::Shards;
-use super::storage::Storage;
+use super::shards::{Lens, Moment, Shards};
+use crate::store::BlobStore;
 
 /// A thread keeps a buffer of up to this size for its next record.
 const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
-/// A read of several shards is tried this many times beside writers. Then it closes the gate to keep them out.
-const OPTIMISTIC_ATTEMPTS: usize = 2;
 
 pub struct TreeEngine {
     pub folder: Arc<dyn Folder>,
@@ -32,6 +30,8 @@ pub struct TreeEngine {
     pub checkpoints: Checkpoints,
     /// Taken before any latch. In a writer, the writes share it. In a read-only opener, the reads do.
     pub gate: RwLock<Position>,
+    /// What format 1 left. It has a lock of its own, which the close must let go of.
+    store: Weak<BlobStore>,
     stop: OnceLock<Error>,
     is_closed: AtomicBool,
 }
@@ -43,49 +43,51 @@ thread_local! {
 impl TreeEngine {
     /// For a writer, the caller must hold the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
-        let parts = opening::open(&*folder, &options)?;
+        let parts = opening::open(&folder, &options)?;
+        let store = parts.store.clone();
         let engine = Self::without_shards(folder, options, parts);
         if options.read_only {
             return engine.catch_up().map(|()| engine);
         }
-        engine.recover().inspect_err(|_| engine.shards.storage.store.abandon())?;
+        engine.recover(store)?;
         if options.background_checkpoints {
             engine.start_checkpoints()?;
         }
         Ok(engine)
     }
 
-    pub fn without_shards(
-        folder: Arc<dyn Folder>,
-        options: TreeOptions,
-        Parts { store, log }: Parts,
-    ) -> Arc<Self> {
-        let scratch = options.read_only.then(|| Scratch::new(Arc::clone(&folder)));
-        let (shards, checkpoints) = (Shards::new(Storage::new(store, scratch), &options), Checkpoints::new());
+    pub fn without_shards(folder: Arc<dyn Folder>, options: TreeOptions, parts: Parts) -> Arc<Self> {
+        let Parts { log, packs, archive, store } = parts;
+        let checkpoints = Checkpoints::new(archive.unwrap_or_else(|| Archive::empty(Arc::clone(&folder))));
+        let (shards, store) =
+            (Shards::new(packs, &options), store.as_ref().map_or_else(Weak::new, Arc::downgrade));
         let (gate, stop, is_closed) = Default::default();
-        Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed })
+        Arc::new(Self { folder, options, log, shards, checkpoints, gate, store, stop, is_closed })
     }
 
     /// `read` may run more than once.
     #[inline]
-    pub fn read<T>(&self, mut read: impl FnMut(&Shards) -> Result<T>) -> Result<T> {
+    pub fn read<T>(&self, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
         self.check_open()?;
-        if self.options.read_only { self.follow(|| read(&self.shards)) } else { read(&self.shards) }
+        if self.options.read_only {
+            self.follow(|_| read(self.shards.now()))
+        } else {
+            read(self.shards.now())
+        }
     }
 
     /// Like `read`, for a read that visits several shards and must not see half of a batch.
-    pub fn read_steadily<T>(&self, mut read: impl FnMut(&Shards) -> Result<T>) -> Result<T> {
-        if self.options.read_only {
-            return self.read(read);
+    pub fn read_steadily<T>(&self, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
+        let (before, outcome) = (self.shards.compound_writes(), self.read(&mut read));
+        if self.options.read_only || self.shards.compound_writes() == before {
+            return outcome;
         }
-        for _ in 0..OPTIMISTIC_ATTEMPTS {
-            let (before, outcome) = (self.shards.compound_writes(), self.read(&mut read));
-            if self.shards.compound_writes() == before {
-                return outcome;
-            }
-        }
-        let _gate = self.gate.write();
-        self.read(read)
+        read(self.shards.at(&self.moment()?))
+    }
+
+    /// For a writer.
+    pub fn moment(&self) -> Result<Moment> {
+        hold(&self.gate).map(|_gate| self.shards.moment())
     }
 
     /// Runs a write of one operation. `write` gets the record's copies of the two operands, because another thread
@@ -98,9 +100,10 @@ impl TreeEngine {
     ) -> Result<T> {
         let mut record = RECORD.try_with(Cell::take).unwrap_or_default();
         record.clear();
-        let outcome = operation
-            .append_to(&mut record)
-            .and_then(|()| self.write(&record, |shards, log| write(shards, operands_of(&record), log)));
+        let intent = if operation.only_deletes() { Intent::Delete } else { Intent::Store };
+        let outcome = operation.append_to(&mut record).and_then(|()| {
+            self.write(&record, intent, |shards, log| write(shards, operands_of(&record), log))
+        });
         if record.capacity() <= MAX_KEPT_RECORD_BYTES {
             let _ = RECORD.try_with(|kept| kept.set(record));
         }
@@ -112,16 +115,20 @@ impl TreeEngine {
     pub fn write<T>(
         &self,
         record: &[u8],
+        intent: Intent,
         write: impl FnOnce(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let (gate, mut end) = (self.gate.read(), 0);
+        self.admit(record.len(), intent)?;
+        let (gate, mut end) = (share(&self.gate)?, None);
         self.check()?;
-        let mut log =
-            || self.log.put(record).map(|address| end = address + record.len() as u64).map_err(from_log);
+        let mut log = || {
+            let address = if may_wait() { self.log.put(record) } else { self.log.try_put(record) };
+            address.map(|address| end = Some(address + record.len() as u64)).map_err(from_log)
+        };
         let outcome = write(&self.shards, &mut log)?;
         drop(gate);
-        self.pace(end);
+        end.inspect(|&end| self.note_write(end));
         Ok(outcome)
     }
 
@@ -133,7 +140,10 @@ impl TreeEngine {
     /// Fails, with the reason, if the tree takes no more writes.
     #[inline]
     pub fn check(&self) -> Result<()> {
-        self.stop.get().map_or_else(|| self.check_parts(), |error| Err(error.clone()))
+        match self.stop.get().or(self.shards.broken_by.get()) {
+            Some(error) => Err(error.clone()),
+            None => self.log.check().map_err(from_log),
+        }
     }
 
     /// Reads go on after a failure. They end at the close, because another writer may then open the tree.
@@ -158,31 +168,30 @@ impl TreeEngine {
             return Ok(());
         }
         drop(gate);
-        let outcome = match health.and_then(|()| self.fold(&mut turn, || ())) {
-            Ok(()) => self.log.close_spent(turn.address),
+        let outcome = match health.and_then(|()| self.fold(&mut turn, Effort::Prompt, || ())) {
+            Ok(()) => {
+                self.shards.packs.close();
+                self.log.close_spent(turn.edition.address).inspect(|()| self.shrink_reserve())
+            }
             Err(_) => self.log.close(),
         };
-        let _ = self.shards.storage.store.close();
+        self.store.upgrade().inspect(|store| drop(store.close()));
         self.folder.unlock();
         drop(turn);
         self.checkpoints.end_thread();
         outcome.map_err(from_log)
     }
 
-    fn recover(&self) -> Result<()> {
-        let head = Head::read(&self.shards.storage.store)?;
-        self.check_log_covers(head.address)?;
-        self.shards.reset(head)?;
-        self.checkpoints.start_at(head);
-        self.replay(head.address..self.log.durable())
-    }
-
-    #[inline]
-    fn check_parts(&self) -> Result<()> {
-        if let Some(error) = self.shards.broken_by.get().filter(|_| !self.options.read_only) {
-            return Err(error.clone());
-        }
-        self.log.check().map_err(from_log).and_then(|()| self.shards.storage.store.check())
+    fn recover(&self, store: Option<Arc<BlobStore>>) -> Result<()> {
+        let (mut archive, packs) = (self.checkpoints.take_turn(), &self.shards.packs);
+        let address = archive.edition.address;
+        self.check_log_covers(address)?;
+        self.shards.reset(&archive.edition);
+        self.checkpoints.note_commit(address, &archive.usage);
+        packs.is_replaying.store(true, Relaxed);
+        self.replay(address..self.log.durable())?;
+        packs.is_replaying.store(false, Relaxed);
+        archive.settle(store, packs)
     }
 }
 
@@ -190,6 +199,7 @@ impl TreeEngine {
 pub fn from_log(error: bytekeel_ring::Error) -> Error {
     match error {
         bytekeel_ring::Error::Storage(error) => error,
+        bytekeel_ring::Error::Exhausted => Error::WouldWait,
         other => Error::io("use", "the tree's log".as_ref(), std::io::Error::other(other)),
     }
 }

@@ -5,22 +5,22 @@ use std::ops::ControlFlow;
 
 use bytekeel_io::Result;
 
-use super::{Direction, KeyRange, Tree};
+use super::{Direction, KeyRange, View};
 
 const BATCH_BYTES: usize = 32 << 10;
 
 /// The keys and values of a range, read a few at a time. It ends after an error.
 pub struct Entries<'a> {
-    tree: &'a Tree,
+    view: &'a View,
     unread: KeyRange,
     direction: Direction,
     ready: VecDeque<Result<(Vec<u8>, Vec<u8>)>>,
 }
 
-impl Tree {
-    /// Like [`Tree::scan`], but returns an iterator. The iterator holds no latch between its steps.
+impl View {
+    /// Like [`View::scan`], but returns an iterator. The iterator holds no latch between its steps.
     pub fn entries(&self, range: KeyRange, direction: Direction) -> Entries<'_> {
-        Entries { tree: self, unread: range, direction, ready: VecDeque::new() }
+        Entries { view: self, unread: range, direction, ready: VecDeque::new() }
     }
 }
 
@@ -30,7 +30,7 @@ impl Iterator for Entries<'_> {
     fn next(&mut self) -> Option<Self::Item> {
         if self.ready.is_empty() && !self.unread.is_empty() {
             let mut bytes = 0;
-            let outcome = self.tree.scan(&mut self.unread, self.direction, |key, value| {
+            let outcome = self.view.scan(&mut self.unread, self.direction, |key, value| {
                 self.ready.push_back(Ok((key.into(), value.to_vec()?)));
                 bytes += key.len() + value.len();
                 Ok(if bytes < BATCH_BYTES { ControlFlow::Continue(()) } else { ControlFlow::Break(()) })

@@ -1,12 +1,16 @@
 //! A read-only opener. It loads a checkpoint, and replays the durable log on top of it, for its own use only.
 //!
-//! A reader cannot stop the writer from trimming that log or deleting those blobs. If either is missing, the reader
+//! A reader cannot stop the writer from trimming that log or deleting those packs. If either is missing, the reader
 //! looks for a newer checkpoint. It reports damage only if there is none.
+
+use std::sync::Arc;
 
 use bytekeel_io::{Error, Result};
 
-use super::catalog::Head;
+use super::archive::{Edition, Stamp};
 use super::checkpoint::MAX_LAG;
+use super::packs::Pins;
+use super::patience::{check_may_wait, share};
 use super::{TreeEngine, from_log};
 
 /// A reader tries again only if the writer has finished a checkpoint since the attempt before.
@@ -15,8 +19,9 @@ pub const MAX_ATTEMPTS: usize = 100;
 /// How far a reader has got. It changes only while the gate is closed.
 #[derive(Default)]
 pub struct Position {
-    /// The checkpoint that was last loaded.
-    base: Option<Head>,
+    /// The checkpoint that was last loaded, and its packs.
+    pub base: Option<Stamp>,
+    pub pins: Arc<Pins>,
     /// Reads must reflect every record before this log address. It only rises, so a reader never goes back in time.
     address: u64,
     /// Whether the shards hold the tree as of `address`. After a failure, their state is unknown.
@@ -24,23 +29,24 @@ pub struct Position {
 }
 
 impl Position {
-    pub fn reached(base: Option<Head>, address: u64) -> Self {
-        Self { base, address, is_reached: true }
+    pub fn reached(base: Option<Stamp>, address: u64) -> Self {
+        Self { base, pins: Arc::default(), address, is_reached: true }
     }
 }
 
 impl TreeEngine {
     /// Runs a read. If the writer has overtaken this reader, loads the newer checkpoint and runs the read again.
-    pub(super) fn follow<T>(&self, mut read: impl FnMut() -> Result<T>) -> Result<T> {
+    pub(super) fn follow<T>(&self, mut read: impl FnMut(&Position) -> Result<T>) -> Result<T> {
         for _ in 0..MAX_ATTEMPTS {
-            let position = self.gate.read();
-            let (base, outcome) = (position.base, position.is_reached.then(&mut read));
+            let position = share(&self.gate)?;
+            let (base, outcome) = (position.base, position.is_reached.then(|| read(&position)));
             drop(position);
             match outcome {
                 Some(Err(Error::Corrupt { .. })) if self.is_superseded(base)? => {}
                 Some(outcome) => return outcome,
                 None => {}
             }
+            check_may_wait()?;
             let mut position = self.gate.write();
             // Another thread may have loaded a newer checkpoint meanwhile.
             if position.base == base || !position.is_reached {
@@ -60,17 +66,20 @@ impl TreeEngine {
         if position.is_reached { Ok(()) } else { self.rebase(&mut position) }
     }
 
-    pub(super) fn is_superseded(&self, base: Option<Head>) -> Result<bool> {
-        match self.newest_head() {
-            Err(Error::Corrupt { .. }) if base.is_none() => Ok(false),
+    pub(super) fn is_superseded(&self, base: Option<Stamp>) -> Result<bool> {
+        check_may_wait()?;
+        match Stamp::newest(&*self.folder) {
+            Err(Error::Corrupt { .. } | Error::Foreign { .. } | Error::NotFound { .. }) if base.is_none() => {
+                Ok(false)
+            }
             newest => Ok(Some(newest?) != base),
         }
     }
 
     /// Whether to move to a newer checkpoint although nothing is missing. A reader that keeps up with the log may
-    /// never miss a blob. Without this check, it would end up with its own copy of everything written.
+    /// never miss a pack. Without this check, it would end up with its own copy of everything written.
     fn is_far_past_base(&self, position: &Position) -> bool {
-        let replayed_bytes = position.address - position.base.map_or(0, |base| base.address);
+        let replayed_bytes = position.address.saturating_sub(self.checkpoints.committed_address());
         replayed_bytes >= MAX_LAG * self.options.checkpoint_bytes
             && self.is_superseded(position.base).unwrap_or(false)
     }
@@ -80,24 +89,30 @@ impl TreeEngine {
     fn rebase(&self, position: &mut Position) -> Result<()> {
         position.is_reached = false;
         for _ in 0..MAX_ATTEMPTS {
-            let head = self.newest_head()?;
-            position.base = Some(head);
-            let outcome = self.log.refresh().map_err(from_log).and_then(|()| {
-                self.check_log_covers(head.address)?;
-                self.shards.reset(head)?;
-                self.replay(head.address..position.address)
-            });
+            let stamp = Stamp::newest(&*self.folder)?;
+            position.base = Some(stamp);
+            let outcome = self.load(stamp, position);
             if !matches!(outcome, Err(Error::Corrupt { .. })) || !self.is_superseded(position.base)? {
-                outcome?;
-                (position.address, position.is_reached) = (position.address.max(head.address), true);
-                self.checkpoints.start_at(head);
-                return Ok(());
+                return outcome.map(|()| position.is_reached = true);
             }
         }
         Err(Error::Outrun)
     }
 
-    fn newest_head(&self) -> Result<Head> {
-        self.shards.storage.store.refresh().and_then(|()| Head::read(&self.shards.storage.store))
+    fn load(&self, stamp: Stamp, position: &mut Position) -> Result<()> {
+        let found = stamp.read(&*self.folder, &self.options)?;
+        let edition = Edition::open(found.contents, found.store.as_ref(), &self.shards.packs)?;
+        let usage = edition.usage();
+        usage.values().try_for_each(|used| used.pack.check_present())?;
+        self.log.refresh().map_err(from_log)?;
+        self.check_log_covers(edition.address)?;
+        self.shards.packs.close();
+        self.shards.reset(&edition);
+        self.shards.spill_retired()?;
+        self.checkpoints.note_commit(edition.address, &usage);
+        position.pins = Pins::of(usage.into_values().map(|used| used.pack));
+        self.replay(edition.address..position.address)?;
+        position.address = position.address.max(edition.address);
+        Ok(())
     }
 }

@@ -1,41 +1,54 @@
-//! The tree. It keeps ordered keys in shards of one blob each. Writes go to a write-ahead log, and checkpoints save
-//! the changed shards so that the log can be trimmed.
+//! The tree. It keeps ordered keys in shards. A write goes to the log and to its shard's journal, and checkpoints save
+//! the journals as runs so that the log can be trimmed. A shard that is used often also has an image, a radix tree.
 
+mod archive;
 mod backup;
-mod catalog;
 mod checkpoint;
+mod dividing;
 mod engine;
 mod entries;
+mod fields;
 mod follower;
+mod journal;
+mod layers;
+mod legacy;
+mod mending;
+mod meter;
 mod opening;
 mod options;
+mod packs;
+mod patience;
 mod range;
 mod record;
 mod replay;
+mod runs;
 mod salvage;
-mod scratch;
 mod shards;
-mod storage;
+mod summary;
 mod value;
+mod values;
+mod view;
 
-use std::ops::ControlFlow;
+use std::ops::Deref;
 use std::path::Path;
 use std::sync::Arc;
 
-use bytekeel_io::{Backend, Folder, Result, folder_at, open_locked};
+use bytekeel_io::{Backend, Error, Folder, OsFolder, Result, folder_at, open_locked};
 
+use self::checkpoint::{Effort, Intent};
 use self::engine::{TreeEngine, from_log};
 pub use self::entries::Entries;
 pub use self::options::TreeOptions;
+pub use self::patience::without_waiting;
 pub use self::range::{Direction, KeyRange};
 pub use self::record::{Batch, MAX_VALUE_BYTES};
-use self::record::{Change, Operation, changes_in, check_key, settle};
+use self::record::{Change, Operation, changes_in, range_of, settle};
 pub use self::salvage::{Loss, Lost};
-use self::shards::Step;
 pub use self::shards::{Item, Level, Listing};
 pub use self::value::Value;
+pub use self::view::View;
 
-/// An open tree, which any number of threads may share. Dropping it closes it.
+/// An open tree, which any number of threads may share. Dropping it closes it. Its reads are those of [`View`].
 ///
 /// Writes are visible at once, and are durable after a later flush. A crash keeps all writes up to some point, and
 /// none after it.
@@ -53,23 +66,22 @@ pub use self::value::Value;
 /// assert_eq!(tree.count(b"locks/")?, 1);
 /// # Ok::<(), bytekeel_art::Error>(())
 /// ```
-pub struct Tree(Arc<TreeEngine>);
+pub struct Tree(View);
 
 /// A tree at one instant.
 #[derive(Clone, Copy, Debug)]
 pub struct TreeStats {
     /// What writes the log.
     pub backend: Backend,
-    /// Whether transfers bypass the page cache.
+    /// Whether the log bypasses the page cache.
     pub is_direct: bool,
-    /// The number of shards, in memory or on disk. Each is saved as a blob.
-    /// The blobs of large values are not counted.
-    pub blobs: u64,
-    /// The memory that shards take.
+    /// The number of shards, in memory or on disk.
+    pub shards: u64,
+    /// The memory that images, indexes and journals take.
     pub cached_bytes: u64,
     /// The size of the log since the last checkpoint. Opening the tree would replay this much.
     pub log_bytes: u64,
-    /// The length of the store's data file, holes included.
+    /// The size of the packs that the last checkpoint uses.
     pub file_bytes: u64,
 }
 
@@ -90,10 +102,12 @@ impl Tree {
     /// Those of [`Self::open`].
     pub fn open_in(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Self> {
         options.check()?;
-        open_locked(folder, options.read_only, |folder| TreeEngine::open(folder, options).map(Self))
+        open_locked(folder, options.read_only, |folder| {
+            TreeEngine::open(folder, options).map(View::of).map(Self)
+        })
     }
 
-    /// Opens the intact parts of a tree, read-only, and lists what is lost. It reads all the nodes and the log, but
+    /// Opens the intact parts of a tree, read-only, and lists what is lost. It reads all the runs and the log, but
     /// does not check large values, so reading one may still fail. Returns [`crate::Error::Locked`] if a writer makes
     /// a checkpoint meanwhile.
     ///
@@ -108,113 +122,28 @@ impl Tree {
     /// # Errors
     /// Those of [`Self::open_damaged`].
     pub fn open_damaged_in(folder: Arc<dyn Folder>) -> Result<(Self, Vec<Loss>)> {
-        salvage::open(folder).map(|(engine, losses)| (Self(engine), losses))
+        salvage::open(folder).map(|(engine, losses)| (Self(View::of(engine)), losses))
     }
 
     /// The options that the tree was opened with.
     pub fn options(&self) -> TreeOptions {
-        self.0.options
+        self.engine.options
     }
 
     /// What writes the log.
     pub fn backend(&self) -> Backend {
-        self.0.log.stats().backend
+        self.engine.log.stats().backend
     }
 
-    /// Whether the key exists. This does not read a large value.
+    /// Adds the key, or replaces its value. A key may have up to 65,535 bytes, and a value up to 64 MiB.
     ///
     /// # Errors
-    /// Those of [`Self::get`].
-    pub fn contains(&self, key: &[u8]) -> Result<bool> {
-        self.get_with(key, |_| Ok(())).map(|found| found.is_some())
-    }
-
-    /// The number of keys.
-    ///
-    /// # Errors
-    /// `Closed`; or, for a read-only opener that has to reload, `Outrun`, `Corrupt` or `Io`.
-    pub fn key_count(&self) -> Result<u64> {
-        self.0.read(|shards| Ok(shards.key_count()))
-    }
-
-    /// A copy of the value.
-    ///
-    /// # Errors
-    /// `TooLarge` for the key; `Corrupt` where its shard or value is damaged; `Outrun` for a reader that the
-    /// writer keeps overtaking; `Closed`; `Io`.
-    pub fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>> {
-        self.get_with(key, |value| value.to_vec())
-    }
-
-    /// Lends the value to `visit`, which must not call the tree. A read-only opener that is overtaken may call
-    /// `visit` again after it has failed.
-    ///
-    /// # Errors
-    /// Those of `visit`, and of [`Self::get`].
-    #[inline]
-    pub fn get_with<T>(
-        &self,
-        key: &[u8],
-        mut visit: impl FnMut(Value<'_>) -> Result<T>,
-    ) -> Result<Option<T>> {
-        check_key(key)?;
-        self.0.read(|shards| shards.get(key, &mut visit))
-    }
-
-    /// Lends the entries of a range to `visit`, which must not call the tree. Shrinks `range` to the part not visited.
-    ///
-    /// During concurrent writes, keys still come in order and none comes twice. A key that exists throughout the scan
-    /// is never missed.
-    ///
-    /// # Errors
-    /// Those of `visit`, and of [`Self::get`].
-    #[inline]
-    pub fn scan(
-        &self,
-        range: &mut KeyRange,
-        direction: Direction,
-        mut visit: impl FnMut(&[u8], Value<'_>) -> Result<ControlFlow<()>>,
-    ) -> Result<()> {
-        let step_of = |flow: ControlFlow<()>| if flow.is_break() { Step::Stop } else { Step::Next };
-        self.0.read(|shards| shards.scan(range, direction, |key, value| visit(key, value).map(step_of)))
-    }
-
-    /// Replaces the listing's items with those of one level. After an error, the listing may be incomplete.
-    ///
-    /// # Errors
-    /// `TooLarge` past 256 MiB; and those of [`Self::get`].
-    pub fn list(&self, level: Level<'_>, listing: &mut Listing) -> Result<()> {
-        [level.prefix, level.delimiter].into_iter().chain(level.after).try_for_each(check_key)?;
-        self.0.read_steadily(|shards| shards.list(level, listing))
-    }
-
-    /// The number of keys that start with the prefix.
-    ///
-    /// # Errors
-    /// Those of [`Self::get`].
-    pub fn count(&self, prefix: &[u8]) -> Result<u64> {
-        check_key(prefix)?;
-        self.0.read_steadily(|shards| shards.count(KeyRange::under(prefix)))
-    }
-
-    /// Finds the longest stored key that is a prefix of `key`. Returns that key's length, and its value.
-    ///
-    /// # Errors
-    /// Those of [`Self::get`].
-    pub fn longest_prefix(&self, key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
-        check_key(key)?;
-        self.0.read_steadily(|shards| shards.longest_prefix(key))
-    }
-
-    /// Adds the key, or replaces its value. A key may have up to 8,192 bytes, and a value up to 64 MiB.
-    ///
-    /// # Errors
-    /// `TooLarge`; `Corrupt` where the key's shard is damaged; `ReadOnly`; `Closed`; `Stopped` once a write or
-    /// sync has failed.
+    /// `TooLarge`; `Corrupt` where the key's block is damaged; `Io` where the disk is full; `ReadOnly`; `Closed`;
+    /// `Stopped` once a write or sync has failed.
     #[inline]
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let operation = Operation::Change(Change { key, value: Some(value) });
-        self.0.write_one(operation, |shards, [key, value], log| shards.put(key, value, log))
+        self.engine.write_one(operation, |shards, [key, value], log| shards.put(key, value, log))
     }
 
     /// Deletes the key. Returns false if there is no such key.
@@ -223,7 +152,7 @@ impl Tree {
     /// Those of [`Self::put`].
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let operation = Operation::Change(Change { key, value: None });
-        self.0.write_one(operation, |shards, [key, _], log| shards.delete(key, log))
+        self.engine.write_one(operation, |shards, [key, _], log| shards.delete(key, log))
     }
 
     /// Applies the batch. If one of its checks fails, changes nothing and returns false.
@@ -235,7 +164,9 @@ impl Tree {
             [&batch.record, &batch.checks].map(|list| changes_in(list).collect::<Vec<_>>());
         settle(&mut changes);
         checks.sort_by_key(|check| check.key);
-        self.0.write(&batch.record, |shards, log| shards.change(&changes, &checks, log))
+        let intent =
+            if changes.iter().any(|change| change.value.is_some()) { Intent::Store } else { Intent::Delete };
+        self.engine.write(&batch.record, intent, |shards, log| shards.change(&changes, &checks, log))
     }
 
     /// Renames a key. Returns false if `from` is absent. Fails with [`crate::Error::Exists`] if `to` is present,
@@ -245,7 +176,8 @@ impl Tree {
     /// `Exists`, and those of [`Self::put`].
     pub fn rename(&self, from: &[u8], to: &[u8], may_overwrite: bool) -> Result<bool> {
         let operation = Operation::Rename { from, to };
-        self.0.write_one(operation, |shards, [from, to], log| shards.rename(from, to, may_overwrite, log))
+        self.engine
+            .write_one(operation, |shards, [from, to], log| shards.rename(from, to, may_overwrite, log))
     }
 
     /// Deletes all keys that start with the prefix. Returns their number.
@@ -253,9 +185,24 @@ impl Tree {
     /// # Errors
     /// Those of [`Self::put`].
     pub fn delete_prefix(&self, prefix: &[u8]) -> Result<u64> {
-        self.0.write_one(Operation::DeletePrefix(prefix), |shards, [prefix, _], log| {
-            shards.delete_prefix(prefix, log)
+        self.engine.write_one(Operation::DeletePrefix(prefix), |shards, [prefix, _], log| {
+            shards.delete_range(&KeyRange::under(prefix), log)
         })
+    }
+
+    /// Deletes all keys in the range. Returns their number.
+    ///
+    /// # Errors
+    /// Those of [`Self::put`].
+    pub fn delete_range(&self, range: &KeyRange) -> Result<u64> {
+        let range = range.shortened();
+        if range.is_empty() {
+            return self.engine.check_writable().and_then(|()| self.check()).map(|()| 0);
+        }
+        let operation =
+            Operation::DeleteRange { start: &range.start, end: range.end.as_deref().unwrap_or_default() };
+        self.engine
+            .write_one(operation, |shards, [start, end], log| shards.delete_range(&range_of(start, end), log))
     }
 
     /// Replaces the prefix `from` with `to` in all keys that have it. Returns their number. Fails with
@@ -265,7 +212,7 @@ impl Tree {
     /// `Exists`, and those of [`Self::put`].
     pub fn rename_prefix(&self, from: &[u8], to: &[u8]) -> Result<u64> {
         let operation = Operation::RenamePrefix { from, to };
-        self.0.write_one(operation, |shards, [from, to], log| shards.rename_prefix(from, to, log))
+        self.engine.write_one(operation, |shards, [from, to], log| shards.rename_prefix(from, to, log))
     }
 
     /// Makes every write so far durable. Concurrent callers share one sync.
@@ -273,18 +220,18 @@ impl Tree {
     /// # Errors
     /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn flush(&self) -> Result<()> {
-        self.0.log.flush().map_err(from_log)
+        self.engine.log.flush().map_err(from_log)
     }
 
     /// Flushes on the log's own thread, and calls back there. The callback must not call the tree.
     pub fn flush_then(&self, callback: impl FnOnce(Result<()>) + Send + 'static) {
-        self.0.log.flush_then(|outcome| callback(outcome.map_err(from_log)));
+        self.engine.log.flush_then(|outcome| callback(outcome.map_err(from_log)));
     }
 
     /// Saves the changed shards now, and trims the log. Other threads can write meanwhile.
     ///
     /// # Errors
-    /// `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
+    /// `Io` where the disk is full; `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn checkpoint(&self) -> Result<()> {
         self.checkpoint_around(|| ())
     }
@@ -292,26 +239,38 @@ impl Tree {
     /// Like [`Self::checkpoint`], but runs `meanwhile` between the cut and the commit. A simulation writes there.
     #[doc(hidden)]
     pub fn checkpoint_around(&self, meanwhile: impl FnOnce()) -> Result<()> {
-        self.0.check_writable()?;
-        self.0.checkpoint(&mut self.0.checkpoints.take_turn(), meanwhile)
+        self.engine.check_writable()?;
+        self.engine.checkpoint(&mut self.engine.checkpoints.take_turn(), Effort::Prompt, meanwhile)
+    }
+
+    /// Gives back the disk space of all that was deleted or replaced, and that no snapshot holds. Other threads can
+    /// write meanwhile.
+    ///
+    /// # Errors
+    /// Those of [`Self::checkpoint`].
+    pub fn compact(&self) -> Result<()> {
+        self.engine.compact()
     }
 
     /// Makes a durable copy of the tree, with all writes so far. The folder must be missing or empty. Other threads
     /// can write meanwhile.
     ///
     /// # Errors
-    /// `Exists` where the folder holds files; `Corrupt`; `Io`.
+    /// `Exists` where the folder holds files; `OutOfRange` where it lies within the tree's own; `Corrupt`; `Io`.
     pub fn backup(&self, path: &Path) -> Result<()> {
-        self.0.check()?;
-        self.backup_in(&*folder_at(path, false)?)
+        self.engine.check()?;
+        if self.engine.folder.identity().is_some_and(|own| OsFolder::lies_inside(path, own)) {
+            return Err(Error::OutOfRange { what: "the backup's folder", range: "outside the tree's own" });
+        }
+        self.backup_in(folder_at(path, false)?)
     }
 
     /// Like [`Tree::backup`], but takes any [`Folder`], such as one on a simulated disk.
     ///
     /// # Errors
     /// Those of [`Self::backup`].
-    pub fn backup_in(&self, folder: &dyn Folder) -> Result<()> {
-        self.0.backup(folder)
+    pub fn backup_in(&self, folder: Arc<dyn Folder>) -> Result<()> {
+        self.back_up(&folder)
     }
 
     /// For a reader: catches up with all that the writer has confirmed.
@@ -319,8 +278,8 @@ impl Tree {
     /// # Errors
     /// `Outrun`, `Corrupt`, `Closed` or `Io`.
     pub fn refresh(&self) -> Result<()> {
-        self.0.check_open()?;
-        if self.0.options.read_only { self.0.catch_up() } else { Ok(()) }
+        self.engine.check_open()?;
+        if self.engine.options.read_only { self.engine.catch_up() } else { Ok(()) }
     }
 
     /// Checks that the tree has neither failed nor been closed. The error says why it takes no more writes.
@@ -328,24 +287,20 @@ impl Tree {
     /// # Errors
     /// `Stopped` or `Closed`.
     pub fn check(&self) -> Result<()> {
-        self.0.check()
+        self.engine.check()
     }
 
     /// The kind of I/O in use, and the tree's sizes in memory and on disk.
-    ///
-    /// # Errors
-    /// `Io`.
-    pub fn stats(&self) -> Result<TreeStats> {
-        let TreeEngine { log, shards, checkpoints, .. } = &*self.0;
-        let store = shards.storage.store.stats()?;
-        Ok(TreeStats {
+    pub fn stats(&self) -> TreeStats {
+        let TreeEngine { log, shards, checkpoints, .. } = &*self.engine;
+        TreeStats {
             backend: self.backend(),
-            is_direct: store.is_direct,
-            blobs: shards.blob_count(),
-            cached_bytes: shards.cache.used_bytes(),
+            is_direct: log.stats().is_direct,
+            shards: shards.len() as u64,
+            cached_bytes: shards.cache.used_bytes() as u64,
             log_bytes: log.end().saturating_sub(checkpoints.committed_address()),
-            file_bytes: store.file_bytes,
-        })
+            file_bytes: checkpoints.stored_bytes(),
+        }
     }
 
     /// Makes everything durable, and unlocks the folder even if that fails. Closing twice is harmless.
@@ -353,7 +308,16 @@ impl Tree {
     /// # Errors
     /// `Stopped` or `Io` where writes could not be made durable.
     pub fn close(&self) -> Result<()> {
-        self.0.close()
+        self.engine.close()
+    }
+}
+
+impl Deref for Tree {
+    type Target = View;
+
+    #[inline]
+    fn deref(&self) -> &View {
+        &self.0
     }
 }
 

@@ -1,4 +1,4 @@
-//! The tree's folder: a marker file, and a folder each for the blob store and the log.
+//! The tree's folder: a marker file, and a folder each for the packs and the log.
 //!
 //! The marker is created first, under a temporary name, and is renamed last. So a tree that has its marker was
 //! created in full. If a part of such a tree is missing, that is damage, never a reason to start afresh.
@@ -8,60 +8,85 @@ use std::sync::Arc;
 use bytekeel_io::{Access, Error, Folder, Result};
 use bytekeel_ring::{Log, META_FILE_NAME};
 
-use super::catalog::Head;
-use super::{TreeOptions, from_log};
-use crate::store::{BlobStore, MANIFEST_FILE_NAME};
+use super::archive::marker::{self, Marker};
+use super::archive::{Archive, Edition, Stamp};
+use super::packs::{self, Packs};
+use super::{TreeOptions, from_log, legacy};
+use crate::store::BlobStore;
 
-const MARKER: &str = "tree.meta";
 const NEW_TREE: &str = "tree.meta.tmp";
 const NEW_BACKUP: &str = "backup.tmp";
-const MAGIC: [u8; 8] = *b"BKEELART";
-const VERSION: u32 = 1;
-const BLOBS: &str = "blobs";
-const LOG: &str = "log";
+/// What the marker is called while its tree is being destroyed, or repaired.
+pub const DESTROYING: &str = "destroy.tmp";
+pub const REPAIRING: &str = "repair.tmp";
+pub const LOG: &str = "log";
 
 pub struct Parts {
-    pub store: BlobStore,
     pub log: Log,
+    pub packs: Packs,
+    /// `None` in a reader, which finds its checkpoints as it goes.
+    pub archive: Option<Archive>,
+    /// What format 1 left, if a writer still needs any of it.
+    pub store: Option<Arc<BlobStore>>,
 }
 
 /// For a writer, the caller must hold the folder's lock.
-pub fn open(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
+pub fn open(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let files = folder.files()?;
     let has = |wanted: &str| files.iter().any(|(name, _)| name == wanted);
-    if has(MARKER) || (options.read_only && folder.open(MARKER, Access::Read).is_ok()) {
-        return reopen(folder, options);
+    if has(marker::NAME) || (options.read_only && folder.open(marker::NAME, Access::Read).is_ok()) {
+        read_marker(&**folder)?;
+        return if options.read_only { open_for_reading(folder, options) } else { reopen(folder, options) };
     }
-    if has(NEW_BACKUP) {
-        return Err(damage(folder, NEW_BACKUP, "this is a backup that was not finished"));
+    if has(DESTROYING) && options.read_only {
+        return Err(Error::NotFound { path: folder.path().join(marker::NAME) });
+    } else if has(DESTROYING) {
+        return remove_remains(&**folder).and_then(|()| open(folder, options));
+    } else if has(REPAIRING) {
+        return Err(damage(&**folder, REPAIRING, "a repair was cut short; run it again"));
+    } else if has(NEW_BACKUP) {
+        return Err(damage(&**folder, NEW_BACKUP, "this is a backup that was not finished"));
     }
-    if let Some(stranger) = folder.stranger_among(&files, &[NEW_TREE]) {
+    if let Some(stranger) = folder.stranger_among(&files, &[NEW_TREE, marker::NEXT_NAME]) {
         return Err(stranger);
     }
-    if !has(NEW_TREE) && has_parts(folder)? {
+    if !has(NEW_TREE) && has_parts(&**folder)? {
         // Look again: a writer may have started to create the tree since the folder was listed.
-        let is_there =
-            folder.open(NEW_TREE, Access::Read).or_else(|_| folder.open(MARKER, Access::Read)).is_ok();
+        let is_there = [NEW_TREE, marker::NAME].iter().any(|name| folder.open(name, Access::Read).is_ok());
         if !is_there {
-            return Err(damage(folder, MARKER, "it is missing, beside a folder of blobs or a log"));
+            return Err(damage(
+                &**folder,
+                marker::NAME,
+                "it is missing, beside a folder of packs, blobs or a log",
+            ));
         }
     }
     if options.read_only {
-        return Err(Error::NotFound { path: folder.path().join(MARKER) });
+        return Err(Error::NotFound { path: folder.path().join(marker::NAME) });
     }
-    let parts = begin(folder, NEW_TREE, options)?;
-    Head::FIRST.write(&parts.store)?;
-    finish(folder, NEW_TREE, &parts).map(|()| parts)
+    let (log, packs) = begin(folder, NEW_TREE, options)?;
+    let mut archive = Archive::empty(Arc::clone(folder));
+    archive.commit(Edition::empty(), &packs, NEW_TREE)?;
+    Ok(Parts { log, packs, archive: Some(archive), store: None })
 }
 
-/// Creates an empty store and log in a vacant folder. The folder does not open as a tree until `finish_backup`.
-pub fn begin_backup(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
-    check_vacant(folder)?;
-    begin(folder, NEW_BACKUP, options)
+/// This does not look at the marker.
+pub fn open_for_reading(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
+    let log = Log::open_read_only_in(existing(&**folder, LOG, META_FILE_NAME)?).map_err(from_log)?;
+    Ok(Parts { log, packs: Packs::new(Arc::clone(folder), options)?, archive: None, store: None })
 }
 
-pub fn finish_backup(folder: &dyn Folder, parts: &Parts) -> Result<()> {
-    finish(folder, NEW_BACKUP, parts)
+/// Fills a vacant folder with a tree whose log is empty. The folder does not open as a tree until this has succeeded.
+pub fn create_backup(
+    folder: &Arc<dyn Folder>,
+    options: &TreeOptions,
+    fill: impl FnOnce(&Packs) -> Result<Edition>,
+) -> Result<()> {
+    check_vacant(&**folder)?;
+    let (log, packs) = begin(folder, NEW_BACKUP, options)?;
+    log.close().map_err(from_log)?;
+    let edition = fill(&packs).inspect_err(|_| packs.close())?;
+    Archive::empty(Arc::clone(folder)).commit(edition, &packs, NEW_BACKUP).map(|()| packs.close())
 }
 
 pub fn check_vacant(folder: &dyn Folder) -> Result<()> {
@@ -69,59 +94,72 @@ pub fn check_vacant(folder: &dyn Folder) -> Result<()> {
     if is_taken { Err(Error::Exists { what: "the backup's folder holds files already" }) } else { Ok(()) }
 }
 
-fn reopen(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
-    let (marker, mut bytes) = (folder.open(MARKER, Access::Read)?, [0; MAGIC.len() + 4]);
-    let found = marker.read_at(0, &mut bytes)?;
-    let version = u32::from_le_bytes(std::array::from_fn(|index| bytes[MAGIC.len() + index]));
-    if found < bytes.len() || !bytes.starts_with(&MAGIC) {
-        let foreign = Error::Foreign { path: marker.path().into() };
-        return Err(if has_parts(folder)? { marker.damage(0, "its magic number is wrong") } else { foreign });
-    } else if version != VERSION {
-        return Err(Error::Version { path: marker.path().into(), version });
+/// Whether a folder without a marker has files of a tree.
+pub fn has_remains(folder: &dyn Folder) -> Result<bool> {
+    let is_there = |name: &&str| folder.open(name, Access::Read).is_ok();
+    Ok([DESTROYING, REPAIRING, NEW_TREE, NEW_BACKUP].iter().any(is_there)
+        || existing(folder, packs::FOLDER_NAME, packs::RESERVE_NAME).is_ok())
+}
+
+/// Deletes the files of a tree that has no marker.
+pub fn remove_remains(folder: &dyn Folder) -> Result<()> {
+    for name in [packs::FOLDER_NAME, legacy::FOLDER_NAME, LOG] {
+        let part = match folder.subfolder(name, false) {
+            Err(Error::NotFound { .. }) => continue,
+            part => part?,
+        };
+        part.files()?.iter().try_for_each(|(name, _)| part.remove(name))?;
+        part.sync()?;
+        folder.remove_empty_folder(name);
     }
-    open_parts(folder, options)
+    let names = [marker::NEXT_NAME, NEW_TREE, NEW_BACKUP, REPAIRING, DESTROYING];
+    names.into_iter().try_for_each(|name| folder.remove(name)).and_then(|()| folder.sync())
+}
+
+/// Returns `None` for format 1.
+pub fn read_marker(folder: &dyn Folder) -> Result<Option<Marker>> {
+    match Marker::read(folder) {
+        Err(Error::Foreign { .. }) if has_parts(folder)? => {
+            Err(damage(folder, marker::NAME, "its magic number is wrong"))
+        }
+        outcome => outcome,
+    }
 }
 
 pub fn is_about_marker(error: &Error) -> bool {
-    matches!(error, Error::Corrupt { path, .. } if path.ends_with(MARKER))
+    matches!(error, Error::Corrupt { path, .. } if path.ends_with(marker::NAME))
 }
 
-pub fn open_parts(folder: &dyn Folder, options: &TreeOptions) -> Result<Parts> {
-    let (blobs, log) = (existing(folder, BLOBS, MANIFEST_FILE_NAME)?, existing(folder, LOG, META_FILE_NAME)?);
-    let store = BlobStore::open_in(blobs, options.store())?;
-    if options.read_only {
-        return Ok(Parts { store, log: Log::open_read_only_in(log).map_err(from_log)? });
-    }
-    // Check the head first, so that a damaged tree is refused before the log's recovery changes anything.
-    Head::read(&store)?;
-    // The tree's creator may have been killed before it synced the marker's name.
-    folder.sync()?;
-    Ok(Parts { store, log: Log::open_in(log, &options.log()).map_err(from_log)? })
-}
-
-fn begin(folder: &dyn Folder, name: &str, options: &TreeOptions) -> Result<Parts> {
-    let marker = folder.open(name, Access::Create)?;
-    marker.write_at(0, &[&MAGIC[..], &VERSION.to_le_bytes()].concat())?;
-    marker.sync()?;
-    folder.sync()?;
-    let log = Log::open_in(folder.subfolder(LOG, true)?, &options.log()).map_err(from_log)?;
-    Ok(Parts { store: BlobStore::open_in(folder.subfolder(BLOBS, true)?, options.store())?, log })
-}
-
-fn finish(folder: &dyn Folder, name: &str, parts: &Parts) -> Result<()> {
-    parts.store.flush()?;
-    parts.log.flush().map_err(from_log)?;
-    folder.rename(name, MARKER)?;
-    folder.sync()
-}
-
-/// The folder of the store or the log. It must have this file, because opening it would otherwise create an empty
-/// store or log.
-fn existing(folder: &dyn Folder, name: &str, file: &str) -> Result<Arc<dyn Folder>> {
+/// The folder of the log or of a blob store. It must have this file, because opening it would otherwise create an
+/// empty one.
+pub fn existing(folder: &dyn Folder, name: &str, file: &str) -> Result<Arc<dyn Folder>> {
     match folder.subfolder(name, false).and_then(|part| part.open(file, Access::Read).map(|_| part)) {
         Err(Error::NotFound { path }) => Err(Error::Corrupt { path, offset: 0, fault: "it is missing" }),
         outcome => outcome,
     }
+}
+
+pub fn log_damage(folder: &dyn Folder, address: u64, fault: &'static str) -> Error {
+    Error::Corrupt { path: folder.path().join(LOG), offset: address, fault }
+}
+
+/// The checkpoint is read first, so that a damaged tree is refused before anything is changed.
+fn reopen(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
+    let log = existing(&**folder, LOG, META_FILE_NAME)?;
+    let found = Stamp::newest(&**folder)?.read(&**folder, options)?;
+    // The last writer may have been killed before it synced the marker's name. Nothing may be deleted until then.
+    folder.sync()?;
+    let (packs, store) = (Packs::new(Arc::clone(folder), options)?, found.store.clone());
+    let archive = Some(Archive::open(Arc::clone(folder), found, &packs)?);
+    Ok(Parts { log: Log::open_in(log, &options.log()).map_err(from_log)?, packs, archive, store })
+}
+
+fn begin(folder: &Arc<dyn Folder>, name: &str, options: &TreeOptions) -> Result<(Log, Packs)> {
+    folder.open(name, Access::Create)?;
+    folder.sync()?;
+    let packs = Packs::new(Arc::clone(folder), options)?;
+    // Creating the log syncs the folders above it, which makes the name of the packs' folder durable too.
+    Ok((Log::open_in(folder.subfolder(LOG, true)?, &options.log()).map_err(from_log)?, packs))
 }
 
 fn has_parts(folder: &dyn Folder) -> Result<bool> {
@@ -129,13 +167,9 @@ fn has_parts(folder: &dyn Folder) -> Result<bool> {
         Err(Error::NotFound { .. }) => Ok(false),
         part => Ok(!part?.files()?.is_empty()),
     };
-    Ok(has_files(BLOBS)? || has_files(LOG)?)
+    Ok(has_files(packs::FOLDER_NAME)? || has_files(legacy::FOLDER_NAME)? || has_files(LOG)?)
 }
 
 fn damage(folder: &dyn Folder, name: &str, fault: &'static str) -> Error {
     Error::Corrupt { path: folder.path().join(name), offset: 0, fault }
-}
-
-pub fn log_damage(folder: &dyn Folder, address: u64, fault: &'static str) -> Error {
-    Error::Corrupt { path: folder.path().join(LOG), offset: address, fault }
 }

@@ -14,9 +14,9 @@ pub struct TreeOptions {
     pub read_only: bool,
     /// By default, io_uring where the system allows it. Naming a backend that the system refuses is an error.
     pub backend: Option<Backend>,
-    /// Whether transfers bypass the page cache, where the file system allows it. Default true.
+    /// Whether the log bypasses the page cache, where the file system allows it. Default true.
     pub direct: bool,
-    /// Memory for shards, in buffers of 512 KiB. There are at least two. Default 256 MiB, taken only as needed.
+    /// Memory for images, indexes and changes that are not yet saved. It is at least 1 MiB. Default 256 MiB, taken only as needed.
     pub cache_bytes: u64,
     /// The longest that a write waits before its commit is started. Default 10 ms.
     pub flush_interval: Option<Duration>,
@@ -27,7 +27,7 @@ pub struct TreeOptions {
     /// threads, and no write waits for another caller's checkpoint. That makes a simulation repeatable.
     pub background_checkpoints: bool,
     /// The size at which a shard is full, from 256 up to the default of 512 KiB. Tests lower it.
-    pub blob_bytes: usize,
+    pub shard_bytes: usize,
 }
 
 impl Default for TreeOptions {
@@ -40,15 +40,15 @@ impl Default for TreeOptions {
             flush_interval: Some(Duration::from_millis(10)),
             checkpoint_bytes: 32 << 20,
             background_checkpoints: true,
-            blob_bytes: MAX_BLOB_BYTES,
+            shard_bytes: MAX_BLOB_BYTES,
         }
     }
 }
 
 impl TreeOptions {
     pub(super) fn check(&self) -> Result<()> {
-        if !(256..=MAX_BLOB_BYTES).contains(&self.blob_bytes) {
-            Err(Error::OutOfRange { what: "blob_bytes", range: "from 256 to 512 KiB" })
+        if !(256..=MAX_BLOB_BYTES).contains(&self.shard_bytes) {
+            Err(Error::OutOfRange { what: "shard_bytes", range: "from 256 to 512 KiB" })
         } else if !(1..=1 << 40).contains(&self.checkpoint_bytes) {
             Err(Error::OutOfRange { what: "checkpoint_bytes", range: "from 1 to 1 TiB" })
         } else {
@@ -56,14 +56,14 @@ impl TreeOptions {
         }
     }
 
-    /// The tree makes only blocking calls to its store, so the store needs no io_uring.
+    /// For the blob store of format 1. The tree makes only blocking calls to it, so it needs no io_uring.
     pub(super) fn store(&self) -> StoreOptions {
         StoreOptions { read_only: self.read_only, backend: Some(Backend::Threads), direct: self.direct }
     }
 
     /// A trim frees only whole segments, so segments are kept small compared with the log between two checkpoints.
     pub(super) fn log(&self) -> LogOptions {
-        let (usual, segment_size) = (LogOptions::default(), (self.checkpoint_bytes / 4).max(64 << 10));
+        let (usual, segment_size) = (LogOptions::default(), (self.checkpoint_bytes / 8).max(64 << 10));
         LogOptions {
             buffer_bytes: usual.buffer_bytes.min((segment_size as usize).next_multiple_of(BLOCK_BYTES)),
             segment_size,

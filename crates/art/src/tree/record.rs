@@ -5,6 +5,7 @@
 use bytekeel_io::{Error, Result, check_size};
 use bytekeel_ring::MAX_RECORD_BYTES;
 
+use super::KeyRange;
 use crate::radix::MAX_KEY_BYTES;
 
 /// The largest value: 64 MiB.
@@ -15,9 +16,20 @@ const HEADER_BYTES: usize = 7;
 #[derive(Clone, Copy, Debug)]
 pub enum Operation<'a> {
     Change(Change<'a>),
-    Rename { from: &'a [u8], to: &'a [u8] },
+    Rename {
+        from: &'a [u8],
+        to: &'a [u8],
+    },
     DeletePrefix(&'a [u8]),
-    RenamePrefix { from: &'a [u8], to: &'a [u8] },
+    RenamePrefix {
+        from: &'a [u8],
+        to: &'a [u8],
+    },
+    /// An empty `end` stands for none.
+    DeleteRange {
+        start: &'a [u8],
+        end: &'a [u8],
+    },
 }
 
 /// A put or, without a value, a delete.
@@ -37,6 +49,11 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// The size of its changes, as they count toward the limit.
+    pub fn bytes(&self) -> usize {
+        self.record.len()
+    }
+
     /// Adds a put or, without a value, a delete. After an error, the batch is unchanged.
     ///
     /// # Errors
@@ -57,6 +74,14 @@ impl Batch {
 
 impl<'a> Operation<'a> {
     #[inline]
+    pub fn only_deletes(self) -> bool {
+        matches!(
+            self,
+            Self::Change(Change { value: None, .. }) | Self::DeletePrefix(_) | Self::DeleteRange { .. }
+        )
+    }
+
+    #[inline]
     pub fn append_to(self, record: &mut Vec<u8>) -> Result<()> {
         let (code, first, second) = match self {
             Self::Change(Change { key, value: Some(value) }) => (1, key, value),
@@ -64,6 +89,7 @@ impl<'a> Operation<'a> {
             Self::Rename { from, to } => (3, from, to),
             Self::DeletePrefix(prefix) => (4, prefix, &[][..]),
             Self::RenamePrefix { from, to } => (5, from, to),
+            Self::DeleteRange { start, end } => (6, start, end),
         };
         let bytes = HEADER_BYTES + first.len() + second.len();
         check_operands(code, first, second)?;
@@ -90,6 +116,7 @@ impl<'a> Operation<'a> {
             (3, _) => Self::Rename { from: first, to: second },
             (4, []) => Self::DeletePrefix(first),
             (5, _) => Self::RenamePrefix { from: first, to: second },
+            (6, _) => Self::DeleteRange { start: first, end: second },
             _ => return None,
         };
         *record = rest;
@@ -101,6 +128,11 @@ impl<'a> Operation<'a> {
 #[inline]
 pub fn operands_of(record: &[u8]) -> [&[u8]; 2] {
     record[HEADER_BYTES..].split_at(u16::from_le_bytes([record[1], record[2]]).into()).into()
+}
+
+/// The keys that an [`Operation::DeleteRange`] deletes.
+pub fn range_of(start: &[u8], end: &[u8]) -> KeyRange {
+    KeyRange { start: start.into(), end: (!end.is_empty()).then(|| end.into()) }
 }
 
 /// The puts and deletes in a record that `append_to` made.
@@ -119,7 +151,7 @@ pub fn settle(changes: &mut Vec<Change<'_>>) {
 }
 
 #[inline]
-pub fn check_key(key: &[u8]) -> Result<()> {
+fn check_key(key: &[u8]) -> Result<()> {
     check_size(key.len(), MAX_KEY_BYTES)
 }
 

@@ -5,12 +5,12 @@ use std::ops::Range;
 use bytekeel_io::{Error, Result, try_zeros};
 
 use super::opening::log_damage;
-use super::record::{Change, Operation, settle};
-use super::{TreeEngine, from_log};
+use super::record::{Change, Operation, range_of, settle};
+use super::{KeyRange, TreeEngine, from_log};
 
-/// The puts and deletes in this much log are applied as one batch, in key order. So each shard is loaded for the
-/// batch and not for each key, however small the cache.
-const BATCH_BYTES: u64 = 8 << 20;
+/// The puts and deletes in this much log are applied as one batch, in key order. A small cache takes less at a
+/// time.
+const MAX_BATCH_BYTES: u64 = 8 << 20;
 
 impl TreeEngine {
     pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
@@ -57,9 +57,10 @@ impl TreeEngine {
         mut unread: Range<u64>,
         mut visit: impl FnMut(&[(u64, &[u8])]) -> Result<()>,
     ) -> Result<()> {
-        let mut wanted_bytes = 0;
+        let (batch_bytes, mut wanted_bytes) =
+            (MAX_BATCH_BYTES.min(self.shards.cache.most_bytes as u64 / 8), 0);
         while !unread.is_empty() {
-            let mut bytes = try_zeros(BATCH_BYTES.max(wanted_bytes).min(unread.end - unread.start) as usize)?;
+            let mut bytes = try_zeros(batch_bytes.max(wanted_bytes).min(unread.end - unread.start) as usize)?;
             let mut entries = Vec::new();
             let batch = self.log.read_batch(unread.clone(), &mut bytes, |entry| entries.push(entry));
             let batch = batch.map_err(|error| match error {
@@ -98,7 +99,12 @@ impl TreeEngine {
         match operation {
             Operation::Change(change) => changes.push(change),
             Operation::Rename { from, to } => return self.shards.rename(from, to, true, logged),
-            Operation::DeletePrefix(prefix) => drop(self.shards.delete_prefix(prefix, logged)?),
+            Operation::DeletePrefix(prefix) => {
+                _ = self.shards.delete_range(&KeyRange::under(prefix), logged)?
+            }
+            Operation::DeleteRange { start, end } => {
+                _ = self.shards.delete_range(&range_of(start, end), logged)?
+            }
             Operation::RenamePrefix { from, to } => {
                 return Ok(self.shards.rename_prefix(from, to, logged)? > 0);
             }
@@ -108,7 +114,12 @@ impl TreeEngine {
 
     fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
         settle(changes);
-        self.shards.change(changes, &[], logged).map(|_| changes.clear())
+        self.shards.change(changes, &[], logged).map(|_| changes.clear())?;
+        if self.shards.cache.journals.bytes() < self.shards.cache.most_bytes / 3 {
+            return Ok(());
+        }
+        // On a full disk the journals stay in memory, so that the tree still opens.
+        self.save_interim().or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })
     }
 }
 

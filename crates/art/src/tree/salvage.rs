@@ -1,20 +1,24 @@
 //! Opens a damaged tree read-only. It leaves out what it cannot read, and reports each loss.
 
-use std::collections::{BTreeMap, HashSet};
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytekeel_io::{Error, Folder, Result};
 
-use super::catalog::{CatalogEntry, Head};
+use super::archive::marker::Marker;
+use super::archive::{self, Contents, Edition, Reading, SavedShard, Stamp};
 use super::follower::Position;
-use super::record::{Change, Operation};
+use super::journal::Journal;
+use super::layers::Layers;
+use super::legacy::{self, Head};
+use super::range::Bounds;
+use super::record::{Change, Operation, range_of};
 use super::replay::logged;
-use super::storage::{Parcel, Storage, serial_of};
-use super::{KeyRange, TreeEngine, TreeOptions, from_log, opening, range};
-use crate::radix::Radix;
+use super::runs::KeyHash;
+use super::{Direction, KeyRange, TreeEngine, TreeOptions, from_log, opening};
+use crate::store::BlobStore;
 
-/// A small cache is enough: the blobs are read one after another, and few are needed again.
+/// A small cache is enough: the shards are read one after another, and few are needed again.
 const CACHE_BYTES: u64 = 32 << 20;
 
 /// One piece of damage.
@@ -36,8 +40,10 @@ pub enum Lost {
     /// A rename or a prefix deletion of these keys was skipped, because it follows lost writes. Applying it might
     /// destroy data that the lost writes had moved away, or give a key a value that it never had.
     Operation(KeyRange),
-    /// The list of shards. The shards were found by their contents instead, so a damaged one is missing unreported.
+    /// The list of shards, or its newer part. What could be found without it may lack keys, or have older values.
     Catalog,
+    /// One of the catalog's two copies. The other made up for it.
+    Copy,
     /// The list of shards, and also the log address of the last checkpoint. So the whole log is treated as if it
     /// followed lost writes.
     Head,
@@ -48,84 +54,101 @@ pub enum Lost {
 #[derive(Default)]
 struct Losses(Vec<Loss>);
 
+/// What is left of the last checkpoint.
+struct Remains {
+    stamp: Option<Stamp>,
+    contents: Contents,
+    store: Option<Arc<BlobStore>>,
+}
+
 pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<TreeEngine>, Vec<Loss>)> {
     let options = TreeOptions { read_only: true, cache_bytes: CACHE_BYTES, ..TreeOptions::default() };
     let mut losses = Losses::default();
-    let parts = match opening::open(&*folder, &options) {
+    let (parts, marker) = match opening::open(&folder, &options) {
         Err(fault) if opening::is_about_marker(&fault) => {
-            losses.unless_damaged::<()>(Err(fault), || Lost::Marker)?;
-            opening::open_parts(&*folder, &options)?
+            losses.note(Lost::Marker, &fault);
+            (opening::open_for_reading(&folder, &options)?, None)
         }
-        outcome => outcome?,
+        parts => (parts?, Some(Marker::read(&*folder)?)),
     };
     let engine = TreeEngine::without_shards(folder, options, parts);
-    let head = losses.unless_damaged(Head::read(&engine.shards.storage.store), || Lost::Head)?;
-    let address = head.map_or(engine.log.start(), |head| head.address);
-    let outcome = keep_intact_shards(&engine, head, &mut losses)
-        .and_then(|()| replay_around_damage(&engine, address, &mut losses));
+    let Remains { stamp, contents, store } = find_remains(&engine, marker, &mut losses)?;
+    let stamp = stamp.filter(|_| marker.is_some());
+    let outcome = Edition::open(contents, store.as_ref(), &engine.shards.packs).and_then(|mut edition| {
+        drop_damaged_shards(&engine, &mut edition, &mut losses)?;
+        engine.shards.reset(&edition);
+        engine.log.refresh().map_err(from_log)?;
+        replay_around_damage(&engine, edition.address, &mut losses)
+    });
     // Anything that a writer has replaced meanwhile looks like damage, so the losses would be wrong.
-    if engine.is_superseded(head)? {
+    if engine.is_superseded(stamp)? {
         return Err(Error::Locked { path: engine.folder.path().into() });
     }
     outcome?;
-    *engine.gate.write() = Position::reached(head, engine.log.durable());
+    *engine.gate.write() = Position::reached(stamp, engine.log.durable());
     Ok((engine, losses.0))
 }
 
-fn keep_intact_shards(engine: &TreeEngine, head: Option<Head>, losses: &mut Losses) -> Result<()> {
-    let (shards, next_serial) = (&engine.shards, head.map_or(u64::MAX, |head| head.next_serial));
-    let listed = head.map(|head| losses.unless_damaged(head.entries(&shards.storage), || Lost::Catalog));
-    let mut entries = match listed.transpose()?.flatten() {
-        Some(entries) => entries,
-        None => find_shards(&shards.storage, next_serial)?,
+/// `marker` is `None` if it is lost, and `Some(None)` for format 1.
+fn find_remains(engine: &TreeEngine, marker: Option<Option<Marker>>, losses: &mut Losses) -> Result<Remains> {
+    let home = &*engine.folder;
+    let reading = if marker == Some(None) { None } else { archive::read_leniently(home, marker.flatten())? };
+    let Some(Reading { mut contents, bytes, fault, wear }) = reading else {
+        return find_remains_of_format_1(engine, losses);
     };
-    shards.reset_to(entries.clone(), next_serial)?;
-    let mut end = None;
-    let first_loss = losses.0.len();
-    for entry in entries.iter_mut().rev() {
-        let range = KeyRange { start: entry.low.to_vec(), end: end.replace(entry.low.to_vec()) };
-        let lost = || Lost::Keys(range, Some(entry.summary.keys));
-        if losses.unless_damaged(shards.check_image_of(&entry.low), lost)?.is_none() {
-            (entry.parcel, entry.summary) = Default::default();
-        }
+    // Without the marker, a bad end of the catalog may just be a checkpoint that was cut short.
+    if marker.is_some() {
+        wear.inspect(|wear| losses.note(Lost::Copy, wear));
+        fault.inspect(|fault| losses.note(if bytes > 0 { Lost::Catalog } else { Lost::Head }, fault));
     }
-    losses.0[first_loss..].reverse();
-    shards.reset_to(entries, next_serial)
+    if bytes == 0 {
+        contents = Contents { address: engine.log.start(), ..Contents::empty() };
+    }
+    // Without the blob store, each parcel is taken for a pack that is missing.
+    let store = match contents.has_parcels().then(|| legacy::open_store(home, &engine.options)) {
+        Some(Err(Error::Corrupt { .. })) => None,
+        store => store.transpose()?,
+    };
+    Ok(Remains { stamp: marker.flatten().map(Stamp::Format2), contents, store })
 }
 
-/// Rebuilds a lost catalog from the blobs that hold nodes and are not some key's value. If the keys of two overlap,
-/// the older blob is kept: it belongs to the checkpoint, and the newer was written by a later eviction.
-fn find_shards(storage: &Storage, next_serial: u64) -> Result<Vec<CatalogEntry>> {
-    let (mut found, mut values) = (Vec::new(), HashSet::new());
-    for id in storage.store.ids() {
-        let bytes = match storage.store.read(id) {
-            Err(Error::Corrupt { .. }) => continue,
-            outcome => outcome?.unwrap_or_default(),
-        };
-        let parcel = Parcel { serial: serial_of(id), len: bytes.len() as u64 };
-        let is_candidate = parcel.id(0) == id && parcel.serial < next_serial;
-        let Some(nodes) = Radix::adopt(bytes, parcel.len as usize).filter(|_| is_candidate) else { continue };
-        let (mut walk, mut keys) = (nodes.walk_from(&[]), None::<Range<Vec<u8>>>);
-        while let Some((key, payload)) = walk.next() {
-            keys.get_or_insert_with(|| key.to_vec()..Vec::new()).end = range::successor(key);
-            values.extend(payload.link().map(|link| Parcel::from_bytes(link).serial));
-        }
-        found.extend(keys.map(|keys| (parcel, nodes.summary(), keys)));
-    }
-    found.retain(|(parcel, ..)| !values.contains(&parcel.serial));
-    found.sort_by_key(|(parcel, ..)| parcel.serial);
+fn find_remains_of_format_1(engine: &TreeEngine, losses: &mut Losses) -> Result<Remains> {
+    let store = legacy::open_store(&*engine.folder, &engine.options)?;
+    let head = losses.unless_damaged(Head::read(&store), || Lost::Head)?;
+    let listed = head.map(|head| losses.unless_damaged(head.contents(&store), || Lost::Catalog));
+    let contents = match listed.transpose()?.flatten() {
+        Some(contents) => contents,
+        None => legacy::search::contents_of(&store, head.unwrap_or(Head::guess(engine.log.start())))?,
+    };
+    Ok(Remains { stamp: head.map(Stamp::Format1), contents, store: Some(store) })
+}
 
-    let mut by_end: BTreeMap<Vec<u8>, CatalogEntry> = BTreeMap::new();
-    for (parcel, summary, keys) in found {
-        let next = by_end.range(range::successor(&keys.start)..).next();
-        if next.is_none_or(|(_, next)| *keys.end <= *next.low) {
-            by_end.insert(keys.end, CatalogEntry { low: keys.start.into(), parcel: Some(parcel), summary });
+fn drop_damaged_shards(engine: &TreeEngine, edition: &mut Edition, losses: &mut Losses) -> Result<()> {
+    for index in 0..edition.shards.len() {
+        let (shard, next) = (&edition.shards[index], edition.shards.get(index + 1));
+        let bounds = Bounds { low: &shard.low, high: next.map(|next| &*next.low) };
+        let lost = || Lost::Keys(bounds.to_range(), Some(shard.summary.keys as u32));
+        if losses.unless_damaged(check_shard(engine, shard, bounds), lost)?.is_none() {
+            edition.shards[index] = SavedShard::empty(Arc::clone(&shard.low));
         }
     }
-    let mut entries: Vec<CatalogEntry> = by_end.into_values().collect();
-    entries.resize_with(entries.len().max(1), CatalogEntry::default);
-    entries[0].low = Box::default();
-    Ok(entries)
+    Ok(())
+}
+
+/// Reads all of a shard's blocks, and checks that its filters and its summary agree with them.
+fn check_shard(engine: &TreeEngine, shard: &SavedShard, bounds: Bounds<'_>) -> Result<()> {
+    let (journal, indexes) = (&Journal::default(), &engine.shards.cache.indexes);
+    let layers = Layers { journal, entries: 0, runs: &shard.runs, bounds, indexes };
+    let (mut merge, mut keys, mut links) = (layers.merge(Some(&[]), Direction::Forward)?, 0, 0);
+    while let Some((key, payload, layer)) = merge.next()? {
+        if !shard.runs[layer].may_hold(KeyHash::of(key), indexes)? {
+            return Err(shard.runs[layer].malformed(0));
+        }
+        keys += i64::from(payload.is_some());
+        links += i64::from(payload.is_some_and(|payload| payload.link().is_some()));
+    }
+    let is_as_listed = (keys, links) == (shard.summary.keys, shard.summary.links);
+    if is_as_listed { Ok(()) } else { Err(engine.shards.packs.damage("a shard is not as the catalog says")) }
 }
 
 fn replay_around_damage(engine: &TreeEngine, mut address: u64, losses: &mut Losses) -> Result<()> {
@@ -155,12 +178,14 @@ fn replay_around_damage(engine: &TreeEngine, mut address: u64, losses: &mut Loss
 }
 
 impl Losses {
+    fn note(&mut self, lost: Lost, fault: &Error) {
+        self.0.push(Loss { lost, fault: fault.to_string() });
+    }
+
     /// If the outcome is damage, notes the loss and returns `None`.
     fn unless_damaged<T>(&mut self, outcome: Result<T>, lost: impl FnOnce() -> Lost) -> Result<Option<T>> {
         match outcome {
-            Err(fault @ Error::Corrupt { .. }) => {
-                self.0.push(Loss { lost: lost(), fault: fault.to_string() })
-            }
+            Err(fault @ Error::Corrupt { .. }) => self.note(lost(), &fault),
             outcome => return outcome.map(Some),
         }
         Ok(None)
@@ -170,10 +195,11 @@ impl Losses {
 fn left_out(operation: Operation<'_>) -> Loss {
     let (keys, fault) = match operation {
         Operation::Change(Change { key, .. }) | Operation::Rename { from: key, .. } => {
-            (only(key), "it is a rename")
+            (KeyRange::only(key), "it is a rename")
         }
         Operation::RenamePrefix { from, .. } => (KeyRange::under(from), "it is a renamePrefix"),
         Operation::DeletePrefix(prefix) => (KeyRange::under(prefix), "it is a deletePrefix"),
+        Operation::DeleteRange { start, end } => (range_of(start, end), "it is a clear"),
     };
     Loss { lost: Lost::Operation(keys), fault: format!("{fault} that follows lost writes") }
 }
@@ -183,7 +209,7 @@ fn pass_over(engine: &TreeEngine, address: u64, operation: Option<Operation<'_>>
         Some(Operation::Rename { to, .. }) => {
             // Otherwise `to` would keep the value that the rename replaced.
             engine.shards.delete(to, logged)?;
-            (Lost::Keys(only(to), Some(1)), "it was renamed from a key that is lost")
+            (Lost::Keys(KeyRange::only(to), Some(1)), "it was renamed from a key that is lost")
         }
         Some(Operation::RenamePrefix { to, .. }) => {
             (Lost::Keys(KeyRange::under(to), None), "they were renamed from keys that are lost")
@@ -191,8 +217,4 @@ fn pass_over(engine: &TreeEngine, address: u64, operation: Option<Operation<'_>>
         _ => (Lost::Writes(address..address + 1), "the record there is none of this tree's"),
     };
     Ok(Loss { lost, fault: fault.into() })
-}
-
-fn only(key: &[u8]) -> KeyRange {
-    KeyRange { start: key.into(), end: Some(range::successor(key)) }
 }

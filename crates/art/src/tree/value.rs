@@ -1,25 +1,24 @@
-//! A borrowed value, which may be inline in its leaf or stored in a parcel.
+//! A borrowed value, which may be inline or in a pack.
 
 use bytekeel_io::{Result, try_zeros};
 
-use super::storage::{Parcel, Storage};
+use super::shards::Lens;
+use super::summary::value_len;
+use super::values::Link;
 use crate::radix::Payload;
 
 /// A value in the tree. A large one is read from disk only when it is copied.
 #[derive(Clone, Copy)]
 pub struct Value<'a> {
     pub(super) payload: Payload<'a>,
-    pub(super) storage: &'a Storage,
+    pub(super) lens: Lens<'a>,
 }
 
 impl Value<'_> {
     /// In bytes.
     #[inline]
     pub fn len(self) -> usize {
-        match self.payload {
-            Payload::Inline(bytes) => bytes.len(),
-            Payload::Link(link) => Parcel::from_bytes(link).len as usize,
-        }
+        value_len(self.payload.into())
     }
 
     /// Whether it has no bytes.
@@ -36,7 +35,7 @@ impl Value<'_> {
         assert_eq!(target.len(), self.len());
         match self.payload {
             Payload::Inline(bytes) => target.copy_from_slice(bytes),
-            Payload::Link(link) => self.storage.read(Parcel::from_bytes(link), target)?,
+            Payload::Link(link) => self.lens.read_linked(Link::from_bytes(link), target)?,
         }
         Ok(())
     }

@@ -1,13 +1,34 @@
-//! Damaged and missing files, and blobs that pass their checksum but are not the tree's.
+//! Damaged and missing files.
 
 use std::fs;
-use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
 
-use bytekeel_art::{BlobStore, Error, Result, StoreOptions, Tree};
-use bytekeel_io::sim::Disk;
+use bytekeel_art::{Error, Lost, Result, Tree};
 use fastrand::Rng;
 
-use crate::model::{CRAMPED, Map, READER, Write, content_of};
+use crate::model::{CRAMPED, READER, Write, content_of};
+
+fn files_ending(tree: &Path, suffix: &str) -> Vec<PathBuf> {
+    let paths =
+        fs::read_dir(tree.join("packs")).expect("a folder").map(|entry| entry.expect("an entry").path());
+    paths.filter(|path| path.to_string_lossy().ends_with(suffix)).collect()
+}
+
+fn flip(path: &Path, offset: usize) {
+    let mut bytes = fs::read(path).expect("a file");
+    bytes[offset] ^= 1;
+    fs::write(path, bytes).expect("a write");
+}
+
+/// Damages the value of key 20. Returns the pack, and the offset in it.
+fn spoil(tree: &Path) -> (PathBuf, u64) {
+    let find = |path: PathBuf| {
+        let offset = fs::read(&path).expect("a pack").windows(100).position(|bytes| bytes == [20; 100])?;
+        flip(&path, offset);
+        Some((path, offset as u64))
+    };
+    files_ending(tree, ".pack").into_iter().filter_map(find).last().expect("the value")
+}
 
 fn fill(tree: Tree) -> Result<()> {
     (0..40).try_for_each(|key| tree.put(&[key], &[key; 100]))?;
@@ -16,24 +37,21 @@ fn fill(tree: Tree) -> Result<()> {
 }
 
 #[test]
-fn a_damaged_blob_fails_its_own_keys_changes_nothing_and_spares_the_others() -> Result<()> {
+fn a_damaged_block_fails_its_own_keys_changes_nothing_and_spares_the_others() -> Result<()> {
     let scratch = tempfile::tempdir().expect("a folder");
     fill(Tree::open(scratch.path(), CRAMPED)?)?;
-    let path = scratch.path().join("blobs/blobs.dat");
-    let offset =
-        fs::read(&path).expect("data").windows(100).position(|bytes| bytes == [20; 100]).expect("a value");
-    fs::File::options()
-        .write(true)
-        .open(&path)
-        .and_then(|file| file.write_all_at(&[0], offset as u64))
-        .expect("a write");
+    let (path, offset) = spoil(scratch.path());
     for options in [READER, CRAMPED] {
         let tree = Tree::open(scratch.path(), options)?;
-        let Err(Error::Corrupt { path: named, offset: slot, .. }) = tree.get(&[20]) else {
-            panic!("it was read")
-        };
-        assert_eq!((named, slot), (path.clone(), offset as u64 >> 19 << 19));
-        assert_eq!(tree.get(&[39])?, Some(vec![39; 100]));
+        for _ in 0..100 {
+            let Err(Error::Corrupt { path: named, offset: block, .. }) = tree.get(&[20]) else {
+                panic!("it was read")
+            };
+            assert!(named == path && (block..block + 128).contains(&offset));
+            (0..40)
+                .filter(|&key| key != 20)
+                .try_for_each(|key| tree.get(&[key]).map(|it| assert_eq!(it, Some(vec![key; 100]))))?;
+        }
     }
     let tree = Tree::open(scratch.path(), CRAMPED)?;
     let batch = Write::Batch { changes: vec![(vec![0], None), (vec![20], None)], checks: vec![] };
@@ -41,41 +59,100 @@ fn a_damaged_blob_fails_its_own_keys_changes_nothing_and_spares_the_others() -> 
         assert!(matches!(write.on_tree(&tree), Err(Error::Corrupt { .. })));
     }
     assert_eq!((tree.get(&[0])?, tree.key_count()?), (Some(vec![0; 100]), 41));
-    tree.put(&[39], b"still writable")
-}
-
-#[test]
-fn a_damaged_blob_does_not_take_over_the_range_of_neighbours_that_are_emptied() -> Result<()> {
-    let disk = Disk::new(0);
-    fill(Tree::open_in(disk.folder(), CRAMPED)?)?;
-    let store = BlobStore::open_in(disk.folder().subfolder("blobs", false)?, StoreOptions::default())?;
-    for id in store.ids() {
-        if store.read(id)?.expect("a blob").windows(100).any(|bytes| bytes == [20; 100]) {
-            store.write(id, b"spoiled")?;
-        }
-    }
-    store.close()?;
-    let tree = Tree::open_in(disk.folder(), CRAMPED)?;
-    let later = (21..40).map(|key| vec![key]).chain([b"large".into()]);
-    let sound: Vec<_> = later.filter(|key| tree.contains(key).is_ok()).collect();
-    sound.iter().try_for_each(|key| tree.delete(key).map(drop))?;
-    sound.iter().try_for_each(|key| tree.put(key, b"again"))?;
-    assert!(sound.len() > 10 && matches!(tree.get(&[20]), Err(Error::Corrupt { .. })));
     Ok(())
 }
 
 #[test]
+fn checkpoints_go_on_beside_a_damaged_block_and_never_hide_it() -> Result<()> {
+    let scratch = tempfile::tempdir().expect("a folder");
+    fill(Tree::open(scratch.path(), CRAMPED)?)?;
+    spoil(scratch.path());
+    let (tree, sound) = (Tree::open(scratch.path(), CRAMPED)?, (0..40).filter(|&key| key != 20));
+    for round in 0..20 {
+        sound.clone().try_for_each(|key| tree.delete(&[key]).map(drop))?;
+        tree.compact()?;
+        sound.clone().try_for_each(|key| tree.put(&[key], &[round; 50]))?;
+    }
+    tree.close()?;
+    let tree = Tree::open(scratch.path(), CRAMPED)?;
+    assert!(matches!(tree.get(&[20]), Err(Error::Corrupt { .. })));
+    sound.clone().try_for_each(|key| tree.get(&[key]).map(|value| assert_eq!(value, Some(vec![19; 50]))))?;
+    assert_eq!(tree.delete_prefix(b"")?, 41);
+    tree.compact().map(|()| assert_eq!(files_ending(scratch.path(), ".pack"), [] as [PathBuf; 0]))
+}
+
+#[test]
 fn a_missing_part_is_damage_and_is_not_made_anew() -> Result<()> {
-    for part in ["tree.meta", "log", "log/log.meta", "blobs", "blobs/manifest.bin", "blobs/blobs.dat"] {
+    for part in ["tree.meta", "log", "log/log.meta", "packs", ".pack"] {
         let scratch = tempfile::tempdir().expect("a folder");
         fill(Tree::open(scratch.path(), CRAMPED)?)?;
-        let path = scratch.path().join(part);
+        let path = if part == ".pack" {
+            files_ending(scratch.path(), part).remove(0)
+        } else {
+            scratch.path().join(part)
+        };
         fs::remove_file(&path).or_else(|_| fs::remove_dir_all(&path)).expect("a removal");
         for options in [READER, CRAMPED] {
             assert!(matches!(Tree::open(scratch.path(), options), Err(Error::Corrupt { .. })), "{part}");
         }
         assert!(!path.exists());
     }
+    Ok(())
+}
+
+#[test]
+fn either_copy_of_the_catalog_is_enough_and_a_writer_restores_the_other() -> Result<()> {
+    for (suffix, is_removed) in [(".catalog", false), (".catalog", true), (".copy", false), (".copy", true)] {
+        let scratch = tempfile::tempdir().expect("a folder");
+        let losses = || {
+            Tree::open_damaged(scratch.path())
+                .map(|(_, all)| all.into_iter().map(|it| it.lost).collect::<Vec<_>>())
+        };
+        fill(Tree::open(scratch.path(), CRAMPED)?)?;
+        let path = files_ending(scratch.path(), suffix).remove(0);
+        if is_removed {
+            fs::remove_file(path).expect("a removal")
+        } else {
+            flip(&path, 4096 + 20)
+        }
+        assert_eq!(losses()?, [Lost::Copy]);
+        for options in [READER, CRAMPED] {
+            assert_eq!(content_of(&*Tree::open(scratch.path(), options)?)?.len(), 41);
+        }
+        assert_eq!(losses()?, []);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_flipped_bit_anywhere_is_noticed_or_harmless_and_salvage_invents_nothing() -> Result<()> {
+    let (scratch, rng, mut noticed) = (tempfile::tempdir().expect("a folder"), &mut Rng::with_seed(0), 0);
+    fill(Tree::open(scratch.path(), CRAMPED)?)?;
+    let read = || content_of(&*Tree::open(scratch.path(), READER)?);
+    let (whole, packs) = (read()?, files_ending(scratch.path(), ".pack"));
+    let catalogs = [".catalog", ".copy"].map(|suffix| files_ending(scratch.path(), suffix).remove(0));
+    for _ in 0..600 {
+        let (paths, offset) = match rng.u8(..8) {
+            0 => (vec![scratch.path().join("tree.meta")], rng.usize(12..32)),
+            1 => (catalogs.to_vec(), 4096 * rng.usize(..2) + rng.usize(..100)),
+            _ => (vec![packs[rng.usize(..packs.len())].clone()], rng.usize(..4096)),
+        };
+        paths.iter().for_each(|path| flip(path, offset));
+        let (salvaged, losses) = Tree::open_damaged(scratch.path())?;
+        let is_kept = |(key, value): (&Vec<u8>, &Vec<u8>)| match salvaged.get(key) {
+            Ok(found) => found
+                .inspect(|found| assert_eq!(found, value))
+                .map_or_else(|| assert!(!losses.is_empty()), drop),
+            Err(error) => assert!(key == b"large" && matches!(error, Error::Corrupt { .. })),
+        };
+        whole.iter().for_each(is_kept);
+        match read() {
+            Err(Error::Corrupt { .. }) => noticed += 1,
+            content => assert!(content? == whole && losses.is_empty()),
+        }
+        paths.iter().for_each(|path| flip(path, offset));
+    }
+    assert!(noticed > 300, "only {noticed} were noticed");
     Ok(())
 }
 
@@ -94,60 +171,5 @@ fn a_log_that_does_not_go_on_from_the_checkpoint_is_damage() -> Result<()> {
     for (folder, options) in [(&old, READER), (&old, CRAMPED), (&new, READER), (&new, CRAMPED)] {
         assert!(matches!(Tree::open(folder.path(), options), Err(Error::Corrupt { .. })));
     }
-    Ok(())
-}
-
-#[test]
-fn spoiled_blobs_with_good_checksums_are_refused_or_work_as_a_tree() -> Result<()> {
-    let (rng, mut refused) = (&mut Rng::with_seed(0), 0);
-    for _ in 0..400 {
-        let disk = Disk::new(0);
-        fill(Tree::open_in(disk.folder(), CRAMPED)?)?;
-        let store = BlobStore::open_in(disk.folder().subfolder("blobs", false)?, StoreOptions::default())?;
-        // The head is the first, and the catalog the last.
-        let (ids, any) = (store.ids(), rng.usize(..store.len()));
-        let id = ids[[0, ids.len() - 1, any, any][rng.usize(..4)]];
-        let mut bytes = store.read(id)?.expect("a blob");
-        let at = rng.usize(..bytes.len());
-        bytes[at] ^= 1 << rng.u8(..8);
-        store.write(id, &bytes).and_then(|()| store.close())?;
-        let work = || {
-            let tree = Tree::open_in(disk.folder(), CRAMPED)?;
-            let mut map: Map = content_of(&tree)?;
-            for _ in 0..10 {
-                let write = Write::random(rng, &map, 100);
-                assert_eq!(write.on_tree(&tree)?, write.on_map(&mut map));
-            }
-            tree.close()
-        };
-        match { work }() {
-            Err(Error::Corrupt { .. }) => refused += 1,
-            outcome => outcome?,
-        }
-    }
-    assert!(refused > 100, "only {refused} were refused");
-    Ok(())
-}
-
-#[test]
-fn an_opening_that_fails_in_its_replay_commits_nothing() -> Result<()> {
-    let disk = Disk::new(0);
-    fill(Tree::open_in(disk.folder(), CRAMPED)?)?;
-    let tree = Tree::open_in(disk.folder(), CRAMPED)?;
-    tree.put(b"large too", &[8; 40_000])?;
-    tree.rename(b"large too", b"larger", false)?;
-    tree.put(&[20], b"into the blob that is lost").and_then(|()| tree.flush())?;
-    disk.kill();
-    let open_store = || BlobStore::open_in(disk.folder().subfolder("blobs", false)?, StoreOptions::default());
-    let store = open_store()?;
-    for id in store.ids() {
-        if store.read(id)?.is_some_and(|blob| blob.windows(100).any(|bytes| bytes == [20; 100])) {
-            store.delete(id)?;
-        }
-    }
-    let before = store.ids();
-    store.close()?;
-    assert!(matches!(Tree::open_in(disk.folder(), CRAMPED), Err(Error::Corrupt { .. })));
-    assert_eq!(open_store()?.ids(), before);
     Ok(())
 }

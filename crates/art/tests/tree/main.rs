@@ -3,6 +3,8 @@
 mod against_a_map;
 mod crashes;
 mod damage;
+mod format_1;
+mod limits;
 mod model;
 mod readers;
 mod threads;

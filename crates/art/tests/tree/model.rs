@@ -3,14 +3,15 @@
 use std::collections::BTreeMap;
 
 use bytekeel_art::{
-    Batch, Direction, Error, KeyRange, Level, Listing, MAX_KEY_BYTES, Result, Tree, TreeOptions,
+    Batch, Direction, Error, KeyRange, Level, Listing, MAX_KEY_BYTES, Result, Tree, TreeOptions, View,
 };
+use bytekeel_io::sim::Disk;
 use fastrand::Rng;
 
 pub type Bytes = Vec<u8>;
 pub type Map = BTreeMap<Bytes, Bytes>;
 
-/// Blobs of a few keys and a cache of three, so that they are split, merged and evicted all the time.
+/// Shards of a few keys and a cache of three, so that they are split, merged and evicted all the time.
 pub const CRAMPED: TreeOptions = TreeOptions {
     read_only: false,
     backend: None,
@@ -19,7 +20,7 @@ pub const CRAMPED: TreeOptions = TreeOptions {
     flush_interval: None,
     checkpoint_bytes: 64 << 10,
     background_checkpoints: false,
-    blob_bytes: 512,
+    shard_bytes: 512,
 };
 pub const READER: TreeOptions = TreeOptions { read_only: true, ..CRAMPED };
 
@@ -30,6 +31,7 @@ pub enum Write {
     Batch { changes: Vec<(Bytes, Option<Bytes>)>, checks: Vec<(Bytes, Option<Bytes>)> },
     Rename(Bytes, Bytes, bool),
     DeletePrefix(Bytes),
+    DeleteRange(KeyRange),
     RenamePrefix(Bytes, Bytes),
 }
 
@@ -40,7 +42,7 @@ pub enum Answer {
     TooLarge,
 }
 
-pub fn content_of(tree: &Tree) -> Result<Map> {
+pub fn content_of(tree: &View) -> Result<Map> {
     let entries: Vec<_> = tree.entries(KeyRange::default(), Direction::Forward).collect::<Result<_>>()?;
     assert!(entries.is_sorted_by(|left, right| left.0 < right.0));
     assert_eq!(tree.key_count()?, entries.len() as u64);
@@ -58,7 +60,8 @@ pub fn key(rng: &mut Rng, map: &Map) -> Bytes {
     }
     for _ in 0..rng.usize(..4) {
         match rng.u8(..100) {
-            0 if rng.bool() => key.resize(key.len() + rng.usize(..MAX_KEY_BYTES * 5 / 4), b'x'),
+            0 if rng.u8(..8) == 0 => key.resize(key.len() + rng.usize(..MAX_KEY_BYTES * 2), b'x'),
+            0 if rng.bool() => key.resize(key.len() + rng.usize(..2000), b'x'),
             0..30 => key.push(rng.u8(..)),
             _ => key.push(b"//ab\0\xFF"[rng.usize(..6)]),
         }
@@ -67,7 +70,7 @@ pub fn key(rng: &mut Rng, map: &Map) -> Bytes {
     key
 }
 
-/// Some are just too large for a leaf, and a few for a blob.
+/// Some are just too large for a leaf, and a few for a pack.
 pub fn value(rng: &mut Rng, largest: usize) -> Bytes {
     let len = match rng.u16(..200) {
         0 => rng.usize(..1_200_000),
@@ -99,7 +102,12 @@ impl Write {
                 checks: (0..rng.usize(..3)).map(|_| check(rng)).collect(),
             },
             80..88 => Self::Rename(key(rng, map), key(rng, map), rng.bool()),
-            88..92 => Self::DeletePrefix(key(rng, map)),
+            88..91 => Self::DeletePrefix(key(rng, map)),
+            91 => {
+                // A bound may be longer than any key.
+                let [start, end] = [(); 2].map(|()| [key(rng, map), vec![0; rng.usize(..2)]].concat());
+                Self::DeleteRange(KeyRange { start, end: (rng.u8(..8) > 0).then_some(end) })
+            }
             _ => Self::RenamePrefix(key(rng, map), key(rng, map)),
         }
     }
@@ -131,6 +139,11 @@ impl Write {
                 map.retain(|key, _| !key.starts_with(prefix));
                 (before - map.len()) as u64
             }
+            Self::DeleteRange(KeyRange { start, end }) => {
+                let before = map.len();
+                map.retain(|key, _| key < start || end.as_ref().is_some_and(|end| key >= end));
+                (before - map.len()) as u64
+            }
             Self::RenamePrefix(_, to) if under(map, to).next().is_some() => return Answer::Exists,
             Self::RenamePrefix(from, to) => {
                 let keys: Vec<_> = under(map, from).cloned().collect();
@@ -157,6 +170,7 @@ impl Write {
             }
             Self::Rename(from, to, may_overwrite) => tree.rename(from, to, *may_overwrite).map(u64::from),
             Self::DeletePrefix(prefix) => tree.delete_prefix(prefix),
+            Self::DeleteRange(range) => tree.delete_range(range),
             Self::RenamePrefix(from, to) => tree.rename_prefix(from, to),
         };
         match outcome {
@@ -167,8 +181,17 @@ impl Write {
     }
 }
 
+/// The name and length of each file in a folder of the tree.
+pub fn files_in(disk: &Disk, folder: &str) -> Result<Vec<(String, u64)>> {
+    disk.folder().subfolder(folder, false)?.files()
+}
+
+pub fn pack_bytes(disk: &Disk) -> Result<u64> {
+    Ok(files_in(disk, "packs")?.iter().filter(|(name, _)| name.ends_with(".pack")).map(|(_, len)| len).sum())
+}
+
 /// One read of a random kind, which must agree with the map.
-pub fn check_read(rng: &mut Rng, tree: &Tree, map: &Map) -> Result<()> {
+pub fn check_read(rng: &mut Rng, tree: &View, map: &Map) -> Result<()> {
     let (key, other, limit) = (key(rng, map), key(rng, map), [0, 1, 3, 40, usize::MAX][rng.usize(..5)]);
     let prefix = &key[..rng.usize(..=key.len())];
     match rng.u8(..5) {

@@ -1,10 +1,10 @@
-//! Read-only openers beside a writer that trims the log and reuses blobs under them.
+//! Read-only openers beside a writer that trims the log and deletes packs under them.
 
 use bytekeel_art::{Error, Result, Tree, TreeOptions};
 use bytekeel_io::sim::Disk;
 use fastrand::Rng;
 
-use crate::model::{CRAMPED, Map, READER, Write, content_of, for_seeds};
+use crate::model::{CRAMPED, Map, READER, Write, check_read, content_of, for_seeds};
 
 /// A key of its own numbers each state.
 fn state_of(reader: &Tree) -> Result<usize> {
@@ -18,17 +18,20 @@ fn a_reader_sees_only_durable_states_of_the_writer_and_never_an_earlier_one() {
         let mut writer = Tree::open_in(disk.folder(), CRAMPED)?;
         let reader = Tree::open_in(disk.folder(), READER)?;
         let (mut states, mut flushed, mut seen) = (vec![Map::new()], 0, 0);
+        let mut held = (reader.snapshot()?, Map::new());
         for _ in 0..400 {
+            check_read(rng, &held.0, &held.1)?;
             let mut map = states[states.len() - 1].clone();
             match rng.u8(..40) {
                 0 => writer = writer.close().and_then(|()| Tree::open_in(disk.folder(), CRAMPED))?,
-                1..4 => writer.checkpoint()?,
+                1..3 => writer.checkpoint()?,
+                3 => writer.compact()?,
                 4..8 => writer.flush().map(|()| flushed = states.len() - 1)?,
                 8..10 => reader.refresh().map(|()| seen = seen.max(flushed))?,
                 10 => {
                     let copy = Disk::new(seed);
-                    reader.backup_in(&*copy.folder())?;
-                    let copied = content_of(&Tree::open_in(copy.folder(), CRAMPED)?)?;
+                    reader.backup_in(copy.folder())?;
+                    let copied = content_of(&*Tree::open_in(copy.folder(), CRAMPED)?)?;
                     assert!(states[seen.max(flushed)..].contains(&copied));
                 }
                 11..16 => {
@@ -41,6 +44,9 @@ fn a_reader_sees_only_durable_states_of_the_writer_and_never_an_earlier_one() {
                         .iter()
                         .position(|state| *state == shown)
                         .expect("a state, and no earlier");
+                    if rng.u8(..4) == 0 {
+                        held = (reader.snapshot()?, shown);
+                    }
                 }
                 _ => {
                     let write = Write::random(rng, &map, 40 << 10);
@@ -76,7 +82,7 @@ fn a_reader_keeps_to_its_cache_however_much_the_tail_has_changed() -> Result<()>
     let reader =
         Tree::open_in(disk.folder(), TreeOptions { read_only: true, cache_bytes: 2 << 20, ..roomy })?;
     assert!(content_of(&reader)? == content_of(&writer)?);
-    assert!(reader.stats()?.cached_bytes <= 2 << 20);
+    assert!(reader.stats().cached_bytes <= 2 << 20);
     Ok(())
 }
 
@@ -92,7 +98,7 @@ fn a_reader_that_keeps_up_takes_up_newer_checkpoints_in_place_of_its_own_copies(
         if key % 8 == 0 {
             writer.checkpoint()?;
         }
-        assert!(reader.stats()?.log_bytes <= 4 * READER.checkpoint_bytes, "{:?}", reader.stats());
+        assert!(reader.stats().log_bytes <= 4 * READER.checkpoint_bytes, "{:?}", reader.stats());
     }
     assert!(content_of(&reader)? == content_of(&writer)?);
     Ok(())

@@ -31,7 +31,7 @@ fn churn(tree: &Tree, rng: &mut Rng, own: u8) -> Result<()> {
     tree.apply(&batch)?;
     assert!(tree.rename(&[b't', 0, own], &[b't', 0xFF, own], false)?);
     assert_eq!(tree.rename_prefix(&[b't', 0xFF, own], &[b't', 0, own])?, 1);
-    // Between and among the others' keys, so that their blobs split and merge.
+    // Between and among the others' keys, so that their shards split and merge.
     let filler = [b'a', rng.u8(..ACCOUNTS), own];
     if rng.bool() { tree.put(&filler, &[0; 150]) } else { tree.delete_prefix(&filler).map(drop) }
 }
@@ -62,12 +62,15 @@ fn no_reader_backup_or_crash_meets_half_a_write() -> Result<()> {
             entries.filter(|entry| entry.as_ref().is_ok_and(|(key, _)| key.len() == 2)).count(),
             ACCOUNTS.into()
         );
+        check_books(&content_of(&tree.snapshot()?)?);
         reader.refresh()?;
+        check_books(&content_of(&reader.snapshot()?)?);
         assert_eq!(reader.count(b"t")?, 103);
         if round.is_multiple_of(16) {
+            tree.compact()?;
             let copy = Disk::new(0);
-            tree.backup_in(&*copy.folder())?;
-            check_books(&content_of(&Tree::open_in(copy.folder(), READER)?)?);
+            tree.backup_in(copy.folder())?;
+            check_books(&content_of(&*Tree::open_in(copy.folder(), READER)?)?);
         }
         Ok(())
     };
@@ -83,21 +86,22 @@ fn no_reader_backup_or_crash_meets_half_a_write() -> Result<()> {
     })?;
     check_books(&content_of(tree)?);
     disk.cut_power();
-    check_books(&content_of(&Tree::open_in(disk.folder(), CRAMPED)?)?);
+    check_books(&content_of(&*Tree::open_in(disk.folder(), CRAMPED)?)?);
     Ok(())
 }
 
 #[test]
-fn a_thread_that_stalls_in_one_blob_holds_up_no_work_in_another() -> Result<()> {
+fn a_thread_that_stalls_in_one_shard_holds_up_no_work_in_another() -> Result<()> {
     let scratch = tempfile::tempdir().expect("a folder");
     let tree = Tree::open(scratch.path(), CRAMPED)?;
     (0..100).try_for_each(|key| tree.put(&[key], &[0; 100]))?;
+    tree.checkpoint()?;
     let elsewhere = || {
         (0..100).try_for_each(|key| tree.put(&[90, key], &[1; 100]))?;
         assert_eq!(tree.rename_prefix(&[90], &[200])?, 101);
         tree.delete_prefix(&[200]).map(|count| assert_eq!(count, 101))
     };
-    // The scan holds the first blob's latch until the other thread has split, evicted and merged blobs.
+    // The scan holds the first shard's latch until the other thread has split, evicted and merged shards.
     tree.scan(&mut KeyRange::default(), Direction::Forward, |_, _| {
         thread::scope(|scope| scope.spawn(elsewhere).join().expect("no panic")).map(ControlFlow::Break)
     })
@@ -105,12 +109,12 @@ fn a_thread_that_stalls_in_one_blob_holds_up_no_work_in_another() -> Result<()> 
 
 #[test]
 fn a_short_record_that_moves_many_keys_starts_a_checkpoint() -> Result<()> {
-    let tree = Tree::open_in(Disk::new(0).folder(), TreeOptions { blob_bytes: 512 << 10, ..LIVELY })?;
+    let tree = Tree::open_in(Disk::new(0).folder(), TreeOptions { shard_bytes: 512 << 10, ..LIVELY })?;
     (0..200).try_for_each(|key| tree.put(&[b'a', key], &[0; 100]))?;
     tree.checkpoint()?;
     assert_eq!(tree.rename_prefix(b"a", b"b")?, 200);
     let deadline = Instant::now() + Duration::from_secs(20);
-    while tree.stats()?.log_bytes > 0 {
+    while tree.stats().log_bytes > 0 {
         assert!(Instant::now() < deadline, "each opening would have to move them again");
         thread::sleep(Duration::from_millis(1));
     }
@@ -118,7 +122,7 @@ fn a_short_record_that_moves_many_keys_starts_a_checkpoint() -> Result<()> {
 }
 
 #[test]
-fn those_who_wait_for_a_blob_while_it_is_split_go_on_to_the_right_part() -> Result<()> {
+fn those_who_wait_for_a_shard_while_it_is_split_go_on_to_the_right_part() -> Result<()> {
     let tree = &Tree::open_in(Disk::new(0).folder(), CRAMPED)?;
     [0, 200].into_iter().try_for_each(|key| tree.put(&[key], b"old"))?;
     let mut batch = Batch::default();
@@ -128,7 +132,7 @@ fn those_who_wait_for_a_blob_while_it_is_split_go_on_to_the_right_part() -> Resu
     let read = || tree.get(&[200]).map(|value| assert_eq!(value, Some(b"old".into())));
     thread::scope(|scope| {
         let mut waiting = Vec::new();
-        // They queue for the only blob's latch, which the scan holds. Any other order passes too.
+        // They queue for the only shard's latch, which the scan holds. Any other order passes too.
         tree.scan(&mut KeyRange::default(), Direction::Forward, |_, _| {
             for work in [&split as &(dyn Fn() -> Result<()> + Sync), &write, &read] {
                 waiting.push(scope.spawn(work));

@@ -1,9 +1,15 @@
 //! Opening and writing trees. A call that waits for the disk returns a job, unless its name ends in `Sync`.
 
 mod hot_calls;
+mod line;
+mod output;
 mod reading;
 mod salvage;
+mod snapshots;
+mod tally;
 
+use std::fs::File;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,18 +17,26 @@ use std::time::Duration;
 use bytekeel_art::{Batch, Tree};
 use napi::Env;
 use napi_derive::napi;
-use reading::Output;
 
-use crate::files::{self, Differences, Explain, Share, Stores, backend_named, closed, impl_store, name_of};
+use self::line::Line;
+use self::output::Output;
+use self::reading::Readers;
+use self::snapshots::Snapshot;
+use self::tally::Tally;
+use crate::files::{
+    self, Differences, Explain, Share, Stores, backend_named, closed, impl_store, name_of, subject_of,
+};
 use crate::runtime::jobs::done;
-use crate::runtime::{self, Id, Lane, Outcome, Registry, Subsystem};
+use crate::runtime::{self, Failure, Id, Lane, Outcome, Registry, Subsystem};
 
 pub struct OpenTree {
-    /// For checkpoints and backups.
+    /// For checkpoints, compactions and backups.
     lane: Lane,
-    pub share: Share<Tree>,
+    line: Line,
+    snapshots: Registry<Snapshot>,
+    unfinished_reads: Arc<Tally>,
+    share: Share<Tree>,
     batch: Batch,
-    pub output: Output,
 }
 
 impl_store!(Tree);
@@ -30,7 +44,13 @@ impl_store!(Tree);
 /// What one realm has open.
 #[derive(Default)]
 pub struct Trees {
+    readers: Readers,
     open: Registry<OpenTree>,
+    trees_of_snapshots: Registry<Id>,
+    /// The batch that was last gathered.
+    output: Output,
+    /// The keys for the next lookup job.
+    staged_keys: Vec<Box<[u8]>>,
 }
 
 type Scope<'a> = runtime::Scope<'a, Trees>;
@@ -45,6 +65,9 @@ impl Stores for Trees {
     }
 
     fn close(mut open: OpenTree) -> Outcome<()> {
+        open.line.finish();
+        open.unfinished_reads.wait_for_at_most(0);
+        open.snapshots.clear();
         open.lane.finish();
         open.share.close()
     }
@@ -130,6 +153,11 @@ pub fn checkpoint_tree(env: Env, tree: i64) -> napi::Result<i64> {
 }
 
 #[napi]
+pub fn compact_tree(env: Env, tree: i64) -> napi::Result<i64> {
+    start(env, tree, Tree::compact)
+}
+
+#[napi]
 pub fn backup_tree(env: Env, tree: i64, path: String) -> napi::Result<i64> {
     start(env, tree, move |tree| tree.backup(Path::new(&path)))
 }
@@ -145,12 +173,12 @@ pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
         let (keys, stats) = scope
             .tree(tree)?
             .share
-            .call(|tree| Ok::<_, bytekeel_art::Error>((tree.key_count()?, tree.stats()?)))?;
+            .call(|tree| Ok::<_, bytekeel_art::Error>((tree.key_count()?, tree.stats())))?;
         Ok(TreeStats {
             io: name_of(stats.backend).into(),
             direct: stats.is_direct,
             keys: keys as i64,
-            blobs: stats.blobs as i64,
+            blobs: stats.shards as i64,
             cached_bytes: stats.cached_bytes as i64,
             log_bytes: stats.log_bytes as i64,
             file_bytes: stats.file_bytes as i64,
@@ -160,8 +188,8 @@ pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
 
 impl OpenTree {
     pub fn new(share: Share<Tree>) -> Self {
-        let (lane, batch, output) = Default::default();
-        Self { lane, share, batch, output }
+        let (lane, line, snapshots, unfinished_reads, batch) = Default::default();
+        Self { lane, line, snapshots, unfinished_reads, share, batch }
     }
 }
 
@@ -201,7 +229,24 @@ impl TreeOptions {
 fn share(path: &str, asked: &TreeOptions) -> Outcome<Share<Tree>> {
     let options = asked.over(bytekeel_art::TreeOptions::default());
     let open = |folder| Tree::open_in(folder, options);
-    Share::in_folder(("tree", path), options.read_only, open, |tree| asked.differences(tree))
+    Share::in_folder(("tree", path), options.read_only, open, |tree| asked.differences(tree)).map_err(
+        |failure| {
+            leveldb_refusal(path).filter(|_| failure.code == "ERR_UNSUPPORTED_FORMAT").unwrap_or(failure)
+        },
+    )
+}
+
+/// The failure for a folder that holds a LevelDB database, and no tree.
+fn leveldb_refusal(path: &str) -> Option<Box<Failure>> {
+    let (current, mut start) = (Path::new(path).join("CURRENT"), [0; 9]);
+    let is_leveldb = current.is_file()
+        && File::open(&current).and_then(|mut file| file.read_exact(&mut start)).is_ok()
+        && start == *b"MANIFEST-"
+        && !Path::new(path).join("tree.meta").exists();
+    let advice =
+        "it holds a LevelDB database; copy that to a new folder with 'npx bytekeel import-level FROM TO'";
+    let message = format!("{}: {advice}", subject_of("tree", path));
+    is_leveldb.then(|| Failure::detailed(message, ("ERR_UNSUPPORTED_FORMAT", None, Some(current))))
 }
 
 fn start(
@@ -212,6 +257,10 @@ fn start(
     enter(env, |scope| {
         let (job, open) = (scope.new_job(), scope.tree(tree)?);
         let (tree, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
-        Ok(job.run_on(&mut open.lane, move || done(work(&tree).map_err(|error| error.explain(&subject)))))
+        let wait_for_line = open.line.watch();
+        Ok(job.run_on(&mut open.lane, move || {
+            wait_for_line();
+            done(work(&tree).map_err(|error| error.explain(&subject)))
+        }))
     })
 }

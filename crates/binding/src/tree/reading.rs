@@ -1,154 +1,140 @@
-//! Reading trees. Entries cross in batches. One call gathers a batch and returns its length, and the next copies it
-//! into a Buffer that JavaScript has made.
+//! Reading trees and snapshots: here and now, or as a job.
+//!
+//! For a batch, one call gathers it and returns its length. The next copies it into a Buffer that JavaScript has made.
 
-use std::ops::ControlFlow;
+use std::sync::Arc;
 
-use bytekeel_art::{Direction, KeyRange, Level, Listing, Result, Tree};
-use bytekeel_io::Error;
+use bytekeel_art::{KeyRange, Result, View};
+use napi::Env;
+use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
 
-use super::{OpenTree, Scope};
-use crate::runtime::{Id, Outcome};
+use super::line::WOULD_WAIT;
+use super::output::{Output, Scan};
+use super::tally::Tally;
+use super::{Scope, enter};
+use crate::files::Explain;
+use crate::runtime::jobs::{Yield, giving};
+use crate::runtime::{Id, Lane, Outcome};
 
-/// A batch holds u32 words, then all its keys, then all its values. The first two words are the number of entries and
-/// the flags.
-///
-/// Each entry then has two words: where its key ends among the keys, and where its value ends among the values. In a
-/// listing, the second is instead 1 for a prefix and 0 for a key.
+/// A realm has up to this many threads for reads.
 #[napi]
-pub const BATCH_HEAD_WORDS: u32 = 2;
-/// The flag for a batch whose keys are all ASCII.
-#[napi]
-pub const HAS_ASCII_KEYS: u32 = 1;
-/// The flag for a batch that ends its scan.
-#[napi]
-pub const IS_LAST: u32 = 2;
+pub const READING_THREADS: u32 = 8;
 
-/// A scan's batch ends once it has this many bytes. Buffers over four times this size are freed between calls.
-const BATCH_BYTES: usize = 64 << 10;
-
+/// The threads for reads, each with the number of its unfinished jobs.
 #[derive(Default)]
-pub struct Output {
-    ends: Vec<[u32; 2]>,
-    keys: Vec<u8>,
-    values: Vec<u8>,
-    is_last: bool,
-    /// Kept between calls only to reuse its memory.
-    listing: Listing,
+pub struct Readers([(Lane, Arc<Tally>); READING_THREADS as usize]);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Patience {
+    Waits,
+    /// Returns `WOULD_WAIT` instead.
+    Tries,
 }
 
 /// Returns the value's size, or -1 if the key is missing. A target that is too small is left alone.
 #[inline]
-pub fn get(scope: &Scope, tree: Id, key: &[u8], target: &mut [u8]) -> Outcome<i64> {
-    let size_plus_one = |tree: &Tree| {
-        let size = tree.get_with(key, |value| {
+pub fn get(scope: &Scope, source: Id, key: &[u8], target: &mut [u8], patience: Patience) -> Outcome<i64> {
+    number(scope, source, patience, |view| {
+        let size = view.get_with(key, |value| {
             target
                 .get_mut(..value.len())
                 .map_or(Ok(()), |room| value.copy_to(room))
-                .map(|()| value.len() as u64)
+                .map(|()| value.len() as i64)
         });
-        size.map(|size| size.map_or(0, |size| size + 1))
-    };
-    Ok(super::call(scope, tree, size_plus_one)? - 1)
-}
-
-/// If the scan fails after some entries, the batch has those entries. The next batch meets the failure again.
-pub fn scan(
-    scope: &mut Scope,
-    tree: Id,
-    mut range: KeyRange,
-    direction: Direction,
-    (most, has_values): (usize, bool),
-) -> Outcome<i64> {
-    gather(scope, tree, |tree, output| {
-        let outcome = tree.scan(&mut range, direction, |key, value| {
-            let start = output.values.len();
-            if has_values {
-                grow(&mut output.values, value.len())?;
-                value.copy_to(&mut output.values[start..]).inspect_err(|_| output.values.truncate(start))?;
-            }
-            output.push(key, output.values.len());
-            let is_full = output.ends.len() >= most || output.keys.len() + output.values.len() >= BATCH_BYTES;
-            Ok(if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) })
-        });
-        output.is_last = range.is_empty();
-        if output.ends.is_empty() { outcome } else { Ok(()) }
+        size.map(|size| size.unwrap_or(-1))
     })
-}
-
-pub fn list(scope: &mut Scope, tree: Id, level: Level<'_>) -> Outcome<i64> {
-    gather(scope, tree, |tree, Output { ends, keys, listing, .. }| {
-        tree.list(level, listing)?;
-        keys.try_reserve(listing.key_bytes().len())
-            .map_err(|_| Error::OutOfMemory { bytes: listing.key_bytes().len() })?;
-        keys.extend_from_slice(listing.key_bytes());
-        let mut end = 0;
-        ends.extend(listing.items().map(|item| {
-            end += item.key.len() as u32;
-            [end, item.is_prefix.into()]
-        }));
-        Ok(())
-    })
-}
-
-pub fn longest_prefix(scope: &mut Scope, tree: Id, key: &[u8]) -> Outcome<i64> {
-    gather(scope, tree, |tree, output| {
-        if let Some((len, value)) = tree.longest_prefix(key)? {
-            output.push(&key[..len], value.len());
-            output.values = value;
-        }
-        Ok(())
-    })
-}
-
-/// Copies the gathered batch out. The target must have at least the length that the gathering call returned.
-pub fn take_batch(scope: &mut Scope, tree: Id, target: &mut [u8]) -> Outcome<i64> {
-    let output = &mut scope.tree(tree)?.output;
-    let flags = u32::from(output.keys.is_ascii()) * HAS_ASCII_KEYS + u32::from(output.is_last) * IS_LAST;
-    let (words, rest) = target.split_at_mut(output.word_bytes());
-    let numbers = [output.ends.len() as u32, flags].into_iter().chain(output.ends.iter().flatten().copied());
-    words.as_chunks_mut().0.iter_mut().zip(numbers).for_each(|(word, number)| *word = number.to_ne_bytes());
-    let (keys, values) = rest.split_at_mut(output.keys.len());
-    keys.copy_from_slice(&output.keys);
-    values[..output.values.len()].copy_from_slice(&output.values);
-    output.clear();
-    Ok(0)
-}
-
-/// Returns the length of the batch.
-fn gather(scope: &mut Scope, tree: Id, fill: impl FnOnce(&Tree, &mut Output) -> Result<()>) -> Outcome<i64> {
-    let OpenTree { share, output, .. } = scope.tree(tree)?;
-    output.clear();
-    share.call(|tree| fill(tree, output)).inspect_err(|_| output.clear())?;
-    Ok((output.word_bytes() + output.keys.len() + output.values.len()) as i64)
 }
 
 #[inline]
-fn grow(bytes: &mut Vec<u8>, more: usize) -> Result<()> {
-    bytes.try_reserve(more).map_err(|_| Error::OutOfMemory { bytes: more })?;
-    bytes.resize(bytes.len() + more, 0);
-    Ok(())
+pub fn number(
+    scope: &Scope,
+    source: Id,
+    patience: Patience,
+    read: impl FnOnce(&View) -> Result<i64>,
+) -> Outcome<i64> {
+    match patience {
+        Patience::Waits => scope.read(source, read),
+        Patience::Tries => Ok(scope.try_read(source, read)?.unwrap_or(WOULD_WAIT.into())),
+    }
 }
 
-impl Output {
-    #[inline]
-    fn push(&mut self, key: &[u8], second_word: usize) {
-        self.keys.extend_from_slice(key);
-        self.ends.push([self.keys.len() as u32, second_word as u32]);
-    }
+/// Returns the length of the batch.
+pub fn gather(
+    scope: &mut Scope,
+    source: Id,
+    patience: Patience,
+    fill: impl FnOnce(&mut Output, &View) -> Result<()>,
+) -> Outcome<i64> {
+    let mut output = std::mem::take(&mut scope.state.output);
+    output.clear();
+    let len = number(scope, source, patience, |view| fill(&mut output, view).map(|()| output.len() as i64))?;
+    scope.state.output = output;
+    Ok(len)
+}
 
-    fn word_bytes(&self) -> usize {
-        BATCH_HEAD_WORDS as usize * size_of::<u32>() + size_of_val(&self.ends[..])
-    }
+/// Copies the gathered batch out. The target must have at least the length that the gathering call returned.
+pub fn take_batch(scope: &mut Scope, target: &mut [u8]) -> Outcome<i64> {
+    scope.state.output.copy_to(target);
+    scope.state.output.clear();
+    Ok(0)
+}
 
-    fn clear(&mut self) {
-        if self.keys.capacity().max(self.values.capacity()).max(self.listing.key_bytes().len())
-            > 4 * BATCH_BYTES
-        {
-            *self = Self::default();
-        }
-        self.ends.clear();
-        self.keys.clear();
-        self.values.clear();
-    }
+/// Returns a job that gives the batch.
+pub fn start_scan(scope: &mut Scope, source: Id, scan: Scan) -> Outcome<Id> {
+    start_batch(scope, source, |output, view| output.scan(view, scan))
+}
+
+pub fn stage_key(scope: &mut Scope, position: usize, key: &[u8]) -> Outcome<i64> {
+    scope.state.staged_keys.truncate(position);
+    scope.state.staged_keys.push(key.into());
+    Ok(0)
+}
+
+/// Returns a job that gives a batch of the staged keys that are found.
+pub fn start_lookup(scope: &mut Scope, source: Id, has_values: bool) -> Outcome<Id> {
+    let keys = std::mem::take(&mut scope.state.staged_keys);
+    start_batch(scope, source, move |output, view| output.look_up(view, &keys, has_values))
+}
+
+/// Returns a job that gives the size of the keys and values from `start` up to `end`.
+#[napi]
+pub fn measure_tree(
+    env: Env,
+    tree: i64,
+    start: Uint8ArraySlice<'_>,
+    end: Uint8ArraySlice<'_>,
+) -> napi::Result<i64> {
+    let range = KeyRange { start: start.to_vec(), end: Some(end.to_vec()) };
+    enter(env, |scope| {
+        start_read(scope, tree, move |view| Ok(Yield::Numbers(vec![view.data_bytes(&range)? as i64])))
+    })
+}
+
+fn start_batch(
+    scope: &mut Scope,
+    source: Id,
+    fill: impl FnOnce(&mut Output, &View) -> Result<()> + Send + 'static,
+) -> Outcome<Id> {
+    start_read(scope, source, |view| {
+        let mut output = Output::default();
+        fill(&mut output, view)?;
+        Ok(Yield::Bytes(Box::new(output.to_vec()?)))
+    })
+}
+
+fn start_read(
+    scope: &mut Scope,
+    source: Id,
+    read: impl FnOnce(&View) -> Result<Yield> + Send + 'static,
+) -> Outcome<Id> {
+    let (job, (open, snapshot)) = (scope.new_job(), scope.freeze(source)?);
+    let (subject, for_tree) = (Arc::clone(&open.share.subject), open.unfinished_reads.count(1));
+    // The first idle thread is taken, so that the others start only if they are needed.
+    let (lane, jobs) = scope.state.readers.0.iter_mut().min_by_key(|(_, jobs)| jobs.total()).expect("a lane");
+    let for_lane = jobs.count(1);
+    Ok(job.run_on(lane, move || {
+        let (_counted, snapshot) = ([for_tree, for_lane], snapshot);
+        giving(snapshot.wait().and_then(read).map_err(|error| error.explain(&subject)))
+    }))
 }

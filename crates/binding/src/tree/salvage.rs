@@ -1,4 +1,4 @@
-//! Opening a damaged tree, which only the command line does.
+//! Opening a damaged tree, repairing one, and destroying one.
 
 use std::path::Path;
 
@@ -7,9 +7,10 @@ use napi::Env;
 use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
 
-use super::{OpenTree, Trees};
-use crate::files::{self, Share, subject_of};
-use crate::runtime::Realm;
+use super::{OpenTree, Trees, enter, leveldb_refusal};
+use crate::files::{self, Explain, Share, subject_of};
+use crate::runtime::jobs::{Yield, giving};
+use crate::runtime::{Id, Realm};
 
 #[napi(object, object_from_js = false)]
 pub struct DamagedTree {
@@ -21,7 +22,7 @@ pub struct DamagedTree {
 #[napi(object, object_from_js = false)]
 #[derive(Default)]
 pub struct TreeLoss {
-    #[napi(ts_type = "'keys' | 'writes' | 'operation' | 'catalog' | 'head' | 'marker'")]
+    #[napi(ts_type = "'keys' | 'writes' | 'operation' | 'catalog' | 'copy' | 'head' | 'marker'")]
     pub lost: &'static str,
     pub fault: String,
     pub start: Option<Buffer>,
@@ -43,6 +44,29 @@ pub fn open_damaged_tree(env: Env, path: String) -> napi::Result<DamagedTree> {
     })
 }
 
+/// Returns a job that gives the number of losses that may have cost data.
+#[napi]
+pub fn repair_tree(env: Env, path: String) -> napi::Result<i64> {
+    start(env, path, |path| {
+        let losses = Tree::repair(path)?;
+        let costly = losses.iter().filter(|loss| !matches!(loss.lost, Lost::Copy | Lost::Marker));
+        Ok(Yield::Numbers(vec![costly.count() as i64]))
+    })
+}
+
+#[napi]
+pub fn destroy_tree(env: Env, path: String) -> napi::Result<i64> {
+    start(env, path, |path| Tree::destroy(path).map(|()| Yield::Nothing))
+}
+
+fn start(env: Env, path: String, work: fn(&Path) -> bytekeel_art::Result<Yield>) -> napi::Result<Id> {
+    let work = move || match leveldb_refusal(&path) {
+        Some(refusal) => Err(refusal),
+        None => work(Path::new(&path)).map_err(|error| error.explain(&subject_of("tree", &path))),
+    };
+    enter(env, |scope| Ok(scope.start_job(move || giving(work()))))
+}
+
 impl From<Loss> for TreeLoss {
     fn from(Loss { lost, fault }: Loss) -> Self {
         let plain = |lost| Self { lost, fault, ..Self::default() };
@@ -58,6 +82,7 @@ impl From<Loss> for TreeLoss {
                 Self { addresses: Some(vec![range.start as i64, range.end as i64]), ..plain("writes") }
             }
             Lost::Catalog => plain("catalog"),
+            Lost::Copy => plain("copy"),
             Lost::Head => plain("head"),
             Lost::Marker => plain("marker"),
         }

@@ -2,6 +2,8 @@
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::MutexGuard;
 use rustix::io::Errno;
@@ -12,6 +14,8 @@ use crate::error::{Error, Result};
 use crate::interface::{Access, File, Folder};
 use crate::queue::{Queue, QueueOptions};
 
+static NEXT_ID: AtomicU64 = AtomicU64::new(0);
+
 /// A folder as one simulated process sees it, until that process dies. Every folder exists, and is durable.
 #[derive(Clone)]
 pub struct Process {
@@ -20,7 +24,14 @@ pub struct Process {
     pub path: PathBuf,
 }
 
+pub struct FileLock {
+    file: usize,
+    holder: u64,
+    is_exclusive: bool,
+}
+
 struct OpenFile {
+    id: u64,
     process: Process,
     index: usize,
     path: PathBuf,
@@ -68,7 +79,13 @@ impl Folder for Process {
             })?;
         }
         let (index, path) = (self.find(name)?, self.path().join(name));
-        Ok(Arc::new(OpenFile { process: self.clone(), index, path, access }))
+        Ok(Arc::new(OpenFile {
+            id: NEXT_ID.fetch_add(1, Relaxed),
+            process: self.clone(),
+            index,
+            path,
+            access,
+        }))
     }
 
     fn files(&self) -> Result<Vec<(String, u64)>> {
@@ -89,6 +106,12 @@ impl Folder for Process {
 
     fn remove(&self, name: &str) -> Result<()> {
         self.step(|state, _| state.relink(vec![(self.path.join(name), None)]))
+    }
+
+    fn remove_empty_folder(&self, _: &str) {}
+
+    fn free_bytes(&self) -> u64 {
+        if self.state().is_ok_and(|state| state.is_full) { 0 } else { u64::MAX }
     }
 
     fn sync(&self) -> Result<()> {
@@ -123,7 +146,23 @@ impl Folder for Process {
     }
 }
 
+impl Drop for OpenFile {
+    fn drop(&mut self) {
+        self.unlock();
+    }
+}
+
 impl OpenFile {
+    fn take_lock(&self, is_exclusive: bool) -> Result<()> {
+        let locks = &mut self.process.state()?.file_locks;
+        let mut others = locks.iter().filter(|lock| lock.file == self.index && lock.holder != self.id);
+        if others.any(|lock| lock.is_exclusive || is_exclusive) {
+            return Err(Error::Locked { path: self.path.clone() });
+        }
+        locks.push(FileLock { file: self.index, holder: self.id, is_exclusive });
+        Ok(())
+    }
+
     fn change(&self, change: Change) -> Result<()> {
         assert!(self.access != Access::Read, "{} is open for reading", self.path.display());
         self.process.step(|state, _| state.files[self.index].change(change))
@@ -139,13 +178,16 @@ impl File for OpenFile {
         Ok(self.process.state()?.files[self.index].cached.len() as u64)
     }
 
-    /// A simulated folder holds one store, so the file uses the folder's lock.
     fn lock(&self) -> Result<()> {
-        self.process.lock()
+        self.take_lock(true)
+    }
+
+    fn lock_shared(&self) -> Result<()> {
+        self.take_lock(false)
     }
 
     fn unlock(&self) {
-        self.process.unlock();
+        self.process.disk.0.lock().file_locks.retain(|lock| lock.holder != self.id);
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
@@ -176,6 +218,13 @@ impl File for OpenFile {
         if has_room && self.size().is_ok_and(|old| old < offset + len) {
             let _ = self.set_len(offset + len);
         }
+    }
+
+    fn claim(&self, offset: u64, len: u64) -> Result<()> {
+        if self.process.state()?.is_full {
+            return Err(Error::disk_full(&self.path));
+        }
+        self.set_len(self.size()?.max(offset + len))
     }
 
     fn deallocate(&self, offset: u64, len: u64) {

@@ -57,6 +57,7 @@ struct State {
     /// Counts the deaths of the process. A folder or file that was opened in an earlier life no longer works.
     life: u32,
     locked: BTreeSet<PathBuf>,
+    file_locks: Vec<folder::FileLock>,
     is_full: bool,
     has_atomic_sectors: bool,
     planned: Option<(u64, Fault)>,
@@ -73,6 +74,7 @@ impl Disk {
             unsynced_relinks: Vec::new(),
             life: 0,
             locked: BTreeSet::new(),
+            file_locks: Vec::new(),
             is_full: false,
             has_atomic_sectors: false,
             planned: None,
@@ -165,6 +167,7 @@ impl State {
     fn end_life(&mut self) {
         self.life += 1;
         self.locked.clear();
+        self.file_locks.clear();
     }
 }
 

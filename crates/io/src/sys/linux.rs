@@ -1,14 +1,18 @@
 //! Linux's own calls.
 
 use std::fs::File;
-use std::io;
+use std::io::{self, IoSliceMut};
+use std::num::NonZeroU64;
+use std::os::unix::fs::FileExt;
 use std::ptr::NonNull;
 
 use rustix::fs::{Advice, FallocateFlags, OFlags};
+use rustix::io::{Errno, ReadWriteFlags};
 use rustix::mm;
 
 /// The page cache holds a file in aligned pieces of up to this size, and drops only whole ones.
 const LARGEST_FOLIO_BYTES: u64 = 2 << 20;
+const TMPFS_MAGIC: u64 = 0x0102_1994;
 
 pub fn sync_data(file: &File) -> io::Result<()> {
     file.sync_data()
@@ -33,6 +37,27 @@ pub fn deallocate(file: &File, offset: u64, len: u64) {
 
 pub fn evict_cache(file: &File, offset: u64) {
     let _ = rustix::fs::fadvise(file, offset - offset % LARGEST_FOLIO_BYTES, None, Advice::DontNeed);
+}
+
+pub fn read_cached_at(file: &File, offset: u64, target: &mut [u8]) -> bool {
+    let is_in_memory = || rustix::fs::fstatfs(file).is_ok_and(|disk| disk.f_type as u64 == TMPFS_MAGIC);
+    match rustix::io::preadv2(file, &mut [IoSliceMut::new(target)], offset, ReadWriteFlags::NOWAIT) {
+        Ok(count) => count == target.len(),
+        // tmpfs refuses the flag, though it has no device to wait for.
+        Err(Errno::NOTSUP) => is_in_memory() && file.read_exact_at(target, offset).is_ok(),
+        Err(_) => false,
+    }
+}
+
+pub fn stop_reading_ahead(file: &File) {
+    let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
+}
+
+pub fn read_ahead(file: &File, offset: u64, len: u64) {
+    // To the system, a length of zero means all the rest of the file.
+    if let Some(len) = NonZeroU64::new(len) {
+        let _ = rustix::fs::fadvise(file, offset, Some(len), Advice::WillNeed);
+    }
 }
 
 /// # Safety

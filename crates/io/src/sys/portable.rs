@@ -38,6 +38,15 @@ pub fn deallocate(_: &File, _offset: u64, _len: u64) {}
 
 pub fn evict_cache(_: &File, _offset: u64) {}
 
+/// There is no way to ask whether a read would wait.
+pub fn read_cached_at(_: &File, _offset: u64, _: &mut [u8]) -> bool {
+    false
+}
+
+pub fn stop_reading_ahead(_: &File) {}
+
+pub fn read_ahead(_: &File, _offset: u64, _len: u64) {}
+
 /// # Safety
 /// Nothing is required. This is `unsafe` only to match the Linux version.
 pub unsafe fn prepare_for_transfers(_: NonNull<[u8]>) {}

@@ -143,6 +143,15 @@ impl Log {
         self.writer()?.put(data)
     }
 
+    /// Like [`Self::put`], but never waits for room in the ring.
+    ///
+    /// # Errors
+    /// `Exhausted` where it would have to; and those of [`Self::put`].
+    #[inline]
+    pub fn try_put(&self, data: &[u8]) -> Result<u64> {
+        self.writer()?.try_put(data)
+    }
+
     /// Like [`Log::put`], but never waits. A record that finds no room is copied, and a later flush or put stages it.
     ///
     /// # Errors

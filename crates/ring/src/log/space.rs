@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::sync::Arc;
 
-use bytekeel_io::{Access, AlignedBuffer, File, Result};
+use bytekeel_io::{Access, AlignedBuffer, BLOCK_BYTES, File, Result};
 use parking_lot::Mutex;
 
 use super::segments::{Segments, name_of};
@@ -98,7 +98,8 @@ impl Space {
         if end > segment.touched && open.small_writes > 2 {
             // The zeros cannot overwrite a record: they lie past all earlier writes, and the lock holds later ones
             // back.
-            let zeros = &self.zeros[..most_ahead.min(MAX_ZEROED_AHEAD as u64) as usize];
+            let zeros =
+                &self.zeros[..most_ahead.min(MAX_ZEROED_AHEAD as u64).min(self.spare_bytes()) as usize];
             segment.touched = end + zeros.len() as u64;
             segment
                 .file
@@ -109,7 +110,9 @@ impl Space {
             segment.allocated = (end + most_ahead.min(MAX_ALLOCATED_AHEAD))
                 .next_multiple_of(ALLOCATION_UNIT)
                 .min(self.segment_bytes);
-            segment.file.allocate(from, segment.allocated - from);
+            if segment.allocated - from <= self.spare_bytes() {
+                segment.file.allocate(from, segment.allocated - from);
+            }
         }
         segment.touched = segment.touched.max(end);
         Ok(Destination { file: Arc::clone(&segment.file), offset, len: (end - offset) as usize })
@@ -165,6 +168,11 @@ impl Space {
             file.bypass_cache();
         }
         Ok(Segment { file, unwritten_bytes: self.segment_bytes - len, touched: len, allocated: len })
+    }
+
+    /// Room made ahead of the writes only speeds them up. So it must leave most of the free space to those who need it.
+    fn spare_bytes(&self) -> u64 {
+        self.segments.folder.free_bytes() / 64 / BLOCK_BYTES as u64 * BLOCK_BYTES as u64
     }
 
     fn start_of(&self, address: u64) -> u64 {

@@ -96,16 +96,20 @@ impl Writer {
         self.stage(data, when_full)
     }
 
-    pub fn enqueue(&self, data: &[u8]) -> Result<Queued> {
+    #[inline]
+    pub fn try_put(&self, data: &[u8]) -> Result<u64> {
         self.admit(data, MAX_RECORD_BYTES)?;
-        self.ring.check()?;
         if self.backlog.is_empty() && data.len() <= self.largest_in_ring() {
-            match self.stage(data, WhenFull::Refuse) {
-                Err(Error::Exhausted) => {}
-                outcome => return outcome.map(Queued::Staged),
-            }
+            return self.stage(data, WhenFull::Refuse);
         }
-        self.backlog.push(data).inspect(|_| self.orders.note_record())
+        self.ring.check().and(Err(Error::Exhausted))
+    }
+
+    pub fn enqueue(&self, data: &[u8]) -> Result<Queued> {
+        match self.try_put(data) {
+            Err(Error::Exhausted) => self.backlog.push(data).inspect(|_| self.orders.note_record()),
+            outcome => outcome.map(Queued::Staged),
+        }
     }
 
     /// Makes all records so far durable. If another thread's commit covers them meanwhile, this one is skipped.

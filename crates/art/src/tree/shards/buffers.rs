@@ -1,4 +1,4 @@
-//! The cache's memory: buffers of one image each. They are counted, and reused because fresh pages are slow to touch.
+//! The memory of images. A few buffers are kept for reuse, because fresh pages are slow to touch.
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
@@ -10,51 +10,49 @@ use parking_lot::Mutex;
 
 use crate::store::MAX_BLOB_BYTES;
 
-/// Buffers kept beyond the capacity. A split briefly holds the old image and the new ones together, and buffers are
-/// allocated four at a time.
-const SPARE_BUFFERS: usize = 4;
+pub const IMAGE_BYTES: usize = MAX_BLOB_BYTES;
+/// Buffers are allocated four at a time.
+const MAX_IDLE_BUFFERS: usize = 6;
 
-pub struct ShardBuffers {
-    pub capacity: usize,
+#[derive(Default)]
+pub struct ImageBuffers {
     in_use: AtomicUsize,
     idle: Mutex<Vec<AlignedBuffer>>,
 }
 
-pub struct ShardBuffer {
+pub struct ImageBuffer {
     memory: Option<AlignedBuffer>,
-    buffers: Arc<ShardBuffers>,
+    buffers: Arc<ImageBuffers>,
 }
 
-impl ShardBuffers {
-    pub fn new(capacity: usize) -> Arc<Self> {
-        Arc::new(Self { capacity, in_use: 0.into(), idle: Mutex::default() })
+impl ImageBuffers {
+    #[inline]
+    pub fn used_bytes(&self) -> usize {
+        self.in_use.load(Relaxed) * IMAGE_BYTES
     }
 
-    pub fn in_use(&self) -> usize {
-        self.in_use.load(Relaxed)
-    }
-
-    /// Takes a buffer, even past the capacity. Staying within the capacity is the cache's job.
-    pub fn take(self: &Arc<Self>) -> Result<ShardBuffer> {
+    /// Staying within `cache_bytes` is the cache's job.
+    pub fn take(self: &Arc<Self>) -> Result<ImageBuffer> {
         let mut idle = self.idle.lock();
         if idle.is_empty() {
-            idle.extend(AlignedBuffer::batch(MAX_BLOB_BYTES)?);
+            idle.extend(AlignedBuffer::batch(IMAGE_BYTES)?);
         }
         self.in_use.fetch_add(1, Relaxed);
-        Ok(ShardBuffer { memory: idle.pop(), buffers: Arc::clone(self) })
+        Ok(ImageBuffer { memory: idle.pop(), buffers: Arc::clone(self) })
     }
 }
 
-impl Drop for ShardBuffer {
+impl Drop for ImageBuffer {
     fn drop(&mut self) {
+        self.buffers.in_use.fetch_sub(1, Relaxed);
         let mut idle = self.buffers.idle.lock();
-        if self.buffers.in_use.fetch_sub(1, Relaxed) + idle.len() <= self.buffers.capacity + SPARE_BUFFERS {
+        if idle.len() < MAX_IDLE_BUFFERS {
             idle.extend(self.memory.take());
         }
     }
 }
 
-impl Deref for ShardBuffer {
+impl Deref for ImageBuffer {
     type Target = [u8];
 
     #[inline]
@@ -63,7 +61,7 @@ impl Deref for ShardBuffer {
     }
 }
 
-impl DerefMut for ShardBuffer {
+impl DerefMut for ImageBuffer {
     #[inline]
     fn deref_mut(&mut self) -> &mut [u8] {
         self.memory.as_deref_mut().unwrap_or_default()

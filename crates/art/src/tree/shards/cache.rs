@@ -1,120 +1,172 @@
-//! The cache: tracks which images are in memory, and picks one to evict when there is no room for the next.
+//! The cache: it shares `cache_bytes` among journals, indexes and images, and decides which shards have an image.
+//!
+//! Journals may take up to half, indexes three eighths, and images the rest. An image costs a hundred cold reads to build,
+//! so a shard gets one only after it has been used often, and takes another's only if it is used far more.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
+use std::sync::{Arc, Weak};
 
-use bytekeel_io::Result;
-use parking_lot::{ArcRwLockWriteGuard, Mutex, RawRwLock};
+use parking_lot::Mutex;
 
-use super::buffers::ShardBuffers;
-use super::shard::{Latch, Shard};
-use crate::store::MAX_BLOB_BYTES;
-use crate::tree::storage::Storage;
+use super::buffers::{IMAGE_BYTES, ImageBuffers};
+use super::shard::{Guard, Latch};
+use crate::tree::TreeOptions;
+use crate::tree::meter::Meter;
+use crate::tree::runs::Indexes;
 
-/// A merge needs both its images.
-const LEAST_BUFFERS: usize = 2;
-
-pub type Guard = ArcRwLockWriteGuard<RawRwLock, Shard>;
+const LEAST_BYTES: usize = 2 * IMAGE_BYTES;
+/// The heat at which a shard gets an image if there is room. With twice as much, it may take another's.
+const WARM: u32 = 32;
+const MAX_HEAT: u32 = 1024;
+/// A warm shard asks for an image once in this many uses.
+const USES_PER_REQUEST: u32 = 16;
+/// All heat is halved after this many cold uses for each image that fits in the cache.
+const USES_PER_ERA: usize = 64;
+/// An eviction takes the coldest of this many images.
+const SAMPLES: usize = 6;
 
 pub struct Cache {
-    pub buffers: Arc<ShardBuffers>,
-    /// The shards whose images are in memory. The clock's hand is at the front.
-    clock: Mutex<VecDeque<Arc<Latch>>>,
-    /// The number of changed images evicted since the last checkpoint's cut.
-    evictions: AtomicUsize,
+    pub most_bytes: usize,
+    pub buffers: Arc<ImageBuffers>,
+    pub indexes: Indexes,
+    pub journals: Meter,
+    /// What the journals took at the last cut. New images leave them this much, or they would soon be evicted again.
+    journal_peak: AtomicUsize,
+    clock: Mutex<Clock>,
+    cold_uses: AtomicU64,
+    era_shift: u32,
 }
 
+#[derive(Default)]
+struct Clock {
+    /// The shards that have an image, and some that had. The hand is at the front.
+    shards: VecDeque<Weak<Latch>>,
+    /// At this length, those that had one are taken off.
+    purge_at: usize,
+}
+
+/// How much a shard has been used lately: the era of its last use in the upper half, and a count in the lower. Threads
+/// may lose each other's counts, which does no harm.
+#[derive(Default)]
+pub struct Heat(AtomicU32);
+
 impl Cache {
-    pub fn new(bytes: u64) -> Self {
-        let capacity = LEAST_BUFFERS.max((bytes / MAX_BLOB_BYTES as u64) as usize);
-        Self { buffers: ShardBuffers::new(capacity), clock: Mutex::default(), evictions: 0.into() }
-    }
-
-    pub fn used_bytes(&self) -> u64 {
-        (self.buffers.in_use() * MAX_BLOB_BYTES) as u64
-    }
-
-    #[inline]
-    pub fn has_room(&self, buffers: usize) -> bool {
-        self.buffers.in_use() + buffers <= self.buffers.capacity
+    pub fn new(options: &TreeOptions) -> Self {
+        let most_bytes = LEAST_BYTES.max(options.cache_bytes.min(1 << 48) as usize);
+        let (buffers, journals, journal_peak, clock, cold_uses) = Default::default();
+        let indexes = Indexes::new(most_bytes / 8 * 3, options.shard_bytes);
+        let era_shift = (USES_PER_ERA * (most_bytes / IMAGE_BYTES).max(16)).ilog2();
+        Self { most_bytes, buffers, indexes, journals, journal_peak, clock, cold_uses, era_shift }
     }
 
     #[inline]
-    pub fn dirty_evictions(&self) -> usize {
-        self.evictions.load(Relaxed)
+    pub fn used_bytes(&self) -> usize {
+        self.buffers.used_bytes() + self.indexes.used_bytes() + self.journals.bytes()
     }
 
-    pub fn restart_count(&self) {
-        self.evictions.store(0, Relaxed);
+    pub fn note_journal_peak(&self) {
+        self.journal_peak.store(self.journals.bytes().min(self.most_bytes / 2), Relaxed);
     }
 
-    pub fn load(&self, latch: &Arc<Latch>, shard: &mut Shard, storage: &Storage) -> Result<()> {
-        shard.load(self.buffers.take()?, storage).map(|()| self.admit(latch))
+    pub fn journal_peak(&self) -> usize {
+        self.journal_peak.load(Relaxed).max(self.journals.bytes())
     }
 
+    pub fn has_room(&self) -> bool {
+        let journal_growth = self.journal_peak().saturating_sub(self.journals.bytes());
+        self.used_bytes() + journal_growth + IMAGE_BYTES <= self.most_bytes
+    }
+
+    #[inline]
+    pub fn note_hot_use(&self, heat: &Heat) {
+        let count = self.count_of(heat);
+        if count < MAX_HEAT {
+            self.set(heat, count + 1);
+        }
+    }
+
+    /// Returns whether the shard should ask for an image now.
+    #[inline]
+    pub fn note_cold_use(&self, heat: &Heat) -> bool {
+        self.cold_uses.store(self.cold_uses.load(Relaxed) + 1, Relaxed);
+        let count = self.count_of(heat) + 1;
+        self.set(heat, if count >= MAX_HEAT { count - USES_PER_REQUEST } else { count });
+        count >= WARM && count.is_multiple_of(USES_PER_REQUEST)
+    }
+
+    /// The heat for a shard that takes over all of another's keys or, if not `is_whole`, some of them.
+    pub fn inherit(&self, heat: &Heat, is_whole: bool) -> Heat {
+        let (count, inherited) = (self.count_of(heat), Heat::default());
+        self.set(&inherited, if is_whole { count } else { WARM.min(count / 2) });
+        inherited
+    }
+
+    /// Whether a shard with this heat may have an image. This evicts a far colder one if it must.
+    pub fn make_room_for(&self, heat: &Heat) -> bool {
+        let count = self.count_of(heat);
+        self.has_room()
+            || (count >= 2 * WARM
+                && self.evict(count / 2)
+                && self.used_bytes() + IMAGE_BYTES <= self.most_bytes)
+    }
+
+    /// Call for each shard that is given an image.
     pub fn admit(&self, latch: &Arc<Latch>) {
-        self.clock.lock().push_back(Arc::clone(latch));
-    }
-
-    /// Takes a shard off the clock. Call it when the latch's holder frees the shard's image.
-    pub fn forget(&self, latch: &Arc<Latch>) {
-        self.clock.lock().retain(|other| !Arc::ptr_eq(other, latch));
-    }
-
-    pub fn clear(&self) {
-        self.clock.lock().clear();
-    }
-
-    /// Evicts images until this many buffers are free. Returns false if all the remaining images are latched.
-    pub fn make_room(&self, buffers: usize, storage: &Storage) -> Result<bool> {
-        self.evict_among(buffers, storage, |_| true)
-    }
-
-    /// Makes room for one image. Reads must go on after the store has stopped taking writes, so this then evicts only
-    /// images that need no write.
-    pub fn make_room_to_read(&self, storage: &Storage) -> Result<()> {
-        match self.make_room(1, storage) {
-            Err(_) if storage.store.check().is_err() => {
-                let needs_no_write = |shard: &Shard| !shard.is_dirty() && !shard.is_shared();
-                self.evict_among(1, storage, needs_no_write).map(drop)
-            }
-            outcome => outcome.map(drop),
-        }
-    }
-
-    pub fn unload(&self, shard: &mut Shard, storage: &Storage) -> Result<()> {
-        self.evictions.fetch_add(shard.is_dirty().into(), Relaxed);
-        shard.unload(storage)
-    }
-
-    fn evict_among(
-        &self,
-        buffers: usize,
-        storage: &Storage,
-        may_go: impl Fn(&Shard) -> bool,
-    ) -> Result<bool> {
-        while !self.has_room(buffers) {
-            let Some(mut victim) = self.take_victim(&may_go) else { return Ok(false) };
-            self.unload(&mut victim, storage).inspect_err(|_| self.admit(Guard::rwlock(&victim)))?;
-        }
-        Ok(true)
-    }
-
-    /// Picks a shard to evict. A shard that was used since the hand last passed it is spared for one more round.
-    fn take_victim(&self, may_go: impl Fn(&Shard) -> bool) -> Option<Guard> {
         let mut clock = self.clock.lock();
-        for _ in 0..2 * clock.len() {
-            let latch = clock.pop_front()?;
-            if let Some(mut shard) = latch.try_write_arc()
-                && !std::mem::take(shard.was_used.get_mut())
-                && may_go(&shard)
-            {
-                return Some(shard);
-            }
-            clock.push_back(latch);
+        if clock.shards.len() >= clock.purge_at {
+            let has_image = |latch: Arc<Latch>| latch.try_read().is_none_or(|shard| shard.image.is_some());
+            clock.shards.retain(|latch| latch.upgrade().is_some_and(has_image));
+            clock.purge_at = 2 * clock.shards.len() + 64;
         }
-        None
+        clock.shards.push_back(Arc::downgrade(latch));
+    }
+
+    /// Evicts images until the cache is within its size, or all that are left are latched.
+    #[inline]
+    pub fn trim(&self) {
+        while self.used_bytes() > self.most_bytes && self.buffers.used_bytes() > 0 && self.evict(u32::MAX) {}
+    }
+
+    /// Evicts an image with less than this heat, if it finds one.
+    #[cold]
+    fn evict(&self, least_kept: u32) -> bool {
+        let (mut clock, mut coldest, mut samples) = (self.clock.lock(), None::<(u32, Guard)>, 0);
+        for _ in 0..clock.shards.len() {
+            let Some(latch) = clock.shards.pop_front().and_then(|latch| latch.upgrade()) else { continue };
+            let shard = latch.try_write_arc();
+            if shard.as_ref().is_some_and(|shard| shard.image.is_none()) {
+                continue;
+            }
+            clock.shards.push_back(Arc::downgrade(&latch));
+            let Some(shard) = shard else { continue };
+            let count = self.count_of(&shard.heat);
+            if count < coldest.as_ref().map_or(least_kept, |(least, _)| *least) {
+                coldest = Some((count, shard));
+            }
+            samples += 1;
+            if samples == SAMPLES {
+                break;
+            }
+        }
+        drop(clock);
+        coldest.map(|(_, mut shard)| shard.image = None).is_some()
+    }
+
+    #[inline]
+    fn era(&self) -> u16 {
+        (self.cold_uses.load(Relaxed) >> self.era_shift) as u16
+    }
+
+    #[inline]
+    fn count_of(&self, heat: &Heat) -> u32 {
+        let both = heat.0.load(Relaxed);
+        (both & 0xFFFF) >> self.era().wrapping_sub((both >> 16) as u16).min(16)
+    }
+
+    #[inline]
+    fn set(&self, heat: &Heat, count: u32) {
+        heat.0.store(u32::from(self.era()) << 16 | count, Relaxed);
     }
 }

@@ -1,46 +1,95 @@
 //! The shards that one write holds, from before it is logged until it is applied.
+//!
+//! All that can fail comes before the write is logged: reading what it displaces, and making room in the journals.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_io::{Error, Result};
 use smallvec::SmallVec;
 
-use super::Shards;
-use super::cache::Guard;
-use super::reading::Step;
-use super::shard::KeyPoint;
-use crate::radix::{LINK_BYTES, Payload};
-use crate::tree::storage::Parcel;
-use crate::tree::{Direction, KeyRange};
+use super::lens::Shown;
+use super::shard::Guard;
+use super::{KeyPoint, Shards};
+use crate::radix::{Displaced, Payload};
+use crate::tree::KeyRange;
+use crate::tree::journal::Entry;
+use crate::tree::patience::{SHORT_WAIT, check_may_wait, may_wait, would_wait};
+use crate::tree::summary::{Summary, value_len};
+use crate::tree::values::{LargeValue, Link};
 
 pub struct Latched<'a> {
     pub shards: &'a Shards,
-    /// The latched shards, in key order. A latch does not keep an image in memory, so there may be more of them than
-    /// the cache holds.
+    /// In key order.
     pub guards: SmallVec<[Guard; 2]>,
-    pub added_keys: i64,
-    pub has_shrunk: bool,
-    /// Set while a logged write is being applied, with the error if it has failed. Dropping the latches while this is
-    /// set marks the shards as broken.
-    unfinished: Option<Option<Error>>,
+    /// The indexes of those that should ask for an image once the write is done.
+    warm: Vec<usize>,
+}
+
+/// What a write does to the table of large values.
+#[derive(Default)]
+pub struct ValueChanges {
+    pub added: Vec<(u64, LargeValue)>,
+    pub dropped: Vec<u64>,
+}
+
+/// Marks the shards as broken if it is dropped by a panic.
+pub struct Applying<'a>(pub &'a Shards);
+
+impl Shards {
+    /// Latches the key's shard for a write.
+    #[inline]
+    pub(super) fn latch(&self, key: &[u8]) -> Result<Guard> {
+        loop {
+            let latch = KeyPoint::At(key).latch_in(&self.directory.read());
+            let wait =
+                || if may_wait() { Some(latch.write_arc()) } else { latch.try_write_arc_for(SHORT_WAIT) };
+            let shard = latch.try_write_arc().or_else(wait).ok_or_else(would_wait)?;
+            if shard.replaced_in.is_none() {
+                // The last write could not reshape it without waiting. So this one must be able to.
+                if shard.image.is_none() && self.needs_reshaping(&shard) {
+                    check_may_wait()?;
+                }
+                return Ok(shard);
+            }
+        }
+    }
+
+    /// Call while the write's latches are held.
+    #[inline]
+    pub(super) fn count_write(&self, added_keys: i64, shed_bytes: u64, is_compound: bool) {
+        for (counter, change) in [
+            (&self.keys, added_keys as u64),
+            (&self.since_cut.shed_bytes, shed_bytes),
+            (&self.compound_writes, is_compound.into()),
+        ] {
+            if change != 0 {
+                counter.fetch_add(change, Relaxed);
+            }
+        }
+    }
+
+    /// Call while the latches of the values' keys are held.
+    #[inline]
+    pub(super) fn change_values(&self, ValueChanges { added, dropped }: ValueChanges) {
+        if !added.is_empty() || !dropped.is_empty() {
+            let mut values = self.values.write();
+            added.into_iter().for_each(|(serial, value)| drop(values.insert_cow(serial, value)));
+            dropped.iter().for_each(|serial| drop(values.remove_cow(serial)));
+        }
+    }
 }
 
 impl<'a> Latched<'a> {
     #[inline]
     pub fn new(shards: &'a Shards) -> Self {
-        Self { shards, guards: SmallVec::new(), added_keys: 0, has_shrunk: false, unfinished: None }
+        Self { shards, guards: SmallVec::new(), warm: Vec::new() }
     }
 
     /// Latches the key's shard. Across calls, keys and the starts of ranges must come in rising order.
     #[inline]
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
-        let point = KeyPoint::At(key);
-        while !self.guards.last().is_some_and(|last| last.holds(point)) {
-            let shard = self.shards.latch_of(point).write_arc();
-            if shard.holds(point) {
-                shard.enter()?;
-                self.guards.push(shard);
-            }
+        if self.guards.last().is_none_or(|last| last.high.as_deref().is_some_and(|high| key >= high)) {
+            self.guards.push(self.shards.latch(key)?);
         }
         Ok(())
     }
@@ -55,119 +104,95 @@ impl<'a> Latched<'a> {
         Ok(())
     }
 
-    pub fn get(&mut self, key: &[u8]) -> Result<Option<Payload<'_>>> {
-        let index = self.load_for(key)?;
-        Ok(self.guards[index].nodes().and_then(|nodes| nodes.get(key)))
+    /// The latched shards that have a part of the range.
+    pub fn shown_within(&self, range: &KeyRange) -> impl Iterator<Item = Shown<'_>> {
+        let from_start = self.guards[self.index_of(&range.start)..].iter();
+        from_start.take_while(|shard| range.reaches(shard.low())).map(|shard| self.shards.show(shard))
     }
 
-    /// Visits the keys of a range whose shards are latched. Shrinks `range` to the part not visited.
-    pub fn scan(
-        &mut self,
-        range: &mut KeyRange,
-        mut visit: impl FnMut(&[u8], Payload<'_>) -> Result<Step>,
-    ) -> Result<()> {
-        while !range.is_empty() {
-            let index = self.load_for(&range.start)?;
-            if self.guards[index].scan(range, Direction::Forward, &mut visit)?.is_break() {
-                break;
-            }
+    #[inline]
+    pub fn get<T>(&mut self, key: &[u8], visit: impl FnMut(Payload<'_>) -> Result<T>) -> Result<Option<T>> {
+        let (index, cache) = (self.index_of(key), &self.shards.cache);
+        let shard = &self.guards[index];
+        if shard.image.is_some() {
+            cache.note_hot_use(&shard.heat);
+        } else if cache.note_cold_use(&shard.heat) && self.warm.last() != Some(&index) {
+            self.warm.push(index);
         }
-        Ok(())
+        self.shards.show(shard).get(key, visit)
     }
 
-    /// Logs the write, applies it, and releases the latches. Make every check that can refuse the write before this
-    /// call. Once the write is logged, a failure leaves the shards broken, and only a replay of the log mends them.
+    /// Makes the entry for a change of one key, and notes the large value that it replaces.
+    #[inline]
+    pub fn entry_for<'k>(
+        &mut self,
+        key: &'k [u8],
+        payload: Option<Payload<'k>>,
+        values: &mut ValueChanges,
+    ) -> Result<Entry<'k>> {
+        let displaced = self.get(key, |payload| Ok(payload.into()))?;
+        values.drop_if_linked(displaced);
+        Ok(Entry { displaced_len: displaced.map(value_len), ..Entry::new(key, payload) })
+    }
+
+    /// Logs the write, applies it, and releases the latches. No two entries may have the same key.
     #[inline]
     pub fn commit(
         mut self,
-        is_compound: bool,
+        entries: &[Entry<'_>],
+        values: ValueChanges,
         log: impl FnOnce() -> Result<()>,
-        apply: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<()> {
-        let shards = self.shards;
+        let mut needs = SmallVec::<[_; 2]>::from_elem((0, 0), self.guards.len());
+        let indexes: SmallVec<[_; 2]> = entries.iter().map(|entry| self.index_of(entry.key)).collect();
+        for (entry, &index) in entries.iter().zip(&indexes) {
+            needs[index] = (needs[index].0 + 1, needs[index].1 + entry.key.len() + entry.payload_len());
+        }
+        self.guards
+            .iter_mut()
+            .zip(needs)
+            .try_for_each(|(shard, (count, bytes))| shard.reserve(count, bytes))?;
         log()?;
-        if is_compound {
-            shards.compound_writes.fetch_add(1, Relaxed);
+
+        let (applying, epoch, mut added_keys, mut shed_bytes) =
+            (Applying(self.shards), self.shards.epochs.current(), 0, 0);
+        for (&entry, index) in entries.iter().zip(indexes) {
+            self.guards[index].edit_image(entry.key, entry.payload);
+            added_keys += self.guards[index].record(entry, epoch).keys;
+            shed_bytes += Summary::of(entry.key.len(), entry.displaced_len).data_bytes();
         }
-        self.unfinished = Some(None);
-        apply(&mut self).inspect_err(|error| self.unfinished = Some(Some(error.clone())))?;
-        self.unfinished = None;
-        shards.keys.fetch_add(self.added_keys as u64, Relaxed);
-        if self.has_shrunk {
-            self.merge_sparse();
+        self.shards.change_values(values);
+        self.shards.count_write(added_keys, shed_bytes, entries.len() > 1);
+        drop(applying);
+
+        for &index in &self.warm {
+            self.shards.promote(&mut self.guards[index]);
         }
+        let has_stored = entries.iter().any(|entry| entry.payload.is_some());
+        self.guards.into_iter().for_each(|shard| self.shards.release(shard, has_stored));
         Ok(())
     }
 
-    /// Inserts the key, and discards the value that it replaces.
     #[inline]
-    pub fn insert(&mut self, key: &[u8], payload: Payload<'_>) -> Result<()> {
-        self.prepare(key).map(|index| self.insert_at(index, key, payload))
-    }
-
-    /// Like `insert`, given the index that `prepare` has just returned.
-    #[inline]
-    pub fn insert_at(&mut self, index: usize, key: &[u8], payload: Payload<'_>) {
-        let nodes = self.guards[index].change(&self.shards.storage);
-        let live_bytes = nodes.summary().live_bytes;
-        let displaced = nodes.insert(key, payload);
-        self.has_shrunk |= nodes.summary().live_bytes < live_bytes;
-        self.added_keys += i64::from(displaced.is_none());
-        self.discard(displaced.flatten());
-    }
-
-    /// Removes the key, and returns its link if it had one. The linked value is not discarded.
-    pub fn remove(&mut self, key: &[u8]) -> Result<Option<[u8; LINK_BYTES]>> {
-        if self.get(key)?.is_none() {
-            return Ok(None);
-        }
-        let index = self.prepare(key)?;
-        (self.added_keys, self.has_shrunk) = (self.added_keys - 1, true);
-        Ok(self.guards[index].change(&self.shards.storage).remove(key).flatten())
-    }
-
-    #[inline]
-    pub fn discard(&self, link: Option<[u8; LINK_BYTES]>) {
-        link.into_iter().for_each(|link| self.shards.storage.discard(Parcel::from_bytes(link)));
-    }
-
-    /// Returns the index of the key's shard, with its image in memory.
-    #[inline]
-    pub fn load_for(&mut self, key: &[u8]) -> Result<usize> {
-        let index = self.guards[1..].partition_point(|shard| *shard.low <= *key);
-        if self.guards[index].nodes().is_none() {
-            self.make_room(&[index])?;
-            self.load(index)?;
-        }
-        Ok(index)
-    }
-
-    pub fn load(&mut self, index: usize) -> Result<()> {
-        let latch = Guard::rwlock(&self.guards[index]).clone();
-        self.shards.cache.load(&latch, &mut self.guards[index], &self.shards.storage)
-    }
-
-    /// Makes room for one more image. If the cache can evict nothing else, evicts this write's own images, except
-    /// those in `in_use`.
-    pub fn make_room(&mut self, in_use: &[usize]) -> Result<()> {
-        let Shards { cache, storage, .. } = self.shards;
-        while !cache.make_room(1, storage)? {
-            let is_idle = |index: &usize| !in_use.contains(index) && self.guards[*index].nodes().is_some();
-            let Some(idle) = (0..self.guards.len()).find(is_idle) else { break };
-            cache.unload(&mut self.guards[idle], storage)?;
-            cache.forget(Guard::rwlock(&self.guards[idle]));
-        }
-        Ok(())
+    fn index_of(&self, key: &[u8]) -> usize {
+        self.guards[1..].partition_point(|shard| **shard.low() <= *key)
     }
 }
 
-impl Drop for Latched<'_> {
+impl ValueChanges {
+    #[inline]
+    pub fn drop_if_linked(&mut self, displaced: Option<Displaced>) {
+        if let Some(Displaced::Link(link)) = displaced {
+            self.dropped.push(Link::from_bytes(link).serial);
+        }
+    }
+}
+
+impl Drop for Applying<'_> {
     #[inline]
     fn drop(&mut self) {
-        if let Some(failure) = self.unfinished.take() {
-            let error = failure.unwrap_or(Error::Closed).into_stop();
-            self.guards.iter_mut().for_each(|shard| shard.broken_by = Some(error.clone()));
-            let _ = self.shards.broken_by.set(error);
+        if std::thread::panicking() {
+            let _ = self.0.broken_by.set(Error::Closed.into_stop());
         }
     }
 }

@@ -5,9 +5,10 @@ use std::borrow::Cow;
 
 use bytekeel_io::{Error, Result, check_size};
 
-use super::Shards;
-use super::shard::{KeyPoint, Shard};
+use super::lens::Shown;
+use super::{KeyPoint, Lens};
 use crate::radix::end_of;
+use crate::tree::Direction;
 use crate::tree::range::{end_of_prefix, successor};
 
 /// The most memory that a listing may take. It counts the keys, plus `ITEM_BYTES` for each as an estimate of what the
@@ -29,7 +30,7 @@ pub struct Level<'a> {
     pub limit: usize,
 }
 
-/// One level of keys, as [`crate::Tree::list`] gives it.
+/// One level of keys, as [`crate::View::list`] gives it.
 #[derive(Clone, Debug, Default)]
 pub struct Listing {
     keys: Vec<u8>,
@@ -61,6 +62,12 @@ impl Listing {
         })
     }
 
+    /// The last item, if it is rolled up.
+    fn last_prefix(&self) -> Option<&[u8]> {
+        let (&(_, is_prefix), before) = self.ends.split_last()?;
+        is_prefix.then(|| &self.keys[before.last().map_or(0, |&(end, _)| end)..])
+    }
+
     #[inline]
     fn push(&mut self, key: &[u8], is_prefix: bool) -> Result<()> {
         check_size(self.keys.len() + key.len() + ITEM_BYTES * (self.ends.len() + 1), MAX_LISTING_BYTES)?;
@@ -90,38 +97,55 @@ impl<'a> Level<'a> {
     }
 }
 
-impl Shards {
-    pub fn list(&self, level: Level<'_>, listing: &mut Listing) -> Result<()> {
+impl Lens<'_> {
+    pub fn list(self, level: Level<'_>, listing: &mut Listing) -> Result<()> {
         listing.keys.clear();
         listing.ends.clear();
         let mut next = level.start().filter(|_| level.limit > 0);
         while let Some(start) = next.filter(|start| start.starts_with(level.prefix)) {
-            next = self
-                .read(KeyPoint::At(&start), |_| true, |shard| shard.list(level, &start, listing))?
-                .map(Cow::Owned);
+            next =
+                self.read(KeyPoint::At(&start), |shown| shown.list(level, &start, listing))?.map(Cow::Owned);
         }
         Ok(())
     }
 }
 
-impl Shard {
+impl Shown<'_> {
     /// Lists this shard's part. Returns the key at which to continue, or `None` if the listing is complete.
-    fn list(&self, level: Level<'_>, start: &[u8], listing: &mut Listing) -> Result<Option<Vec<u8>>> {
-        let mut walk = self.nodes().map(|nodes| nodes.walk_within(start, level.prefix.len()));
-        let mut last_prefix = None;
-        while let Some(walk) = &mut walk
-            && let Some((key, is_prefix)) = walk.next_rolled_up(level.prefix.len(), level.delimiter)
+    fn list(self, level: Level<'_>, start: &[u8], listing: &mut Listing) -> Result<Option<Vec<u8>>> {
+        if let Some(image) = self.image() {
+            let mut walk = image.walk_within(start, level.prefix.len());
+            while listing.ends.len() < level.limit
+                && let Some((key, is_prefix)) = walk.next_rolled_up(level.prefix.len(), level.delimiter)
+            {
+                listing.push(key, is_prefix)?;
+            }
+        } else if self.summary().keys > 0 {
+            self.list_layers(level, start, listing)?;
+        }
+        let goes_on = |high: &&[u8]| listing.ends.len() < level.limit && high.starts_with(level.prefix);
+        let Some(high) = self.shard.high.as_deref().filter(goes_on) else { return Ok(None) };
+        let unfinished = listing.last_prefix().filter(|prefix| high.starts_with(prefix));
+        Ok(unfinished.map_or_else(|| Some(high.into()), end_of_prefix))
+    }
+
+    fn list_layers(self, level: Level<'_>, start: &[u8], listing: &mut Listing) -> Result<()> {
+        let mut merge = self.layers().merge(Some(start), Direction::Forward)?;
+        while listing.ends.len() < level.limit
+            && let Some((key, payload, _)) = merge.next()?
+            && let Some(rest) = key.strip_prefix(level.prefix)
         {
-            last_prefix = is_prefix.then_some(listing.keys.len());
-            listing.push(key, is_prefix)?;
-            if listing.ends.len() == level.limit {
-                return Ok(None);
+            match (payload, end_of(level.delimiter, rest)) {
+                (None, _) => {}
+                (_, None) => listing.push(key, false)?,
+                (_, Some(end)) => {
+                    let prefix = &key[..level.prefix.len() + end];
+                    listing.push(prefix, true)?;
+                    let Some(next) = end_of_prefix(prefix) else { break };
+                    merge.seek(Some(&next))?;
+                }
             }
         }
-        let Some(high) = self.high.as_deref().filter(|high| high.starts_with(level.prefix)) else {
-            return Ok(None);
-        };
-        let unfinished = last_prefix.map(|at| &listing.keys[at..]).filter(|prefix| high.starts_with(prefix));
-        Ok(unfinished.map_or_else(|| Some(high.into()), end_of_prefix))
+        Ok(())
     }
 }

@@ -1,160 +1,245 @@
 //! Lookups and scans. Each holds one latch at a time.
 
-use std::ops::ControlFlow;
+use std::ops::ControlFlow::{self, Break, Continue};
 
 use bytekeel_io::Result;
 
-use super::Shards;
-use super::shard::{KeyPoint, Shard};
+use super::lens::Shown;
+use super::{KeyPoint, Lens};
 use crate::radix::{Payload, common_len};
+use crate::tree::journal::{Entry, Journal};
+use crate::tree::range::successor;
+use crate::tree::runs::KeyHash;
+use crate::tree::summary::Summary;
 use crate::tree::{Direction, KeyRange, Value};
 
-/// How a scan goes on after a key.
-pub enum Step {
-    Next,
-    /// Skips all keys that share this many bytes with the current one. For forward scans only.
-    Skip(usize),
-    Stop,
-}
-
-impl Shards {
+impl Lens<'_> {
     #[inline]
-    pub fn get<T>(&self, key: &[u8], visit: impl FnOnce(Value<'_>) -> Result<T>) -> Result<Option<T>> {
-        let look = |shard: &Shard| {
-            shard
-                .nodes()
-                .and_then(|nodes| nodes.get(key))
-                .map(|payload| visit(self.value(payload)))
-                .transpose()
-        };
-        self.read(KeyPoint::At(key), |_| true, look)
+    pub fn get<T>(self, key: &[u8], mut visit: impl FnMut(Value<'_>) -> Result<T>) -> Result<Option<T>> {
+        self.read(KeyPoint::At(key), |shown| shown.get(key, |payload| visit(self.value(payload))))
     }
 
     /// Shrinks `range` to the part not visited. If `visit` fails at a key, that key stays in the range.
     pub fn scan(
-        &self,
+        self,
         range: &mut KeyRange,
         direction: Direction,
-        mut visit: impl FnMut(&[u8], Value<'_>) -> Result<Step>,
+        mut visit: impl FnMut(&[u8], Value<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let mut visit = |key: &[u8], payload: Payload<'_>| visit(key, self.value(payload));
         while !range.is_empty() {
-            let bound =
-                if direction == Direction::Forward { Some(range.start.clone()) } else { range.end.clone() };
+            let bound = direction.start_of(range).map(Vec::from);
             let point = match (direction, bound.as_deref()) {
                 (Direction::Forward, Some(start)) => KeyPoint::At(start),
                 (_, end) => KeyPoint::Before(end),
             };
-            if self.read(point, |_| true, |shard| shard.scan(range, direction, &mut visit))?.is_break() {
+            if self.read(point, |shown| shown.scan(range, direction, &mut visit))?.is_break() {
                 break;
             }
         }
         Ok(())
     }
 
-    /// Reads only the images at the two ends of the range.
-    pub fn count(&self, mut range: KeyRange) -> Result<u64> {
-        let mut count = 0;
+    /// Reads the keys only of the shards at the two ends of the range.
+    pub fn summarize(self, mut range: KeyRange) -> Result<Summary> {
+        let mut total = Summary::default();
         while !range.is_empty() {
             let rest = range.clone();
-            let add = |shard: &Shard| {
-                if shard.lies_within(&rest) {
-                    count += u64::from(shard.summary().keys);
-                    shard.pass(&mut range, Direction::Forward);
-                    return Ok(());
-                }
-                let mut add_one = |_: &[u8], _: Payload<'_>| {
-                    count += 1;
-                    Ok(Step::Next)
-                };
-                shard.scan(&mut range, Direction::Forward, &mut add_one).map(drop)
-            };
-            self.read(KeyPoint::At(&rest.start), |shard| !shard.lies_within(&rest), add)?;
+            total += self.visit(KeyPoint::At(&rest.start), |shown| {
+                shown.pass(&mut range, Direction::Forward);
+                Ok((shown.summarize(&rest)?, !shown.shard.bounds().lie_within(rest.bounds())))
+            })?;
         }
-        Ok(count)
+        Ok(total)
     }
 
     /// Finds the longest stored key that is a prefix of `key`. Returns that key's length, and its value.
-    pub fn longest_prefix(&self, mut key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
+    pub fn longest_prefix(self, mut key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
         loop {
-            let look = |shard: &Shard| {
-                let found = |nodes: &'_ super::shard::Nodes| {
-                    let len = nodes.longest_prefix(key)?;
-                    Some(self.value(nodes.get(&key[..len])?).to_vec().map(|value| (len, value)))
-                };
+            let look = |shown: Shown<'_>| {
+                let found = shown.longest_prefix(key, |payload| self.value(payload).to_vec())?;
                 // The length of the longest prefix of `key` that could lie in an earlier shard.
-                let earlier = shard.low.split_last().map(|(_, front)| common_len(front, key));
-                Ok((shard.nodes().and_then(found).transpose()?, earlier))
+                Ok((found, shown.shard.low().split_last().map(|(_, front)| common_len(front, key))))
             };
-            match self.read(KeyPoint::At(key), |_| true, look)? {
+            match self.read(KeyPoint::At(key), look)? {
                 (None, Some(len)) => key = &key[..len],
                 (found, _) => return Ok(found),
             }
         }
     }
 
-    #[inline]
-    pub(super) fn value<'a>(&'a self, payload: Payload<'a>) -> Value<'a> {
-        Value { payload, storage: &self.storage }
+    /// Copies out the entries of the shard that starts at `low`, in key order. This does not count as a use of it.
+    pub fn gather(self, low: &[u8]) -> Result<Journal> {
+        self.visit(KeyPoint::At(low), |shown| Ok((shown.gather()?, false)))
+    }
+
+    /// The same, if the shard's image shows those entries.
+    pub fn gather_from_image(self, low: &[u8]) -> Result<Option<Journal>> {
+        self.visit(KeyPoint::At(low), |shown| Ok((shown.image().map(|_| shown.gather()).transpose()?, false)))
     }
 }
 
-impl Shard {
-    /// This shard's part of a scan. A forward range must start in this shard, and a backward range must end in it.
+impl Direction {
+    /// The bound at which a scan starts. `None` is above all keys.
+    fn start_of(self, range: &KeyRange) -> Option<&[u8]> {
+        if self == Self::Forward { Some(&range.start) } else { range.end.as_deref() }
+    }
+
+    #[inline]
+    fn has_left(self, range: &KeyRange, key: &[u8]) -> bool {
+        if self == Self::Forward { !range.reaches(key) } else { *key < *range.start }
+    }
+
+    fn go_past(self, range: &mut KeyRange, key: &[u8]) {
+        if self == Self::Forward { range.start_after(key) } else { range.end_before(key) }
+    }
+
+    /// Shrinks the range if the scan ends at this key. A key at which it has failed stays in the range.
+    #[inline]
+    fn note(
+        self,
+        outcome: Result<ControlFlow<()>>,
+        range: &mut KeyRange,
+        key: &[u8],
+    ) -> Result<ControlFlow<()>> {
+        match (&outcome, self) {
+            (Ok(Continue(())), _) => {}
+            (Ok(Break(())), _) => self.go_past(range, key),
+            (Err(_), Self::Forward) => range.start_at(key),
+            (Err(_), Self::Backward) => range.end_at(key),
+        }
+        outcome
+    }
+}
+
+impl Shown<'_> {
+    #[inline]
+    pub fn get<T>(self, key: &[u8], visit: impl FnMut(Payload<'_>) -> Result<T>) -> Result<Option<T>> {
+        match self.image() {
+            Some(image) => image.get(key).map(visit).transpose(),
+            None => self.layers().get(key, KeyHash::of(key), visit),
+        }
+    }
+
+    /// This shard's part of a scan. Shrinks `range` as `Lens::scan` does.
     #[inline]
     pub fn scan(
-        &self,
+        self,
         range: &mut KeyRange,
         direction: Direction,
-        visit: &mut impl FnMut(&[u8], Payload<'_>) -> Result<Step>,
+        visit: &mut impl FnMut(&[u8], Payload<'_>) -> Result<ControlFlow<()>>,
     ) -> Result<ControlFlow<()>> {
-        let is_forward = direction == Direction::Forward;
-        let mut walk = self.nodes().map(|nodes| match direction {
-            Direction::Forward => nodes.walk_from(&range.start),
-            Direction::Backward => nodes.walk_back(range.end.as_deref()),
-        });
-        while let Some(walk) = &mut walk
-            && let Some((key, payload)) = walk.next()
-        {
-            if !if is_forward { range.reaches(key) } else { *key >= *range.start } {
-                break;
+        if let Some(image) = self.image() {
+            let mut walk = match direction {
+                Direction::Forward => image.walk_from(&range.start),
+                Direction::Backward => image.walk_back(range.end.as_deref()),
+            };
+            while let Some((key, payload)) = walk.next().filter(|(key, _)| !direction.has_left(range, key)) {
+                if direction.note(visit(key, payload), range, key)?.is_break() {
+                    return Ok(Break(()));
+                }
             }
-            match visit(key, payload) {
-                Ok(Step::Next) => {}
-                Ok(Step::Skip(len)) => {
-                    if self.high.as_ref().is_some_and(|high| high.starts_with(&key[..len])) {
-                        range.start_past(&key[..len]);
-                    }
-                    walk.skip(len);
-                }
-                Ok(Step::Stop) => {
-                    if is_forward {
-                        range.start_after(key)
-                    } else {
-                        range.end_before(key)
-                    }
-                    return Ok(ControlFlow::Break(()));
-                }
-                Err(error) => {
-                    if is_forward {
-                        range.start_at(key)
-                    } else {
-                        range.end_at(key)
-                    }
-                    return Err(error);
+        } else if self.summary().keys > 0 && self.scan_layers(range, direction, visit)?.is_break() {
+            return Ok(Break(()));
+        }
+        self.pass(range, direction);
+        Ok(Continue(()))
+    }
+
+    /// Visits this shard's keys in the range, in rising order.
+    pub fn for_each(
+        self,
+        range: &KeyRange,
+        mut visit: impl FnMut(&[u8], Payload<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let mut visit = |key: &[u8], payload: Payload<'_>| visit(key, payload).map(Continue);
+        self.scan(&mut range.clone(), Direction::Forward, &mut visit).map(drop)
+    }
+
+    /// That of this shard's keys in the range.
+    pub fn summarize(self, range: &KeyRange) -> Result<Summary> {
+        if self.shard.bounds().lie_within(range.bounds()) {
+            return Ok(self.summary());
+        }
+        let mut total = Summary::default();
+        self.for_each(range, |key, payload| {
+            total += Summary::of_entry(key, Some(payload));
+            Ok(())
+        })?;
+        Ok(total)
+    }
+
+    /// Copies out the entries, in key order.
+    pub fn gather(self) -> Result<Journal> {
+        let (summary, mut entries) = (self.summary(), Journal::default());
+        match self.image() {
+            None if summary.keys > 0 => {
+                return self.layers().gather(summary.raw_bytes(), |is_dead, _| !is_dead);
+            }
+            None => {}
+            Some(image) => {
+                entries.reserve(image.totals().keys as usize, image.totals().live_bytes as usize)?;
+                let mut walk = image.walk_from(&[]);
+                while let Some((key, payload)) = walk.next() {
+                    entries.try_push(Entry::new(key, Some(payload)))?;
                 }
             }
         }
-        self.pass(range, direction);
-        Ok(ControlFlow::Continue(()))
+        Ok(entries)
     }
 
     /// Shrinks `range` to the part beyond this shard.
-    pub fn pass(&self, range: &mut KeyRange, direction: Direction) {
-        match (direction, &self.high) {
+    fn pass(self, range: &mut KeyRange, direction: Direction) {
+        match (direction, &self.shard.high) {
             (Direction::Forward, Some(high)) => range.start_at(high),
             (Direction::Forward, None) => range.clear(),
-            (Direction::Backward, _) => range.end_before(&self.low),
+            (Direction::Backward, _) => range.end_before(self.shard.low()),
         }
+    }
+
+    fn scan_layers(
+        self,
+        range: &mut KeyRange,
+        direction: Direction,
+        visit: &mut impl FnMut(&[u8], Payload<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<ControlFlow<()>> {
+        let mut merge = self.layers().merge(direction.start_of(range), direction)?;
+        let error = loop {
+            match merge.next() {
+                Err(error) => break error,
+                Ok(Some((key, payload, _))) if !direction.has_left(range, key) => {
+                    let Some(payload) = payload else { continue };
+                    if direction.note(visit(key, payload), range, key)?.is_break() {
+                        return Ok(Break(()));
+                    }
+                }
+                Ok(_) => return Ok(Continue(())),
+            }
+        };
+        merge.last_key().inspect(|key| direction.go_past(range, key));
+        Err(error)
+    }
+
+    fn longest_prefix<T>(
+        self,
+        mut key: &[u8],
+        visit: impl FnOnce(Payload<'_>) -> Result<T>,
+    ) -> Result<Option<(usize, T)>> {
+        if let Some(image) = self.image() {
+            let found = image.longest_prefix(key).and_then(|len| Some((len, image.get(&key[..len])?)));
+            return found.map(|(len, payload)| Ok((len, visit(payload)?))).transpose();
+        }
+        let mut merge = self.layers().merge(Some(&successor(key)), Direction::Backward)?;
+        while let Some((below, payload, _)) = merge.next()? {
+            let len = common_len(below, key);
+            if len < below.len() {
+                // No longer prefix can lie between this key and the one sought.
+                key = &key[..len];
+                merge.seek(Some(&successor(key)))?;
+            } else if let Some(payload) = payload {
+                return Ok(Some((len, visit(payload)?)));
+            }
+        }
+        Ok(None)
     }
 }

@@ -1,200 +1,167 @@
-//! One range of keys, and its image: on disk, in memory, or both.
+//! One range of keys. Its bounds and runs never change: a checkpoint or a split puts a new shard in its place.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
-use bytekeel_io::{Error, Result};
-use parking_lot::{Mutex, RwLock};
+use bytekeel_io::Result;
+use parking_lot::{ArcRwLockWriteGuard, RawRwLock, RwLock};
 
-use super::buffers::ShardBuffer;
-use crate::radix::{Radix, Summary};
-use crate::tree::KeyRange;
-use crate::tree::catalog::{self, CatalogEntry};
-use crate::tree::storage::{Parcel, Storage};
+use super::buffers::ImageBuffer;
+use super::cache::{Cache, Heat};
+use crate::radix::{Displaced, Payload, Radix};
+use crate::tree::archive::SavedShard;
+use crate::tree::journal::{Entry, Journal};
+use crate::tree::layers::Layers;
+use crate::tree::meter::Charge;
+use crate::tree::range::{Bounds, Fence};
+use crate::tree::runs::{Indexes, Run};
+use crate::tree::summary::{ENTRY_BYTES, Summary};
 
 pub type Latch = RwLock<Shard>;
-pub type Nodes = Radix<ShardBuffer>;
+pub type Guard = ArcRwLockWriteGuard<RawRwLock, Shard>;
+pub type Image = Radix<ImageBuffer>;
 
 pub struct Shard {
-    /// The shard's lower bound. It never changes: a split makes a new shard on the right, and a merge removes the
-    /// right one.
-    pub low: Box<[u8]>,
-    /// The next shard's `low`, or `None` for the last shard.
-    pub high: Option<Box<[u8]>>,
-    pub is_merged_away: bool,
-    /// The error that stopped a write partway through changing this shard.
-    pub broken_by: Option<Error>,
-    /// Whether the shard was used since the hand of the cache's clock last passed it.
-    pub was_used: AtomicBool,
-    /// The image, if it is in memory. Only `frozen` may share it.
-    nodes: Option<Arc<Nodes>>,
-    /// The parcel that holds the shard's current keys. `None` if they have changed since it was saved, or there are
-    /// none.
-    stored: Option<(Parcel, Summary)>,
-    frozen: Option<Arc<Frozen>>,
+    /// What the journal lies over.
+    pub saved: Arc<SavedShard>,
+    /// The next shard's lower bound, or `None` for the last shard.
+    pub high: Option<Fence>,
+    /// Those of `saved`. In a replaced shard, they may be followed by runs that stand in for its journal.
+    pub runs: Vec<Arc<Run>>,
+    /// Every change since the runs were saved.
+    pub journal: Journal,
+    pub summary: Summary,
+    /// All the keys as they are now. It is only a cache, and may be dropped at any time.
+    pub image: Option<Image>,
+    pub heat: Heat,
+    /// The epoch in which another shard took its place. From then on only snapshots read it.
+    pub replaced_in: Option<u64>,
+    /// Set if the keys could not be made into an image.
+    pub is_unfit: bool,
+    /// Set if the image was dropped because a put did not fit.
+    pub has_overflowed: bool,
+    /// The journal's growth is measured from this raw size. Tombstones do not count: there is at most one for each key.
+    pub journal_floor: u64,
+    /// For each epoch in which the shard was changed, how it was before.
+    pub(super) history: Vec<(u64, Depth)>,
+    charge: Charge,
 }
 
-/// An image as it was at a checkpoint's cut, kept until it is written. The checkpoint writes it, unless a write or an
-/// eviction needs its memory sooner and does so first.
-pub struct Frozen {
-    parcel: Parcel,
-    nodes: Mutex<Option<Arc<Nodes>>>,
-}
-
-/// A point among the keys.
+/// A shard at one moment.
 #[derive(Clone, Copy)]
-pub enum KeyPoint<'a> {
-    At(&'a [u8]),
-    /// Just below a key or, for `None`, above all keys.
-    Before(Option<&'a [u8]>),
-}
-
-impl KeyPoint<'_> {
-    /// Whether this point is at or above `low`.
-    #[inline]
-    pub fn is_from(self, low: &[u8]) -> bool {
-        match self {
-            Self::At(key) => low <= key,
-            Self::Before(end) => end.is_none_or(|end| low < end),
-        }
-    }
+pub struct Depth {
+    /// How many of its runs, and of its journal's entries, count.
+    pub runs: usize,
+    pub entries: usize,
+    pub summary: Summary,
 }
 
 impl Shard {
-    pub fn new(CatalogEntry { low, parcel, summary }: CatalogEntry, high: Option<Box<[u8]>>) -> Self {
-        let (is_merged_away, broken_by, was_used, nodes, frozen) = Default::default();
-        let stored = parcel.map(|parcel| (parcel, summary));
-        Self { low, high, is_merged_away, broken_by, was_used, nodes, stored, frozen }
-    }
-
-    /// Whether the point is in this shard. The point must not be below `low`, which is not checked.
-    #[inline]
-    pub fn holds(&self, point: KeyPoint<'_>) -> bool {
-        !self.is_merged_away && self.high.as_deref().is_none_or(|high| !point.is_from(high))
-    }
-
-    pub fn lies_within(&self, range: &KeyRange) -> bool {
-        let ends_within = |end: &[u8]| self.high.as_deref().is_some_and(|high| high <= end);
-        range.start[..] <= self.low[..] && range.end.as_deref().is_none_or(ends_within)
-    }
-
-    /// Call before each use of the shard's keys. Marks the shard as used, and fails if it is broken.
-    #[inline]
-    pub fn enter(&self) -> Result<()> {
-        if !self.was_used.load(Relaxed) {
-            self.was_used.store(true, Relaxed);
-        }
-        self.broken_by.as_ref().map_or(Ok(()), |error| Err(error.clone()))
-    }
-
-    pub fn summary(&self) -> Summary {
-        self.nodes().map(Radix::summary).or(self.stored.map(|(_, summary)| summary)).unwrap_or_default()
-    }
-
-    pub fn parcel(&self) -> Option<Parcel> {
-        self.stored.map(|(parcel, _)| parcel)
-    }
-
-    #[inline]
-    pub fn nodes(&self) -> Option<&Nodes> {
-        self.nodes.as_deref()
-    }
-
-    #[inline]
-    pub fn is_on_disk_only(&self) -> bool {
-        self.nodes.is_none() && self.stored.is_some()
-    }
-
-    pub fn is_dirty(&self) -> bool {
-        self.stored.is_none() && self.summary().keys > 0
-    }
-
-    /// Whether a checkpoint still needs the very memory that a write would change.
-    #[inline]
-    pub fn is_shared(&self) -> bool {
-        self.nodes.as_ref().is_some_and(|nodes| Arc::strong_count(nodes) > 1)
-    }
-
-    /// The image must be in memory, and not shared.
-    #[inline]
-    pub fn change(&mut self, storage: &Storage) -> &mut Nodes {
-        self.outdate(storage);
-        self.nodes.as_mut().and_then(Arc::get_mut).expect("an image that is ready for writing")
-    }
-
-    pub fn replace(&mut self, nodes: Nodes, storage: &Storage) {
-        self.outdate(storage);
-        self.nodes = Some(Arc::new(nodes));
-    }
-
-    /// Drops all its keys.
-    pub fn clear(&mut self, storage: &Storage) {
-        self.outdate(storage);
-        (self.nodes, self.frozen) = (None, None);
-    }
-
-    pub fn load(&mut self, mut buffer: ShardBuffer, storage: &Storage) -> Result<()> {
-        let Some((parcel, summary)) = self.stored else {
-            self.replace(Radix::new(buffer), storage);
-            return Ok(());
-        };
-        storage.read(parcel, &mut buffer[..parcel.len as usize])?;
-        let nodes = Radix::adopt(buffer, parcel.len as usize);
-        let nodes = nodes.filter(|nodes| nodes.summary() == summary && self.may_hold(nodes));
-        self.nodes = Some(Arc::new(nodes.ok_or_else(|| storage.damage(parcel, "its nodes are malformed"))?));
-        Ok(())
-    }
-
-    /// Frees the image's memory, after writing whatever the disk lacks. After a failure, the image is still in memory.
-    pub fn unload(&mut self, storage: &Storage) -> Result<()> {
-        self.thaw(storage)?;
-        if let Some(nodes) = self.nodes().filter(|_| self.is_dirty()) {
-            self.stored = Some((storage.write(nodes.bytes())?, nodes.summary()));
-        }
-        self.nodes = None;
-        Ok(())
-    }
-
-    /// Names a parcel for the image as it is, without copying or writing it.
-    pub fn freeze(&mut self, storage: &Storage) -> Option<Arc<Frozen>> {
-        let nodes = self.nodes.clone().filter(|_| self.is_dirty())?;
-        let parcel = storage.reserve(nodes.bytes().len());
-        self.stored = Some((parcel, nodes.summary()));
-        Some(Arc::clone(self.frozen.insert(Arc::new(Frozen { parcel, nodes: Some(nodes).into() }))))
-    }
-
-    /// Writes the frozen image for the checkpoint, unless it is already written.
-    pub fn thaw(&mut self, storage: &Storage) -> Result<()> {
-        self.frozen.as_ref().map_or(Ok(()), |frozen| frozen.write(storage))?;
-        self.frozen = None;
-        Ok(())
-    }
-
-    #[inline]
-    fn outdate(&mut self, storage: &Storage) {
-        if let Some((parcel, _)) = self.stored.take() {
-            storage.discard(parcel);
+    /// `journal` holds changes that every snapshot of this shard sees.
+    pub fn new(saved: Arc<SavedShard>, high: Option<Fence>, journal: Journal, cache: &Cache) -> Self {
+        let (runs, summary) = (saved.runs.clone(), saved.summary + journal.all().effect());
+        let (journal_floor, charge) = (journal.raw_bytes(), cache.journals.charge(journal.memory_bytes()));
+        let (image, heat, replaced_in, is_unfit, has_overflowed, history) = Default::default();
+        Self {
+            saved,
+            high,
+            runs,
+            journal,
+            summary,
+            image,
+            heat,
+            replaced_in,
+            is_unfit,
+            has_overflowed,
+            journal_floor,
+            history,
+            charge,
         }
     }
 
-    fn may_hold(&self, nodes: &Nodes) -> bool {
-        let has_sound_links = || {
-            let mut walk = nodes.walk_from(&[]);
-            let mut links = std::iter::from_fn(|| Some(walk.next()?.1.link())).flatten();
-            links.all(|link| catalog::is_value(Parcel::from_bytes(link)))
-        };
-        nodes.walk_back(Some(&self.low)).next().is_none()
-            && self.high.as_deref().is_none_or(|high| nodes.walk_from(high).next().is_none())
-            && (nodes.summary().links == 0 || has_sound_links())
+    #[inline]
+    pub fn low(&self) -> &Fence {
+        &self.saved.low
     }
-}
 
-impl Frozen {
-    pub fn write(&self, storage: &Storage) -> Result<()> {
-        let mut nodes = self.nodes.lock();
-        nodes.as_ref().map_or(Ok(()), |nodes| storage.fill(self.parcel, nodes.bytes()))?;
-        *nodes = None;
-        Ok(())
+    #[inline]
+    pub fn bounds(&self) -> Bounds<'_> {
+        Bounds { low: self.low(), high: self.high.as_deref() }
+    }
+
+    #[inline]
+    pub fn depth(&self) -> Depth {
+        Depth { runs: self.runs.len(), entries: self.journal.len(), summary: self.summary }
+    }
+
+    /// How the shard was at the end of an epoch, or `None` if it has not changed since.
+    #[inline]
+    pub fn past_depth(&self, epoch: u64) -> Option<Depth> {
+        let first_later = self.history.partition_point(|&(changed_in, _)| changed_in <= epoch);
+        self.history.get(first_later).map(|&(_, depth)| depth)
+    }
+
+    pub fn depth_in(&self, epoch: u64) -> Depth {
+        self.past_depth(epoch).unwrap_or_else(|| self.depth())
+    }
+
+    #[inline]
+    pub fn layers<'a>(&'a self, depth: Depth, indexes: &'a Indexes) -> Layers<'a> {
+        let Depth { runs, entries, .. } = depth;
+        Layers { journal: &self.journal, entries, runs: &self.runs[..runs], bounds: self.bounds(), indexes }
+    }
+
+    /// An estimate of the weight of the keys at some depth. `journal_bytes` is the raw size of that much journal.
+    pub fn weight(&self, summary: Summary, journal_bytes: u64) -> u64 {
+        let [weight, raw] = (self.runs.iter())
+            .fold([journal_bytes; 2], |[weight, raw], run| [weight + run.sizes.weight, raw + run.sizes.raw]);
+        (weight as f64 * summary.raw_bytes() as f64 / raw.max(1) as f64) as u64
+    }
+
+    /// Makes room in the journal, so that `record` cannot fail.
+    #[inline]
+    pub fn reserve(&mut self, entries: usize, bytes: usize) -> Result<()> {
+        self.journal.reserve(entries, bytes).map(|()| self.recharge())
+    }
+
+    /// The image, if there is one and a change of this key fits in it.
+    #[inline]
+    pub fn image_with_room(&mut self, key: &[u8]) -> Option<&mut Image> {
+        self.image.as_mut().filter(|image| image.has_room_for(key.len()))
+    }
+
+    /// Changes the image, or drops it if it has no room.
+    #[inline]
+    pub fn edit_image(&mut self, key: &[u8], payload: Option<Payload<'_>>) -> Option<Displaced> {
+        match (self.image_with_room(key), payload) {
+            (Some(image), Some(payload)) => return image.insert(key, payload),
+            (Some(image), None) => return image.remove(key),
+            (None, Some(_)) => self.has_overflowed |= self.image.take().is_some(),
+            (None, None) => self.is_unfit |= self.image.take().is_some(),
+        }
+        None
+    }
+
+    /// Adds a change to the journal, and returns its effect.
+    #[inline]
+    pub fn record(&mut self, entry: Entry<'_>, epoch: u64) -> Summary {
+        if self.history.last().is_none_or(|&(last, _)| last != epoch) {
+            self.history.push((epoch, self.depth()));
+        }
+        self.journal.push(entry);
+        if entry.payload.is_none() {
+            self.journal_floor += (ENTRY_BYTES + entry.key.len()) as u64;
+        }
+        let effect = entry.effect();
+        self.summary += effect;
+        effect
+    }
+
+    pub fn memory_bytes(&self) -> usize {
+        self.charge.bytes()
+    }
+
+    #[inline]
+    pub(super) fn recharge(&mut self) {
+        self.charge.set(self.journal.memory_bytes() + self.history.capacity() * size_of::<(u64, Depth)>());
     }
 }

@@ -1,28 +1,18 @@
-//! The writes. Each takes its latches, finds out whether it may apply, calls `log`, and applies. Replaying the
-//! log runs the same code, with a `log` that does nothing.
+//! The writes of single keys. Each takes its latches, finds out whether it may apply, calls `log`, and applies.
+//! Replaying the log runs the same code, with a `log` that does nothing.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use bytekeel_io::{Error, Result, check_size};
+use bytekeel_io::{Error, Result};
+use smallvec::SmallVec;
 
 use super::Shards;
-use super::latched::Latched;
-use super::reading::Step;
-use crate::radix::{LINK_BYTES, MAX_INLINE_BYTES, MAX_KEY_BYTES, Payload};
+use super::latched::{Applying, Latched, ValueChanges};
+use crate::radix::{MAX_INLINE_BYTES, Payload};
+use crate::tree::journal::{Entry, Journal};
+use crate::tree::packs::Stream;
+use crate::tree::patience::check_may_wait;
 use crate::tree::record::Change;
-use crate::tree::storage::Parcel;
-use crate::tree::{Direction, KeyRange};
-
-/// A prefix operation copies out this much at a time.
-const MAX_TAKEN_BYTES: usize = 256 << 10;
-/// A moved entry counts as roughly the log that a put of it would take: this overhead, plus its key and payload.
-const MOVE_BYTES: usize = 24;
-
-/// A payload, copied out of its image.
-enum Taken {
-    Inline(Vec<u8>),
-    Link([u8; LINK_BYTES]),
-}
+use crate::tree::summary::{Summary, value_len};
+use crate::tree::values::{LargeValue, Link};
 
 impl Shards {
     #[inline]
@@ -30,17 +20,31 @@ impl Shards {
         if is_large(value) {
             return self.change(&[Change { key, value: Some(value) }], &[], log).map(drop);
         }
-        let mut latched = Latched::new(self);
-        latched.cover(key)?;
-        let index = latched.prepare(key)?;
-        latched.commit(false, log, |latched| {
-            latched.insert_at(index, key, Payload::Inline(value));
-            Ok(())
-        })
+        let (mut shard, payload, mut values) =
+            (self.latch(key)?, Some(Payload::Inline(value)), ValueChanges::default());
+        if shard.image_with_room(key).is_none() {
+            let mut latched = Latched::new(self);
+            latched.guards.push(shard);
+            let entry = latched.entry_for(key, payload, &mut values)?;
+            return latched.commit(&[entry], values, log);
+        }
+        // An image tells what a change displaces as it is changed, which saves a lookup.
+        shard.reserve(1, key.len() + value.len())?;
+        log()?;
+        let applying = Applying(self);
+        let displaced = shard.edit_image(key, payload);
+        let entry = Entry { displaced_len: displaced.map(value_len), ..Entry::new(key, payload) };
+        let added_keys = shard.record(entry, self.epochs.current()).keys;
+        values.drop_if_linked(displaced);
+        self.change_values(values);
+        self.count_write(added_keys, Summary::of(key.len(), entry.displaced_len).data_bytes(), false);
+        drop(applying);
+        self.cache.note_hot_use(&shard.heat);
+        self.release(shard, true);
+        Ok(())
     }
 
-    /// Both lists must be in key order. Returns false if a check fails.
-    #[inline]
+    /// Both lists must be in key order, and no key may be changed twice. Returns false if a check fails.
     pub fn change(
         &self,
         changes: &[Change<'_>],
@@ -48,24 +52,52 @@ impl Shards {
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
         // Large values are written first, so that no latch is held for as long as that takes.
-        let mut parcels = Vec::new();
-        let mut large =
-            changes.iter().rev().filter_map(|change| change.value).filter(|value| is_large(value));
-        let outcome = large
-            .try_for_each(|value| self.storage.write(value).map(|parcel| parcels.push(parcel)))
-            .and_then(|()| self.link_and_change(changes, checks, &mut parcels, log));
-        parcels.into_iter().for_each(|unused| self.storage.discard(unused));
-        outcome
+        let (mut values, mut links) = (ValueChanges::default(), Vec::new());
+        for value in changes.iter().filter_map(|change| change.value).filter(|value| is_large(value)) {
+            check_may_wait()?;
+            let serial = self.packs.take_serial();
+            values.added.push((serial, LargeValue::write(&self.packs, Stream::Incoming, serial, value)?));
+            links.push(Link { serial, len: value.len() as u64 }.to_bytes());
+        }
+        let (mut latched, mut unlatched) = (Latched::new(self), checks.iter().peekable());
+        for change in changes {
+            while let Some(check) = unlatched.next_if(|check| check.key < change.key) {
+                latched.cover(check.key)?;
+            }
+            latched.cover(change.key)?;
+        }
+        unlatched.try_for_each(|check| latched.cover(check.key))?;
+        for &Change { key, value: expected } in checks {
+            let is_expected =
+                |found: Payload<'_>| expected.map_or(Ok(false), |it| self.now().value(found).equals(it));
+            if !latched.get(key, is_expected)?.unwrap_or(expected.is_none()) {
+                return Ok(false);
+            }
+        }
+        if changes.is_empty() {
+            return Ok(true);
+        }
+        let (mut entries, mut links) = (SmallVec::<[_; 2]>::new(), links.into_iter());
+        entries.try_reserve(changes.len()).map_err(|_| Error::OutOfMemory { bytes: size_of_val(changes) })?;
+        for &Change { key, value } in changes {
+            let payload = value.and_then(|it| {
+                if is_large(it) { links.next().map(Payload::Link) } else { Some(Payload::Inline(it)) }
+            });
+            let entry = latched.entry_for(key, payload, &mut values)?;
+            entries.extend((payload.is_some() || entry.displaced_len.is_some()).then_some(entry));
+        }
+        latched.commit(&entries, values, log).map(|()| true)
     }
 
     pub fn delete(&self, key: &[u8], log: impl FnOnce() -> Result<()>) -> Result<bool> {
-        let mut latched = Latched::new(self);
+        let (mut latched, mut values) = (Latched::new(self), ValueChanges::default());
         latched.cover(key)?;
-        if latched.get(key)?.is_none() {
-            return Ok(false);
+        let entry = latched.entry_for(key, None, &mut values)?;
+        if entry.displaced_len.is_none() {
+            Ok(false)
+        } else {
+            latched.commit(&[entry], values, log).map(|()| true)
         }
-        latched.prepare(key)?;
-        latched.commit(false, log, |latched| latched.delete(key)).map(|()| true)
     }
 
     pub fn rename(
@@ -75,163 +107,20 @@ impl Shards {
         may_overwrite: bool,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
-        let mut latched = Latched::new(self);
+        let (mut latched, mut copy, mut values) =
+            (Latched::new(self), Journal::default(), ValueChanges::default());
         [from.min(to), from.max(to)].into_iter().try_for_each(|key| latched.cover(key))?;
-        let Some(taken) = latched.get(from)?.map(Taken::of) else { return Ok(false) };
-        if latched.get(to)?.is_some() && !may_overwrite {
+        if latched.get(from, |payload| copy.try_push(Entry::new(from, Some(payload))))?.is_none() {
+            return Ok(false);
+        }
+        let arrival = latched.entry_for(to, copy.entry(0).payload, &mut values)?;
+        if arrival.displaced_len.is_some() && !may_overwrite {
             return Err(Error::Exists { what: "the new key is there already; pass overwrite to replace it" });
         }
-        let apply = |latched: &mut Latched<'_>| {
-            latched.remove(from).and_then(|_| latched.insert(to, taken.payload()))
-        };
-        latched.commit(true, log, apply).map(|()| true)
-    }
-
-    /// A shard that lies within the prefix is dropped whole, and read only to find its large values.
-    pub fn delete_prefix(&self, prefix: &[u8], log: impl FnOnce() -> Result<()>) -> Result<u64> {
-        let (range, mut latched) = (KeyRange::under(prefix), Latched::new(self));
-        latched.cover_range(&range)?;
-        let (mut count, mut links) = (0, Vec::new());
-        for index in 0..latched.guards.len() {
-            let shard = &latched.guards[index];
-            if shard.lies_within(&range) && shard.summary().links == 0 {
-                count += u64::from(shard.summary().keys);
-                continue;
-            }
-            let mut part = range.clone();
-            part.start_at(&shard.low);
-            latched.load_for(&part.start)?;
-            let _ = latched.guards[index].scan(&mut part, Direction::Forward, &mut |_, payload| {
-                count += 1;
-                links.extend(payload.link());
-                Ok(Step::Next)
-            })?;
-        }
-        if count == 0 {
-            return Ok(0);
-        }
-        latched.commit(true, log, |latched| {
-            let is_within = |shard: &super::cache::Guard| shard.lies_within(&range);
-            if let Some((first, last)) =
-                latched.guards.iter().position(is_within).zip(latched.guards.iter().rposition(is_within))
-            {
-                latched.clear(first..last + 1);
-            }
-            latched.drain(range.clone(), None, |_, _, _| Ok(()))?;
-            links.into_iter().for_each(|link| latched.discard(Some(link)));
-            Ok(())
-        })?;
-        Ok(count)
-    }
-
-    pub fn rename_prefix(&self, from: &[u8], to: &[u8], log: impl FnOnce() -> Result<()>) -> Result<u64> {
-        let mut latched = Latched::new(self);
-        [from.min(to), from.max(to)]
-            .into_iter()
-            .try_for_each(|key| latched.cover_range(&KeyRange::under(key)))?;
-        let exists = Error::Exists { what: "a key starts with the new prefix already" };
-        latched.scan(&mut KeyRange::under(to), |_, _| Err(exists.clone()))?;
-        let (mut count, mut bytes) = (0, 0);
-        latched.scan(&mut KeyRange::under(from), |key, payload| {
-            count += 1;
-            bytes += (MOVE_BYTES + key.len() + payload.bytes().len()) as u64;
-            check_size(key.len() - from.len() + to.len(), MAX_KEY_BYTES).map(|()| Step::Next)
-        })?;
-        if count == 0 {
-            return Ok(0);
-        }
-        latched.commit(true, log, |latched| {
-            latched.drain(KeyRange::under(from), Some(to), |latched, key, payload| {
-                latched.insert(&[to, &key[from.len()..]].concat(), payload)
-            })
-        })?;
-        self.moved_bytes.fetch_add(bytes, Relaxed);
-        Ok(count)
-    }
-
-    /// `parcels` holds the large values in reverse order. Each is popped off as it is linked.
-    #[inline]
-    fn link_and_change(
-        &self,
-        changes: &[Change<'_>],
-        checks: &[Change<'_>],
-        parcels: &mut Vec<Parcel>,
-        log: impl FnOnce() -> Result<()>,
-    ) -> Result<bool> {
-        let (mut latched, mut unlatched) = (Latched::new(self), checks.iter().peekable());
-        for change in changes {
-            while let Some(check) = unlatched.next_if(|check| check.key < change.key) {
-                latched.cover(check.key)?;
-            }
-            latched.cover(change.key)?;
-        }
-        unlatched.try_for_each(|check| latched.cover(check.key))?;
-        for check in checks {
-            let holds = match (latched.get(check.key)?, check.value) {
-                (Some(found), Some(expected)) => self.value(found).equals(expected)?,
-                (found, expected) => found.is_none() && expected.is_none(),
-            };
-            if !holds {
-                return Ok(false);
-            }
-        }
-        if changes.is_empty() {
+        if from == to {
             return Ok(true);
         }
-        // Prepare in reverse order, so that the images needed first are loaded last and are still in the cache.
-        changes.iter().rev().try_for_each(|change| latched.prepare(change.key).map(drop))?;
-        let apply = |latched: &mut Latched<'_>| {
-            changes.iter().try_for_each(|&Change { key, value }| match value {
-                Some(value) if !is_large(value) => latched.insert(key, Payload::Inline(value)),
-                Some(_) => latched.insert(key, Payload::Link(parcels.pop().expect("its parcel").to_bytes())),
-                None => latched.delete(key),
-            })
-        };
-        latched.commit(changes.len() > 1, log, apply).map(|()| true)
-    }
-}
-
-impl Latched<'_> {
-    fn delete(&mut self, key: &[u8]) -> Result<()> {
-        self.remove(key).map(|link| self.discard(link))
-    }
-
-    /// Removes the keys of a range, and passes each to `receive`. Keys that start with `spared` stay, because a
-    /// rename may be moving keys to that prefix.
-    fn drain(
-        &mut self,
-        mut range: KeyRange,
-        spared: Option<&[u8]>,
-        mut receive: impl FnMut(&mut Self, &[u8], Payload<'_>) -> Result<()>,
-    ) -> Result<()> {
-        while !range.is_empty() {
-            let (mut taken, mut bytes) = (Vec::new(), 0);
-            self.scan(&mut range, |key, payload| {
-                if let Some(spared) = spared.filter(|spared| key.starts_with(spared)) {
-                    return Ok(Step::Skip(spared.len()));
-                }
-                taken.push((key.to_vec(), Taken::of(payload)));
-                bytes += key.len() + payload.bytes().len();
-                Ok(if bytes < MAX_TAKEN_BYTES { Step::Next } else { Step::Stop })
-            })?;
-            // Remove them all before inserting any. Otherwise a small cache would swap two images for each key.
-            taken.iter().try_for_each(|(key, _)| self.remove(key).map(drop))?;
-            taken.iter().try_for_each(|(key, taken)| receive(self, key, taken.payload()))?;
-        }
-        Ok(())
-    }
-}
-
-impl Taken {
-    fn of(payload: Payload<'_>) -> Self {
-        payload.link().map_or_else(|| Self::Inline(payload.bytes().into()), Self::Link)
-    }
-
-    fn payload(&self) -> Payload<'_> {
-        match self {
-            Self::Inline(bytes) => Payload::Inline(bytes),
-            Self::Link(link) => Payload::Link(*link),
-        }
+        latched.commit(&[copy.entry(0).tombstone(), arrival], values, log).map(|()| true)
     }
 }
 

@@ -1,0 +1,160 @@
+// The disk space and the memory that a tree takes, and gives back.
+
+import fs from 'node:fs'
+import { join } from 'node:path'
+
+import test from 'ava'
+import { BlobStore, PathTree } from 'bytekeel'
+
+import { idOf, KIB, MIB, patterned, until } from '../support/common.mjs'
+import { inProcess, linuxTest, namespaceTest, withPrivateMounts } from '../support/processes.mjs'
+import { closing, scratchBlobs, scratchFolder, scratchTree } from '../support/scratch.mjs'
+
+function spaceOf(folder) {
+  const blocksOf = (name) => fs.statSync(join(folder, name), { throwIfNoEntry: false })?.blocks ?? 0
+  return 512 * fs.readdirSync(folder, { recursive: true }).reduce((sum, name) => sum + blocksOf(name), 0)
+}
+
+/** Writes out every byte, as tar does. */
+function copyFillingHoles(t, folder) {
+  const copy = scratchFolder(t)
+  for (const name of fs.readdirSync(folder, { recursive: true })) {
+    if (fs.statSync(join(folder, name)).isDirectory()) fs.mkdirSync(join(copy, name))
+    else fs.writeFileSync(join(copy, name), fs.readFileSync(join(folder, name)))
+  }
+  return copy
+}
+
+for (const size of [KIB, 40 * KIB]) {
+  test.serial(
+    `what is deleted comes back by itself, beside an idle reader (values of ${size} bytes)`,
+    async (t) => {
+      const [tree, count, value] = [scratchTree(t), Math.floor((80 * MIB) / size), patterned(size)]
+      for (let index = 0; index < count; index++) tree.put(`${index}`, value)
+      await tree.checkpoint()
+      const reader = closing(t, PathTree.openSync(tree.path, { readOnly: true }))
+      for (let index = 0; index < count; index++) if (index % 20 > 0) tree.delete(`${index}`)
+      await until(() => spaceOf(tree.path) < 20 * MIB)
+      t.deepEqual(reader.get('20'), value)
+    },
+  )
+}
+
+test('compact() leaves little more than the data, and so does a copy of the closed tree', async (t) => {
+  const tree = scratchTree(t)
+  for (let round = 0; round < 3; round++) {
+    for (let index = 0; index < 300; index++) tree.put(`large ${index}`, patterned(33 * KIB, round))
+    for (let index = 0; index < 10_000; index++) tree.put(`${index}`, Buffer.alloc(KIB, round))
+    await tree.checkpoint()
+  }
+  await tree.compact()
+  await tree.close()
+  t.true(spaceOf(copyFillingHoles(t, tree.path)) < 1.2 * (300 * 33 + 10_000) * KIB)
+})
+
+linuxTest('a blob store gives back the holes that a copy has filled', async (t) => {
+  const store = scratchBlobs(t)
+  await Promise.all(
+    Array.from({ length: 40 }, (_, index) => store.write(idOf(index), patterned(5000, index))),
+  )
+  await store.close()
+  const copy = closing(t, BlobStore.openSync(copyFillingHoles(t, store.path)))
+  t.true(spaceOf(copy.path) < MIB)
+  for (let index = 0; index < 40; index++) t.deepEqual(copy.readSync(idOf(index)), patterned(5000, index))
+})
+
+test('a small key or value keeps at most 64 KiB alive, whatever was read with it', async (t) => {
+  const tree = scratchTree(t, { keyEncoding: 'buffer' })
+  for (let index = 0; index < 300; index++) tree.put(`${index}`, Buffer.alloc(index % 30 ? 300 : 3 * MIB))
+  const read = [
+    ...[...tree.entries()].flat(),
+    ...(await tree.getMany([...tree.keys()])),
+    ...tree.longestPrefix('30'),
+  ]
+  t.is(
+    read.filter((bytes) => bytes.length < KIB && bytes.buffer.byteLength <= 64 * KIB).length,
+    300 + 2 * 290 + 1,
+  )
+})
+
+for (const [how, size] of [
+  ['itself', 1000],
+  ['itself', 50_000],
+  ['another', 1000],
+]) {
+  namespaceTest('--mount').serial(
+    `on a disk filled by ${how}, keys of ${size} bytes can be deleted for room`,
+    async (t) => {
+      const fillAndEmpty = async (path, filler, bytes) => {
+        const tree = PathTree.openSync(`${path}/tree`)
+        const keyOf = (index) => `${Math.imul(index, 0x9e3779b1)}`
+        let count = 0
+        const fill = (most) => {
+          for (; count < most; count++) tree.put(keyOf(count), patterned(bytes, count))
+        }
+        if (filler === 'another') {
+          fill((40 * MIB) / bytes)
+          await tree.flush()
+          failureOf(() => fs.writeFileSync(`${path}/other`, Buffer.alloc(96 * MIB)))
+        }
+        const refusal = failureOf(() => fill(Infinity))
+        await tree.flush()
+        const filled = count
+        for (let index = 0; index < filled; index++) {
+          if (index % 3 > 0) assert(tree.delete(keyOf(index)))
+          if (index % 200 === 0) await tree.flush()
+        }
+        await until(() => {
+          try {
+            return fill(filled * 1.3) ?? true
+          } catch (error) {
+            assert.equal(error.systemCode, 'ENOSPC')
+          }
+        })
+        await tree.close()
+        const reopened = PathTree.openSync(`${path}/tree`)
+        for (let index = 0; index < count; index++)
+          assert.deepEqual(
+            reopened.get(keyOf(index)),
+            index < filled && index % 3 > 0 ? undefined : patterned(bytes, index),
+          )
+        return [refusal.code, refusal.systemCode, filled * bytes >= 40 * MIB]
+      }
+      const path = scratchFolder(t)
+      const prefix = withPrivateMounts(`mount -t tmpfs -o size=96m tmpfs ${path}`)
+      t.deepEqual(await inProcess(t, fillAndEmpty, [path, how, size], { prefix }).result(), [
+        'ERR_IO',
+        'ENOSPC',
+        true,
+      ])
+    },
+  )
+}
+
+namespaceTest('--mount')(
+  'a tree that was closed or killed opens on a full disk, and can be emptied',
+  async (t) => {
+    const empty = async (path) => {
+      const tree = PathTree.openSync(`${path}/closed`)
+      for (let index = 0; index < 12_000; index++) {
+        tree.put(`${index}`, patterned(KIB, index))
+        if (index === 6000) await tree.checkpoint()
+      }
+      await tree.flush()
+      fs.cpSync(tree.path, `${path}/killed`, { recursive: true })
+      await tree.close()
+      const freed = []
+      for (const name of ['closed', 'killed']) {
+        failureOf(() => fs.writeFileSync(`${path}/after ${name}`, Buffer.alloc(96 * MIB)))
+        const reopened = PathTree.openSync(`${path}/${name}`)
+        assert.equal(reopened.deletePrefix(''), 12_000)
+        await reopened.close()
+        freed.push(((disk) => disk.bavail * disk.bsize > 12 * MIB)(fs.statfsSync(path)))
+      }
+      return freed
+    }
+    const path = scratchFolder(t)
+    const prefix = withPrivateMounts(`mount -t tmpfs -o size=96m tmpfs ${path}`)
+    t.deepEqual(await inProcess(t, empty, [path], { prefix }).result(), [true, true])
+  },
+)

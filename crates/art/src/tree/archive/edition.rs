@@ -1,0 +1,106 @@
+//! An edition: the tree as one checkpoint saved it.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::sync::Arc;
+
+use bytekeel_io::{BLOCK_BYTES, Result};
+
+use super::contents::{Contents, ListedRun, ListedValue};
+use crate::store::BlobStore;
+use crate::tree::legacy::Parcel;
+use crate::tree::packs::{Pack, Packs};
+use crate::tree::range::Fence;
+use crate::tree::runs::{Place, Run};
+use crate::tree::summary::Summary;
+use crate::tree::values::{LargeValue, ValueTable};
+
+#[derive(Clone)]
+pub struct Edition {
+    /// It holds every record before this log address, and none after.
+    pub address: u64,
+    /// Lower numbers are those of parcels.
+    pub first_pack: u64,
+    /// In key order. The first starts at the empty key, and each reaches up to the next.
+    pub shards: Vec<Arc<SavedShard>>,
+    pub values: ValueTable,
+}
+
+#[derive(Default)]
+pub struct SavedShard {
+    pub low: Fence,
+    /// The oldest first.
+    pub runs: Vec<Arc<Run>>,
+    pub summary: Summary,
+}
+
+/// The packs of an edition, by number.
+pub type Usage = BTreeMap<u64, PackUse>;
+
+pub struct PackUse {
+    pub pack: Arc<Pack>,
+    /// The size of the runs and values that the edition has in this pack.
+    pub named_bytes: u64,
+}
+
+impl SavedShard {
+    pub fn empty(low: Fence) -> Arc<Self> {
+        Arc::new(Self { low, ..Self::default() })
+    }
+}
+
+impl Edition {
+    pub fn empty() -> Self {
+        Self { address: 0, first_pack: 0, shards: vec![Arc::default()], values: ValueTable::new() }
+    }
+
+    /// Opens the packs that the contents name. `store` holds their parcels, if they have any.
+    pub fn open(contents: Contents, store: Option<&Arc<BlobStore>>, packs: &Packs) -> Result<Self> {
+        let Contents { address, next_serial, first_pack, .. } = contents;
+        packs.skip_serials_to(next_serial);
+        let mut opened = BTreeMap::new();
+        let mut open = |number, len| match (opened.entry(number), store.filter(|_| number < first_pack)) {
+            (Entry::Occupied(known), None) => Ok(Arc::clone(known.get())),
+            (Entry::Occupied(_), Some(_)) => Err(packs.damage("the catalog names a parcel twice")),
+            (Entry::Vacant(new), None) => Ok(Arc::clone(new.insert(packs.open_file(number)?))),
+            (Entry::Vacant(new), Some(store)) => {
+                Ok(Arc::clone(new.insert(packs.open_parcel(store, Parcel { serial: number, len }))))
+            }
+        };
+        let (mut shards, mut values) = (Vec::new(), Vec::new());
+        for (low, shard) in contents.shards {
+            let open_run = |ListedRun { serial, pack, blocks_at, index_at, sizes }| {
+                open(pack, sizes.blocks.into())
+                    .map(|pack| Run::at(serial, sizes, Place { pack, blocks_at, index_at }))
+            };
+            let runs = shard.runs.into_iter().map(open_run).collect::<Result<_>>()?;
+            shards.push(Arc::new(SavedShard { low: low.into(), runs, summary: shard.summary }));
+        }
+        for (serial, ListedValue { pack, offset, len, checksum }) in contents.values {
+            values.push((serial, LargeValue { pack: open(pack, len)?, offset, len, checksum }));
+        }
+        Ok(Self { address, first_pack, shards, values: values.into_iter().collect() })
+    }
+
+    pub fn runs(&self) -> impl Iterator<Item = &Arc<Run>> {
+        self.shards.iter().flat_map(|shard| &shard.runs)
+    }
+
+    pub fn usage(&self) -> Usage {
+        let runs = self.runs().map(|run| (&run.place().pack, run.stored_bytes()));
+        let values =
+            (&self.values).into_iter().map(|(_, it)| (&it.pack, it.len.next_multiple_of(BLOCK_BYTES as u64)));
+        let mut usage = Usage::new();
+        for (pack, bytes) in runs.chain(values) {
+            let unused = || PackUse { pack: Arc::clone(pack), named_bytes: 0 };
+            usage.entry(pack.number).or_insert_with(unused).named_bytes += bytes;
+        }
+        usage
+    }
+
+    /// About the size of an amendment that lists everything.
+    pub fn listed_bytes(&self) -> u64 {
+        let shards = self.shards.iter().map(|shard| 16 + shard.low.len() + 24 * shard.runs.len());
+        (shards.sum::<usize>() + 24 * self.values.len()) as u64
+    }
+}

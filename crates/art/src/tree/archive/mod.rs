@@ -1,0 +1,210 @@
+//! What checkpoints leave on disk: how the last one is found, and how the next is committed.
+//!
+//! A commit syncs the packs, then the catalog, and then renames a new marker into place. Only after that is anything
+//! deleted. So the marker always leads to an edition that is whole.
+
+mod catalog;
+mod contents;
+mod edition;
+pub mod marker;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_io::{BLOCK_BYTES, Error, Folder, Result};
+
+use self::catalog::Catalog;
+pub use self::catalog::Reading;
+use self::contents::amendment;
+pub use self::contents::{Contents, ListedRun, ListedShard, ListedValue};
+pub use self::edition::{Edition, PackUse, SavedShard, Usage};
+use self::marker::Marker;
+use super::packs::{self, Packs};
+use super::{TreeOptions, legacy};
+use crate::store::BlobStore;
+
+/// A catalog is written anew once it is this many times as long as it need be.
+const MAX_CATALOG_GROWTH: u64 = 4;
+
+/// Tells one commit from another.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Stamp {
+    Format1(legacy::Head),
+    Format2(Marker),
+}
+
+/// A commit, read but with its packs not yet open.
+pub struct Found {
+    pub stamp: Stamp,
+    pub contents: Contents,
+    /// The blob store that format 1 left, as long as any of it is needed.
+    pub store: Option<Arc<BlobStore>>,
+    is_worn: bool,
+}
+
+/// A writer's last commit.
+pub struct Archive {
+    home: Arc<dyn Folder>,
+    /// `None` if the next commit must start a new catalog.
+    catalog: Option<Catalog>,
+    pub edition: Edition,
+    pub usage: Usage,
+}
+
+impl Stamp {
+    pub fn newest(home: &dyn Folder) -> Result<Self> {
+        if let Some(marker) = Marker::read(home)? {
+            return Ok(Self::Format2(marker));
+        }
+        let reader = TreeOptions { read_only: true, ..TreeOptions::default() };
+        let head = legacy::open_store(home, &reader).and_then(|store| legacy::Head::read(&store));
+        // A writer may have converted the tree meanwhile.
+        head.map(Self::Format1).or_else(|error| Marker::read(home)?.map(Self::Format2).ok_or(error))
+    }
+
+    pub fn read(self, home: &dyn Folder, options: &TreeOptions) -> Result<Found> {
+        match self {
+            Self::Format1(head) => {
+                let store = legacy::open_store(home, options)?;
+                Ok(Found {
+                    stamp: self,
+                    contents: head.contents(&store)?,
+                    store: Some(store),
+                    is_worn: false,
+                })
+            }
+            Self::Format2(marker) => {
+                let Reading { contents, fault, wear, .. } = catalog::read(home, marker)?;
+                fault.map_or(Ok(()), Err)?;
+                let store = contents.has_parcels().then(|| legacy::open_store(home, options)).transpose()?;
+                Ok(Found { stamp: self, contents, store, is_worn: wear.is_some() })
+            }
+        }
+    }
+}
+
+/// Reads as much of the catalog as is intact. Without a marker, it takes the newest catalog that has an amendment, and
+/// all of that. An amendment is written after its packs are synced, so it is usable even if it was never committed.
+pub fn read_leniently(home: &dyn Folder, marker: Option<Marker>) -> Result<Option<Reading>> {
+    if let Some(marker) = marker {
+        return catalog::read(home, marker).map(Some);
+    }
+    let files = match home.subfolder(packs::FOLDER_NAME, false) {
+        Err(Error::NotFound { .. }) => return Ok(None),
+        folder => folder?.files()?,
+    };
+    let mut found: Vec<_> =
+        files.iter().filter_map(|(name, len)| Some((catalog::number_in(name)?, *len))).collect();
+    found.sort_unstable();
+    for (number, catalog_bytes) in found.into_iter().rev() {
+        let reading = catalog::read(home, Marker { catalog: number, catalog_bytes })?;
+        if reading.bytes > 0 {
+            return Ok(Some(reading));
+        }
+    }
+    Ok(None)
+}
+
+impl Archive {
+    /// For a tree that has had no commit.
+    pub fn empty(home: Arc<dyn Folder>) -> Self {
+        Self { home, catalog: None, edition: Edition::empty(), usage: Usage::new() }
+    }
+
+    pub fn open(home: Arc<dyn Folder>, found: Found, packs: &Packs) -> Result<Self> {
+        let edition = Edition::open(found.contents, found.store.as_ref(), packs)?;
+        let usage = edition.usage();
+        usage.values().try_for_each(|used| used.pack.check_present())?;
+        let catalog = match found.stamp {
+            Stamp::Format2(marker) if !found.is_worn => Some(Catalog::open(packs.folder(), marker)?),
+            _ => None,
+        };
+        let archive = Self { home, catalog, edition, usage };
+        let committed = if let Stamp::Format2(marker) = found.stamp { Some(marker.catalog) } else { None };
+        archive.delete_strays(packs, committed)?;
+        packs.fit_to(archive.named_bytes());
+        Ok(archive)
+    }
+
+    /// Ends the opening. It commits the edition again if it is of format 1, or one copy of its catalog is damaged.
+    /// That comes before any new write, so that an earlier release never meets a log that it cannot read.
+    pub fn settle(&mut self, store: Option<Arc<BlobStore>>, packs: &Packs) -> Result<()> {
+        if self.catalog.is_none() {
+            self.commit(self.edition.clone(), packs, marker::NEXT_NAME)?;
+        }
+        legacy::delete_strays(&*self.home, store.as_deref(), |serial| self.usage.contains_key(&serial));
+        Ok(())
+    }
+
+    pub fn named_bytes(&self) -> u64 {
+        self.usage.values().map(|used| used.named_bytes).sum()
+    }
+
+    /// The new marker is first written as `marker_name`. After an error that is not `Stopped`, the last commit still
+    /// stands, and this can be tried again.
+    pub fn commit(&mut self, edition: Edition, packs: &Packs, marker_name: &str) -> Result<()> {
+        // For the marker, and the folders' entries.
+        let _room = packs.reserve().draw(2 * BLOCK_BYTES as u64)?;
+        let usage = edition.usage();
+        usage.values().try_for_each(|used| used.pack.sync()).map_err(Error::into_stop)?;
+        let changes = amendment(Some(&self.edition), &edition, packs.next_serial());
+        let most_bytes = MAX_CATALOG_GROWTH * (edition.listed_bytes() + 2 * BLOCK_BYTES as u64);
+        let has_room =
+            |catalog: &&Catalog| catalog.marker.catalog_bytes + catalog::stored_bytes(&changes) <= most_bytes;
+        let has_new_packs = usage.keys().any(|number| !self.usage.contains_key(number));
+        if has_new_packs {
+            packs.folder().sync().map_err(Error::into_stop)?;
+        }
+        let (fresh, marker) = match self.catalog.as_ref().filter(has_room) {
+            Some(catalog) => (None, catalog.append(&changes, packs)?),
+            None => start_catalog(&edition, packs).map(|(catalog, marker)| (Some(catalog), marker))?,
+        };
+        let give_up =
+            |_: &Error| fresh.iter().for_each(|it| catalog::delete(packs.folder(), it.marker.catalog));
+        marker.prepare(&*self.home, marker_name).inspect_err(give_up)?;
+
+        usage.values().for_each(|used| used.pack.is_named.store(true, Relaxed));
+        self.home
+            .rename(marker_name, marker::NAME)
+            .and_then(|()| self.home.sync())
+            .map_err(Error::into_stop)?;
+
+        let is_fresh = fresh.is_some();
+        self.catalog = fresh.or(self.catalog.take());
+        self.catalog.iter_mut().for_each(|catalog| catalog.marker = marker);
+        let unnamed = self.usage.values().filter(|used| !usage.contains_key(&used.pack.number));
+        unnamed.for_each(|used| used.pack.is_named.store(false, Relaxed));
+        (self.edition, self.usage) = (edition, usage);
+        if is_fresh {
+            let numbers = packs
+                .folder()
+                .files()
+                .into_iter()
+                .flatten()
+                .filter_map(|(name, _)| catalog::number_in(&name));
+            numbers.filter(|&old| old != marker.catalog).for_each(|old| catalog::delete(packs.folder(), old));
+        }
+        packs.fit_to(self.named_bytes());
+        Ok(())
+    }
+
+    /// Deletes the files that a checkpoint made and did not commit, or committed and did not get to delete.
+    fn delete_strays(&self, packs: &Packs, committed: Option<u64>) -> Result<()> {
+        let is_stray = |name: &String| match catalog::number_in(name) {
+            Some(number) => Some(number) != committed,
+            None => packs::number_in(name).is_some_and(|number| !self.usage.contains_key(&number)),
+        };
+        let names = packs.folder().files()?.into_iter().map(|(name, _)| name);
+        names.filter(is_stray).try_for_each(|name| packs.folder().remove(&name))
+    }
+}
+
+fn start_catalog(edition: &Edition, packs: &Packs) -> Result<(Catalog, Marker)> {
+    let number = packs.take_serial();
+    let start = || {
+        let catalog = Catalog::create(packs.folder(), number)?;
+        let marker = catalog.append(&amendment(None, edition, packs.next_serial()), packs)?;
+        packs.folder().sync().map_err(Error::into_stop).map(|()| (catalog, marker))
+    };
+    start().inspect_err(|_| catalog::delete(packs.folder(), number))
+}

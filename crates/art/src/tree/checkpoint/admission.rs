@@ -1,0 +1,172 @@
+//! What a write must pass before it starts: checkpoints must be keeping up, and the disk must have room for it.
+//!
+//! A write to the log that fails would stop the tree. So the free space is looked up beforehand, at least once for each
+//! of the log's commits, and a write that might not fit is refused.
+
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_io::{BLOCK_BYTES, Result};
+
+use super::Effort;
+use crate::tree::TreeEngine;
+use crate::tree::archive::Usage;
+use crate::tree::patience::check_may_wait;
+
+/// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
+pub const MAX_LAG: u64 = 4;
+/// Even an empty tree keeps this much in reserve.
+const LEAST_RESERVE_BYTES: u64 = 64 << 10;
+/// A closed tree keeps this share of its size in reserve.
+const CLOSED_RESERVE_SHARE: u64 = 16;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    Store,
+    /// Only deletes, which may use the reserve.
+    Delete,
+}
+
+#[derive(Default)]
+pub struct Admission {
+    /// Where the latest record ends, or one of the latest.
+    last_end: AtomicU64,
+    /// For each intent, the log address up to which there was room at the last look.
+    room_until: [AtomicU64; 2],
+    /// The log's durable address at that look.
+    looked_at: AtomicU64,
+    /// The room that it takes to empty a pack.
+    moving_bytes: AtomicU64,
+}
+
+impl Admission {
+    pub fn note_packs(&self, usage: &Usage) {
+        let sizes = usage.values().map(|used| used.named_bytes);
+        let (largest, total) = (sizes.clone().max().unwrap_or(0), sizes.sum::<u64>());
+        // A pack that is far larger holds one value, and is never emptied in part.
+        self.moving_bytes.store(largest.min(total / 8 + (2 << 20)), Relaxed);
+    }
+}
+
+impl TreeEngine {
+    /// Call before each write, with no lock held.
+    #[inline]
+    pub(in crate::tree) fn admit(&self, record_bytes: usize, intent: Intent) -> Result<()> {
+        let Admission { last_end, room_until, looked_at, .. } = &self.checkpoints.admission;
+        let end = last_end.load(Relaxed);
+        if self.is_far_behind(end) {
+            self.catch_up_with_writes(intent)?;
+        }
+        let is_known = end + record_bytes as u64 <= room_until[intent as usize].load(Relaxed);
+        if is_known && looked_at.load(Relaxed) == self.log.durable() {
+            Ok(())
+        } else {
+            self.find_room(record_bytes as u64, intent)
+        }
+    }
+
+    /// Call after each write. `end` is where its record ends.
+    #[inline]
+    pub(in crate::tree) fn note_write(&self, end: u64) {
+        self.checkpoints.admission.last_end.store(end, Relaxed);
+        if self.is_checkpoint_due(end) {
+            self.checkpoints.order();
+        }
+    }
+
+    #[inline]
+    pub(super) fn is_checkpoint_due(&self, end: u64) -> bool {
+        let logged_bytes = end.saturating_sub(self.checkpoints.cut_address.load(Relaxed));
+        logged_bytes + self.shards.since_cut.moved_bytes.load(Relaxed) >= self.options.checkpoint_bytes
+            || self.shards.cache.journals.bytes() >= self.shards.cache.most_bytes / 4
+    }
+
+    pub(super) fn fit_reserve(&self) {
+        self.shards.packs.reserve().resize(self.reserve_bytes(self.shards.cache.journal_peak() as u64));
+    }
+
+    /// A closed tree has no journals to save, and a copy of it should not be much larger than its data.
+    pub(in crate::tree) fn shrink_reserve(&self) {
+        let named_bytes = self.checkpoints.named_bytes.load(Relaxed);
+        let share = LEAST_RESERVE_BYTES + named_bytes / CLOSED_RESERVE_SHARE;
+        self.shards.packs.reserve().resize(share.min(self.reserve_bytes(0)));
+    }
+
+    /// The room to log many deletes, to save the journals, and to empty a pack.
+    fn reserve_bytes(&self, journal_bytes: u64) -> u64 {
+        let log_bytes =
+            (self.checkpoints.named_bytes.load(Relaxed) + journal_bytes).min(self.options.log().segment_size);
+        LEAST_RESERVE_BYTES
+            + log_bytes
+            + journal_bytes
+            + self.checkpoints.admission.moving_bytes.load(Relaxed)
+    }
+
+    #[inline]
+    fn is_far_behind(&self, end: u64) -> bool {
+        end.saturating_sub(self.checkpoints.committed_address()) >= MAX_LAG * self.options.checkpoint_bytes
+            || self.shards.cache.journals.bytes() >= self.shards.cache.most_bytes / 2
+    }
+
+    #[cold]
+    fn catch_up_with_writes(&self, intent: Intent) -> Result<()> {
+        match self.checkpoint_if(|| self.is_far_behind(self.log.end())) {
+            Err(error) if error.is_lack_of_space() && intent == Intent::Delete => Ok(()),
+            outcome => outcome,
+        }
+    }
+
+    fn checkpoint_if(&self, is_needed: impl Fn() -> bool) -> Result<()> {
+        // In a simulation, this thread may itself be running the checkpoint, and must not wait for it.
+        if !is_needed() || (!self.options.background_checkpoints && self.checkpoints.archive.is_locked()) {
+            return Ok(());
+        }
+        check_may_wait()?;
+        let mut turn = self.checkpoints.take_turn();
+        if is_needed() { self.checkpoint(&mut turn, Effort::Prompt, || ()) } else { Ok(()) }
+    }
+
+    #[cold]
+    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<()> {
+        self.check()?;
+        let log_bytes = || self.log.end().saturating_sub(self.checkpoints.committed_address());
+        let unsaved_bytes = log_bytes() + self.shards.cache.journals.bytes() as u64;
+        let is_little_unsaved =
+            unsaved_bytes < LEAST_RESERVE_BYTES.max(self.shards.packs.reserve().len() / 16);
+        match self.look_for_room(record_bytes, intent, is_little_unsaved) {
+            Err(error) if error.is_lack_of_space() => {}
+            outcome => return outcome,
+        }
+        // A checkpoint trims the log, and frees what was deleted.
+        match self.checkpoint_if(|| log_bytes() > 0) {
+            Err(error) if !error.is_lack_of_space() => Err(error),
+            _ => self.look_for_room(record_bytes, intent, true),
+        }
+    }
+
+    /// Unless `may_exhaust` is set, a delete leaves most of the reserve for a checkpoint.
+    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<()> {
+        let (admission, reserve) = (&self.checkpoints.admission, self.shards.packs.reserve());
+        let (durable, end, journal_bytes) =
+            (self.log.durable(), self.log.end(), self.shards.cache.journals.bytes() as u64);
+        let step =
+            (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(reserve.free_bytes() / 16 + BLOCK_BYTES as u64);
+        let log_claim = end.saturating_sub(durable) + step + 2 * BLOCK_BYTES as u64;
+        reserve.set_log_claim(log_claim + record_bytes);
+        let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
+        let outcome = match intent {
+            Intent::Store => reserve.book(0).and_then(|_| reserve.fill_to(wanted)),
+            Intent::Delete if may_exhaust || reserve.available_bytes() >= wanted / 4 * 3 => {
+                reserve.draw(0).map(drop)
+            }
+            Intent::Delete => reserve.book(0).map(drop),
+        };
+        let until = outcome.as_ref().map_or(0, |()| end + record_bytes + step);
+        admission.last_end.store(end, Relaxed);
+        admission.room_until[Intent::Delete as usize].store(until, Relaxed);
+        admission.room_until[Intent::Store as usize]
+            .store(if intent == Intent::Store { until } else { 0 }, Relaxed);
+        admission.looked_at.store(durable, Relaxed);
+        outcome.inspect_err(|_| reserve.set_log_claim(log_claim))
+    }
+}

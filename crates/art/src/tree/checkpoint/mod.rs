@@ -1,0 +1,197 @@
+//! Checkpoints: an exact cut of the tree at one log address, saved and committed while writes go on.
+//!
+//! Each write holds the gate open from before it is logged until it is applied. The cut closes the gate. So at the
+//! cut, the shards hold exactly the records before the log's end. The cut itself copies nothing and writes nothing.
+
+mod admission;
+mod background;
+mod plan;
+mod saving;
+mod victims;
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use bytekeel_io::{Error, Result};
+use parking_lot::{Mutex, MutexGuard};
+
+use self::admission::Admission;
+pub use self::admission::{Intent, MAX_LAG};
+use self::background::Background;
+pub use self::plan::Effort;
+use self::plan::Plan;
+use self::victims::{Tolerance, victims_in};
+use super::archive::{Archive, Edition, Usage, marker};
+use super::shards::Moment;
+use super::{TreeEngine, from_log};
+
+pub struct Checkpoints {
+    /// The last commit. Its lock is held throughout the next checkpoint.
+    archive: Mutex<Archive>,
+    cut_address: AtomicU64,
+    committed_address: AtomicU64,
+    /// The size of the last commit's packs, and of what it names in them.
+    stored_bytes: AtomicU64,
+    named_bytes: AtomicU64,
+    /// Whether upkeep is left to do.
+    has_more: AtomicBool,
+    admission: Admission,
+    background: Background,
+}
+
+pub type Turn<'a> = MutexGuard<'a, Archive>;
+
+impl Checkpoints {
+    pub fn new(archive: Archive) -> Self {
+        let (cut_address, committed_address, stored_bytes, named_bytes, has_more, admission, background) =
+            Default::default();
+        let archive = archive.into();
+        Self {
+            archive,
+            cut_address,
+            committed_address,
+            stored_bytes,
+            named_bytes,
+            has_more,
+            admission,
+            background,
+        }
+    }
+
+    /// Call when a checkpoint has been loaded or committed.
+    pub fn note_commit(&self, address: u64, usage: &Usage) {
+        self.cut_address.fetch_max(address, Relaxed);
+        self.committed_address.store(address, Relaxed);
+        self.stored_bytes.store(usage.values().map(|used| used.pack.len()).sum(), Relaxed);
+        self.named_bytes.store(usage.values().map(|used| used.named_bytes).sum(), Relaxed);
+        self.admission.note_packs(usage);
+    }
+
+    pub fn committed_address(&self) -> u64 {
+        self.committed_address.load(Relaxed)
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored_bytes.load(Relaxed)
+    }
+
+    pub fn take_turn(&self) -> Turn<'_> {
+        self.archive.lock()
+    }
+}
+
+impl TreeEngine {
+    /// A lack of space or of memory changes nothing, and can be tried again. Any other failure stops the tree.
+    pub(super) fn checkpoint(
+        &self,
+        turn: &mut Turn<'_>,
+        effort: Effort,
+        meanwhile: impl FnOnce(),
+    ) -> Result<()> {
+        self.check()?;
+        let is_passing =
+            |error: &Error| error.is_lack_of_space() || matches!(error, Error::OutOfMemory { .. });
+        self.fold(turn, effort, meanwhile)
+            .map_err(|error| if is_passing(&error) { error } else { self.stop_with(error) })
+    }
+
+    /// Makes checkpoints until no garbage is left of what was there at the start.
+    pub(super) fn compact(&self) -> Result<()> {
+        self.check_writable()?;
+        let packs = &self.shards.packs;
+        // This checkpoint finds what the journals have made garbage of.
+        self.checkpoint(&mut self.checkpoints.take_turn(), Effort::Prompt, || ())?;
+        packs.close_if(|_| true);
+        let effort = Effort::Thorough { before: packs.next_serial() };
+        loop {
+            let mut turn = self.checkpoints.take_turn();
+            self.checkpoint(&mut turn, effort, || ())?;
+            if !self.checkpoints.has_more.load(Relaxed) {
+                self.rest();
+                return Ok(());
+            }
+            // Writers that wait for a checkpoint get their turn.
+            MutexGuard::unlock_fair(turn);
+        }
+    }
+
+    /// `meanwhile` runs between the cut and the commit.
+    pub(super) fn fold(&self, archive: &mut Archive, effort: Effort, meanwhile: impl FnOnce()) -> Result<()> {
+        let (shards, packs) = (&self.shards, &self.shards.packs);
+        // Flush first, so that an idle tree is cut at the very end of its log.
+        self.log.flush().map_err(from_log)?;
+        let gate = self.gate.write();
+        shards.broken_by.get().cloned().map_or(Ok(()), Err)?;
+        let address = self.log.end();
+        // When a log fails, its end moves back, to before records that were already applied.
+        self.log.check().map_err(from_log)?;
+        let (cut, first_uncut) = (shards.moment(), packs.next_serial());
+        shards.since_cut.restart(first_uncut);
+        shards.cache.note_journal_peak();
+        self.checkpoints.cut_address.store(address, Relaxed);
+        drop(gate);
+
+        meanwhile();
+        self.checkpoints.has_more.store(false, Relaxed);
+        let outcome = match self.save(archive, &cut, address, effort) {
+            Err(error) if error.is_lack_of_space() => {
+                packs.close();
+                let outcome = self.save(archive, &cut, address, Effort::Least);
+                if matches!(effort, Effort::Thorough { .. }) { outcome.and(Err(error)) } else { outcome }
+            }
+            outcome => outcome,
+        };
+        drop(cut);
+        // After such a failure, it is not known which commit the disk has. So nothing may be deleted.
+        if let Err(error @ Error::Stopped(_)) = outcome {
+            return Err(error);
+        }
+        packs.close_if(|pack| {
+            outcome.is_err() || (pack.number < first_uncut && !archive.usage.contains_key(&pack.number))
+        });
+        packs.delete_spent();
+        outcome?;
+        self.log.trim(address).map_err(from_log)?;
+        // A failure only leaves the memory taken.
+        let _ = shards.spill_retired();
+        self.fit_reserve();
+        Ok(())
+    }
+
+    /// Frees the journals during a replay, by saving them to runs that no catalog names yet.
+    pub(super) fn save_interim(&self) -> Result<()> {
+        let cut = self.shards.moment();
+        Plan::of(&self.shards, &cut, Effort::Interim)
+            .carry_out(&self.shards, &cut)?
+            .install(&self.shards, &cut);
+        drop(cut);
+        self.shards.spill_retired()
+    }
+
+    fn save(&self, archive: &mut Archive, cut: &Moment, address: u64, effort: Effort) -> Result<()> {
+        let (shards, checkpoints) = (&self.shards, &self.checkpoints);
+        let plan = Plan::of(shards, cut, effort);
+        if plan.is_empty() && address == archive.edition.address {
+            return Ok(());
+        }
+        let (has_more, is_cramped) = (plan.has_more, plan.is_cramped);
+        let saved = plan.carry_out(shards, cut)?;
+        // The log must be durable up to `address`. If a crash lost records before it, new records would take their
+        // addresses, and a replay would skip those.
+        self.log.flush().map_err(from_log)?;
+        let (saved_shards, values) = saved.contents(cut);
+        let edition =
+            Edition { address, first_pack: archive.edition.first_pack, shards: saved_shards, values };
+        archive.commit(edition, &shards.packs, marker::NEXT_NAME)?;
+        saved.install(shards, cut);
+        checkpoints.note_commit(address, &archive.usage);
+
+        let tolerance = match effort {
+            Effort::Thorough { before } => Tolerance::Strict { parts: 64, before },
+            _ => Tolerance::Usual,
+        };
+        let has_victims = || !victims_in(&archive.usage, &shards.packs, tolerance).is_empty();
+        checkpoints.has_more.store(has_more || (!is_cramped && has_victims()), Relaxed);
+        Ok(())
+    }
+}

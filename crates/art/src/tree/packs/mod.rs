@@ -1,0 +1,245 @@
+//! The packs: the files that hold a tree's runs and large values. This creates them, appends to them and deletes them.
+//!
+//! Each append starts at a fresh block, and no pack is appended to after the tree is reopened. So a torn write can
+//! never spoil bytes that a commit has confirmed.
+
+mod pack;
+mod pins;
+mod reserve;
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use bytekeel_io::{Access, BLOCK_BYTES, Error, Folder, Result};
+use parking_lot::Mutex;
+
+pub use self::pack::Pack;
+use self::pack::{Body, Spent};
+pub use self::pins::{Pin, Pins};
+pub use self::reserve::{NAME as RESERVE_NAME, Reserve};
+use super::TreeOptions;
+use super::legacy::Parcel;
+use crate::store::BlobStore;
+
+pub const FOLDER_NAME: &str = "packs";
+/// The first serial of a reader's own runs and values. A writer's serials never get this high.
+pub const FIRST_PRIVATE_SERIAL: u64 = 1 << 63;
+
+/// A pack is full at this share of the tree. Smaller packs would take more descriptors, and larger ones more spare room
+/// to empty.
+const PACKS_PER_TREE: u64 = 16;
+const MAX_PACK_BYTES: u64 = 1 << 30;
+const MAX_APPEND_BYTES: u64 = 2 << 20;
+/// A reader keeps this many of its own packs in memory, so that most readers need no writable folder at all.
+const MAX_PACKS_IN_MEMORY: usize = 8;
+const TEMPORARY_PACK_BYTES: u64 = 64 << 20;
+
+/// Each stream has packs of its own. Bytes that are written together then tend to die together.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stream {
+    /// Changes to shards, which will be merged before long.
+    Young,
+    /// Whole shards, and what has outlived a pack.
+    Old,
+    /// What a write stores before it is logged: large values, and the shards of a large rename.
+    Incoming,
+}
+
+pub struct Packs {
+    home: Arc<dyn Folder>,
+    /// `None` in a reader. Its own packs hold what it replays of the log, in memory or in temporary files.
+    writable: Option<Writable>,
+    next_serial: AtomicU64,
+    least_bytes: u64,
+    full_bytes: AtomicU64,
+    /// The pack that each stream appends to.
+    open: [Mutex<Option<Arc<Pack>>>; 3],
+    memory_token: Arc<()>,
+    /// The log's writes were all admitted once, so a replay may use up the reserve for them.
+    pub is_replaying: AtomicBool,
+}
+
+struct Writable {
+    folder: Arc<dyn Folder>,
+    reserve: Reserve,
+    spent: Spent,
+}
+
+fn name_of(number: u64) -> String {
+    format!("{number:016x}.pack")
+}
+
+pub fn number_in(name: &str) -> Option<u64> {
+    u64::from_str_radix(name.strip_suffix(".pack")?, 16).ok()
+}
+
+impl Packs {
+    pub fn new(home: Arc<dyn Folder>, options: &TreeOptions) -> Result<Self> {
+        let writable = || {
+            let folder = home.subfolder(FOLDER_NAME, true)?;
+            Ok(Writable { reserve: Reserve::open(Arc::clone(&folder))?, folder, spent: Spent::default() })
+        };
+        let writable = (!options.read_only).then(writable).transpose()?;
+        let least_bytes = (4 * options.shard_bytes).max(4 * BLOCK_BYTES) as u64;
+        let next_serial = if options.read_only { FIRST_PRIVATE_SERIAL } else { 1 }.into();
+        let (open, memory_token, is_replaying) = Default::default();
+        let full_bytes = least_bytes.into();
+        Ok(Self { home, writable, next_serial, least_bytes, full_bytes, open, memory_token, is_replaying })
+    }
+
+    /// Panics in a reader.
+    pub fn folder(&self) -> &dyn Folder {
+        &*self.writable().folder
+    }
+
+    /// Panics in a reader.
+    pub fn reserve(&self) -> &Reserve {
+        &self.writable().reserve
+    }
+
+    /// Packs, runs, large values and catalogs all take their numbers from here.
+    pub fn take_serial(&self) -> u64 {
+        self.next_serial.fetch_add(1, Relaxed)
+    }
+
+    pub fn next_serial(&self) -> u64 {
+        self.next_serial.load(Relaxed)
+    }
+
+    pub fn skip_serials_to(&self, next: u64) {
+        self.next_serial.fetch_max(next, Relaxed);
+    }
+
+    /// The size at which a pack is full.
+    pub fn full_bytes(&self) -> u64 {
+        self.full_bytes.load(Relaxed)
+    }
+
+    /// The size up to which runs are gathered for one append.
+    pub fn append_bytes(&self) -> u64 {
+        (self.full_bytes() / 2).min(MAX_APPEND_BYTES)
+    }
+
+    pub fn least_bytes(&self) -> u64 {
+        self.least_bytes
+    }
+
+    pub fn fit_to(&self, tree_bytes: u64) {
+        self.full_bytes.store((tree_bytes / PACKS_PER_TREE).clamp(self.least_bytes, MAX_PACK_BYTES), Relaxed);
+    }
+
+    /// Opens a pack that a catalog names. A missing pack is no error until it is read.
+    pub fn open_file(&self, number: u64) -> Result<Arc<Pack>> {
+        let file = match &self.writable {
+            Some(Writable { folder, .. }) => folder.open(&name_of(number), Access::Write),
+            None => (self.home.subfolder(FOLDER_NAME, false))
+                .and_then(|folder| folder.open(&name_of(number), Access::Read)),
+        };
+        match file {
+            Err(Error::NotFound { path }) => Ok(self.named(number, Body::Missing(path), 0)),
+            file => {
+                let file = file?;
+                file.stop_reading_ahead();
+                file.size().map(|len| self.named(number, Body::File(file), len))
+            }
+        }
+    }
+
+    pub fn open_parcel(&self, store: &Arc<BlobStore>, parcel: Parcel) -> Arc<Pack> {
+        self.named(parcel.serial, Body::Parcel(Arc::clone(store), parcel), parcel.len)
+    }
+
+    /// Returns where the bytes now lie. They are not durable until the pack is synced.
+    pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<(Arc<Pack>, u64)> {
+        let len = bytes.len().next_multiple_of(BLOCK_BYTES) as u64;
+        let may_draw = stream != Stream::Incoming || self.is_replaying.load(Relaxed);
+        let reserve = self.writable.as_ref().map(|writable| &writable.reserve);
+        let _room = reserve
+            .map(|reserve| if may_draw { reserve.draw(len) } else { reserve.book(len) })
+            .transpose()?;
+        let mut open = self.open[stream as usize].lock();
+        let pack = match open.as_ref().filter(|pack| pack.len() + len <= self.capacity_of(pack)) {
+            Some(pack) => Arc::clone(pack),
+            None => Arc::clone(open.insert(self.create(len)?)),
+        };
+        let offset = pack.len.fetch_add(len, Relaxed);
+        drop(open);
+        pack.write(offset, bytes).map(|()| (pack, offset))
+    }
+
+    pub fn is_open(&self, pack: &Pack) -> bool {
+        self.open.iter().any(|open| open.lock().as_ref().is_some_and(|open| open.number == pack.number))
+    }
+
+    /// Ends the appends to some packs, so that they can be deleted once nothing else uses them.
+    pub fn close_if(&self, is_done: impl Fn(&Pack) -> bool) {
+        self.open.iter().for_each(|open| drop(open.lock().take_if(|pack| is_done(pack))));
+    }
+
+    /// Ends all appends, and deletes what is then unused.
+    pub fn close(&self) {
+        self.close_if(|_| true);
+        self.delete_spent();
+    }
+
+    /// Deletes the packs that nothing uses any more. A failure only leaves space taken until the next opening.
+    pub fn delete_spent(&self) {
+        let Some(Writable { folder, spent, .. }) = &self.writable else { return };
+        let (spent, mut parcels_in) = (std::mem::take(&mut *spent.lock()), None);
+        for (number, body) in spent {
+            match body {
+                Body::File(file) => {
+                    let _ = folder.remove(&name_of(number));
+                    // A reader that has the file open would keep its space taken. Only one with a snapshot may.
+                    let _ = file.lock().and_then(|()| file.set_len(0));
+                }
+                Body::Parcel(store, parcel) => parcel.delete(parcels_in.insert(store)),
+                Body::Memory { .. } | Body::Missing(_) => {}
+            }
+        }
+        if let Some(store) = parcels_in {
+            super::legacy::finish_deleting(&*self.home, &store);
+        }
+    }
+
+    /// Makes the error for damage that no one file shows.
+    pub fn damage(&self, fault: &'static str) -> Error {
+        Error::Corrupt { path: self.home.path().join(FOLDER_NAME), offset: 0, fault }
+    }
+
+    fn writable(&self) -> &Writable {
+        self.writable.as_ref().expect("a writer")
+    }
+
+    fn named(&self, number: u64, body: Body, len: u64) -> Arc<Pack> {
+        let pack =
+            Pack::new(number, body, len, self.writable.as_ref().map(|writable| writable.spent.clone()));
+        pack.is_named.store(true, Relaxed);
+        pack
+    }
+
+    fn capacity_of(&self, pack: &Pack) -> u64 {
+        match (&self.writable, pack.file()) {
+            (Some(_), _) => self.full_bytes(),
+            (None, Some(_)) => TEMPORARY_PACK_BYTES,
+            (None, None) => self.least_bytes,
+        }
+    }
+
+    fn create(&self, first_bytes: u64) -> Result<Arc<Pack>> {
+        let number = self.take_serial();
+        let Some(Writable { folder, spent, .. }) = &self.writable else {
+            let fits_memory = first_bytes <= self.least_bytes
+                && Arc::strong_count(&self.memory_token) <= MAX_PACKS_IN_MEMORY;
+            let body = match fits_memory {
+                true => Body::Memory { bytes: Default::default(), _token: Arc::clone(&self.memory_token) },
+                false => Body::File(self.home.temporary_file()?),
+            };
+            return Ok(Pack::new(number, body, 0, None));
+        };
+        let file = folder.open(&name_of(number), Access::Create)?;
+        file.stop_reading_ahead();
+        Ok(Pack::new(number, Body::File(file), 0, Some(Arc::clone(spent))))
+    }
+}

@@ -1,0 +1,140 @@
+//! One pack: bytes that are only appended to, and are deleted all at once.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use bytekeel_io::{Error, File, Result};
+use parking_lot::{Mutex, RwLock};
+
+use crate::store::BlobStore;
+use crate::tree::legacy::Parcel;
+use crate::tree::patience::{check_may_wait, may_wait};
+
+/// An impatient thread does not read more than this, even from the page cache.
+const MAX_QUICK_READ_BYTES: usize = 2 << 20;
+
+/// The packs that nothing uses any more. Deleting a file can be slow, so whoever lets go of one only lists it here.
+pub type Spent = Arc<Mutex<Vec<(u64, Body)>>>;
+
+pub struct Pack {
+    pub number: u64,
+    body: Body,
+    /// The bytes that have been handed out, written or not.
+    pub(super) len: AtomicU64,
+    /// Whether a catalog on disk may name this pack. It is then kept when it is dropped.
+    pub is_named: AtomicBool,
+    /// Set if the pack cannot be emptied, because some of it is damaged.
+    pub is_stuck: AtomicBool,
+    is_unsynced: AtomicBool,
+    /// `None` in a reader, which deletes nothing.
+    spent: Option<Spent>,
+}
+
+pub enum Body {
+    File(Arc<dyn File>),
+    /// A reader's own bytes. The token counts the packs of this kind.
+    Memory {
+        bytes: RwLock<Vec<u8>>,
+        _token: Arc<()>,
+    },
+    /// What format 1 stored. It can only be read whole.
+    Parcel(Arc<BlobStore>, Parcel),
+    Missing(PathBuf),
+}
+
+impl Pack {
+    pub(super) fn new(number: u64, body: Body, len: u64, spent: Option<Spent>) -> Arc<Self> {
+        let (is_named, is_stuck, is_unsynced) = Default::default();
+        Arc::new(Self { number, body, len: len.into(), is_named, is_stuck, is_unsynced, spent })
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len.load(Relaxed)
+    }
+
+    #[inline]
+    pub fn is_parcel(&self) -> bool {
+        matches!(self.body, Body::Parcel(..))
+    }
+
+    pub fn check_present(&self) -> Result<()> {
+        if matches!(self.body, Body::Missing(_)) { Err(self.damage(0, "it is missing")) } else { Ok(()) }
+    }
+
+    pub fn file(&self) -> Option<&dyn File> {
+        if let Body::File(file) = &self.body { Some(&**file) } else { None }
+    }
+
+    #[inline]
+    pub fn read(&self, offset: u64, target: &mut [u8]) -> Result<()> {
+        match &self.body {
+            Body::File(file) if may_wait() => file.read_exact_at(offset, target),
+            Body::File(file) => {
+                let is_read = target.len() <= MAX_QUICK_READ_BYTES && file.read_cached_at(offset, target);
+                if is_read { Ok(()) } else { Err(Error::WouldWait) }
+            }
+            Body::Memory { bytes, .. } => {
+                target.copy_from_slice(&bytes.read()[offset as usize..][..target.len()]);
+                Ok(())
+            }
+            Body::Parcel(store, parcel) => check_may_wait().and_then(|()| parcel.read(store, target)),
+            Body::Missing(_) => self.check_present(),
+        }
+    }
+
+    /// Reads into the start of a buffer, which grows if it must, and returns that part.
+    #[inline]
+    pub fn read_into<'a>(&self, offset: u64, len: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+        if len > buffer.len() {
+            // Check the length first, since the catalog could claim any.
+            if offset.saturating_add(len as u64) > self.len() {
+                return self.check_present().and(Err(self.damage(self.len(), "it is truncated")));
+            }
+            buffer.try_reserve_exact(len - buffer.len()).map_err(|_| Error::OutOfMemory { bytes: len })?;
+            buffer.resize(len, 0);
+        }
+        self.read(offset, &mut buffer[..len])?;
+        Ok(&buffer[..len])
+    }
+
+    #[cold]
+    pub fn damage(&self, offset: u64, fault: &'static str) -> Error {
+        match &self.body {
+            Body::File(file) => file.damage(offset, fault),
+            Body::Memory { .. } => Error::Corrupt { path: "a reader's memory".into(), offset, fault },
+            Body::Parcel(store, parcel) => parcel.damage(store, fault),
+            Body::Missing(path) => Error::Corrupt { path: path.clone(), offset, fault },
+        }
+    }
+
+    /// Makes all finished writes durable.
+    pub fn sync(&self) -> Result<()> {
+        self.file().filter(|_| self.is_unsynced.swap(false, SeqCst)).map_or(Ok(()), File::sync)
+    }
+
+    pub(super) fn write(&self, offset: u64, bytes: &[u8]) -> Result<()> {
+        if let Body::Memory { bytes: memory, .. } = &self.body {
+            let (mut memory, end) = (memory.write(), offset as usize + bytes.len());
+            let more = end.saturating_sub(memory.len());
+            memory.try_reserve_exact(more).map_err(|_| Error::OutOfMemory { bytes: more })?;
+            memory.extend(std::iter::repeat_n(0, more));
+            memory[offset as usize..end].copy_from_slice(bytes);
+            return Ok(());
+        }
+        self.file().expect("a pack that takes writes").write_at(offset, bytes)?;
+        self.is_unsynced.store(true, SeqCst);
+        Ok(())
+    }
+}
+
+impl Drop for Pack {
+    fn drop(&mut self) {
+        if let Some(spent) = self.spent.as_ref().filter(|_| !self.is_named.load(Relaxed)) {
+            spent
+                .lock()
+                .push((self.number, std::mem::replace(&mut self.body, Body::Missing(PathBuf::new()))));
+        }
+    }
+}

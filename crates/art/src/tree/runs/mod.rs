@@ -1,0 +1,211 @@
+//! A run: entries of one shard, in key order, that lie in a pack and never change. A read of one key costs the run's
+//! filter and, if that passes, one block.
+
+mod block;
+mod cursor;
+mod encoder;
+mod index;
+mod indexes;
+mod writer;
+
+use std::cell::Cell;
+use std::ops::Range;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, OnceLock};
+
+use bytekeel_io::{BLOCK_BYTES, Error, Result};
+use parking_lot::RwLock;
+
+pub use self::cursor::RunCursor;
+use self::encoder::Encoder;
+use self::index::Index;
+pub use self::index::KeyHash;
+pub use self::indexes::Indexes;
+pub use self::writer::RunWriter;
+use super::fields::Salt;
+use super::legacy;
+use super::meter::Charge;
+use super::packs::Pack;
+use super::summary::ENTRY_BYTES;
+use crate::radix::Payload;
+
+/// A shard is full at this many times its size in raw bytes, however much its keys share.
+pub const MAX_SHARING: usize = 4;
+/// A read of an index also fetches the others within the same piece of this size.
+const INDEX_PIECE_BYTES: u64 = 32 << 10;
+/// A thread keeps a buffer of up to this size for its next block.
+const MAX_KEPT_BLOCK_BYTES: usize = 64 << 10;
+
+pub struct Run {
+    pub serial: u64,
+    pub sizes: Sizes,
+    /// Set once the run is written.
+    place: OnceLock<Place>,
+    loaded: RwLock<Option<Arc<Loaded>>>,
+    was_used: AtomicBool,
+    /// Set if the run cannot be merged, because it or a run beside it is damaged.
+    pub is_stuck: AtomicBool,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Sizes {
+    pub blocks: u32,
+    pub index: u32,
+    /// As in a summary, but tombstones count too.
+    pub raw: u64,
+    pub weight: u64,
+}
+
+pub struct Place {
+    pub pack: Arc<Pack>,
+    pub blocks_at: u64,
+    pub index_at: u64,
+}
+
+struct Loaded {
+    index: Index,
+    /// A parcel has an image instead of blocks. Its blocks are made when it is read, and kept here.
+    blocks: Option<Vec<u8>>,
+    _charge: Charge,
+}
+
+thread_local! {
+    static BLOCK: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
+
+/// An entry's *weight*: its share of a full shard, which is about what it takes in an image. `shared` is how much of
+/// its key the entry before has too.
+#[inline]
+pub fn weight_of(key_len: usize, shared: usize, payload_len: usize) -> usize {
+    let raw = ENTRY_BYTES + key_len + payload_len;
+    (raw - shared).max(raw / MAX_SHARING)
+}
+
+impl Run {
+    pub fn at(serial: u64, sizes: Sizes, place: Place) -> Arc<Self> {
+        let run = Self::unplaced(serial, sizes);
+        let _ = run.place.set(place);
+        run
+    }
+
+    fn unplaced(serial: u64, sizes: Sizes) -> Arc<Self> {
+        let (place, loaded, was_used, is_stuck) = Default::default();
+        Arc::new(Self { serial, sizes, place, loaded, was_used, is_stuck })
+    }
+
+    #[inline]
+    pub fn place(&self) -> &Place {
+        self.place.get().expect("a run that is written")
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        u64::from(self.sizes.blocks) + u64::from(self.sizes.index)
+    }
+
+    /// Whether the filter lets the key pass.
+    #[inline]
+    pub fn may_hold(self: &Arc<Self>, hash: KeyHash, indexes: &Indexes) -> Result<bool> {
+        if let Some(loaded) = &*self.loaded.read() {
+            self.note_use();
+            return Ok(loaded.index.may_hold(hash));
+        }
+        self.load(indexes).map(|loaded| loaded.index.may_hold(hash))
+    }
+
+    /// Reads the key's block. If the run has the key, lends `visit` its payload, which is `None` for a tombstone.
+    #[inline]
+    pub fn find<T>(
+        self: &Arc<Self>,
+        key: &[u8],
+        indexes: &Indexes,
+        visit: impl FnOnce(Option<Payload<'_>>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let loaded = self.load(indexes)?;
+        let block = loaded.index.block_of(key);
+        let bytes = loaded.index.bytes_of(block..block + 1);
+        let mut buffer = BLOCK.try_with(Cell::take).unwrap_or_default();
+        let outcome = self.read_blocks(&loaded, bytes.clone(), &mut buffer).and_then(|()| {
+            let entries = self.check_block(bytes.start, &buffer[..bytes.len()])?;
+            block::find(entries, key).map_err(|_| self.malformed(bytes.start))?.map(visit).transpose()
+        });
+        if buffer.capacity() <= MAX_KEPT_BLOCK_BYTES {
+            let _ = BLOCK.try_with(|kept| kept.set(buffer));
+        }
+        outcome
+    }
+
+    /// Drops the index from memory. Returns false if it is in use just now.
+    pub fn try_unload(&self) -> bool {
+        self.loaded.try_write().map(|mut loaded| *loaded = None).is_some()
+    }
+
+    #[cold]
+    pub fn malformed(&self, offset: usize) -> Error {
+        self.place().pack.damage(self.place().blocks_at + offset as u64, "a block of keys is malformed")
+    }
+
+    fn is_loaded(&self) -> bool {
+        self.loaded.try_read().is_none_or(|loaded| loaded.is_some())
+    }
+
+    #[inline]
+    fn note_use(&self) {
+        if !self.was_used.load(Relaxed) {
+            self.was_used.store(true, Relaxed);
+        }
+    }
+
+    #[inline]
+    fn load(self: &Arc<Self>, indexes: &Indexes) -> Result<Arc<Loaded>> {
+        self.note_use();
+        let loaded = self.loaded.read().clone();
+        loaded.map_or_else(|| self.read_index(indexes), Ok)
+    }
+
+    #[cold]
+    fn read_index(self: &Arc<Self>, indexes: &Indexes) -> Result<Arc<Loaded>> {
+        let (Place { pack, index_at, .. }, len) = (self.place(), self.sizes.index as usize);
+        if pack.is_parcel() {
+            let (image, mut blocks) = (legacy::read_image(pack)?, Vec::new());
+            let (mut walk, mut encoder) =
+                (image.walk_from(&[]), Encoder::new(&mut blocks, self.serial, BLOCK_BYTES));
+            while let Some((key, payload)) = walk.next() {
+                encoder.push(key, KeyHash::of(key), Some(payload));
+            }
+            let (index, _) = encoder.finish();
+            blocks.shrink_to_fit();
+            return Ok(indexes.admit(self, index, Some(blocks)));
+        }
+        if let Some(file) = pack.file() {
+            let start = index_at - index_at % INDEX_PIECE_BYTES;
+            file.read_ahead(start, (index_at + len as u64).next_multiple_of(INDEX_PIECE_BYTES) - start);
+        }
+        let index = Salt::of(self.serial, self.sizes.blocks.into())
+            .strip_checksum(pack.read_into(*index_at, len, &mut Vec::new())?)
+            .and_then(|bytes| Index::decode(bytes, self.sizes.blocks))
+            .ok_or_else(|| pack.damage(*index_at, "an index of keys fails its checksum, or is malformed"))?;
+        Ok(indexes.admit(self, index, None))
+    }
+
+    /// Reads a part of the run into the start of the buffer.
+    #[inline]
+    fn read_blocks(&self, loaded: &Loaded, bytes: Range<usize>, buffer: &mut Vec<u8>) -> Result<()> {
+        if let Some(blocks) = &loaded.blocks {
+            blocks[bytes].clone_into(buffer);
+            return Ok(());
+        }
+        let Place { pack, blocks_at, .. } = self.place();
+        pack.read_into(blocks_at + bytes.start as u64, bytes.len(), buffer).map(drop)
+    }
+
+    /// Returns the block's entries. `offset` is where it starts in the run.
+    #[inline]
+    fn check_block<'a>(&self, offset: usize, block: &'a [u8]) -> Result<&'a [u8]> {
+        Salt::of(self.serial, offset as u64).strip_checksum(block).ok_or_else(|| {
+            self.place()
+                .pack
+                .damage(self.place().blocks_at + offset as u64, "a block of keys fails its checksum")
+        })
+    }
+}

@@ -1,0 +1,121 @@
+//! How a read gets at the shards: as they are now, or as they were at one moment.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_io::Result;
+
+use super::shard::{Depth, Image, Shard};
+use super::{KeyPoint, Moment, Shards};
+use crate::radix::Payload;
+use crate::tree::Value;
+use crate::tree::layers::Layers;
+use crate::tree::patience::share;
+use crate::tree::runs::Indexes;
+use crate::tree::summary::Summary;
+use crate::tree::values::Link;
+
+#[derive(Clone, Copy)]
+pub struct Lens<'a> {
+    pub(super) shards: &'a Shards,
+    pub(super) moment: Option<&'a Moment>,
+}
+
+/// One latched shard, as a lens shows it.
+#[derive(Clone, Copy)]
+pub struct Shown<'a> {
+    pub shard: &'a Shard,
+    /// `None` if the shard is shown as it is now.
+    past: Option<&'a Depth>,
+    indexes: &'a Indexes,
+}
+
+impl<'a> Lens<'a> {
+    pub fn key_count(self) -> u64 {
+        self.moment.map_or_else(|| self.shards.keys.load(Relaxed), |moment| moment.keys)
+    }
+
+    /// Unless the lens has a moment, the latch of the value's key must be held. Otherwise the value might be dropped.
+    pub fn read_linked(self, link: Link, target: &mut [u8]) -> Result<()> {
+        let value = match self.moment {
+            Some(moment) => moment.values.get(&link.serial).cloned(),
+            None => self.shards.values.read().get(&link.serial).cloned(),
+        };
+        let value =
+            value.filter(|value| value.len == link.len).ok_or_else(|| Link::dangling(&self.shards.packs))?;
+        value.read(link.serial, target)
+    }
+
+    #[inline]
+    pub(super) fn value<'b>(self, payload: Payload<'b>) -> Value<'b>
+    where
+        'a: 'b,
+    {
+        Value { payload, lens: self }
+    }
+
+    /// Lends the point's shard to `visit`, which returns its outcome and whether it has used the shard's keys.
+    #[inline]
+    pub(super) fn visit<T>(
+        self,
+        point: KeyPoint<'_>,
+        visit: impl FnOnce(Shown<'_>) -> Result<(T, bool)>,
+    ) -> Result<T> {
+        let Shards { cache, directory, .. } = self.shards;
+        loop {
+            let latch = match self.moment {
+                Some(moment) => point.latch_in(&moment.directory),
+                None => point.latch_in(&directory.read()),
+            };
+            let shard = share(&latch)?;
+            if shard.replaced_in.is_some() && self.moment.is_none() {
+                continue;
+            }
+            let past = self.moment.and_then(|moment| shard.past_depth(moment.epoch));
+            let (outcome, is_used) =
+                visit(Shown { shard: &shard, past: past.as_ref(), indexes: &cache.indexes })?;
+            if is_used && shard.image.is_some() {
+                cache.note_hot_use(&shard.heat);
+            } else if is_used {
+                let is_warm = shard.summary.keys > 0 && cache.note_cold_use(&shard.heat);
+                drop(shard);
+                if let Some(mut shard) = is_warm.then(|| latch.try_write_arc()).flatten() {
+                    self.shards.promote(&mut shard);
+                }
+                cache.trim();
+            }
+            return Ok(outcome);
+        }
+    }
+
+    /// Lends the point's shard to `read`.
+    #[inline]
+    pub(super) fn read<T>(self, point: KeyPoint<'_>, read: impl FnOnce(Shown<'_>) -> Result<T>) -> Result<T> {
+        self.visit(point, |shown| read(shown).map(|outcome| (outcome, true)))
+    }
+}
+
+impl<'a> Shown<'a> {
+    /// The image, if there is one and the shard has not changed since the lens's moment.
+    #[inline]
+    pub fn image(self) -> Option<&'a Image> {
+        self.shard.image.as_ref().filter(|_| self.past.is_none())
+    }
+
+    #[inline]
+    pub fn layers(self) -> Layers<'a> {
+        self.shard.layers(self.past.copied().unwrap_or_else(|| self.shard.depth()), self.indexes)
+    }
+
+    #[inline]
+    pub fn summary(self) -> Summary {
+        self.past.map_or(self.shard.summary, |depth| depth.summary)
+    }
+}
+
+impl Shards {
+    /// Shows a shard whose latch the caller holds, as it is now.
+    #[inline]
+    pub(super) fn show<'a>(&'a self, shard: &'a Shard) -> Shown<'a> {
+        Shown { shard, past: None, indexes: &self.cache.indexes }
+    }
+}
