@@ -55,6 +55,14 @@ test('a snapshot and its iterators end at its release, or when its tree closes',
   t.throws(() => tree.snapshot(), { code: 'ERR_CLOSED' })
 })
 
+test('an opener has a bounded number of snapshots', (t) => {
+  const tree = scratchTree(t)
+  const snapshots = Array.from({ length: 2 ** 20 }, () => tree.snapshot())
+  t.throws(() => tree.snapshot(), { code: 'ERR_OUT_OF_MEMORY' })
+  snapshots[0].release()
+  t.is(tree.snapshot().size, 0)
+})
+
 test('a snapshot that is garbage gives its space back, but not while its iterator lives', async (t) => {
   const forget = async (path) => {
     const tree = PathTree.openSync(path)

@@ -77,6 +77,24 @@ test('a small key or value keeps at most 64 KiB alive, whatever was read with it
   )
 })
 
+namespaceTest('--mount')('a killed tree replays its large values on a full disk', async (t) => {
+  const replay = async (path) => {
+    const tree = PathTree.openSync(`${path}/live`)
+    for (let index = 0; index < 19; index++) {
+      tree.put(`${index}`, patterned(100_000, index))
+      if (index === 0) await tree.checkpoint()
+    }
+    tree.flushSync()
+    fs.cpSync(tree.path, `${path}/killed`, { recursive: true })
+    await tree.close()
+    failureOf(() => fs.writeFileSync(`${path}/other`, Buffer.alloc(32 * MIB)))
+    return PathTree.openSync(`${path}/killed`).deletePrefix('')
+  }
+  const path = scratchFolder(t)
+  const prefix = withPrivateMounts(`mount -t tmpfs -o size=32m tmpfs ${path}`)
+  t.is(await inProcess(t, replay, [path], { prefix }).result(), 19)
+})
+
 for (const [how, size] of [
   ['itself', 1000],
   ['itself', 50_000],

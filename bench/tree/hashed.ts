@@ -4,9 +4,8 @@ import assert from 'node:assert/strict'
 import { randomBytes } from 'node:crypto'
 
 const NOISE = randomBytes(2 ** 22)
-const HEX: string[] = Array.from({ length: 2 ** 16 }, (_: unknown, at: number): string =>
-  at.toString(16).padStart(4, '0'),
-)
+const DIGITS = Buffer.from('0123456789abcdef')
+const KEY = Buffer.from('00000000-0000-0000-0000-000000000000')
 
 /** A different number for each index, by MurmurHash3's last step. */
 export function scrambled(index: number): number {
@@ -17,17 +16,12 @@ export function scrambled(index: number): number {
 
 /** It has the shape of a UUID. */
 export function keyOf(index: number): string {
-  const a = scrambled(index)
-  const b = scrambled(a + 1)
-  const c = scrambled(b + 1)
-  const d = scrambled(c + 1)
-  return [
-    HEX[a >>> 16] + HEX[a & 0xffff],
-    HEX[b >>> 16],
-    HEX[b & 0xffff],
-    HEX[c >>> 16],
-    HEX[c & 0xffff] + HEX[d >>> 16] + HEX[d & 0xffff],
-  ].join('-')
+  for (let at = 0, digits = 0, word = index; at < KEY.length; at++) {
+    if (KEY[at] === 0x2d) continue
+    if (digits % 8 === 0) word = scrambled(word + digits)
+    KEY[at] = DIGITS[(word >>> (4 * (digits++ % 8))) & 15]
+  }
+  return KEY.toString('latin1')
 }
 
 /** Each version of a key's value differs. */

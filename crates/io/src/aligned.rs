@@ -101,3 +101,9 @@ impl Drop for AlignedBuffer {
         let _ = unsafe { mm::munmap(self.mapping.as_ptr().cast(), self.mapping.len()) };
     }
 }
+
+/// Has the allocator give its free pages back to the system. glibc's otherwise keeps, for each thread, the most that
+/// the thread ever used.
+pub fn release_free_memory() {
+    sys::release_free_memory();
+}

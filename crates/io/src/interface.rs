@@ -120,8 +120,11 @@ pub trait File: Send + Sync {
         self.read_exact_at(offset, target).is_ok()
     }
 
-    /// Asks the system to read no more than each call asks for.
-    fn stop_reading_ahead(&self) {}
+    /// Asks the system to read no more than each call asks for, and not to note the time of each. It ends direct I/O.
+    fn expect_small_reads(&self) {}
+
+    /// Asks the system to start writing a range to the device, so that a later sync has less to wait for.
+    fn write_behind(&self, _offset: u64, _len: u64) {}
 
     /// Asks the system to start reading a range into the page cache.
     fn read_ahead(&self, _offset: u64, _len: u64) {}

@@ -19,7 +19,7 @@ pub mod sim;
 mod sys;
 mod turns;
 
-pub use aligned::{AlignedBuffer, BLOCK_BYTES};
+pub use aligned::{AlignedBuffer, BLOCK_BYTES, release_free_memory};
 pub use checksum::{CHECKSUM_BYTES, Checksum, end_with_checksum, ends_with_checksum};
 pub use error::{Error, Result, check_size, try_copy, try_zeros};
 pub use interface::{Access, File, Folder};

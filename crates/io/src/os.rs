@@ -383,8 +383,12 @@ impl File for OsFile {
         sys::read_cached_at(&self.file, offset, target)
     }
 
-    fn stop_reading_ahead(&self) {
-        sys::stop_reading_ahead(&self.file);
+    fn expect_small_reads(&self) {
+        sys::expect_small_reads(&self.file);
+    }
+
+    fn write_behind(&self, offset: u64, len: u64) {
+        sys::write_behind(&self.file, offset, len);
     }
 
     fn read_ahead(&self, offset: u64, len: u64) {

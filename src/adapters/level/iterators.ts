@@ -51,7 +51,10 @@ class Position<Found extends Buffer | [Buffer, Buffer], Item> {
   }
 
   next(): Item | undefined | Promise<Item | undefined> {
-    return this.#prepare()?.then((): Item | undefined => this.#step()) ?? fairly(this.#step())
+    return (
+      this.#prepare()?.then((): Item | undefined | Promise<Item | undefined> => fairly(this.#step())) ??
+      fairly(this.#step())
+    )
   }
 
   /** Ends with the entry that takes it past the high-water mark. */
@@ -59,7 +62,7 @@ class Position<Found extends Buffer | [Buffer, Buffer], Item> {
     const [items, until]: [Item[], number] = [[], this.#bytesRead + this.#highWaterMarkBytes]
     while (items.length < most && this.#bytesRead <= until) {
       const waiting = this.#prepare()
-      if (waiting !== undefined) await waiting
+      if (waiting !== undefined) await fairly(waiting)
       const item = this.#step()
       if (item === undefined) break
       if (items.push(item) % ENTRIES_PER_OFFER === 0) await fairly(undefined)

@@ -12,10 +12,12 @@ let sliceEnd = 0
 
 /** Returns the outcome. If the slice is used up, it first waits for a turn of the event loop. */
 export function fairly<T>(outcome: T): T | Promise<Awaited<T>> {
+  // Node reports up to a thousand jobs in one go, so callers that wait for jobs can hold the event loop too.
+  if (outcome instanceof Promise) return outcome.then(fairly)
   if (nextTurn === undefined) {
     sliceEnd = performance.now() + SLICE_MS
     nextTurn = setImmediate().then((): void => (nextTurn = undefined))
   }
-  if (outcome instanceof Promise || performance.now() < sliceEnd) return outcome
+  if (performance.now() < sliceEnd) return outcome
   return nextTurn.then((): T => outcome) as Promise<Awaited<T>>
 }

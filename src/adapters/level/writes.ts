@@ -47,7 +47,7 @@ function finish(opener: TreeOpener, { sync }: WriteOptions, start: () => number)
     if (job === 0) return sync ? opener.commit().catch(throwForLevel) : fairly(undefined)
     // If the database has been closed meanwhile, the close makes the write durable.
     const commit = (): Promise<void> => (opener.isOpen ? opener.commit() : opener.whenClosed())
-    return (sync ? outcomeOf(job).then(commit) : outcomeOf(job)).catch(throwForLevel)
+    return (sync ? outcomeOf(job).then(commit) : outcomeOf(job).then(fairly)).catch(throwForLevel)
   } catch (error) {
     throwForLevel(error)
   }

@@ -40,8 +40,12 @@ impl<'a, M: Memory> Builder<'a, M> {
     }
 
     /// The bytes used so far. This leaves out the last entry, and the paths of the nodes above it.
-    fn used_bytes(&self) -> usize {
+    pub fn used_bytes(&self) -> usize {
         self.radix.used_bytes + self.open_bytes
+    }
+
+    pub fn last_key(&self) -> &[u8] {
+        &self.key
     }
 
     /// Returns false, and adds nothing, unless the finished image is sure to have room for the entry.

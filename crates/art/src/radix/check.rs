@@ -11,7 +11,14 @@ impl<M: Memory> Radix<M> {
     /// well-formed nodes that do not overlap.
     pub fn adopt(memory: M, used_bytes: usize) -> Option<Self> {
         let totals = totals_of(memory.get(..used_bytes)?)?;
-        Some(Self { memory, used_bytes, strip: 0..0, longest_key: MAX_KEY_BYTES, totals })
+        Some(Self {
+            memory,
+            used_bytes,
+            strip: 0..0,
+            longest_key: MAX_KEY_BYTES,
+            new_leaves: [None; 2],
+            totals,
+        })
     }
 }
 

@@ -75,6 +75,7 @@ impl<M: Memory> Radix<M> {
         let (body, own_path) = leaf[LEAF_HEADER_BYTES..].split_at_mut(bytes.len());
         body.copy_from_slice(bytes);
         own_path.copy_from_slice(path);
+        self.new_leaves = [self.new_leaves[1], Some(at)];
         self.totals.keys += 1;
         self.totals.links += u32::from(is_link);
         at

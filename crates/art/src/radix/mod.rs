@@ -43,6 +43,8 @@ pub struct Radix<M> {
     strip: Range<usize>,
     /// No key that the image has held was longer than this.
     longest_key: usize,
+    /// The two leaves that were made last, the older first.
+    new_leaves: [Option<NodeRef>; 2],
     totals: Totals,
 }
 
@@ -67,7 +69,14 @@ impl<M: Memory> Radix<M> {
     pub fn new(mut memory: M) -> Self {
         memory[..HEADER_BYTES].fill(0);
         memory[..MAGIC.len()].copy_from_slice(&MAGIC);
-        Self { memory, used_bytes: HEADER_BYTES, strip: 0..0, longest_key: 0, totals: Totals::default() }
+        Self {
+            memory,
+            used_bytes: HEADER_BYTES,
+            strip: 0..0,
+            longest_key: 0,
+            new_leaves: [None; 2],
+            totals: Totals::default(),
+        }
     }
 
     #[inline]
@@ -110,6 +119,18 @@ impl<M: Memory> Radix<M> {
             next = key.get(depth).and_then(|&label| Some((self.node(node.child(label)?), depth + 1)));
         }
         longest
+    }
+
+    /// Whether `key`, which was added last, sorts directly after the key added before it. Always false if that key
+    /// holds a link.
+    pub fn has_added_in_order(&self, key: &[u8]) -> bool {
+        let earlier = self.new_leaves[0].map(|leaf| self.node(leaf).payload());
+        match (self.walk_back(Some(key)).next(), earlier) {
+            (Some((_, Payload::Inline(before))), Some(Payload::Inline(earlier))) => {
+                std::ptr::eq(before, earlier)
+            }
+            _ => false,
+        }
     }
 
     /// Follows the key down as far as it goes. Returns the last node reached, the depth at which that node's path

@@ -63,14 +63,18 @@ impl Division {
         if count > 2 {
             return (1..count).map(|piece| total * piece / count).collect();
         }
-        // Shards that grow alike would all fill up at once, again and again, if each were cut in the very middle.
-        let scatter = (XxHash3_64::oneshot_with_seed(total as u64, first_key) % 256) as usize;
         let wanted = match self.added_up_to {
             Some(count) => ends[count - 1].clamp(total / 4, total / 8 * 7 + 7),
-            None => total * (384 + scatter) / 1024,
+            None => scattered_half(total, first_key),
         };
         vec![wanted.min(13 * sixteenth).max(total.saturating_sub(13 * sixteenth))]
     }
+}
+
+/// From three to five eighths of the total. Shards that grow alike would all fill up at once, again and again, if each
+/// were cut in the very middle.
+pub fn scattered_half(total: usize, any_key: &[u8]) -> usize {
+    total * (384 + (XxHash3_64::oneshot_with_seed(total as u64, any_key) % 256) as usize) / 1024
 }
 
 /// The shortest bound that is above `left`, and not above `right`.

@@ -14,6 +14,7 @@ use super::archive::Archive;
 use super::checkpoint::{Checkpoints, Effort, Intent};
 use super::follower::Position;
 use super::opening::{self, Parts};
+use super::packs::Booking;
 use super::patience::{hold, may_wait, share};
 use super::record::{Operation, operands_of};
 use super::shards::{Lens, Moment, Shards};
@@ -119,7 +120,7 @@ impl TreeEngine {
         write: impl FnOnce(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        self.admit(record.len(), intent)?;
+        let room = self.admit(record.len(), intent)?;
         let (gate, mut end) = (share(&self.gate)?, None);
         self.check()?;
         let mut log = || {
@@ -128,7 +129,10 @@ impl TreeEngine {
         };
         let outcome = write(&self.shards, &mut log)?;
         drop(gate);
-        end.inspect(|&end| self.note_write(end));
+        if let Some(end) = end {
+            room.into_iter().for_each(Booking::pass_to_log);
+            self.note_write(end);
+        }
         Ok(outcome)
     }
 

@@ -18,6 +18,7 @@ const HEADER_BYTES: usize = 8;
 const LINK: u16 = u16::MAX - 1;
 const TOMBSTONE: u16 = u16::MAX;
 const NOTHING_DISPLACED: u32 = u32::MAX;
+const MAX_EXPECTED_BYTES: usize = 32 << 10;
 
 #[derive(Default)]
 pub struct Journal {
@@ -26,6 +27,8 @@ pub struct Journal {
     hashes: Vec<KeyHash>,
     /// The first so many entries by key, and then by age. It is made when a scan needs it.
     order: Mutex<Option<Arc<Vec<u32>>>>,
+    /// The entries and bytes that it makes room for when it first grows.
+    expected: (usize, usize),
 }
 
 #[derive(Clone, Copy)]
@@ -95,6 +98,12 @@ impl Journal {
     #[inline]
     pub fn memory_bytes(&self) -> usize {
         self.bytes.capacity() + 3 * size_of::<u32>() * self.starts.capacity()
+    }
+
+    /// A shard that is written to again will likely get about as much as before. Growing in small steps is slow.
+    pub fn expect_as_much_as(&mut self, earlier: &Self) {
+        let share = earlier.bytes.len().div_ceil(MAX_EXPECTED_BYTES).max(1);
+        self.expected = (earlier.len() / share * 3 / 2, earlier.bytes.len() / share * 9 / 8);
     }
 
     /// Makes room for some entries, whose keys and payloads have `bytes` in all.
@@ -204,6 +213,8 @@ impl Journal {
         fn grow<T>(list: &mut Vec<T>, more: usize) -> bool {
             list.capacity() - list.len() >= more || list.try_reserve_exact(more.max(list.len() / 2)).is_ok()
         }
+        let (expected_entries, expected_bytes) = std::mem::take(&mut self.expected);
+        let (entries, bytes) = (entries.max(expected_entries), bytes.max(expected_bytes));
         let has_grown = u32::try_from(self.bytes.len() + bytes).is_ok()
             && grow(&mut self.bytes, bytes)
             && grow(&mut self.hashes, entries)

@@ -8,7 +8,7 @@ use bytekeel_io::Result;
 use super::Direction;
 use super::journal::{Entry, Journal, JournalCursor};
 use super::range::Bounds;
-use super::runs::{Indexes, KeyHash, Run, RunCursor};
+use super::runs::{Indexes, KeyHash, Run, RunCursor, SIEVED_RUNS};
 use crate::radix::Payload;
 
 #[derive(Clone, Copy)]
@@ -53,12 +53,14 @@ impl<'a> Layers<'a> {
         if let Some(entry) = self.journal.find(self.entries, key, hash) {
             return entry.payload.map(visit).transpose();
         }
-        for run in self.runs.iter().rev() {
-            if run.may_hold(hash, self.indexes)?
-                && let Some(found) =
-                    run.find(key, self.indexes, |payload| payload.map(&mut visit).transpose())?
-            {
-                return Ok(found);
+        for runs in self.runs.rchunks(SIEVED_RUNS) {
+            let passed = Run::sieve(runs, hash);
+            for (_, run) in runs.iter().enumerate().rev().filter(|(index, _)| passed >> index & 1 == 1) {
+                if let Some(found) =
+                    run.find((key, hash), self.indexes, |payload| payload.map(&mut visit).transpose())?
+                {
+                    return Ok(found);
+                }
             }
         }
         Ok(None)

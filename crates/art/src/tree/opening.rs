@@ -147,9 +147,10 @@ pub fn log_damage(folder: &dyn Folder, address: u64, fault: &'static str) -> Err
 fn reopen(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let log = existing(&**folder, LOG, META_FILE_NAME)?;
     let found = Stamp::newest(&**folder)?.read(&**folder, options)?;
-    // The last writer may have been killed before it synced the marker's name. Nothing may be deleted until then.
-    folder.sync()?;
     let (packs, store) = (Packs::new(Arc::clone(folder), options)?, found.store.clone());
+    // The last writer may have been killed before it synced the marker's name, and nothing may be deleted until then.
+    // In a tree of format 1, the name of the packs' folder is new too.
+    folder.sync()?;
     let archive = Some(Archive::open(Arc::clone(folder), found, &packs)?);
     Ok(Parts { log: Log::open_in(log, &options.log()).map_err(from_log)?, packs, archive, store })
 }
@@ -158,7 +159,7 @@ fn begin(folder: &Arc<dyn Folder>, name: &str, options: &TreeOptions) -> Result<
     folder.open(name, Access::Create)?;
     folder.sync()?;
     let packs = Packs::new(Arc::clone(folder), options)?;
-    // Creating the log syncs the folders above it, which makes the name of the packs' folder durable too.
+    folder.sync()?;
     Ok((Log::open_in(folder.subfolder(LOG, true)?, &options.log()).map_err(from_log)?, packs))
 }
 

@@ -145,3 +145,10 @@ pub fn end_of_prefix(prefix: &[u8]) -> Option<Vec<u8>> {
     let last = prefix.iter().rposition(|&byte| byte < u8::MAX)?;
     Some([&prefix[..last], &[prefix[last] + 1]].concat())
 }
+
+/// A key's first eight bytes, filled up with zeros. Of two keys, the lesser never has the greater head.
+#[inline]
+pub fn head_of(key: &[u8]) -> u64 {
+    let padded = || std::array::from_fn(|at| key.get(at).copied().unwrap_or(0));
+    u64::from_be_bytes(key.first_chunk().copied().unwrap_or_else(padded))
+}

@@ -4,7 +4,9 @@ use bytekeel_art::{KeyRange, MAX_KEY_BYTES, Result, Tree, TreeOptions, View};
 use bytekeel_io::sim::Disk;
 use fastrand::Rng;
 
-use crate::model::{CRAMPED, Map, READER, Write, check_read, content_of, files_in, for_seeds, pack_bytes};
+use crate::model::{
+    CRAMPED, Map, READER, Write, check_read, content_of, files_in, for_seeds, key, pack_bytes, value,
+};
 
 const FULL_SIZE: TreeOptions = TreeOptions { shard_bytes: 512 << 10, checkpoint_bytes: 32 << 20, ..CRAMPED };
 
@@ -44,6 +46,16 @@ fn live(seed: u64, options: TreeOptions, writes: usize) -> Result<()> {
             }
             3..6 => tree.checkpoint_around(|| (0..5).for_each(|_| write(&tree, &mut map, rng)))?,
             6 => tree.compact()?,
+            // Only puts leave shards bare.
+            14..18 => {
+                for _ in 0..rng.usize(..60) {
+                    let put = Write::Put(key(rng, &map), value(rng, 100));
+                    assert_eq!(put.on_tree(&tree)?, put.on_map(&mut map));
+                    if rng.u8(..30) == 0 {
+                        snapshots.push((tree.snapshot()?, map.clone()));
+                    }
+                }
+            }
             7..14 => snapshots.push((tree.snapshot()?, map.clone())),
             _ => write(&tree, &mut map, rng),
         }
@@ -132,4 +144,40 @@ fn the_log_stays_bounded_even_where_no_thread_folds_it() -> Result<()> {
     assert!(log_bytes()? < 8 * CRAMPED.checkpoint_bytes);
     tree.close()?;
     log_bytes().map(|bytes| assert_eq!(bytes, 4 * 4096, "more is left than log.meta"))
+}
+
+#[test]
+fn shards_that_only_puts_have_filled_keep_their_keys_through_snapshots_checkpoints_and_evictions() {
+    for_seeds(20, |seed| {
+        let (rng, disk, mut map) = (&mut Rng::with_seed(seed), Disk::new(seed), Map::new());
+        let options = TreeOptions {
+            shard_bytes: 4096,
+            cache_bytes: 4 << (20 + seed % 4),
+            checkpoint_bytes: 1 << 20,
+            ..CRAMPED
+        };
+        let (tree, mut held) = (Tree::open_in(disk.folder(), options)?, None);
+        let put = |map: &mut Map, rng: &mut Rng| {
+            for _ in 0..rng.usize(..80) {
+                let put = Write::Put(rng.u16(..2000).to_be_bytes().into(), value(rng, 100));
+                assert_eq!(put.on_tree(&tree).expect("a put"), put.on_map(map));
+            }
+        };
+        for _ in 0..60 {
+            put(&mut map, rng);
+            match rng.u8(..10) {
+                0 => tree.checkpoint_around(|| put(&mut map, rng))?,
+                1 => tree.checkpoint()?,
+                2..5 => held = Some((tree.snapshot()?, map.clone())),
+                _ => held
+                    .take()
+                    .map_or(Ok(()), |(it, then)| content_of(&it).map(|content| assert!(content == then)))?,
+            }
+            if let Some((snapshot, _)) = held.as_ref().filter(|_| rng.bool()) {
+                tree.checkpoint().and_then(|()| snapshot.key_count())?;
+            }
+        }
+        tree.close()?;
+        content_of(&*Tree::open_in(disk.folder(), READER)?).map(|content| assert!(content == map))
+    });
 }

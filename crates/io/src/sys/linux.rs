@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, IoSliceMut};
 use std::num::NonZeroU64;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::ptr::NonNull;
 
@@ -49,8 +50,24 @@ pub fn read_cached_at(file: &File, offset: u64, target: &mut [u8]) -> bool {
     }
 }
 
-pub fn stop_reading_ahead(file: &File) {
+pub fn expect_small_reads(file: &File) {
     let _ = rustix::fs::fadvise(file, 0, None, Advice::Random);
+    // Only the file's owner may ask for this.
+    let _ = rustix::fs::fcntl_setfl(file, OFlags::NOATIME);
+}
+
+pub fn release_free_memory() {
+    #[cfg(target_env = "gnu")]
+    // SAFETY: the call takes no pointer, and any thread may make it.
+    unsafe {
+        libc::malloc_trim(0);
+    }
+}
+
+/// This does not wait, so any failure is left for the next sync to report.
+pub fn write_behind(file: &File, offset: u64, len: u64) {
+    // SAFETY: the call takes no pointer, and the descriptor is open.
+    unsafe { libc::sync_file_range(file.as_raw_fd(), offset as _, len as _, libc::SYNC_FILE_RANGE_WRITE) };
 }
 
 pub fn read_ahead(file: &File, offset: u64, len: u64) {

@@ -43,7 +43,11 @@ pub fn read_cached_at(_: &File, _offset: u64, _: &mut [u8]) -> bool {
     false
 }
 
-pub fn stop_reading_ahead(_: &File) {}
+pub fn expect_small_reads(_: &File) {}
+
+pub fn release_free_memory() {}
+
+pub fn write_behind(_: &File, _offset: u64, _len: u64) {}
 
 pub fn read_ahead(_: &File, _offset: u64, _len: u64) {}
 

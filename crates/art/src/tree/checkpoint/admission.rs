@@ -11,6 +11,7 @@ use bytekeel_io::{BLOCK_BYTES, Result};
 use super::Effort;
 use crate::tree::TreeEngine;
 use crate::tree::archive::Usage;
+use crate::tree::packs::Booking;
 use crate::tree::patience::check_may_wait;
 
 /// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
@@ -49,9 +50,9 @@ impl Admission {
 }
 
 impl TreeEngine {
-    /// Call before each write, with no lock held.
+    /// Call before each write, with no lock held. Keep the booking, if there is one, until the record is logged.
     #[inline]
-    pub(in crate::tree) fn admit(&self, record_bytes: usize, intent: Intent) -> Result<()> {
+    pub(in crate::tree) fn admit(&self, record_bytes: usize, intent: Intent) -> Result<Option<Booking<'_>>> {
         let Admission { last_end, room_until, looked_at, .. } = &self.checkpoints.admission;
         let end = last_end.load(Relaxed);
         if self.is_far_behind(end) {
@@ -59,9 +60,9 @@ impl TreeEngine {
         }
         let is_known = end + record_bytes as u64 <= room_until[intent as usize].load(Relaxed);
         if is_known && looked_at.load(Relaxed) == self.log.durable() {
-            Ok(())
+            Ok(None)
         } else {
-            self.find_room(record_bytes as u64, intent)
+            self.find_room(record_bytes as u64, intent).map(Some)
         }
     }
 
@@ -82,21 +83,25 @@ impl TreeEngine {
     }
 
     pub(super) fn fit_reserve(&self) {
-        self.shards.packs.reserve().resize(self.reserve_bytes(self.shards.cache.journal_peak() as u64));
+        let journal_bytes = self.shards.cache.journal_peak() as u64;
+        self.shards.packs.reserve().resize(self.reserve_bytes(journal_bytes), journal_bytes);
     }
 
     /// A closed tree has no journals to save, and a copy of it should not be much larger than its data.
     pub(in crate::tree) fn shrink_reserve(&self) {
         let named_bytes = self.checkpoints.named_bytes.load(Relaxed);
         let share = LEAST_RESERVE_BYTES + named_bytes / CLOSED_RESERVE_SHARE;
-        self.shards.packs.reserve().resize(share.min(self.reserve_bytes(0)));
+        self.shards.packs.reserve().resize(share.min(self.reserve_bytes(0)), 0);
     }
 
-    /// The room to log many deletes, to save the journals, and to empty a pack.
+    /// The room to replay the log, to log many deletes, to save the journals, and to empty a pack.
     fn reserve_bytes(&self, journal_bytes: u64) -> u64 {
         let log_bytes =
             (self.checkpoints.named_bytes.load(Relaxed) + journal_bytes).min(self.options.log().segment_size);
+        // A replay writes large values again. Their first copies stay, if they lie in a pack that a commit has named.
+        let packs = &self.shards.packs;
         LEAST_RESERVE_BYTES
+            + packs.incoming_bytes.load(Relaxed).min(packs.full_bytes())
             + log_bytes
             + journal_bytes
             + self.checkpoints.admission.moving_bytes.load(Relaxed)
@@ -127,7 +132,7 @@ impl TreeEngine {
     }
 
     #[cold]
-    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<()> {
+    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<Booking<'_>> {
         self.check()?;
         let log_bytes = || self.log.end().saturating_sub(self.checkpoints.committed_address());
         let unsaved_bytes = log_bytes() + self.shards.cache.journals.bytes() as u64;
@@ -145,28 +150,30 @@ impl TreeEngine {
     }
 
     /// Unless `may_exhaust` is set, a delete leaves most of the reserve for a checkpoint.
-    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<()> {
+    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<Booking<'_>> {
         let (admission, reserve) = (&self.checkpoints.admission, self.shards.packs.reserve());
         let (durable, end, journal_bytes) =
             (self.log.durable(), self.log.end(), self.shards.cache.journals.bytes() as u64);
         let step =
             (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(reserve.free_bytes() / 16 + BLOCK_BYTES as u64);
         let log_claim = end.saturating_sub(durable) + step + 2 * BLOCK_BYTES as u64;
-        reserve.set_log_claim(log_claim + record_bytes);
+        reserve.set_log_claim(log_claim);
         let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
         let outcome = match intent {
-            Intent::Store => reserve.book(0).and_then(|_| reserve.fill_to(wanted)),
-            Intent::Delete if may_exhaust || reserve.available_bytes() >= wanted / 4 * 3 => {
-                reserve.draw(0).map(drop)
+            Intent::Store => {
+                reserve.book(record_bytes).and_then(|room| reserve.fill_to(wanted).map(|()| room))
             }
-            Intent::Delete => reserve.book(0).map(drop),
+            Intent::Delete if may_exhaust || reserve.available_bytes() >= wanted / 4 * 3 => {
+                reserve.draw(record_bytes)
+            }
+            Intent::Delete => reserve.book(record_bytes),
         };
-        let until = outcome.as_ref().map_or(0, |()| end + record_bytes + step);
+        let until = outcome.as_ref().map_or(0, |_| end + record_bytes + step);
         admission.last_end.store(end, Relaxed);
         admission.room_until[Intent::Delete as usize].store(until, Relaxed);
         admission.room_until[Intent::Store as usize]
             .store(if intent == Intent::Store { until } else { 0 }, Relaxed);
         admission.looked_at.store(durable, Relaxed);
-        outcome.inspect_err(|_| reserve.set_log_claim(log_claim))
+        outcome
     }
 }

@@ -11,8 +11,9 @@ mod victims;
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::{Duration, Instant};
 
-use bytekeel_io::{Error, Result};
+use bytekeel_io::{Error, Result, release_free_memory};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::admission::Admission;
@@ -24,6 +25,8 @@ use self::victims::{Tolerance, victims_in};
 use super::archive::{Archive, Edition, Usage, marker};
 use super::shards::Moment;
 use super::{TreeEngine, from_log};
+
+const MUCH_MEMORY_BYTES: usize = 2 << 20;
 
 pub struct Checkpoints {
     /// The last commit. Its lock is held throughout the next checkpoint.
@@ -126,8 +129,10 @@ impl TreeEngine {
         // When a log fails, its end moves back, to before records that were already applied.
         self.log.check().map_err(from_log)?;
         let (cut, first_uncut) = (shards.moment(), packs.next_serial());
+        let incoming_bytes = packs.incoming_bytes.load(Relaxed);
         shards.since_cut.restart(first_uncut);
         shards.cache.note_journal_peak();
+        let frees_much = shards.cache.journals.bytes() >= MUCH_MEMORY_BYTES;
         self.checkpoints.cut_address.store(address, Relaxed);
         drop(gate);
 
@@ -151,10 +156,14 @@ impl TreeEngine {
         });
         packs.delete_spent();
         outcome?;
+        packs.incoming_bytes.fetch_sub(incoming_bytes, Relaxed);
         self.log.trim(address).map_err(from_log)?;
         // A failure only leaves the memory taken.
         let _ = shards.spill_retired();
         self.fit_reserve();
+        if frees_much {
+            release_memory_now_and_then();
+        }
         Ok(())
     }
 
@@ -193,5 +202,16 @@ impl TreeEngine {
         let has_victims = || !victims_in(&archive.usage, &shards.packs, tolerance).is_empty();
         checkpoints.has_more.store(has_more || (!is_cramped && has_victims()), Relaxed);
         Ok(())
+    }
+}
+
+/// It searches the heap of the whole process, so it is done at most once a second.
+fn release_memory_now_and_then() {
+    static LAST: Mutex<Option<Instant>> = Mutex::new(None);
+    if let Some(mut last) =
+        LAST.try_lock().filter(|last| last.is_none_or(|at| at.elapsed() >= Duration::from_secs(1)))
+    {
+        release_free_memory();
+        *last = Some(Instant::now());
     }
 }

@@ -15,7 +15,7 @@ use crate::tree::summary::Summary;
 /// A lookup asks each run's filter, and a scan reads from each run.
 const MAX_RUNS: usize = 6;
 /// A shard is rewritten once its runs and journal hold this many times its live bytes.
-const MAX_BLOAT: f64 = 4.0 / 3.0;
+const MAX_BLOAT: f64 = 1.45;
 /// Upkeep that is this pressing is done whatever the budget, so that no state of neglect can last.
 const URGENT: f64 = 2.0;
 
@@ -39,8 +39,7 @@ pub struct Outline {
     pub latch: Arc<Latch>,
     pub saved: Arc<SavedShard>,
     pub summary: Summary,
-    /// The number of entries in its journal, and their raw size.
-    pub entries: usize,
+    /// The raw size of its journal.
     journal_bytes: u64,
     weight: u64,
     pub is_hot: bool,
@@ -163,11 +162,12 @@ impl Plan {
     fn pick_victims(&mut self, shards: &Shards, cut: &Moment, effort: Effort, budget: u64) -> f64 {
         let saved = self.outlines.iter().map(|outline| Arc::clone(&outline.saved)).collect();
         let mut usage = Edition { shards: saved, values: cut.values.clone(), ..Edition::empty() }.usage();
-        let journal_bytes: u64 = self.outlines.iter().map(|outline| outline.journal_bytes).sum();
         let [stored, named] = usage
             .values()
             .fold([0; 2], |[stored, named], used| [stored + used.pack.len(), named + used.named_bytes]);
-        shards.packs.fit_to(named + journal_bytes);
+        shards
+            .packs
+            .fit_to(self.outlines.iter().map(|it| it.weight + it.summary.linked_bytes.max(0) as u64).sum());
         let most_live: BTreeMap<_, _> =
             usage.iter().map(|(&number, used)| (number, used.named_bytes)).collect();
         // With no room to rewrite shards first, a run's dead entries count as garbage of its pack too.
@@ -185,6 +185,7 @@ impl Plan {
             _ if self.is_cramped => {
                 Tolerance::Strict { parts: 8, before: shards.since_cut.shed_before.load(Relaxed) }
             }
+            Effort::Prompt => Tolerance::Busy,
             _ => Tolerance::Usual,
         };
         // A pack is freed only once it is empty. So the budget goes to few packs, and not a little to each.
@@ -212,7 +213,7 @@ impl Plan {
         let needed = |(index, outline): (usize, &Outline)| {
             let is_rewritten = outline.is_cheap_to_rewrite();
             let merged_from = if is_rewritten { 0 } else { outline.saved.runs.len() };
-            let has_work = outline.entries > 0 || (is_rewritten && !outline.saved.runs.is_empty());
+            let has_work = outline.journal_bytes > 0 || (is_rewritten && !outline.saved.runs.is_empty());
             has_work.then_some(Task { shards: index..index + 1, merged_from, moves_runs: false })
         };
         let mut tasks: Vec<Option<Task>> = self.outlines.iter().enumerate().map(needed).collect();
@@ -260,12 +261,14 @@ impl Outline {
     fn of(latch: &Arc<Latch>, epoch: u64) -> Self {
         let shard = latch.read();
         let depth = shard.depth_in(epoch);
-        let journal_bytes = shard.journal.slice(0..depth.entries).raw_bytes();
+        let journal_bytes = match shard.bare_in {
+            Some(_) => depth.summary.raw_bytes(),
+            None => shard.journal.slice(0..depth.entries).raw_bytes(),
+        };
         Self {
             latch: Arc::clone(latch),
             saved: Arc::clone(&shard.saved),
             summary: depth.summary,
-            entries: depth.entries,
             journal_bytes,
             weight: shard.weight(depth.summary, journal_bytes),
             is_hot: shard.image.is_some(),
@@ -310,7 +313,7 @@ impl Outline {
         let first_movable =
             runs.iter().rposition(|run| run.is_stuck.load(Relaxed)).map_or(0, |stuck| stuck + 1);
         let (mut from, mut bytes) = (runs.len(), self.journal_bytes);
-        while self.entries > 0
+        while self.journal_bytes > 0
             && runs.len() >= first_movable + MAX_RUNS
             && from > first_movable
             && (from >= first_movable + MAX_RUNS || runs[from - 1].sizes.raw <= bytes)
@@ -328,7 +331,7 @@ impl Outline {
         let is_untidy = match effort {
             Effort::Thorough { before } => {
                 let has_old_run = self.saved.runs.iter().any(|run| run.serial < before);
-                has_old_run && (self.saved.runs.len() > 1 || self.entries > 0)
+                has_old_run && (self.saved.runs.len() > 1 || self.journal_bytes > 0)
             }
             _ => self.bloat() > MAX_BLOAT,
         };

@@ -142,12 +142,12 @@ impl<'a> Saver<'a> {
         } else if let Some(entries) = self.shards.at(self.cut).gather_from_image(&outline.saved.low)? {
             return Ok(entries);
         }
-        let shard = Detached::of(outline)?;
+        let shard = Detached::of(outline, self.cut)?;
         shard.layers_from(0, self.shards).gather(outline.summary.raw_bytes(), |is_tombstone, _| !is_tombstone)
     }
 
     fn amend(&mut self, outline: &'a Outline, task: &Task) -> Result<Arc<SavedShard>> {
-        let (shard, mut runs) = (Detached::of(outline)?, Vec::<Arc<Run>>::new());
+        let (shard, mut runs) = (Detached::of(outline, self.cut)?, Vec::<Arc<Run>>::new());
         for (index, run) in outline.saved.runs[..task.merged_from].iter().enumerate() {
             if !task.moves_runs || !self.plan.victims.contains(&run.place().pack.number) {
                 runs.push(Arc::clone(run));
@@ -167,11 +167,11 @@ impl<'a> Saver<'a> {
 }
 
 impl<'a> Detached<'a> {
-    fn of(outline: &'a Outline) -> Result<Self> {
+    fn of(outline: &'a Outline, cut: &Moment) -> Result<Self> {
         let shard = outline.latch.read();
         Ok(Self {
             outline,
-            journal: shard.journal.slice(0..outline.entries).to_journal()?,
+            journal: shard.journal.slice(0..shard.depth_in(cut.epoch).entries).to_journal()?,
             high: shard.high.clone(),
         })
     }

@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 pub use self::pack::Pack;
 use self::pack::{Body, Spent};
 pub use self::pins::{Pin, Pins};
-pub use self::reserve::{NAME as RESERVE_NAME, Reserve};
+pub use self::reserve::{Booking, NAME as RESERVE_NAME, Reserve};
 use super::TreeOptions;
 use super::legacy::Parcel;
 use crate::store::BlobStore;
@@ -56,6 +56,8 @@ pub struct Packs {
     /// The pack that each stream appends to.
     open: [Mutex<Option<Arc<Pack>>>; 3],
     memory_token: Arc<()>,
+    /// What has been appended to the incoming stream since the cut of the last commit.
+    pub incoming_bytes: AtomicU64,
     /// The log's writes were all admitted once, so a replay may use up the reserve for them.
     pub is_replaying: AtomicBool,
 }
@@ -83,9 +85,19 @@ impl Packs {
         let writable = (!options.read_only).then(writable).transpose()?;
         let least_bytes = (4 * options.shard_bytes).max(4 * BLOCK_BYTES) as u64;
         let next_serial = if options.read_only { FIRST_PRIVATE_SERIAL } else { 1 }.into();
-        let (open, memory_token, is_replaying) = Default::default();
+        let (open, memory_token, incoming_bytes, is_replaying) = Default::default();
         let full_bytes = least_bytes.into();
-        Ok(Self { home, writable, next_serial, least_bytes, full_bytes, open, memory_token, is_replaying })
+        Ok(Self {
+            home,
+            writable,
+            next_serial,
+            least_bytes,
+            full_bytes,
+            open,
+            memory_token,
+            incoming_bytes,
+            is_replaying,
+        })
     }
 
     /// Panics in a reader.
@@ -140,7 +152,7 @@ impl Packs {
             Err(Error::NotFound { path }) => Ok(self.named(number, Body::Missing(path), 0)),
             file => {
                 let file = file?;
-                file.stop_reading_ahead();
+                file.expect_small_reads();
                 file.size().map(|len| self.named(number, Body::File(file), len))
             }
         }
@@ -158,6 +170,9 @@ impl Packs {
         let _room = reserve
             .map(|reserve| if may_draw { reserve.draw(len) } else { reserve.book(len) })
             .transpose()?;
+        if stream == Stream::Incoming {
+            self.incoming_bytes.fetch_add(len, Relaxed);
+        }
         let mut open = self.open[stream as usize].lock();
         let pack = match open.as_ref().filter(|pack| pack.len() + len <= self.capacity_of(pack)) {
             Some(pack) => Arc::clone(pack),
@@ -165,7 +180,12 @@ impl Packs {
         };
         let offset = pack.len.fetch_add(len, Relaxed);
         drop(open);
-        pack.write(offset, bytes).map(|()| (pack, offset))
+        pack.write(offset, bytes)?;
+        // A checkpoint will sync these soon. The device can work while it makes the next runs.
+        if let Some(file) = pack.file().filter(|_| stream != Stream::Incoming && self.writable.is_some()) {
+            file.write_behind(offset, len);
+        }
+        Ok((pack, offset))
     }
 
     pub fn is_open(&self, pack: &Pack) -> bool {
@@ -239,7 +259,7 @@ impl Packs {
             return Ok(Pack::new(number, body, 0, None));
         };
         let file = folder.open(&name_of(number), Access::Create)?;
-        file.stop_reading_ahead();
+        file.expect_small_reads();
         Ok(Pack::new(number, Body::File(file), 0, Some(Arc::clone(spent))))
     }
 }

@@ -88,13 +88,14 @@ impl Reserve {
         Ok(())
     }
 
-    /// Brings the reserve as near to this size as the disk allows.
-    pub fn resize(&self, wanted: u64) {
-        if self.len() > wanted + wanted / 4 {
+    /// Brings the reserve as near to this size as the disk allows, unless it is larger by at most `slack`.
+    pub fn resize(&self, wanted: u64, slack: u64) {
+        let wanted = wanted.next_multiple_of(BLOCK_BYTES as u64);
+        let _ = self.fill_to(wanted.min(self.available_bytes().saturating_sub(2 * BLOCK_BYTES as u64)));
+        if self.len() > wanted + slack {
             let _turn = self.resizing.lock();
             let _ = self.cut_to(wanted.min(self.len()));
         }
-        let _ = self.fill_to(wanted.min(self.available_bytes().saturating_sub(2 * BLOCK_BYTES as u64)));
     }
 
     fn cut_to(&self, len: u64) -> Result<()> {
@@ -113,6 +114,11 @@ impl Reserve {
 }
 
 impl<'a> Booking<'a> {
+    /// Ends the booking of a record that is now in the log's hands.
+    pub fn pass_to_log(self) {
+        self.0.log_claim.fetch_add(self.1, SeqCst);
+    }
+
     fn of(reserve: &'a Reserve, bytes: u64) -> Self {
         reserve.booked.fetch_add(bytes, SeqCst);
         Self(reserve, bytes)

@@ -8,6 +8,9 @@ use std::ops::Range;
 use sbbf_rs_safe::Filter;
 use twox_hash::XxHash3_64;
 
+use crate::radix::common_len;
+use crate::tree::range::head_of;
+
 /// With this many bits, about one absent key in 200 passes a filter.
 const FILTER_BITS_PER_KEY: usize = 12;
 
@@ -19,6 +22,10 @@ pub struct Index {
     /// For each block, where it ends in the run and where its fence ends in `fences`.
     ends: Box<[[u32; 2]]>,
     fences: Box<[u8]>,
+    /// How many bytes all fences but the first share, and four bytes of each fence from there on. A search compares
+    /// these, since they lie closer together than the fences.
+    shared_len: usize,
+    heads: Box<[u32]>,
 }
 
 #[derive(Default)]
@@ -58,11 +65,22 @@ impl IndexBuilder {
     pub fn finish(self) -> Index {
         let mut filter = Filter::new(FILTER_BITS_PER_KEY, self.hashes.len());
         self.hashes.iter().for_each(|hash| _ = filter.insert_hash(hash.widened()));
-        Index { filter, ends: self.ends.into(), fences: self.fences.into() }
+        Index::of(filter, self.ends.into(), self.fences.into()).with_heads()
     }
 }
 
 impl Index {
+    fn of(filter: Filter, ends: Box<[[u32; 2]]>, fences: Box<[u8]>) -> Self {
+        Self { filter, ends, fences, shared_len: 0, heads: Box::default() }
+    }
+
+    fn with_heads(self) -> Self {
+        let last = self.blocks() - 1;
+        let shared_len = common_len(self.fence(last.min(1)), self.fence(last));
+        let heads = (1..=last).map(|block| short_head_of(&self.fence(block)[shared_len..])).collect();
+        Self { shared_len, heads, ..self }
+    }
+
     pub fn append_to(&self, bytes: &mut Vec<u8>) {
         let numbers = [self.ends.len() as u32].into_iter().chain(self.ends.as_flattened().iter().copied());
         bytes.extend(numbers.flat_map(u32::to_le_bytes));
@@ -79,15 +97,18 @@ impl Index {
         let ends: Box<[[u32; 2]]> = ends.collect();
         let (&[_, first_fence_end], &[last_end, last_fence_end]) = ends.first().zip(ends.last())?;
         let (fences, filter) = rest.split_at_checked(last_fence_end as usize)?;
-        let index = Self { filter: Filter::from_bytes(filter)?, ends, fences: fences.into() };
+        let index = Self::of(Filter::from_bytes(filter)?, ends, fences.into());
         let is_sound = (first_fence_end, last_end) == (0, block_bytes)
             && index.ends.is_sorted_by(|left, right| left[0] < right[0] && left[1] < right[1])
             && (0..index.blocks()).map(|block| index.fence(block)).is_sorted_by(|left, right| left < right);
-        is_sound.then_some(index)
+        is_sound.then(|| index.with_heads())
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.filter.as_bytes().len() + size_of_val(&*self.ends) + self.fences.len()
+        self.filter.as_bytes().len()
+            + size_of_val(&*self.ends)
+            + size_of_val(&*self.heads)
+            + self.fences.len()
     }
 
     #[inline]
@@ -102,7 +123,14 @@ impl Index {
     /// The only block that can hold the key.
     #[inline]
     pub fn block_of(&self, key: &[u8]) -> usize {
-        let (mut block, mut span) = (0, self.blocks());
+        // The first fence is empty, so these are the first bytes of the second.
+        let shared = &self.fences[..self.shared_len];
+        if common_len(shared, key) < shared.len() {
+            return if key < shared { 0 } else { self.heads.len() };
+        }
+        let head = short_head_of(&key[shared.len()..]);
+        let mut block = self.heads.partition_point(|&other| other < head);
+        let mut span = 1 + self.heads[block..].iter().take_while(|&&other| other == head).count();
         while span > 1 {
             let half = span / 2;
             block += if self.fence(block + half) <= key { half } else { 0 };
@@ -128,4 +156,9 @@ impl Index {
             |block: usize| block.checked_sub(1).map_or(0, |before| self.ends[before][column] as usize);
         start_of(blocks.start)..start_of(blocks.end)
     }
+}
+
+#[inline]
+fn short_head_of(bytes: &[u8]) -> u32 {
+    (head_of(bytes) >> 32) as u32
 }

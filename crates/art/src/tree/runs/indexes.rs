@@ -4,7 +4,6 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 
-use bytekeel_io::BLOCK_BYTES;
 use parking_lot::Mutex;
 
 use super::index::Index;
@@ -13,6 +12,8 @@ use crate::tree::meter::Meter;
 
 /// What the allocator and the clock spend on each index.
 const OVERHEAD_BYTES: usize = 384;
+/// A lookup copies and checks a whole block. Smaller blocks would need larger indexes.
+const FULL_BLOCK_BYTES: usize = 2048;
 
 pub struct Indexes {
     most_bytes: usize,
@@ -32,7 +33,7 @@ struct Clock {
 impl Indexes {
     pub fn new(most_bytes: usize, shard_bytes: usize) -> Self {
         let (meter, clock) = Default::default();
-        Self { most_bytes, full_block_bytes: BLOCK_BYTES.min(shard_bytes / 4), meter, clock }
+        Self { most_bytes, full_block_bytes: FULL_BLOCK_BYTES.min(shard_bytes / 4), meter, clock }
     }
 
     #[inline]

@@ -32,6 +32,7 @@ use crate::radix::Payload;
 
 /// A shard is full at this many times its size in raw bytes, however much its keys share.
 pub const MAX_SHARING: usize = 4;
+pub const SIEVED_RUNS: usize = u8::BITS as usize;
 /// A read of an index also fetches the others within the same piece of this size.
 const INDEX_PIECE_BYTES: u64 = 32 << 10;
 /// A thread keeps a buffer of up to this size for its next block.
@@ -103,25 +104,39 @@ impl Run {
         u64::from(self.sizes.blocks) + u64::from(self.sizes.index)
     }
 
+    /// A bit for each of these runs that may hold the key, as far as the filters in memory can tell.
+    ///
+    /// Each step of asking a filter misses the processor's cache. So every run takes one step before any takes the next,
+    /// and their misses overlap.
+    #[inline]
+    pub fn sieve(runs: &[Arc<Self>], hash: KeyHash) -> u8 {
+        debug_assert!(runs.len() <= SIEVED_RUNS);
+        runs.iter().for_each(|run| run.note_use());
+        let mut guards: [_; SIEVED_RUNS] = Default::default();
+        guards.iter_mut().zip(runs).for_each(|(guard, run)| *guard = Some(run.loaded.read()));
+        let passes =
+            |loaded: &Option<Arc<Loaded>>| loaded.as_ref().is_none_or(|loaded| loaded.index.may_hold(hash));
+        guards.iter().flatten().rev().fold(0, |bits, loaded| bits << 1 | u8::from(passes(loaded)))
+    }
+
     /// Whether the filter lets the key pass.
     #[inline]
     pub fn may_hold(self: &Arc<Self>, hash: KeyHash, indexes: &Indexes) -> Result<bool> {
-        if let Some(loaded) = &*self.loaded.read() {
-            self.note_use();
-            return Ok(loaded.index.may_hold(hash));
-        }
         self.load(indexes).map(|loaded| loaded.index.may_hold(hash))
     }
 
-    /// Reads the key's block. If the run has the key, lends `visit` its payload, which is `None` for a tombstone.
+    /// Reads the key's block, unless the filter rules the key out. If the run has the key, lends `visit` its payload, which is `None` for a tombstone.
     #[inline]
     pub fn find<T>(
         self: &Arc<Self>,
-        key: &[u8],
+        (key, hash): (&[u8], KeyHash),
         indexes: &Indexes,
         visit: impl FnOnce(Option<Payload<'_>>) -> Result<T>,
     ) -> Result<Option<T>> {
         let loaded = self.load(indexes)?;
+        if !loaded.index.may_hold(hash) {
+            return Ok(None);
+        }
         let block = loaded.index.block_of(key);
         let bytes = loaded.index.bytes_of(block..block + 1);
         let mut buffer = BLOCK.try_with(Cell::take).unwrap_or_default();

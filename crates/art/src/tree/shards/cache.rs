@@ -151,7 +151,7 @@ impl Cache {
             }
         }
         drop(clock);
-        coldest.map(|(_, mut shard)| shard.image = None).is_some()
+        coldest.is_some_and(|(_, mut shard)| shard.fill_journal().map(|()| shard.image = None).is_ok())
     }
 
     #[inline]

@@ -40,7 +40,7 @@ impl Shards {
     #[inline]
     pub(super) fn latch(&self, key: &[u8]) -> Result<Guard> {
         loop {
-            let latch = KeyPoint::At(key).latch_in(&self.directory.read());
+            let latch = self.directory.read().latch_of(KeyPoint::At(key));
             let wait =
                 || if may_wait() { Some(latch.write_arc()) } else { latch.try_write_arc_for(SHORT_WAIT) };
             let shard = latch.try_write_arc().or_else(wait).ok_or_else(would_wait)?;
@@ -85,11 +85,16 @@ impl<'a> Latched<'a> {
         Self { shards, guards: SmallVec::new(), warm: Vec::new() }
     }
 
+    #[inline]
+    pub fn add(&mut self, mut shard: Guard) -> Result<()> {
+        shard.fill_journal().map(|()| self.guards.push(shard))
+    }
+
     /// Latches the key's shard. Across calls, keys and the starts of ranges must come in rising order.
     #[inline]
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
         if self.guards.last().is_none_or(|last| last.high.as_deref().is_some_and(|high| key >= high)) {
-            self.guards.push(self.shards.latch(key)?);
+            self.add(self.shards.latch(key)?)?;
         }
         Ok(())
     }

@@ -63,8 +63,8 @@ impl<'a> Lens<'a> {
         let Shards { cache, directory, .. } = self.shards;
         loop {
             let latch = match self.moment {
-                Some(moment) => point.latch_in(&moment.directory),
-                None => point.latch_in(&directory.read()),
+                Some(moment) => moment.directory.latch_of(point),
+                None => directory.read().latch_of(point),
             };
             let shard = share(&latch)?;
             if shard.replaced_in.is_some() && self.moment.is_none() {

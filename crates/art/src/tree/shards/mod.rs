@@ -10,9 +10,11 @@
 mod buffers;
 mod cache;
 mod carving;
+mod directory;
 mod latched;
 mod lens;
 mod listing;
+mod loading;
 mod moment;
 mod reading;
 mod replacing;
@@ -20,16 +22,15 @@ mod reshaping;
 mod shard;
 mod writing;
 
-use std::ops::Bound;
+use std::sync::OnceLock;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::{Arc, OnceLock};
 
 use bytekeel_io::Error;
-use immutable_chunkmap::map::Map;
 use parking_lot::RwLock;
 
 use self::cache::Cache;
+use self::directory::Directory;
 pub use self::lens::Lens;
 pub use self::listing::{Item, Level, Listing};
 use self::moment::Epochs;
@@ -37,11 +38,7 @@ pub use self::moment::Moment;
 pub use self::shard::Latch;
 use super::TreeOptions;
 use super::packs::Packs;
-use super::range::Fence;
 use super::values::ValueTable;
-
-/// The shards by their lower bounds. A copy takes constant time.
-type Directory = Map<Fence, Arc<Latch>, 64>;
 
 pub struct Shards {
     pub packs: Packs,
@@ -120,17 +117,5 @@ impl SinceCut {
             self.shed_before.store(next_serial, Relaxed);
         }
         self.has_unfit_shard.store(false, Relaxed);
-    }
-}
-
-impl KeyPoint<'_> {
-    #[inline]
-    fn latch_in(self, directory: &Directory) -> Arc<Latch> {
-        let end = match self {
-            Self::At(key) => Bound::Included(key),
-            Self::Before(end) => end.map_or(Bound::Unbounded, Bound::Excluded),
-        };
-        let found = directory.range::<[u8], _>((Bound::Unbounded, end)).next_back();
-        Arc::clone(found.expect("a shard at the empty key").1)
     }
 }

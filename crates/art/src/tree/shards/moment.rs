@@ -45,6 +45,10 @@ impl Epochs {
         self.current.load(SeqCst)
     }
 
+    pub fn are_any_held(&self) -> bool {
+        !self.held.lock().is_empty()
+    }
+
     pub fn retire(&self, latch: &Arc<Latch>) {
         self.retired.lock().push(Arc::downgrade(latch));
     }
@@ -53,7 +57,7 @@ impl Epochs {
 impl Moment {
     /// In key order.
     pub fn latches(&self) -> impl Iterator<Item = &Arc<Latch>> {
-        (&self.directory).into_iter().map(|(_, latch)| latch)
+        self.directory.latches()
     }
 }
 

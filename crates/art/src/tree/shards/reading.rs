@@ -5,9 +5,10 @@ use std::ops::ControlFlow::{self, Break, Continue};
 use bytekeel_io::Result;
 
 use super::lens::Shown;
+use super::shard::entries_of;
 use super::{KeyPoint, Lens};
 use crate::radix::{Payload, common_len};
-use crate::tree::journal::{Entry, Journal};
+use crate::tree::journal::Journal;
 use crate::tree::range::successor;
 use crate::tree::runs::KeyHash;
 use crate::tree::summary::Summary;
@@ -171,21 +172,11 @@ impl Shown<'_> {
 
     /// Copies out the entries, in key order.
     pub fn gather(self) -> Result<Journal> {
-        let (summary, mut entries) = (self.summary(), Journal::default());
         match self.image() {
-            None if summary.keys > 0 => {
-                return self.layers().gather(summary.raw_bytes(), |is_dead, _| !is_dead);
-            }
-            None => {}
-            Some(image) => {
-                entries.reserve(image.totals().keys as usize, image.totals().live_bytes as usize)?;
-                let mut walk = image.walk_from(&[]);
-                while let Some((key, payload)) = walk.next() {
-                    entries.try_push(Entry::new(key, Some(payload)))?;
-                }
-            }
+            Some(image) => entries_of(image),
+            None if self.summary().keys == 0 => Ok(Journal::default()),
+            None => self.layers().gather(self.summary().raw_bytes(), |is_tombstone, _| !is_tombstone),
         }
-        Ok(entries)
     }
 
     /// Shrinks `range` to the part beyond this shard.

@@ -16,7 +16,7 @@ impl Shards {
     /// Replaces all the shards with the edition's, without reading their runs. No write may be running.
     pub fn reset(&self, edition: &Edition) {
         let old: Directory = self.directory.read().clone();
-        let mut guards: Vec<Guard> = (&old).into_iter().map(|(_, latch)| latch.write_arc()).collect();
+        let mut guards: Vec<Guard> = old.latches().map(Latch::write_arc).collect();
         self.replace(&mut guards, self.clean(edition.shards.iter().cloned(), None));
         self.since_cut.shed_before.store(self.packs.next_serial(), Relaxed);
         *self.values.write() = edition.values.clone();
@@ -29,6 +29,9 @@ impl Shards {
         let mut guards: Vec<Guard> = latches.iter().map(Latch::write_arc).collect();
         if guards.iter().any(|old| old.replaced_in.is_some()) {
             return Ok(());
+        }
+        if guards.len() > 1 || saved.len() > 1 {
+            guards.iter_mut().try_for_each(|old| old.fill_journal())?;
         }
         let mut journals: Vec<Journal> = saved.iter().map(|_| Journal::default()).collect();
         for old in &guards {
@@ -46,7 +49,12 @@ impl Shards {
         };
         let mut successors: Vec<_> = saved.iter().zip(highs).zip(journals).map(succeed).collect();
         if is_one_for_one {
+            // A bare shard has not changed since the cut. So the new runs can stand in for its image.
+            if guards[0].bare_in.take().is_some() {
+                guards[0].runs.clone_from(&saved[0].runs);
+            }
             successors[0].image = guards[0].image.take();
+            successors[0].journal.expect_as_much_as(&guards[0].journal);
         }
         self.replace(&mut guards, successors);
         Ok(())
@@ -83,13 +91,15 @@ impl Shards {
         };
         let successors: Vec<_> = successors.into_iter().map(list).collect();
         let mut directory = self.directory.write();
-        old.iter().for_each(|old| drop(directory.remove_cow(old.low())));
-        successors.into_iter().for_each(|(low, latch)| drop(directory.insert_cow(low, latch)));
+        old.iter().for_each(|old| directory.remove(old.low()));
+        successors.into_iter().for_each(|(low, latch)| directory.insert(low, latch));
         drop(directory);
         // The epoch is read last. So any moment that has the old shards has an earlier one.
         let epoch = self.epochs.current();
         for old in old {
             (old.replaced_in, old.image) = (Some(epoch), None);
+            debug_assert!(old.bare_in.is_none());
+            old.recharge();
             if old.journal.len() > 0 {
                 self.epochs.retire(Guard::rwlock(old));
             }

@@ -23,7 +23,7 @@ impl Shards {
         if has_stored && self.needs_reshaping(&shard) {
             self.reshape(&mut shard);
         } else if let Some(image) = shard.image.as_ref().filter(|image| self.has_garbage(image)) {
-            shard.image = self.without_garbage(image);
+            shard.image = self.without_garbage(image).or_else(|| shard.image.take());
         }
         drop(shard);
         self.cache.trim();
@@ -93,6 +93,10 @@ impl Shards {
         !image.has_room_for(0) || (is_large && shard.summary.keys > 1)
     }
 
+    pub(super) fn is_crowded(&self, image: &Image) -> bool {
+        image.totals().live_bytes as usize > self.shard_bytes / 4 * 3
+    }
+
     #[inline]
     fn has_garbage(&self, image: &Image) -> bool {
         image.garbage_bytes() > (image.totals().live_bytes as usize).max(self.shard_bytes / 8)
@@ -105,7 +109,7 @@ impl Shards {
 
     #[cold]
     fn reshape(&self, shard: &mut Guard) {
-        let is_crowded = |image: &Image| image.totals().live_bytes as usize > self.shard_bytes / 4 * 3;
+        let is_crowded = |image: &Image| self.is_crowded(image);
         let must_split = shard.summary.keys > 1
             && (shard.image.as_ref().is_some_and(is_crowded) || self.shares_too_much(shard));
         if !must_split && !self.has_long_journal(shard) && shard.image.is_some() {

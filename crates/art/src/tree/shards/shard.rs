@@ -16,6 +16,8 @@ use crate::tree::range::{Bounds, Fence};
 use crate::tree::runs::{Indexes, Run};
 use crate::tree::summary::{ENTRY_BYTES, Summary};
 
+const BARE_STEP_BYTES: usize = 4096;
+
 pub type Latch = RwLock<Shard>;
 pub type Guard = ArcRwLockWriteGuard<RawRwLock, Shard>;
 pub type Image = Radix<ImageBuffer>;
@@ -30,9 +32,11 @@ pub struct Shard {
     /// Every change since the runs were saved.
     pub journal: Journal,
     pub summary: Summary,
-    /// All the keys as they are now. It is only a cache, and may be dropped at any time.
+    /// All the keys as they are now. Unless the shard is bare, it is only a cache, and may be dropped at any time.
     pub image: Option<Image>,
     pub heat: Heat,
+    /// Set if the shard is bare: to the epoch in which it was last changed.
+    pub bare_in: Option<u64>,
     /// The epoch in which another shard took its place. From then on only snapshots read it.
     pub replaced_in: Option<u64>,
     /// Set if the keys could not be made into an image.
@@ -60,7 +64,7 @@ impl Shard {
     pub fn new(saved: Arc<SavedShard>, high: Option<Fence>, journal: Journal, cache: &Cache) -> Self {
         let (runs, summary) = (saved.runs.clone(), saved.summary + journal.all().effect());
         let (journal_floor, charge) = (journal.raw_bytes(), cache.journals.charge(journal.memory_bytes()));
-        let (image, heat, replaced_in, is_unfit, has_overflowed, history) = Default::default();
+        let (image, heat, bare_in, replaced_in, is_unfit, has_overflowed, history) = Default::default();
         Self {
             saved,
             high,
@@ -69,6 +73,7 @@ impl Shard {
             summary,
             image,
             heat,
+            bare_in,
             replaced_in,
             is_unfit,
             has_overflowed,
@@ -117,6 +122,17 @@ impl Shard {
         (weight as f64 * summary.raw_bytes() as f64 / raw.max(1) as f64) as u64
     }
 
+    /// Ends a shard's being bare.
+    #[inline]
+    pub fn fill_journal(&mut self) -> Result<()> {
+        if let Some(image) = self.image.as_ref().filter(|_| self.bare_in.is_some()) {
+            self.journal = entries_of(image)?;
+            (self.bare_in, self.journal_floor) = (None, self.journal.raw_bytes());
+            self.recharge();
+        }
+        Ok(())
+    }
+
     /// Makes room in the journal, so that `record` cannot fail.
     #[inline]
     pub fn reserve(&mut self, entries: usize, bytes: usize) -> Result<()> {
@@ -162,6 +178,20 @@ impl Shard {
 
     #[inline]
     pub(super) fn recharge(&mut self) {
+        if self.bare_in.is_some() {
+            // It counts as the journal that it may need. The steps keep most puts off the meter.
+            return self.charge.set((self.summary.raw_bytes() as usize).next_multiple_of(BARE_STEP_BYTES));
+        }
         self.charge.set(self.journal.memory_bytes() + self.history.capacity() * size_of::<(u64, Depth)>());
     }
+}
+
+/// Copies out an image's entries, in key order.
+pub fn entries_of(image: &Image) -> Result<Journal> {
+    let (mut entries, mut walk) = (Journal::default(), image.walk_from(&[]));
+    entries.reserve(image.totals().keys as usize, image.totals().live_bytes as usize)?;
+    while let Some((key, payload)) = walk.next() {
+        entries.try_push(Entry::new(key, Some(payload)))?;
+    }
+    Ok(entries)
 }

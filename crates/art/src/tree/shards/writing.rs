@@ -5,13 +5,12 @@ use bytekeel_io::{Error, Result};
 use smallvec::SmallVec;
 
 use super::Shards;
-use super::latched::{Applying, Latched, ValueChanges};
+use super::latched::{Latched, ValueChanges};
 use crate::radix::{MAX_INLINE_BYTES, Payload};
 use crate::tree::journal::{Entry, Journal};
 use crate::tree::packs::Stream;
 use crate::tree::patience::check_may_wait;
 use crate::tree::record::Change;
-use crate::tree::summary::{Summary, value_len};
 use crate::tree::values::{LargeValue, Link};
 
 impl Shards {
@@ -20,28 +19,14 @@ impl Shards {
         if is_large(value) {
             return self.change(&[Change { key, value: Some(value) }], &[], log).map(drop);
         }
-        let (mut shard, payload, mut values) =
-            (self.latch(key)?, Some(Payload::Inline(value)), ValueChanges::default());
-        if shard.image_with_room(key).is_none() {
-            let mut latched = Latched::new(self);
-            latched.guards.push(shard);
-            let entry = latched.entry_for(key, payload, &mut values)?;
-            return latched.commit(&[entry], values, log);
+        let mut shard = self.latch(key)?;
+        if shard.image_with_room(key).is_some() {
+            return self.put_hot(shard, key, value, log);
         }
-        // An image tells what a change displaces as it is changed, which saves a lookup.
-        shard.reserve(1, key.len() + value.len())?;
-        log()?;
-        let applying = Applying(self);
-        let displaced = shard.edit_image(key, payload);
-        let entry = Entry { displaced_len: displaced.map(value_len), ..Entry::new(key, payload) };
-        let added_keys = shard.record(entry, self.epochs.current()).keys;
-        values.drop_if_linked(displaced);
-        self.change_values(values);
-        self.count_write(added_keys, Summary::of(key.len(), entry.displaced_len).data_bytes(), false);
-        drop(applying);
-        self.cache.note_hot_use(&shard.heat);
-        self.release(shard, true);
-        Ok(())
+        let (mut latched, mut values) = (Latched::new(self), ValueChanges::default());
+        latched.add(shard)?;
+        let entry = latched.entry_for(key, Some(Payload::Inline(value)), &mut values)?;
+        latched.commit(&[entry], values, log)
     }
 
     /// Both lists must be in key order, and no key may be changed twice. Returns false if a check fails.
