@@ -2,10 +2,12 @@
 //!
 //! It is a list of pages, not a general persistent map, since every read starts here and needs only one kind of search.
 
+use std::hint::select_unpredictable as select;
 use std::sync::Arc;
 
 use super::KeyPoint;
 use super::shard::Latch;
+use crate::radix::common_len;
 use crate::tree::range::{Fence, head_of};
 
 const MAX_PAGE_SHARDS: usize = 256;
@@ -33,8 +35,8 @@ impl Directory {
     /// There must be a shard at the empty key.
     #[inline]
     pub fn latch_of(&self, point: KeyPoint<'_>) -> Arc<Latch> {
-        let page = &self.0.items[self.0.count_up_to(point) - 1].1;
-        Arc::clone(&page.items[page.count_up_to(point) - 1].1)
+        let page = &self.0.items[self.0.count_up_to(point, 1) - 1].1;
+        Arc::clone(&page.items[page.count_up_to(point, 1) - 1].1)
     }
 
     /// Adds a shard, or replaces the one that has the same lower bound.
@@ -55,7 +57,7 @@ impl Directory {
         if pages.items.is_empty() {
             pages.insert(0, low.into(), Arc::default());
         }
-        let index = pages.count_up_to(KeyPoint::At(low)).max(1) - 1;
+        let index = pages.count_up_to(KeyPoint::At(low), 1) - 1;
         let page = Arc::make_mut(&mut pages.items[index].1);
         change(page);
         let upper = (page.items.len() > MAX_PAGE_SHARDS).then(|| page.split_off(MAX_PAGE_SHARDS / 2));
@@ -76,24 +78,30 @@ impl<T> Default for Sorted<T> {
 }
 
 impl<T> Sorted<T> {
-    /// The number of items whose bounds are not above the point.
+    /// The number of items whose bounds are not above the point. The first `known` are taken to be among them.
     #[inline]
-    fn count_up_to(&self, point: KeyPoint<'_>) -> usize {
+    fn count_up_to(&self, point: KeyPoint<'_>, known: usize) -> usize {
         let (KeyPoint::At(key) | KeyPoint::Before(Some(key))) = point else { return self.items.len() };
-        let head = head_of(key);
-        let below = self.heads.partition_point(|&other| other < head);
-        if self.heads.get(below) != Some(&head) {
-            return below;
+        let (head, is_at) = (head_of(key), matches!(point, KeyPoint::At(_)));
+        let is_reached = |index: usize| {
+            if self.heads[index] != head {
+                return self.heads[index] < head;
+            }
+            let low = &*self.items[index].0;
+            let shared = common_len(low, key);
+            low.get(shared).map_or(is_at || shared < key.len(), |byte| Some(byte) < key.get(shared))
+        };
+        let (mut count, mut span) = (known, self.items.len() - known);
+        while span > 0 {
+            let half = span.div_ceil(2);
+            let goes_right = is_reached(count + half - 1);
+            (count, span) = select(goes_right, (count + half, span - half), (count, half - 1));
         }
-        let ties = &self.items[below..][..self.heads[below..].partition_point(|&other| other == head)];
-        below
-            + ties.partition_point(|(low, _)| {
-                if matches!(point, KeyPoint::At(_)) { **low <= *key } else { **low < *key }
-            })
+        count
     }
 
     fn position_of(&self, low: &[u8]) -> Result<usize, usize> {
-        let below = self.count_up_to(KeyPoint::Before(Some(low)));
+        let below = self.count_up_to(KeyPoint::Before(Some(low)), 0);
         if self.items.get(below).is_some_and(|(other, _)| **other == *low) { Ok(below) } else { Err(below) }
     }
 
