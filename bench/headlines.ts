@@ -25,11 +25,20 @@ const HEADLINES: [work: RegExp, label: string][] = [
   [/^tree: 64 callers \//, 'tree, 64 callers'],
 ]
 
-/** Undefined unless all their suites have run. */
-export function headlinesOf(ratios: Map<string, number[]>): Headline[] | undefined {
+/** A headline whose suite has not run is taken from its row in the page. Undefined if one has no such row. */
+export function headlinesOf(ratios: Map<string, number[]>, page: string): Headline[] | undefined {
   const headlines = HEADLINES.flatMap(([pattern, label]: [RegExp, string]): Headline[] => {
     const found = [...ratios].find(([work]: [string, number[]]): boolean => pattern.test(work))
-    return found === undefined ? [] : [{ label, peer: found[0].split(' / ')[1], ratios: found[1] }]
+    return found === undefined
+      ? rowIn(page, label)
+      : [{ label, peer: found[0].split(' / ')[1], ratios: found[1] }]
   })
   return headlines.length === HEADLINES.length ? headlines : undefined
+}
+
+function rowIn(page: string, label: string): Headline[] {
+  const row = new RegExp(`^\\| ${label} +\\| (.+?) +\\| ([\\d.,]+) ±(\\d+)%`, 'm').exec(page)
+  if (row === null) return []
+  const [median, spread] = [Number(row[2].replaceAll(',', '')), Number(row[3]) / 100]
+  return [{ label, peer: row[1], ratios: [median * (1 - spread), median, median * (1 + spread)] }]
 }

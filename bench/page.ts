@@ -15,7 +15,7 @@ const MARKED_TABLE = /(<!-- bench: (.+) -->\n\n)(?:.+\n)+/g
 export function writePage(machine: string, ratios: Map<string, number[]>): void {
   const [page, tables] = [join(DOCS, 'performance.md'), new Map(printedTables)]
   tables.set('Machine', `Measured on ${machine}.`)
-  const headlines = headlinesOf(ratios)
+  const headlines = headlinesOf(ratios, readFileSync(page, 'utf8'))
   if (headlines !== undefined) {
     const rowOf = (line: Headline): string[] => [line.label, line.peer, withSpread(line.ratios)]
     tables.set('Headlines', markdownOf([['work', 'peer', 'times as fast'], ...headlines.map(rowOf)]))

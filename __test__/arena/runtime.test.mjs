@@ -185,6 +185,6 @@ test('a panic is thrown as an error that calls itself our bug, and the process g
   const { native } = await import('../../dist/src/runtime/native.js')
   const tree = native.openTree(scratchFolder(t), {}, true)
   // No public call can bring too small a target.
-  t.throws(() => native.treeCalls().takeBatch(tree, new Uint8Array(0)), { message: /a bug in bytekeel/ })
+  t.throws(() => native.treeCalls().takeBatch(new Uint8Array(0)), { message: /a bug in bytekeel/ })
   t.notThrows(() => native.closeStoreSync(tree))
 })

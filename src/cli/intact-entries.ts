@@ -44,7 +44,7 @@ export function unnoticedLosses(path: string): Loss[] {
   }
 }
 
-/** Opening left the damaged shards out, so only a large value can still fail to read. */
+/** Opening left the damaged blocks out, so only a large value can still fail to read. */
 function* readAround(tree: TreeOpener, reading: Reading): Generator<Entry> {
   const total = hot.size(tree.id)
   for (let gt: Buffer | undefined; ;) {

@@ -83,7 +83,7 @@ fn copy_if_damaged(path: &Path) -> Result<Vec<Loss>> {
     Ok(losses)
 }
 
-/// Opening a damaged tree leaves the damaged shards out, so only a large value can still fail to read.
+/// Opening a damaged tree leaves the damaged blocks out, so only a large value can still fail to read.
 fn for_each_intact(
     damaged: &Tree,
     mut visit: impl FnMut(&[u8], &[u8]) -> Result<()>,

@@ -20,6 +20,7 @@ mod packs;
 mod patience;
 mod range;
 mod record;
+mod remnants;
 mod replay;
 mod runs;
 mod salvage;

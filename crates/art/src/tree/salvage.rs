@@ -6,16 +6,14 @@ use std::sync::Arc;
 use bytekeel_io::{Error, Folder, Result};
 
 use super::archive::marker::Marker;
-use super::archive::{self, Contents, Edition, Reading, SavedShard, Stamp};
+use super::archive::{self, Contents, Edition, Reading, Stamp};
 use super::follower::Position;
-use super::journal::Journal;
-use super::layers::Layers;
 use super::legacy::{self, Head};
 use super::range::Bounds;
 use super::record::{Change, Operation, range_of};
 use super::replay::logged;
-use super::runs::KeyHash;
-use super::{Direction, KeyRange, TreeEngine, TreeOptions, from_log, opening};
+use super::shards::Shards;
+use super::{KeyRange, TreeEngine, TreeOptions, from_log, opening, remnants};
 use crate::store::BlobStore;
 
 /// A small cache is enough: the shards are read one after another, and few are needed again.
@@ -75,7 +73,7 @@ pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<TreeEngine>, Vec<Loss>)> {
     let Remains { stamp, contents, store } = find_remains(&engine, marker, &mut losses)?;
     let stamp = stamp.filter(|_| marker.is_some());
     let outcome = Edition::open(contents, store.as_ref(), &engine.shards.packs).and_then(|mut edition| {
-        drop_damaged_shards(&engine, &mut edition, &mut losses)?;
+        drop_damaged_keys(&engine.shards, &mut edition, &mut losses)?;
         engine.shards.reset(&edition);
         engine.log.refresh().map_err(from_log)?;
         replay_around_damage(&engine, edition.address, &mut losses)
@@ -123,32 +121,22 @@ fn find_remains_of_format_1(engine: &TreeEngine, losses: &mut Losses) -> Result<
     Ok(Remains { stamp: head.map(Stamp::Format1), contents, store: Some(store) })
 }
 
-fn drop_damaged_shards(engine: &TreeEngine, edition: &mut Edition, losses: &mut Losses) -> Result<()> {
-    for index in 0..edition.shards.len() {
-        let (shard, next) = (&edition.shards[index], edition.shards.get(index + 1));
-        let bounds = Bounds { low: &shard.low, high: next.map(|next| &*next.low) };
-        let lost = || Lost::Keys(bounds.to_range(), Some(shard.summary.keys as u32));
-        if losses.unless_damaged(check_shard(engine, shard, bounds), lost)?.is_none() {
-            edition.shards[index] = SavedShard::empty(Arc::clone(&shard.low));
+fn drop_damaged_keys(shards: &Shards, edition: &mut Edition, losses: &mut Losses) -> Result<()> {
+    let mut kept = Vec::new();
+    for (index, shard) in edition.shards.iter().enumerate() {
+        let bounds = Bounds { low: &shard.low, high: edition.shards.get(index + 1).map(|next| &*next.low) };
+        match remnants::check(shards, shard, bounds) {
+            Err(fault @ Error::Corrupt { .. }) => {
+                let (rescued, range) = remnants::rescue(shards, shard, bounds)?;
+                let count = shard.summary.keys - rescued.iter().map(|it| it.summary.keys).sum::<i64>();
+                losses.note(Lost::Keys(range, Some(count.max(0) as u32)), &fault);
+                kept.extend(rescued);
+            }
+            checked => checked.map(|()| kept.push(Arc::clone(shard)))?,
         }
     }
+    edition.shards = kept;
     Ok(())
-}
-
-/// Reads all of a shard's blocks, and checks that its filters and its summary agree with them.
-fn check_shard(engine: &TreeEngine, shard: &SavedShard, bounds: Bounds<'_>) -> Result<()> {
-    let (journal, indexes) = (&Journal::default(), &engine.shards.cache.indexes);
-    let layers = Layers { journal, entries: 0, runs: &shard.runs, bounds, indexes };
-    let (mut merge, mut keys, mut links) = (layers.merge(Some(&[]), Direction::Forward)?, 0, 0);
-    while let Some((key, payload, layer)) = merge.next()? {
-        if !shard.runs[layer].may_hold(KeyHash::of(key), indexes)? {
-            return Err(shard.runs[layer].malformed(0));
-        }
-        keys += i64::from(payload.is_some());
-        links += i64::from(payload.is_some_and(|payload| payload.link().is_some()));
-    }
-    let is_as_listed = (keys, links) == (shard.summary.keys, shard.summary.links);
-    if is_as_listed { Ok(()) } else { Err(engine.shards.packs.damage("a shard is not as the catalog says")) }
 }
 
 fn replay_around_damage(engine: &TreeEngine, mut address: u64, losses: &mut Losses) -> Result<()> {

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use bytekeel_art::{Error, Lost, Result, Tree};
+use bytekeel_art::{Error, Loss, Lost, Result, Tree, TreeOptions};
 use fastrand::Rng;
 
 use crate::model::{CRAMPED, READER, Write, content_of};
@@ -27,7 +27,7 @@ fn spoil(tree: &Path) -> (PathBuf, u64) {
         flip(&path, offset);
         Some((path, offset as u64))
     };
-    files_ending(tree, ".pack").into_iter().filter_map(find).last().expect("the value")
+    files_ending(tree, ".pack").into_iter().find_map(find).expect("the value")
 }
 
 fn fill(tree: Tree) -> Result<()> {
@@ -59,6 +59,27 @@ fn a_damaged_block_fails_its_own_keys_changes_nothing_and_spares_the_others() ->
         assert!(matches!(write.on_tree(&tree), Err(Error::Corrupt { .. })));
     }
     assert_eq!((tree.get(&[0])?, tree.key_count()?), (Some(vec![0; 100]), 41));
+    Ok(())
+}
+
+#[test]
+fn salvage_loses_only_a_damaged_blocks_keys_and_brings_back_no_older_value() -> Result<()> {
+    let (scratch, roomy) =
+        (tempfile::tempdir().expect("a folder"), TreeOptions { shard_bytes: 512 << 10, ..CRAMPED });
+    let tree = Tree::open(scratch.path(), roomy)?;
+    (0..200).try_for_each(|key| tree.put(&[key], &[!key; 100])).and_then(|()| tree.checkpoint())?;
+    (0..60).try_for_each(|key| tree.put(&[key], &[key; 100])).and_then(|()| tree.checkpoint())?;
+    tree.put(&[21], b"newest").and_then(|()| tree.close())?;
+    spoil(scratch.path());
+    let (salvaged, losses) = Tree::open_damaged(scratch.path())?;
+    let content = content_of(&salvaged)?;
+    let expected =
+        |key: u8| if key == 21 { b"newest".into() } else { vec![if key < 60 { key } else { !key }; 100] };
+    assert!(content.iter().all(|(key, value)| *value == expected(key[0])));
+    assert!((180..200).contains(&content.len()) && content.contains_key(&[21][..]), "{}", content.len());
+    assert!(
+        matches!(&losses[..], [Loss { lost: Lost::Keys(_, Some(count)), .. }] if *count as usize == 200 - content.len())
+    );
     Ok(())
 }
 

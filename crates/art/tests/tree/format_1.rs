@@ -1,4 +1,4 @@
-//! Trees of format 1. The fixture holds the blobs that release 0.1.0 stored for a tree with tiny shards: each is its
+//! Trees of format 1. The fixture holds the blobs that the release of format 1 stored for a tree with tiny shards: each is its
 //! id, its length (u32) and its bytes. Never make it anew.
 
 use bytekeel_art::{BlobId, BlobStore, Error, Lost, Result, StoreOptions, Tree};

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use bytekeel_art::{KeyRange, Loss, Lost, Tree};
+use bytekeel_art::{Error, KeyRange, Loss, Lost, Tree};
 use napi::Env;
 use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
@@ -10,7 +10,7 @@ use napi_derive::napi;
 use super::{OpenTree, Trees, enter, leveldb_refusal};
 use crate::files::{self, Explain, Share, subject_of};
 use crate::runtime::jobs::{Yield, giving};
-use crate::runtime::{Id, Realm};
+use crate::runtime::{Failure, Id, Realm};
 
 #[napi(object, object_from_js = false)]
 pub struct DamagedTree {
@@ -62,7 +62,14 @@ pub fn destroy_tree(env: Env, path: String) -> napi::Result<i64> {
 fn start(env: Env, path: String, work: fn(&Path) -> bytekeel_art::Result<Yield>) -> napi::Result<Id> {
     let work = move || match leveldb_refusal(&path) {
         Some(refusal) => Err(refusal),
-        None => work(Path::new(&path)).map_err(|error| error.explain(&subject_of("tree", &path))),
+        None => work(Path::new(&path)).map_err(|error| match (error, subject_of("tree", &path)) {
+            (Error::Locked { path }, subject) => {
+                let message =
+                    format!("{subject}: it is open for writing, here or in another process; close it first");
+                Failure::detailed(message, ("ERR_LOCKED", None, Some(path)))
+            }
+            (error, subject) => error.explain(&subject),
+        }),
     };
     enter(env, |scope| Ok(scope.start_job(move || giving(work()))))
 }

@@ -3,16 +3,22 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use bytekeel_io::Result;
+use bytekeel_io::{Error, Result};
 
 use super::block::Decoded;
 use super::{Indexes, Loaded, Run};
 use crate::radix::Payload;
-use crate::tree::Direction;
 use crate::tree::range::Bounds;
+use crate::tree::{Direction, KeyRange};
 
 /// Each read takes four times as many blocks as the one before, up to this many.
 const MAX_WINDOW_BLOCKS: usize = 128;
+
+/// What is left of a damaged run.
+pub enum Remnant<'a> {
+    Entry(&'a [u8], Option<Payload<'a>>),
+    Gap(KeyRange),
+}
 
 pub struct RunCursor<'a> {
     run: &'a Run,
@@ -87,6 +93,31 @@ impl<'a> RunCursor<'a> {
         self.decoded.payload(self.entry?, &self.buffer[self.block_at..])
     }
 
+    /// Visits each entry of every sound block, and the range of keys that each damaged block may have had.
+    pub fn salvage(mut self, mut visit: impl FnMut(Remnant<'_>)) -> Result<()> {
+        for block in 0..self.loaded.index.blocks() {
+            self.next_window_blocks = 1;
+            match self.enter(block) {
+                Err(Error::Corrupt { .. }) => {
+                    visit(Remnant::Gap(self.fences_of(block).to_range().within(self.bounds)))
+                }
+                entered => {
+                    entered?;
+                    let bytes = &self.buffer[self.block_at..];
+                    (0..self.decoded.len()).for_each(|at| {
+                        visit(Remnant::Entry(self.decoded.key(at), self.decoded.payload(at, bytes)))
+                    });
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn fences_of(&self, block: usize) -> Bounds<'_> {
+        let index = &self.loaded.index;
+        Bounds { low: index.fence(block), high: (block + 1 < index.blocks()).then(|| index.fence(block + 1)) }
+    }
+
     /// A position just outside the block leads to the next one.
     #[inline]
     fn go_to(&mut self, entry: usize) -> Result<()> {
@@ -123,15 +154,11 @@ impl<'a> RunCursor<'a> {
         let bytes = index.bytes_of(block..block + 1);
         self.block_at = bytes.start - index.bytes_of(self.window.clone()).start;
         let entries = self.run.check_block(bytes.start, &self.buffer[self.block_at..][..bytes.len()])?;
-        let fences = Bounds {
-            low: index.fence(block),
-            high: (block + 1 < index.blocks()).then(|| index.fence(block + 1)),
-        };
         let is_sound = self.decoded.decode(entries).is_ok()
             && [0, self.decoded.len() - 1]
                 .map(|entry| self.decoded.key(entry))
                 .iter()
-                .all(|key| fences.contain(key) && self.bounds.contain(key));
+                .all(|key| self.fences_of(block).contain(key) && self.bounds.contain(key));
         self.block = is_sound.then_some(block);
         if is_sound { Ok(()) } else { Err(self.run.malformed(bytes.start)) }
     }

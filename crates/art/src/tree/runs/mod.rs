@@ -17,7 +17,7 @@ use std::sync::{Arc, OnceLock};
 use bytekeel_io::{BLOCK_BYTES, Error, Result};
 use parking_lot::RwLock;
 
-pub use self::cursor::RunCursor;
+pub use self::cursor::{Remnant, RunCursor};
 use self::encoder::Encoder;
 use self::index::Index;
 pub use self::index::KeyHash;
