@@ -119,12 +119,15 @@ impl<'a> Latched<'a> {
     pub fn get<T>(&mut self, key: &[u8], visit: impl FnMut(Payload<'_>) -> Result<T>) -> Result<Option<T>> {
         let (index, cache) = (self.index_of(key), &self.shards.cache);
         let shard = &self.guards[index];
+        let found = self.shards.show(shard).get(key, visit)?;
+        // The filters answer for a new key about as fast as an image would.
+        let would_gain = found.is_some() || shard.runs.is_empty();
         if shard.image.is_some() {
             cache.note_hot_use(&shard.heat);
-        } else if cache.note_cold_use(&shard.heat) && self.warm.last() != Some(&index) {
+        } else if would_gain && cache.note_cold_use(&shard.heat) && self.warm.last() != Some(&index) {
             self.warm.push(index);
         }
-        self.shards.show(shard).get(key, visit)
+        Ok(found)
     }
 
     /// Makes the entry for a change of one key, and notes the large value that it replaces.
