@@ -77,7 +77,7 @@ impl<'a> Layers<'a> {
         let (mut gathered, mut merge) = (Journal::default(), self.open(Some(&[]), Direction::Forward, true)?);
         let most_bytes =
             self.journal.raw_bytes() + self.runs.iter().map(|run| run.stored_bytes()).sum::<u64>();
-        gathered.reserve(0, expected_bytes.min(most_bytes).min(16 << 20) as usize)?;
+        gathered.reserve(self.entries, expected_bytes.min(most_bytes).min(16 << 20) as usize)?;
         while let Some((key, payload, layer)) = merge.next()? {
             if keeps(payload.is_none(), layer) {
                 gathered.try_push(Entry::new(key, payload))?;

@@ -13,7 +13,7 @@ pub struct Encoder<'a> {
     run_start: usize,
     serial: u64,
     full_block_bytes: usize,
-    index: IndexBuilder,
+    index: &'a mut IndexBuilder,
     last_key: Vec<u8>,
     block: Option<OpenBlock>,
     sizes: Sizes,
@@ -28,8 +28,13 @@ struct OpenBlock {
 }
 
 impl<'a> Encoder<'a> {
-    pub fn new(out: &'a mut Vec<u8>, serial: u64, full_block_bytes: usize) -> Self {
-        let (index, last_key, block, sizes) = Default::default();
+    pub fn new(
+        out: &'a mut Vec<u8>,
+        index: &'a mut IndexBuilder,
+        serial: u64,
+        full_block_bytes: usize,
+    ) -> Self {
+        let (last_key, block, sizes) = Default::default();
         Self { run_start: out.len(), out, serial, full_block_bytes, index, last_key, block, sizes }
     }
 

@@ -13,6 +13,9 @@ use crate::tree::range::head_of;
 
 /// With this many bits, about one absent key in 200 passes a filter.
 const FILTER_BITS_PER_KEY: usize = 12;
+const CACHE_LINE_BYTES: usize = 64;
+/// Enough for the heads of a full shard.
+const MAX_WARMED_LINES: usize = 16;
 
 #[derive(Clone, Copy, PartialEq)]
 pub struct KeyHash(u32);
@@ -28,6 +31,7 @@ pub struct Index {
     heads: Box<[u32]>,
 }
 
+/// It can be used again after `finish`, which saves growing its lists for each small run.
 #[derive(Default)]
 pub struct IndexBuilder {
     ends: Vec<[u32; 2]>,
@@ -62,10 +66,10 @@ impl IndexBuilder {
         self.ends.push([end as u32, self.fences.len() as u32]);
     }
 
-    pub fn finish(self) -> Index {
+    pub fn finish(&mut self) -> Index {
         let mut filter = Filter::new(FILTER_BITS_PER_KEY, self.hashes.len());
-        self.hashes.iter().for_each(|hash| _ = filter.insert_hash(hash.widened()));
-        Index::of(filter, self.ends.into(), self.fences.into()).with_heads()
+        self.hashes.drain(..).for_each(|hash| _ = filter.insert_hash(hash.widened()));
+        Index::of(filter, self.ends.drain(..).collect(), self.fences.drain(..).collect()).with_heads()
     }
 }
 
@@ -114,6 +118,16 @@ impl Index {
     #[inline]
     pub fn may_hold(&self, hash: KeyHash) -> bool {
         self.filter.contains_hash(hash.widened())
+    }
+
+    /// Loads what `block_of` will need into the processor's cache. These loads overlap, and a search's do not.
+    #[inline]
+    pub fn warm_up(&self) {
+        let heads = self.heads.iter().step_by(CACHE_LINE_BYTES / size_of::<u32>()).take(MAX_WARMED_LINES);
+        let ends =
+            self.ends.iter().step_by(CACHE_LINE_BYTES / size_of::<[u32; 2]>()).take(2 * MAX_WARMED_LINES);
+        let first = self.fences.first().map_or(0, |&byte| byte.into());
+        std::hint::black_box(heads.chain(ends.map(|pair| &pair[0])).fold(first, |all: u32, word| all ^ word));
     }
 
     pub fn blocks(&self) -> usize {

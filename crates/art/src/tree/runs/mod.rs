@@ -19,8 +19,8 @@ use parking_lot::RwLock;
 
 pub use self::cursor::{Remnant, RunCursor};
 use self::encoder::Encoder;
-use self::index::Index;
 pub use self::index::KeyHash;
+use self::index::{Index, IndexBuilder};
 pub use self::indexes::Indexes;
 pub use self::writer::RunWriter;
 use super::fields::Salt;
@@ -116,7 +116,12 @@ impl Run {
         guards.iter_mut().zip(runs).for_each(|(guard, run)| *guard = Some(run.loaded.read()));
         let passes =
             |loaded: &Option<Arc<Loaded>>| loaded.as_ref().is_none_or(|loaded| loaded.index.may_hold(hash));
-        guards.iter().flatten().rev().fold(0, |bits, loaded| bits << 1 | u8::from(passes(loaded)))
+        let passed =
+            guards.iter().flatten().rev().fold(0, |bits, loaded| bits << 1 | u8::from(passes(loaded)));
+        if passed & 1 == 1 {
+            guards[0].iter().flat_map(|loaded| loaded.as_ref()).for_each(|oldest| oldest.index.warm_up());
+        }
+        passed
     }
 
     /// Whether the filter lets the key pass.
@@ -182,9 +187,10 @@ impl Run {
     fn read_index(self: &Arc<Self>, indexes: &Indexes) -> Result<Arc<Loaded>> {
         let (Place { pack, index_at, .. }, len) = (self.place(), self.sizes.index as usize);
         if pack.is_parcel() {
-            let (image, mut blocks) = (legacy::read_image(pack)?, Vec::new());
+            let (image, mut blocks, mut index) =
+                (legacy::read_image(pack)?, Vec::new(), IndexBuilder::default());
             let (mut walk, mut encoder) =
-                (image.walk_from(&[]), Encoder::new(&mut blocks, self.serial, BLOCK_BYTES));
+                (image.walk_from(&[]), Encoder::new(&mut blocks, &mut index, self.serial, BLOCK_BYTES));
             while let Some((key, payload)) = walk.next() {
                 encoder.push(key, KeyHash::of(key), Some(payload));
             }

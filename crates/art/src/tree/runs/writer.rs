@@ -6,6 +6,7 @@ use std::sync::Arc;
 use bytekeel_io::{Error, Result};
 
 use super::encoder::Encoder;
+use super::index::IndexBuilder;
 use super::{Indexes, Place, Run, Sizes};
 use crate::tree::archive::SavedShard;
 use crate::tree::dividing::{Division, Piece};
@@ -19,6 +20,7 @@ pub struct RunWriter<'a> {
     indexes: &'a Indexes,
     stream: Stream,
     blocks: Vec<u8>,
+    index: IndexBuilder,
     index_bytes: Vec<u8>,
     /// Each run that is not yet written, and where it starts in `blocks` and in `index_bytes`.
     waiting: Vec<(Arc<Run>, usize, usize)>,
@@ -26,7 +28,8 @@ pub struct RunWriter<'a> {
 
 impl<'a> RunWriter<'a> {
     pub fn new(packs: &'a Packs, indexes: &'a Indexes, stream: Stream) -> Self {
-        Self { packs, indexes, stream, blocks: Vec::new(), index_bytes: Vec::new(), waiting: Vec::new() }
+        let (blocks, index, index_bytes, waiting) = Default::default();
+        Self { packs, indexes, stream, blocks, index, index_bytes, waiting }
     }
 
     /// The entries must be in key order. Returns `None` if there are none. The run cannot be read before `flush`.
@@ -41,7 +44,8 @@ impl<'a> RunWriter<'a> {
         self.blocks.try_reserve(bytes).map_err(|_| Error::OutOfMemory { bytes })?;
         let (serial, start, index_start) =
             (self.packs.take_serial(), self.blocks.len(), self.index_bytes.len());
-        let mut encoder = Encoder::new(&mut self.blocks, serial, self.indexes.full_block_bytes);
+        let mut encoder =
+            Encoder::new(&mut self.blocks, &mut self.index, serial, self.indexes.full_block_bytes);
         entries.iter().for_each(|entry| encoder.push(entry.key, entry.hash, entry.payload));
         let (index, sizes) = encoder.finish();
         index.append_to(&mut self.index_bytes);
