@@ -89,20 +89,22 @@ test.serial('repair keeps what is intact, sets the damaged files aside, and warn
   t.deepEqual(await database.getMany(['1000', '2500', 'large']), [valueOf(0), undefined, undefined])
 })
 
-test('a repair that was cut short is refused until it is run again', async (t) => {
-  for (const moved of [[], ['packs'], ['packs', 'log']]) {
+test.serial('a repair that was cut short is refused until it is run again, and then warns', async (t) => {
+  for (const moved of [[], ['packs'], ['packs', 'log'], ['packs', 'log', 'tree.meta']]) {
     const copy = await filled(t)
     await copy.close()
     const damaged = scratchFolder(t)
     fs.cpSync(copy.location, join(damaged, 'repaired'), { recursive: true })
-    for (const part of ['packs', 'log']) {
-      if (moved.includes(part)) fs.renameSync(join(damaged, 'repaired', part), join(damaged, part))
-      else fs.mkdirSync(join(damaged, part))
-    }
+    for (const part of ['packs', 'log'])
+      fs.mkdirSync(join(damaged, moved.includes(part) ? 'lost/1' : '', part), { recursive: true })
+    for (const part of moved) fs.renameSync(join(damaged, 'repaired', part), join(damaged, part))
     fs.writeFileSync(join(damaged, 'repair.tmp'), '')
     const database = scratchLevel(t, {}, BytekeelLevel, damaged)
-    t.regex((await t.throwsAsync(database.open())).cause.message, /repair was cut short/)
-    await BytekeelLevel.repair(damaged)
+    if (moved.includes('tree.meta')) await database.close()
+    else t.regex((await t.throwsAsync(database.open())).cause.message, /repair was cut short/)
+    t.regex(`${await warningsOf(() => BytekeelLevel.repair(damaged))}`, /^BYTEKEEL_DATA_LOST/)
+    t.deepEqual(fs.readdirSync(join(damaged, 'lost/1')).toSorted(), ['log', 'packs', 'tree.meta'])
+    t.false(fs.existsSync(join(damaged, 'repair.tmp')))
     await database.open()
     t.is((await database.keys().all()).length, 3000)
   }

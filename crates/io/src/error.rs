@@ -63,6 +63,11 @@ impl Error {
         Self::Stopped(Arc::new(self))
     }
 
+    /// Whether the device failed, as it does at a bad sector.
+    pub fn is_device_fault(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if source.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()))
+    }
+
     /// Whether a system call found no room on the disk, in the quota, or under the limit on file size.
     pub fn is_lack_of_space(&self) -> bool {
         use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};

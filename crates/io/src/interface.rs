@@ -4,6 +4,7 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
 
+use crate::aligned::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::os::{Identity, OsFile};
 use crate::queue::{Queue, QueueOptions};
@@ -135,6 +136,25 @@ pub trait File: Send + Sync {
             count if count == target.len() => Ok(()),
             count => Err(self.damage(offset + count as u64, "it is truncated")),
         }
+    }
+
+    /// Like [`File::read_at`], but gives zeros for each block that the device fails twice to read.
+    fn read_leniently_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
+        match self.read_at(offset, target) {
+            Err(error) if error.is_device_fault() => {}
+            outcome => return outcome,
+        }
+        let len = target.len().min(self.size()?.saturating_sub(offset) as usize);
+        let (first, rest) = target[..len].split_at_mut(len.min(offset.wrapping_neg() as usize % BLOCK_BYTES));
+        let mut at = offset;
+        for block in std::iter::once(first).chain(rest.chunks_mut(BLOCK_BYTES)) {
+            match self.read_exact_at(at, block) {
+                Err(error) if error.is_device_fault() => block.fill(0),
+                outcome => outcome?,
+            }
+            at += block.len() as u64;
+        }
+        Ok(len)
     }
 
     /// Makes the error for damage at an offset in this file.

@@ -45,17 +45,19 @@ impl Tree {
     /// `Locked` while it is open for writing; and those of [`Self::open_damaged`].
     pub fn repair(path: &Path) -> Result<Vec<Loss>> {
         while_locked(path, |folder| {
-            let has = |name| path.join(name).exists();
             let mut losses = Vec::new();
-            if has(marker::NAME) || !has(REPAIRING) {
-                losses = copy_if_damaged(path)?;
-                if losses.is_empty() {
-                    return Ok(losses);
-                }
+            if path.join(REPAIRING).exists() {
+                move_copy_up(path)?;
+                let fault = "a repair that was cut short had left some of them out".into();
+                losses.push(Loss { lost: Lost::Keys(KeyRange::default(), None), fault });
+            }
+            let found = copy_if_damaged(path)?;
+            if !found.is_empty() {
                 folder.open(marker::NAME, Access::WriteOrCreate)?;
                 folder.rename(marker::NAME, REPAIRING).and_then(|()| folder.sync())?;
+                move_copy_up(path)?;
             }
-            move_copy_up(path).map(|()| losses)
+            Ok([losses, found].concat())
         })
     }
 }
@@ -104,11 +106,12 @@ fn for_each_intact(
 /// This can be run again after it was cut short.
 fn move_copy_up(path: &Path) -> Result<()> {
     let copy = path.join(REPAIRED);
+    // The old marker goes in last, so a folder without one is from this same repair.
     let lost = (1u64..)
         .map(|number| path.join(LOST).join(number.to_string()))
-        .find(|it| !it.exists())
+        .find(|it| !it.join(marker::NAME).exists())
         .expect("a number");
-    let folders = [OsFolder::open_or_create(&lost)?, OsFolder::open(&copy)?, OsFolder::open(path)?];
+    let folders = [OsFolder::open_or_create(&lost)?, OsFolder::open_or_create(&copy)?, OsFolder::open(path)?];
     folders[0].sync_ancestors()?;
     let shift = |from: &Path, to: &Path| {
         if from.exists() {

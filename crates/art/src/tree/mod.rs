@@ -123,7 +123,7 @@ impl Tree {
     /// # Errors
     /// Those of [`Self::open_damaged`].
     pub fn open_damaged_in(folder: Arc<dyn Folder>) -> Result<(Self, Vec<Loss>)> {
-        salvage::open(folder).map(|(engine, losses)| (Self(View::of(engine)), losses))
+        salvage::open(bytekeel_io::lenient(folder)).map(|(engine, losses)| (Self(View::of(engine)), losses))
     }
 
     /// The options that the tree was opened with.

@@ -32,7 +32,7 @@ pub fn check(shards: &Shards, shard: &SavedShard, bounds: Bounds<'_>) -> Result<
 }
 
 /// Returns shards with the keys that no damage can have changed, and a range that holds all the others. A damaged
-/// block also costs what older runs have in its range, since it may have replaced or deleted that.
+/// block also costs the keys of older runs that it may have replaced or deleted, going by its run's filter.
 pub fn rescue(
     shards: &Shards,
     shard: &SavedShard,
@@ -41,14 +41,14 @@ pub fn rescue(
     let (mut found, mut newest, mut lost) =
         (Journal::default(), BTreeMap::<Vec<u8>, usize>::new(), None::<KeyRange>);
     let mut pushed = Ok(());
-    let mut take = |remnant: Remnant<'_>| match remnant {
+    let mut take = |remnant: Remnant<'_>, may_hold: &dyn Fn(&[u8]) -> bool| match remnant {
         Remnant::Entry(key, None) => drop(newest.remove(key)),
         Remnant::Entry(key, payload) => {
             newest.insert(key.into(), found.len());
             pushed = pushed.clone().and_then(|()| found.try_push(Entry::new(key, payload)));
         }
         Remnant::Gap(gap) => {
-            newest.retain(|key, _| !gap.bounds().contain(key));
+            newest.retain(|key, _| !(gap.bounds().contain(key) && may_hold(key)));
             let KeyRange { start, end } = lost.take().unwrap_or_else(|| gap.clone());
             lost = Some(KeyRange {
                 start: start.min(gap.start),
@@ -58,8 +58,12 @@ pub fn rescue(
     };
     for run in &shard.runs {
         match RunCursor::new(run, &shards.cache.indexes, bounds, Direction::Forward, false) {
-            Err(Error::Corrupt { .. }) => take(Remnant::Gap(bounds.to_range())),
-            cursor => cursor?.salvage(&mut take)?,
+            Err(Error::Corrupt { .. }) => take(Remnant::Gap(bounds.to_range()), &|_| true),
+            cursor => {
+                let may_hold =
+                    |key: &[u8]| run.may_hold(KeyHash::of(key), &shards.cache.indexes).unwrap_or(true);
+                cursor?.salvage(|remnant| take(remnant, &may_hold))?;
+            }
         }
     }
     pushed?;

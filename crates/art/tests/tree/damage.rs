@@ -4,6 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use bytekeel_art::{Error, Loss, Lost, Result, Tree, TreeOptions};
+use bytekeel_io::sim::Disk;
 use fastrand::Rng;
 
 use crate::model::{CRAMPED, READER, Write, content_of};
@@ -80,6 +81,36 @@ fn salvage_loses_only_a_damaged_blocks_keys_and_brings_back_no_older_value() -> 
     assert!(
         matches!(&losses[..], [Loss { lost: Lost::Keys(_, Some(count)), .. }] if *count as usize == 200 - content.len())
     );
+    Ok(())
+}
+
+#[test]
+fn salvage_keeps_the_older_keys_that_a_damaged_small_run_cannot_hold() -> Result<()> {
+    let scratch = tempfile::tempdir().expect("a folder");
+    let tree = Tree::open(scratch.path(), TreeOptions { shard_bytes: 512 << 10, ..CRAMPED })?;
+    (0..200).try_for_each(|key| tree.put(&[key], &[!key; 100])).and_then(|()| tree.checkpoint())?;
+    tree.put(&[20], &[20; 100]).and_then(|()| tree.close())?;
+    spoil(scratch.path());
+    let content = content_of(&Tree::open_damaged(scratch.path())?.0)?;
+    assert!(content.len() > 190 && !content.contains_key(&[20][..]), "{}", content.len());
+    Ok(())
+}
+
+#[test]
+fn a_sector_that_cannot_be_read_is_damage_like_any_other() -> Result<()> {
+    let disk = Disk::new(0);
+    let tree = Tree::open_in(disk.folder(), TreeOptions { shard_bytes: 512 << 10, ..CRAMPED })?;
+    (0..250).try_for_each(|key| tree.put(&[key], &[key; 100])).and_then(|()| tree.close())?;
+    let files = disk.folder().subfolder("packs", false)?.files()?;
+    let path_of =
+        |suffix| format!("packs/{}", files.iter().find(|it| it.0.ends_with(suffix)).expect("a file").0);
+    disk.spoil_sector(&path_of(".catalog"), 0);
+    assert_eq!(content_of(&*Tree::open_in(disk.folder(), READER)?)?.len(), 250);
+    disk.spoil_sector(&path_of(".pack"), 9000);
+    let (salvaged, losses) = Tree::open_damaged_in(disk.folder())?;
+    let content = content_of(&salvaged)?;
+    assert!(content.iter().all(|(key, value)| *value == [key[0]; 100]));
+    assert!((150..250).contains(&content.len()) && losses.len() == 2, "{} {losses:?}", content.len());
     Ok(())
 }
 

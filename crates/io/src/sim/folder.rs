@@ -191,7 +191,11 @@ impl File for OpenFile {
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
-        Ok(self.process.state()?.files[self.index].cached.read(offset as usize, target))
+        let (state, range) = (self.process.state()?, offset..offset + target.len() as u64);
+        if state.bad_sectors.iter().any(|(file, at)| *file == self.index && range.contains(at)) {
+            return Err(Error::io("read", &self.path, Errno::IO));
+        }
+        Ok(state.files[self.index].cached.read(offset as usize, target))
     }
 
     fn write_some_at(&self, offset: u64, bytes: &[u8]) -> Result<usize> {

@@ -21,6 +21,8 @@ pub use self::sweep::{at_every_step, at_every_step_of};
 use crate::error::{Error, Result};
 use crate::interface::Folder;
 
+const ROOT: &str = "simulated";
+
 /// What happens at the chosen step.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
@@ -60,6 +62,8 @@ struct State {
     file_locks: Vec<folder::FileLock>,
     is_full: bool,
     has_atomic_sectors: bool,
+    /// Each is a file, and an offset in it.
+    bad_sectors: Vec<(usize, u64)>,
     planned: Option<(u64, Fault)>,
 }
 
@@ -77,6 +81,7 @@ impl Disk {
             file_locks: Vec::new(),
             is_full: false,
             has_atomic_sectors: false,
+            bad_sectors: Vec::new(),
             planned: None,
         })))
     }
@@ -90,7 +95,7 @@ impl Disk {
 
     /// Opens the folder, as a newly started process would.
     pub fn folder(&self) -> Arc<dyn Folder> {
-        Arc::new(folder::Process { disk: self.clone(), life: self.0.lock().life, path: "simulated".into() })
+        Arc::new(folder::Process { disk: self.clone(), life: self.0.lock().life, path: ROOT.into() })
     }
 
     /// Lets this many steps pass, and fails the next.
@@ -103,6 +108,13 @@ impl Disk {
         let mut state = self.0.lock();
         state.is_full = false;
         state.planned.take().is_none()
+    }
+
+    /// Makes each read of this byte fail with EIO. The path starts inside the disk's folder.
+    pub fn spoil_sector(&self, path: &str, offset: u64) {
+        let mut state = self.0.lock();
+        let file = state.names[&Path::new(ROOT).join(path)];
+        state.bad_sectors.push((file, offset));
     }
 
     /// Cuts the power now, between steps.

@@ -118,7 +118,7 @@ fn load(home: &dyn Folder, name: &str, most_bytes: u64) -> Result<Option<Vec<u8>
         file => file?,
     };
     let mut bytes = try_zeros(file.size()?.min(most_bytes) as usize)?;
-    let len = file.read_at(0, &mut bytes)?;
+    let len = file.read_leniently_at(0, &mut bytes)?;
     bytes.truncate(len);
     Ok(Some(bytes))
 }
