@@ -12,7 +12,7 @@ import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
 import type { Context } from './context'
 import { commits } from './log/commits'
-import { footprint } from './log/footprint'
+import { footprint, smallUses } from './log/footprint'
 import { replay } from './log/replay'
 import { streaming } from './log/streaming'
 import { writePage } from './page'
@@ -28,6 +28,7 @@ import { snapshots } from './tree/snapshots'
 
 const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   footprint,
+  'small-uses': smallUses,
   memory,
   calls,
   'round-trip': roundTrip,

@@ -170,6 +170,8 @@ test("past damage to a tree's log, salvage neither destroys what was moved away 
   tree.deletePrefix('current/')
   tree.rename('draft', 'final')
   const path = copyOfLive(t, tree)
+  // Opening and closing its log moves all the records to a segment.
+  AppendLog.openSync(join(path, 'log')).closeSync()
   for (const text of ['moved away/', 'a lost write']) spoil(path, text)
   const { copy, losses } = await salvaged(t, path)
   t.deepEqual(Object.fromEntries(copy.entries()), {

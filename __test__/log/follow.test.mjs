@@ -5,8 +5,9 @@ import assert from 'node:assert/strict'
 import test from 'ava'
 import { AppendLog } from 'bytekeel'
 
-import { KIB, MIB, nthRecord, sleep, tellParent } from '../support/common.mjs'
-import { inProcess, inWorker } from '../support/processes.mjs'
+import { KIB, MIB, nthRecord, setFault, sleep, tellParent } from '../support/common.mjs'
+import { onFaultyDisk } from '../support/compiled.mjs'
+import { inProcess, inWorker, linuxTest } from '../support/processes.mjs'
 import { closing, scratchLog } from '../support/scratch.mjs'
 
 for (const readOnly of [false, true]) {
@@ -83,4 +84,19 @@ test('a follower that is catching up lets the event loop turn', async (t) => {
     if (data.length === 0) break
   }
   t.true(hasTurned)
+})
+
+linuxTest('a follower reads on another thread, also to find where a record starts', async (t) => {
+  const follow = async (path) => {
+    const log = AppendLog.openSync(path)
+    for (const size of [10 * MIB, 5, 10 * MIB]) await log.append(Buffer.alloc(size))
+    const followers = [log, AppendLog.openSync(path, { readOnly: true })].map((it) =>
+      it.follow({ from: MIB }),
+    )
+    setFault('main-thread-reads-fail')
+    const steps = await Promise.all([...followers, ...followers].map((follower) => follower.next()))
+    setFault('main-thread-reads-fail', false)
+    return steps.map(({ value }) => value.data.length)
+  }
+  t.deepEqual(await onFaultyDisk(t, follow), [5, 5, 10 * MIB, 10 * MIB])
 })

@@ -36,7 +36,7 @@ test('the files have their documented format', (t) => {
   const { 'log.meta': meta, [FIRST_SEGMENT]: segment, ...others } = contentsOf(log.path)
   t.deepEqual(
     [meta.toString('latin1', 0, 12), meta.length, segment.length, others],
-    ['BKEELLOG\x01\0\0\0', 16_384, 8192, {}],
+    ['BKEELLOG\x02\0\0\0', 49_152, 8192, {}],
   )
   const salt = meta.readBigUInt64LE(4096)
   for (const at of [4096, 8192, 12_288]) {
@@ -45,6 +45,8 @@ test('the files have their documented format', (t) => {
       [salt, 0n, 8192n],
     )
     t.is(meta.readUInt32LE(at + 24), crc32c(meta.subarray(at, at + 24)))
+    t.deepEqual([meta.readBigUInt64LE(at + 28), meta.readBigUInt64LE(at + 36)], [8192n, 3n])
+    t.is(meta.readUInt32LE(at + 44), crc32c(meta.subarray(at, at + 44)))
   }
   t.is(segment.readBigUInt64LE(0), headOf(salt, 0, 2 ** 30 + 5))
   t.is(segment.toString('latin1', 8, 20), 'hello\0\0\0\0\0\0\0')
@@ -53,7 +55,35 @@ test('the files have their documented format', (t) => {
   t.deepEqual(segment.subarray(5048), Buffer.alloc(8192 - 5048))
 })
 
+test('so have the sides and the ring file', (t) => {
+  const log = scratchLog(t, { flushIntervalMs: Infinity })
+  log.flushSync(log.put('hello'))
+  log.put('staged')
+  const { 'log.meta': meta, 'log.ring': ring, ...others } = contentsOf(log.path)
+  const [salt, side, table] = [meta.readBigUInt64LE(4096), meta.subarray(16 * KIB), ring.subarray(4 * MIB)]
+  const wordsOf = (bytes, ...offsets) => offsets.map((offset) => bytes.readBigUInt64LE(offset))
+  t.deepEqual([others, table.length, table.toString('latin1', 0, 8)], [{}, 20 * KIB, 'BKEELRNG'])
+  t.deepEqual(wordsOf(side, 0, 8, 16, 24), [salt, 0n, 24n, headOf(salt, 0, 2 ** 30 + 5)])
+  t.is(side.readUInt32LE(48), crc32c(side.subarray(0, 48)))
+  t.deepEqual(wordsOf(table, 8, 16, 24, 64), [salt, 3n, BigInt(MIB), 0n])
+  t.deepEqual(
+    [table.readUInt32LE(32), table.readUInt32LE(76)],
+    [crc32c(table.subarray(0, 32)), crc32c(table.subarray(64, 76))],
+  )
+  t.is(ring.readBigUInt64LE(24), headOf(salt, 24, 2 ** 30 + 6))
+})
+
 for (const readOnly of [true, false]) {
+  test(`a killed log of format version 2 opens whole (readOnly: ${readOnly})`, (t) => {
+    const log = closing(t, AppendLog.openSync(scratchFixture(t, 'log-v2'), { readOnly }))
+    t.deepEqual(textsOf(log), [
+      'in a segment '.repeat(2000),
+      'in both sides',
+      'in one side',
+      'only in the ring',
+    ])
+  })
+
   test(`a trimmed log of format version 1, with an unfinished tail, opens whole (readOnly: ${readOnly})`, (t) => {
     const log = closing(t, AppendLog.openSync(scratchFixture(t, 'log-v1'), { readOnly }))
     t.deepEqual(textsOf(log), ['first', '', 'across segments '.repeat(5000), 'past the mark'])
@@ -69,7 +99,8 @@ test('a flipped byte is ERR_CORRUPT with its file and offset, after all that lie
   const bytes = fs.readFileSync(file)
   bytes[offset + 500] ^= 1
   fs.writeFileSync(file, bytes)
-  const before = contentsOf(log.path)
+  const segments = () => Object.entries(contentsOf(log.path)).filter(([name]) => name.endsWith('.seg'))
+  const before = segments()
   for (const readOnly of [true, false]) {
     const damaged = closing(t, AppendLog.openSync(log.path, { readOnly }))
     t.like(
@@ -86,7 +117,7 @@ test('a flipped byte is ERR_CORRUPT with its file and offset, after all that lie
     }
     t.is([...damaged.records({ from: addresses[101] })].length, 99)
   }
-  t.deepEqual(contentsOf(log.path), before)
+  t.deepEqual(segments(), before)
 })
 
 linuxTest('opening reads the tail, not the log, even after a kill', async (t) => {

@@ -84,7 +84,7 @@ test('wrong arguments are refused as Node refuses them, with nothing created', a
 test("someone else's file or folder, and a newer format, are refused and untouched", async (t) => {
   const newer = scratchLog(t)
   newer.closeSync()
-  const bytes = contentsOf(newer.path)['log.meta'].fill(2, 8, 9)
+  const bytes = contentsOf(newer.path)['log.meta'].fill(3, 8, 9)
   for (const [name, content] of [
     ['notes.txt', 'mine'],
     ['log.meta', 'mine'.repeat(9000)],

@@ -181,7 +181,7 @@ test('a trim removes whole segments, and replay refuses to skip what it removed'
   t.throws(() => [...reopened.records({ from: addresses[45] })], { code: 'ERR_NOT_FOUND' })
   await t.throwsAsync(reopened.follow({ from: 0 }).next(), { code: 'ERR_NOT_FOUND' })
   reopened.trimSync(2 ** 53 - 1)
-  t.is(fs.readdirSync(log.path).length, 2)
+  t.is(fs.readdirSync(log.path).filter((name) => name.endsWith('.seg')).length, 1)
   t.true(reopened.put('more') > addresses[99])
 })
 

@@ -77,27 +77,18 @@ uringTest('full buffers go through io_uring, and with threads through pwrite', a
 })
 
 testIf(hasUring() && process.getuid() === 0, 'needs io_uring and root')(
-  'past the memlock limit, buffers go unregistered',
+  'a low memlock limit does not keep io_uring from being used',
   async (t) => {
-    const pinned = (path, user) => {
+    const write = (path, user) => {
       process.setuid(user)
       const log = AppendLog.openSync(path)
-      assert(log.read(log.put(nthRecord(60))).equals(nthRecord(60)))
+      const address = log.put(Buffer.alloc(10 * MIB, 1))
       log.flushSync()
-      // Not VmPin, in which newer kernels leave root's buffers out.
-      const infoOf = (descriptor) => fs.existsSync(descriptor) && fs.readFileSync(descriptor, 'utf8')
-      const infos = fs.readdirSync('/proc/self/fdinfo').map((name) => infoOf(`/proc/self/fdinfo/${name}`))
-      return [log.stats().io, infos.some((info) => /UserBufs:\s+1/.test(info))]
+      return [log.stats().io, log.read(address).equals(Buffer.alloc(10 * MIB, 1))]
     }
-    for (const [user, isRegistered] of [
-      [0, true],
-      [NOBODY, false],
-    ]) {
-      const path = scratchFolder(t)
-      fs.chmodSync(path, 0o777)
-      const prefix = ['prlimit', `--memlock=${user === 0 ? 8 * MIB : 64 * KIB}`]
-      t.deepEqual(await inProcess(t, pinned, [path, user], { prefix }).result(), ['io_uring', isRegistered])
-    }
+    const [path, prefix] = [scratchFolder(t), ['prlimit', `--memlock=${64 * KIB}`]]
+    fs.chmodSync(path, 0o777)
+    t.deepEqual(await inProcess(t, write, [path, NOBODY], { prefix }).result(), ['io_uring', true])
   },
 )
 
@@ -116,7 +107,7 @@ for (const fault of ['direct-refused', 'short-writes']) {
 linuxTest('segments are open for direct I/O exactly where stats() says so', (t) => {
   for (const direct of [true, false]) {
     const log = closing(t, AppendLog.openSync(scratchFolder(t), { direct }))
-    log.flushSync(log.put('x'))
+    log.flushSync(log.put(Buffer.alloc(20 * KIB)))
     const isSegment = (fd) =>
       fs.existsSync(`/proc/self/fd/${fd}`) &&
       fs.readlinkSync(`/proc/self/fd/${fd}`).startsWith(`${log.path}/0`)

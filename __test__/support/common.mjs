@@ -70,10 +70,22 @@ export function filesOf(name) {
     .toSorted()
 }
 
+/** Leaves out what all stores share and keep: the thread for alarms, and up to two idle io_urings with their wakers. */
 export function resourcesInUse() {
+  const each = (folder, read) =>
+    fs.readdirSync(folder).flatMap((name) => {
+      try {
+        return [read(`${folder}/${name}`)]
+      } catch {
+        return []
+      }
+    })
+  const links = each('/proc/self/fd', fs.readlinkSync)
+  const rings = links.filter((link) => link === 'anon_inode:[io_uring]').length
+  const names = each('/proc/self/task', (task) => fs.readFileSync(`${task}/comm`, 'utf8'))
   return {
-    descriptors: fs.readdirSync('/proc/self/fd').length,
-    threads: fs.readdirSync('/proc/self/task').length,
+    descriptors: links.length - 2 * Math.min(rings, 2),
+    threads: names.length - Number(names.includes('bytekeel-alarms\n')),
     sharedMappings: fs.readFileSync('/proc/self/maps', 'utf8').split('/dev/shm/').length - 1,
   }
 }

@@ -7,6 +7,7 @@
 #include <stdarg.h>
 #include <stdio.h>
 #include <stdlib.h>
+#include <string.h>
 #include <sys/syscall.h>
 #include <unistd.h>
 
@@ -19,6 +20,13 @@ static int is_on(const char *fault) {
 static int fail(int code) {
   errno = code;
   return -1;
+}
+
+// Only the files whose path says so are on the slow disk.
+static void wait_for_slow_disk(int file) {
+  char link[64], path[4096] = {0};
+  snprintf(link, sizeof link, "/proc/self/fd/%d", file);
+  while (is_on("slow-disk") && readlink(link, path, sizeof path - 1) > 0 && strstr(path, "on a slow disk")) usleep(5000);
 }
 
 long syscall(long number, ...) {
@@ -35,6 +43,7 @@ long syscall(long number, ...) {
 
 ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
   while (is_on("stalled")) usleep(1000);
+  wait_for_slow_disk(file);
   if (is_on("write-fails")) return fail(EIO);
   if (is_on("direct-refused") && fcntl(file, F_GETFL) & O_DIRECT) return fail(EINVAL);
   if (is_on("short-writes") && count > 10) count = count * 2 / 3;
@@ -49,6 +58,7 @@ ssize_t pread64(int file, void *bytes, size_t count, off64_t offset) {
 }
 
 int fdatasync(int file) {
+  wait_for_slow_disk(file);
   char path[4096];
   snprintf(path, sizeof path, "%s/syncs", getenv("FAULTS"));
   // Each sync adds a byte to this file, where it exists.

@@ -14,8 +14,11 @@ export const WORKLOADS = {
       tellParent('opening')
       const log = AppendLog.openSync(folder, { segmentSize: 2 * MIB, ...options })
       for (let index = count; index < count + 2000; index++) {
-        if (index % 5) log.put(nthRecord(index))
-        else log.append(nthRecord(index)).then(() => confirm(folder, index + 1))
+        if (index % 5) {
+          // Nothing has flushed this record, and yet no kill may take it.
+          log.put(nthRecord(index))
+          confirm(folder, index + 1)
+        } else log.append(nthRecord(index))
         if (index === count + 5) await log.flush().then(() => tellParent('writing'))
         if (index === count + 10) log.trim(next)
         if (index % 10 === 0) await new Promise(setImmediate)
@@ -98,9 +101,9 @@ export const WORKLOADS = {
         }))
         tree.batch([...puts, { type: 'put', key: 'round', value: `${round}` }])
         tree.renamePrefix(prefix, prefix === 'a/' ? 'b/' : 'a/')
-        if (round % 3 === 0) tree.checkpoint()
-        await tree.flush()
         confirm(folder, round)
+        if (round % 3 === 0) tree.checkpoint()
+        await (round % 2 ? tree.flush() : new Promise(setImmediate))
         if (round === first) tellParent('writing')
       }
       await linger()

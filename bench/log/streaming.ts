@@ -2,7 +2,7 @@
 
 import assert from 'node:assert/strict'
 import { once } from 'node:events'
-import { createWriteStream, openSync, readFileSync } from 'node:fs'
+import { closeSync, createWriteStream, fdatasyncSync, openSync, readFileSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 
 import { AppendLog, type LogOptions } from 'bytekeel'
@@ -24,6 +24,7 @@ import { checkLog } from './check'
 
 const TOTAL_BYTES = 2 ** 28
 const GB = TOTAL_BYTES / 1e9
+const ONE_BY_ONE = 'writeSync for each record'
 const LIMIT = 'plain direct writes'
 
 export async function streaming(context: Context): Promise<void> {
@@ -34,6 +35,7 @@ export async function streaming(context: Context): Promise<void> {
       ...onBothPaths((options: LogOptions): Contestant => putting(record, options)),
       'sonic-boom': toFile(record, bySonicBoom),
       'fs.WriteStream': toFile(record, byWriteStream),
+      [ONE_BY_ONE]: toFile(record, byWriteSync),
       [LIMIT]: (folder: string): number =>
         figuresOf('bytekeel-io', 'direct_limit', [folder, TOTAL_BYTES, 2 ** 20, 4])[0],
       'the same, synced every 10 ms': (folder: string): number =>
@@ -43,9 +45,11 @@ export async function streaming(context: Context): Promise<void> {
     const faster = rates['sonic-boom'].map((rate: number, round: number): number =>
       Math.max(rate, rates['fs.WriteStream'][round]),
     )
-    context.scorecard.compare(`${work} / the faster peer`, rates.bytekeel, faster, { atLeast: 2 })
-    if (size === 65_536)
-      context.scorecard.compare(`${work} / ${LIMIT}`, rates.bytekeel, rates[LIMIT], { atLeast: 0.7 })
+    context.scorecard.compare(`${work} / the faster peer`, rates.bytekeel, faster, {
+      atLeast: size === 128 ? 1.3 : 1,
+    })
+    const [peer, atLeast] = size === 128 ? [ONE_BY_ONE, 5] : [LIMIT, 0.85]
+    context.scorecard.compare(`${work} / ${peer}`, rates.bytekeel, rates[peer], { atLeast })
     compareThreads(context, work, rates)
     columns[sizeLabel(size)] = rates
   }
@@ -82,6 +86,13 @@ function bySonicBoom(fd: number, record: Buffer): Promise<unknown> {
   for (let bytes = 0; bytes < TOTAL_BYTES; bytes += record.length) stream.write(record as unknown as string)
   stream.end()
   return once(stream, 'close')
+}
+
+/** The one peer whose records survive a kill, as ours do. */
+async function byWriteSync(fd: number, record: Buffer): Promise<void> {
+  for (let bytes = 0; bytes < TOTAL_BYTES; bytes += record.length) writeSync(fd, record)
+  fdatasyncSync(fd)
+  closeSync(fd)
 }
 
 async function byWriteStream(fd: number, record: Buffer): Promise<unknown> {

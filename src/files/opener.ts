@@ -39,14 +39,14 @@ export class StoreOpener {
   /** A second call waits for the first, but does not repeat its failure. */
   async close(): Promise<void> {
     if (this.#id === undefined) return void (await this.#closing)
-    const outcome = (this.#closeOutcome = outcomeOf(native.closeStore(this.#end())))
+    const outcome = (this.#closeOutcome = outcomeOf(native.closeStore(this.#end(), this.path)))
     this.#closing = outcome.catch((): void => {}).then((): void => (this.#closing = undefined))
     await outcome
   }
 
   closeSync(): void {
     if (this.#id !== undefined) native.closeStoreSync(this.#end())
-    else if (this.#closing !== undefined) native.waitForJobs()
+    else if (this.#closing !== undefined) native.waitForJobs(this.path)
   }
 
   /** Called just before the close. It is a subclass's last chance to make native calls. */

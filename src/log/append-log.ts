@@ -55,6 +55,7 @@ export class AppendLog extends FileBacked {
 
   /**
    * Stages a record of 0 to 256 MiB and returns its address. Addresses rise and are not contiguous.
+   * With autoFlush, the record outlives the process from then on, however that ends.
    * With every buffer busy it waits for the disk. Without autoFlush it throws ERR_RING_EXHAUSTED instead,
    * or ERR_DATA_TOO_LARGE for a record that the whole ring could not hold.
    */
@@ -114,8 +115,8 @@ export class AppendLog extends FileBacked {
 
   /**
    * Yields the durable records, and then new ones as they become durable. A read-only opener can follow a writer in
-   * another process. It throws the signal's reason on abort, and ERR_CLOSED after close(). Waiting holds the event
-   * loop.
+   * another process. It throws the signal's reason on abort, and ERR_CLOSED after close(). It reads on another thread.
+   * Waiting keeps the process alive.
    */
   follow(options?: { from?: number; signal?: AbortSignal }): AsyncIterableIterator<LogRecord> {
     const { from, signal } = checkOptions(options, FOLLOW_CHECKS)
@@ -125,7 +126,8 @@ export class AppendLog extends FileBacked {
 
   /** Removes the segments that lie wholly before the address, and with them the records that start in them. */
   async trim(before: number): Promise<void> {
-    await outcomeOf(native.trimLog(this.#opener.id, checkAddress(before, 'before')))
+    const { id, path } = this.#opener
+    await outcomeOf(native.trimLog(id, path, checkAddress(before, 'before')))
   }
 
   /** The same as trim(), blocking. */

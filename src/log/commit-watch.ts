@@ -18,11 +18,15 @@ export class CommitWatch {
     this.#metaFile = isReadOnly ? join(path, native.LOG_META_FILE) : undefined
   }
 
-  /** Adds a follower to wake. Throws if the writer has failed, since no commit will come. */
-  add(wake: () => void, durable: number): void {
-    if (this.#metaFile === undefined) this.#startJob(durable)
-    else this.#watcher ??= this.#watchFile(this.#metaFile)
+  /** Adds a follower to wake. */
+  add(wake: () => void): void {
     this.#sleepers.add(wake)
+  }
+
+  /** Call it once a follower has read all before this address. Throws if the writer has failed, since no commit will come. */
+  expect(address: number): void {
+    if (this.#metaFile === undefined) this.#startJob(address)
+    else this.#watcher ??= this.#watchFile(this.#metaFile)
   }
 
   delete(wake: () => void): void {
@@ -34,9 +38,9 @@ export class CommitWatch {
     this.#wakeAll()
   }
 
-  #startJob(durable: number): void {
+  #startJob(address: number): void {
     if (this.#hasJob) return
-    whenEnded(native.watchLog(this.#id, durable), (): void => {
+    whenEnded(native.watchLog(this.#id, address), (): void => {
       this.#hasJob = false
       this.#wakeAll()
     })

@@ -5,6 +5,7 @@ import { markAsUntransferable } from 'node:worker_threads'
 
 import { allocate, BufferOver } from '../runtime/bytes'
 import { BytekeelError } from '../runtime/errors'
+import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
 import type { LogOpener } from './opener'
 
@@ -43,22 +44,26 @@ export function readRecord(opener: LogOpener, address: number): Buffer | undefin
 }
 
 export class Cursor implements IterableIterator<LogRecord> {
-  /** Where reading stops. A follower raises it. */
-  until: number
+  readonly #until: number
   readonly #opener: LogOpener
   #unread: number
   #isOnFrame = false
   #wantedBytes = 0
   #batchAddress = 0
   #memory: ArrayBufferLike = NO_WORDS.buffer
-  #index = NO_WORDS
+  #index: Uint32Array = NO_WORDS
   #word = 0
   #usedWords = 0
 
   constructor(opener: LogOpener, from: number, until: number) {
     this.#opener = opener
     this.#unread = from
-    this.until = until
+    this.#until = until
+  }
+
+  /** Where the next batch starts. */
+  get unread(): number {
+    return this.#unread
   }
 
   /** Whether take() has a record without reading. */
@@ -68,7 +73,7 @@ export class Cursor implements IterableIterator<LogRecord> {
 
   next(): IteratorResult<LogRecord, undefined> {
     this.#opener.checkOpen()
-    while (!this.isLoaded) if (!this.load()) return { value: undefined, done: true }
+    while (!this.isLoaded) if (!this.#load()) return { value: undefined, done: true }
     return { value: this.take(), done: false }
   }
 
@@ -84,21 +89,41 @@ export class Cursor implements IterableIterator<LogRecord> {
     }
   }
 
+  /** Reads the next durable batch on another thread, whatever `until` is. Resolves with false if there is none yet. */
+  async loadDurable(): Promise<boolean> {
+    const job = native.followLog(this.#opener.id, this.#unread, this.#isOnFrame, this.#batchBytes())
+    const [bytes, index] = await outcomeOf<Buffer[]>(job)
+    this.#index = new Uint32Array(
+      index.buffer,
+      index.byteOffset,
+      index.length / Uint32Array.BYTES_PER_ELEMENT,
+    )
+    this.#isOnFrame ||= bytes.length > 0
+    this.#adopt(bytes)
+    return bytes.length > 0
+  }
+
   /** Reads the next batch, which may hold no record. Returns false if nothing is left before `until`. */
-  load(): boolean {
-    if (!this.#isOnFrame && this.#unread < this.until) {
+  #load(): boolean {
+    if (!this.#isOnFrame && this.#unread < this.#until) {
       this.#unread = native.seekLog(this.#opener.id, this.#unread)
       this.#isOnFrame = true
     }
-    const size = Math.min(
-      this.until - this.#unread,
-      Math.max(BATCH_BYTES, this.#wantedBytes + LOOK_AHEAD_BYTES),
-    )
+    const size = Math.min(this.#until - this.#unread, this.#batchBytes())
     if (size <= 0) return false
     const words = (2 + Math.floor(Math.min(size, BATCH_BYTES) / LEAST_RECORD_BYTES)) * INDEX_ENTRY_WORDS
     if (this.#index.length < words) this.#index = new Uint32Array(words)
     const bytes = allocate(size, this.#opener.subject, Buffer.allocUnsafeSlow)
-    native.readBatch(this.#opener.id, this.#unread, this.until, bytes, this.#index)
+    native.readBatch(this.#opener.id, this.#unread, this.#until, bytes, this.#index)
+    this.#adopt(bytes)
+    return true
+  }
+
+  #batchBytes(): number {
+    return Math.max(BATCH_BYTES, this.#wantedBytes + LOOK_AHEAD_BYTES)
+  }
+
+  #adopt(bytes: Buffer): void {
     this.#memory = bytes.buffer
     this.#batchAddress = this.#unread
     this.#word = INDEX_ENTRY_WORDS
@@ -107,7 +132,6 @@ export class Cursor implements IterableIterator<LogRecord> {
     this.#wantedBytes = this.#index[2]
     // Transferring one record's buffer would empty its neighbours.
     if (this.#usedWords > 2 * INDEX_ENTRY_WORDS) markAsUntransferable(bytes.buffer)
-    return true
   }
 
   [Symbol.iterator](): this {

@@ -1,9 +1,6 @@
 // Durable records, and then new ones as they become durable.
 
-import { setImmediate } from 'node:timers/promises'
-
 import { onAbort } from '../runtime/abort'
-import { native } from '../runtime/native'
 import { Cursor, type LogRecord } from './cursor'
 import type { LogOpener } from './opener'
 
@@ -49,29 +46,29 @@ export class Follower implements AsyncIterableIterator<LogRecord> {
         yield cursor.take()
         continue
       }
-      cursor.until = native.refreshLog(this.#opener.id).durable
-      if (cursor.load()) {
-        pauseMs = 1
-        // Let the event loop turn, so that catching up on a long log does not starve timers and I/O.
-        await setImmediate()
-      } else {
-        await this.#sleep(cursor.until, pauseMs)
-        pauseMs = Math.min(2 * pauseMs, LONGEST_PAUSE_MS)
-      }
+      pauseMs = (await this.#loadOrSleep(cursor, pauseMs)) ? 1 : Math.min(2 * pauseMs, LONGEST_PAUSE_MS)
     }
     return undefined
   }
 
-  async #sleep(durable: number, pauseMs: number): Promise<void> {
+  /** Returns whether it has loaded a batch. It listens before it reads, so that it misses no commit in between. */
+  async #loadOrSleep(cursor: Cursor, pauseMs: number): Promise<boolean> {
     const { watch } = this.#opener
     let wake!: () => void
     const woken = new Promise<void>((resolve: () => void): void => void (wake = resolve))
-    watch.add((this.#wake = wake), durable)
-    const timer = setTimeout(wake, pauseMs)
+    watch.add((this.#wake = wake))
     const stopListening = this.#signal && onAbort(this.#signal, wake)
-    await woken
-    clearTimeout(timer)
-    stopListening?.()
-    watch.delete(wake)
+    let timer: NodeJS.Timeout | undefined
+    try {
+      if (await cursor.loadDurable()) return true
+      if (this.#opener.isOpen) watch.expect(cursor.unread)
+      timer = setTimeout(wake, pauseMs)
+      await woken
+      return false
+    } finally {
+      clearTimeout(timer)
+      stopListening?.()
+      watch.delete(wake)
+    }
   }
 }

@@ -1,13 +1,22 @@
 // A log's options and reports.
 
-import { type Check, checkBoolean, type Checks, checkSignal, integerIn, oneOf } from '../runtime/arguments'
+import {
+  type Check,
+  checkBoolean,
+  type Checks,
+  checkSignal,
+  integerIn,
+  numberIn,
+  oneOf,
+  orInfinity,
+} from '../runtime/arguments'
 import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 
 /** How to open a log. No option is stored, so they may differ from one opening to the next. */
 export interface LogOptions extends IoOptions {
   /** 1 MiB buffers in the ring, from 1 to 1024. Default 4. */
   buffers?: number
-  /** Default true. When false, nothing is written until append(), flush() or close(). */
+  /** Default true. When false, nothing is written until append(), flush() or close(), so a kill loses it. */
   autoFlush?: boolean
   /** With autoFlush, the longest time from staging a record to ordering its commit. Default 10. */
   flushIntervalMs?: number
@@ -15,6 +24,10 @@ export interface LogOptions extends IoOptions {
   dispatch?: 'parallel' | 'serial'
   /** From 64 KiB to 1 TiB, rounded up to a multiple of 4096. Default 64 MiB. */
   segmentSize?: number
+  /** Trims each segment once this many bytes follow it. Default Infinity. */
+  retainBytes?: number
+  /** Trims each segment but the newest, once it was last written this long ago. Default Infinity. */
+  retainMs?: number
 }
 
 /** What AppendLog.stats() gives. */
@@ -38,6 +51,8 @@ export const LOG_CHECKS: Checks<LogOptions> = {
   flushIntervalMs: checkFlushInterval,
   dispatch: oneOf('parallel', 'serial'),
   segmentSize: integerIn(2 ** 16, 2 ** 40),
+  retainBytes: orInfinity(integerIn(0)),
+  retainMs: orInfinity(numberIn(0, Number.MAX_SAFE_INTEGER)),
 }
 
 export const checkAddress: Check<number> = integerIn(0)

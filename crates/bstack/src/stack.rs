@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::path::Path;
 use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{AcqRel, Acquire};
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::sync::{Arc, OnceLock};
 
-use bytekeel_io::{Access, Error, File, Folder, OsFolder, Result, Turns, check_size, try_zeros};
+use bytekeel_io::{Access, Chore, Error, File, Folder, OsFolder, Result, Turns, check_size, try_zeros};
 use parking_lot::RwLock;
 
 use crate::header::{self, HEADER_BYTES};
@@ -55,7 +55,9 @@ pub struct Stack {
     /// The thread that has the turn is the writer. It carries out the calls of all waiting threads.
     turns: Turns,
     is_closed: AtomicBool,
-    stop: OnceLock<Error>,
+    stop: Arc<OnceLock<Error>>,
+    /// Notices a deleted file.
+    patrol: Chore,
 }
 
 /// Splits a stack's path into its folder and its file name.
@@ -93,15 +95,21 @@ impl Stack {
             file.lock()?;
             (header::recover(folder, &*file).inspect_err(|_| file.unlock())?, OnceLock::new())
         };
-        Ok(Self {
+        let stack = Self {
             file,
             options,
             len: len.into(),
             line: Line::default(),
             turns: Turns::default(),
             is_closed: false.into(),
-            stop,
-        })
+            stop: Arc::new(stop),
+            patrol: Chore::default(),
+        };
+        if !options.read_only {
+            let (file, stop) = (Arc::clone(&stack.file), Arc::clone(&stack.stop));
+            stack.patrol.start_patrol(folder.path(), move || check_named(&*file, &stop).is_ok())?;
+        }
+        Ok(stack)
     }
 
     /// The options that the stack was opened with.
@@ -230,14 +238,22 @@ impl Stack {
     }
 
     /// Carries out what is queued, and unlocks the file. Closing twice is harmless.
-    pub fn close(&self) {
+    ///
+    /// # Errors
+    /// `Stopped`, if the file has been deleted.
+    pub fn close(&self) -> Result<()> {
+        self.patrol.end();
         let _turn = self.turns.take_unless(|| false);
         self.line.drain(|calls| self.writer().carry_out(calls));
-        self.stop.get_or_init(|| Error::Closed);
         let _no_readers = self.len.write();
-        if !self.is_closed.swap(true, AcqRel) && !self.options.read_only {
-            self.file.unlock();
+        if self.options.read_only || self.is_closed.load(Acquire) {
+            return Ok(());
         }
+        let named = check_named(&*self.file, &self.stop);
+        self.stop.get_or_init(|| Error::Closed);
+        self.is_closed.store(true, Release);
+        self.file.unlock();
+        named
     }
 
     /// The caller must hold the lock on `len`. Returns the number of bytes read. That falls short only in a read-only
@@ -285,8 +301,12 @@ impl Stack {
 
 impl Drop for Stack {
     fn drop(&mut self) {
-        self.close();
+        let _ = self.close();
     }
+}
+
+fn check_named(file: &dyn File, stop: &OnceLock<Error>) -> Result<()> {
+    file.check_named().map_err(|error| stop.get_or_init(|| error.into_stop()).clone())
 }
 
 #[inline]

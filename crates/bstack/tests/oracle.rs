@@ -67,7 +67,7 @@ fn each_is_shut_out_by_the_others_lock() -> Outcome {
     let path = scratch.path().join("stack");
     let ours = Stack::open(&path, StackOptions::default())?;
     assert_eq!(bstack::BStack::open(&path).err().map(|error| error.kind()), Some(io::ErrorKind::WouldBlock));
-    ours.close();
+    ours.close()?;
     let _theirs = bstack::BStack::open(&path)?;
     assert!(matches!(Stack::open(&path, StackOptions::default()), Err(Error::Locked { .. })));
     Ok(())

@@ -1,4 +1,4 @@
-//! The log's frames and marks. Those that it forges follow `docs/log-internals.md`, not the log's own code.
+//! The log's frames, marks, sides and ring file. Those that it forges follow `docs/log-internals.md`, not the log's own code.
 
 use std::collections::BTreeMap;
 
@@ -10,6 +10,8 @@ use crate::edit::{self, Edit, edits_in, read_file, write_file};
 
 const BLOCK: u64 = BLOCK_BYTES as u64;
 const SEGMENT_BYTES: u64 = 64 << 10;
+const SIDE_BYTES: usize = 16 << 10;
+const KINDS: usize = 12;
 /// Edits stay below this address.
 const EXTENT: u64 = 2 * SEGMENT_BYTES;
 
@@ -33,9 +35,19 @@ fn run(input: &[u8]) -> Result<()> {
             log.flush()?;
         }
     }
-    log.close()?;
+    if input.last().is_some_and(|byte| byte % 2 == 0) {
+        log.close()?;
+    } else {
+        // A kill leaves an overhang in each side, and a record in the ring file alone.
+        log.flush_to_segments()?;
+        for len in [1, 2, 3] {
+            log.flush()?;
+            records.insert(log.put(&vec![len as u8; len])?, vec![len as u8; len]);
+        }
+        disk.kill();
+    }
     edits_in(input).try_for_each(|edit| apply(edit, &*disk.folder()))?;
-    let is_forged = edits_in(input).any(|edit| edit.part % 8 < 2);
+    let is_forged = edits_in(input).any(|edit| edit.part % KINDS < 2);
 
     if let Some(reader) = unless_refused(Log::open_read_only_in(disk.folder())) {
         let mut address = reader.start();
@@ -67,7 +79,7 @@ fn apply(edit: Edit, folder: &dyn Folder) -> bytekeel_io::Result<()> {
     let segment = |start: u64| folder.open(&format!("{start:016x}.seg"), Access::WriteOrCreate);
     let write = |bytes: &[u8]| segment(start)?.write_at(address - start, bytes);
     let value = edit.value as u32 & !(3 << 30);
-    match edit.part % 8 {
+    match edit.part % KINDS {
         0 => {
             let mut record = header(salt, address, 1 << 30 | value).to_vec();
             record.resize((value.min(10_000) as usize + 12).next_multiple_of(8), 0);
@@ -75,8 +87,11 @@ fn apply(edit: Edit, folder: &dyn Folder) -> bytekeel_io::Result<()> {
             write(&record)
         }
         1 => write(
-            &[&header(salt, address, 2 << 30 | value)[..], &vec![0; (BLOCK - address % BLOCK - 8) as usize]]
-                .concat(),
+            &[
+                &header(salt, address, (2 + edit.width as u32 % 2) << 30 | value)[..],
+                &vec![0; (BLOCK - address % BLOCK - 8) as usize],
+            ]
+            .concat(),
         ),
         2 => write(&edit.bytes()),
         3 => segment(start)?.set_len(edit.offset as u64),
@@ -88,11 +103,35 @@ fn apply(edit: Edit, folder: &dyn Folder) -> bytekeel_io::Result<()> {
                     [address, edit.value / BLOCK * BLOCK].map(u64::to_le_bytes).as_flattened(),
                 );
                 end_with_checksum(&mut mark[..28]);
+                let durable = (edit.value / 8 * 8).to_le_bytes();
+                mark[28..36].copy_from_slice(&durable);
+                end_with_checksum(&mut mark[..48]);
             }
             write_file(folder, "log.meta", &meta)
         }
+        7 => {
+            let side = &mut meta[(1 + edit.part / KINDS % 2) * SIDE_BYTES..][..SIDE_BYTES];
+            edit.overwrite(&mut side[..96]);
+            let len = u64::from_le_bytes(*side[16..].first_chunk().expect("a length"));
+            end_with_checksum(&mut side[..28 + len.min(SIDE_BYTES as u64 - 28) as usize]);
+            write_file(folder, "log.meta", &meta)
+        }
+        kind @ 8..=10 => {
+            let Ok(mut ring) = read_file(folder, "log.ring") else { return Ok(()) };
+            let table = ring.len().saturating_sub(20 << 10);
+            match (kind, ring.get_mut(table..table + 128)) {
+                (8, Some(table)) => {
+                    edit.overwrite(table);
+                    end_with_checksum(&mut table[..36]);
+                    table[64..].chunks_mut(16).for_each(end_with_checksum);
+                }
+                (9, Some(_)) => edit.overwrite(&mut ring),
+                _ => ring.resize(edit.offset.max(1), 0),
+            }
+            write_file(folder, "log.ring", &ring)
+        }
         _ => {
-            edit.overwrite(&mut meta[edit.part / 8 % 4 * BLOCK_BYTES..][..32]);
+            edit.overwrite(&mut meta[edit.part / KINDS % 4 * BLOCK_BYTES..][..52]);
             write_file(folder, "log.meta", &meta)
         }
     }

@@ -1,12 +1,13 @@
 //! Memory that direct I/O accepts.
 
 use std::mem::ManuallyDrop;
-use std::ops::{Deref, DerefMut};
+use std::ops::{Deref, DerefMut, Range};
 use std::ptr::{self, NonNull};
 
 use rustix::mm::{self, MapFlags, ProtFlags};
 
 use crate::error::{Error, Result};
+use crate::interface::File;
 use crate::sys;
 
 /// The offsets, lengths and memory addresses of direct transfers are multiples of this. The stores also assume that a
@@ -15,7 +16,17 @@ use crate::sys;
 pub const BLOCK_BYTES: usize = 4096;
 
 const HUGE_PAGE_BYTES: usize = 2 << 20;
-const LARGEST_PAGE_BYTES: usize = 64 << 10;
+/// No system that we run on has larger ordinary pages.
+pub const LARGEST_PAGE_BYTES: usize = 64 << 10;
+
+/// Whether the rest of a mapped file has its disk space too. Only then may the system cache it in large pieces, since
+/// writing to any byte of a piece takes room for all of it.
+#[derive(Clone, Copy, PartialEq)]
+#[allow(missing_docs)]
+pub enum Neighbours {
+    Claimed,
+    Unclaimed,
+}
 
 /// Page-aligned memory, zeroed at first, which a forked child does not inherit.
 pub struct AlignedBuffer {
@@ -48,6 +59,39 @@ impl AlignedBuffer {
             start.add(start.addr().get().wrapping_neg() % alignment)
         };
         Ok(Self { mapping, bytes: NonNull::slice_from_raw_parts(aligned, len) })
+    }
+
+    /// Puts a range of a file in the place of a range of this memory, and returns whether the system could. A store
+    /// there is then a write to the file, and outlives the process. Both ranges must start at a multiple of
+    /// [`LARGEST_PAGE_BYTES`].
+    ///
+    /// # Safety
+    /// Nobody may be using the range, or the rest of its last page. The file's range must have been claimed for mapping,
+    /// and nobody else may change it from now on.
+    pub unsafe fn map_file(
+        &self,
+        range: Range<usize>,
+        file: &dyn File,
+        offset: u64,
+        neighbours: Neighbours,
+    ) -> bool {
+        assert!(range.start < range.end && range.end <= self.bytes.len());
+        let Some(file) = file.as_os_file() else { return false };
+        let (protection, len) = (ProtFlags::READ | ProtFlags::WRITE, range.len());
+        let map = |at: *mut u8, flags| {
+            // SAFETY: either the kernel chooses the address, or the caller has promised that it is not in use.
+            let start =
+                unsafe { mm::mmap(at.cast(), len, protection, MapFlags::SHARED | flags, file, offset) };
+            let mapping = NonNull::slice_from_raw_parts(NonNull::new(start.ok()?)?.cast::<u8>(), len);
+            // SAFETY: the mapping is ours.
+            Some((mapping, unsafe { sys::prepare_file_mapping(mapping, neighbours == Neighbours::Claimed) }))
+        };
+        // Try it elsewhere first, since a fixed mapping that fails may take the old one with it.
+        let Some((trial, is_writable)) = map(ptr::null_mut(), MapFlags::empty()) else { return false };
+        // SAFETY: nothing refers to that mapping.
+        let _ = unsafe { mm::munmap(trial.as_ptr().cast(), len) };
+        is_writable
+            && map(self.bytes.as_ptr().cast::<u8>().wrapping_add(range.start), MapFlags::FIXED).is_some()
     }
 
     /// Splits one huge page into buffers of `len` bytes each. `len` must divide 2 MiB, and be at least 64 KiB.

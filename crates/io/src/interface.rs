@@ -3,11 +3,12 @@
 use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::Arc;
+use std::time::SystemTime;
 
 use crate::aligned::BLOCK_BYTES;
 use crate::error::{Error, Result};
 use crate::os::{Identity, OsFile};
-use crate::queue::{Queue, QueueOptions};
+use crate::queue::{Backend, Queue};
 
 /// How a file is opened.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -56,8 +57,9 @@ pub trait Folder: Send + Sync {
     fn unlock(&self);
     /// False once any file of this folder has refused direct I/O, at [`File::bypass_cache`] or at a later transfer.
     fn allows_direct(&self) -> bool;
-    /// Starts a queue for transfers to and from files of this folder.
-    fn queue(&self, options: QueueOptions) -> Result<Queue>;
+    /// Starts a queue for transfers to and from files of this folder. By default it uses io_uring, if the system allows
+    /// that. Naming a backend that the system refuses is an error.
+    fn queue(&self, backend: Option<Backend>) -> Result<Queue>;
 
     /// `None` for a folder that is not the operating system's.
     fn identity(&self) -> Option<Identity> {
@@ -65,12 +67,18 @@ pub trait Folder: Send + Sync {
     }
 
     /// Gives [`Error::Foreign`] for the first file that is not in `ours`, since no store may be created beside it.
-    /// Hidden files, such as `.gitkeep`, do not count.
+    /// What a file manager or a person leaves, such as `.gitkeep` or a README, does not count.
     fn stranger_among(&self, files: &[(String, u64)], ours: &[&str]) -> Option<Error> {
-        let (name, _) =
-            files.iter().find(|(name, _)| !name.starts_with('.') && !ours.contains(&name.as_str()))?;
+        let (name, _) = files.iter().find(|(name, _)| !is_litter(name) && !ours.contains(&name.as_str()))?;
         Some(Error::Foreign { path: self.path().join(name) })
     }
+}
+
+fn is_litter(name: &str) -> bool {
+    let name = name.to_ascii_lowercase();
+    let stem = name.split('.').next().unwrap_or_default();
+    ["", "readme", "license", "licence"].contains(&stem)
+        || ["thumbs.db", "ehthumbs.db", "desktop.ini", "icon\r", "cachedir.tag"].contains(&name.as_str())
 }
 
 /// An open file. Any number of threads may use it at once.
@@ -89,6 +97,10 @@ pub trait File: Send + Sync {
     fn lock_shared(&self) -> Result<()>;
     /// Lets go of either lock.
     fn unlock(&self);
+    /// Says whether this opener is at work. That ends with its process, too. It shuts nobody out.
+    fn set_present(&self, is_present: bool);
+    /// Whether no other opener says that it is at work. False if that cannot be known.
+    fn is_deserted(&self) -> bool;
     /// Returns the number of bytes read, which falls short only at the end of the file.
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize>;
     /// Returns the number of bytes written, which may fall short.
@@ -114,6 +126,25 @@ pub trait File: Send + Sync {
     /// The disk space that the file takes, which is less than its length if it has holes.
     fn allocated_bytes(&self) -> Result<u64> {
         self.size()
+    }
+
+    /// When it was last written to, if that is known.
+    fn modified(&self) -> Option<SystemTime> {
+        None
+    }
+
+    /// Fails if the file has been deleted since it was opened. Whatever is written to it then is lost at the close.
+    fn check_named(&self) -> Result<()> {
+        Ok(())
+    }
+
+    /// Asks the file system not to copy this file's blocks on write. The file must be empty.
+    fn overwrite_in_place(&self) {}
+
+    /// Makes sure that overwriting a range will need no more disk space, and returns whether that worked. What the
+    /// range holds is kept.
+    fn claim_for_mapping(&self, _offset: u64, _len: u64) -> bool {
+        false
     }
 
     /// Fills all of `target` if that needs no wait for a device, and returns whether it did.

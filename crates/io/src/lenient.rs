@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use crate::error::{Error, Result};
 use crate::interface::{Access, File, Folder};
-use crate::queue::{Queue, QueueOptions};
+use crate::queue::{Backend, Queue};
 
 /// Makes such a view of a folder.
 pub fn lenient(folder: Arc<dyn Folder>) -> Arc<dyn Folder> {
@@ -71,8 +71,8 @@ impl Folder for Lenient<dyn Folder> {
         false
     }
 
-    fn queue(&self, options: QueueOptions) -> Result<Queue> {
-        self.0.queue(options)
+    fn queue(&self, backend: Option<Backend>) -> Result<Queue> {
+        self.0.queue(backend)
     }
 }
 
@@ -95,6 +95,12 @@ impl File for Lenient<dyn File> {
 
     fn unlock(&self) {
         self.0.unlock();
+    }
+
+    fn set_present(&self, _: bool) {}
+
+    fn is_deserted(&self) -> bool {
+        self.0.is_deserted()
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {

@@ -19,13 +19,15 @@ pub mod sim;
 #[allow(unsafe_code)]
 mod sys;
 mod turns;
+mod workers;
 
-pub use aligned::{AlignedBuffer, BLOCK_BYTES, release_free_memory};
+pub use aligned::{AlignedBuffer, BLOCK_BYTES, LARGEST_PAGE_BYTES, Neighbours, release_free_memory};
 pub use checksum::{CHECKSUM_BYTES, Checksum, end_with_checksum, ends_with_checksum};
 pub use error::{Error, Result, check_size, try_copy, try_zeros};
 pub use interface::{Access, File, Folder};
 pub use lenient::lenient;
 pub use opening::{folder_at, open_locked};
 pub use os::{Identity, OsFolder};
-pub use queue::{Backend, Bytes, Queue, QueueOptions, Region, Request, Transfer, perform};
+pub use queue::{Backend, Bytes, Queue, Request, Transfer, perform};
 pub use turns::{Turn, Turns};
+pub use workers::{Chore, Task, run_in_background};

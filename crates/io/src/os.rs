@@ -10,13 +10,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::SystemTime;
 
 use rustix::fs::{AtFlags, FallocateFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use crate::error::{Error, Result};
 use crate::interface::{Access, File, Folder};
-use crate::queue::{Queue, QueueOptions};
+use crate::queue::{Backend, Queue};
 use crate::sys;
 
 const FOLDER_FLAGS: OFlags = OFlags::RDONLY.union(OFlags::DIRECTORY).union(OFlags::CLOEXEC);
@@ -109,11 +110,17 @@ impl OsFolder {
             Err(Errno::ISDIR) => return Err(Error::Foreign { path }),
             Err(errno) => return Err(Error::io("open", &path, errno)),
         };
-        if !file.metadata().map_err(|error| Error::io("examine", &path, error))?.is_file() {
+        let metadata = file.metadata().map_err(|error| Error::io("examine", &path, error))?;
+        if !metadata.is_file() {
             return Err(Error::Foreign { path });
         }
         rustix::fs::fcntl_setfl(&file, OFlags::empty()).map_err(|errno| Error::io("open", &path, errno))?;
-        Ok(OsFile { file, path, allows_direct: Arc::clone(&self.allows_direct) })
+        Ok(OsFile {
+            file,
+            path,
+            counts_names: metadata.nlink() > 0,
+            allows_direct: Arc::clone(&self.allows_direct),
+        })
     }
 
     /// `None` for a folder, and for a file that has gone since it was listed.
@@ -164,7 +171,7 @@ impl Folder for OsFolder {
         let file = fs::File::options().read(true).write(true).create_new(true).mode(0o600).open(&path);
         let file = file.and_then(|file| fs::remove_file(&path).map(|()| file));
         let file = file.map_err(|error| Error::io("create the temporary file", &path, error))?;
-        Ok(Arc::new(OsFile { file, path, allows_direct: Arc::default() }))
+        Ok(Arc::new(OsFile { file, path, counts_names: false, allows_direct: Arc::default() }))
     }
 
     fn files(&self) -> Result<Vec<(String, u64)>> {
@@ -245,8 +252,8 @@ impl Folder for OsFolder {
         self.allows_direct.load(Relaxed)
     }
 
-    fn queue(&self, options: QueueOptions) -> Result<Queue> {
-        Queue::start(options).map_err(|error| Error::io("use io_uring for", &self.path, error))
+    fn queue(&self, backend: Option<Backend>) -> Result<Queue> {
+        Queue::start(backend).map_err(|error| Error::io("use io_uring for", &self.path, error))
     }
 }
 
@@ -273,6 +280,8 @@ fn sync_folder(folder: &fs::File) -> io::Result<()> {
 pub struct OsFile {
     file: fs::File,
     path: PathBuf,
+    /// Some file systems report no links for any file.
+    counts_names: bool,
     allows_direct: Arc<AtomicBool>,
 }
 
@@ -320,6 +329,14 @@ impl File for OsFile {
 
     fn unlock(&self) {
         unlock(&self.file);
+    }
+
+    fn set_present(&self, is_present: bool) {
+        sys::presence::set(&self.file, is_present);
+    }
+
+    fn is_deserted(&self) -> bool {
+        sys::presence::is_absent(&self.file)
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
@@ -377,6 +394,26 @@ impl File for OsFile {
 
     fn allocated_bytes(&self) -> Result<u64> {
         Ok(self.file.metadata().map_err(|error| Error::io("examine", &self.path, error))?.blocks() * 512)
+    }
+
+    fn modified(&self) -> Option<SystemTime> {
+        self.file.metadata().ok()?.modified().ok()
+    }
+
+    fn check_named(&self) -> Result<()> {
+        if self.counts_names && self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0) {
+            let reason = io::Error::new(ErrorKind::NotFound, "it was deleted while it was open");
+            return Err(Error::io("write", &self.path, reason));
+        }
+        Ok(())
+    }
+
+    fn overwrite_in_place(&self) {
+        sys::overwrite_in_place(&self.file);
+    }
+
+    fn claim_for_mapping(&self, offset: u64, len: u64) -> bool {
+        sys::claim_for_mapping(&self.file, offset, len)
     }
 
     fn read_cached_at(&self, offset: u64, target: &mut [u8]) -> bool {

@@ -3,8 +3,8 @@
 use std::sync::{Arc, mpsc};
 
 use bytekeel_io::{
-    Access, AlignedBuffer, BLOCK_BYTES, Backend, Bytes, Error, File, Folder, OsFolder, QueueOptions, Region,
-    Request, Result, Transfer,
+    Access, AlignedBuffer, BLOCK_BYTES, Backend, Bytes, Error, File, Folder, OsFolder, Request, Result,
+    Transfer,
 };
 
 /// Copies ranges of a buffer to the same offsets of a file.
@@ -30,7 +30,7 @@ impl Request for Copy {
 }
 
 /// Copies 300 blocks as 150 requests of two transfers, which meet `split` bytes in.
-fn copy(options: QueueOptions, access: Access, split: usize) -> Result<Vec<Result<()>>> {
+fn copy(backend: Option<Backend>, access: Access, split: usize) -> Result<Vec<Result<()>>> {
     let scratch = tempfile::tempdir().expect("a folder");
     let folder = OsFolder::open(scratch.path())?;
     folder.open("file", Access::Create)?;
@@ -39,8 +39,7 @@ fn copy(options: QueueOptions, access: Access, split: usize) -> Result<Vec<Resul
     let mut buffer = AlignedBuffer::new(300 * BLOCK_BYTES)?;
     buffer.iter_mut().enumerate().for_each(|(index, byte)| *byte = (index % 251) as u8);
     let buffer = Arc::new(buffer);
-    let registered = options.buffer.as_ref().map(|_| Region::of(&buffer));
-    let queue = folder.queue(QueueOptions { buffer: registered, ..options })?;
+    let queue = folder.queue(backend)?;
     let (done, outcomes) = mpsc::channel();
     let request =
         |ranges| Box::new(Copy { file: file.clone(), buffer: buffer.clone(), ranges, done: done.clone() });
@@ -58,32 +57,27 @@ fn copy(options: QueueOptions, access: Access, split: usize) -> Result<Vec<Resul
     Ok(finished)
 }
 
-/// Threads, and the default with and without a registered buffer.
-fn every_queue() -> [QueueOptions; 3] {
-    let buffer = AlignedBuffer::new(1).ok().map(|buffer| Region::of(&Arc::new(buffer)));
-    let threads = QueueOptions { backend: Some(Backend::Threads), buffer: None };
-    [threads, QueueOptions::default(), QueueOptions { backend: None, buffer }]
-}
+const BACKENDS: [Option<Backend>; 2] = [Some(Backend::Threads), None];
 
 #[test]
 fn shutting_down_finishes_every_request() -> Result<()> {
-    every_queue()
+    BACKENDS
         .into_iter()
-        .try_for_each(|options| copy(options, Access::Write, BLOCK_BYTES)?.into_iter().collect())
+        .try_for_each(|backend| copy(backend, Access::Write, BLOCK_BYTES)?.into_iter().collect())
 }
 
 #[test]
 fn a_transfer_that_direct_io_refuses_goes_through_the_cache() -> Result<()> {
-    for options in every_queue() {
-        copy(options, Access::Write, 100)?.into_iter().collect::<Result<()>>()?;
+    for backend in BACKENDS {
+        copy(backend, Access::Write, 100)?.into_iter().collect::<Result<()>>()?;
     }
     Ok(())
 }
 
 #[test]
 fn a_failed_write_reaches_its_request() -> Result<()> {
-    for options in every_queue() {
-        let outcomes = copy(options, Access::Read, BLOCK_BYTES)?;
+    for backend in BACKENDS {
+        let outcomes = copy(backend, Access::Read, BLOCK_BYTES)?;
         assert!(outcomes.iter().all(|outcome| matches!(outcome, Err(Error::Io { action: "write", .. }))));
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! The primitives that the ring is built from. `tests/model.rs` compiles the same ring on loom's versions of them.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
 pub use std::sync::atomic::{AtomicBool, AtomicU64};
 pub use std::thread::yield_now;
 
@@ -16,11 +16,56 @@ pub fn wait<'a, T>(condvar: &Condvar, mut guard: MutexGuard<'a, T>) -> MutexGuar
 }
 
 /// Bytes whose parts are lent to many threads at once.
-pub struct Memory(pub Arc<AlignedBuffer>);
+pub struct Memory {
+    bytes: AlignedBuffer,
+    keeper: Option<Box<dyn Keeper>>,
+    /// Whether the keeper must hear of each claim.
+    is_watched: AtomicBool,
+}
+
+/// Keeps a ring's bytes where they outlive the process.
+pub trait Keeper: Send + Sync {
+    /// Called before any byte of a buffer's new turn is claimed.
+    fn begin_turn(&self, index: usize, address: u64);
+    /// Called before a claim is written to. Returns true if the keeper need hear of no more claims.
+    fn begin_claim(&self, memory: &AlignedBuffer, range: Range<usize>) -> bool;
+    /// Called once a claim is filled.
+    fn end_claim(&self, range: Range<usize>, address: u64, bytes: &[u8]);
+}
 
 impl Memory {
     pub fn new(len: usize) -> Result<Self> {
-        Ok(Self(Arc::new(AlignedBuffer::new(len)?)))
+        Ok(Self { bytes: AlignedBuffer::new(len)?, keeper: None, is_watched: false.into() })
+    }
+
+    pub fn kept_by(self, keeper: Box<dyn Keeper>) -> Self {
+        Self { bytes: self.bytes, keeper: Some(keeper), is_watched: true.into() }
+    }
+
+    pub fn begin_turn(&self, index: usize, address: u64) {
+        self.keeper.iter().for_each(|keeper| keeper.begin_turn(index, address));
+    }
+
+    #[inline]
+    pub fn begin_claim(&self, range: Range<usize>) {
+        if self.watcher().is_some_and(|keeper| keeper.begin_claim(&self.bytes, range)) {
+            self.is_watched.store(false, Release);
+        }
+    }
+
+    /// # Safety
+    /// As for `part`.
+    #[inline]
+    pub unsafe fn end_claim(&self, range: Range<usize>, address: u64) {
+        if let Some(keeper) = self.watcher().filter(|_| !range.is_empty()) {
+            // SAFETY: the caller's promise.
+            keeper.end_claim(range.clone(), address, unsafe { self.part(range) });
+        }
+    }
+
+    #[inline]
+    fn watcher(&self) -> Option<&dyn Keeper> {
+        if self.is_watched.load(Acquire) { self.keeper.as_deref() } else { None }
     }
 
     /// # Safety
@@ -42,7 +87,7 @@ impl Memory {
 
     #[inline]
     fn start_of(&self, range: &Range<usize>) -> *mut u8 {
-        let whole = self.0.as_raw();
+        let whole = self.bytes.as_raw();
         assert!(range.start <= range.end && range.end <= whole.len());
         whole.as_ptr().cast::<u8>().wrapping_add(range.start)
     }

@@ -8,6 +8,12 @@ use bytekeel_ring::{Dispatch, Error, Log, LogOptions, Queued, Result};
 use common::{all_records, random_bytes, small_options};
 use fastrand::Rng;
 
+/// Three commits, in format 1.
+const FORMAT_1: [(&str, &[u8]); 2] = [
+    ("log.meta", include_bytes!("fixtures/format-1.meta")),
+    ("0000000000000000.seg", include_bytes!("fixtures/format-1.seg")),
+];
+
 /// What the log's user knows.
 #[derive(Default)]
 struct Model {
@@ -15,6 +21,10 @@ struct Model {
     records: Vec<(Option<u64>, Vec<u8>)>,
     /// How many of the records are confirmed.
     confirmed: usize,
+    /// How many must be there if the process has only been killed since.
+    kept: usize,
+    /// How many a reader has seen. Only a disk that stays full, even once the ring file is gone, can take those.
+    seen: usize,
     /// Records before this may have been trimmed, and no others.
     trimmed_before: u64,
 }
@@ -24,6 +34,7 @@ impl Model {
     fn live(&mut self, disk: &Disk, rng: &mut Rng, operations: usize) -> Result<()> {
         let options = LogOptions {
             buffers: rng.usize(1..4),
+            buffer_bytes: [8 << 10, 32 << 10][rng.usize(..2)],
             segment_size: rng.u64(64..100) << 10,
             auto_flush: rng.u8(..4) > 0,
             dispatch: if rng.bool() { Dispatch::Serial } else { Dispatch::Parallel },
@@ -38,7 +49,7 @@ impl Model {
     fn operate(&mut self, log: &Log, rng: &mut Rng) -> Result<()> {
         // Around 4,084 bytes, a record ends just before, at and after the end of a block.
         let len = [rng.usize(..40), rng.usize(4060..4100), rng.usize(..30_000), rng.usize(..150_000)]
-            [rng.usize(..7) / 2];
+            [rng.usize(..10).saturating_sub(3) / 2];
         let data = random_bytes(rng, len);
         match rng.u8(..12) {
             0..3 => log.flush().map(|()| self.confirmed = self.records.len()),
@@ -52,7 +63,14 @@ impl Model {
             }),
             _ => match log.put(&data) {
                 Err(Error::Exhausted | Error::Storage(FileError::TooLarge { .. })) => Ok(()),
-                outcome => outcome.map(|address| self.records.push((Some(address), data))),
+                outcome => {
+                    // A put that has failed may have left its record.
+                    self.records.push((outcome.as_ref().ok().copied(), data));
+                    if outcome.is_ok() && log.options().is_some_and(|options| options.auto_flush) {
+                        self.kept = self.records.len();
+                    }
+                    outcome.map(drop)
+                }
             },
         }
     }
@@ -61,26 +79,31 @@ impl Model {
     /// Whoever has read a record counts on it from then on.
     fn adopt(&mut self, log: &Log) -> Result<()> {
         let found = all_records(log).inspect_err(|error| assert!(!is_damage(error), "{error}"))?;
+        // A put that was cut short may have filled the ring. Readers then get only committed records.
+        let is_whole =
+            log.options().is_some() || self.records.last().is_some_and(|(address, _)| address.is_some());
+        let least = self.confirmed.max(self.seen).max(if is_whole { self.kept } else { 0 });
         let matches = |skipped: usize| {
             let (gone, rest) = self.records.split_at(skipped);
             gone.iter().all(|(address, _)| address.unwrap_or(0) < self.trimmed_before)
-                && (self.confirmed..=self.records.len()).contains(&(skipped + found.len()))
+                && (least..=self.records.len()).contains(&(skipped + found.len()))
                 && rest
                     .iter()
                     .zip(&found)
                     .all(|(put, got)| put.1 == got.1 && put.0.is_none_or(|at| at == got.0))
         };
         let Some(skipped) = (0..=self.records.len()).find(|&skipped| matches(skipped)) else {
-            panic!("{} records, of {} confirmed", found.len(), self.confirmed);
+            panic!("{} records, of {} confirmed and {} kept", found.len(), self.confirmed, self.kept);
         };
-        // A reader may see a trim that failed, and that a power cut then undoes. A writer settles it.
-        if found.is_empty() && log.options().is_none() {
-            // Nor can it tell how many records such a trim has hidden.
-            return Ok(());
+        let found: Vec<_> = found.into_iter().map(|(address, data)| (Some(address), data)).collect();
+        if log.options().is_some() {
+            (self.confirmed, self.kept, self.seen, self.records) = (found.len(), 0, 0, found);
+        } else if !found.is_empty() {
+            // A reader may see a trim that failed, and that a power cut then undoes. If that hides all records, it
+            // cannot tell how many. And a writer may yet find later ones.
+            self.seen = skipped + found.len();
+            self.records.splice(skipped..self.seen, found);
         }
-        self.records.truncate(if log.options().is_none() { skipped } else { 0 });
-        self.records.extend(found.into_iter().map(|(address, data)| (Some(address), data)));
-        self.confirmed = self.records.len();
         Ok(())
     }
 }
@@ -92,8 +115,14 @@ fn is_damage(error: &Error) -> bool {
 /// Lives once under a planned fault. Returns whether the fault came.
 fn suffer(model: &mut Model, disk: &Disk, rng: &mut Rng, plan: (u64, Fault), operations: usize) -> bool {
     disk.plan(plan.0, plan.1);
+    if plan.1 == Fault::Full {
+        (model.kept, model.seen) = (0, 0);
+    }
     let outcome = model.live(disk, rng, operations);
     let has_struck = disk.heal();
+    if has_struck && plan.1 != Fault::Kill {
+        model.kept = 0;
+    }
     outcome.err().into_iter().for_each(|error| assert!(has_struck && !is_damage(&error), "{error}"));
     has_struck
 }
@@ -106,6 +135,7 @@ fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
     for _ in 0..3 {
         if rng.u8(..4) == 0 {
             disk.cut_power();
+            model.kept = 0;
         }
         if rng.u8(..4) == 0 {
             match Log::open_read_only_in(disk.folder()) {
@@ -113,10 +143,11 @@ fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
                 reader => model.adopt(&reader?)?,
             }
         }
-        let plan = (rng.u64(..24), Fault::ALL[rng.usize(..Fault::ALL.len())]);
+        let plan = (rng.u64(..40), Fault::ALL[rng.usize(..Fault::ALL.len())]);
         suffer(&mut model, &disk, &mut rng, plan, 5);
     }
     disk.cut_power();
+    model.kept = 0;
     model.live(&disk, &mut rng, 0).map(|()| has_struck)
 }
 
@@ -126,7 +157,7 @@ fn confirmed_records_survive_a_power_cut_at_any_step() {
 }
 
 #[test]
-fn confirmed_records_survive_a_kill_at_every_step() {
+fn every_record_that_was_put_survives_a_kill_at_every_step() {
     at_every_step(Fault::Kill, run);
 }
 
@@ -142,7 +173,7 @@ fn confirmed_records_survive_a_full_disk_at_every_step() {
 
 #[test]
 fn after_a_failed_sync_the_log_refuses_writes_and_still_reads() -> Result<()> {
-    for step in 0..3 {
+    for step in 0..2 {
         let disk = Disk::new(step);
         let log = Log::open_in(disk.folder(), &small_options())?;
         let first = log.put(b"confirmed")?;
@@ -167,12 +198,13 @@ fn a_tail_that_was_dropped_never_comes_back() -> Result<()> {
         let disk = Disk::new(seed);
         let log = Log::open_in(disk.folder(), &options)?;
         let kept = [(log.put(b"confirmed")?, b"confirmed".to_vec())];
-        log.flush()?;
+        log.flush_to_segments()?;
         let (meta, mut old_meta) = (disk.folder().open("log.meta", Access::Write)?, [0; 4 * 4096]);
         meta.read_at(0, &mut old_meta)?;
         let gap = log.put(&[1; 4084])?;
         log.put(b"dropped")?;
-        log.flush()?;
+        log.flush_to_segments()?;
+        disk.folder().remove("log.ring").and_then(|()| disk.folder().sync())?;
         // As if the power had gone during that commit, and taken its first block.
         let segment = disk.folder().open("0000000000000000.seg", Access::Write)?;
         segment.write_at(gap, &[0; 4096]).and_then(|()| segment.sync())?;
@@ -186,7 +218,8 @@ fn a_tail_that_was_dropped_never_comes_back() -> Result<()> {
         assert_eq!(all_records(&log)?, kept);
         assert_eq!(log.put(&[2; 4084])?, gap);
         disk.cut_power();
-        assert_eq!(all_records(&Log::open_in(disk.folder(), &options)?)?, kept, "seed {seed}");
+        let found = all_records(&Log::open_in(disk.folder(), &options)?)?;
+        assert!(found.starts_with(&kept) && found.iter().all(|it| it.1 != b"dropped"), "seed {seed}");
     }
     Ok(())
 }
@@ -226,10 +259,10 @@ fn a_mark_survives_a_fault_while_it_is_saved_and_a_power_cut_while_it_is_saved_a
         let (disk, mut rng) = (Disk::new(seed), Rng::with_seed(seed));
         let log = Log::open_in(disk.folder(), &small_options())?;
         log.put(b"moves the mark")?;
-        log.flush()?;
-        disk.plan(2, [Fault::Kill, Fault::IoError][rng.usize(..2)]);
+        log.flush_to_segments()?;
+        disk.plan(3, [Fault::Kill, Fault::IoError][rng.usize(..2)]);
         assert!(log.close().is_err());
-        disk.plan(rng.u64(1..5), Fault::PowerCut);
+        disk.plan(rng.u64(1..10), Fault::PowerCut);
         assert!(Log::open_in(disk.folder(), &small_options()).is_err());
         Log::open_in(disk.folder(), &small_options()).inspect_err(|_| eprintln!("seed {seed}"))?;
     }
@@ -240,18 +273,87 @@ fn a_mark_survives_a_fault_while_it_is_saved_and_a_power_cut_while_it_is_saved_a
 fn a_log_whose_addresses_are_used_up_refuses_records_and_keeps_those_it_has() -> Result<()> {
     let (disk, start) = (Disk::new(0), (1_u64 << 53) - (1 << 40) - 4096);
     Log::open_in(disk.folder(), &small_options())?.close()?;
-    let (meta, mut mark) = (disk.folder().open("log.meta", Access::Write)?, [0; 28]);
+    let (meta, mut mark) = (disk.folder().open("log.meta", Access::Write)?, [0; 48]);
     meta.read_exact_at(4096, &mut mark)?;
     mark[8..24].copy_from_slice([start.to_le_bytes(); 2].as_flattened());
+    bytekeel_io::end_with_checksum(&mut mark[..28]);
+    mark[28..36].copy_from_slice(&start.to_le_bytes());
     bytekeel_io::end_with_checksum(&mut mark);
     meta.write_at(4096, &mark)?;
 
     let log = Log::open_in(disk.folder(), &small_options())?;
-    log.put(b"the last").and_then(|_| log.flush())?;
+    log.put(b"the last").and_then(|_| log.flush_to_segments())?;
     for outcome in [log.put(b"").map(drop), log.enqueue(b"").map(drop)] {
         assert!(matches!(outcome, Err(Error::Storage(FileError::OutOfRange { .. }))));
     }
     log.close()?;
     assert_eq!(all_records(&Log::open_in(disk.folder(), &small_options())?)?, [(start, b"the last".into())]);
     Ok(())
+}
+
+#[test]
+fn a_record_behind_a_gap_in_the_ring_file_stays_dropped_when_recovery_is_cut_short() -> Result<()> {
+    for step in 0.. {
+        let disk = Disk::new(step);
+        let killed = Log::open_in(disk.folder(), &small_options())?;
+        let kept = [(killed.put(b"kept")?, b"kept".to_vec())];
+        let gap = killed.put(&[1; 4096 - 16 - 12])?;
+        assert_eq!(killed.put(b"dropped")?, 4096, "where recovery's commit will end");
+        disk.kill();
+        disk.folder().open("log.ring", Access::Write)?.write_at(gap, &[0; 8])?;
+        disk.plan(step, Fault::Kill);
+        drop(Log::open_in(disk.folder(), &small_options()));
+        let has_struck = disk.heal();
+        assert_eq!(all_records(&Log::open_in(disk.folder(), &small_options())?)?, kept);
+        if !has_struck {
+            break;
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn a_log_opens_on_a_full_disk_with_its_overhang_and_goes_on_once_there_is_room() -> Result<()> {
+    for step in 0..24 {
+        let disk = Disk::new(step);
+        let killed = Log::open_in(disk.folder(), &small_options())?;
+        let mut records = vec![(killed.put(b"confirmed")?, b"confirmed".to_vec())];
+        killed.flush()?;
+        disk.kill();
+        disk.plan(0, Fault::Full);
+        assert!(disk.folder().sync().is_err());
+        let log = Log::open_in(disk.folder(), &small_options())?;
+        assert_eq!(all_records(&log)?, records);
+        records.push((log.put(b"on a full disk")?, b"on a full disk".to_vec()));
+        assert_eq!(log.durable(), log.end(), "no ring file could keep it");
+        disk.heal();
+        records.push((log.put(&[1; 9000])?, vec![1; 9000]));
+        disk.plan(step, Fault::Kill);
+        drop(log);
+        disk.heal();
+        assert_eq!(all_records(&Log::open_in(disk.folder(), &small_options())?)?, records);
+    }
+    Ok(())
+}
+
+#[test]
+fn a_fault_at_any_step_of_the_upgrade_from_format_1_keeps_every_address() {
+    let upgrade = |seed, step, fault| {
+        let disk = Disk::new(seed << 16 | step);
+        for (name, bytes) in FORMAT_1 {
+            let file = disk.folder().open(name, Access::Create)?;
+            file.write_at(0, bytes).and_then(|()| file.sync())?;
+        }
+        disk.folder().sync()?;
+        let old = all_records(&Log::open_read_only_in(disk.folder())?)?;
+        assert_eq!(old, [(0, b"one".into()), (4096, b"two".into()), (8192, b"three".into())]);
+        let records: Vec<_> = old.into_iter().map(|(address, data)| (Some(address), data)).collect();
+        let mut model = Model { confirmed: records.len(), records, ..Model::default() };
+        let mut rng = Rng::with_seed(seed);
+        let has_struck = suffer(&mut model, &disk, &mut rng, (step, fault), 1);
+        model.adopt(&Log::open_read_only_in(disk.folder())?)?;
+        suffer(&mut model, &disk, &mut rng, ((seed + step) % 12, Fault::PowerCut), 0);
+        model.live(&disk, &mut rng, 0).map(|()| has_struck)
+    };
+    Fault::ALL.into_iter().for_each(|fault| at_every_step(fault, upgrade));
 }

@@ -13,7 +13,7 @@ const FIRST_SEGMENT: &str = "0000000000000000.seg";
 
 type Records = Vec<(u64, Vec<u8>)>;
 
-/// Commits of three records each. Returns the records, and where each commit ends.
+/// Padded commits of three records each. Returns the records, and where each commit ends.
 fn fill(log: &Log, commits: usize, most_bytes: usize) -> Result<(Records, Vec<u64>)> {
     let (mut rng, mut records, mut ends) = (fastrand::Rng::with_seed(1), Vec::new(), Vec::new());
     for _ in 0..commits {
@@ -21,7 +21,7 @@ fn fill(log: &Log, commits: usize, most_bytes: usize) -> Result<(Records, Vec<u6
             let data = random_bytes(&mut rng, len);
             records.push((log.put(&data)?, data));
         }
-        log.flush()?;
+        log.flush_to_segments()?;
         ends.push(log.durable());
     }
     Ok((records, ends))
@@ -81,6 +81,7 @@ fn after_a_power_cut_only_the_last_commit_can_pass_for_an_unfinished_tail() -> R
         let stale_meta = snapshot(&disk)?.remove("log.meta").expect("the file");
         let (records, ends) = fill(&log, 3, 100)?;
         disk.cut_power();
+        disk.folder().remove("log.ring")?;
         disk.folder().open("log.meta", Access::Write)?.write_at(0, &stale_meta)?;
         flip(&disk, FIRST_SEGMENT, ends[commit] - 4096 + offset)?;
         let before = snapshot(&disk)?;
@@ -91,8 +92,10 @@ fn after_a_power_cut_only_the_last_commit_can_pass_for_an_unfinished_tail() -> R
             assert!(snapshot(&disk)? == before);
         } else {
             let writer = writer?;
-            assert!(writer.stats().discarded_bytes > 0);
-            assert_eq!([all_records(&writer)?, all_records(&reader)?], [&records[..6]; 2]);
+            assert!(writer.stats().discarded_bytes > 0 || offset == 4095);
+            // The writer also keeps the records of that commit which lie before the damage.
+            let kept = all_records(&writer)?;
+            assert!(kept.len() >= 6 && records.starts_with(&kept) && all_records(&reader)? == kept);
         }
     }
     Ok(())
@@ -137,7 +140,7 @@ fn a_flipped_byte_in_the_meta_file_is_refused_or_outvoted() -> Result<()> {
     log.trim(100_000)?;
     let records = all_records(&log)?;
     drop(log);
-    for offset in (0..4).flat_map(|block| block * 4096..block * 4096 + 32) {
+    for offset in (0..4).flat_map(|block| block * 4096..block * 4096 + 52) {
         flip(&disk, "log.meta", offset)?;
         let outcome = Log::open_read_only_in(disk.folder()).and_then(|log| all_records(&log));
         match offset {
@@ -188,5 +191,63 @@ fn a_reader_whose_sync_fails_does_not_take_the_last_commit_for_durable() -> Resu
         assert_eq!(Log::open_read_only_in(disk.folder())?.durable(), ends[0]);
         assert_eq!(Log::open_read_only_in(disk.folder())?.durable(), ends[1]);
     }
+    Ok(())
+}
+
+/// Two small commits, and then the writer is gone. Its ring file has not survived.
+fn with_overhang(end: fn(&Disk)) -> Result<(Disk, Records)> {
+    let (disk, mut records) = (Disk::new(0), Vec::new());
+    let log = Log::open_in(disk.folder(), &small_options())?;
+    for data in [b"older", b"newer"] {
+        records.push((log.put(data)?, data.to_vec()));
+        log.flush()?;
+    }
+    end(&disk);
+    disk.folder().remove("log.ring")?;
+    Ok((disk, records))
+}
+
+#[test]
+fn after_a_kill_a_damaged_overhang_is_an_error_and_the_older_side_is_still_read() -> Result<()> {
+    for offset in 0..24 + 48 + 4 {
+        let (disk, records) = with_overhang(Disk::kill)?;
+        flip(&disk, "log.meta", (32 << 10) + offset)?;
+        let (before, reader) = (snapshot(&disk)?, Log::open_read_only_in(disk.folder())?);
+        assert_eq!(reader.read(0)?.as_ref(), Some(&records[0].1));
+        for place in [
+            place_of_damage(all_records(&reader)),
+            place_of_damage(Log::open_in(disk.folder(), &small_options())),
+        ] {
+            assert_eq!(place, ("log.meta".into(), 16 << 10));
+        }
+        assert_eq!(reader.next_damage(0)?, Some(24..48));
+        assert!(snapshot(&disk)? == before);
+    }
+    Ok(())
+}
+
+#[test]
+fn damage_to_the_older_side_costs_nothing() -> Result<()> {
+    for end in [Disk::kill, Disk::cut_power] {
+        let (disk, records) = with_overhang(end)?;
+        flip(&disk, "log.meta", (16 << 10) + 30)?;
+        assert_eq!(all_records(&Log::open_read_only_in(disk.folder())?)?, records);
+        assert_eq!(all_records(&Log::open_in(disk.folder(), &small_options())?)?, records);
+    }
+    Ok(())
+}
+
+#[test]
+fn the_ring_file_of_an_earlier_opening_brings_nothing_back() -> Result<()> {
+    let disk = Disk::new(0);
+    let killed = Log::open_in(disk.folder(), &small_options())?;
+    killed.put(b"lost with the power")?;
+    disk.kill();
+    let copy = snapshot(&disk)?.remove("log.ring").expect("the file");
+    disk.folder().remove("log.ring")?;
+    Log::open_in(disk.folder(), &small_options())?.close()?;
+    disk.folder().open("log.ring", Access::Create)?.write_at(0, &copy)?;
+    assert_eq!(all_records(&Log::open_read_only_in(disk.folder())?)?, []);
+    assert_eq!(all_records(&Log::open_in(disk.folder(), &small_options())?)?, []);
     Ok(())
 }

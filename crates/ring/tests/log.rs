@@ -73,7 +73,7 @@ fn only_the_start_of_a_record_reads_as_one_even_where_records_hold_frames() -> R
     let scratch = tempfile::tempdir().expect("a folder");
     let log = Log::open(scratch.path(), &small_options())?;
     let mut starts = vec![log.put(b"first")?, log.put(b"")?];
-    log.flush()?;
+    log.flush_to_segments()?;
     let own_frames = std::fs::read(scratch.path().join("0000000000000000.seg")).expect("the segment");
     starts.extend([log.put(&own_frames[..4096])?, log.put(&[0; 5000])?, log.put(b"staged")?]);
     for address in 0..log.end() + 16 {

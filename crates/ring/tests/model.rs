@@ -43,6 +43,12 @@ mod platform {
             Ok(Self(bytekeel_io::AlignedBuffer::new(len)?, (0..len).map(|_| UnsafeCell::new(())).collect()))
         }
 
+        pub fn begin_turn(&self, _: usize, _: u64) {}
+
+        pub fn begin_claim(&self, _: Range<usize>) {}
+
+        pub unsafe fn end_claim(&self, _: Range<usize>, _: u64) {}
+
         pub unsafe fn part(&self, range: Range<usize>) -> &[u8] {
             self.1[range.clone()].iter().for_each(|cell| cell.with(|_| ()));
             // SAFETY: the cells have checked the range.
@@ -63,6 +69,7 @@ mod platform {
 }
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use error::{Error, Result};
 use loom::thread::{self, JoinHandle};
@@ -176,6 +183,27 @@ fn a_buffer_comes_back_only_by_its_completion_and_a_flush_waits_for_all() {
         assert_eq!((ring.flush()?, flusher.contents()), (10, b"0123456789".into()));
         Ok(())
     });
+}
+
+#[test]
+fn a_stream_that_finishes_in_order_leaves_no_unfilled_claim_before_it() {
+    for len in [1, 3] {
+        model(3, move || {
+            let ring = Arc::new(tiny(2).build(MemoryFlusher::default())?);
+            let filled = Arc::new([(); 2].map(|()| platform::AtomicBool::new(false)));
+            let put = move |ring: &FlushRing, filled: &[platform::AtomicBool; 2]| {
+                let mut stream = ring.stream(len)?;
+                let place = stream.address() as usize / len;
+                stream.write(&vec![1; len], |_| filled[place].store(true, Relaxed))?;
+                stream.finish_in_order();
+                assert!(filled[0].load(Relaxed));
+                Result::Ok(())
+            };
+            let (other_ring, other_filled) = (Arc::clone(&ring), Arc::clone(&filled));
+            let other = thread::spawn(move || put(&other_ring, &other_filled));
+            put(&ring, &filled).and(other.join().expect("no panic"))
+        });
+    }
 }
 
 #[test]

@@ -14,9 +14,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock, mpsc};
 
-use bytekeel_io::{
-    Access, Backend, Error, File, Folder, Queue, QueueOptions, Result, folder_at, open_locked,
-};
+use bytekeel_io::{Access, Backend, Chore, Error, File, Folder, Queue, Result, folder_at, open_locked};
 use parking_lot::{Mutex, RwLock};
 
 use self::buffers::BlobBuffers;
@@ -95,6 +93,8 @@ struct BlobEngine {
     stop: OnceLock<Error>,
     /// Whether this writer has unlocked the folder. After that, another writer may reuse its slots.
     has_let_go: AtomicBool,
+    /// Notices a deleted folder.
+    patrol: Chore,
 }
 
 /// What reads see.
@@ -329,7 +329,7 @@ impl Drop for BlobStore {
 
 impl BlobEngine {
     fn open(folder: Arc<dyn Folder>, options: StoreOptions) -> Result<Arc<Self>> {
-        let queue = folder.queue(QueueOptions { backend: options.backend, buffer: None })?;
+        let queue = folder.queue(options.backend)?;
         let (view, data, writing) = if options.read_only {
             let view = View::of(opening::read_manifest(&*folder)?, None);
             (view, opening::open_data(&*folder, Access::Read)?, None)
@@ -348,8 +348,8 @@ impl BlobEngine {
         if options.direct {
             data.bypass_cache();
         }
-        let (buffers, waiting_reads, stop, has_let_go) = Default::default();
-        Ok(Arc::new(Self {
+        let (buffers, waiting_reads, stop, has_let_go, patrol) = Default::default();
+        let engine = Arc::new(Self {
             folder,
             data,
             options,
@@ -360,7 +360,18 @@ impl BlobEngine {
             waiting_reads,
             stop,
             has_let_go,
-        }))
+            patrol,
+        });
+        if !options.read_only {
+            let patrolled = Arc::clone(&engine);
+            engine.patrol.start_patrol(engine.folder.path(), move || patrolled.check_named().is_ok())?;
+        }
+        Ok(engine)
+    }
+
+    /// Stops the store if its folder has been deleted.
+    fn check_named(&self) -> Result<()> {
+        self.data.check_named().map_err(|error| self.stop.get_or_init(|| error.into_stop()).clone())
     }
 
     fn writing(&self) -> Result<&Writing> {

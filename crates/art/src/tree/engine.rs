@@ -172,7 +172,8 @@ impl TreeEngine {
             return Ok(());
         }
         drop(gate);
-        let outcome = match health.and_then(|()| self.fold(&mut turn, Effort::Prompt, || ())) {
+        let padded = health.and_then(|()| self.log.flush_to_segments().map_err(from_log));
+        let outcome = match padded.and_then(|()| self.fold(&mut turn, Effort::Prompt, || ())) {
             Ok(()) => {
                 self.shards.packs.close();
                 self.log.close_spent(turn.edition.address).inspect(|()| self.shrink_reserve())
@@ -182,7 +183,7 @@ impl TreeEngine {
         self.store.upgrade().inspect(|store| drop(store.close()));
         self.folder.unlock();
         drop(turn);
-        self.checkpoints.end_thread();
+        self.checkpoints.end_background();
         outcome.map_err(from_log)
     }
 

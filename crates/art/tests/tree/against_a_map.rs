@@ -136,14 +136,15 @@ fn a_split_halves_a_shard_whose_bytes_are_mostly_the_nodes_above_its_last_key() 
 fn the_log_stays_bounded_even_where_no_thread_folds_it() -> Result<()> {
     let disk = Disk::new(0);
     let tree = Tree::open_in(disk.folder(), CRAMPED)?;
-    let log_bytes = || Ok(files_in(&disk, "log")?.iter().map(|(_, len)| len).sum::<u64>());
+    let log_bytes =
+        || Ok(files_in(&disk, "log")?.iter().filter(|it| it.0.ends_with(".seg")).map(|it| it.1).sum::<u64>());
     for round in 0..4000u32 {
         tree.put(b"key", &round.to_le_bytes().repeat(250))?;
         assert!(tree.stats().log_bytes < 4 * CRAMPED.checkpoint_bytes + 2000);
     }
     assert!(log_bytes()? < 8 * CRAMPED.checkpoint_bytes);
     tree.close()?;
-    log_bytes().map(|bytes| assert_eq!(bytes, 4 * 4096, "more is left than log.meta"))
+    files_in(&disk, "log").map(|files| assert_eq!(files, [("log.meta".into(), 48 << 10)]))
 }
 
 #[test]

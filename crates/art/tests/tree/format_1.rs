@@ -34,7 +34,7 @@ pub fn create(disk: &Disk) -> Result<Map> {
     store.close()?;
     let options = LogOptions { buffer_bytes: 8 << 10, flush_interval: None, ..LogOptions::default() };
     let log = Log::open_in(folder.subfolder("log", true)?, &options).expect("a log");
-    TAIL.iter().try_for_each(|record| log.put(record).map(drop)).and_then(|()| log.flush()).expect("a tail");
+    TAIL.iter().try_for_each(|record| log.put(record).map(drop)).and_then(|()| log.close()).expect("a tail");
     let marker = folder.open("tree.meta", Access::Create)?;
     marker.write_at(0, b"BKEELART\x01\0\0\0").and_then(|()| marker.sync()).and_then(|()| folder.sync())?;
     disk.cut_power();

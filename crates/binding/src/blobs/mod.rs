@@ -70,8 +70,8 @@ pub struct BlobStoreStats {
 
 #[napi]
 pub fn open_blob_store(env: Env, path: String, options: IoOptions, is_sync: bool) -> napi::Result<i64> {
-    let open = move || Ok(OpenBlobStore { lane: Lane::default(), share: share(&path, &options)? });
-    files::open::<BlobStores>(env, is_sync, open)
+    let open = move |path: &str| Ok(OpenBlobStore { lane: Lane::default(), share: share(path, &options)? });
+    files::open::<BlobStores>(env, path, is_sync, open)
 }
 
 /// This call, like every other on one blob, finds the blob's id in the first four shared words.

@@ -35,15 +35,16 @@ impl Subsystem for Owners {}
 /// With `is_sync`, returns the store's number. Otherwise returns the number of a job that gives it.
 pub fn open<S: Stores>(
     env: Env,
+    path: String,
     is_sync: bool,
-    open: impl FnOnce() -> Outcome<S::Open> + Send + 'static,
+    open: impl FnOnce(&str) -> Outcome<S::Open> + Send + 'static,
 ) -> napi::Result<Id> {
     Realm::enter(env, |realm| {
         if is_sync {
-            return Ok(add::<S>(realm, open()?));
+            return Ok(add::<S>(realm, open(&path)?));
         }
-        Ok(realm.scope::<()>().start_job(move || {
-            let store = open();
+        Ok(realm.scope::<()>().start_job(path.clone(), move || {
+            let store = open(&path);
             Box::new(move |realm| Ok(Yield::Numbers(vec![add::<S>(realm, store?)])))
         }))
     })
@@ -67,10 +68,10 @@ pub fn close_store_sync(env: Env, store: i64) -> napi::Result<()> {
 }
 
 #[napi]
-pub fn close_store(env: Env, store: i64) -> napi::Result<i64> {
+pub fn close_store(env: Env, store: i64, path: String) -> napi::Result<i64> {
     Realm::enter(env, |realm| {
         let close = remove(realm, store)?;
-        Ok(realm.scope::<()>().start_job(|| done(close())))
+        Ok(realm.scope::<()>().start_job(path, || done(close())))
     })
 }
 

@@ -12,9 +12,11 @@ use bytekeel_ring::Log;
 use napi::Env;
 
 use crate::files::{Share, Stores, closed, impl_store};
-use crate::runtime::{self, Id, Outcome, Registry, Subsystem};
+use crate::runtime::{self, Id, Lane, Outcome, Registry, Subsystem};
 
 pub struct OpenLog {
+    /// For the reads of followers.
+    lane: Lane,
     share: Share<Log>,
     /// For each record that waits for room, the cell that will get its address.
     waiting: Vec<Arc<OnceLock<u64>>>,
@@ -40,6 +42,7 @@ impl Stores for Logs {
     }
 
     fn close(mut open: OpenLog) -> Outcome<()> {
+        open.lane.finish();
         open.share.close()
     }
 }

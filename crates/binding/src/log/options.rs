@@ -17,6 +17,8 @@ pub struct LogOptions {
     pub flush_interval_ms: Option<f64>,
     pub dispatch: Option<String>,
     pub segment_size: Option<i64>,
+    pub retain_bytes: Option<f64>,
+    pub retain_ms: Option<f64>,
 }
 
 impl LogOptions {
@@ -24,7 +26,7 @@ impl LogOptions {
         self.over(ring::LogOptions::default())
     }
 
-    pub fn differences(&self, log: &Log) -> Differences<7> {
+    pub fn differences(&self, log: &Log) -> Differences<9> {
         let running = log.options().copied().unwrap_or_default();
         let running = ring::LogOptions { backend: Some(log.stats().backend), ..running };
         let wanted = self.over(running);
@@ -36,6 +38,8 @@ impl LogOptions {
             ("flushIntervalMs", wanted.flush_interval != running.flush_interval),
             ("dispatch", wanted.dispatch != running.dispatch),
             ("segmentSize", wanted.segment_size != running.segment_size),
+            ("retainBytes", wanted.retain_bytes != running.retain_bytes),
+            ("retainMs", wanted.retain_for != running.retain_for),
         ]
     }
 
@@ -54,6 +58,11 @@ impl LogOptions {
                 None => base.dispatch,
             },
             segment_size: self.segment_size.map_or(base.segment_size, |bytes| bytes as u64),
+            retain_bytes: (self.retain_bytes)
+                .map_or(base.retain_bytes, |bytes| bytes.is_finite().then_some(bytes as u64)),
+            retain_for: self
+                .retain_ms
+                .map_or(base.retain_for, |ms| Duration::try_from_secs_f64(ms / 1e3).ok()),
             ..base
         }
     }

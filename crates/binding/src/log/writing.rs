@@ -10,7 +10,7 @@ use super::options::LogOptions;
 use super::{Logs, OpenLog, Scope, enter};
 use crate::files::{self, Explain, Share, closed};
 use crate::runtime::jobs::{Yield, done, giving};
-use crate::runtime::{Id, Outcome};
+use crate::runtime::{Id, Lane, Outcome};
 
 /// In place of an address: the record waits for room, and the next flush job gives its address.
 #[napi]
@@ -18,8 +18,10 @@ pub const WAITING: i32 = -1;
 
 #[napi]
 pub fn open_log(env: Env, path: String, options: LogOptions, is_sync: bool) -> napi::Result<i64> {
-    let open = move || Ok(OpenLog { share: share(&path, &options)?, waiting: Vec::new() });
-    files::open::<Logs>(env, is_sync, open)
+    let open = move |path: &str| {
+        Ok(OpenLog { share: share(path, &options)?, waiting: Vec::new(), lane: Lane::default() })
+    };
+    files::open::<Logs>(env, path, is_sync, open)
 }
 
 #[inline]
@@ -67,11 +69,12 @@ pub fn trim_log_sync(env: Env, log: i64, before: i64) -> napi::Result<()> {
 }
 
 #[napi]
-pub fn trim_log(env: Env, log: i64, before: i64) -> napi::Result<i64> {
+pub fn trim_log(env: Env, log: i64, path: String, before: i64) -> napi::Result<i64> {
     enter(env, |scope| {
         let Share { store, subject, .. } = scope.log(log)?;
         let (log, subject) = (Arc::clone(store), Arc::clone(subject));
-        Ok(scope.start_job(move || done(log.trim(before as u64).map_err(|error| error.explain(&subject)))))
+        Ok(scope
+            .start_job(path, move || done(log.trim(before as u64).map_err(|error| error.explain(&subject)))))
     })
 }
 

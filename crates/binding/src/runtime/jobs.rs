@@ -4,8 +4,9 @@
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
+use bytekeel_io::Task;
 use napi::Env;
-use napi::bindgen_prelude::{BufferSlice, Either3};
+use napi::bindgen_prelude::{BufferSlice, Either4};
 use napi::threadsafe_function::ThreadsafeFunctionCallMode;
 use napi_derive::napi;
 use parking_lot::Mutex;
@@ -13,7 +14,7 @@ use rustc_hash::FxHashMap;
 
 use super::buffers::{OwnedBytes, adopt};
 use super::failure::{Failure, Outcome};
-use super::lane::{Lane, Task};
+use super::lane::Lane;
 use super::realm::{self, Id, OnRing, Realm, Scope};
 
 /// What a job gives.
@@ -21,7 +22,10 @@ pub enum Yield {
     Nothing,
     Numbers(Vec<i64>),
     Bytes(OwnedBytes),
+    Parts(Vec<OwnedBytes>),
 }
+
+type Given<'a> = Either4<Vec<i64>, BufferSlice<'a>, Vec<BufferSlice<'a>>, ()>;
 
 /// The last step of a job, which runs on the realm's thread.
 pub type Finish = Box<dyn FnOnce(&mut Realm) -> Outcome<Yield> + Send>;
@@ -29,8 +33,8 @@ pub type Finish = Box<dyn FnOnce(&mut Realm) -> Outcome<Yield> + Send>;
 pub struct Jobs {
     /// Set to `None` when the realm ends, since no thread may call into the realm after that.
     mailbox: Arc<Mutex<Option<Mailbox>>>,
-    /// For opening, closing and trimming.
-    lane: Lane,
+    /// For opening, closing and trimming. Each path has its own, so that a stalled disk holds up no other store.
+    lanes: FxHashMap<String, Lane>,
 }
 
 struct Mailbox {
@@ -45,25 +49,28 @@ pub struct Job {
 }
 
 /// Returns what the job gave, or throws its failure.
-#[napi(ts_return_type = "number[] | Buffer | undefined")]
-pub fn finish_job(env: &Env, job: i64) -> napi::Result<Either3<Vec<i64>, BufferSlice<'_>, ()>> {
+#[napi(ts_return_type = "number[] | Buffer | Buffer[] | undefined")]
+pub fn finish_job(env: &Env, job: i64) -> napi::Result<Given<'_>> {
     let given = Realm::enter(*env, |realm| {
         let mailbox = &realm.scope::<()>().jobs.mailbox;
         let finish = mailbox.lock().as_mut().and_then(|mailbox| mailbox.ended.remove(&job));
         finish.ok_or_else(|| Failure::closed("job"))?(realm)
     })?;
     Ok(match given {
-        Yield::Numbers(numbers) => Either3::A(numbers),
-        Yield::Bytes(bytes) => Either3::B(adopt(env, bytes)?),
-        Yield::Nothing => Either3::C(()),
+        Yield::Numbers(numbers) => Either4::A(numbers),
+        Yield::Bytes(bytes) => Either4::B(adopt(env, bytes)?),
+        Yield::Parts(parts) => {
+            Either4::C(parts.into_iter().map(|part| adopt(env, part)).collect::<Result<_, _>>()?)
+        }
+        Yield::Nothing => Either4::D(()),
     })
 }
 
-/// Blocks until all the opening, closing and trimming that was started so far has ended.
+/// Blocks until all the opening, closing and trimming that was started so far at this path has ended.
 #[napi]
-pub fn wait_for_jobs(env: Env) -> napi::Result<()> {
+pub fn wait_for_jobs(env: Env, path: String) -> napi::Result<()> {
     realm::enter(env, |scope: &mut Scope<()>| {
-        scope.jobs.lane.finish();
+        scope.jobs.lanes.get_mut(&path).into_iter().for_each(Lane::finish);
         Ok(())
     })
 }
@@ -79,7 +86,7 @@ pub fn done(outcome: Outcome<()>) -> Finish {
 impl Jobs {
     pub fn new(on_ring: Arc<OnRing>) -> Self {
         let mailbox = Mailbox { ended: FxHashMap::default(), on_ring };
-        Self { mailbox: Arc::new(Mutex::new(Some(mailbox))), lane: Lane::default() }
+        Self { mailbox: Arc::new(Mutex::new(Some(mailbox))), lanes: FxHashMap::default() }
     }
 }
 
@@ -115,7 +122,11 @@ impl<S> Scope<'_, S> {
         Job { id: self.new_id(), mailbox: Arc::clone(&self.jobs.mailbox) }
     }
 
-    pub fn start_job(&mut self, work: impl FnOnce() -> Finish + Send + 'static) -> Id {
-        self.new_job().run_on(&mut self.jobs.lane, work)
+    pub fn start_job(&mut self, path: String, work: impl FnOnce() -> Finish + Send + 'static) -> Id {
+        let (job, lanes) = (self.new_job(), &mut self.jobs.lanes);
+        if lanes.len() == lanes.capacity() {
+            lanes.retain(|_, lane| !lane.is_idle());
+        }
+        job.run_on(lanes.entry(path).or_default(), work)
     }
 }

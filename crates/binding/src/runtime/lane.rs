@@ -1,35 +1,52 @@
-//! A thread for blocking work, done in order. It starts with the first task.
+//! Blocking work, done in order. It takes one of the shared threads while there is any.
 
-use std::sync::mpsc;
-use std::thread::{self, JoinHandle};
+use std::collections::VecDeque;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
 
-pub type Task = Box<dyn FnOnce() + Send>;
+use bytekeel_io::{Task, run_in_background};
+use parking_lot::{Condvar, Mutex, MutexGuard};
 
 #[derive(Default)]
-pub struct Lane(Option<(mpsc::Sender<Task>, JoinHandle<()>)>);
+pub struct Lane(Arc<Shared>);
+
+#[derive(Default)]
+struct Shared {
+    /// `None` while the lane has no thread.
+    tasks: Mutex<Option<VecDeque<Task>>>,
+    emptied: Condvar,
+}
 
 impl Lane {
-    /// Where no thread can be started, the task is done here.
     pub fn run(&mut self, task: Task) {
-        if self.0.is_none() {
-            let (sender, tasks) = mpsc::channel::<Task>();
-            let thread = thread::Builder::new()
-                .name("bytekeel-jobs".into())
-                .spawn(|| tasks.into_iter().for_each(|task| task()));
-            self.0 = thread.ok().map(|thread| (sender, thread));
-        }
-        match &self.0 {
-            Some((sender, _)) => drop(sender.send(task)),
-            None => task(),
+        let mut tasks = self.0.tasks.lock();
+        let lacks_thread = tasks.is_none();
+        tasks.get_or_insert_default().push_back(task);
+        drop(tasks);
+        if lacks_thread {
+            let shared = Arc::clone(&self.0);
+            run_in_background(Box::new(move || shared.serve()));
         }
     }
 
-    /// Blocks until all the tasks so far have ended, and the thread with them.
+    pub fn is_idle(&self) -> bool {
+        self.0.tasks.lock().is_none()
+    }
+
+    /// Blocks until all the tasks so far have ended.
     pub fn finish(&mut self) {
-        if let Some((sender, thread)) = self.0.take() {
-            drop(sender);
-            let _ = thread.join();
+        self.0.emptied.wait_while(&mut self.0.tasks.lock(), |tasks| tasks.is_some());
+    }
+}
+
+impl Shared {
+    fn serve(&self) {
+        let mut tasks = self.tasks.lock();
+        while let Some(task) = tasks.as_mut().and_then(VecDeque::pop_front) {
+            MutexGuard::unlocked(&mut tasks, || drop(panic::catch_unwind(AssertUnwindSafe(task))));
         }
+        *tasks = None;
+        self.emptied.notify_all();
     }
 }
 

@@ -61,8 +61,8 @@ pub struct StackOptions {
 
 #[napi]
 pub fn open_stack(env: Env, path: String, options: StackOptions, is_sync: bool) -> napi::Result<i64> {
-    let open = move || Ok(OpenStack { lane: Lane::default(), share: share(&path, &options)? });
-    files::open::<Stacks>(env, is_sync, open)
+    let open = move |path: &str| Ok(OpenStack { lane: Lane::default(), share: share(path, &options)? });
+    files::open::<Stacks>(env, path, is_sync, open)
 }
 
 #[inline]
@@ -144,9 +144,8 @@ impl Store for Stack {
         Ok(())
     }
 
-    fn close(&self, _: &str) -> Outcome<()> {
-        Self::close(self);
-        Ok(())
+    fn close(&self, subject: &str) -> Outcome<()> {
+        Self::close(self).map_err(|error| error.explain(subject))
     }
 }
 

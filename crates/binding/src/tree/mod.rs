@@ -100,8 +100,8 @@ pub struct TreeStats {
 
 #[napi]
 pub fn open_tree(env: Env, path: String, options: TreeOptions, is_sync: bool) -> napi::Result<i64> {
-    let open = move || share(&path, &options).map(OpenTree::new);
-    files::open::<Trees>(env, is_sync, open)
+    let open = move |path: &str| share(path, &options).map(OpenTree::new);
+    files::open::<Trees>(env, path, is_sync, open)
 }
 
 #[inline]

@@ -60,6 +60,7 @@ pub fn destroy_tree(env: Env, path: String) -> napi::Result<i64> {
 }
 
 fn start(env: Env, path: String, work: fn(&Path) -> bytekeel_art::Result<Yield>) -> napi::Result<Id> {
+    let lane = path.clone();
     let work = move || match leveldb_refusal(&path) {
         Some(refusal) => Err(refusal),
         None => work(Path::new(&path)).map_err(|error| match (error, subject_of("tree", &path)) {
@@ -71,7 +72,7 @@ fn start(env: Env, path: String, work: fn(&Path) -> bytekeel_art::Result<Yield>)
             (error, subject) => error.explain(&subject),
         }),
     };
-    enter(env, |scope| Ok(scope.start_job(move || giving(work()))))
+    enter(env, |scope| Ok(scope.start_job(lane, move || giving(work()))))
 }
 
 impl From<Loss> for TreeLoss {

@@ -1,89 +1,82 @@
-//! Requests on their way to a queue's threads.
+//! Requests on their way to the shared threads that serve a queue.
 
+use std::cell::Cell;
 use std::collections::VecDeque;
-use std::sync::OnceLock;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 
 use super::{Request, perform};
 
-type Waker = Box<dyn Fn() + Send + Sync>;
+type Waker = Box<dyn Fn() + Send>;
+
+thread_local! {
+    /// The submissions that this thread serves.
+    static SERVED: Cell<*const Submissions> = const { Cell::new(std::ptr::null()) };
+}
 
 #[derive(Default)]
 pub struct Submissions {
     state: Mutex<State>,
-    changed: Condvar,
-    /// Wakes the io_uring thread, which sleeps in the kernel and not on `changed`.
-    waker: OnceLock<Waker>,
+    server_left: Condvar,
 }
 
 #[derive(Default)]
 struct State {
     requests: VecDeque<Box<dyn Request>>,
-    idle_threads: usize,
+    servers: usize,
+    /// Wakes a server that sleeps in io_uring.
+    waker: Option<Waker>,
     is_closed: bool,
 }
 
 impl Submissions {
-    /// Adds a request. Returns it as the error if the queue is closed.
-    pub fn put(&self, request: Box<dyn Request>) -> Result<(), Box<dyn Request>> {
+    /// Adds a request, and returns whether the caller must start a server. Gives the request back if the queue is
+    /// closed.
+    pub fn put(&self, request: Box<dyn Request>, max_servers: usize) -> Result<bool, Box<dyn Request>> {
         let mut state = self.state.lock();
         if state.is_closed {
             return Err(request);
         }
         state.requests.push_back(request);
-        drop(state);
-        self.changed.notify_one();
-        self.ring();
-        Ok(())
+        state.waker.iter().for_each(|wake| wake());
+        let lacks_server = state.servers < max_servers;
+        state.servers += usize::from(lacks_server);
+        Ok(lacks_server)
     }
 
     pub fn try_take(&self) -> Option<Box<dyn Request>> {
         self.state.lock().requests.pop_front()
     }
 
-    pub fn lacks_takers(&self) -> bool {
-        let state = self.state.lock();
-        state.requests.len() > state.idle_threads
-    }
-
-    /// Carries out requests by blocking calls, until the queue is closed and empty.
-    pub fn serve(&self) {
-        let mut state = self.state.lock();
+    /// Is a server until no request is left. `first` may carry them out in its own way, and blocking calls do the rest.
+    pub fn serve(&self, first: impl Fn(&Self)) {
+        let outer = SERVED.replace(self);
         loop {
-            match state.requests.pop_front() {
-                Some(request) => MutexGuard::unlocked(&mut state, || perform(request)),
-                None if state.is_closed => return,
-                None => {
-                    state.idle_threads += 1;
-                    self.changed.wait(&mut state);
-                    state.idle_threads -= 1;
-                }
-            }
+            first(self);
+            let mut state = self.state.lock();
+            let Some(request) = state.requests.pop_front() else {
+                state.servers -= 1;
+                break;
+            };
+            drop(state);
+            perform(request);
         }
+        self.server_left.notify_all();
+        SERVED.set(outer);
     }
 
+    /// Waits for the servers, but not for this very thread: a request may hold the last reference to its own queue.
     pub fn close(&self) {
-        self.state.lock().is_closed = true;
-        self.changed.notify_all();
-        self.ring();
+        let (own, mut state) = (usize::from(std::ptr::eq(SERVED.get(), self)), self.state.lock());
+        state.is_closed = true;
+        self.server_left.wait_while(&mut state, |state| state.servers > own);
     }
 
-    fn ring(&self) {
-        if let Some(waker) = self.waker.get() {
-            waker();
-        }
-    }
-}
-
-#[cfg_attr(any(not(target_os = "linux"), feature = "portable"), expect(dead_code, reason = "for io_uring"))]
-impl Submissions {
-    pub fn set_waker(&self, waker: Waker) {
-        let _ = self.waker.set(waker);
-    }
-
-    pub fn is_finished(&self) -> bool {
-        let state = self.state.lock();
-        state.is_closed && state.requests.is_empty()
+    #[cfg_attr(
+        any(not(target_os = "linux"), feature = "portable"),
+        expect(dead_code, reason = "for io_uring")
+    )]
+    pub fn set_waker(&self, waker: Option<Waker>) {
+        self.state.lock().waker = waker;
     }
 }

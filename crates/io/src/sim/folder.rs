@@ -12,7 +12,7 @@ use super::content::{Change, Content, SECTOR_BYTES};
 use super::{Disk, State};
 use crate::error::{Error, Result};
 use crate::interface::{Access, File, Folder};
-use crate::queue::{Queue, QueueOptions};
+use crate::queue::{Backend, Queue};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
@@ -141,14 +141,15 @@ impl Folder for Process {
         false
     }
 
-    fn queue(&self, _: QueueOptions) -> Result<Queue> {
-        Ok(Queue::with_threads(0))
+    fn queue(&self, _: Option<Backend>) -> Result<Queue> {
+        Ok(Queue::new(Backend::Threads, 0))
     }
 }
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
         self.unlock();
+        self.set_present(false);
     }
 }
 
@@ -188,6 +189,18 @@ impl File for OpenFile {
 
     fn unlock(&self) {
         self.process.disk.0.lock().file_locks.retain(|lock| lock.holder != self.id);
+    }
+
+    fn set_present(&self, is_present: bool) {
+        if let Ok(mut state) = self.process.state() {
+            state.present.retain(|&(_, opener)| opener != self.id);
+            state.present.extend(is_present.then_some((self.index, self.id)));
+        }
+    }
+
+    fn is_deserted(&self) -> bool {
+        let is_other = |&(file, opener): &(usize, u64)| file == self.index && opener != self.id;
+        self.process.state().is_ok_and(|state| !state.present.iter().any(is_other))
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {

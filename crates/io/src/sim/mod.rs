@@ -60,6 +60,8 @@ struct State {
     life: u32,
     locked: BTreeSet<PathBuf>,
     file_locks: Vec<folder::FileLock>,
+    /// Each is a file, and an opener that is at work on it.
+    present: Vec<(usize, u64)>,
     is_full: bool,
     has_atomic_sectors: bool,
     /// Each is a file, and an offset in it.
@@ -79,6 +81,7 @@ impl Disk {
             life: 0,
             locked: BTreeSet::new(),
             file_locks: Vec::new(),
+            present: Vec::new(),
             is_full: false,
             has_atomic_sectors: false,
             bad_sectors: Vec::new(),
@@ -180,6 +183,7 @@ impl State {
         self.life += 1;
         self.locked.clear();
         self.file_locks.clear();
+        self.present.clear();
     }
 }
 

@@ -77,6 +77,21 @@ pub fn read_ahead(file: &File, offset: u64, len: u64) {
     }
 }
 
+/// Asks btrfs not to copy this file's blocks on write, which would need room that was never claimed. The file must be
+/// empty.
+pub fn overwrite_in_place(file: &File) {
+    let _ = rustix::fs::ioctl_getflags(file)
+        .and_then(|flags| rustix::fs::ioctl_setflags(file, flags | rustix::fs::IFlags::NOCOW));
+}
+
+/// A file system that cannot reserve blocks, such as ZFS or NFS 3, takes none when a page is written to either. It
+/// reports a full disk only when the page is written back, which does the mapping no harm.
+pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
+    let outcome =
+        rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len));
+    matches!(outcome, Ok(()) | Err(Errno::OPNOTSUPP))
+}
+
 /// # Safety
 /// `mapping` must be a whole anonymous mapping of the caller's.
 pub unsafe fn prepare_for_transfers(mapping: NonNull<[u8]>) {
@@ -85,4 +100,20 @@ pub unsafe fn prepare_for_transfers(mapping: NonNull<[u8]>) {
         // SAFETY: neither advice changes what this process sees.
         let _ = unsafe { mm::madvise(mapping.as_ptr().cast(), mapping.len(), advice) };
     }
+}
+
+/// Returns false if a store to the mapping would raise SIGBUS, where the kernel can tell.
+///
+/// # Safety
+/// `mapping` must be a whole mapping of the caller's.
+pub unsafe fn prepare_file_mapping(mapping: NonNull<[u8]>, may_use_large_pages: bool) -> bool {
+    // SAFETY: no advice here changes what this process sees.
+    let advise = |advice| unsafe { mm::madvise(mapping.as_ptr().cast(), mapping.len(), advice) };
+    let _ = advise(mm::Advice::LinuxDontFork);
+    if may_use_large_pages {
+        let _ = advise(mm::Advice::LinuxHugepage);
+        return true;
+    }
+    let _ = advise(mm::Advice::Random);
+    advise(mm::Advice::LinuxPopulateWrite) != Err(Errno::FAULT)
 }

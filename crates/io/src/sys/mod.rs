@@ -5,7 +5,12 @@ mod linux;
 #[cfg(all(target_os = "linux", not(feature = "portable")))]
 mod uring;
 #[cfg(all(target_os = "linux", not(feature = "portable")))]
-pub use {linux::*, uring::start_uring};
+pub use {
+    linux::*,
+    uring::{check_uring, serve_by_uring},
+};
+
+pub mod presence;
 
 #[cfg(any(not(target_os = "linux"), feature = "portable"))]
 mod portable;

@@ -3,12 +3,9 @@
 use std::fs::File;
 use std::io;
 use std::ptr::NonNull;
-use std::sync::Arc;
-use std::thread::JoinHandle;
 
 pub use sync_all as sync_data;
 
-use crate::aligned::AlignedBuffer;
 use crate::queue::Submissions;
 
 pub fn sync_all(file: &File) -> io::Result<()> {
@@ -55,6 +52,26 @@ pub fn read_ahead(_: &File, _offset: u64, _len: u64) {}
 /// Nothing is required. This is `unsafe` only to match the Linux version.
 pub unsafe fn prepare_for_transfers(_: NonNull<[u8]>) {}
 
-pub fn start_uring(_: &Arc<Submissions>, _: Option<Arc<AlignedBuffer>>) -> io::Result<JoinHandle<()>> {
+/// # Safety
+/// As above.
+pub unsafe fn prepare_file_mapping(_: NonNull<[u8]>, _may_use_large_pages: bool) -> bool {
+    true
+}
+
+/// A range of a sparse file cannot be reserved here, but writing to it takes its room.
+pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
+    use std::os::unix::fs::FileExt;
+    let mut block = [0; crate::BLOCK_BYTES];
+    (offset..offset + len).step_by(block.len()).all(|at| {
+        let is_hole = file.read_exact_at(&mut block, at).is_ok() && block.iter().all(|&byte| byte == 0);
+        !is_hole || file.write_all_at(&block, at).is_ok()
+    })
+}
+
+pub fn overwrite_in_place(_: &File) {}
+
+pub fn check_uring() -> io::Result<()> {
     Err(rustix::io::Errno::NOSYS.into())
 }
+
+pub fn serve_by_uring(_: &Submissions) {}

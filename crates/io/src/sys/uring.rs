@@ -1,7 +1,7 @@
-//! The thread that carries out a queue's requests through io_uring.
+//! Carrying out a queue's requests through io_uring.
 //!
-//! The kernel cancels a thread's requests when the thread ends. So one thread of our own submits them all, and ends
-//! only when none is in flight.
+//! A queue borrows a ring for as long as it has requests. So idle stores need none, and a stalled disk blocks no ring
+//! that another store uses. The kernel ties each entry to the thread that submitted it, so a ring is given back empty.
 //!
 //! If the kernel cuts a transfer short or refuses it, the file's blocking calls finish it. Only they know how to fall
 //! back, and what to report.
@@ -9,16 +9,16 @@
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::ptr::NonNull;
-use std::sync::{Arc, mpsc};
-use std::thread::{self, JoinHandle};
+use std::sync::Arc;
+use std::thread;
 use std::time::Duration;
 
 use io_uring::types::Fd;
 use io_uring::{IoUring, Probe, opcode, squeue};
+use parking_lot::Mutex;
 use rustix::event::{EventfdFlags, PollFlags, eventfd};
 use rustix::io::Errno;
 
-use crate::aligned::AlignedBuffer;
 use crate::interface::File;
 use crate::queue::{self, Bytes, Request, Submissions, Transfer};
 
@@ -27,26 +27,47 @@ const MAX_IN_FLIGHT: usize = 31;
 const WAKER: u64 = u64::MAX;
 const RETRY_PAUSE: Duration = Duration::from_millis(1);
 
-pub fn start_uring(
-    submissions: &Arc<Submissions>,
-    buffer: Option<Arc<AlignedBuffer>>,
-) -> io::Result<JoinHandle<()>> {
-    let (report, outcome) = mpsc::channel();
-    let submissions = Arc::clone(submissions);
-    let thread = queue::spawn(move || match Driver::new(&submissions, buffer) {
-        Ok(driver) => {
-            let _ = report.send(Ok(()));
-            driver.run(&submissions);
-        }
-        Err(error) => drop(report.send(Err(error))),
-    })?;
-    outcome.recv().map_err(io::Error::other)?.map(|()| thread)
+const MAX_IDLE_RINGS: usize = 2;
+
+static IDLE_RINGS: Mutex<Vec<(IoUring, Arc<OwnedFd>)>> = Mutex::new(Vec::new());
+
+/// Fails if the system refuses io_uring.
+pub fn check_uring() -> io::Result<()> {
+    Driver::borrow().map(Driver::give_back)
+}
+
+/// Returns when no request is left, or when io_uring is of no more use.
+pub fn serve_by_uring(submissions: &Submissions) {
+    let Ok(mut driver) = Driver::borrow() else { return };
+    let waker = Arc::clone(&driver.waker);
+    submissions.set_waker(Some(Box::new(move || wake(&waker))));
+    let outcome = driver.run(submissions);
+    submissions.set_waker(None);
+    match outcome.and_then(|()| driver.disarm_waker()) {
+        Ok(()) => driver.give_back(),
+        Err(_) => driver.give_up(),
+    }
+}
+
+fn wake(waker: &OwnedFd) {
+    let _ = rustix::io::write(waker, &1u64.to_ne_bytes());
+}
+
+fn new_ring() -> io::Result<(IoUring, Arc<OwnedFd>)> {
+    let ring = IoUring::builder().dontfork().build(MAX_IN_FLIGHT as u32 + 1)?;
+    let mut probe = Probe::new();
+    ring.submitter().register_probe(&mut probe)?;
+    if !probe.is_supported(opcode::Write::CODE) {
+        return Err(Errno::OPNOTSUPP.into());
+    }
+    // A seccomp filter may allow the set-up and still refuse submissions.
+    ring.submit()?;
+    Ok((ring, Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?)))
 }
 
 struct Driver {
     ring: IoUring,
     waker: Arc<OwnedFd>,
-    registered: Option<Arc<AlignedBuffer>>,
     /// Indexed by an entry's user data.
     flights: Vec<Option<Flight>>,
     is_waker_armed: bool,
@@ -62,40 +83,28 @@ struct Flight {
 }
 
 impl Driver {
-    fn new(submissions: &Submissions, buffer: Option<Arc<AlignedBuffer>>) -> io::Result<Self> {
-        let ring = IoUring::builder().dontfork().build(MAX_IN_FLIGHT as u32 + 1)?;
-        let mut probe = Probe::new();
-        ring.submitter().register_probe(&mut probe)?;
-        if !probe.is_supported(opcode::Write::CODE) {
-            return Err(Errno::OPNOTSUPP.into());
-        }
-        // Past the memlock limit, registering fails. The writes then work without it.
-        let registered = buffer.filter(|buffer| register(&ring, buffer).is_ok());
-        let waker = Arc::new(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?);
+    fn borrow() -> io::Result<Self> {
+        let idle = IDLE_RINGS.lock().pop();
+        let (ring, waker) = idle.map_or_else(new_ring, Ok)?;
         let flights = std::iter::repeat_with(|| None).take(MAX_IN_FLIGHT).collect();
-        let mut driver = Self { ring, waker, registered, flights, is_waker_armed: false };
-        // Try a submission now, since a seccomp filter may allow the set-up and still refuse submissions.
-        driver.arm_waker();
-        driver.ring.submit()?;
-        let waker = Arc::clone(&driver.waker);
-        submissions.set_waker(Box::new(move || _ = rustix::io::write(&waker, &1u64.to_ne_bytes())));
-        Ok(driver)
+        Ok(Self { ring, waker, flights, is_waker_armed: false })
     }
 
-    fn run(mut self, submissions: &Submissions) {
+    fn give_back(self) {
+        let mut idle = IDLE_RINGS.lock();
+        if idle.len() < MAX_IDLE_RINGS {
+            idle.push((self.ring, self.waker));
+        }
+    }
+
+    fn run(&mut self, submissions: &Submissions) -> io::Result<()> {
         loop {
-            self.arm_waker();
             self.start_new(submissions);
-            if self.in_flight() == 0 && submissions.is_finished() {
-                // Closing the ring unpins the pages too, but only some time later.
-                let _ = self.ring.submitter().unregister_buffers();
-                return;
+            if self.in_flight() == 0 {
+                return Ok(());
             }
-            match self.ring.submit_and_wait(1).map_err(|error| error.kind()) {
-                Ok(_) | Err(ErrorKind::Interrupted) => {}
-                Err(ErrorKind::WouldBlock | ErrorKind::ResourceBusy) => thread::sleep(RETRY_PAUSE),
-                Err(_) => return self.give_up(submissions),
-            }
+            self.arm_waker();
+            self.wait()?;
             while let Some((slot, done)) = self.next_completion() {
                 if let Some(request) = self.land(slot, done) {
                     self.advance(slot, request);
@@ -105,6 +114,27 @@ impl Driver {
                 self.start_new(submissions);
             }
         }
+    }
+
+    fn wait(&self) -> io::Result<()> {
+        match self.ring.submit_and_wait(1) {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::ResourceBusy) => {
+                thread::sleep(RETRY_PAUSE);
+                Ok(())
+            }
+            Err(error) if error.kind() != ErrorKind::Interrupted => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Nothing else may be in flight.
+    fn disarm_waker(&mut self) -> io::Result<()> {
+        while self.is_waker_armed {
+            wake(&self.waker);
+            self.wait()?;
+            self.next_completion();
+        }
+        Ok(())
     }
 
     fn start_new(&mut self, submissions: &Submissions) {
@@ -118,12 +148,12 @@ impl Driver {
         }
     }
 
-    /// For when the kernel starts to refuse submissions. Waits for the entries that it has taken, and does everything
-    /// else by blocking calls.
-    fn give_up(mut self, submissions: &Submissions) {
+    /// For when the kernel starts to refuse submissions. Waits for the entries that it has taken, and finishes the
+    /// others by blocking calls.
+    fn give_up(mut self) {
         let untaken = self.ring.submission().len();
         // Trigger the waker, so that its entry is like the others: it either completes, or was never taken.
-        let _ = rustix::io::write(&self.waker, &1u64.to_ne_bytes());
+        wake(&self.waker);
         while self.in_flight() + usize::from(self.is_waker_armed) > untaken {
             match self.next_completion() {
                 Some((slot, done)) => self.land(slot, done).into_iter().for_each(queue::perform),
@@ -131,7 +161,6 @@ impl Driver {
             }
         }
         (0..MAX_IN_FLIGHT).filter_map(|slot| self.land(slot, 0)).for_each(queue::perform);
-        submissions.serve();
     }
 
     /// Starts the request's next transfer, or finishes the request.
@@ -178,14 +207,8 @@ impl Driver {
         let Some(file) = flight.file.as_os_file() else { return opcode::Nop::new().build() };
         let (fd, start) = (Fd(file.as_fd().as_raw_fd()), flight.bytes.as_ptr().cast::<u8>());
         let len = u32::try_from(flight.bytes.len()).unwrap_or(u32::MAX);
-        let is_registered = self.registered.as_ref().is_some_and(|buffer| {
-            let region = buffer.as_raw();
-            start.addr().checked_sub(region.addr().get()).is_some_and(|at| at + len as usize <= region.len())
-        });
         if flight.is_read {
             opcode::Read::new(fd, start, len).offset(flight.offset).build()
-        } else if is_registered {
-            opcode::WriteFixed::new(fd, start, len, 0).offset(flight.offset).build()
         } else {
             opcode::Write::new(fd, start, len).offset(flight.offset).build()
         }
@@ -221,11 +244,4 @@ impl Driver {
     fn in_flight(&self) -> usize {
         self.flights.iter().flatten().count()
     }
-}
-
-fn register(ring: &IoUring, buffer: &AlignedBuffer) -> io::Result<()> {
-    let region = buffer.as_raw();
-    let vector = libc::iovec { iov_base: region.as_ptr().cast(), iov_len: region.len() };
-    // SAFETY: the driver keeps the buffer for longer than the ring.
-    unsafe { ring.submitter().register_buffers(&[vector]) }
 }

@@ -1,4 +1,4 @@
-//! The two kinds of frame that make up a log: records, and the commits that close each group of them.
+//! The two kinds of frame that make up a log: records, and the padded commits that end a group of them at a block.
 //!
 //! Both start with an 8-byte header, `check << 32 | kind << 30 | value`. The check ties the header to its address and
 //! its log. So a frame can be recognised without walking to it, and stale or copied bytes never pass as a frame.
@@ -19,13 +19,14 @@ const KIND_SHIFT: u32 = 30;
 const MAX_VALUE: u32 = (1 << KIND_SHIFT) - 1;
 const RECORD: u32 = 1;
 const COMMIT: u32 = 2;
+const RECOVERY: u32 = 3;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Frame {
     /// The header, the data, zeros, and a CRC-32C of all these.
     Record { len: usize },
-    /// The header, and zeros to the end of the block. `durable` is how far the log was durable before this commit.
-    Commit { durable: u64 },
+    /// The header, and zeros to the end of the block. `durable` is the boundary before this commit.
+    Commit { durable: u64, ends_recovery: bool },
 }
 
 pub const fn record_span(len: usize) -> usize {
@@ -65,7 +66,10 @@ impl Salt {
         let value = tag & MAX_VALUE;
         let frame = match tag >> KIND_SHIFT {
             RECORD if value as usize <= MAX_RECORD_BYTES => Frame::Record { len: value as usize },
-            COMMIT => Frame::Commit { durable: (address / BLOCK).checked_sub(value.into())? * BLOCK },
+            kind @ (COMMIT | RECOVERY) => Frame::Commit {
+                durable: (address / BLOCK).checked_sub(value.into())? * BLOCK,
+                ends_recovery: kind == RECOVERY,
+            },
             _ => return None,
         };
         (header == self.header(address, tag)).then_some(frame)
@@ -89,11 +93,12 @@ impl Salt {
     }
 
     /// Writes a commit frame into `padding`, which is the zeroed rest of a block.
-    pub fn write_commit(self, address: u64, durable: u64, padding: &mut [u8]) {
+    pub fn write_commit(self, address: u64, durable: u64, ends_recovery: bool, padding: &mut [u8]) {
         // The distance would overflow only after 4 TiB without a commit, and a commit is forced long before that.
         let blocks_back =
             u32::try_from(address / BLOCK - durable / BLOCK).ok().filter(|&blocks| blocks <= MAX_VALUE);
-        let tag = COMMIT << KIND_SHIFT | blocks_back.expect("a commit of bounded length");
+        let kind = if ends_recovery { RECOVERY } else { COMMIT };
+        let tag = kind << KIND_SHIFT | blocks_back.expect("a commit of bounded length");
         padding[..HEADER_BYTES].copy_from_slice(&self.header(address, tag));
     }
 

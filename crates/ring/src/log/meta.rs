@@ -3,6 +3,7 @@
 //! After a header block come three blocks, each with a copy of the mark. The furthest intact mark counts. Two of the
 //! blocks are written and synced in turn, so that a torn write spoils at most one. The third is written after every
 //! commit, and never synced. All are overwritten in place, so a log on a full disk can still be opened and trimmed.
+//! The two sides follow them.
 
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
@@ -10,16 +11,24 @@ use std::sync::Arc;
 use bytekeel_io::{Access, BLOCK_BYTES, Error, File, Folder, Result, end_with_checksum, ends_with_checksum};
 
 use super::frame::{BLOCK, HEADER_BYTES, Salt};
+use super::patch::Patch;
 use super::segments;
+use super::sides::{self, Sides};
 
 /// The file that changes after each commit, for a reader that watches the folder.
 pub const NAME: &str = "log.meta";
 const UNFINISHED_NAME: &str = "log.meta.tmp";
 const MAGIC: [u8; 8] = *b"BKEELLOG";
-const VERSION: u32 = 1;
+const VERSION: u32 = 2;
 const BLOCKS: usize = 4;
 const PUBLISHED: usize = 3;
-const MARK_BYTES: usize = 28;
+/// A mark starts with a whole mark of format 1.
+const OLD_MARK_BYTES: usize = 28;
+const MARK_BYTES: usize = 48;
+/// The opening of a mark of format 1.
+const OLD_OPENING: u64 = 0;
+/// The opening of a mark while the header is being rewritten from format 1, and so may be torn.
+const UPGRADING: u64 = 1;
 /// Addresses stay below this, since JavaScript's numbers cannot hold every larger integer.
 pub const MAX_ADDRESS: u64 = 1 << 53;
 
@@ -28,8 +37,12 @@ pub struct Mark {
     pub salt: Salt,
     /// The first frame that was not trimmed.
     pub start: u64,
-    /// The end of a commit that was synced.
+    /// The end of a padded commit that was synced. The segments are durable this far.
+    pub boundary: u64,
+    /// The end of a commit of either kind that was synced. What lies past the boundary is the overhang.
     pub durable: u64,
+    /// Rises each time a writer opens the log.
+    pub opening: u64,
 }
 
 pub struct Meta {
@@ -37,7 +50,9 @@ pub struct Meta {
     mark: Mark,
     /// The synced block to overwrite next, 1 or 2: the one whose mark is older or damaged.
     older_block: usize,
-    saved_durable: u64,
+    saved_boundary: u64,
+    /// `None` in a reader, and while the disk has no room for them.
+    sides: Option<Sides>,
 }
 
 impl Meta {
@@ -55,25 +70,25 @@ impl Meta {
             outcome => outcome?,
         };
         if access == Access::Write {
-            // The cache may be ahead of the disk. Choose the block to overwrite by what the disk holds.
-            file.sync()?;
-            file.evict_cache(0);
+            // Choose the block to overwrite by what the disk holds.
+            settle(&*file)?;
         }
         let has_segments = || folder.files().is_ok_and(|files| any_segment(&files));
         let marks = read_marks(&*file).map_err(|error| match error {
             Error::Foreign { .. } if has_segments() => file.damage(0, "its magic number is wrong"),
             error => error,
         })?;
-        let reach = |block: usize| marks[block].map(|mark| (mark.start, mark.durable));
+        let reach = |block: usize| marks[block].map(|mark| (mark.opening, mark.start, mark.durable));
         let older_block = if reach(1) <= reach(2) { 1 } else { 2 };
-        Ok(Self { mark: furthest(&*file, &marks)?, file, older_block, saved_durable: 0 })
+        Ok(Self { mark: furthest(&*file, &marks)?, file, older_block, saved_boundary: 0, sides: None })
     }
 
     /// Writes the file under another name and then renames it, so that `log.meta` is never seen half written.
     pub fn create(folder: &dyn Folder) -> Result<Self> {
-        let mark = Mark { salt: Salt(RandomState::new().hash_one(NAME)), start: 0, durable: 0 };
+        let salt = Salt(RandomState::new().hash_one(NAME));
+        let mark = Mark { salt, start: 0, boundary: 0, durable: 0, opening: UPGRADING + 1 };
         let mut bytes = vec![0; BLOCKS * BLOCK_BYTES];
-        bytes[..12].copy_from_slice(&[&MAGIC[..], &VERSION.to_le_bytes()].concat());
+        bytes[..BLOCK_BYTES].copy_from_slice(&header());
         for block in bytes.chunks_mut(BLOCK_BYTES).skip(1) {
             block[..MARK_BYTES].copy_from_slice(&mark.encode());
         }
@@ -95,19 +110,67 @@ impl Meta {
         Ok(self.mark)
     }
 
-    /// Writes a commit's mark without a sync, which is enough for readers and for recovery after a kill. For recovery
-    /// after a power cut, a synced block is written too, each time the mark has moved by `stride`.
-    pub fn publish(&mut self, durable: u64, stride: u64) -> Result<()> {
-        self.mark.durable = durable;
-        if durable - self.saved_durable >= stride {
+    pub fn overhangs(&self) -> Result<[Option<Patch>; 2]> {
+        sides::read(&*self.file, self.mark.salt)
+    }
+
+    pub fn loss_of_overhang(&self) -> Error {
+        self.file.damage(sides::OFFSET, "the log's last records, which lie here, fail their checksum")
+    }
+
+    pub fn settle(&self) -> Result<()> {
+        settle(&*self.file)
+    }
+
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync()
+    }
+
+    pub fn is_deserted(&self) -> bool {
+        self.file.is_deserted()
+    }
+
+    pub fn file(&self) -> Arc<dyn File> {
+        Arc::clone(&self.file)
+    }
+
+    /// Brings a file of format 1 to this format, and readies the sides. The next `save` must raise the opening.
+    pub fn upgrade(&mut self) -> Result<()> {
+        if self.mark.is_of_format_1() {
+            self.save(Mark { opening: UPGRADING, ..self.mark })?;
+            self.file.write_at(0, &header())?;
+            self.file.sync()?;
+        }
+        self.sides = Sides::prepare(&*self.file, self.mark.salt)?;
+        Ok(())
+    }
+
+    pub fn has_sides(&self) -> bool {
+        self.sides.is_some()
+    }
+
+    /// Makes the bytes from the boundary on durable, and then writes the mark without a sync.
+    pub fn commit_overhang(&mut self, overhang: &[u8]) -> Result<()> {
+        let Mark { salt, boundary, .. } = self.mark;
+        self.sides.as_mut().expect("sides").write(&*self.file, salt, boundary, overhang)?;
+        self.file.sync()?;
+        self.mark.durable = boundary + overhang.len() as u64;
+        self.write(PUBLISHED)
+    }
+
+    /// Writes a padded commit's mark without a sync, which is enough for readers and for recovery after a kill. For
+    /// recovery after a power cut, a synced block is written too, each time the mark has moved by `stride`.
+    pub fn publish(&mut self, boundary: u64, stride: u64) -> Result<()> {
+        self.mark = Mark { boundary, durable: boundary, ..self.mark };
+        if boundary - self.saved_boundary >= stride {
             self.save_one()?;
         }
         self.write(PUBLISHED)
     }
 
     /// Writes and syncs the mark in both synced blocks, so that damage to one cannot bring back an older mark.
-    pub fn save(&mut self, start: u64, durable: u64) -> Result<()> {
-        self.mark = Mark { start, durable, ..self.mark };
+    pub fn save(&mut self, mark: Mark) -> Result<()> {
+        self.mark = mark;
         self.save_one()?;
         self.save_one()?;
         self.write(PUBLISHED)
@@ -116,7 +179,7 @@ impl Meta {
     fn save_one(&mut self) -> Result<()> {
         self.write(self.older_block)?;
         self.file.sync()?;
-        (self.older_block, self.saved_durable) = (3 - self.older_block, self.mark.durable);
+        (self.older_block, self.saved_boundary) = (3 - self.older_block, self.mark.boundary);
         Ok(())
     }
 
@@ -126,28 +189,69 @@ impl Meta {
 }
 
 impl Mark {
+    /// Such a log ends with its last commit.
+    pub fn is_of_format_1(self) -> bool {
+        self.opening <= UPGRADING
+    }
+
     fn encode(self) -> [u8; MARK_BYTES] {
         let mut bytes = [0; MARK_BYTES];
-        let fields = [self.salt.0, self.start, self.durable].map(u64::to_le_bytes);
-        bytes[..size_of_val(&fields)].copy_from_slice(fields.as_flattened());
+        let (old, new) = (
+            [self.salt.0, self.start, self.boundary].map(u64::to_le_bytes),
+            [self.durable, self.opening].map(u64::to_le_bytes),
+        );
+        bytes[..size_of_val(&old)].copy_from_slice(old.as_flattened());
+        end_with_checksum(&mut bytes[..OLD_MARK_BYTES]);
+        bytes[OLD_MARK_BYTES..][..size_of_val(&new)].copy_from_slice(new.as_flattened());
         end_with_checksum(&mut bytes);
         bytes
     }
 
     fn decode(block: &[u8]) -> Option<Self> {
-        let bytes = block.get(..MARK_BYTES).filter(|bytes| ends_with_checksum(bytes))?;
-        let [salt, start, durable] = bytes.as_chunks().0.first_chunk()?.map(u64::from_le_bytes);
-        let is_aligned = start.is_multiple_of(HEADER_BYTES as u64) && durable.is_multiple_of(BLOCK);
-        (is_aligned && start <= durable && durable < MAX_ADDRESS).then_some(Self {
+        let bytes = block.get(..MARK_BYTES)?;
+        let (old, new) = bytes.split_at(OLD_MARK_BYTES);
+        let [salt, start, boundary] = old.as_chunks().0.first_chunk()?.map(u64::from_le_bytes);
+        let is_old = new.iter().all(|&byte| byte == 0);
+        let [durable, opening] = if is_old {
+            [boundary, OLD_OPENING]
+        } else {
+            new.as_chunks().0.first_chunk()?.map(u64::from_le_bytes)
+        };
+        let is_intact = ends_with_checksum(old) && (is_old || ends_with_checksum(bytes));
+        let is_aligned =
+            (start | durable).is_multiple_of(HEADER_BYTES as u64) && boundary.is_multiple_of(BLOCK);
+        let is_ordered = start <= boundary
+            && durable < MAX_ADDRESS
+            && durable.checked_sub(boundary).is_some_and(|overhang| overhang <= sides::MAX_OVERHANG_BYTES);
+        (is_intact && is_aligned && is_ordered).then_some(Self {
             salt: Salt(salt),
             start,
+            boundary,
             durable,
+            opening,
         })
     }
 
     fn max(self, other: Self) -> Self {
-        Self { start: self.start.max(other.start), durable: self.durable.max(other.durable), ..self }
+        Self {
+            salt: self.salt,
+            start: self.start.max(other.start),
+            boundary: self.boundary.max(other.boundary),
+            durable: self.durable.max(other.durable),
+            opening: self.opening.max(other.opening),
+        }
     }
+}
+
+fn header() -> Vec<u8> {
+    let mut block = [&MAGIC[..], &VERSION.to_le_bytes()].concat();
+    block.resize(BLOCK_BYTES, 0);
+    block
+}
+
+/// Makes reads show what the disk holds. The cache may be ahead of it.
+fn settle(file: &dyn File) -> Result<()> {
+    file.sync().map(|()| file.evict_cache(0))
 }
 
 fn read_marks(file: &dyn File) -> Result<[Option<Mark>; BLOCKS]> {
@@ -165,11 +269,13 @@ fn read_marks(file: &dyn File) -> Result<[Option<Mark>; BLOCKS]> {
     }
     let version = u32::from_le_bytes(std::array::from_fn(|index| bytes[MAGIC.len() + index]));
     let is_ours = MAGIC.starts_with(&bytes[..len.min(MAGIC.len())]);
-    if !is_ours && marks.iter().all(Option::is_none) {
+    if marks.iter().flatten().map(|mark| mark.opening).max() == Some(UPGRADING) && len == bytes.len() {
+        Ok(marks)
+    } else if !is_ours && marks.iter().all(Option::is_none) {
         Err(Error::Foreign { path: file.path().into() })
     } else if !is_ours {
         Err(file.damage(0, "its magic number is wrong"))
-    } else if version != VERSION && len >= MAGIC.len() + 4 {
+    } else if !(1..=VERSION).contains(&version) && len >= MAGIC.len() + 4 {
         Err(Error::Version { path: file.path().into(), version })
     } else if len < bytes.len() {
         Err(file.damage(len as u64, "it is truncated"))

@@ -6,19 +6,26 @@ mod frame;
 mod meta;
 mod options;
 mod orders;
+mod patch;
+mod reader;
 mod reading;
 mod records;
 mod recovery;
+mod ring_file;
 mod scanner;
 mod segments;
+mod sides;
 mod space;
+#[allow(unsafe_code)]
+mod staging;
+mod survey;
+mod trimming;
 mod writer;
 
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
-use std::thread::{self, JoinHandle};
 
 use bytekeel_io::{Access, Backend, Folder, folder_at, open_locked};
 use parking_lot::Mutex;
@@ -29,6 +36,7 @@ use self::frame::Salt;
 pub use self::meta::NAME as META_FILE_NAME;
 use self::meta::{Mark, Meta};
 pub use self::options::LogOptions;
+use self::reader::Reader;
 pub use self::reading::{Batch, Entry};
 pub use self::records::{Record, Records};
 use self::segments::Segments;
@@ -57,16 +65,13 @@ pub struct Log {
     segments: Arc<Segments>,
     extent: Arc<Extent>,
     role: Role,
+    /// False in the patrol's own handle, which must not close the log.
+    is_owner: bool,
 }
 
 enum Role {
-    Reading(Mutex<Meta>),
-    Writing {
-        writer: Arc<Writer>,
-        /// The thread that commits in the background; `None` once the log is closed. The mutex also keeps trims from
-        /// overlapping each other or the close.
-        thread: Mutex<Option<JoinHandle<()>>>,
-    },
+    Reading(Mutex<Reader>),
+    Writing(Arc<Writer>),
 }
 
 /// The mark, as all threads see it. Both addresses only rise.
@@ -116,8 +121,19 @@ impl Log {
         open_locked(folder, false, |folder| {
             let segments = Arc::new(Segments::new(Arc::clone(&folder), false));
             let writer = Arc::new(Writer::open(&segments, *options)?);
-            let thread = Mutex::new(Some(start_committer(Arc::clone(&writer), folder.path())?));
-            Ok(Self { segments, extent: Arc::clone(&writer.extent), role: Role::Writing { writer, thread } })
+            let handle = |is_owner| Self {
+                segments: Arc::clone(&segments),
+                extent: Arc::clone(&writer.extent),
+                role: Role::Writing(Arc::clone(&writer)),
+                is_owner,
+            };
+            let (log, patrolled, committer) = (handle(true), handle(false), Arc::clone(&writer));
+            writer.orders.chore.start(folder.path(), move || {
+                committer.orders.take().into_iter().for_each(|callbacks| committer.commit_for(callbacks));
+                committer.orders.due()
+            })?;
+            writer.patrol.start_patrol(folder.path(), move || patrolled.patrol().is_ok())?;
+            Ok(log)
         })
     }
 
@@ -126,14 +142,15 @@ impl Log {
     /// # Errors
     /// Those of [`Self::open_read_only`].
     pub fn open_read_only_in(folder: Arc<dyn Folder>) -> Result<Self> {
-        let meta = Meta::open(&*folder, Access::Read)?;
         let segments = Arc::new(Segments::new(folder, true));
-        let mark = Mark { durable: recovery::durable_for_reader(&segments, meta.mark())?, ..meta.mark() };
-        Ok(Self { segments, extent: Arc::new(Extent::new(mark)), role: Role::Reading(Mutex::new(meta)) })
+        let reader = Reader::open(&segments)?;
+        let extent = Arc::new(Extent::new(reader.mark()));
+        Ok(Self { segments, extent, role: Role::Reading(reader.into()), is_owner: true })
     }
 
-    /// Stages a record and returns its address. If every buffer is busy, this waits for the disk. Without automatic
-    /// flushing it fails with [`crate::Error::Exhausted`] instead.
+    /// Stages a record and returns its address. From then on, the record outlives the process. If every buffer is busy,
+    /// this waits for the disk. Without automatic flushing it fails with [`crate::Error::Exhausted`] instead, and only a
+    /// flush keeps the record from a kill.
     ///
     /// # Errors
     /// `Exhausted`; or `Storage`, with `TooLarge`, `OutOfRange`, `ReadOnly`, `Closed`, or `Stopped` once a write or
@@ -153,6 +170,7 @@ impl Log {
     }
 
     /// Like [`Log::put`], but never waits. A record that finds no room is copied, and a later flush or put stages it.
+    /// Until then, a kill may take it.
     ///
     /// # Errors
     /// `Backlogged` if more than 256 MiB would be waiting; or `Storage`, with `OutOfMemory` or as for [`Self::put`].
@@ -169,7 +187,15 @@ impl Log {
         self.writer()?.commit()
     }
 
-    /// Flushes on the log's own thread, and calls back there. The callback must not trim or close the log.
+    /// Like [`Log::flush`], but always pads the commit. An idle log then ends where [`Log::close_spent`] needs it to.
+    ///
+    /// # Errors
+    /// Those of [`Self::flush`].
+    pub fn flush_to_segments(&self) -> Result<()> {
+        self.writer()?.commit_to_segments()
+    }
+
+    /// Flushes on another thread, and calls back there. The callback must not trim or close the log.
     pub fn flush_then(&self, callback: impl FnOnce(Result<()>) + Send + 'static) {
         match self.writer() {
             Ok(writer) => {
@@ -195,39 +221,21 @@ impl Log {
     /// `Storage`, with `Corrupt` or `Io`.
     pub fn refresh(&self) -> Result<()> {
         let start = match &self.role {
-            Role::Reading(meta) => {
-                let mark = meta.lock().reload()?;
+            Role::Reading(reader) => {
+                let mark = reader.lock().refresh(&self.segments)?;
                 self.extent.durable.fetch_max(mark.durable, Release);
                 mark.start
             }
             // This writer has stopped, and a later writer may have trimmed the log since.
-            Role::Writing { writer, .. } if writer.ring.check().is_err() => {
+            Role::Writing(writer) if writer.ring.check().is_err() => {
                 Meta::open(&*self.segments.folder, Access::Read)?.mark().start
             }
-            Role::Writing { .. } => return Ok(()),
+            Role::Writing(_) => return Ok(()),
         };
         if self.extent.start.fetch_max(start, Release) < start {
             self.segments.close_files();
         }
         Ok(())
-    }
-
-    /// Removes the segments that lie wholly before the address, and the records that start in them.
-    ///
-    /// # Errors
-    /// `Storage`, where a write or sync fails or has failed, or the log is read-only or closed.
-    pub fn trim(&self, before: u64) -> Result<()> {
-        let Role::Writing { writer, thread } = &self.role else { return self.writer().map(drop) };
-        let _turn = thread.lock();
-        writer.ring.check()?;
-        if before > self.durable() && writer.options.auto_flush {
-            writer.commit()?;
-        }
-        let before = before.min(self.durable());
-        if let Some(kept) = self.segments.holding(before).filter(|&kept| kept > self.start()) {
-            writer.save_start(self.first_frame_kept(kept, before)?)?;
-        }
-        Ok(self.segments.remove(0..self.segments.holding(self.start()).unwrap_or(0))?)
     }
 
     /// Makes everything durable, and unlocks the folder even if that fails. Closing twice is harmless.
@@ -238,7 +246,7 @@ impl Log {
         self.end_writing(None)
     }
 
-    /// Like [`Log::close`]. But if the log ends at `end` and is durable that far, it also removes all records and
+    /// Like [`Log::close`]. But if the log ends at `end` and is padded there, it also removes all records and
     /// segments.
     ///
     /// # Errors
@@ -248,13 +256,16 @@ impl Log {
     }
 
     fn end_writing(&self, spent: Option<u64>) -> Result<()> {
-        let Role::Writing { writer, thread } = &self.role else { return Ok(()) };
-        let mut thread = thread.lock();
-        let Some(committer) = thread.take() else { return Ok(()) };
-        writer.orders.end();
-        let _ = committer.join();
+        let Role::Writing(writer) = &self.role else { return Ok(()) };
+        writer.patrol.end();
+        let mut is_open = writer.is_open.lock();
+        if !std::mem::take(&mut *is_open) {
+            return Ok(());
+        }
+        writer.commit_for(writer.orders.end());
+        self.retain(writer);
         let is_spent = spent
-            .is_some_and(|end| [self.durable(), self.end()] == [end; 2] && writer.save_start(end).is_ok());
+            .is_some_and(|end| [writer.boundary(), self.end()] == [end; 2] && writer.save_start(end).is_ok());
         let outcome = writer.close();
         if is_spent && outcome.is_ok() && self.durable() == self.start() {
             // A failure is harmless: the segments that are left lie before the log's start, and are never read.
@@ -263,6 +274,13 @@ impl Log {
         self.segments.close_files();
         self.segments.folder.unlock();
         outcome
+    }
+
+    fn patrol(&self) -> Result<()> {
+        let writer = self.writer()?;
+        writer.check_named()?;
+        let _turn = writer.is_open.lock();
+        writer.ring.check().map(|()| self.retain(writer))
     }
 
     /// Checks that the log has not failed or been closed. A reader always passes.
@@ -281,6 +299,11 @@ impl Log {
     /// Every record before this address is durable, and none after it is confirmed.
     pub fn durable(&self) -> u64 {
         self.extent.durable.load(Acquire)
+    }
+
+    /// How far a writer's segments are durable. All later bytes have yet to take their room on the disk.
+    pub fn boundary(&self) -> u64 {
+        self.writer().map_or_else(|_| self.durable(), Writer::boundary)
     }
 
     /// The address that follows all records, staged ones too. Once the log has failed, only durable records count.
@@ -311,7 +334,7 @@ impl Log {
     #[inline]
     fn writer(&self) -> Result<&Writer> {
         match &self.role {
-            Role::Writing { writer, .. } => Ok(writer),
+            Role::Writing(writer) => Ok(writer),
             Role::Reading(_) => Err(bytekeel_io::Error::ReadOnly.into()),
         }
     }
@@ -319,7 +342,9 @@ impl Log {
 
 impl Drop for Log {
     fn drop(&mut self) {
-        let _ = self.close();
+        if self.is_owner {
+            let _ = self.close();
+        }
     }
 }
 
@@ -327,15 +352,4 @@ impl Extent {
     fn new(mark: Mark) -> Self {
         Self { salt: mark.salt, start: mark.start.into(), durable: mark.durable.into() }
     }
-}
-
-fn start_committer(writer: Arc<Writer>, path: &Path) -> Result<JoinHandle<()>> {
-    let serve = move || {
-        while let Some(callbacks) = writer.orders.next() {
-            let outcome = writer.commit();
-            callbacks.into_iter().for_each(|callback| callback(outcome.clone()));
-        }
-    };
-    let thread = thread::Builder::new().name("bytekeel-commit".into()).spawn(serve);
-    Ok(thread.map_err(|error| bytekeel_io::Error::io("start a thread for", path, error))?)
 }

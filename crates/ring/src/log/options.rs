@@ -15,7 +15,7 @@ pub struct LogOptions {
     pub buffers: usize,
     /// A multiple of 4,096, up to the default of 1 MiB.
     pub buffer_bytes: usize,
-    /// Default true. When false, nothing is written until a flush or the close.
+    /// Default true. When false, nothing is written until a flush or the close, so a kill loses what is staged.
     pub auto_flush: bool,
     /// With `auto_flush`, the longest time from staging a record to ordering its commit. Default 10 ms.
     pub flush_interval: Option<Duration>,
@@ -27,6 +27,10 @@ pub struct LogOptions {
     pub backend: Option<Backend>,
     /// Whether writes bypass the page cache, where the file system allows it. Default true.
     pub direct: bool,
+    /// Trims each segment once this many bytes follow it. By default, none is trimmed.
+    pub retain_bytes: Option<u64>,
+    /// Trims each segment but the newest, once it was last written this long ago. By default, none is trimmed.
+    pub retain_for: Option<Duration>,
 }
 
 impl Default for LogOptions {
@@ -40,6 +44,8 @@ impl Default for LogOptions {
             segment_size: 64 << 20,
             backend: None,
             direct: true,
+            retain_bytes: None,
+            retain_for: None,
         }
     }
 }

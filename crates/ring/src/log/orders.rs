@@ -1,10 +1,11 @@
-//! Decides when the background thread commits: on request, or a set time after the first uncommitted record.
+//! Decides when the log commits in the background: on request, or a set time after the first uncommitted record.
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use bytekeel_io::Chore;
+use parking_lot::Mutex;
 
 use crate::error::Result;
 
@@ -16,7 +17,8 @@ pub struct Orders {
     /// staging need not order another. Always true if there is no interval.
     is_armed: AtomicBool,
     state: Mutex<State>,
-    changed: Condvar,
+    /// Its work must call `take`, commit, and return `due`.
+    pub chore: Chore,
 }
 
 #[derive(Default)]
@@ -32,7 +34,7 @@ impl Orders {
             interval,
             is_armed: interval.is_none().into(),
             state: Mutex::default(),
-            changed: Condvar::new(),
+            chore: Chore::default(),
         }
     }
 
@@ -57,33 +59,31 @@ impl Orders {
         }
         state.callbacks.push(callback);
         drop(state);
-        self.changed.notify_one();
+        self.chore.run_by(Instant::now());
         None
     }
 
-    /// Lets the thread end, once it has served the callbacks that wait.
-    pub fn end(&self) {
+    /// Ends the commits in the background. Returns the callbacks that still wait for one.
+    pub fn end(&self) -> Vec<OnCommit> {
         self.state.lock().is_ended = true;
-        self.changed.notify_one();
+        self.chore.end();
+        std::mem::take(&mut self.state.lock().callbacks)
     }
 
-    /// Sleeps until a commit is due, and returns the callbacks that wait for it. `None` means that the thread should
-    /// end.
-    pub fn next(&self) -> Option<Vec<OnCommit>> {
+    /// If a commit is due, returns the callbacks that wait for it.
+    pub fn take(&self) -> Option<Vec<OnCommit>> {
         let mut state = self.state.lock();
-        loop {
-            if state.due.take_if(|due| *due <= Instant::now()).is_some() {
-                self.is_armed.store(self.interval.is_none(), SeqCst);
-                break;
-            }
-            match state.due {
-                _ if !state.callbacks.is_empty() => break,
-                _ if state.is_ended => return None,
-                Some(due) => drop(self.changed.wait_until(&mut state, due)),
-                None => self.changed.wait(&mut state),
-            }
+        if state.due.take_if(|due| *due <= Instant::now()).is_some() {
+            self.is_armed.store(self.interval.is_none(), SeqCst);
+        } else if state.callbacks.is_empty() {
+            return None;
         }
         Some(std::mem::take(&mut state.callbacks))
+    }
+
+    /// When the next timed commit is due.
+    pub fn due(&self) -> Option<Instant> {
+        self.state.lock().due
     }
 
     #[cold]
@@ -98,6 +98,6 @@ impl Orders {
         let mut state = self.state.lock();
         state.due = Some(state.due.map_or(due, |earlier| earlier.min(due)));
         drop(state);
-        self.changed.notify_one();
+        self.chore.run_by(due);
     }
 }

@@ -120,8 +120,9 @@ impl Log {
             broken_at = end;
         }
         // Search file by file, since a lost segment leaves a gap of any size.
-        for (start, len) in self.segments.lens()? {
-            if let Some(intact) = scanner.first_in(start.max(broken_at)..durable.min(start + len))? {
+        let files = self.segments.lens()?.into_iter().map(|(start, len)| start..start + len);
+        for Range { start, end } in files.chain(self.segments.patches().iter().map(|it| it.range.clone())) {
+            if let Some(intact) = scanner.first_in(start.max(broken_at)..durable.min(end))? {
                 return Ok(Some(broken_at..intact));
             }
         }

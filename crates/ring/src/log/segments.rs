@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 
 use super::frame::BLOCK;
 use super::meta::MAX_ADDRESS;
+use super::patch::{Patch, Source};
 
 const MAX_OPEN_FILES: usize = 4;
 
@@ -30,11 +31,14 @@ pub struct Segments {
     /// A cache of open files, oldest first. Only a segment that starts before the durable address may stay here, since
     /// a recovery in another process can replace any later segment.
     open_files: Mutex<VecDeque<(u64, Arc<dyn File>)>>,
+    /// The durable bytes that the segments lack. A later patch goes over an earlier one.
+    patches: Mutex<Arc<[Patch]>>,
 }
 
 impl Segments {
     pub fn new(folder: Arc<dyn Folder>, is_followed: bool) -> Self {
-        Self { folder, is_followed, starts: Mutex::default(), open_files: Mutex::default() }
+        let (starts, open_files, patches) = Default::default();
+        Self { folder, is_followed, starts, open_files, patches }
     }
 
     /// Lists the folder again, and updates `starts`. Returns each segment's length, by its start.
@@ -56,13 +60,36 @@ impl Segments {
         self.starts.lock().range(..=address).next_back().copied()
     }
 
+    /// The start of the first segment that begins after the address, or `u64::MAX`.
+    pub fn start_after(&self, address: u64) -> u64 {
+        self.starts.lock().range(address + 1..).next().copied().unwrap_or(u64::MAX)
+    }
+
+    pub fn patches(&self) -> Arc<[Patch]> {
+        Arc::clone(&self.patches.lock())
+    }
+
+    /// The segments must have all that the old patches had, and the new ones lack.
+    pub fn set_patches(&self, patches: Vec<Patch>) {
+        *self.patches.lock() = patches.into();
+    }
+
     pub fn read_at(&self, address: u64, target: &mut [u8]) -> Result<()> {
-        if !self.read_known(address, target)? && self.is_followed {
+        self.read_patched(&self.patches(), address, target)
+    }
+
+    pub fn read_patched(&self, patches: &[Patch], address: u64, target: &mut [u8]) -> Result<()> {
+        let mut end = address + target.len() as u64;
+        while let Some(patch) = patches.iter().find(|it| end > address && it.range.contains(&(end - 1))) {
+            end = patch.range.start.max(address);
+        }
+        let unpatched = &mut target[..(end - address) as usize];
+        if !self.read_known(address, unpatched)? && self.is_followed {
             self.close_files();
             self.list()?;
-            self.read_known(address, target)?;
+            self.read_known(address, unpatched)?;
         }
-        Ok(())
+        patches.iter().try_for_each(|patch| patch.apply(address, target))
     }
 
     /// Calls `visit` for each file that overlaps the range, with the offset at which the overlap starts.
@@ -93,6 +120,11 @@ impl Segments {
     }
 
     pub fn damage_at(&self, address: u64) -> Error {
+        for patch in self.patches().iter().filter(|patch| patch.range.contains(&address)) {
+            if let Source::Lost(damage) = &patch.source {
+                return damage.clone();
+            }
+        }
         let start = self.holding(address).unwrap_or(address - address % BLOCK);
         let fault = match self.read_known(address, &mut [0]) {
             Ok(false) => "the log goes on, but this file ends, or the next is missing",
@@ -105,7 +137,7 @@ impl Segments {
     fn read_known(&self, mut address: u64, mut target: &mut [u8]) -> Result<bool> {
         let mut is_whole = true;
         while !target.is_empty() {
-            let next = self.starts.lock().range(address + 1..).next().copied().unwrap_or(u64::MAX);
+            let next = self.start_after(address);
             let (part, rest) = target.split_at_mut((next - address).min(target.len() as u64) as usize);
             let count = match self.holding(address) {
                 Some(start) => self.file(start)?.map_or(Ok(0), |file| file.read_at(address - start, part))?,

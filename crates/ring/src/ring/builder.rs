@@ -97,7 +97,7 @@ impl Builder {
         Ok(self.build_on(self.allocate()?, Box::new(flusher)))
     }
 
-    /// The first half of `build`: checks the settings and allocates. A flusher that needs the memory can then be made.
+    /// The first half of `build`: checks the settings and allocates. The caller can then give it a keeper.
     pub(crate) fn allocate(&self) -> Result<Memory> {
         require((1..=MAX_BUFFERS).contains(&self.buffers), "buffers", "from 1 to 1024")?;
         require(self.block_bytes > 0, "block_bytes", "at least 1")?;
@@ -109,9 +109,11 @@ impl Builder {
     }
 
     pub(crate) fn build_on(self, memory: Memory, flusher: Box<dyn Flusher>) -> FlushRing {
+        memory.begin_turn(0, self.start_address);
         FlushRing(Arc::new(Core {
             cursor: AtomicU64::new(0),
             freed: AtomicU64::new(0),
+            quiet: AtomicU64::new(0),
             has_stopped: AtomicBool::new(false),
             slots: (0..self.buffers).map(|index| Slot::new(&self, index == 0)).collect(),
             memory,

@@ -137,6 +137,7 @@ impl Core {
         let carried = offset.saturating_sub(capacity);
         let address = old.address.load(Relaxed) + (offset - carried) as u64;
         let lead = self.shape.lead_for(address);
+        self.memory.begin_turn(self.index_of(turn + 1), address);
         // The Release stores of the address and the state make the rotating bit visible to `end`. That of the state
         // also makes the address, lead and turn visible to `claim`.
         new.address.store(address - lead, Release);
@@ -149,6 +150,33 @@ impl Core {
         Ok(())
     }
 
+    /// Waits until each claim that was made so far, in this turn or an earlier one, is filled. The caller must hold no
+    /// claim. Writers that all wait like this cannot keep each other out, since none claims again while it waits.
+    #[inline]
+    pub(super) fn wait_for_writers(&self, turn: u64) {
+        if self.quiet.load(Acquire) < turn || self.has_writers(turn) {
+            self.wait_for_each_turn(turn);
+        }
+    }
+
+    #[cold]
+    fn wait_for_each_turn(&self, last: u64) {
+        for turn in self.quiet.load(Acquire).max(self.freed.load(Acquire))..=last {
+            while self.has_writers(turn) {
+                yield_now();
+            }
+        }
+        // The turns before the last are sealed, so they get no new writers.
+        self.quiet.fetch_max(last, Release);
+    }
+
+    #[inline]
+    fn has_writers(&self, turn: u64) -> bool {
+        // Once the turn is freed, the writers in its buffer are those of a later turn.
+        State(self.slots[self.index_of(turn)].state.load(Acquire)).writers() > 0
+            && self.freed.load(Acquire) <= turn
+    }
+
     /// Whether this turn can open: the write of its buffer's previous turn, and all earlier writes, are complete.
     fn is_free(&self, turn: u64) -> bool {
         // Pairs with the store in `complete`, which releases the flusher's reads of the buffer.
@@ -158,12 +186,14 @@ impl Core {
     #[inline]
     fn claim_of(self: &Arc<Self>, index: usize, range: Range<usize>, seals: bool) -> Claim<'_> {
         let (slot, base) = (&self.slots[index], index * self.shape.buffer_bytes);
+        let claimed = base + range.start..base + range.end;
+        self.memory.begin_claim(claimed.clone());
         Claim {
             core: self,
             slot,
             turn: slot.turn.load(Relaxed),
             address: slot.address.load(Relaxed) + range.start as u64,
-            range: base + range.start..base + range.end,
+            range: claimed,
             seals,
             is_awaited: false,
         }
@@ -197,6 +227,8 @@ impl Claim<'_> {
 impl Drop for Claim<'_> {
     #[inline]
     fn drop(&mut self) {
+        // SAFETY: the range is still this claim's alone.
+        unsafe { self.core.memory.end_claim(self.range.clone(), self.address) };
         // Releases our bytes to the last writer out. Also acquires the other writers' bytes, in case we are the last.
         let before = State(self.slot.state.fetch_sub(ONE_WRITER, AcqRel));
         // The swap that seals a buffer also counts its owner in, so each turn has exactly one last writer.

@@ -137,6 +137,14 @@ impl<'a> Stream<'a> {
         self.claim.as_ref().is_some_and(|claim| claim.len() - self.filled_in_claim == self.remaining)
     }
 
+    /// Ends a stream that is filled, and waits until all earlier claims are too. No gap is then left before its bytes.
+    #[inline]
+    pub(crate) fn finish_in_order(self) {
+        let last = self.claim.as_ref().map(|claim| (claim.core, claim.turn));
+        drop(self);
+        last.into_iter().for_each(|(core, turn)| core.wait_for_writers(turn));
+    }
+
     #[cold]
     fn zero_the_rest(&mut self) {
         while self.remaining > 0

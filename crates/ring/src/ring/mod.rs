@@ -61,6 +61,8 @@ struct Core {
     cursor: AtomicU64,
     /// The number of freed turns. Every turn below this is written.
     freed: AtomicU64,
+    /// No turn below this has a writer. It lags, and only saves looking at those turns.
+    quiet: AtomicU64,
     has_stopped: AtomicBool,
     slots: Box<[Slot]>,
     memory: Memory,

@@ -14,10 +14,9 @@ use crate::tree::packs::{FOLDER_NAME, Packs};
 
 const SUFFIXES: [&str; 2] = [".catalog", ".copy"];
 
-/// A writer's open catalog.
+/// A writer's catalog. Its files are open only while they are written, to save descriptors.
 pub struct Catalog {
     pub marker: Marker,
-    files: [Arc<dyn File>; 2],
 }
 
 /// As much of a catalog as could be read.
@@ -73,13 +72,14 @@ pub fn stored_bytes(amendment: &[u8]) -> u64 {
 impl Catalog {
     /// Its names are not durable until the folder is synced.
     pub fn create(folder: &dyn Folder, number: u64) -> Result<Self> {
-        Self::with(folder, Marker { catalog: number, catalog_bytes: 0 }, Access::Create)
+        let catalog = Self { marker: Marker { catalog: number, catalog_bytes: 0 } };
+        catalog.files(folder, Access::Create).map(|_| catalog)
     }
 
     /// Cuts off what a checkpoint wrote without committing.
     pub fn open(folder: &dyn Folder, marker: Marker) -> Result<Self> {
-        let catalog = Self::with(folder, marker, Access::Write)?;
-        for file in &catalog.files {
+        let catalog = Self { marker };
+        for file in catalog.files(folder, Access::Write)? {
             if file.size()? > marker.catalog_bytes {
                 file.set_len(marker.catalog_bytes)?;
             }
@@ -95,14 +95,15 @@ impl Catalog {
         Salt::of(catalog, catalog_bytes).append_checksum(&mut bytes, size_of::<u64>());
         bytes.resize(len as usize, 0);
         let _room = packs.reserve().draw(2 * len)?;
-        self.files.iter().try_for_each(|file| file.write_at(catalog_bytes, &bytes))?;
-        self.files.iter().try_for_each(|file| file.sync()).map_err(Error::into_stop)?;
+        let files = self.files(&*packs.folder()?, Access::Write)?;
+        files.iter().try_for_each(|file| file.write_at(catalog_bytes, &bytes))?;
+        files.iter().try_for_each(|file| file.sync()).map_err(Error::into_stop)?;
         Ok(Marker { catalog, catalog_bytes: catalog_bytes + len })
     }
 
-    fn with(folder: &dyn Folder, marker: Marker, access: Access) -> Result<Self> {
-        let [first, second] = names_of(marker.catalog).map(|name| folder.open(&name, access));
-        Ok(Self { marker, files: [first?, second?] })
+    fn files(&self, folder: &dyn Folder, access: Access) -> Result<[Arc<dyn File>; 2]> {
+        let [first, second] = names_of(self.marker.catalog).map(|name| folder.open(&name, access));
+        Ok([first?, second?])
     }
 }
 

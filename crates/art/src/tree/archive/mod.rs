@@ -116,7 +116,7 @@ impl Archive {
         let usage = edition.usage();
         usage.values().try_for_each(|used| used.pack.check_present())?;
         let catalog = match found.stamp {
-            Stamp::Format2(marker) if !found.is_worn => Some(Catalog::open(packs.folder(), marker)?),
+            Stamp::Format2(marker) if !found.is_worn => Some(Catalog::open(&*packs.folder()?, marker)?),
             _ => None,
         };
         let archive = Self { home, catalog, edition, usage };
@@ -143,6 +143,7 @@ impl Archive {
     /// The new marker is first written as `marker_name`. After an error that is not `Stopped`, the last commit still
     /// stands, and this can be tried again.
     pub fn commit(&mut self, edition: Edition, packs: &Packs, marker_name: &str) -> Result<()> {
+        let folder = &*packs.folder()?;
         // For the marker, and the folders' entries.
         let _room = packs.reserve().draw(2 * BLOCK_BYTES as u64)?;
         let usage = edition.usage();
@@ -153,14 +154,13 @@ impl Archive {
             |catalog: &&Catalog| catalog.marker.catalog_bytes + catalog::stored_bytes(&changes) <= most_bytes;
         let has_new_packs = usage.keys().any(|number| !self.usage.contains_key(number));
         if has_new_packs {
-            packs.folder().sync().map_err(Error::into_stop)?;
+            folder.sync().map_err(Error::into_stop)?;
         }
         let (fresh, marker) = match self.catalog.as_ref().filter(has_room) {
             Some(catalog) => (None, catalog.append(&changes, packs)?),
             None => start_catalog(&edition, packs).map(|(catalog, marker)| (Some(catalog), marker))?,
         };
-        let give_up =
-            |_: &Error| fresh.iter().for_each(|it| catalog::delete(packs.folder(), it.marker.catalog));
+        let give_up = |_: &Error| fresh.iter().for_each(|it| catalog::delete(folder, it.marker.catalog));
         marker.prepare(&*self.home, marker_name).inspect_err(give_up)?;
 
         usage.values().for_each(|used| used.pack.is_named.store(true, Relaxed));
@@ -176,13 +176,9 @@ impl Archive {
         unnamed.for_each(|used| used.pack.is_named.store(false, Relaxed));
         (self.edition, self.usage) = (edition, usage);
         if is_fresh {
-            let numbers = packs
-                .folder()
-                .files()
-                .into_iter()
-                .flatten()
-                .filter_map(|(name, _)| catalog::number_in(&name));
-            numbers.filter(|&old| old != marker.catalog).for_each(|old| catalog::delete(packs.folder(), old));
+            let numbers =
+                folder.files().into_iter().flatten().filter_map(|(name, _)| catalog::number_in(&name));
+            numbers.filter(|&old| old != marker.catalog).for_each(|old| catalog::delete(folder, old));
         }
         packs.fit_to(self.named_bytes());
         Ok(())
@@ -194,17 +190,19 @@ impl Archive {
             Some(number) => Some(number) != committed,
             None => packs::number_in(name).is_some_and(|number| !self.usage.contains_key(&number)),
         };
-        let names = packs.folder().files()?.into_iter().map(|(name, _)| name);
-        names.filter(is_stray).try_for_each(|name| packs.folder().remove(&name))
+        let folder = packs.folder()?;
+        let names = folder.files()?.into_iter().map(|(name, _)| name);
+        names.filter(is_stray).try_for_each(|name| folder.remove(&name))
     }
 }
 
 fn start_catalog(edition: &Edition, packs: &Packs) -> Result<(Catalog, Marker)> {
+    let folder = &*packs.folder()?;
     let number = packs.take_serial();
     let start = || {
-        let catalog = Catalog::create(packs.folder(), number)?;
+        let catalog = Catalog::create(folder, number)?;
         let marker = catalog.append(&amendment(None, edition, packs.next_serial()), packs)?;
-        packs.folder().sync().map_err(Error::into_stop).map(|()| (catalog, marker))
+        folder.sync().map_err(Error::into_stop).map(|()| (catalog, marker))
     };
-    start().inspect_err(|_| catalog::delete(packs.folder(), number))
+    start().inspect_err(|_| catalog::delete(folder, number))
 }

@@ -156,7 +156,7 @@ impl TreeEngine {
             (self.log.durable(), self.log.end(), self.shards.cache.journals.bytes() as u64);
         let step =
             (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(reserve.free_bytes() / 16 + BLOCK_BYTES as u64);
-        let log_claim = end.saturating_sub(durable) + step + 2 * BLOCK_BYTES as u64;
+        let log_claim = end.saturating_sub(self.log.boundary()) + step + 2 * BLOCK_BYTES as u64;
         reserve.set_log_claim(log_claim);
         let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
         let outcome = match intent {

@@ -1,13 +1,12 @@
-//! The thread that makes checkpoints: when writers order one, and once a second if there is space to win back.
+//! Checkpoints in the background: when writers order one, and once a second if there is space to win back.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use bytekeel_io::{Error, Result};
-use parking_lot::{Mutex, MutexGuard};
+use bytekeel_io::{Chore, Result};
+use parking_lot::MutexGuard;
 
 use super::victims::{Tolerance, victims_in};
 use super::{Checkpoints, Effort};
@@ -20,24 +19,19 @@ const WASTE_SHARE: u64 = 8;
 #[derive(Default)]
 pub struct Background {
     is_wanted: AtomicBool,
-    thread: Mutex<Option<JoinHandle<()>>>,
+    chore: Chore,
 }
 
 impl Checkpoints {
-    /// The engine must have stopped.
-    pub fn end_thread(&self) {
-        let thread = self.background.thread.lock().take();
-        if let Some(thread) = thread {
-            thread.thread().unpark();
-            let _ = thread.join();
-        }
+    pub fn end_background(&self) {
+        self.background.chore.end();
     }
 
     #[inline]
     pub(super) fn order(&self) {
-        let Background { is_wanted, thread } = &self.background;
+        let Background { is_wanted, chore } = &self.background;
         if !is_wanted.load(Relaxed) && !is_wanted.swap(true, SeqCst) {
-            thread.lock().iter().for_each(|thread| thread.thread().unpark());
+            chore.run_by(Instant::now());
         }
     }
 }
@@ -47,10 +41,9 @@ impl TreeEngine {
         let has_more =
             !victims_in(&self.checkpoints.take_turn().usage, &self.shards.packs, Tolerance::Usual).is_empty();
         self.checkpoints.has_more.store(has_more || self.is_disk_short(), Relaxed);
-        let engine = Arc::clone(self);
-        let thread = thread::Builder::new().name("bytekeel-fold".into()).spawn(move || engine.serve());
-        let thread = thread.map_err(|error| Error::io("start a thread for", self.folder.path(), error))?;
-        *self.checkpoints.background.thread.lock() = Some(thread);
+        let (engine, mut next_tick, mut last_end) = (Arc::clone(self), Instant::now() + TICK, self.log.end());
+        let serve = move || engine.check().ok().map(|()| engine.serve(&mut next_tick, &mut last_end));
+        self.checkpoints.background.chore.start(self.folder.path(), serve)?;
         // The log that was replayed at the opening may already be long enough for a checkpoint.
         self.checkpoints.order();
         Ok(())
@@ -62,26 +55,23 @@ impl TreeEngine {
         self.fit_reserve();
     }
 
-    /// A failure is not reported here. If it matters, it has stopped the tree, and the next write reports it.
-    fn serve(&self) {
+    /// Returns the next tick. A failure is not reported here. If it matters, it has stopped the tree, and the next write
+    /// reports it.
+    fn serve(&self, next_tick: &mut Instant, last_end: &mut u64) -> Instant {
         let checkpoints = &self.checkpoints;
-        let (mut next_tick, mut last_end) = (Instant::now() + TICK, self.log.end());
-        while self.check().is_ok() {
-            if checkpoints.background.is_wanted.swap(false, SeqCst) {
-                let mut turn = checkpoints.take_turn();
-                if self.is_checkpoint_due(self.log.end()) {
-                    let _ = self.checkpoint(&mut turn, Effort::Prompt, || ());
-                }
-                MutexGuard::unlock_fair(turn);
-            } else if Instant::now() >= next_tick {
-                let is_idle = std::mem::replace(&mut last_end, self.log.end()) == last_end;
-                let has_more = self.tick(is_idle);
-                let may_go_on = has_more && self.log.end() == checkpoints.committed_address();
-                next_tick = Instant::now() + if may_go_on { Duration::ZERO } else { TICK };
-            } else {
-                thread::park_timeout(next_tick.saturating_duration_since(Instant::now()));
+        if checkpoints.background.is_wanted.swap(false, SeqCst) {
+            let mut turn = checkpoints.take_turn();
+            if self.is_checkpoint_due(self.log.end()) {
+                let _ = self.checkpoint(&mut turn, Effort::Prompt, || ());
             }
+            MutexGuard::unlock_fair(turn);
+        } else if Instant::now() >= *next_tick {
+            let is_idle = std::mem::replace(last_end, self.log.end()) == *last_end;
+            let has_more = self.tick(is_idle);
+            let may_go_on = has_more && self.log.end() == checkpoints.committed_address();
+            *next_tick = Instant::now() + if may_go_on { Duration::ZERO } else { TICK };
         }
+        *next_tick
     }
 
     fn is_disk_short(&self) -> bool {

@@ -63,7 +63,6 @@ pub struct Packs {
 }
 
 struct Writable {
-    folder: Arc<dyn Folder>,
     reserve: Reserve,
     spent: Spent,
 }
@@ -78,10 +77,8 @@ pub fn number_in(name: &str) -> Option<u64> {
 
 impl Packs {
     pub fn new(home: Arc<dyn Folder>, options: &TreeOptions) -> Result<Self> {
-        let writable = || {
-            let folder = home.subfolder(FOLDER_NAME, true)?;
-            Ok(Writable { reserve: Reserve::open(Arc::clone(&folder))?, folder, spent: Spent::default() })
-        };
+        let writable =
+            || Ok(Writable { reserve: Reserve::open(Arc::clone(&home))?, spent: Spent::default() });
         let writable = (!options.read_only).then(writable).transpose()?;
         let least_bytes = (4 * options.shard_bytes).max(4 * BLOCK_BYTES) as u64;
         let next_serial = if options.read_only { FIRST_PRIVATE_SERIAL } else { 1 }.into();
@@ -100,9 +97,9 @@ impl Packs {
         })
     }
 
-    /// Panics in a reader.
-    pub fn folder(&self) -> &dyn Folder {
-        &*self.writable().folder
+    /// It is not kept open, to save a descriptor.
+    pub fn folder(&self) -> Result<Arc<dyn Folder>> {
+        self.home.subfolder(FOLDER_NAME, false)
     }
 
     /// Panics in a reader.
@@ -143,12 +140,8 @@ impl Packs {
 
     /// Opens a pack that a catalog names. A missing pack is no error until it is read.
     pub fn open_file(&self, number: u64) -> Result<Arc<Pack>> {
-        let file = match &self.writable {
-            Some(Writable { folder, .. }) => folder.open(&name_of(number), Access::Write),
-            None => (self.home.subfolder(FOLDER_NAME, false))
-                .and_then(|folder| folder.open(&name_of(number), Access::Read)),
-        };
-        match file {
+        let access = if self.writable.is_some() { Access::Write } else { Access::Read };
+        match self.folder().and_then(|folder| folder.open(&name_of(number), access)) {
             Err(Error::NotFound { path }) => Ok(self.named(number, Body::Missing(path), 0)),
             file => {
                 let file = file?;
@@ -205,12 +198,12 @@ impl Packs {
 
     /// Deletes the packs that nothing uses any more. A failure only leaves space taken until the next opening.
     pub fn delete_spent(&self) {
-        let Some(Writable { folder, spent, .. }) = &self.writable else { return };
+        let Some(Writable { spent, .. }) = &self.writable else { return };
         let (spent, mut parcels_in) = (std::mem::take(&mut *spent.lock()), None);
         for (number, body) in spent {
             match body {
                 Body::File(file) => {
-                    let _ = folder.remove(&name_of(number));
+                    let _ = self.folder().and_then(|folder| folder.remove(&name_of(number)));
                     // A reader that has the file open would keep its space taken. Only one with a snapshot may.
                     let _ = file.lock().and_then(|()| file.set_len(0));
                 }
@@ -249,7 +242,7 @@ impl Packs {
 
     fn create(&self, first_bytes: u64) -> Result<Arc<Pack>> {
         let number = self.take_serial();
-        let Some(Writable { folder, spent, .. }) = &self.writable else {
+        let Some(Writable { spent, .. }) = &self.writable else {
             let fits_memory = first_bytes <= self.least_bytes
                 && Arc::strong_count(&self.memory_token) <= MAX_PACKS_IN_MEMORY;
             let body = match fits_memory {
@@ -258,7 +251,7 @@ impl Packs {
             };
             return Ok(Pack::new(number, body, 0, None));
         };
-        let file = folder.open(&name_of(number), Access::Create)?;
+        let file = self.folder()?.open(&name_of(number), Access::Create)?;
         file.expect_small_reads();
         Ok(Pack::new(number, Body::File(file), 0, Some(Arc::clone(spent))))
     }

@@ -8,13 +8,14 @@ use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use bytekeel_io::{Access, BLOCK_BYTES, Error, File, Folder, Result};
 use parking_lot::Mutex;
 
+use super::FOLDER_NAME;
 use crate::tree::patience::check_may_wait;
 
 pub const NAME: &str = "reserve";
 
 pub struct Reserve {
-    folder: Arc<dyn Folder>,
-    file: Arc<dyn File>,
+    /// The tree's folder. The file is open only while it is resized, to save a descriptor.
+    home: Arc<dyn Folder>,
     /// Held while the file is resized.
     resizing: Mutex<()>,
     len: AtomicU64,
@@ -28,10 +29,10 @@ pub struct Reserve {
 pub struct Booking<'a>(&'a Reserve, u64);
 
 impl Reserve {
-    pub fn open(folder: Arc<dyn Folder>) -> Result<Self> {
-        let file = folder.open(NAME, Access::WriteOrCreate)?;
+    pub fn open(home: Arc<dyn Folder>) -> Result<Self> {
+        let file = home.subfolder(FOLDER_NAME, true)?.open(NAME, Access::WriteOrCreate)?;
         let (len, (resizing, log_claim, booked)) = (file.size()?.into(), Default::default());
-        Ok(Self { folder, file, resizing, len, log_claim, booked })
+        Ok(Self { home, resizing, len, log_claim, booked })
     }
 
     pub fn len(&self) -> u64 {
@@ -40,7 +41,7 @@ impl Reserve {
 
     /// The free space outside the reserve.
     pub fn free_bytes(&self) -> u64 {
-        self.folder.free_bytes()
+        self.home.free_bytes()
     }
 
     /// The most that could be drawn.
@@ -82,7 +83,7 @@ impl Reserve {
         let growth = booking.1;
         if growth > 0 {
             // A claim that fails may keep some of its blocks.
-            self.file.claim(len, growth).inspect_err(|_| drop(self.cut_to(len)))?;
+            self.file()?.claim(len, growth).inspect_err(|_| drop(self.cut_to(len)))?;
             self.len.store(len + growth, Relaxed);
         }
         Ok(())
@@ -98,9 +99,13 @@ impl Reserve {
         }
     }
 
+    fn file(&self) -> Result<Arc<dyn File>> {
+        self.home.subfolder(FOLDER_NAME, false)?.open(NAME, Access::Write)
+    }
+
     fn cut_to(&self, len: u64) -> Result<()> {
         let len = len - len % BLOCK_BYTES as u64;
-        self.file.set_len(len).map(|()| self.len.store(len, Relaxed))
+        self.file()?.set_len(len).map(|()| self.len.store(len, Relaxed))
     }
 
     /// A booking is read before the free space. If it ends between the two, it is counted twice rather than not at all.
@@ -109,7 +114,7 @@ impl Reserve {
     }
 
     fn lack_of_space(&self) -> Error {
-        Error::disk_full(self.folder.path())
+        Error::disk_full(&self.home.path().join(FOLDER_NAME))
     }
 }
 

@@ -1,0 +1,134 @@
+//! The threads that all the stores of a process share. An idle store has none.
+//!
+//! A thread that has spent long on one task does not count towards the usual limit. So a store on a stalled disk keeps
+//! the threads that it has, and the other stores get new ones.
+
+mod alarms;
+mod chore;
+
+use std::collections::VecDeque;
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Arc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+
+pub use self::chore::Chore;
+
+const USUAL_THREADS: usize = 16;
+const MAX_THREADS: usize = 1024;
+const STALL: Duration = Duration::from_millis(25);
+const LONGEST_IDLE: Duration = Duration::from_secs(2);
+
+/// Work for a shared thread. It may block.
+pub type Task = Box<dyn FnOnce() + Send>;
+
+static POOL: Mutex<Pool> = Mutex::new(Pool {
+    tasks: VecDeque::new(),
+    idle: Vec::new(),
+    busy_since: Vec::new(),
+    threads: 0,
+    is_supervised: false,
+});
+
+struct Pool {
+    tasks: VecDeque<Task>,
+    /// The last to fall idle is woken first. Its caches are warm, and the others get to end.
+    idle: Vec<Arc<Condvar>>,
+    busy_since: Vec<Instant>,
+    threads: usize,
+    is_supervised: bool,
+}
+
+/// Runs the task on a shared thread. Only a process that can start no thread at all runs it on this one.
+pub fn run_in_background(task: Task) {
+    let mut pool = POOL.lock();
+    let is_taken = pool.wake_one() || (pool.has_usual_room() && pool.start_thread()) || pool.supervise();
+    if is_taken {
+        return pool.tasks.push_back(task);
+    }
+    drop(pool);
+    task();
+}
+
+/// For a task that other tasks wait for, and so must not queue behind them. Without a thread to spare, it runs here.
+pub(crate) fn run_at_once(task: Task) {
+    let mut pool = POOL.lock();
+    if pool.wake_one() || pool.start_thread() {
+        return pool.tasks.push_front(task);
+    }
+    drop(pool);
+    task();
+}
+
+impl Pool {
+    fn wake_one(&mut self) -> bool {
+        self.idle.pop().inspect(|thread| _ = thread.notify_one()).is_some()
+    }
+
+    fn has_usual_room(&self) -> bool {
+        let stalled = || self.busy_since.iter().filter(|since| since.elapsed() >= STALL).count();
+        self.threads < USUAL_THREADS || self.threads < USUAL_THREADS + stalled()
+    }
+
+    fn start_thread(&mut self) -> bool {
+        let has_started =
+            self.threads < MAX_THREADS && thread::Builder::new().name("bytekeel".into()).spawn(serve).is_ok();
+        self.threads += usize::from(has_started);
+        has_started
+    }
+
+    /// Has the waiting tasks looked at again soon. Returns whether they will be.
+    fn supervise(&mut self) -> bool {
+        if !self.is_supervised && alarms::start().is_ok() {
+            alarms::set(Instant::now() + STALL / 2, Box::new(relieve));
+            self.is_supervised = true;
+        }
+        self.is_supervised
+    }
+}
+
+/// Starts threads in the place of those that have stalled.
+fn relieve() {
+    let mut pool = POOL.lock();
+    for _ in 0..pool.tasks.len() {
+        if pool.has_usual_room()
+            && !pool.start_thread()
+            && pool.threads == pool.busy_since.len()
+            && let Some(task) = pool.tasks.pop_front()
+        {
+            MutexGuard::unlocked(&mut pool, || perform(task));
+        }
+    }
+    pool.is_supervised = false;
+    if !pool.tasks.is_empty() {
+        pool.supervise();
+    }
+}
+
+fn serve() {
+    let (wake_up, mut pool) = (Arc::new(Condvar::new()), POOL.lock());
+    loop {
+        while let Some(task) = pool.tasks.pop_front() {
+            let since = Instant::now();
+            pool.busy_since.push(since);
+            MutexGuard::unlocked(&mut pool, || perform(task));
+            let place =
+                pool.busy_since.iter().rposition(|&other| other == since).expect("this thread's entry");
+            pool.busy_since.swap_remove(place);
+        }
+        pool.idle.push(Arc::clone(&wake_up));
+        wake_up.wait_for(&mut pool, LONGEST_IDLE);
+        if let Some(place) = pool.idle.iter().position(|other| Arc::ptr_eq(other, &wake_up)) {
+            pool.idle.remove(place);
+            pool.threads -= 1;
+            return;
+        }
+    }
+}
+
+/// One store's panic must not take a thread from the others.
+fn perform(task: Task) {
+    let _ = panic::catch_unwind(AssertUnwindSafe(task));
+}

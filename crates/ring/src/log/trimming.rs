@@ -1,0 +1,50 @@
+//! Removing old segments: on request, and by the options for retention.
+
+use bytekeel_io::Access;
+
+use super::Log;
+use super::segments::name_of;
+use super::writer::Writer;
+use crate::error::Result;
+
+impl Log {
+    /// Removes the segments that lie wholly before the address, and the records that start in them.
+    ///
+    /// # Errors
+    /// `Storage`, where a write or sync fails or has failed, or the log is read-only or closed.
+    pub fn trim(&self, before: u64) -> Result<()> {
+        let writer = self.writer()?;
+        let _turn = writer.is_open.lock();
+        writer.ring.check()?;
+        if before > self.durable() && writer.options.auto_flush {
+            writer.commit()?;
+        }
+        self.trim_durable(writer, before)
+    }
+
+    /// Trims what the options do not ask to keep. A failure has either stopped the log, or is tried again later. The
+    /// caller must hold the lock on `is_open`.
+    pub(super) fn retain(&self, writer: &Writer) {
+        let by_size = writer.options.retain_bytes.map_or(0, |bytes| self.durable().saturating_sub(bytes));
+        let mut before = self.segments.holding(by_size.max(self.start())).unwrap_or(0);
+        let is_old = |start: u64| {
+            let age =
+                || self.segments.folder.open(&name_of(start), Access::Read).ok()?.modified()?.elapsed().ok();
+            writer.options.retain_for.is_some_and(|most| age().is_some_and(|age| age >= most))
+        };
+        while self.segments.start_after(before) <= writer.boundary() && is_old(before) {
+            before = self.segments.start_after(before);
+        }
+        if before > self.start() {
+            let _ = self.trim_durable(writer, before);
+        }
+    }
+
+    fn trim_durable(&self, writer: &Writer, before: u64) -> Result<()> {
+        let before = before.min(writer.boundary());
+        if let Some(kept) = self.segments.holding(before).filter(|&kept| kept > self.start()) {
+            writer.save_start(self.first_frame_kept(kept, before)?)?;
+        }
+        Ok(self.segments.remove(0..self.segments.holding(self.start()).unwrap_or(0))?)
+    }
+}
