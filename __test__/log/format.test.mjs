@@ -60,7 +60,7 @@ test('so have the sides and the ring file', (t) => {
   log.flushSync(log.put('hello'))
   log.put('staged')
   const { 'log.meta': meta, 'log.ring': ring, ...others } = contentsOf(log.path)
-  const [salt, side, table] = [meta.readBigUInt64LE(4096), meta.subarray(16 * KIB), ring.subarray(4 * MIB)]
+  const [salt, side, table] = [meta.readBigUInt64LE(4096), meta.subarray(16 * KIB), ring.subarray(8 * MIB)]
   const wordsOf = (bytes, ...offsets) => offsets.map((offset) => bytes.readBigUInt64LE(offset))
   t.deepEqual([others, table.length, table.toString('latin1', 0, 8)], [{}, 20 * KIB, 'BKEELRNG'])
   t.deepEqual(wordsOf(side, 0, 8, 16, 24), [salt, 0n, 24n, headOf(salt, 0, 2 ** 30 + 5)])
@@ -70,7 +70,8 @@ test('so have the sides and the ring file', (t) => {
     [table.readUInt32LE(32), table.readUInt32LE(76)],
     [crc32c(table.subarray(0, 32)), crc32c(table.subarray(64, 76))],
   )
-  t.is(ring.readBigUInt64LE(24), headOf(salt, 24, 2 ** 30 + 6))
+  t.is(table.readUInt32LE(72), 1)
+  t.is(ring.readBigUInt64LE(4 * MIB + 24), headOf(salt, 24, 2 ** 30 + 6))
 })
 
 for (const readOnly of [true, false]) {

@@ -228,3 +228,23 @@ linuxTest('where direct I/O is refused only at the first read, a blob store goes
   }
   t.deepEqual(await onFaultyDisk(t, read), [true, false])
 })
+
+mountTest('on a full disk, a blob store deletes and gives the space back, again and again', async (t) => {
+  const empty = async (path) => {
+    let store = BlobStore.openSync(`${path}/blobs`)
+    for (let index = 0; index < 1000; index++) store.writeSync(idOf(index), Buffer.alloc(4 * KIB, 1))
+    await store.close()
+    const freedKib = []
+    for (const first of [0, 100, 200]) {
+      assert.equal(failureOf(() => fs.appendFileSync(`${path}/hog`, Buffer.alloc(8192 * KIB))).code, 'ENOSPC')
+      store = BlobStore.openSync(`${path}/blobs`)
+      for (let index = first; index < first + 100; index++) store.delete(idOf(index))
+      await store.close()
+      freedKib.push(fs.statfsSync(path).bavail * 4)
+    }
+    return [freedKib.every((kib) => kib > 380), BlobStore.openSync(`${path}/blobs`).size]
+  }
+  const path = scratchFolder(t)
+  const prefix = withPrivateMounts(`mount -t tmpfs -o size=8m tmpfs ${path}`)
+  t.deepEqual(await inProcess(t, empty, [path], { prefix }).result(), [true, 700])
+})

@@ -15,7 +15,8 @@ use crate::sys;
 /// a page of the cache.
 pub const BLOCK_BYTES: usize = 4096;
 
-const HUGE_PAGE_BYTES: usize = 2 << 20;
+/// The largest piece in which memory is mapped, or a file is cached.
+pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 /// No system that we run on has larger ordinary pages.
 pub const LARGEST_PAGE_BYTES: usize = 64 << 10;
 
@@ -78,20 +79,29 @@ impl AlignedBuffer {
         assert!(range.start < range.end && range.end <= self.bytes.len());
         let Some(file) = file.as_os_file() else { return false };
         let (protection, len) = (ProtFlags::READ | ProtFlags::WRITE, range.len());
-        let map = |at: *mut u8, flags| {
-            // SAFETY: either the kernel chooses the address, or the caller has promised that it is not in use.
-            let start =
-                unsafe { mm::mmap(at.cast(), len, protection, MapFlags::SHARED | flags, file, offset) };
-            let mapping = NonNull::slice_from_raw_parts(NonNull::new(start.ok()?)?.cast::<u8>(), len);
-            // SAFETY: the mapping is ours.
-            Some((mapping, unsafe { sys::prepare_file_mapping(mapping, neighbours == Neighbours::Claimed) }))
+        // SAFETY: either the kernel chooses the address, or the caller has promised that it is not in use.
+        let map = |at: *mut u8, flags| unsafe {
+            mm::mmap(at.cast(), len, protection, MapFlags::SHARED | flags, file, offset)
         };
         // Try it elsewhere first, since a fixed mapping that fails may take the old one with it.
-        let Some((trial, is_writable)) = map(ptr::null_mut(), MapFlags::empty()) else { return false };
-        // SAFETY: nothing refers to that mapping.
-        let _ = unsafe { mm::munmap(trial.as_ptr().cast(), len) };
-        is_writable
-            && map(self.bytes.as_ptr().cast::<u8>().wrapping_add(range.start), MapFlags::FIXED).is_some()
+        let Ok(trial) = map(ptr::null_mut(), MapFlags::empty()) else { return false };
+        // SAFETY: nothing refers to the trial. The part lies within our mapping, and the rest is the caller's promise.
+        unsafe {
+            let _ = mm::munmap(trial, len);
+            let part = NonNull::slice_from_raw_parts(self.bytes.cast::<u8>().add(range.start), len);
+            let is_mapped = map(part.as_ptr().cast(), MapFlags::FIXED).is_ok()
+                && sys::prepare_file_mapping(part, neighbours == Neighbours::Claimed);
+            if !is_mapped {
+                let _ = mm::mmap_anonymous(
+                    part.as_ptr().cast(),
+                    len,
+                    protection,
+                    MapFlags::PRIVATE | MapFlags::FIXED,
+                );
+                sys::prepare_for_transfers(part);
+            }
+            is_mapped
+        }
     }
 
     /// Splits one huge page into buffers of `len` bytes each. `len` must divide 2 MiB, and be at least 64 KiB.
@@ -143,6 +153,17 @@ impl Drop for AlignedBuffer {
     fn drop(&mut self) {
         // SAFETY: the range is ours alone, and no borrow of it is left.
         let _ = unsafe { mm::munmap(self.mapping.as_ptr().cast(), self.mapping.len()) };
+    }
+}
+
+/// Brings the start of a file into the page cache, as a mapping with [`Neighbours::Claimed`] will want it.
+pub fn cache_in_huge_pages(file: &dyn File, len: usize) {
+    let Some(unused) = AlignedBuffer::new(len).ok().filter(|_| len > 0) else { return };
+    // SAFETY: nobody else has this buffer, and nothing is read or written through it.
+    unsafe {
+        if unused.map_file(0..len, file, 0, Neighbours::Claimed) {
+            sys::populate(unused.bytes);
+        }
     }
 }
 

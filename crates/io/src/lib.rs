@@ -21,7 +21,10 @@ mod sys;
 mod turns;
 mod workers;
 
-pub use aligned::{AlignedBuffer, BLOCK_BYTES, LARGEST_PAGE_BYTES, Neighbours, release_free_memory};
+pub use aligned::{
+    AlignedBuffer, BLOCK_BYTES, HUGE_PAGE_BYTES, LARGEST_PAGE_BYTES, Neighbours, cache_in_huge_pages,
+    release_free_memory,
+};
 pub use checksum::{CHECKSUM_BYTES, Checksum, end_with_checksum, ends_with_checksum};
 pub use error::{Error, Result, check_size, try_copy, try_zeros};
 pub use interface::{Access, File, Folder};

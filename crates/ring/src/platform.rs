@@ -1,7 +1,6 @@
 //! The primitives that the ring is built from. `tests/model.rs` compiles the same ring on loom's versions of them.
 
 use std::ops::Range;
-use std::sync::atomic::Ordering::{Acquire, Release};
 pub use std::sync::atomic::{AtomicBool, AtomicU64};
 pub use std::thread::yield_now;
 
@@ -19,37 +18,39 @@ pub fn wait<'a, T>(condvar: &Condvar, mut guard: MutexGuard<'a, T>) -> MutexGuar
 pub struct Memory {
     bytes: AlignedBuffer,
     keeper: Option<Box<dyn Keeper>>,
-    /// Whether the keeper must hear of each claim.
-    is_watched: AtomicBool,
+    /// The keeper hears of the claims from this offset on.
+    watched_from: usize,
 }
 
-/// Keeps a ring's bytes where they outlive the process.
+/// Keeps a ring's bytes where they outlive the process. Its memory is twice the ring's size.
 pub trait Keeper: Send + Sync {
-    /// Called before any byte of a buffer's new turn is claimed.
-    fn begin_turn(&self, index: usize, address: u64);
-    /// Called before a claim is written to. Returns true if the keeper need hear of no more claims.
-    fn begin_claim(&self, memory: &AlignedBuffer, range: Range<usize>) -> bool;
-    /// Called once a claim is filled.
+    /// Called before any byte of a buffer's new turn is claimed. Returns the offset at which the buffer lies in that
+    /// turn: its usual one, or the same in the upper half.
+    fn begin_turn(&self, memory: &AlignedBuffer, index: usize, address: u64) -> usize;
+    /// Called before a claim in the upper half is written to.
+    fn begin_claim(&self, memory: &AlignedBuffer, range: Range<usize>);
+    /// Called once such a claim is filled.
     fn end_claim(&self, range: Range<usize>, address: u64, bytes: &[u8]);
 }
 
 impl Memory {
     pub fn new(len: usize) -> Result<Self> {
-        Ok(Self { bytes: AlignedBuffer::new(len)?, keeper: None, is_watched: false.into() })
+        Ok(Self { bytes: AlignedBuffer::new(len)?, keeper: None, watched_from: usize::MAX })
     }
 
     pub fn kept_by(self, keeper: Box<dyn Keeper>) -> Self {
-        Self { bytes: self.bytes, keeper: Some(keeper), is_watched: true.into() }
+        Self { watched_from: self.bytes.len() / 2, bytes: self.bytes, keeper: Some(keeper) }
     }
 
-    pub fn begin_turn(&self, index: usize, address: u64) {
-        self.keeper.iter().for_each(|keeper| keeper.begin_turn(index, address));
+    /// Returns the buffer's offset, unless that is the usual one.
+    pub fn begin_turn(&self, index: usize, address: u64) -> Option<usize> {
+        self.keeper.as_ref().map(|keeper| keeper.begin_turn(&self.bytes, index, address))
     }
 
     #[inline]
     pub fn begin_claim(&self, range: Range<usize>) {
-        if self.watcher().is_some_and(|keeper| keeper.begin_claim(&self.bytes, range)) {
-            self.is_watched.store(false, Release);
+        if let Some(keeper) = self.watcher_of(&range) {
+            keeper.begin_claim(&self.bytes, range);
         }
     }
 
@@ -57,15 +58,15 @@ impl Memory {
     /// As for `part`.
     #[inline]
     pub unsafe fn end_claim(&self, range: Range<usize>, address: u64) {
-        if let Some(keeper) = self.watcher().filter(|_| !range.is_empty()) {
+        if let Some(keeper) = self.watcher_of(&range) {
             // SAFETY: the caller's promise.
             keeper.end_claim(range.clone(), address, unsafe { self.part(range) });
         }
     }
 
     #[inline]
-    fn watcher(&self) -> Option<&dyn Keeper> {
-        if self.is_watched.load(Acquire) { self.keeper.as_deref() } else { None }
+    fn watcher_of(&self, range: &Range<usize>) -> Option<&dyn Keeper> {
+        if range.start >= self.watched_from && !range.is_empty() { self.keeper.as_deref() } else { None }
     }
 
     /// # Safety

@@ -300,7 +300,7 @@ fn a_record_behind_a_gap_in_the_ring_file_stays_dropped_when_recovery_is_cut_sho
         let gap = killed.put(&[1; 4096 - 16 - 12])?;
         assert_eq!(killed.put(b"dropped")?, 4096, "where recovery's commit will end");
         disk.kill();
-        disk.folder().open("log.ring", Access::Write)?.write_at(gap, &[0; 8])?;
+        disk.folder().open("log.ring", Access::Write)?.write_at((16 << 10) + gap, &[0; 8])?;
         disk.plan(step, Fault::Kill);
         drop(Log::open_in(disk.folder(), &small_options()));
         let has_struck = disk.heal();

@@ -43,7 +43,9 @@ mod platform {
             Ok(Self(bytekeel_io::AlignedBuffer::new(len)?, (0..len).map(|_| UnsafeCell::new(())).collect()))
         }
 
-        pub fn begin_turn(&self, _: usize, _: u64) {}
+        pub fn begin_turn(&self, _: usize, _: u64) -> Option<usize> {
+            None
+        }
 
         pub fn begin_claim(&self, _: Range<usize>) {}
 

@@ -30,7 +30,7 @@ export interface DatabaseOptions<K, V> extends AbstractDatabaseOptions<K, V>, Om
 
 /** For put(), del(), batch() and clear(). */
 export interface WriteOptions {
-  /** Resolve only once the write is durable. Default false: it becomes durable within about flushIntervalMs. */
+  /** Resolve only once the write is durable. Default false: it survives a kill at once, and a power cut after about flushIntervalMs. */
   sync?: boolean | undefined
 }
 

@@ -134,6 +134,7 @@ impl BlobEngine {
         writing.committed_cut.store(last_cut, SeqCst);
         durable.in_doubt.clear();
         writing.slots.give_back();
+        manifest::keep_reserve(&*self.folder, durable.blobs.len());
         Ok(())
     }
 

@@ -4,12 +4,14 @@
 //! The trailer has each blob's length and checksum, and a checksum of the whole file.
 
 use bytekeel_io::{
-    Access, CHECKSUM_BYTES, Error, File, Folder, Result, end_with_checksum, ends_with_checksum, try_zeros,
+    Access, BLOCK_BYTES, CHECKSUM_BYTES, Error, File, Folder, Result, end_with_checksum, ends_with_checksum,
+    try_zeros,
 };
 
 use super::{BlobId, MAX_BLOB_BYTES, MAX_BLOBS};
 
 pub const NAME: &str = "manifest.bin";
+pub const RESERVE_NAME: &str = "reserve";
 pub const UNFINISHED_NAME: &str = "manifest.bin.tmp";
 /// Enough slots for every blob and its last committed version, with more to spare.
 pub const MAX_SLOTS: u64 = 4 * MAX_BLOBS as u64;
@@ -119,11 +121,36 @@ pub fn replace<'a>(
     trailer_header.copy_from_slice([TRAILER_MAGIC, generation.to_le_bytes()].as_flattened());
     end_with_checksum(&mut bytes);
 
-    let file = folder.open(UNFINISHED_NAME, Access::Create)?;
-    file.write_at(0, &bytes)?;
+    let write = |access| {
+        let file = folder.open(UNFINISHED_NAME, access)?;
+        file.write_at(0, &bytes).map(|()| file)
+    };
+    let file = match write(Access::Create) {
+        Err(error) if error.is_lack_of_space() => {
+            folder.rename(RESERVE_NAME, UNFINISHED_NAME).map_err(|_| error)?;
+            write(Access::Write).and_then(|file| file.set_len(bytes.len() as u64).map(|()| file))?
+        }
+        file => file?,
+    };
     file.sync()?;
     folder.rename(UNFINISHED_NAME, NAME)?;
     folder.sync()
+}
+
+/// Keeps room for a manifest of this many blobs, if the disk has it. A flush that deletes can then be made on a full
+/// disk.
+pub fn keep_reserve(folder: &dyn Folder, count: usize) {
+    let wanted = length(count, true) as u64;
+    let Ok(file) = folder.open(RESERVE_NAME, Access::WriteOrCreate) else { return };
+    match file.size() {
+        Ok(len) if len < wanted => {
+            let claim = |bytes: u64| file.claim(0, bytes.next_multiple_of(BLOCK_BYTES as u64));
+            // An eighth more, so that it grows seldom. A claim that fails may have lengthened the file.
+            let _ = claim(wanted + wanted / 8).or_else(|_| claim(wanted)).or_else(|_| file.set_len(len));
+        }
+        Ok(len) if len > 2 * wanted + BLOCK_BYTES as u64 => drop(file.set_len(wanted)),
+        _ => {}
+    }
 }
 
 fn read_header(file: &dyn File) -> Result<Header> {

@@ -267,7 +267,8 @@ impl BlobStore {
     }
 
     pub(crate) fn owns_file(name: &str) -> bool {
-        [opening::DATA_NAME, manifest::NAME, manifest::UNFINISHED_NAME].contains(&name)
+        [opening::DATA_NAME, manifest::NAME, manifest::UNFINISHED_NAME, manifest::RESERVE_NAME]
+            .contains(&name)
     }
 
     /// For a reader: catches up with the writer's last flush.
@@ -342,6 +343,7 @@ impl BlobEngine {
                 slots.give_back();
                 slots.restore_holes(view.blobs.values().filter_map(|blob| blob.hold.as_ref()));
             }
+            manifest::keep_reserve(&*folder, view.blobs.len());
             let writing = Writing::new(slots, view.blobs.clone(), view.generation);
             (view, data, Some(writing))
         };

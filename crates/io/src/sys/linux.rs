@@ -110,10 +110,23 @@ pub unsafe fn prepare_file_mapping(mapping: NonNull<[u8]>, may_use_large_pages: 
     // SAFETY: no advice here changes what this process sees.
     let advise = |advice| unsafe { mm::madvise(mapping.as_ptr().cast(), mapping.len(), advice) };
     let _ = advise(mm::Advice::LinuxDontFork);
+    // Reading ahead would fill the cache with small pages.
+    let _ = advise(mm::Advice::Random);
     if may_use_large_pages {
         let _ = advise(mm::Advice::LinuxHugepage);
-        return true;
     }
-    let _ = advise(mm::Advice::Random);
-    advise(mm::Advice::LinuxPopulateWrite) != Err(Errno::FAULT)
+    // SAFETY: the caller's promise.
+    may_use_large_pages || unsafe { populate(mapping) }
+}
+
+/// Takes the page faults now that stores would. Returns false if a store would raise SIGBUS.
+///
+/// # Safety
+/// `mapping` must be a mapping of the caller's.
+pub unsafe fn populate(mapping: NonNull<[u8]>) -> bool {
+    // SAFETY: the advice does not change what this process sees.
+    unsafe {
+        mm::madvise(mapping.as_ptr().cast(), mapping.len(), mm::Advice::LinuxPopulateWrite)
+            != Err(Errno::FAULT)
+    }
 }

@@ -58,6 +58,12 @@ pub unsafe fn prepare_file_mapping(_: NonNull<[u8]>, _may_use_large_pages: bool)
     true
 }
 
+/// # Safety
+/// As above.
+pub unsafe fn populate(_: NonNull<[u8]>) -> bool {
+    true
+}
+
 /// A range of a sparse file cannot be reserved here, but writing to it takes its room.
 pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
     use std::os::unix::fs::FileExt;

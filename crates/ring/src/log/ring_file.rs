@@ -1,7 +1,9 @@
 //! `log.ring`: the ring's buffers as a file, so that a staged record outlives the process.
 //!
-//! The buffers come first. Then comes a table with the address at which each buffer's present turn began. The writer
-//! never syncs this file, so after a power cut it may hold any mix of old and new bytes. That is safe, because a frame
+//! The file has two places for each buffer. Then comes a table with each buffer's place, and the address at which its
+//! present turn began.
+//!
+//! The writer never syncs this file, so after a power cut it may hold any mix of old and new bytes. That is safe, because a frame
 //! is valid only at its own address, and the file only for one opening of the log.
 
 use std::sync::Arc;
@@ -20,6 +22,13 @@ const HEADER_BYTES: usize = 36;
 const FIRST_ENTRY: usize = 64;
 const ENTRY_BYTES: usize = 16;
 
+/// Where in the file a buffer lies. The second places start the file, so that they are aligned to large pages.
+#[derive(Clone, Copy)]
+pub enum Place {
+    First = 1,
+    Second = 0,
+}
+
 /// Opens the file that a writer left, if there is one.
 pub fn open(folder: &dyn Folder, access: Access) -> Result<Option<Arc<dyn File>>> {
     match folder.open(NAME, access) {
@@ -37,17 +46,21 @@ pub fn patches_in(file: &Arc<dyn File>, mark: Mark) -> Result<Vec<Patch>> {
     if !is_shaped || table[..HEADER_BYTES] != header_of(mark, buffer_bytes) {
         return Ok(Vec::new());
     }
-    let entries =
-        table[FIRST_ENTRY..].as_chunks::<ENTRY_BYTES>().0.iter().zip(0..table_offset / buffer_bytes);
-    let mut turns: Vec<(u64, u64)> = entries
-        .filter(|(entry, _)| **entry == entry_of(word_at(*entry, 0)))
-        .map(|(entry, index)| (word_at(entry, 0), index))
+    let (entries, buffers) =
+        (table[FIRST_ENTRY..].as_chunks::<ENTRY_BYTES>().0, table_offset / buffer_bytes / 2);
+    let turn_of = |(entry, index): (&[u8; ENTRY_BYTES], u64)| {
+        let address = word_at(entry, 0);
+        let place =
+            [Place::First, Place::Second].into_iter().find(|&place| *entry == entry_of(address, place))?;
+        Some((address, place as u64 * buffers + index))
+    };
+    let mut turns: Vec<(u64, u64)> = (entries.iter().zip(0..buffers).filter_map(turn_of))
         .filter(|(address, _)| *address < MAX_ADDRESS && address.is_multiple_of(BLOCK))
         .collect();
     turns.sort_unstable();
-    let patch_of = |(place, &(address, index)): (usize, &(u64, u64))| {
+    let patch_of = |(rank, &(address, index)): (usize, &(u64, u64))| {
         let lead = address % buffer_bytes;
-        let end = turns.get(place + 1).map_or(u64::MAX, |next| next.0).min(address - lead + buffer_bytes);
+        let end = turns.get(rank + 1).map_or(u64::MAX, |next| next.0).min(address - lead + buffer_bytes);
         Patch { range: address..end, source: Source::File(Arc::clone(file), index * buffer_bytes + lead) }
     };
     Ok(turns.iter().enumerate().map(patch_of).collect())
@@ -62,15 +75,16 @@ pub fn header_of(mark: Mark, buffer_bytes: u64) -> [u8; HEADER_BYTES] {
 }
 
 /// A turn's entry, and its offset in the table.
-pub fn entry_at(index: usize, address: u64) -> (usize, [u8; ENTRY_BYTES]) {
-    (FIRST_ENTRY + index * ENTRY_BYTES, entry_of(address))
+pub fn entry_at(index: usize, address: u64, place: Place) -> (usize, [u8; ENTRY_BYTES]) {
+    (FIRST_ENTRY + index * ENTRY_BYTES, entry_of(address, place))
 }
 
 /// An entry that is half written fails its checksum. The turn before it is in the segments by then, and the new turn
 /// has no bytes yet.
-fn entry_of(address: u64) -> [u8; ENTRY_BYTES] {
+fn entry_of(address: u64, place: Place) -> [u8; ENTRY_BYTES] {
     let mut entry = [0; ENTRY_BYTES];
     entry[..8].copy_from_slice(&address.to_le_bytes());
+    entry[8] = place as u8;
     end_with_checksum(&mut entry);
     entry
 }

@@ -24,6 +24,7 @@ use super::space::Space;
 use super::staging::{Exposure, Staging};
 use super::{Extent, LogOptions, recovery, ring_file};
 use crate::error::{Error, Result};
+use crate::platform::Memory;
 use crate::ring::{FlushRing, WhenFull};
 
 /// A commit is padded as soon as that adds at most this share to the bytes since the boundary.
@@ -61,7 +62,8 @@ impl Writer {
     /// no file.
     pub fn open(segments: &Arc<Segments>, options: LogOptions) -> Result<Self> {
         let folder = &*segments.folder;
-        let (segment_bytes, memory) = (options.segment_bytes()?, options.ring().allocate()?);
+        let (segment_bytes, ring_bytes) = (options.segment_bytes()?, options.ring().checked_bytes()?);
+        let memory = Memory::new(if options.auto_flush { 2 * ring_bytes } else { ring_bytes })?;
         let queue = Arc::new(folder.queue(options.backend)?);
         let mut meta = match Meta::open(folder, Access::Write) {
             Err(bytekeel_io::Error::NotFound { .. }) => Meta::create(folder)?,

@@ -94,28 +94,28 @@ impl Builder {
     /// # Errors
     /// `Storage`, with `OutOfRange` for a bad setting, or `OutOfMemory`.
     pub fn build(self, flusher: impl Flusher) -> Result<FlushRing> {
-        Ok(self.build_on(self.allocate()?, Box::new(flusher)))
+        Ok(self.build_on(Memory::new(self.checked_bytes()?)?, Box::new(flusher)))
     }
 
-    /// The first half of `build`: checks the settings and allocates. The caller can then give it a keeper.
-    pub(crate) fn allocate(&self) -> Result<Memory> {
+    /// The first half of `build`: checks the settings, and returns the ring's size.
+    pub(crate) fn checked_bytes(&self) -> Result<usize> {
         require((1..=MAX_BUFFERS).contains(&self.buffers), "buffers", "from 1 to 1024")?;
         require(self.block_bytes > 0, "block_bytes", "at least 1")?;
         let is_sized = (1..=MAX_BUFFER_BYTES).contains(&self.buffer_bytes);
         let is_whole = self.buffer_bytes.is_multiple_of(self.block_bytes);
         require(is_sized && is_whole, "buffer_bytes", "a multiple of the block, up to 1 MiB")?;
         require(self.start_address < 1 << 63, "start_address", "below 2^63")?;
-        Memory::new(self.ring_bytes())
+        Ok(self.ring_bytes())
     }
 
     pub(crate) fn build_on(self, memory: Memory, flusher: Box<dyn Flusher>) -> FlushRing {
-        memory.begin_turn(0, self.start_address);
+        let first = memory.begin_turn(0, self.start_address).unwrap_or(0);
         FlushRing(Arc::new(Core {
             cursor: AtomicU64::new(0),
             freed: AtomicU64::new(0),
             quiet: AtomicU64::new(0),
             has_stopped: AtomicBool::new(false),
-            slots: (0..self.buffers).map(|index| Slot::new(&self, index == 0)).collect(),
+            slots: (0..self.buffers).map(|index| Slot::new(&self, index == 0, first)).collect(),
             memory,
             shape: self,
             ledger: Mutex::new(Ledger::new(&self)),

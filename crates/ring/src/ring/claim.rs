@@ -26,6 +26,8 @@ pub struct Slot {
     pub address: AtomicU64,
     /// The offset of the turn's first byte.
     pub lead: AtomicU64,
+    /// Where the buffer lies in the ring's memory.
+    pub base: AtomicU64,
     turn: AtomicU64,
 }
 
@@ -60,11 +62,12 @@ pub struct Claim<'a> {
 }
 
 impl Slot {
-    pub fn new(shape: &Builder, is_open: bool) -> Self {
+    pub fn new(shape: &Builder, is_open: bool, base: usize) -> Self {
         let lead = shape.lead_for(shape.start_address);
-        let words = [State::new(lead as usize, 0, !is_open).0, shape.start_address - lead, lead, 0];
-        let [state, address, lead, turn] = words.map(AtomicU64::new);
-        Self { state, address, lead, turn }
+        let words =
+            [State::new(lead as usize, 0, !is_open).0, shape.start_address - lead, lead, base as u64, 0];
+        let [state, address, lead, base, turn] = words.map(AtomicU64::new);
+        Self { state, address, lead, base, turn }
     }
 }
 
@@ -137,9 +140,10 @@ impl Core {
         let carried = offset.saturating_sub(capacity);
         let address = old.address.load(Relaxed) + (offset - carried) as u64;
         let lead = self.shape.lead_for(address);
-        self.memory.begin_turn(self.index_of(turn + 1), address);
+        let index = self.index_of(turn + 1);
+        new.base.store(self.memory.begin_turn(index, address).unwrap_or(index * capacity) as u64, Relaxed);
         // The Release stores of the address and the state make the rotating bit visible to `end`. That of the state
-        // also makes the address, lead and turn visible to `claim`.
+        // also makes the address, lead, base and turn visible to `claim`.
         new.address.store(address - lead, Release);
         new.lead.store(lead, Relaxed);
         new.turn.store(turn + 1, Relaxed);
@@ -185,7 +189,8 @@ impl Core {
 
     #[inline]
     fn claim_of(self: &Arc<Self>, index: usize, range: Range<usize>, seals: bool) -> Claim<'_> {
-        let (slot, base) = (&self.slots[index], index * self.shape.buffer_bytes);
+        let slot = &self.slots[index];
+        let base = slot.base.load(Relaxed) as usize;
         let claimed = base + range.start..base + range.end;
         self.memory.begin_claim(claimed.clone());
         Claim {
@@ -201,7 +206,9 @@ impl Core {
 
     #[inline]
     pub(super) fn index_of(&self, turn: u64) -> usize {
-        (turn % self.slots.len() as u64) as usize
+        // A division would be a good part of a small claim's time.
+        let count = self.slots.len() as u64;
+        (if count.is_power_of_two() { turn & (count - 1) } else { turn % count }) as usize
     }
 }
 

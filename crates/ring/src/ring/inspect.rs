@@ -97,6 +97,6 @@ impl Core {
             is_sealed: state.is_sealed(),
             is_flushing: state.is_flushing(),
         };
-        (buffer, index * capacity + lead as usize)
+        (buffer, slot.base.load(Relaxed) as usize + lead as usize)
     }
 }
