@@ -109,3 +109,13 @@ test.serial('a repair that was cut short is refused until it is run again, and t
     t.is((await database.keys().all()).length, 3000)
   }
 })
+
+test('a close that fails leaves the database closed, so that it opens again', async (t) => {
+  const database = await filled(t)
+  fs.rmSync(database.location, { recursive: true })
+  await t.throwsAsync(database.close(), { code: 'LEVEL_DATABASE_NOT_CLOSED' })
+  t.is(database.status, 'closed')
+  await database.open()
+  await database.put('a', 'b')
+  t.deepEqual(await database.keys().all(), ['a'])
+})

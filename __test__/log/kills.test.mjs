@@ -89,6 +89,26 @@ test('a follower gets the last records of a writer that was killed, and not befo
   t.is(`${(await next).value.data}`, 'last words')
 })
 
+test('so does one that has followed through restarts of the writer', async (t) => {
+  const write = async (path, text) => {
+    const log = AppendLog.openSync(path, { flushIntervalMs: 1e6 })
+    await sleep(30)
+    log.put(text)
+    process.kill(process.pid, 'SIGKILL')
+  }
+  const path = scratchFolder(t)
+  AppendLog.openSync(path).closeSync()
+  const reader = closing(t, AppendLog.openSync(path, { readOnly: true }))
+  const follower = reader.follow({ signal: AbortSignal.timeout(60_000) })
+  for (const text of ['one', 'two', 'three', 'four']) {
+    const [{ value }] = await Promise.all([follower.next(), inProcess(t, write, [path, text]).ended])
+    t.is(`${value.data}`, text)
+  }
+  const failing = follower.next()
+  fs.rmSync(path, { recursive: true })
+  await t.throwsAsync(failing, { code: 'ERR_IO', message: /deleted while it was open/ })
+})
+
 test('without autoFlush, nothing is written before a flush', (t) => {
   const log = closing(t, AppendLog.openSync(scratchFolder(t), { autoFlush: false }))
   const before = contentsOf(log.path)

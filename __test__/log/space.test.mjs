@@ -33,11 +33,23 @@ test('retainBytes keeps at least that much, and at most a segment more', async (
   const log = scratchLog(t, { segmentSize: 64 * KIB, retainBytes: MIB })
   for (let index = 0; index < 5000; index++) log.put(`${index}`.padEnd(1000))
   await log.flush()
-  await until(() => segmentsOf(log).length <= 17)
+  await until(() => segmentsOf(log).length <= 18)
   const { startAddress, endAddress } = log.stats()
-  t.true(endAddress - startAddress > MIB - 1016)
+  t.true(endAddress - startAddress >= MIB)
   const kept = textsOf(log).map(Number)
   t.deepEqual(kept, [...Array(5000).keys()].slice(-kept.length))
+})
+
+test('retainBytes never trims a record that reaches into what it keeps', async (t) => {
+  const log = scratchLog(t, { segmentSize: 64 * KIB, retainBytes: 100_000 })
+  const addresses = []
+  for (let count = 0; count < 8; count++) addresses.push(await log.append(Buffer.alloc(300 * KIB)))
+  log.closeSync()
+  const reopened = closing(t, AppendLog.openSync(log.path))
+  t.deepEqual(
+    Array.from(reopened.records(), ({ address }) => address),
+    addresses.slice(-1),
+  )
 })
 
 test('retainMs trims the segments that are older, even while the log is idle, but never the newest', async (t) => {
@@ -59,7 +71,7 @@ test('retainMs trims the segments that are older, even while the log is idle, bu
 
 test('retention is off by default, is applied at the close, and is checked like any option', (t) => {
   const log = scratchLog(t, { segmentSize: 64 * KIB })
-  log.put(Buffer.alloc(MIB))
+  for (let count = 0; count < 1040; count++) log.put(Buffer.alloc(1000))
   t.throws(() => AppendLog.openSync(log.path, { retainBytes: 0 }), { code: 'ERR_INVALID_ARG_VALUE' })
   AppendLog.openSync(log.path, { retainBytes: Infinity, retainMs: Infinity }).closeSync()
   log.closeSync()

@@ -76,7 +76,7 @@ linuxTest('a tree with one key takes under 1 MiB and 5 descriptors, and an idle 
       await Promise.all(databases.map((database) => database.put('a', 'b', { sync: true })))
       const descriptors = (resourcesInUse().descriptors - before.descriptors) / 200
       costs.push({ descriptors, isSmall: process.memoryUsage.rss() - memory < 200 * MIB })
-      await until(() => resourcesInUse().threads <= before.threads + 16)
+      await until(() => resourcesInUse().threads <= before.threads + 8)
       await Promise.all(databases.map((database) => database.close()))
     }
     return costs
@@ -120,3 +120,12 @@ for (const io of ['auto', 'threads']) {
     t.is(await onFaultyDisk(t, work, { io }), 42)
   })
 }
+
+linuxTest('a blob store with one small blob takes under 1 MiB', async (t) => {
+  const measure = (path) => {
+    const before = process.memoryUsage.rss()
+    for (let index = 0; index < 50; index++) BlobStore.openSync(`${path}/${index}`).writeSync(idOf(1), 'x')
+    return process.memoryUsage.rss() - before
+  }
+  t.true((await inProcess(t, measure, [scratchFolder(t)]).result()) < 50 * MIB)
+})

@@ -223,6 +223,7 @@ impl Stack {
     /// `Io`; or the errors of [`Self::open`] for a header that has changed.
     pub fn refresh(&self) -> Result<()> {
         if self.options.read_only {
+            self.file.check_named()?;
             let mut len = self.len.write();
             *len = header::read_len(&*self.file)?.unwrap_or(0);
         }

@@ -403,7 +403,7 @@ impl File for OsFile {
     fn check_named(&self) -> Result<()> {
         if self.counts_names && self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0) {
             let reason = io::Error::new(ErrorKind::NotFound, "it was deleted while it was open");
-            return Err(Error::io("write", &self.path, reason));
+            return Err(Error::io("use", &self.path, reason));
         }
         Ok(())
     }

@@ -197,7 +197,7 @@ fn a_stream_that_finishes_in_order_leaves_no_unfilled_claim_before_it() {
                 let mut stream = ring.stream(len)?;
                 let place = stream.address() as usize / len;
                 stream.write(&vec![1; len], |_| filled[place].store(true, Relaxed))?;
-                stream.finish_in_order();
+                stream.finish_in_order()?;
                 assert!(filled[0].load(Relaxed));
                 Result::Ok(())
             };

@@ -187,6 +187,17 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     this.#opener = await opening.soon(path, options).catch(throwForLevel)
   }
 
+  /** The database is closed even if this fails, so that it can be opened again. */
+  override async close(): Promise<void> {
+    try {
+      await super.close()
+    } catch (error) {
+      // abstract-level takes a failed close to have left it open.
+      if (this.status === 'open' && !this.#opener.isOpen) await super.close()
+      throw error
+    }
+  }
+
   /** @internal */
   async _close(): Promise<void> {
     await this.#opener.close().catch(throwForLevel)

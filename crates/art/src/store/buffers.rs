@@ -38,7 +38,10 @@ impl BlobBuffers {
     /// Takes a buffer without clearing it, so it may hold bytes of an earlier blob.
     pub fn take(&self, len: usize) -> Result<BlobBuffer> {
         let mut idle = self.0.lock();
-        if idle.is_empty() {
+        if idle.is_empty() && len < LEAST_BUFFERED_BYTES {
+            // A huge page would take all its memory at once, however little of it is used.
+            idle.push(AlignedBuffer::new(MAX_BLOB_BYTES)?);
+        } else if idle.is_empty() {
             idle.extend(AlignedBuffer::batch(MAX_BLOB_BYTES)?);
         }
         Ok(BlobBuffer { memory: idle.pop(), len, pool: Arc::downgrade(&self.0) })

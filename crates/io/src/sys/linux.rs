@@ -84,12 +84,10 @@ pub fn overwrite_in_place(file: &File) {
         .and_then(|flags| rustix::fs::ioctl_setflags(file, flags | rustix::fs::IFlags::NOCOW));
 }
 
-/// A file system that cannot reserve blocks, such as ZFS or NFS 3, takes none when a page is written to either. It
-/// reports a full disk only when the page is written back, which does the mapping no harm.
 pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
     let outcome =
         rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len));
-    matches!(outcome, Ok(()) | Err(Errno::OPNOTSUPP))
+    outcome.is_ok() || (outcome == Err(Errno::OPNOTSUPP) && super::fill_holes(file, offset, len))
 }
 
 /// # Safety

@@ -16,3 +16,12 @@ pub mod presence;
 mod portable;
 #[cfg(any(not(target_os = "linux"), feature = "portable"))]
 pub use portable::*;
+
+/// Where a range of a sparse file cannot be reserved, writing to it takes its room. Nobody else may be writing there.
+pub fn fill_holes(file: &std::fs::File, offset: u64, len: u64) -> bool {
+    use std::os::unix::fs::FileExt;
+    let mut block = [0; crate::BLOCK_BYTES];
+    (offset..offset + len)
+        .step_by(block.len())
+        .all(|at| file.read_exact_at(&mut block, at).and_then(|()| file.write_all_at(&block, at)).is_ok())
+}

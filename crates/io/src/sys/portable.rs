@@ -6,6 +6,8 @@ use std::ptr::NonNull;
 
 pub use sync_all as sync_data;
 
+pub use super::fill_holes as claim_for_mapping;
+
 use crate::queue::Submissions;
 
 pub fn sync_all(file: &File) -> io::Result<()> {
@@ -62,16 +64,6 @@ pub unsafe fn prepare_file_mapping(_: NonNull<[u8]>, _may_use_large_pages: bool)
 /// As above.
 pub unsafe fn populate(_: NonNull<[u8]>) -> bool {
     true
-}
-
-/// A range of a sparse file cannot be reserved here, but writing to it takes its room.
-pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
-    use std::os::unix::fs::FileExt;
-    let mut block = [0; crate::BLOCK_BYTES];
-    (offset..offset + len).step_by(block.len()).all(|at| {
-        let is_hole = file.read_exact_at(&mut block, at).is_ok() && block.iter().all(|&byte| byte == 0);
-        !is_hole || file.write_all_at(&block, at).is_ok()
-    })
 }
 
 pub fn overwrite_in_place(_: &File) {}

@@ -8,10 +8,13 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::alarms::{self, Alarm};
-use super::run_in_background;
+use super::{Task, run_at_leisure, run_in_background};
 use crate::error::{Error, Result};
 
 const PATROL_PERIOD: Duration = Duration::from_millis(500);
+
+/// A run that was ordered this far ahead need not be punctual.
+const FAR_AHEAD: Duration = Duration::from_millis(400);
 
 type Work = Box<dyn FnMut() -> Option<Instant> + Send>;
 
@@ -82,23 +85,28 @@ impl Chore {
 
 impl Shared {
     fn schedule(self: &Arc<Self>, state: &mut State) {
+        self.schedule_with(state, run_in_background);
+    }
+
+    fn schedule_with(self: &Arc<Self>, state: &mut State, run: fn(Task)) {
         let is_ready = state.work.is_some() && !state.is_queued && !state.is_ended;
         let Some(due) = state.due.filter(|_| is_ready) else { return };
         let shared = Arc::clone(self);
         if due <= Instant::now() {
             state.is_queued = true;
             // This never runs on the calling thread, since `start` has made sure of the thread for alarms.
-            run_in_background(Box::new(move || shared.run()));
+            run(Box::new(move || shared.run()));
         } else if state.alarm.is_none_or(|(at, _)| due < at) {
-            let later = state.alarm.replace(alarms::set(due, Box::new(move || shared.ring())));
+            let run = if due > Instant::now() + FAR_AHEAD { run_at_leisure } else { run_in_background };
+            let later = state.alarm.replace(alarms::set(due, Box::new(move || shared.ring(run))));
             later.into_iter().for_each(alarms::cancel);
         }
     }
 
-    fn ring(self: Arc<Self>) {
+    fn ring(self: Arc<Self>, run: fn(Task)) {
         let mut state = self.state.lock();
         state.alarm.take_if(|(at, _)| *at <= Instant::now());
-        self.schedule(&mut state);
+        self.schedule_with(&mut state, run);
     }
 
     fn run(self: Arc<Self>) {

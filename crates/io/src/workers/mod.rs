@@ -52,6 +52,18 @@ pub fn run_in_background(task: Task) {
     task();
 }
 
+/// For a task that can wait a few milliseconds. Hundreds of idle stores then need one thread between them. The thread
+/// for alarms must be running.
+fn run_at_leisure(task: Task) {
+    let mut pool = POOL.lock();
+    if pool.tasks.is_empty() && pool.busy_since.is_empty() {
+        drop(pool);
+        return run_in_background(task);
+    }
+    pool.tasks.push_back(task);
+    pool.supervise();
+}
+
 /// For a task that other tasks wait for, and so must not queue behind them. Without a thread to spare, it runs here.
 pub(crate) fn run_at_once(task: Task) {
     let mut pool = POOL.lock();
@@ -89,11 +101,12 @@ impl Pool {
     }
 }
 
-/// Starts threads in the place of those that have stalled.
+/// Finds threads for the tasks that still wait, in the place of those that have stalled.
 fn relieve() {
     let mut pool = POOL.lock();
     for _ in 0..pool.tasks.len() {
-        if pool.has_usual_room()
+        if !pool.wake_one()
+            && pool.has_usual_room()
             && !pool.start_thread()
             && pool.threads == pool.busy_since.len()
             && let Some(task) = pool.tasks.pop_front()

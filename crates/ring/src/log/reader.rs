@@ -18,12 +18,18 @@ pub struct Reader {
     durable: u64,
     /// The opening of the last writer that was found gone. Its remains need no second look.
     surveyed: Option<u64>,
+    /// Whether a recovery has dropped records that this reader took for durable.
+    is_overruled: bool,
 }
 
 impl Reader {
     pub fn open(segments: &Segments) -> Result<Self> {
-        let mut reader =
-            Self { meta: Meta::open(&*segments.folder, Access::Read)?, durable: 0, surveyed: None };
+        let mut reader = Self {
+            meta: Meta::open(&*segments.folder, Access::Read)?,
+            durable: 0,
+            surveyed: None,
+            is_overruled: false,
+        };
         reader.follow_mark(segments)?;
         reader.look_past_mark(segments).map(|()| reader)
     }
@@ -34,7 +40,14 @@ impl Reader {
     }
 
     pub fn refresh(&mut self, segments: &Segments) -> Result<Mark> {
-        self.meta.reload()?;
+        self.meta.file().check_named()?;
+        let (before, mark) = (self.meta.mark(), self.meta.reload()?);
+        self.is_overruled |=
+            mark.opening > before.opening && !mark.is_of_format_1() && mark.durable < self.durable;
+        if self.is_overruled {
+            let fault = "a full disk has cost it records that this reader had seen; open it again";
+            return Err(self.meta.file().damage(0, fault).into());
+        }
         self.follow_mark(segments)?;
         if self.surveyed != Some(self.meta.mark().opening) && self.meta.is_deserted() {
             self.look_past_mark(segments)?;
@@ -71,6 +84,7 @@ impl Reader {
     /// these only once it has made them durable itself, so that the next writer finds the same.
     fn look_past_mark(&mut self, segments: &Segments) -> Result<()> {
         let folder: &dyn Folder = &*segments.folder;
+        let opening = self.meta.mark().opening;
         // In this order: a writer is present before it makes its ring file, so this one's writer is gone.
         let (ring, is_deserted) = (ring_file::open(folder, Access::Read)?, self.meta.is_deserted());
         let ring = ring.filter(|_| is_deserted);
@@ -101,7 +115,7 @@ impl Reader {
         if found.attested > self.durable {
             self.advance(segments, found.attested, Vec::new());
         }
-        self.surveyed = is_deserted.then_some(mark.opening);
+        self.surveyed = is_deserted.then_some(opening);
         // Keep no file open: the next writer may replace the tail's segments with others of the same names.
         segments.close_files();
         Ok(())

@@ -137,11 +137,17 @@ impl Log {
         if first > before { self.seek(before) } else { Ok(first) }
     }
 
+    /// The intact frame that covers a durable address.
+    pub(super) fn frame_around(&self, address: u64) -> Option<Range<u64>> {
+        let starts = self.start().max(address.saturating_sub(MAX_SPAN))..address + HEADER_BYTES as u64;
+        self.scanner(self.durable()).last_in(starts).ok()?.filter(|frame| frame.contains(&address))
+    }
+
     /// For an address that holds no header: finds the end of the frame that covers it. If no intact frame covers it,
     /// this reports damage, since the address may be that of a damaged record.
     fn end_of_frame_around(&self, address: u64) -> Result<u64> {
         let earliest = self.start().max(address.saturating_sub(MAX_SPAN));
-        match self.scanner(self.end()).end_of_last_in(earliest..address)? {
+        match self.scanner(self.end()).last_in(earliest..address)?.map(|frame| frame.end) {
             Some(end) if end > address => Ok(end),
             end => Err(self.segments.damage_at(end.unwrap_or(earliest)).into()),
         }

@@ -55,11 +55,11 @@ impl<R: Fn(u64, &mut [u8]) -> Result<()>> Scanner<R> {
         Ok(None)
     }
 
-    /// The end of the last intact frame that starts in the range.
-    pub fn end_of_last_in(&mut self, range: Range<u64>) -> Result<Option<u64>> {
+    /// The last intact frame that starts in the range.
+    pub fn last_in(&mut self, range: Range<u64>) -> Result<Option<Range<u64>>> {
         for candidate in (range.start / WORD..range.end / WORD).rev().map(|word| word * WORD) {
             if let Some((_, end)) = self.frame_at(candidate)? {
-                return Ok(Some(end));
+                return Ok(Some(candidate..end));
             }
         }
         Ok(None)

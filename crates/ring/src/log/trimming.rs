@@ -25,8 +25,7 @@ impl Log {
     /// Trims what the options do not ask to keep. A failure has either stopped the log, or is tried again later. The
     /// caller must hold the lock on `is_open`.
     pub(super) fn retain(&self, writer: &Writer) {
-        let by_size = writer.options.retain_bytes.map_or(0, |bytes| self.durable().saturating_sub(bytes));
-        let mut before = self.segments.holding(by_size.max(self.start())).unwrap_or(0);
+        let mut before = self.segments.holding(self.limit_by_size(writer).max(self.start())).unwrap_or(0);
         let is_old = |start: u64| {
             let age =
                 || self.segments.folder.open(&name_of(start), Access::Read).ok()?.modified()?.elapsed().ok();
@@ -38,6 +37,18 @@ impl Log {
         if before > self.start() {
             let _ = self.trim_durable(writer, before);
         }
+    }
+
+    /// The start of the record that holds the oldest byte to keep.
+    fn limit_by_size(&self, writer: &Writer) -> u64 {
+        let oldest =
+            writer.options.retain_bytes.map_or(0, |bytes| self.durable().saturating_sub(bytes.max(1)));
+        let known = &mut *writer.retained.lock();
+        // Finding it reads the whole record, so do that only when it may free a segment.
+        if self.segments.holding(oldest).is_some_and(|start| start > self.start()) && oldest >= known.end {
+            *known = self.frame_around(oldest).unwrap_or(oldest..oldest);
+        }
+        known.start
     }
 
     fn trim_durable(&self, writer: &Writer, before: u64) -> Result<()> {

@@ -4,6 +4,7 @@
 //! segments. A small one writes the overhang to a side instead, and syncs that. Either then publishes the mark, and
 //! only then confirms. Any failure on the way stops the ring for good.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
@@ -43,6 +44,8 @@ pub struct Writer {
     pub discarded_bytes: u64,
     /// Held during each trim, and during the close.
     pub is_open: Mutex<bool>,
+    /// The frame that retention by size last found at its limit.
+    pub retained: Mutex<Range<u64>>,
     /// Notices a deleted folder, and trims by the options.
     pub patrol: Chore,
     segments: Arc<Segments>,
@@ -69,10 +72,11 @@ impl Writer {
             Err(bytekeel_io::Error::NotFound { .. }) => Meta::create(folder)?,
             outcome => outcome?,
         };
+        // Before the opening number rises. Otherwise a reader could take this opening for one that has ended.
+        meta.file().set_present(true);
         let recovered = recovery::recover(segments, &mut meta)?;
         let (mark, meta_file, exposure) = (meta.mark(), meta.file(), Exposure::default());
         segments.close_files();
-        meta_file.set_present(true);
         let memory = match options.auto_flush {
             true => memory.kept_by(Box::new(Staging::new(&segments.folder, mark, &options, &exposure))),
             false => memory,
@@ -102,6 +106,7 @@ impl Writer {
             options,
             discarded_bytes: recovered.discarded_bytes,
             is_open: Mutex::new(true),
+            retained: Mutex::default(),
             patrol: Chore::default(),
             segments: Arc::clone(segments),
             boundary: mark.boundary.into(),
@@ -207,7 +212,11 @@ impl Writer {
         }
         let saved = if was_running { meta.save(mark) } else { Ok(()) };
         self.meta_file.set_present(false);
-        named.and(saved.map_err(Error::from)).and(if is_whole { Ok(()) } else { committed })
+        named.and(saved.map_err(Error::from)).and(if is_whole {
+            Ok(())
+        } else {
+            committed.and(self.ring.check())
+        })
     }
 
     #[inline]
@@ -242,7 +251,7 @@ impl Writer {
         let mut stream = self.ring.stream_or(frame::record_span(data.len()), when_full)?;
         self.extent.salt.write_record(&mut stream, data)?;
         let address = stream.address();
-        stream.finish_in_order();
+        stream.finish_in_order()?;
         self.orders.note_record();
         Ok(address)
     }

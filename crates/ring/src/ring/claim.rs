@@ -157,21 +157,25 @@ impl Core {
     /// Waits until each claim that was made so far, in this turn or an earlier one, is filled. The caller must hold no
     /// claim. Writers that all wait like this cannot keep each other out, since none claims again while it waits.
     #[inline]
-    pub(super) fn wait_for_writers(&self, turn: u64) {
+    pub(super) fn wait_for_writers(&self, turn: u64) -> Result<()> {
         if self.quiet.load(Acquire) < turn || self.has_writers(turn) {
-            self.wait_for_each_turn(turn);
+            self.wait_for_each_turn(turn)?;
         }
+        self.check()
     }
 
     #[cold]
-    fn wait_for_each_turn(&self, last: u64) {
+    fn wait_for_each_turn(&self, last: u64) -> Result<()> {
         for turn in self.quiet.load(Acquire).max(self.freed.load(Acquire))..=last {
             while self.has_writers(turn) {
+                // A stream that has given up stays counted in its next buffer.
+                self.check()?;
                 yield_now();
             }
         }
         // The turns before the last are sealed, so they get no new writers.
         self.quiet.fetch_max(last, Release);
+        Ok(())
     }
 
     #[inline]

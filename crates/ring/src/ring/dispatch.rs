@@ -4,7 +4,7 @@
 //! for each buffer, never for each claim. It is not held while the flusher runs.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 
 use super::state::FLUSHING;
 use super::{Builder, Core, Dispatch, Flush};
@@ -98,13 +98,13 @@ impl Core {
 
     pub(super) fn stop(&self, reason: Error) {
         self.ledger.lock().reason_for_stop.get_or_insert(reason);
-        self.has_stopped.store(true, Release);
+        self.has_stopped.store(true, SeqCst);
         self.progress.notify_all();
     }
 
     #[inline]
     pub(super) fn check(&self) -> Result<()> {
-        if self.has_stopped.load(Acquire) { self.reason_for_stop() } else { Ok(()) }
+        if self.has_stopped.load(SeqCst) { self.reason_for_stop() } else { Ok(()) }
     }
 
     #[cold]

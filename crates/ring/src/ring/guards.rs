@@ -138,11 +138,12 @@ impl<'a> Stream<'a> {
     }
 
     /// Ends a stream that is filled, and waits until all earlier claims are too. No gap is then left before its bytes.
+    /// Fails if the ring has stopped meanwhile, since whoever stopped it may not have seen this claim.
     #[inline]
-    pub(crate) fn finish_in_order(self) {
+    pub(crate) fn finish_in_order(self) -> Result<()> {
         let last = self.claim.as_ref().map(|claim| (claim.core, claim.turn));
         drop(self);
-        last.into_iter().for_each(|(core, turn)| core.wait_for_writers(turn));
+        last.map_or(Ok(()), |(core, turn)| core.wait_for_writers(turn))
     }
 
     #[cold]
