@@ -18,6 +18,14 @@ const PAGES = [
     .filter((name) => name.endsWith('.md'))
     .map((name) => `docs/${name}`),
 ]
+const FRAMEWORKS = [
+  'abstract-level',
+  'classic-level',
+  'express',
+  'express-rate-limit',
+  'express-session',
+  'keyv',
+]
 const textOf = (page) => fs.readFileSync(join(ROOT, page), 'utf8')
 /** JavaScript, and the shell blocks that use the installed package. The others name the repository's own scripts. */
 const blocksOf = (page) =>
@@ -28,7 +36,7 @@ const blocksOf = (page) =>
 // A page's blocks run in order, in one folder. A comment after a console.log is what that prints.
 for (const page of PAGES.filter((page) => blocksOf(page).length > 0)) {
   test(`the code in ${page} runs, and prints what it says`, async (t) => {
-    const [cwd, name] = [scratchProject(t, 'abstract-level', 'classic-level'), scratchName(t)]
+    const [cwd, name] = [scratchProject(t, ...FRAMEWORKS), scratchName(t)]
     for (const [, kind, written] of blocksOf(page)) {
       const code = written.replaceAll(/\bdemo\b/g, name)
       const command = 'npx() { shift; "$NODE" node_modules/bytekeel/dist/src/cli/main.js "$@"; }'
@@ -71,7 +79,9 @@ test('every error code has its remedy', (t) => {
 })
 
 test('every export, and every member of one, has a doc comment', (t) => {
-  const entries = ['index', 'level'].map((name) => join(ROOT, `dist/${name}.d.ts`))
+  const entries = ['index', 'keyv', 'level', 'rate-limit', 'session'].map((name) =>
+    join(ROOT, `dist/${name}.d.ts`),
+  )
   const program = ts.createProgram(entries, {
     module: ts.ModuleKind.Node16,
     target: ts.ScriptTarget.ES2023,

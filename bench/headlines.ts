@@ -14,6 +14,8 @@ const HEADLINES: [work: RegExp, label: string][] = [
   [/^256 B: batches \//, 'sendMany, 256 B'],
   [/^4 KiB: batches \//, 'sendMany, 4 KiB'],
   [/^1 MiB: batches \//, 'sendMany, 1 MiB'],
+  [/^cache: get \/ pipelined/, 'cache, get'],
+  [/^cache: set \//, 'cache, set'],
   [/^64 callers: append \//, 'log, 64 callers'],
   [/^put \+ flushSync \//, 'log, one caller'],
   [/^put, 4 KiB \//, 'log, streaming 4 KiB'],

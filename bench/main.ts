@@ -10,6 +10,9 @@ import { lowRates } from './arena/low-rates'
 import { memory } from './arena/memory'
 import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
+import { cacheCalls, cacheGrowth } from './cache/calls'
+import { cacheFull, cacheHits } from './cache/full'
+import { cacheSharing } from './cache/sharing'
 import type { Context } from './context'
 import { commits } from './log/commits'
 import { footprint, smallUses } from './log/footprint'
@@ -34,6 +37,11 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   'round-trip': roundTrip,
   'low-rates': lowRates,
   throughput,
+  cache: cacheCalls,
+  'cache-sharing': cacheSharing,
+  'cache-growth': cacheGrowth,
+  'cache-full': cacheFull,
+  'cache-hits': cacheHits,
   streaming,
   commits,
   replay,

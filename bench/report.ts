@@ -10,12 +10,14 @@ export function median(samples: ArrayLike<number>): number {
 }
 
 export function figure(value: number): string {
-  return value >= 100 ? Math.round(value).toLocaleString('en-US') : value.toPrecision(value < 0.1 ? 2 : 3)
+  return value >= 100
+    ? Math.round(value).toLocaleString('en-US')
+    : value.toPrecision(Math.abs(value) < 0.1 ? 2 : 3)
 }
 
 /** The median, and half the distance between the quartiles as a share of it. */
 export function withSpread(samples: number[]): string {
-  const spread = (quantile(samples, 0.75) - quantile(samples, 0.25)) / 2 / median(samples)
+  const spread = (quantile(samples, 0.75) - quantile(samples, 0.25)) / 2 / Math.abs(median(samples) || 1)
   return `${figure(median(samples))} ±${Math.round(100 * spread)}%`
 }
 

@@ -42,7 +42,12 @@ step('Building the addon', ['Cargo.toml', 'Cargo.lock', 'crates'], 'generated', 
   run(tool('napi'), 'build', '--manifest-path', 'crates/binding/Cargo.toml', ...options)
 })
 
-const sources = ['tsconfig.json', 'generated/binding.d.ts', 'index.ts', 'level.ts', 'src']
+const sources = [
+  'tsconfig.json',
+  'generated/binding.d.ts',
+  'src',
+  ...['index', 'keyv', 'level', 'rate-limit', 'session'].map((entry) => `${entry}.ts`),
+]
 step('Compiling the package', sources, 'dist', () => {
   compile('tsconfig.json', 'dist')
   chmodSync('dist/src/cli/main.js', 0o755)

@@ -1,15 +1,16 @@
-// `ls`, `inspect NAME` and `gc`. Looking takes no lock, so it keeps no arena alive.
+// `ls`, and arenas in `inspect NAME`. Looking takes no lock, so it keeps no arena alive.
 
 import type { ArenaSurvey, ChunkInfo, Listing, SurveyedChannel } from '../../generated/binding'
-import type { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
+import { listCaches } from './caches'
 import { columns, countOf, type Output, type Report, sizeOf } from './output'
+import { type State, withState } from './regions'
 
 interface Arena extends Listing, Partial<ArenaSurvey> {
-  state: 'in use' | 'persistent' | 'abandoned' | 'damaged' | 'other version'
+  state: State
 }
 
-export function listArenas(output: Output): Report {
+export function list(output: Output): Report {
   const arenas = native.listArenas().flatMap(survey)
   const rowOf = ({ name, state, bytes, chunks = [] }: Arena): string[] => [
     name,
@@ -18,13 +19,11 @@ export function listArenas(output: Output): Report {
     `${chunks.length}`,
     fillOf(output, chunks),
   ]
-  return {
-    json: arenas,
-    lines:
-      arenas.length > 0
-        ? columns([['NAME', 'STATE', 'SIZE', 'CHUNKS', 'FILL'], ...arenas.map(rowOf)])
-        : ['No arenas.'],
-  }
+  const caches = listCaches(output)
+  const table =
+    arenas.length > 0 ? columns([['NAME', 'STATE', 'SIZE', 'CHUNKS', 'FILL'], ...arenas.map(rowOf)]) : []
+  const lines = [...table, ...(table.length > 0 && caches.lines.length > 0 ? [''] : []), ...caches.lines]
+  return { json: [...arenas, ...caches.json], lines: lines.length > 0 ? lines : ['No arenas or caches.'] }
 }
 
 export function inspectArena(output: Output, name: string): Report | undefined {
@@ -64,36 +63,6 @@ export function inspectArena(output: Output, name: string): Report | undefined {
   }
 }
 
-/** Removes abandoned arenas. One that cannot be removed does not stop the others. */
-export async function collectArenas(
-  output: Output,
-  prefix: string,
-  isDryRun: boolean = false,
-): Promise<boolean> {
-  const removed: { name: string; bytes: number }[] = []
-  const failed: { name: string; message: string }[] = []
-  for (const { name, bytes } of native.abandonedArenas()) {
-    if (!name.startsWith(prefix)) continue
-    try {
-      if (isDryRun || native.removeAbandonedArena(name)) removed.push({ name, bytes })
-    } catch (error) {
-      failed.push({ name, message: (error as Error).message })
-    }
-  }
-  const lines = [
-    ...removed.map(
-      ({ name, bytes }: { name: string; bytes: number }): string =>
-        `${isDryRun ? 'Would remove' : 'Removed'} ${name} (${sizeOf(bytes)})`,
-    ),
-    ...failed.map(({ message }: { message: string }): string => `Failed: ${message}`),
-  ]
-  await output.report(
-    { [isDryRun ? 'abandoned' : 'removed']: removed, failed },
-    lines.length > 0 ? lines : ['No abandoned arenas.'],
-  )
-  return failed.length === 0
-}
-
 function channelTable(channels: SurveyedChannel[]): string[] {
   const rowOf = ({ name, stats }: SurveyedChannel): string[] => {
     const { queued, inFlight, senders, receivers, redelivered, dead, expired } = stats
@@ -105,24 +74,8 @@ function channelTable(channels: SurveyedChannel[]): string[] {
   return columns([heads, ...channels.map(rowOf)])
 }
 
-/** Returns an empty array if the arena has gone since it was listed. */
 function survey(listing: Listing): Arena[] {
-  try {
-    const found = native.surveyArena(listing.name)
-    return [
-      {
-        ...listing,
-        state: listing.inUse ? 'in use' : found.settings.persist ? 'persistent' : 'abandoned',
-        ...found,
-      },
-    ]
-  } catch (error) {
-    const { code } = error as BytekeelError
-    if (code === 'ERR_NOT_FOUND') return []
-    if (code === 'ERR_CORRUPT') return [{ ...listing, state: 'damaged' }]
-    if (code === 'ERR_UNSUPPORTED_FORMAT') return [{ ...listing, state: 'other version' }]
-    throw error
-  }
+  return withState(listing, native.surveyArena)
 }
 
 /** A chunk whose blobs are all released counts as empty, though its `used` is reset only at the next append. */

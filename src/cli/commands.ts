@@ -40,7 +40,7 @@ export const FLAGS = {
 
 const FLAG_HELP: Record<keyof Flags, [form: string, meaning: string]> = {
   watch: ['-w, --watch', 'Show it again as it changes, until Ctrl-C'],
-  'dry-run': ['--dry-run', 'Name the arenas, and remove none'],
+  'dry-run': ['--dry-run', 'Name them, and remove none'],
   follow: ['-f, --follow', 'Wait for more records, until Ctrl-C'],
   from: ['--from ADDRESS', 'Start at this address'],
   recursive: ['-r, --recursive', 'Every key under the prefix'],
@@ -62,15 +62,15 @@ export const COMMANDS: Command[] = [
     name: 'ls',
     operands: [],
     flags: ['watch'],
-    summary: 'List the arenas on this machine',
+    summary: 'List the arenas and caches on this machine',
     run: async (output: Output, _: string[], { watch }: Flags): Promise<void> =>
-      output.show((await import('./arenas.js')).listArenas, watch),
+      output.show((await import('./arenas.js')).list, watch),
   },
   {
     name: 'inspect',
     operands: ['NAME|PATH'],
     flags: ['watch'],
-    summary: "Show an arena's chunks, or a store's summary",
+    summary: "Show an arena, a cache, or a store's summary",
     run: async (output: Output, [target]: string[], { watch }: Flags): Promise<void> =>
       output.show((await import('./inspect.js')).inspectorOf(target), watch),
   },
@@ -78,9 +78,9 @@ export const COMMANDS: Command[] = [
     name: 'gc',
     operands: ['[PREFIX]'],
     flags: ['dry-run'],
-    summary: 'Remove the arenas that nobody has open and that do not persist',
+    summary: 'Remove the arenas and caches that nobody has open and that do not persist',
     run: async (output: Output, [prefix = '']: string[], flags: Flags): Promise<boolean> =>
-      (await import('./arenas.js')).collectArenas(output, prefix, flags['dry-run']),
+      (await import('./regions.js')).collect(output, prefix, flags['dry-run']),
   },
   {
     name: 'verify',

@@ -1,4 +1,4 @@
-// `inspect`: an arena by its name, or the summary of a store by its path.
+// `inspect`: an arena or a cache by its name, or the summary of a store by its path.
 
 import { existsSync, readdirSync, statSync } from 'node:fs'
 import { join, resolve } from 'node:path'
@@ -9,6 +9,7 @@ import { BStack } from '../stack/bstack'
 import { BytekeelError } from '../runtime/errors'
 import { PathTree } from '../tree/path-tree'
 import { inspectArena } from './arenas'
+import { inspectCache } from './caches'
 import { columns, type Output, type Report, sizeOf } from './output'
 import { type Kind, kindOf } from './recognise'
 
@@ -37,14 +38,24 @@ const SUMMARIES: Record<Kind, (path: string) => Record<string, number>> = {
   },
 }
 
-/** An arena wins over a path of the same name. Write `./NAME` to mean the path. */
+/** An arena or a cache wins over a path of the same name. Write `./NAME` to mean the path. */
 export function inspectorOf(target: string): (output: Output) => Report {
-  return (output: Output): Report => inspectArena(output, target) ?? inspectStore(target)
+  return (output: Output): Report => {
+    const [arena, cache] = [inspectArena(output, target), inspectCache(output, target)]
+    if (arena === undefined || cache === undefined) return arena ?? cache ?? inspectStore(target)
+    return {
+      json: { ...(arena.json as object), cache: cache.json },
+      lines: [...arena.lines, '', ...cache.lines],
+    }
+  }
 }
 
 function inspectStore(target: string): Report {
   if (!existsSync(target))
-    throw new BytekeelError('ERR_NOT_FOUND', `${target} is neither an arena of this user's nor a path`)
+    throw new BytekeelError(
+      'ERR_NOT_FOUND',
+      `${target} is neither an arena or cache of this user's nor a path`,
+    )
   const [path, kind] = [resolve(target), kindOf(target)]
   const figures = { ...SUMMARIES[kind](path), diskBytes: spaceOf(path) }
   const rowOf = ([name, figure]: [string, number]): string[] => [

@@ -6,7 +6,8 @@ import { toTarget } from '../runtime/bytes'
 import { invalidType } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { hot } from './hot-calls'
-import { checkSize, type Key, toKey } from './keys'
+import { checkSize } from '../runtime/text'
+import { type Key, toKey } from './keys'
 import type { TreeOpener } from './opener'
 
 /** One step of PathTree.batch(). */

@@ -8,7 +8,7 @@ import { native } from '../runtime/native'
 import { Found } from './found'
 import { hot } from './hot-calls'
 import type { Key } from './keys'
-import { readValue } from './slab'
+import { readValue } from '../runtime/slab'
 import { SnapshotSource, type Source } from './source'
 
 /** A key's value, or undefined if it is absent. If values are not wanted, an empty Buffer stands for any. */

@@ -9,7 +9,7 @@ import { hot } from './hot-calls'
 import { type Key, toSoughtKey } from './keys'
 import { lookUp } from './lookups'
 import { LIST_CHECKS, type ListItem } from './options'
-import { readValue } from './slab'
+import { readValue } from '../runtime/slab'
 import type { Source } from './source'
 
 export function get<V>(source: Source, key: unknown): V | undefined {

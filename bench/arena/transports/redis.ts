@@ -31,14 +31,27 @@ export function batchFor(size: number): number {
   return Math.min(MAX_BATCH, Math.ceil(BATCH_BYTES / size))
 }
 
-/** Sends each message as the last word of the command, pipelined. */
-export async function produceBy(command: string[], folder: string): Promise<Producer | undefined> {
+/** Undefined if Redis is not installed. */
+export function startRedis(folder: string): { address: string; stop(): Promise<void> } | undefined {
   if (spawnSync('redis-server', ['--version']).status !== 0) return undefined
   const address = join(folder, `${process.hrtime.bigint()}.redis`)
   const settings = ['--port', '0', '--unixsocket', address, '--save', '', '--appendonly', 'no']
   const server = spawn('redis-server', settings, { cwd: folder, stdio: 'ignore' })
-  const stop = (): boolean => server.kill()
-  process.once('exit', stop)
+  const kill = (): boolean => server.kill()
+  process.once('exit', kill)
+  const stop = async (): Promise<void> => {
+    process.off('exit', kill)
+    kill()
+    await once(server, 'exit')
+  }
+  return { address, stop }
+}
+
+/** Sends each message as the last word of the command, pipelined. */
+export async function produceBy(command: string[], folder: string): Promise<Producer | undefined> {
+  const server = startRedis(folder)
+  if (server === undefined) return undefined
+  const { address } = server
   const client = await connect(address)
   return {
     address,
@@ -52,9 +65,7 @@ export async function produceBy(command: string[], folder: string): Promise<Prod
     },
     async close(): Promise<void> {
       client.close()
-      process.off('exit', stop)
-      stop()
-      await once(server, 'exit')
+      await server.stop()
     },
   }
 }

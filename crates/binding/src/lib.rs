@@ -5,6 +5,7 @@
 
 mod arena;
 mod blobs;
+mod cache;
 mod files;
 mod log;
 mod runtime;

@@ -58,6 +58,19 @@ impl Clock {
         self.moment_at(sys::coarse_monotonic_ns())
     }
 
+    /// The exact monotonic time in microseconds, which is the same in every process.
+    #[inline]
+    pub fn now_us(&self) -> u64 {
+        (sys::monotonic_ns() - self.namespace_offset_ns) as u64 / 1000
+    }
+
+    /// Whether `now_us` has reached this time. Only a close call, or a time that has come, reads the exact clock.
+    #[inline]
+    pub fn has_come(&self, time_us: u64) -> bool {
+        let lately_us = (sys::coarse_monotonic_ns() - self.namespace_offset_ns) as u64 / 1000;
+        time_us <= lately_us + MAX_LAG_MS * 1000 && time_us <= self.now_us()
+    }
+
     /// Whether at most `ttl_ms` have passed since `born_ms`. Only a close call reads the exact clock.
     #[inline]
     pub fn is_alive(&self, born_ms: u64, ttl_ms: u64, lately: Moment) -> bool {

@@ -21,6 +21,16 @@ pub trait Memory {
     fn write(&self, offset: usize, source: &[u8]);
     /// Copies bytes out. The copy may race with a writer; the caller detects that afterwards and discards the bytes.
     fn read(&self, offset: usize, target: &mut [u8]);
+    /// Like `read`, for bytes whose neighbours will not be needed next.
+    fn peek(&self, offset: usize, target: &mut [u8]) {
+        self.read(offset, target);
+    }
+    /// Copies whole words from one range to another, which nobody else is writing to.
+    fn copy_within(&self, from: usize, to: usize, bytes: usize) {
+        for at in (0..bytes).step_by(8) {
+            self.u64_at(to + at).store(self.u64_at(from + at).load(Ordering::Relaxed), Ordering::Relaxed);
+        }
+    }
     /// As [`std::sync::atomic::fence`].
     fn fence(order: Ordering);
     /// Hints that a byte, at any offset, will be written soon.
@@ -48,6 +58,14 @@ impl<M: Memory> Memory for Arc<M> {
     }
     fn read(&self, offset: usize, target: &mut [u8]) {
         M::read(self, offset, target);
+    }
+    #[inline]
+    fn peek(&self, offset: usize, target: &mut [u8]) {
+        M::peek(self, offset, target);
+    }
+    #[inline]
+    fn copy_within(&self, from: usize, to: usize, bytes: usize) {
+        M::copy_within(self, from, to, bytes);
     }
     #[inline]
     fn fence(order: Ordering) {

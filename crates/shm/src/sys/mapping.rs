@@ -125,10 +125,21 @@ impl Memory for Mapping {
 
     #[inline]
     fn read(&self, offset: usize, target: &mut [u8]) {
+        self.peek(offset, target);
+        self.prefetch_after(offset, target.len());
+    }
+
+    #[inline]
+    fn peek(&self, offset: usize, target: &mut [u8]) {
         // SAFETY: as in `write`. This is the read side of a sequence lock: Rust has no atomic memcpy yet,
         // but any bits are valid bytes, and the caller discards a copy that raced with a writer.
         unsafe { copy(self.pointer(offset, target.len()).as_ptr(), target.as_mut_ptr(), target.len()) };
-        self.prefetch_after(offset, target.len());
+    }
+
+    #[inline]
+    fn copy_within(&self, from: usize, to: usize, bytes: usize) {
+        // SAFETY: as in `write`.
+        unsafe { copy(self.pointer(from, bytes).as_ptr(), self.pointer(to, bytes).as_ptr(), bytes) };
     }
 
     #[inline]

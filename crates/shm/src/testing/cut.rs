@@ -4,7 +4,7 @@
 use std::cell::RefCell;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{self, Relaxed};
+use std::sync::atomic::Ordering;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use crate::memory::{Atomic, Memory};
@@ -129,11 +129,11 @@ impl Memory for Stepped {
     }
 
     fn write(&self, offset: usize, source: &[u8]) {
-        self.u64_at(offset).store(u64::from_le_bytes(source.try_into().unwrap()), Relaxed);
+        super::write_words(self, offset, source);
     }
 
     fn read(&self, offset: usize, target: &mut [u8]) {
-        target.copy_from_slice(&self.u64_at(offset).load(Relaxed).to_le_bytes());
+        super::read_words(self, offset, target);
     }
 
     fn fence(_order: Ordering) {}

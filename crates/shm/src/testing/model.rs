@@ -45,11 +45,11 @@ impl Memory for Model {
     }
 
     fn write(&self, offset: usize, source: &[u8]) {
-        self.u64_at(offset).store(u64::from_le_bytes(source.try_into().unwrap()), Relaxed);
+        super::write_words(self, offset, source);
     }
 
     fn read(&self, offset: usize, target: &mut [u8]) {
-        target.copy_from_slice(&self.u64_at(offset).load(Relaxed).to_le_bytes());
+        super::read_words(self, offset, target);
     }
 
     fn fence(order: Ordering) {

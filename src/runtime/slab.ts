@@ -4,15 +4,18 @@
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate, BufferOver } from '../runtime/bytes'
-import { native } from '../runtime/native'
-import type { hot } from './hot-calls'
-import type { Key } from './keys'
-import type { Source } from './source'
+import { allocate, BufferOver } from './bytes'
+import type { Key } from './text'
 
-type Get = typeof hot.get
+/** What a value is read from. */
+export interface ValueSource {
+  readonly id: number
+  readonly opener: { readonly subject: string }
+}
 
-const { WOULD_WAIT } = native
+/** Returns the value's size, -1 if the key is absent, or less if it would have had to wait. */
+type Get = (id: number, key: Key, target: Uint8Array, from: number) => number
+
 const SLAB_BYTES = 2 ** 14
 /** A larger value gets a buffer of its own. */
 const MAX_SLICE_BYTES = SLAB_BYTES / 4
@@ -22,14 +25,14 @@ let memory: ArrayBufferLike = slab.buffer
 let used = 0
 
 /** Returns undefined if the key is absent, and null if `get` would have had to wait. */
-export function readValue(source: Source, key: Key, get: Get): Buffer | undefined | null {
+export function readValue(source: ValueSource, key: Key, get: Get): Buffer | undefined | null {
   const size = get(source.id, key, slab, used)
   if (size < 0) return nothing(size)
   return used + size <= slab.length ? take(size) : readAgain(source, key, get, size)
 }
 
 function nothing(answer: number): undefined | null {
-  return answer === WOULD_WAIT ? null : undefined
+  return answer < -1 ? null : undefined
 }
 
 function take(size: number): Buffer {
@@ -42,7 +45,7 @@ function take(size: number): Buffer {
  * Reads a value that did not fit. Another thread may enlarge it between two calls, so this loops. The loop ends,
  * because each retry has more room and a value's size is limited.
  */
-function readAgain(source: Source, key: Key, get: Get, size: number): Buffer | undefined | null {
+function readAgain(source: ValueSource, key: Key, get: Get, size: number): Buffer | undefined | null {
   if (size <= MAX_SLICE_BYTES) {
     slab = allocate(SLAB_BYTES, source.opener.subject, Buffer.allocUnsafeSlow)
     memory = slab.buffer

@@ -1,6 +1,6 @@
 // A JSON.stringify that refuses any value which JSON.parse would not give back unchanged.
 
-import { BytekeelError, describe } from '../runtime/errors'
+import { BytekeelError, describe } from './errors'
 
 export function stringify(value: unknown): string {
   try {

@@ -1,0 +1,203 @@
+//! Emptying a segment, by moving or removing each of its live entries. Each step is one swap from the entry's old place.
+//! So a step cannot undo a write that came first, and another opener can start over if this one dies.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
+
+use bytekeel_shm::{Atomic, Memory};
+
+use super::entry::{HEADER_BYTES, Header, Space};
+use super::index::tag_of;
+use super::seats::Pin;
+use super::segments::{Claim, Field, Phase, Queue, Status};
+use super::slot::{Slot, State};
+use super::writing::Cause;
+use super::{Host, NEVER, Opener};
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Job {
+    /// Keeps every live entry.
+    Compact,
+    /// Keeps those that have been used since they were last spared.
+    Evict,
+    /// Keeps only what may never be evicted.
+    Purge,
+}
+
+/// A live entry of a pinned segment.
+#[derive(Clone, Copy)]
+struct Resident {
+    at: usize,
+    slot: Slot,
+    header: Header,
+    expiry: u64,
+}
+
+impl<H: Host> Opener<H> {
+    /// Removes what has expired or is forsaken, and counts the garbage anew. Returns the bytes that it has removed.
+    pub(super) fn sweep(&self, segment: usize, status: Status) -> usize {
+        let swept = self.seize_segment(segment, status).map_or(0, |status| {
+            let ordered_for = self.field(segment, Field::SweepAt).load(Acquire);
+            let (residents, removed_bytes) = self.residents(segment, status);
+            let live_bytes: usize = residents.iter().map(|it| it.header.span()).sum();
+            self.field(segment, Field::Garbage).raise_to(status.used().saturating_sub(live_bytes) as u64);
+            let next = residents.iter().map(|it| it.expiry).min().unwrap_or(NEVER);
+            let _ = self.field(segment, Field::SweepAt).replace(ordered_for, next);
+            removed_bytes
+        });
+        self.unpin(Pin::Cleaning);
+        swept
+    }
+
+    /// Returns whether the segment is drained.
+    pub(super) fn clean(&self, segment: usize, status: Status, job: Job) -> bool {
+        let is_drained = status.phase() == Phase::Drained
+            || self.seize_segment(segment, status).is_some_and(|status| {
+                self.drain(segment, status, job)
+                    && self
+                        .field(segment, Field::Status)
+                        .replace(status.0, status.with(Phase::Drained).0)
+                        .is_ok()
+            });
+        self.unpin(Pin::Cleaning);
+        self.free(segment);
+        is_drained
+    }
+
+    /// Pins and seals the segment. `None` if it has had another turn, or a writer may still publish an entry in it.
+    fn seize_segment(&self, segment: usize, seen: Status) -> Option<Status> {
+        self.pin(Pin::Cleaning, segment);
+        let is_in_use = |status: Status| {
+            status.turn() == seen.turn() && matches!(status.phase(), Phase::Open | Phase::Sealed)
+        };
+        let seal = |word| is_in_use(Status(word)).then(|| Status(word).with(Phase::Sealed).0);
+        let status = Status(self.field(segment, Field::Status).modify(seal)?).with(Phase::Sealed);
+        (!self.pinned(&[Pin::Writing]).contains(&segment)).then_some(status)
+    }
+
+    fn drain(&self, segment: usize, status: Status, job: Job) -> bool {
+        let is_on_probation = self.field(segment, Field::Birth).load(Relaxed) & 1 == Queue::Probation as u64;
+        let cause = if is_on_probation { Cause::Rejected } else { Cause::Evicted };
+        let (mut spared, _) = self.residents(segment, status);
+        spared.retain(|it| {
+            job == Job::Compact || (job == Job::Evict && it.slot.uses() > 0) || !self.evict(it, cause)
+        });
+        let uses_after = |uses: u64| match job {
+            Job::Compact => uses,
+            _ if is_on_probation => 0,
+            _ => uses.saturating_sub(1),
+        };
+        let span_of = |residents: &[Resident]| residents.iter().map(|it| it.header.span()).sum::<usize>();
+        let count_within = |room: usize| {
+            let ends = spared
+                .iter()
+                .scan(0, |end, it| Some(std::mem::replace(end, *end + it.header.span()) + it.header.span()));
+            ends.take_while(|&end| end <= room).count()
+        };
+        let mut rest = &spared[..];
+        if !rest.is_empty()
+            && let Some((claim, len)) =
+                self.claim_in_head(Queue::Main, |room| span_of(&spared[..count_within(room)]))
+        {
+            let first;
+            (first, rest) = spared.split_at(count_within(len));
+            self.move_all(first, claim, uses_after);
+        }
+        if rest.is_empty() {
+            return true;
+        }
+        // All the rest is claimed at once. So whoever gets a free segment is sure to give one back.
+        let mut free = (0..self.claimed()).filter(|&other| self.status(other).phase() == Phase::Free);
+        match free.find_map(|other| self.open(other, Queue::Main, span_of(rest))) {
+            Some(claim) => self.move_all(rest, claim, uses_after),
+            None => return job != Job::Compact && rest.iter().all(|it| self.evict(it, cause)),
+        }
+        true
+    }
+
+    /// Returns false for what may not be evicted: a lock, or a fragment of a value that is still being written.
+    fn evict(&self, resident: &Resident, cause: Cause) -> bool {
+        match resident.header.space() {
+            Space::User => {}
+            Space::Locks | Space::Loads => return false,
+            Space::Fragments => loop {
+                match self.owner_of(resident.slot.offset(), resident.header) {
+                    (true, _) => return false,
+                    (_, Some(owner)) => _ = self.try_remove(&owner, cause),
+                    (_, None) => break,
+                }
+            },
+        }
+        self.remove_resident(resident, cause);
+        true
+    }
+
+    fn remove_resident(&self, resident: &Resident, cause: Cause) {
+        // If the swap fails, a writer has taken the entry out already.
+        self.unlink(resident.at, resident.slot, resident.header, cause);
+    }
+
+    fn move_all(&self, residents: &[Resident], claim: Claim, uses_after: impl Fn(u64) -> u64) {
+        let mut offset = claim.offset;
+        for &Resident { at, slot, header, expiry } in residents {
+            let copy = self.stamp(header, offset, claim.turn);
+            self.memory.copy_within(slot.offset() + 8, offset + 8, header.span() - 8);
+            self.word(offset).store(copy.0, Relaxed);
+            self.note_expiry(claim.segment, expiry);
+            match self.swap(at, slot, |slot| slot.with_offset(offset).with_uses(uses_after(slot.uses()))) {
+                true => self.retire(slot.offset(), header),
+                false => self.retire(offset, copy),
+            }
+            offset += header.span();
+        }
+        self.unpin(Pin::Writing);
+    }
+
+    /// The entries that are to stay, and the bytes of those that this has removed as expired or forsaken.
+    fn residents(&self, segment: usize, status: Status) -> (Vec<Resident>, usize) {
+        let (mut residents, mut removed_bytes, now) = (Vec::new(), 0, self.host.now());
+        for (offset, header, hash) in self.walk(segment, status) {
+            let tag = tag_of(hash, header.space());
+            let is_it = |&(_, slot): &(usize, Slot)| {
+                slot.offset() == offset && (slot.is(tag, State::Live) || slot.is(tag, State::Tentative))
+            };
+            let Some((at, slot)) = self.slots_of(hash).map(|at| (at, self.slot_at(at))).find(is_it) else {
+                continue;
+            };
+            let resident = Resident { at, slot, header, expiry: self.word(offset + 8).load(Relaxed) };
+            if slot.state() == State::Tentative {
+                // Its writer is dead, since nobody has this segment pinned for writing.
+                self.swap(at, slot, |_| Slot::EMPTY);
+            } else if resident.expiry <= now || self.is_forsaken(offset, header) {
+                self.remove_resident(&resident, Cause::Expired);
+                removed_bytes += header.span();
+            } else {
+                residents.push(resident);
+            }
+        }
+        (residents, removed_bytes)
+    }
+
+    /// The offset, header and hash of each entry that is not known to be garbage.
+    fn walk(&self, segment: usize, status: Status) -> Vec<(usize, Header, u64)> {
+        let mut offset = self.layout.start_of(segment);
+        let end = offset + status.used().min(self.layout.segment_bytes);
+        let (mut entries, mut key) = (Vec::new(), Vec::new());
+        while offset + HEADER_BYTES <= end {
+            let header = Header(self.word(offset).load(Relaxed));
+            if self.stamp(header, offset, status.turn()).0 != header.0 || offset + header.span() > end {
+                // A writer died here, before it had written its header.
+                offset += 8;
+                continue;
+            }
+            if !header.is_retired() {
+                self.read_key(offset, header, &mut key);
+                let hash = self.sought(header.space(), &key).hash;
+                self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch(bucket));
+                entries.push((offset, header, hash));
+            }
+            offset += header.span();
+            self.memory.prefetch(offset + 4 * header.span());
+        }
+        entries
+    }
+}

@@ -1,0 +1,98 @@
+//! The cache's protocol, on any [`Memory`].
+//!
+//! An entry is written once, at the end of a segment, and published by one swap of its slot in the index. A reader
+//! copies it, and then checks that its segment was not reused meanwhile. A writer pins the segments that it relies on,
+//! and those are not reused until it has finished or died.
+
+mod calls;
+mod cleaning;
+mod entry;
+mod fragments;
+mod index;
+mod locks;
+mod reading;
+mod room;
+mod seats;
+mod segments;
+mod slot;
+mod stats;
+#[cfg(test)]
+mod tests;
+mod writing;
+
+use std::ops::Range;
+
+use bytekeel_shm::Memory;
+
+pub use self::calls::Condition;
+pub use self::locks::{Attempt, LockKind};
+pub use self::stats::Stats;
+use crate::error::Result;
+use crate::layout::Layout;
+
+/// As an expiry: never.
+pub const NEVER: u64 = u64::MAX;
+
+/// What the protocol needs besides its memory.
+pub trait Host {
+    type Memory: Memory;
+
+    /// The slots in a bucket.
+    const SLOTS: usize;
+    /// The buckets in a group: a power of two, from 2 to 64.
+    const BUCKETS: usize;
+
+    /// Microseconds, on a clock that all openers share.
+    fn now(&self) -> u64;
+    fn has_come(&self, time: u64) -> bool;
+    /// True in case of doubt. Once it is false, that member never runs again.
+    fn is_alive(&self, member: u64) -> bool;
+    /// Gives a range its memory.
+    fn claim(&self, bytes: Range<usize>) -> Result<()>;
+}
+
+pub struct Opener<H: Host> {
+    pub host: H,
+    pub memory: H::Memory,
+    pub layout: Layout,
+    pub has_met_full_index: bool,
+    secret: [u64; 2],
+    evicts: bool,
+    member: u64,
+    /// The offset of this opener's seat, or 0 while it has none.
+    seat_at: usize,
+}
+
+type Word<H> = <<H as Host>::Memory as Memory>::U64;
+
+impl<H: Host> Opener<H> {
+    pub fn new(
+        host: H,
+        memory: H::Memory,
+        layout: Layout,
+        secret: [u64; 2],
+        evicts: bool,
+        member: u64,
+    ) -> Self {
+        Self { host, memory, layout, has_met_full_index: false, secret, evicts, member, seat_at: 0 }
+    }
+
+    #[inline]
+    pub fn expiry_after(&self, ttl_ms: u64) -> u64 {
+        if ttl_ms == crate::FOREVER {
+            NEVER
+        } else {
+            self.host.now().saturating_add(ttl_ms.saturating_mul(1000))
+        }
+    }
+
+    #[inline]
+    fn has_expired(&self, expiry: u64) -> bool {
+        expiry != NEVER && self.host.has_come(expiry)
+    }
+
+    #[inline]
+    fn word(&self, offset: usize) -> &Word<H> {
+        self.memory.u64_at(offset)
+    }
+}

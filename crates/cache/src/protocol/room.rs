@@ -1,0 +1,193 @@
+//! Finding room for an entry. The writer that finds none makes some: from garbage and expired entries if it can, from
+//! new memory next, and only then from live entries.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_shm::Atomic;
+
+use super::cleaning::Job;
+use super::seats::PINS;
+use super::segments::{Claim, Field, Phase, Queue, Status};
+use super::{Host, Opener};
+use crate::error::{Error, Result};
+use crate::layout::{CLAIMED_AT, OPENINGS_AT};
+
+/// Memory is claimed at least this much at a time.
+const GROWTH_BYTES: usize = 256 << 10;
+/// Probation gives up its oldest segment while it has more than this share of them.
+const PROBATION_SHARE: usize = 8;
+/// Rather than evict, a segment is compacted if this share of it is garbage, or has just been found expired.
+const GARBAGE_SHARE: usize = 8;
+const EXPIRED_SHARE: usize = 32;
+/// These bound the time of one write. After so many sweeps it evicts, after so many cleanings it takes room in either
+/// queue, and after so many evictions it spares nothing.
+const MAX_SWEEPS: usize = 8;
+const USUAL_CLEANINGS: usize = 2;
+const MAX_GENTLE_EVICTIONS: usize = 8;
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Need {
+    /// A new key, or a longer value where nothing may be evicted.
+    Growth,
+    /// A cache that refuses growth keeps some room for this: locks, counters, and values that are no longer.
+    Upkeep,
+}
+
+/// What one look at all the descriptors has found. No segment that it names was pinned.
+#[derive(Default)]
+struct Census {
+    free_count: usize,
+    free: Option<usize>,
+    on_probation: usize,
+    /// Each of these is a rank, a segment and its status.
+    emptiest: Option<(u64, usize, Status)>,
+    most_overdue: Option<(u64, usize, Status)>,
+    oldest: [Option<(u64, usize, Status)>; 2],
+}
+
+/// What one write has done so far.
+#[derive(Default)]
+struct Effort {
+    sweeps: usize,
+    cleanings: usize,
+    evictions: usize,
+    /// Why no more memory could be claimed.
+    shortage: Option<Error>,
+}
+
+impl<H: Host> Opener<H> {
+    #[inline]
+    pub(super) fn claim(&self, span: usize, need: Need) -> Result<Claim> {
+        let queue = if need == Need::Growth { Queue::Probation } else { Queue::Main };
+        self.claim_whole(queue, span).map_or_else(|| self.make_room(span, need, queue), Ok)
+    }
+
+    pub(super) fn openings(&self) -> u64 {
+        self.word(OPENINGS_AT).load(Relaxed)
+    }
+
+    #[inline]
+    fn claim_whole(&self, queue: Queue, span: usize) -> Option<Claim> {
+        self.claim_in_head(queue, |room| if span <= room { span } else { 0 }).map(|(claim, _)| claim)
+    }
+
+    #[cold]
+    fn make_room(&self, span: usize, need: Need, queue: Queue) -> Result<Claim> {
+        let (reserve, mut effort) = (self.reserve_for(need), Effort::default());
+        let in_either = || self.claim_whole(queue, span).or_else(|| self.claim_whole(Queue::Main, span));
+        self.reap();
+        for _ in 0..4 * self.layout.segments + 64 {
+            let census = self.census();
+            // A death can use up some of the reserve. It is made whole before any other room is handed out.
+            let is_whole = census.free_count >= reserve;
+            let claim = match census.free.filter(|_| census.free_count > reserve) {
+                Some(free) => self.claim_whole(queue, span).or_else(|| self.open(free, queue, span)),
+                None if is_whole && effort.cleanings >= USUAL_CLEANINGS => in_either(),
+                None if is_whole => self.claim_whole(queue, span),
+                None => None,
+            };
+            if let Some(claim) = claim {
+                return Ok(claim);
+            } else if census.free_count <= reserve && !self.work(&census, span, need, &mut effort) {
+                let last = if is_whole || need == Need::Upkeep { in_either() } else { None };
+                return last.ok_or_else(|| effort.shortage.unwrap_or(Error::Full));
+            }
+        }
+        Err(Error::Full)
+    }
+
+    /// Takes one step towards more room. Returns false if there is none to take.
+    fn work(&self, census: &Census, span: usize, need: Need, effort: &mut Effort) -> bool {
+        let segment_bytes = self.layout.segment_bytes;
+        let emptiest_with =
+            |least: usize| census.emptiest.filter(|&(live, ..)| segment_bytes - live as usize >= least);
+        let can_grow = self.claimed() < self.layout.segments && effort.shortage.is_none();
+        // While there is memory left to claim, only a segment that is nearly all garbage is worth cleaning.
+        let worthwhile = if can_grow { segment_bytes / 4 * 3 } else { segment_bytes / GARBAGE_SHARE };
+        let overdue = census.most_overdue.filter(|_| !self.evicts || effort.sweeps < MAX_SWEEPS);
+        let has_room_to_move = census.free_count > 0 || !can_grow;
+        if let Some((_, segment, status)) = emptiest_with(worthwhile).filter(|_| has_room_to_move)
+            && self.clean(segment, status, Job::Compact)
+        {
+            effort.cleanings += 1;
+        } else if let Some((_, segment, status)) = overdue.filter(|_| !can_grow || effort.sweeps == 0) {
+            effort.sweeps += 1;
+            if self.sweep(segment, status) >= segment_bytes / EXPIRED_SHARE && !can_grow {
+                effort.cleanings += usize::from(self.clean(segment, status, Job::Compact));
+            }
+        } else if can_grow {
+            effort.shortage = self.grow().err();
+        } else if self.evicts {
+            let is_long = census.on_probation * PROBATION_SHARE > self.claimed();
+            let [probation, main] = census.oldest;
+            let Some((_, segment, status)) = (if is_long { probation.or(main) } else { main.or(probation) })
+            else {
+                return false;
+            };
+            self.clean(
+                segment,
+                status,
+                if effort.evictions < MAX_GENTLE_EVICTIONS { Job::Evict } else { Job::Purge },
+            );
+            (effort.cleanings, effort.evictions) = (effort.cleanings + 1, effort.evictions + 1);
+        } else {
+            let least = if need == Need::Upkeep { 8 } else { span.min(segment_bytes / EXPIRED_SHARE) };
+            let Some((_, segment, status)) = emptiest_with(least) else { return false };
+            effort.cleanings += USUAL_CLEANINGS;
+            return self.clean(segment, status, Job::Compact) || census.free_count > 0;
+        }
+        true
+    }
+
+    /// The free segments that a write must leave. Each opener that is cleaning may need one for what it spares.
+    fn reserve_for(&self, need: Need) -> usize {
+        let for_cleaning = (self.layout.segments / 128).max(3).min(self.layout.segments / 3);
+        let for_upkeep = (self.layout.segments / 64).max(2).min(self.layout.segments / 5);
+        for_cleaning + if need == Need::Growth && !self.evicts { for_upkeep } else { 0 }
+    }
+
+    fn grow(&self) -> Result<()> {
+        let claimed = self.claimed();
+        let wanted = self.layout.segments.min(claimed + (GROWTH_BYTES / self.layout.segment_bytes).max(1));
+        self.host.claim(self.layout.bytes_of(claimed..wanted))?;
+        self.word(CLAIMED_AT).raise_to(wanted as u64);
+        Ok(())
+    }
+
+    fn census(&self) -> Census {
+        let (pinned, now, mut census) = (self.pinned(&PINS), self.host.now(), Census::default());
+        let heads = [Queue::Probation, Queue::Main].map(|queue| self.head(queue).map(|(segment, _)| segment));
+        let segment_bytes = self.layout.segment_bytes as u64;
+        for segment in 0..self.claimed() {
+            let status = self.status(segment);
+            if status.phase() == Phase::Free {
+                census.free_count += 1;
+                census.free = census.free.or(Some(segment));
+                continue;
+            }
+            let offer = |best: &mut Option<(u64, usize, Status)>, rank: u64| {
+                if best.is_none_or(|(known, ..)| rank < known) && !pinned.contains(&segment) {
+                    *best = Some((rank, segment, status));
+                }
+            };
+            let [garbage, sweep_at, birth] = [Field::Garbage, Field::SweepAt, Field::Birth]
+                .map(|field| self.field(segment, field).load(Relaxed));
+            let is_head = status.phase() == Phase::Open && heads.contains(&Some(segment));
+            // An unused end counts as garbage only if it is longer than any entry. Cleaning would leave another.
+            let used = status.used() as u64;
+            let taken = if is_head || used > segment_bytes / 2 { segment_bytes } else { used };
+            offer(
+                &mut census.emptiest,
+                if status.phase() == Phase::Drained { 0 } else { taken.saturating_sub(garbage) },
+            );
+            if sweep_at <= now && status.phase() != Phase::Drained && !(is_head && self.evicts) {
+                offer(&mut census.most_overdue, sweep_at);
+            }
+            census.on_probation += usize::from(birth & 1 == Queue::Probation as u64);
+            if !is_head {
+                offer(&mut census.oldest[birth as usize & 1], birth);
+            }
+        }
+        census
+    }
+}

@@ -1,0 +1,176 @@
+//! Segments, and the descriptor of each. A segment is free, then open, then sealed, then drained, and then free again.
+
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use bytekeel_shm::{Atomic, Memory};
+
+use super::entry::Header;
+use super::seats::{PINS, Pin};
+use super::{Host, NEVER, Opener, Word};
+use crate::layout::{CLAIMED_AT, HEADS_AT, OPENINGS_AT};
+
+/// The words of a descriptor.
+#[derive(Clone, Copy)]
+pub enum Field {
+    Status = 0,
+    /// The bytes of entries that have left the index. It is only a guide: nothing is freed on its word.
+    Garbage = 8,
+    /// No entry expires before this.
+    SweepAt = 16,
+    /// The count of openings at its own, doubled, plus its queue.
+    Birth = 24,
+}
+
+/// New keys wait in a short queue. Only those that are used there reach the main one.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Queue {
+    Probation,
+    Main,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Phase {
+    Free,
+    Open,
+    /// It takes no more claims.
+    Sealed,
+    /// No slot points into it.
+    Drained,
+}
+
+/// `turn << 32 | phase << 30 | used`. The turn counts the segment's uses.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Status(pub u64);
+
+/// Room in a segment, which this opener has pinned for writing.
+#[derive(Clone, Copy)]
+pub struct Claim {
+    pub segment: usize,
+    pub turn: u32,
+    pub offset: usize,
+}
+
+impl Status {
+    fn new(turn: u32, phase: Phase, used: usize) -> Self {
+        Self(u64::from(turn) << 32 | (phase as u64) << 30 | used as u64)
+    }
+
+    #[inline]
+    pub fn turn(self) -> u32 {
+        (self.0 >> 32) as u32
+    }
+
+    #[inline]
+    pub fn phase(self) -> Phase {
+        [Phase::Free, Phase::Open, Phase::Sealed, Phase::Drained][(self.0 >> 30 & 3) as usize]
+    }
+
+    #[inline]
+    pub fn used(self) -> usize {
+        self.0 as usize & ((1 << 30) - 1)
+    }
+
+    pub fn with(self, phase: Phase) -> Self {
+        Self::new(self.turn(), phase, self.used())
+    }
+}
+
+impl<H: Host> Opener<H> {
+    /// The number of segments that have their memory.
+    #[inline]
+    pub(super) fn claimed(&self) -> usize {
+        (self.word(CLAIMED_AT).load(Acquire) as usize).min(self.layout.segments)
+    }
+
+    #[inline]
+    pub(super) fn field(&self, segment: usize, field: Field) -> &Word<H> {
+        self.word(self.layout.descriptor_at(segment) + field as usize)
+    }
+
+    #[inline]
+    pub(super) fn status(&self, segment: usize) -> Status {
+        Status(self.field(segment, Field::Status).load(Acquire))
+    }
+
+    /// The segment that a queue appends to, and its turn.
+    #[inline]
+    pub(super) fn head(&self, queue: Queue) -> Option<(usize, u32)> {
+        let word = self.word(HEADS_AT + 8 * queue as usize).load(Acquire);
+        let segment = (word as u32 as usize).checked_sub(1).filter(|&segment| segment < self.claimed())?;
+        Some((segment, (word >> 32) as u32))
+    }
+
+    /// Claims as many bytes as `wanted` picks, given the room that is left. Returns that number too, unless it is 0.
+    #[inline]
+    pub(super) fn claim_in_head(
+        &self,
+        queue: Queue,
+        wanted: impl Fn(usize) -> usize,
+    ) -> Option<(Claim, usize)> {
+        let (segment, turn) = self.head(queue)?;
+        self.pin(Pin::Writing, segment);
+        let mut len = 0;
+        let before = self.field(segment, Field::Status).modify(|word| {
+            let status = Status(word);
+            len = wanted(self.layout.segment_bytes.saturating_sub(status.used()));
+            (status.turn() == turn && status.phase() == Phase::Open && len > 0).then_some(word + len as u64)
+        });
+        if before.is_none() {
+            self.unpin(Pin::Writing);
+        }
+        before.map(|word| {
+            (Claim { segment, turn, offset: self.layout.start_of(segment) + Status(word).used() }, len)
+        })
+    }
+
+    /// Opens a free segment as the queue's head, with its first bytes claimed. `None` if it is no longer free.
+    pub(super) fn open(&self, segment: usize, queue: Queue, len: usize) -> Option<Claim> {
+        self.pin(Pin::Writing, segment);
+        let opened = |status: Status| Status::new(status.turn().wrapping_add(1), Phase::Open, len);
+        let is_free = |word: &u64| Status(*word).phase() == Phase::Free;
+        let Some(before) = self
+            .field(segment, Field::Status)
+            .modify(|word| Some(word).filter(is_free).map(|it| opened(Status(it)).0))
+        else {
+            self.unpin(Pin::Writing);
+            return None;
+        };
+        let turn = opened(Status(before)).turn();
+        self.memory.u32_at(self.layout.generation_at(segment)).store(turn, Release);
+        // Readers must be able to see the new generation before any new byte. See `is_unchanged`.
+        H::Memory::fence(Release);
+        let birth = self.word(OPENINGS_AT).fetch_add(1, Relaxed) << 1 | queue as u64;
+        for (field, value) in [(Field::Garbage, 0), (Field::SweepAt, NEVER), (Field::Birth, birth)] {
+            self.field(segment, field).store(value, Relaxed);
+        }
+        // The old head may stay open: its cleaner seals it.
+        self.word(HEADS_AT + 8 * queue as usize).store(u64::from(turn) << 32 | (segment as u64 + 1), Release);
+        Some(Claim { segment, turn, offset: self.layout.start_of(segment) })
+    }
+
+    /// Frees a drained segment, unless it is pinned. Whoever pins it later will find that nothing points there.
+    pub(super) fn free(&self, segment: usize) {
+        let status = self.status(segment);
+        if status.phase() == Phase::Drained && !self.pinned(&PINS).contains(&segment) {
+            let _ = self.field(segment, Field::Status).replace(status.0, status.with(Phase::Free).0);
+        }
+    }
+
+    /// Notes that an entry has left the index, or never got there. Its segment must be pinned.
+    #[inline]
+    pub(super) fn retire(&self, offset: usize, header: Header) {
+        self.word(offset).store(header.retired().0, Relaxed);
+        self.field(self.layout.segment_of(offset), Field::Garbage).fetch_add(header.span() as u64, Relaxed);
+    }
+
+    #[inline]
+    pub(super) fn note_expiry(&self, segment: usize, expiry: u64) {
+        if expiry != NEVER {
+            self.field(segment, Field::SweepAt).modify(|known| (expiry < known).then_some(expiry));
+        }
+    }
+
+    pub(super) fn order_sweep(&self, segment: usize) {
+        self.field(segment, Field::SweepAt).store(0, Release);
+    }
+}

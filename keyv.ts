@@ -1,0 +1,1 @@
+export { KeyvBytekeel } from './src/adapters/keyv'

@@ -1,0 +1,38 @@
+// A cache's encodings: those that a tree has too, and V8's serialization.
+
+import type { Buffer } from 'node:buffer'
+import { deserialize, serialize } from 'node:v8'
+
+import { type Encoding, encodingsOf } from '../runtime/encodings'
+import { BytekeelError, describe } from '../runtime/errors'
+import type { CacheOptions } from './options'
+
+/** Each serialization starts with this byte, which is no digit. */
+const V8_TAG = 0xff
+const COUNTER = /^-?\d{1,16}$/
+
+export function encodingFor(name: Required<CacheOptions>['valueEncoding'], maxValueSize: number): Encoding {
+  return name === 'v8' ? { encode: encodeV8, decode: decodeV8 } : encodingsOf('cache', maxValueSize)[name]
+}
+
+function encodeV8(value: unknown): Uint8Array {
+  if (value === undefined)
+    throw new BytekeelError('ERR_ENCODING', 'undefined cannot be stored, since it means absent')
+  try {
+    return serialize(value)
+  } catch (cause) {
+    throw new BytekeelError('ERR_ENCODING', `V8 cannot serialize the value ${describe(value)}`, { cause })
+  }
+}
+
+function decodeV8(bytes: Buffer): unknown {
+  if (bytes[0] !== V8_TAG && bytes.length <= 17 && COUNTER.test(bytes.toString()))
+    return Number(bytes.toString())
+  try {
+    return deserialize(bytes)
+  } catch (cause) {
+    const message =
+      "the stored value is not in V8's serialization; open the cache with valueEncoding 'buffer'"
+    throw new BytekeelError('ERR_ENCODING', message, { cause })
+  }
+}
