@@ -13,6 +13,8 @@ use crate::layout::{DOORBELL_AT, Layout};
 use crate::protocol::{Attempt, Condition, Host, LockKind, NEVER, Opener, Stats};
 use crate::settings::{MAX_KEY_BYTES, Options, Settings};
 
+const LEAST_BYTES_FOR_HUGE_PAGES: usize = 12 << 20;
+
 /// One opener of a cache. It is for one thread at a time; other threads open the cache for themselves. Dropping it
 /// closes it, and lets go of its locks.
 ///
@@ -37,6 +39,7 @@ pub struct Sleeper(Arc<Mapping>);
 struct Machine {
     membership: Membership<CacheFormat>,
     clock: Clock,
+    memory: Arc<Mapping>,
     bytes: usize,
 }
 
@@ -61,7 +64,17 @@ impl Host for Machine {
     }
 
     fn claim(&self, bytes: Range<usize>) -> Result<()> {
-        Ok(self.membership.control_object()?.allocate(bytes, self.bytes)?)
+        let object = self.membership.control_object()?;
+        if self.bytes < LEAST_BYTES_FOR_HUGE_PAGES {
+            return Ok(object.allocate(bytes, self.bytes)?);
+        }
+        let [start, end] =
+            [bytes.start, bytes.end].map(|at| at.next_multiple_of(Mapping::HUGE_PAGE_BYTES).min(self.bytes));
+        if object.allocate(bytes.start..end, self.bytes).is_err() {
+            return Ok(object.allocate(bytes, self.bytes)?);
+        }
+        self.memory.use_huge_pages(start..end);
+        Ok(())
     }
 }
 
@@ -227,7 +240,12 @@ impl Cache {
     fn of((membership, Control { memory, preamble }): (Membership<CacheFormat>, Control)) -> Self {
         let (settings, member) = (preamble.settings, membership.member());
         let layout = Layout::of(settings.max_bytes);
-        let host = Machine { membership, clock: Clock::default(), bytes: layout.bytes() };
+        let host = Machine {
+            membership,
+            clock: Clock::default(),
+            memory: Arc::clone(&memory),
+            bytes: layout.bytes(),
+        };
         Self { opener: Opener::new(host, memory, layout, preamble.secret, settings.evict, member), settings }
     }
 

@@ -15,6 +15,8 @@ const MAGIC: u64 = u64::from_le_bytes(*b"BKEELCAC");
 const VERSION: u32 = 1;
 const EVICTS: u64 = 1 << 32;
 const PERSISTS: u64 = 1 << 33;
+/// Others wait while a cache is built, so that must not take long.
+const MAX_HUGE_INDEX_BYTES: usize = 256 << 20;
 const FIRST_BYTES: usize = 4096;
 
 #[derive(Clone, Copy, Debug)]
@@ -114,6 +116,7 @@ impl Format for CacheFormat {
         let control = Self::map(object, preamble)?;
         Self::mark_unfinished(&control);
         object.grow_to(layout.data_at, layout.bytes())?;
+        control.memory.use_huge_pages(0..layout.data_at.min(MAX_HUGE_INDEX_BYTES));
         for (index, word) in preamble.words().into_iter().enumerate().rev() {
             control.memory.u64_at(8 * index).store(word, Release);
         }

@@ -35,6 +35,8 @@ pub trait Memory {
     fn fence(order: Ordering);
     /// Hints that a byte, at any offset, will be written soon.
     fn prefetch(&self, _offset: usize) {}
+    /// Hints that it will be read soon. This takes it from no other core.
+    fn prefetch_to_read(&self, _offset: usize) {}
     /// Wakes every thread, in any process, that sleeps on the word. Returns true only if one is known to have woken.
     fn wake(&self, offset: usize) -> bool;
 }
@@ -74,6 +76,10 @@ impl<M: Memory> Memory for Arc<M> {
     #[inline]
     fn prefetch(&self, offset: usize) {
         M::prefetch(self, offset);
+    }
+    #[inline]
+    fn prefetch_to_read(&self, offset: usize) {
+        M::prefetch_to_read(self, offset);
     }
     fn wake(&self, offset: usize) -> bool {
         M::wake(self, offset)

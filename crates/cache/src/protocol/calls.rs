@@ -12,6 +12,8 @@ use crate::error::{Error, Result};
 
 /// The largest integer up to which JavaScript's numbers have no gaps.
 const MAX_COUNT: i64 = (1 << 53) - 1;
+/// The cache lines that a read expects an entry to cover.
+const USUAL_LINES: usize = 6;
 const MAX_DIGITS: usize = 24;
 
 /// When a write takes place.
@@ -30,7 +32,7 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub fn get(&self, key: &[u8], target: &mut [u8]) -> Result<Option<usize>> {
         let sought = self.sought(Space::User, key);
-        while let Some(found) = self.find(&sought)? {
+        while let Some(found) = self.find_to_read(&sought, USUAL_LINES)? {
             if self.has_expired(found.expiry) {
                 self.try_remove(&found, Cause::Expired);
                 break;

@@ -13,6 +13,9 @@ use super::slot::{Slot, State};
 use super::writing::Cause;
 use super::{Host, NEVER, Opener};
 
+/// Each header says where the next is. A walk guesses that entries are alike, and fetches this many ahead.
+const WALK_AHEAD: usize = 12;
+
 #[derive(Clone, Copy, PartialEq)]
 pub enum Job {
     /// Keeps every live entry.
@@ -192,11 +195,11 @@ impl<H: Host> Opener<H> {
             if !header.is_retired() {
                 self.read_key(offset, header, &mut key);
                 let hash = self.sought(header.space(), &key).hash;
-                self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch(bucket));
+                self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch_to_read(bucket));
                 entries.push((offset, header, hash));
             }
             offset += header.span();
-            self.memory.prefetch(offset + 4 * header.span());
+            self.memory.prefetch_to_read(offset + WALK_AHEAD * header.span());
         }
         entries
     }

@@ -132,7 +132,7 @@ impl<H: Host> Opener<H> {
         let is_owner = |it: &Found| {
             it.header.kind() == Kind::Split && self.split_at(it.slot.offset(), it.header).id == id
         };
-        (false, self.find_by(hash, tag_of(hash, Space::User), is_owner).ok().flatten())
+        (false, self.find_by((hash, tag_of(hash, Space::User)), 1, is_owner).ok().flatten())
     }
 
     fn remove_fragments(&self, split: Split) {

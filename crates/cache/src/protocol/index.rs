@@ -59,7 +59,7 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub(super) fn slots_of(&self, hash: u64) -> impl Iterator<Item = usize> + use<H> {
         let buckets = self.buckets_of(hash);
-        // The two buckets take turns, so that their cache lines are fetched side by side.
+        // Buckets fill from their start, so taking turns finds a key soonest.
         (0..2 * H::SLOTS).map(move |index| buckets[index % 2] + index / 2 * 8)
     }
 

@@ -26,7 +26,13 @@ impl<H: Host> Opener<H> {
     /// The entry may have expired.
     #[inline]
     pub(super) fn find(&self, sought: &Sought<'_>) -> Result<Option<Found>> {
-        self.find_by(sought.hash, sought.tag(), |found| {
+        self.find_to_read(sought, 1)
+    }
+
+    /// Fetches this many cache lines of the entry side by side, since its length is not known before the first has come.
+    #[inline]
+    pub(super) fn find_to_read(&self, sought: &Sought<'_>, lines: usize) -> Result<Option<Found>> {
+        self.find_by((sought.hash, sought.tag()), lines, |found| {
             (found.header.key_len(), found.header.space()) == (sought.key.len(), sought.space)
                 && self.has_key(found.slot.offset(), sought.key)
         })
@@ -35,16 +41,20 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub(super) fn find_by(
         &self,
-        hash: u64,
-        tag: u64,
+        (hash, tag): (u64, u64),
+        lines: usize,
         is_it: impl Fn(&Found) -> bool,
     ) -> Result<Option<Found>> {
+        self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch_to_read(bucket));
         for at in self.slots_of(hash) {
-            if self.slot_at(at).is(tag, State::Live)
-                && let Some((found, true)) =
+            let slot = self.slot_at(at);
+            if slot.is(tag, State::Live) {
+                (0..lines).for_each(|line| self.memory.prefetch_to_read(slot.offset() + 64 * line));
+                if let Some((found, true)) =
                     self.examine(at, |found| found.slot.tag() == tag && is_it(found))?
-            {
-                return Ok(Some(found));
+                {
+                    return Ok(Some(found));
+                }
             }
         }
         Ok(None)

@@ -97,6 +97,16 @@ pub unsafe fn populate(start: *mut u8, length: usize) {
     unsafe { libc::madvise(start.cast(), length, libc::MADV_POPULATE_WRITE) };
 }
 
+/// Linux has this from 6.1 on, and it works even where shared memory gets no huge pages by itself.
+///
+/// # Safety
+/// As for `populate`.
+pub unsafe fn collapse(start: *mut u8, length: usize) {
+    const MADV_COLLAPSE: libc::c_int = 25;
+    // SAFETY: the caller's promise. The bytes stay as they are.
+    unsafe { libc::madvise(start.cast(), length, MADV_COLLAPSE) };
+}
+
 /// Sleeps while the word equals `expected`; may return early.
 pub fn sleep_on(word: &AtomicU32, expected: u32, timeout: Duration) {
     let timeout = libc::timespec { tv_sec: timeout.as_secs() as i64, tv_nsec: timeout.subsec_nanos().into() };

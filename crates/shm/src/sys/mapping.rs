@@ -27,6 +27,9 @@ impl Mapping {
     /// A copy this large would only push everything else out of the caches, so it goes around them.
     pub const UNCACHEABLE_BYTES: usize = 4 << 20;
 
+    /// The size of a huge page, where pages have 4 KiB.
+    pub const HUGE_PAGE_BYTES: usize = 2 << 20;
+
     /// Zeroed memory that only this process sees.
     pub(crate) fn private(length: usize) -> io::Result<Self> {
         let mut range = AddressRange::take(length)?;
@@ -73,6 +76,17 @@ impl Mapping {
     pub fn populate(&self, part: Range<usize>) {
         // SAFETY: `pointer` checks that the part lies in this mapping.
         unsafe { super::populate(self.pointer(part.start, part.len()).as_ptr(), part.len()) };
+    }
+
+    /// Moves the whole huge pages of a part, which must have its memory, onto real ones if the system can. Random access
+    /// to them is much faster. It takes about a millisecond for each.
+    pub fn use_huge_pages(&self, part: Range<usize>) {
+        let (start, end) =
+            (part.start.next_multiple_of(Self::HUGE_PAGE_BYTES), part.end - part.end % Self::HUGE_PAGE_BYTES);
+        if start < end {
+            // SAFETY: `pointer` checks that the part lies in this mapping.
+            unsafe { super::collapse(self.pointer(start, end - start).as_ptr(), end - start) };
+        }
     }
 
     /// Sleeps while the word at `offset` equals `expected`; may return early.
@@ -150,6 +164,11 @@ impl Memory for Mapping {
     #[inline]
     fn prefetch(&self, offset: usize) {
         cpu::prefetch_for_write(self.range.start().as_ptr().wrapping_add(offset));
+    }
+
+    #[inline]
+    fn prefetch_to_read(&self, offset: usize) {
+        cpu::prefetch_for_read(self.range.start().as_ptr().wrapping_add(offset));
     }
 
     fn wake(&self, offset: usize) -> bool {

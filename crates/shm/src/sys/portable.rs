@@ -95,6 +95,10 @@ pub unsafe fn populate(start: *mut u8, length: usize) {
     unsafe { libc::madvise(start.cast(), length, libc::MADV_WILLNEED) };
 }
 
+/// # Safety
+/// Nothing is required. This is `unsafe` only to match the Linux version.
+pub unsafe fn collapse(_: *mut u8, _length: usize) {}
+
 /// Sleeps while the word equals `expected`; may return early.
 pub fn sleep_on(word: &AtomicU32, expected: u32, timeout: Duration) {
     const LONGEST_NAP: Duration = Duration::from_millis(4);
