@@ -3,7 +3,7 @@
 
 import assert from 'node:assert/strict'
 
-import { AppendLog, BlobStore, BStack, Handle, PathTree, SharedArena } from 'bytekeel'
+import { AppendLog, BlobStore, BStack, Handle, PathTree, SharedArena, SharedCache } from 'bytekeel'
 
 import { idOf, KIB, MIB, seeded } from './common.mjs'
 
@@ -13,6 +13,7 @@ const FILE_BACKED = { refresh: '', stats: '', flush: '', flushSync: '' }
 /** For each kind of object, the kinds of its methods' arguments. An object's kind is known by its first method. */
 const STATICS = new Map([
   [SharedArena, { create: 'name arena', attach: 'name', open: 'name arena', heap: 'arena', remove: 'name' }],
+  [SharedCache, { open: 'name cache', remove: 'name' }],
   [Handle, { from: 'handle', fromBytes: 'bytes' }],
   ...[AppendLog, BlobStore, PathTree].map((Store) => [Store, STORE]),
   [BStack, { open: 'path', openSync: 'path' }],
@@ -45,6 +46,24 @@ const METHODS = [
     receive: 'wait',
     tryReceive: '',
     length: '',
+  },
+  {
+    tryLock: 'name',
+    lock: 'name handler wait',
+    fetch: 'key loader wait',
+    get: 'key',
+    has: 'key',
+    set: 'key bytes entry',
+    add: 'key bytes entry',
+    compareAndSet: 'key bytes bytes entry',
+    delete: 'key',
+    increment: 'key size entry',
+    ttl: 'key',
+    touch: 'key size',
+    keys: 'prefix',
+    clear: 'prefix',
+    size: '',
+    stats: '',
   },
   { commit: 'size', abort: '', bytes: '' },
   { toBytes: '', equals: 'handle', isExpired: 'size', toString: '', ageMs: '' },
@@ -224,6 +243,10 @@ export class Monkey {
         decayMs: this.#below(9),
         ttlMs: 1 + this.#below(50),
       }),
+      cache: () => ({ maxBytes: MIB, valueEncoding: this.#pick(['buffer', 'buffer', 'utf8', 'json', 'v8']) }),
+      entry: () => this.#pick([undefined, { ttlMs: 1 + this.#below(20) }]),
+      prefix: () => ({ prefix: makers.key() }),
+      loader: () => this.#pick([makers.bytes, makers.handler()]),
       io: () => this.#pick([{}, {}, { readOnly: true }, { io: 'threads' }, { direct: false }]),
       bytes: () =>
         this.#pick([

@@ -5,7 +5,7 @@ import { tmpdir } from 'node:os'
 import { dirname, join } from 'node:path'
 import { gunzipSync } from 'node:zlib'
 
-import { AppendLog, BlobStore, BStack, PathTree, SharedArena } from 'bytekeel'
+import { AppendLog, BlobStore, BStack, PathTree, SharedArena, SharedCache } from 'bytekeel'
 import { BytekeelLevel } from 'bytekeel/level'
 
 import { contentsOf } from './common.mjs'
@@ -15,7 +15,7 @@ let count = 0
 /** Teardowns run last to first, so whoever uses the name has gone by the time that it is removed. */
 export function scratchName(t) {
   const name = `t${process.pid}.${count++}t`
-  t.teardown(() => SharedArena.remove(name))
+  t.teardown(() => [SharedArena, SharedCache].forEach((Kind) => Kind.remove(name)))
   return name
 }
 
@@ -27,6 +27,10 @@ export function closing(t, resource) {
 /** With the smallest chunks, unless the options say otherwise. */
 export function scratchArena(t, options) {
   return closing(t, SharedArena.create(scratchName(t), { chunkSize: 65_536, ...options }))
+}
+
+export function scratchCache(t, options) {
+  return closing(t, SharedCache.open(scratchName(t), { maxBytes: 4 * 2 ** 20, ...options }))
 }
 
 export function scratchFolder(t) {

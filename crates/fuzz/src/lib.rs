@@ -4,12 +4,14 @@
 //! `cargo fuzz run --fuzz-dir crates/fuzz --features libfuzzer --sanitizer none TARGET`
 
 mod arena;
+mod cache;
 mod edit;
 mod log;
 mod stores;
 mod tree;
 
 pub use arena::{arena, handle};
+pub use cache::cache;
 pub use log::log;
 pub use stores::{manifest, stack};
 pub use tree::{old_tree, tree};

@@ -31,3 +31,9 @@ fn scribbles_on_an_arena_neither_panic_nor_hang() {
     [unaligned_fill, last_head, head_past_tail].iter().for_each(|input| bytekeel_fuzz::arena(input));
     try_random_inputs(bytekeel_fuzz::arena);
 }
+
+#[test]
+#[cfg(target_os = "linux")]
+fn scribbles_on_a_cache_neither_panic_nor_hang() {
+    try_random_inputs(bytekeel_fuzz::cache);
+}

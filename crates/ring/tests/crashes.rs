@@ -57,10 +57,14 @@ impl Model {
                 self.trimmed_before = self.trimmed_before.max(rng.u64(..=log.end()));
                 log.trim(self.trimmed_before)
             }
-            4..6 => log.enqueue(&data).map(|queued| match queued {
-                Queued::Staged(address) => self.records.push((Some(address), data)),
-                Queued::Waiting(_) => self.records.push((None, data)),
-            }),
+            4..6 => {
+                let queued = log.enqueue(&data);
+                self.records.push((
+                    if let Ok(Queued::Staged(address)) = queued { Some(address) } else { None },
+                    data,
+                ));
+                queued.map(drop)
+            }
             _ => match log.put(&data) {
                 Err(Error::Exhausted | Error::Storage(FileError::TooLarge { .. })) => Ok(()),
                 outcome => {

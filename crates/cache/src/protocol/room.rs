@@ -22,8 +22,8 @@ const EXPIRED_SHARE: usize = 32;
 /// These bound the time of one write. After so many sweeps it evicts, after so many cleanings it takes room in either
 /// queue, and after so many evictions it spares nothing.
 const MAX_SWEEPS: usize = 8;
-const USUAL_CLEANINGS: usize = 2;
-const MAX_GENTLE_EVICTIONS: usize = 8;
+const USUAL_CLEANINGS: usize = 1;
+const MAX_GENTLE_EVICTIONS: usize = 64;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {

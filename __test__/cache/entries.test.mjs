@@ -1,0 +1,223 @@
+// The calls on keys, in one process.
+
+import test from 'ava'
+import { SharedCache } from 'bytekeel'
+
+import { block, KIB, MIB, patterned, warningsOf } from '../support/common.mjs'
+import { closing, scratchCache } from '../support/scratch.mjs'
+
+const FULL = { code: 'ERR_OUT_OF_MEMORY', message: /raise maxBytes/ }
+const VALUE = patterned(256)
+
+function fill(cache, prefix, value = VALUE, options) {
+  for (let count = 0; ; count++) {
+    try {
+      cache.set(prefix + count, value, options)
+    } catch (error) {
+      if (error.code !== FULL.code) throw error
+      return count
+    }
+  }
+}
+
+test('values of every size come back, to any opener, and a returned Buffer is the caller’s own', (t) => {
+  const cache = scratchCache(t)
+  const other = closing(t, SharedCache.open(cache.name))
+  for (const size of [0, 1, 255, 2048, 2049, 4017, 16 * KIB, 100_001, MIB / 2]) {
+    cache.set('key', patterned(size, size))
+    const value = other.get('key')
+    cache.set('key', 'later')
+    t.true(value.equals(patterned(size, size)))
+  }
+  for (const key of ['', 'é', Buffer.of(0xff, 0), 'k'.repeat(4096)]) {
+    t.deepEqual([cache.has(key), cache.set(key, 'v'), `${other.get(key)}`], [false, undefined, 'v'])
+    t.deepEqual([other.delete(key), other.delete(key), cache.get(key)], [true, false, undefined])
+  }
+  t.like(cache.stats(), { entries: 1, hits: 13, misses: 4, evictions: 0 })
+})
+
+test('what is past a limit, or cannot be encoded, is refused with nothing changed', (t) => {
+  const cache = scratchCache(t)
+  const [text, json, v8] = ['utf8', 'json', 'v8'].map((valueEncoding) =>
+    closing(t, SharedCache.open(cache.name, { valueEncoding })),
+  )
+  cache.set('key', 'kept')
+  for (const [code, ...calls] of [
+    [
+      'ERR_DATA_TOO_LARGE',
+      () => cache.set('é'.repeat(2049), ''),
+      () => cache.get(Buffer.alloc(4097)),
+      () => cache.set('key', Buffer.alloc(MIB / 2 + 1)),
+      () => v8.set('key', Buffer.alloc(MIB)),
+    ],
+    [
+      'ERR_ENCODING',
+      () => cache.set('\ud800', ''),
+      () => text.set('key', '\ud800'),
+      () => json.set('key', 1n),
+      () => json.set('key', undefined),
+      () => v8.set('key', () => {}),
+      () => v8.set('key', undefined),
+      () => json.get('key'),
+      () => v8.get('key'),
+      () => cache.increment('key'),
+    ],
+    [
+      'ERR_OUT_OF_RANGE',
+      () => cache.set('key', '', { ttlMs: 0 }),
+      () => cache.touch('key', NaN),
+      () => cache.increment('n', 0.5),
+      () => SharedCache.open(cache.name, { maxBytes: MIB - 1 }),
+    ],
+    [
+      'ERR_INVALID_ARG_TYPE',
+      () => cache.get(1),
+      () => cache.set('key', 1),
+      () => cache.touch('key'),
+      () => cache.tryLock(),
+    ],
+    ['ERR_INVALID_ARG_VALUE', () => cache.set('key', '', { ttl: 1 }), () => SharedCache.open('a/b')],
+  ])
+    for (const call of calls) t.throws(call, { code }, `${call}`)
+  t.deepEqual([text.get('key'), cache.ttl('key'), cache.size], ['kept', Infinity, 1])
+})
+
+test('add, compareAndSet and increment work under each encoding', (t) => {
+  for (const [valueEncoding, one, two, counter] of [
+    ['buffer', Buffer.from('one'), patterned(9000), Buffer.from('-4')],
+    ['utf8', 'é', '', '-4'],
+    ['json', { a: [1] }, null, -4],
+    ['v8', new Map([[1n, new Date(0)]]), 0, -4],
+  ]) {
+    const cache = scratchCache(t, { valueEncoding })
+    t.deepEqual(
+      [cache.compareAndSet('k', one, two), cache.add('k', one), cache.add('k', two)],
+      [false, true, false],
+    )
+    t.deepEqual(
+      [cache.compareAndSet('k', two, two), cache.compareAndSet('k', one, two), cache.get('k')],
+      [false, true, two],
+    )
+    t.deepEqual([cache.compareAndSet('k', undefined, one), cache.compareAndSet('k', two, one)], [false, true])
+    t.deepEqual([cache.increment('n'), cache.increment('n', -5), cache.get('n')], [1, -4, counter])
+    t.throws(() => cache.increment('n', Number.MIN_SAFE_INTEGER), { code: 'ERR_OUT_OF_RANGE' })
+    t.true(cache.compareAndSet('n', counter, one))
+  }
+})
+
+test('an entry expires with no timer, and only a new counter takes a lifetime', (t) => {
+  const cache = scratchCache(t, { ttlMs: 60_000 })
+  cache.set('usual', '')
+  cache.set('endless', '', { ttlMs: Infinity })
+  cache.set('touched', patterned(9000), { ttlMs: 30_000 })
+  cache.increment('n', 1, { ttlMs: 20_000 })
+  cache.increment('n', 1, { ttlMs: Infinity })
+  t.true(cache.ttl('usual') > 30_000 && cache.ttl('usual') <= 60_000 && cache.ttl('n') <= 20_000)
+  t.deepEqual(
+    [cache.touch('touched', Infinity), cache.touch('n', 2), cache.touch('absent', 1)],
+    [true, true, false],
+  )
+  cache.set('brief', '', { ttlMs: 2 })
+  block(3)
+  t.deepEqual(
+    [cache.ttl('endless'), cache.ttl('brief'), cache.has('brief'), cache.touch('brief', 9)],
+    [Infinity, undefined, false, false],
+  )
+  t.deepEqual([...cache.keys()].toSorted(), ['endless', 'touched', 'usual'])
+  t.deepEqual([cache.get('brief'), cache.increment('n'), cache.stats().expirations], [undefined, 1, 2])
+  t.true(cache.get('touched').equals(patterned(9000)))
+})
+
+for (const evict of [true, false]) {
+  for (const size of [256, 20_000]) {
+    test(`expired and replaced values of ${size} B make room before live ones do (evict: ${evict})`, (t) => {
+      const [cache, value, count] = [
+        scratchCache(t, { evict }),
+        patterned(size),
+        Math.floor((1.3 * MIB) / (size + 32)),
+      ]
+      for (let index = 0; index < count; index++) {
+        cache.set(`live ${index}`, value)
+        cache.set(`brief ${index}`, value, { ttlMs: 1 })
+      }
+      block(2)
+      for (let index = 0; index < 10 * count; index++) cache.set(`later ${index % count}`, value)
+      t.deepEqual([[...cache.keys()].length, cache.stats().evictions], [2 * count, 0])
+    })
+  }
+}
+
+test('a full cache that may not evict refuses new keys, and still replaces, counts and locks', (t) => {
+  const cache = scratchCache(t, { evict: false })
+  cache.increment('n')
+  const count = fill(cache, 'key ')
+  t.true(count * 256 > 0.75 * 4 * MIB)
+  t.throws(() => cache.set('key 0', patterned(100 * KIB)), FULL)
+  for (let round = 0; round < 2 * count; round++) {
+    cache.set(`key ${(round * 7919) % count}`, VALUE)
+    cache.increment('n')
+  }
+  t.truthy(cache.tryLock('leader'))
+  t.deepEqual([cache.size, `${cache.get('n')}`, cache.get('key 0')], [count + 1, `${2 * count + 1}`, VALUE])
+  fill(cache, 'rest ')
+  for (let index = 0; index < 100; index++) cache.delete(`key ${index * 100}`)
+  t.true(fill(cache, 'new ') > 50)
+  cache.clear()
+  t.true(fill(cache, 'large ', patterned(MIB / 2)) >= 6)
+})
+
+test('keys that are read outlast a scan, and large values take the place of small ones', (t) => {
+  const cache = scratchCache(t)
+  for (let index = 0; index < 1000; index++) cache.set(`hot ${index}`, VALUE)
+  for (let index = 0; index < 100_000; index++) {
+    cache.set(`scanned ${index}`, VALUE)
+    if (index < 20_000) cache.get(`hot ${index % 1000}`)
+  }
+  t.is([...cache.keys({ prefix: 'hot' })].length, 1000)
+  for (let index = 0; index < 200; index++)
+    if (!cache.get(`large ${index % 6}`)) cache.set(`large ${index % 6}`, patterned(400 * KIB))
+  t.is([...cache.keys({ prefix: 'large' })].length, 6)
+})
+
+test.serial('tiny entries that fill the index get a warning, or an error that says so', async (t) => {
+  const [evicting, keeping] = [true, false].map((evict) => scratchCache(t, { maxBytes: MIB, evict }))
+  const warnings = await warningsOf(() =>
+    Array.from({ length: 20_000 }, (_, index) => evicting.increment(`${index}`)),
+  )
+  t.regex(`${warnings}`, /^BYTEKEEL_INDEX_FULL/)
+  t.deepEqual([warnings.length, evicting.size + evicting.stats().evictions], [1, 20_000])
+  const count = fill(keeping, '', '', { ttlMs: 60_000 })
+  t.true(count > MIB / 200)
+  t.throws(() => keeping.set(`${count}`, ''), { ...FULL, message: /index is full/ })
+})
+
+test('keys() misses none and repeats none while entries move, and clear() takes a prefix', (t) => {
+  const cache = scratchCache(t, { evict: false })
+  const keys = Array.from({ length: 5000 }, (_, index) => `a${index}`)
+  for (const key of [...keys, 'b']) cache.set(key, VALUE)
+  const seen = []
+  for (const key of cache.keys({ prefix: 'a' })) {
+    cache.delete(seen[seen.push(key) - 1])
+    for (const other of [key, ...keys.slice(seen.length, seen.length + 9)]) cache.set(other, VALUE)
+  }
+  t.is(`${seen.toSorted()}`, `${keys.toSorted()}`)
+  cache.clear({ prefix: Buffer.from('a') })
+  t.deepEqual([...cache.keys()], ['b'])
+})
+
+test('after close, every call is ERR_CLOSED', async (t) => {
+  const cache = scratchCache(t)
+  cache.set('key', '')
+  const keys = cache.keys()
+  cache.close()
+  cache.close()
+  for (const call of ['get', 'has', 'delete', 'increment', 'ttl', 'tryLock'])
+    t.throws(() => cache[call]('key'), { code: 'ERR_CLOSED' })
+  for (const call of [() => cache.size, () => cache.stats(), () => keys.next()])
+    t.throws(call, { code: 'ERR_CLOSED' })
+  for (const call of ['fetch', 'lock'])
+    await t.throwsAsync(
+      cache[call]('key', () => ''),
+      { code: 'ERR_CLOSED' },
+    )
+})

@@ -1,0 +1,217 @@
+// A cache's life, its object, its container, and the command line.
+
+import fs from 'node:fs'
+import { join } from 'node:path'
+import { gunzipSync } from 'node:zlib'
+
+import test from 'ava'
+import { SharedArena, SharedCache } from 'bytekeel'
+
+import { failureOf, KIB, linger, MIB, patterned, tellParent, until, warningsOf } from '../support/common.mjs'
+import {
+  inProcess,
+  linuxTest,
+  namespaceTest,
+  withPrivateMounts,
+  withSharedMemory,
+} from '../support/processes.mjs'
+import { bytekeel, reported } from '../support/programs.mjs'
+import { closing, scratchCache, scratchName } from '../support/scratch.mjs'
+
+const mountTest = namespaceTest('--mount')
+const fileOf = (name) => `/dev/shm/${name}_cache`
+
+linuxTest(
+  'racers get one cache, which goes with the last of them, and an open one holds no process',
+  async (t) => {
+    const name = scratchName(t)
+    const race = async (own) => {
+      const cache = SharedCache.open(own)
+      const hasWon = cache.add('winner', '')
+      cache.increment('racers')
+      await until(() => `${cache.get('racers')}` === '4')
+      return hasWon
+    }
+    const racers = [0, 1, 2, 3].map(() => inProcess(t, race, [name]))
+    t.is((await Promise.all(racers.map((racer) => racer.result()))).filter(Boolean).length, 1)
+    await Promise.all(racers.map((racer) => racer.ended))
+    t.false(fs.existsSync(fileOf(name)))
+  },
+)
+
+test.serial(
+  'a cache that persists stays until it is removed, and other settings get a warning',
+  async (t) => {
+    const cache = scratchCache(t, { persist: true, mode: 0o640 })
+    cache.set('key', 'kept')
+    t.throws(() => SharedCache.remove(cache.name), { code: 'ERR_LOCKED' })
+    cache.close()
+    const warnings = await warningsOf(() =>
+      SharedCache.open(cache.name, { evict: false, persist: true }).close(),
+    )
+    t.regex(`${warnings}`, /^BYTEKEEL_OPTION_IGNORED.*evict: true/)
+    const again = SharedCache.open(cache.name, { valueEncoding: 'utf8' })
+    t.deepEqual(again.options, {
+      maxBytes: 4 * MIB,
+      ttlMs: Infinity,
+      evict: true,
+      persist: true,
+      mode: 0o640,
+      valueEncoding: 'utf8',
+    })
+    t.is(again.get('key'), 'kept')
+    again.close()
+    t.deepEqual([SharedCache.remove(cache.name), SharedCache.remove(cache.name)], [true, false])
+  },
+)
+
+linuxTest('a cache of format version 1 opens whole', (t) => {
+  const name = scratchName(t)
+  fs.writeFileSync(
+    fileOf(name),
+    gunzipSync(fs.readFileSync(join(import.meta.dirname, '../fixtures/cache-v1/cache.gz'))),
+  )
+  const cache = closing(t, SharedCache.open(name, { valueEncoding: 'utf8' }))
+  const values = ['text', 'long', 'counter', 'deleted'].map((key) => cache.get(key))
+  t.deepEqual(values, ['replaced', 'in fragments '.repeat(1000), '42', undefined])
+  t.deepEqual(
+    [cache.size, cache.increment('counter'), Boolean(cache.tryLock('of a dead holder'))],
+    [3, 43, true],
+  )
+})
+
+linuxTest('a foreign, newer or damaged object is refused and left alone', (t) => {
+  const sound = fs.readFileSync(fileOf(scratchCache(t).name))
+  const edited = (offset) => Buffer.from(sound).fill(sound[offset] ^ 2, offset, offset + 1)
+  for (const [bytes, code] of [
+    [Buffer.from("somebody else's"), 'ERR_UNSUPPORTED_FORMAT'],
+    [edited(8), 'ERR_UNSUPPORTED_FORMAT'],
+    [edited(18), 'ERR_CORRUPT'],
+    [edited(41), 'ERR_CORRUPT'],
+    [sound.subarray(0, 8192), 'ERR_CORRUPT'],
+  ]) {
+    const name = scratchName(t)
+    fs.writeFileSync(fileOf(name), bytes)
+    t.throws(() => SharedCache.open(name), { code })
+    t.true(fs.readFileSync(fileOf(name)).equals(bytes))
+    fs.rmSync(fileOf(name))
+  }
+})
+
+linuxTest(
+  'when its file is deleted, work goes on, and a second cache of that name gets a warning',
+  async (t) => {
+    const outlive = async (name) => {
+      const [cache, codes] = [SharedCache.open(name, { maxBytes: MIB }), []]
+      process.removeAllListeners('warning').on('warning', ({ code }) => codes.push(code))
+      fs.rmSync(`/dev/shm/${name}_cache`)
+      for (let index = 0; index < 9000; index++) cache.set(`${index}`, Buffer.alloc(300))
+      const second = SharedCache.open(name)
+      await until(() => codes.length > 0)
+      cache.close()
+      return [codes, second.size, fs.existsSync(`/dev/shm/${name}_cache`)]
+    }
+    t.deepEqual(await inProcess(t, outlive, [scratchName(t)]).result(), [
+      ['BYTEKEEL_CACHE_REPLACED'],
+      0,
+      true,
+    ])
+  },
+)
+
+test('openers are bounded, and a closed one makes room', (t) => {
+  const { name } = scratchCache(t)
+  const openers = Array.from({ length: 127 }, () => closing(t, SharedCache.open(name)))
+  t.throws(() => SharedCache.open(name), { code: 'ERR_OUT_OF_MEMORY', message: /128 openers/ })
+  openers[0].close()
+  t.notThrows(() => SharedCache.open(name).close())
+})
+
+mountTest(
+  'the defaults fit 64 MB of shared memory beside a full arena, and stay within maxBytes',
+  async (t) => {
+    const fill = () => {
+      const [cache, arena] = [SharedCache.open('cache'), SharedArena.create('arena')]
+      assert.equal(
+        failureOf(() => Array.from({ length: 64 }, () => arena.append(Buffer.alloc(MIB)))).code,
+        'ERR_OUT_OF_MEMORY',
+      )
+      for (let index = 0; index < 2000; index++) cache.set(`${index}`, Buffer.alloc(20 * KIB))
+      const sizes = [cache.options.maxBytes, fs.statSync('/dev/shm/cache_cache').blocks * 512]
+      return [
+        sizes.map((bytes) => Math.ceil(bytes / MIB)),
+        failureOf(() => SharedCache.open('large', { maxBytes: 65 * MIB })),
+      ]
+    }
+    const [sizes, failure] = await inProcess(t, fill, [], { prefix: withSharedMemory('size=64m') }).result()
+    t.deepEqual([sizes, failure.code], [[16, 16], 'ERR_OUT_OF_MEMORY'])
+    t.regex(failure.message, /--shm-size/)
+  },
+)
+
+mountTest(
+  'when shared memory fills up, a cache evicts or refuses, never with SIGBUS, and grows later',
+  async (t) => {
+    const crowd = () => {
+      const caches = [true, false].map((evict) => SharedCache.open(`${evict}`, { maxBytes: 8 * MIB, evict }))
+      const write = (cache, count) =>
+        Array.from({ length: count }, (_, index) => cache.set(`${index}`, patterned(KIB)))
+      caches.forEach((cache) => write(cache, 500))
+      failureOf(() => fs.writeFileSync('/dev/shm/hog', Buffer.alloc(32 * MIB)))
+      write(caches[0], 5000)
+      const { message } = failureOf(() => write(caches[1], 5000))
+      fs.rmSync('/dev/shm/hog')
+      write(caches[1], 5000)
+      return [caches[0].has('4999'), caches[0].size < 1000, message.includes('--shm-size'), caches[1].size]
+    }
+    t.deepEqual(await inProcess(t, crowd, [], { prefix: withSharedMemory('size=32m') }).result(), [
+      true,
+      true,
+      true,
+      5000,
+    ])
+  },
+)
+
+mountTest('a missing or read-only /dev/shm is an error that says so', async (t) => {
+  const open = () => failureOf(() => SharedCache.open('cache'))
+  for (const [prefix, systemCode] of [
+    [withPrivateMounts('mount -t tmpfs tmpfs /dev'), 'ENOENT'],
+    [withSharedMemory('ro'), 'EROFS'],
+  ])
+    t.like(await inProcess(t, open, [], { prefix }).result(), { code: 'ERR_IO', systemCode })
+})
+
+namespaceTest('--pid', '--fork')('entries and locks are shared across PID namespaces', async (t) => {
+  const cache = scratchCache(t)
+  cache.tryLock('ours')
+  const visit = (name) => [SharedCache.open(name).increment('n'), SharedCache.open(name).tryLock('ours')]
+  t.deepEqual(await inProcess(t, visit, [cache.name], { prefix: ['unshare', '--pid', '--fork'] }).result(), [
+    1,
+    undefined,
+  ])
+  t.is(cache.increment('n'), 2)
+})
+
+test('ls, inspect and gc know caches, and what a kill leaves is there for the next opener', async (t) => {
+  const work = (name) => {
+    const cache = SharedCache.open(name, { maxBytes: MIB })
+    for (let index = 0; index < 5000; index++) cache.set(`${index}`, Buffer.alloc(300))
+    for (const key of ['4999', '4998', '4997', 'absent']) cache.get(key)
+    tellParent(cache.stats())
+    return linger()
+  }
+  const name = scratchName(t)
+  const worker = inProcess(t, work, [name])
+  const stats = await worker.hear()
+  t.like(await reported('inspect', name), [0, { kind: 'cache', state: 'in use', stats }])
+  t.regex(
+    (await bytekeel('inspect', name)).stdout,
+    /fill +\S+ +8\d%\nhit ratio +75\.0% of 4 reads\nevictions +\d{4}/,
+  )
+  t.deepEqual(await reported('gc', name), [0, { removed: [], failed: [] }])
+  await worker.kill()
+  t.regex((await bytekeel('ls')).stdout, new RegExp(`${name} +abandoned`))
+  t.like(await reported('gc', name), [0, { removed: [{ name }] }])
+  t.false(SharedCache.remove(name))
+})
