@@ -221,3 +221,13 @@ test('after close, every call is ERR_CLOSED', async (t) => {
       { code: 'ERR_CLOSED' },
     )
 })
+
+test("under 'v8', compareAndSet takes what get has given", (t) => {
+  const cache = scratchCache(t, { valueEncoding: 'v8' })
+  for (const value of [[1, 2, 3], { list: [1.5, 'é'] }, new Map([[1, [Buffer.from('a')]]])]) {
+    cache.set('key', value)
+    t.false(cache.compareAndSet('key', [1, 2], 'next'))
+    t.true(cache.compareAndSet('key', cache.get('key'), 'next'))
+    t.is(cache.get('key'), 'next')
+  }
+})

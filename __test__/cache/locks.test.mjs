@@ -117,3 +117,26 @@ test('a lock goes to its callers in order, is let go after a throw, and a wait c
   cache.close()
   t.truthy(closing(t, SharedCache.open(cache.name)).tryLock('l'))
 })
+
+test('a load is not stored if its key was deleted meanwhile', async (t) => {
+  const cache = scratchCache(t, UTF8)
+  const other = closing(t, SharedCache.open(cache.name))
+  const cases = [
+    [() => other.delete('page'), undefined],
+    [() => cache.delete('page'), undefined],
+    [() => other.clear({ prefix: 'pa' }), undefined],
+    [() => (other.delete('pages'), other.clear({ prefix: 'x' })), 'loaded'],
+  ]
+  for (const [meanwhile, stored] of cases) {
+    t.is(await cache.fetch('page', () => (meanwhile(), 'loaded')), 'loaded')
+    t.is(cache.get('page'), stored)
+  }
+})
+
+test('work that has lost its lock to close() is told so', async (t) => {
+  const cache = scratchCache(t)
+  await t.throwsAsync(
+    cache.lock('job', () => cache.close()),
+    { code: 'ERR_CLOSED' },
+  )
+})

@@ -1,6 +1,7 @@
 // A cache's encodings: those that a tree has too, and V8's serialization.
 
 import type { Buffer } from 'node:buffer'
+import { isDeepStrictEqual } from 'node:util'
 import { deserialize, serialize } from 'node:v8'
 
 import { type Encoding, encodingsOf } from '../runtime/encodings'
@@ -13,6 +14,15 @@ const COUNTER = /^-?\d{1,16}$/
 
 export function encodingFor(name: Required<CacheOptions>['valueEncoding'], maxValueSize: number): Encoding {
   return name === 'v8' ? { encode: encodeV8, decode: decodeV8 } : encodingsOf('cache', maxValueSize)[name]
+}
+
+/** V8 has several encodings of one value: an array's changes as it is read back. And a counter is stored as its digits. */
+export function isSameInV8(stored: Buffer, expected: Buffer): boolean {
+  try {
+    return isDeepStrictEqual(decodeV8(stored), decodeV8(expected))
+  } catch {
+    return false
+  }
 }
 
 function encodeV8(value: unknown): Uint8Array {

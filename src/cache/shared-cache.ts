@@ -16,7 +16,7 @@ import type { Encoding } from '../runtime/encodings'
 import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { readValue, type ValueSource } from '../runtime/slab'
-import { encodingFor } from './encodings'
+import { encodingFor, isSameInV8 } from './encodings'
 import { hot } from './hot-calls'
 import { type Key, toKey } from './keys'
 import { Locks, type Release } from './locks'
@@ -110,7 +110,7 @@ export class SharedCache<V = Buffer> implements Disposable {
     return this.compareAndSet(key, undefined, value, options)
   }
 
-  /** Writes only where the key holds the expected value. It compares encoded bytes; undefined means absent. */
+  /** Writes only where the key holds the expected value. It compares encoded bytes, or values under 'v8'; undefined means absent. */
   compareAndSet(
     key: Key,
     expected: Storable<V> | undefined,
@@ -120,13 +120,14 @@ export class SharedCache<V = Buffer> implements Disposable {
     const ttl = ttlIn(options)
     const old = expected === undefined ? null : this.#encoding.encode(expected)
     const bytes = this.#encoding.encode(value)
-    const swap = (held: Key | null): boolean =>
-      this.#opener.afterWrite(hot.setIf(this.#opener.id, toKey(key, 'key'), bytes, ttl, held)) === 1
-    // A counter is stored as its digits, whatever the encoding.
-    return (
-      swap(old) ||
-      (this.options.valueEncoding === 'v8' && Number.isSafeInteger(expected) && swap(`${expected}`))
-    )
+    for (let held: Key | null = old; ;) {
+      if (this.#opener.afterWrite(hot.setIf(this.#opener.id, toKey(key, 'key'), bytes, ttl, held)) === 1)
+        return true
+      if (old === null || this.options.valueEncoding !== 'v8') return false
+      const current = readValue(this.#source, toKey(key, 'key'), hot.get)
+      if (!current || !isSameInV8(current, Buffer.from(old))) return false
+      held = current
+    }
   }
 
   /** Returns false if the key was absent. */
@@ -214,7 +215,10 @@ export class SharedCache<V = Buffer> implements Disposable {
     try {
       // The cache may have been closed since the lock was granted, which has let go of it.
       this.#opener.checkOpen()
-      return await work()
+      const result = await work()
+      // So it may have been during the work, which then did not run alone.
+      this.#opener.checkOpen()
+      return result
     } finally {
       release?.()
     }
@@ -244,14 +248,15 @@ export class SharedCache<V = Buffer> implements Disposable {
     this.close()
   }
 
-  /** A value that was written during the load is newer, and stays. Returns the loaded one as get() would give it. */
+  /** A write or a delete during the load is newer, and stands. Returns the loaded one as get() would give it. */
   #store(key: Key, loaded: unknown, ttl: number): V | undefined {
     if (loaded === undefined) return undefined
     const { valueEncoding } = this.options
     const encoding = encodingFor(valueEncoding, Infinity)
     const bytes = encoding.encode(loaded)
     try {
-      this.#opener.afterWrite(hot.setIf(this.#opener.id, toKey(key, 'key'), bytes, ttl, null))
+      if (native.holdsCacheLoad(this.#opener.id, Buffer.from(key)))
+        this.#opener.afterWrite(hot.setIf(this.#opener.id, toKey(key, 'key'), bytes, ttl, null))
     } catch (error) {
       if (!(error instanceof BytekeelError && error.code === 'ERR_DATA_TOO_LARGE')) throw error
     }

@@ -34,8 +34,11 @@ impl<H: Host> Opener<H> {
         let sought = self.sought(Space::User, key);
         while let Some(found) = self.find_to_read(&sought, USUAL_LINES)? {
             if self.has_expired(found.expiry) {
-                self.try_remove(&found, Cause::Expired);
-                break;
+                // If it has gone, it may have been renewed in time.
+                if self.try_remove(&found, Cause::Expired) {
+                    break;
+                }
+                continue;
             }
             let Some(len) = self.read(&found, target)? else { continue };
             if len <= target.len() {
@@ -71,6 +74,7 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let sought = self.sought(Space::User, key);
+        self.revoke_load(key)?;
         while let Some(found) = self.find(&sought)? {
             let has_expired = self.has_expired(found.expiry);
             if self.try_remove(&found, if has_expired { Cause::Expired } else { Cause::Deleted }) {
@@ -133,9 +137,11 @@ impl<H: Host> Opener<H> {
     pub fn keys_in(&self, group: usize, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
         let mut keys = Vec::new();
         for at in self.slots_in(group) {
-            keys.extend(
-                self.key_at(at, prefix)?.filter(|(found, _)| !self.has_expired(found.expiry)).map(|it| it.1),
-            );
+            while let Some((found, key)) = self.key_at(at, prefix)? {
+                let Some(is_present) = self.is_present(&found) else { continue };
+                keys.extend(is_present.then_some(key));
+                break;
+            }
         }
         // A key that was deleted and written again meanwhile may have been met in two slots.
         keys.sort_unstable();
@@ -166,7 +172,18 @@ impl<H: Host> Opener<H> {
 
     #[inline]
     fn find_unexpired(&self, sought: &Sought<'_>) -> Result<Option<Found>> {
-        Ok(self.find(sought)?.filter(|found| !self.has_expired(found.expiry)))
+        while let Some(found) = self.find(sought)? {
+            if let Some(is_present) = self.is_present(&found) {
+                return Ok(is_present.then_some(found));
+            }
+        }
+        Ok(None)
+    }
+
+    /// `None` if the entry has to be looked up again: its time has come, but it may have been renewed before that.
+    #[inline]
+    fn is_present(&self, found: &Found) -> Option<bool> {
+        if self.has_expired(found.expiry) { self.is_still_there(found).then_some(false) } else { Some(true) }
     }
 
     #[inline]
@@ -184,13 +201,14 @@ impl<H: Host> Opener<H> {
     fn find_if(&self, sought: &Sought<'_>, condition: Condition<'_>) -> Result<Option<Option<Found>>> {
         loop {
             let old = self.find(sought)?;
-            let present = || old.filter(|old| !self.has_expired(old.expiry));
-            let holds = match condition {
-                Condition::Always => Some(true),
-                Condition::Absent => Some(present().is_none()),
-                Condition::Equal(expected) => {
-                    present().map_or(Ok(Some(false)), |old| self.equals(&old, expected))?
-                }
+            let holds = match (condition, &old) {
+                (Condition::Always, _) | (Condition::Absent, None) => Some(true),
+                (Condition::Absent, Some(old)) => self.is_present(old).map(|is_present| !is_present),
+                (Condition::Equal(_), None) => Some(false),
+                (Condition::Equal(expected), Some(old)) => match self.is_present(old) {
+                    Some(true) => self.equals(old, expected)?,
+                    absent_or_unknown => absent_or_unknown,
+                },
             };
             if let Some(holds) = holds {
                 return Ok(holds.then_some(old));
@@ -224,7 +242,10 @@ impl<H: Host> Opener<H> {
             return Ok(Some(split.len));
         }
         // Fragments go only after the entry that names them.
-        let is_still_there = self.slot_at(found.at).is_same_entry(found.slot) && self.is_unchanged(found);
-        if is_still_there { Err(Error::Corrupt("a part of a value is missing")) } else { Ok(None) }
+        if self.is_still_there(found) {
+            Err(Error::Corrupt("a part of a value is missing"))
+        } else {
+            Ok(None)
+        }
     }
 }

@@ -1,7 +1,7 @@
 //! Emptying a segment, by moving or removing each of its live entries. Each step is one swap from the entry's old place.
 //! So a step cannot undo a write that came first, and another opener can start over if this one dies.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_shm::{Atomic, Memory};
 
@@ -39,12 +39,13 @@ impl<H: Host> Opener<H> {
     /// Removes what has expired or is forsaken, and counts the garbage anew. Returns the bytes that it has removed.
     pub(super) fn sweep(&self, segment: usize, status: Status) -> usize {
         let swept = self.seize_segment(segment, status).map_or(0, |status| {
-            let ordered_for = self.field(segment, Field::SweepAt).load(Acquire);
+            // First, so that an order that comes meanwhile stands. If this opener dies, its pin brings another.
+            self.field(segment, Field::SweepAt).modify(|_| Some(NEVER));
             let (residents, removed_bytes) = self.residents(segment, status);
             let live_bytes: usize = residents.iter().map(|it| it.header.span()).sum();
             self.field(segment, Field::Garbage).raise_to(status.used().saturating_sub(live_bytes) as u64);
             let next = residents.iter().map(|it| it.expiry).min().unwrap_or(NEVER);
-            let _ = self.field(segment, Field::SweepAt).replace(ordered_for, next);
+            self.note_expiry(segment, next);
             removed_bytes
         });
         self.unpin(Pin::Cleaning);

@@ -68,6 +68,34 @@ impl<H: Host> Opener<H> {
         Ok(is_awaited)
     }
 
+    /// False once the key has been deleted: what is being loaded is older than that, and must not be stored.
+    pub fn holds_load(&self, key: &[u8]) -> Result<bool> {
+        let lock = self.find_lock(&self.lock_named(LockKind::Load, key))?;
+        Ok(lock.is_some_and(|(_, holder)| holder == self.member))
+    }
+
+    /// Takes the right to load a key away from whoever has it.
+    #[inline]
+    pub(super) fn revoke_load(&self, key: &[u8]) -> Result<()> {
+        let sought = self.lock_named(LockKind::Load, key);
+        while self.find(&sought)?.is_some_and(|found| !self.try_remove(&found, Cause::Deleted)) {}
+        Ok(())
+    }
+
+    pub fn revoke_loads_in(&self, group: usize, prefix: &[u8]) -> Result<()> {
+        let mut key = Vec::new();
+        for at in self.slots_in(group).filter(|&at| !self.slot_at(at).is_counted()) {
+            let found =
+                self.examine(at, |found| self.read_key(found.slot.offset(), found.header, &mut key))?;
+            if found.is_some_and(|(found, ())| found.header.space() == Space::Loads)
+                && key.starts_with(prefix)
+            {
+                self.revoke_load(&key)?;
+            }
+        }
+        Ok(())
+    }
+
     pub fn ticket(&self) -> u32 {
         self.memory.u32_at(DOORBELL_AT).load(Acquire)
     }

@@ -102,6 +102,11 @@ impl<H: Host> Opener<H> {
         self.memory.u32_at(self.layout.generation_at(found.segment)).load(Relaxed) == found.generation
     }
 
+    #[inline]
+    pub(super) fn is_still_there(&self, found: &Found) -> bool {
+        self.slot_at(found.at).is_same_entry(found.slot) && self.is_unchanged(found)
+    }
+
     /// Fills the target from the start of the value, which must be as long. Returns whether the copy is sound.
     #[inline]
     pub(super) fn copy_value(&self, found: &Found, target: &mut [u8]) -> bool {

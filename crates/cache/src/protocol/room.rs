@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_shm::Atomic;
 
 use super::cleaning::Job;
+use super::reading::Found;
 use super::seats::PINS;
 use super::segments::{Claim, Field, Phase, Queue, Status};
 use super::{Host, Opener};
@@ -29,13 +30,17 @@ const MAX_GENTLE_EVICTIONS: usize = 64;
 pub enum Need {
     /// A new key, or a longer value where nothing may be evicted.
     Growth,
-    /// A cache that refuses growth keeps some room for this: locks, counters, and values that are no longer.
+    /// A cache that refuses growth keeps some room for this: locks, counters, and inline values that are no longer.
     Upkeep,
 }
 
 /// What one look at all the descriptors has found. No segment that it names was pinned.
 #[derive(Default)]
 struct Census {
+    claimed: usize,
+    total_age: u64,
+    /// Whether there is garbage that cannot be cleaned until another opener has moved on.
+    has_pinned_garbage: bool,
     free_count: usize,
     free: Option<usize>,
     on_probation: usize,
@@ -51,15 +56,24 @@ struct Effort {
     sweeps: usize,
     cleanings: usize,
     evictions: usize,
+    /// The segments that could not be cleaned for lack of a free one. Another may have less that must be kept.
+    stuck: Vec<usize>,
     /// Why no more memory could be claimed.
     shortage: Option<Error>,
 }
 
 impl<H: Host> Opener<H> {
+    /// `None` if `old`, the entry to be replaced, has to be looked up again.
     #[inline]
-    pub(super) fn claim(&self, span: usize, need: Need) -> Result<Claim> {
+    pub(super) fn claim(&self, span: usize, need: Need, old: Option<&Found>) -> Result<Option<Claim>> {
         let queue = if need == Need::Growth { Queue::Probation } else { Queue::Main };
-        self.claim_whole(queue, span).map_or_else(|| self.make_room(span, need, queue), Ok)
+        if let Some(claim) = self.claim_whole(queue, span) {
+            return Ok(Some(claim));
+        }
+        let claim = self.make_room(span, need, queue)?;
+        // Making room may have moved the old entry. To waste the room would be to need the same move again, for ever.
+        let is_given_back = old.is_some_and(|old| !self.is_still_there(old)) && self.give_back(claim, span);
+        Ok((!is_given_back).then_some(claim))
     }
 
     pub(super) fn openings(&self) -> u64 {
@@ -77,7 +91,11 @@ impl<H: Host> Opener<H> {
         let in_either = || self.claim_whole(queue, span).or_else(|| self.claim_whole(Queue::Main, span));
         self.reap();
         for _ in 0..4 * self.layout.segments + 64 {
-            let census = self.census();
+            let census = self.census(&effort.stuck);
+            if census.free_count > 0 && !effort.stuck.is_empty() {
+                effort.stuck.clear();
+                continue;
+            }
             // A death can use up some of the reserve. It is made whole before any other room is handed out.
             let is_whole = census.free_count >= reserve;
             let claim = match census.free.filter(|_| census.free_count > reserve) {
@@ -90,10 +108,21 @@ impl<H: Host> Opener<H> {
                 return Ok(claim);
             } else if census.free_count <= reserve && !self.work(&census, span, need, &mut effort) {
                 let last = if is_whole || need == Need::Upkeep { in_either() } else { None };
-                return last.ok_or_else(|| effort.shortage.unwrap_or(Error::Full));
+                // The room that was kept for upkeep may be under another opener's pins. The reserve lends some meanwhile.
+                let may_borrow = need == Need::Upkeep && census.has_pinned_garbage && census.free_count > 1;
+                let loan = census.free.filter(|_| may_borrow);
+                if let Some(claim) = last.or_else(|| self.open(loan?, queue, span)) {
+                    return Ok(claim);
+                } else if !self.has_changed_since(&census) {
+                    return Err(effort.shortage.unwrap_or(Error::Full));
+                }
             }
         }
         Err(Error::Full)
+    }
+
+    fn has_changed_since(&self, census: &Census) -> bool {
+        (0..self.claimed()).map(|segment| self.status(segment).age()).sum::<u64>() != census.total_age
     }
 
     /// Takes one step towards more room. Returns false if there is none to take.
@@ -101,7 +130,7 @@ impl<H: Host> Opener<H> {
         let segment_bytes = self.layout.segment_bytes;
         let emptiest_with =
             |least: usize| census.emptiest.filter(|&(live, ..)| segment_bytes - live as usize >= least);
-        let can_grow = self.claimed() < self.layout.segments && effort.shortage.is_none();
+        let can_grow = census.claimed < self.layout.segments && effort.shortage.is_none();
         // While there is memory left to claim, only a segment that is nearly all garbage is worth cleaning.
         let worthwhile = if can_grow { segment_bytes / 4 * 3 } else { segment_bytes / GARBAGE_SHARE };
         let overdue = census.most_overdue.filter(|_| !self.evicts || effort.sweeps < MAX_SWEEPS);
@@ -116,19 +145,18 @@ impl<H: Host> Opener<H> {
                 effort.cleanings += usize::from(self.clean(segment, status, Job::Compact));
             }
         } else if can_grow {
-            effort.shortage = self.grow().err();
+            effort.shortage = self.grow(census.claimed).err();
         } else if self.evicts {
-            let is_long = census.on_probation * PROBATION_SHARE > self.claimed();
+            let is_long = census.on_probation * PROBATION_SHARE > census.claimed;
             let [probation, main] = census.oldest;
             let Some((_, segment, status)) = (if is_long { probation.or(main) } else { main.or(probation) })
             else {
                 return false;
             };
-            self.clean(
-                segment,
-                status,
-                if effort.evictions < MAX_GENTLE_EVICTIONS { Job::Evict } else { Job::Purge },
-            );
+            let job = if effort.evictions < MAX_GENTLE_EVICTIONS { Job::Evict } else { Job::Purge };
+            if !self.clean(segment, status, job) && census.free_count == 0 {
+                effort.stuck.push(segment);
+            }
             (effort.cleanings, effort.evictions) = (effort.cleanings + 1, effort.evictions + 1);
         } else {
             let least = if need == Need::Upkeep { 8 } else { span.min(segment_bytes / EXPIRED_SHARE) };
@@ -146,32 +174,37 @@ impl<H: Host> Opener<H> {
         for_cleaning + if need == Need::Growth && !self.evicts { for_upkeep } else { 0 }
     }
 
-    fn grow(&self) -> Result<()> {
-        let claimed = self.claimed();
+    fn grow(&self, claimed: usize) -> Result<()> {
         let wanted = self.layout.segments.min(claimed + (GROWTH_BYTES / self.layout.segment_bytes).max(1));
         self.host.claim(self.layout.bytes_of(claimed..wanted))?;
         self.word(CLAIMED_AT).raise_to(wanted as u64);
         Ok(())
     }
 
-    fn census(&self) -> Census {
-        let (pinned, now, mut census) = (self.pinned(&PINS), self.host.now(), Census::default());
+    fn census(&self, stuck: &[usize]) -> Census {
+        let mut census = Census { claimed: self.claimed(), ..Census::default() };
+        let (pinned, now) = (self.pinned(&PINS), self.host.now());
         let heads = [Queue::Probation, Queue::Main].map(|queue| self.head(queue).map(|(segment, _)| segment));
         let segment_bytes = self.layout.segment_bytes as u64;
-        for segment in 0..self.claimed() {
+        for segment in 0..census.claimed {
             let status = self.status(segment);
+            census.total_age += status.age();
             if status.phase() == Phase::Free {
                 census.free_count += 1;
                 census.free = census.free.or(Some(segment));
                 continue;
             }
             let offer = |best: &mut Option<(u64, usize, Status)>, rank: u64| {
-                if best.is_none_or(|(known, ..)| rank < known) && !pinned.contains(&segment) {
+                if best.is_none_or(|(known, ..)| rank < known)
+                    && !pinned.contains(&segment)
+                    && !stuck.contains(&segment)
+                {
                     *best = Some((rank, segment, status));
                 }
             };
             let [garbage, sweep_at, birth] = [Field::Garbage, Field::SweepAt, Field::Birth]
                 .map(|field| self.field(segment, field).load(Relaxed));
+            census.has_pinned_garbage |= garbage > 0 && pinned.contains(&segment);
             let is_head = status.phase() == Phase::Open && heads.contains(&Some(segment));
             // An unused end counts as garbage only if it is longer than any entry. Cleaning would leave another.
             let used = status.used() as u64;

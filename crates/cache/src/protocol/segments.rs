@@ -70,6 +70,11 @@ impl Status {
         self.0 as usize & ((1 << 30) - 1)
     }
 
+    /// Rises each time the segment is opened or freed.
+    pub fn age(self) -> u64 {
+        2 * u64::from(self.turn()) + u64::from(self.phase() == Phase::Free)
+    }
+
     pub fn with(self, phase: Phase) -> Self {
         Self::new(self.turn(), phase, self.used())
     }
@@ -113,7 +118,9 @@ impl<H: Host> Opener<H> {
         let before = self.field(segment, Field::Status).modify(|word| {
             let status = Status(word);
             len = wanted(self.layout.segment_bytes.saturating_sub(status.used()));
-            (status.turn() == turn && status.phase() == Phase::Open && len > 0).then_some(word + len as u64)
+            let is_open = status.turn() == turn && status.phase() == Phase::Open;
+            // Only damage leaves an end that is not aligned.
+            (is_open && len > 0 && status.used().is_multiple_of(8)).then_some(word + len as u64)
         });
         if before.is_none() {
             self.unpin(Pin::Writing);
@@ -121,6 +128,15 @@ impl<H: Host> Opener<H> {
         before.map(|word| {
             (Claim { segment, turn, offset: self.layout.start_of(segment) + Status(word).used() }, len)
         })
+    }
+
+    /// Undoes a claim in which nothing has been written. Returns false if another claim or a cleaner has come since.
+    #[cold]
+    pub(super) fn give_back(&self, claim: Claim, len: usize) -> bool {
+        let start = claim.offset - self.layout.start_of(claim.segment);
+        let [before, after] = [start, start + len].map(|used| Status::new(claim.turn, Phase::Open, used).0);
+        let is_undone = self.field(claim.segment, Field::Status).replace(after, before).is_ok();
+        is_undone.then(|| self.unpin(Pin::Writing)).is_some()
     }
 
     /// Opens a free segment as the queue's head, with its first bytes claimed. `None` if it is no longer free.

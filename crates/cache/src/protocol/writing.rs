@@ -44,7 +44,7 @@ impl<H: Host> Opener<H> {
             true if is_proven => Need::Upkeep,
             _ => Need::Growth,
         };
-        let claim = self.claim(header.span(), need)?;
+        let Some(claim) = self.claim(header.span(), need, old)? else { return Ok(false) };
         let header = self.stamp(header, claim.offset, claim.turn);
         self.note_expiry(claim.segment, draft.expiry);
         self.write_entry(claim.offset, header, sought.key, draft);
@@ -109,7 +109,7 @@ impl<H: Host> Opener<H> {
     #[inline]
     fn expect(&self, found: &Found) -> bool {
         self.pin(Pin::Expecting, found.segment);
-        self.slot_at(found.at).is_same_entry(found.slot) && self.is_unchanged(found)
+        self.is_still_there(found)
     }
 
     #[inline]

@@ -171,3 +171,61 @@ fn a_lock_has_one_live_holder() {
         |victims, rivals, _| assert!(victims.is_none_or(|has_won| has_won != (rivals == Some(true)))),
     );
 }
+
+#[test]
+fn a_key_that_is_renewed_in_time_is_never_absent() {
+    let victims: [fn(&mut Cut) -> bool; 4] = [
+        |victim| victim.value(b"k").is_some(),
+        |victim| victim.expiry(b"k").expect("no damage").is_some(),
+        |victim| victim.put(b"k", b"lease", NEVER, Condition::Equal(b"lease")).expect("room"),
+        |victim| victim.keys_in(0, b"k").expect("no damage").len() == 1,
+    ];
+    for victim in victims {
+        cut(
+            |first| _ = first.put(b"k", b"lease", 10, Condition::Always),
+            victim,
+            |rival| {
+                let is_renewed = rival.touch(b"k", NEVER).expect("room");
+                rival.host.0.now.store(20, Relaxed);
+                is_renewed
+            },
+            |was_present, rivals, _| assert!(was_present != Some(false) && rivals != Some(false)),
+        );
+    }
+}
+
+/// Two openers of a cache that has a counter under "k", and then as many other keys as it takes.
+fn full_cache() -> [Cut; 2] {
+    let (world, layout) = (Arc::<World>::default(), Layout::new([3, 2, 12], 256, 256));
+    let memory = Stepped::new(layout.bytes());
+    let mut openers = [(); 2].map(|()| opener((&world, &memory), layout, false));
+    openers[0].increment(b"k", 0, crate::FOREVER).expect("room");
+    assert!((0..255).any(|key| openers[0].put(&[key, 0], &[0; 40], NEVER, Condition::Always).is_err()));
+    openers
+}
+
+#[test]
+fn a_full_cache_goes_on_counting_beside_a_stopped_counter() {
+    fn count(opener: &mut Cut) {
+        (0..20).for_each(|_| _ = opener.increment(b"k", 1, crate::FOREVER).expect("room"));
+    }
+    at_every_step(|cut| {
+        let [mut doomed, mut other] = full_cache();
+        cut.run(|| count(&mut doomed), move || count(&mut other));
+    });
+}
+
+#[test]
+fn a_write_ends_when_the_only_room_is_beside_the_entry_that_it_replaces() {
+    let [mut opener, _] = full_cache();
+    let locks = (0..255).take_while(|&name| opener.try_lock(LockKind::Named, &[name], false).is_ok()).count();
+    assert!(locks < 255);
+    for key in [0, 8] {
+        assert!(opener.delete(&[key + 1, 0]).expect("a delete"));
+        opener.set(&[key, 0], &[1; 40]);
+        assert_eq!(opener.value(&[key, 0]), Some(vec![1; 40]));
+        while opener.try_lock(LockKind::Named, &opener.openings().to_le_bytes(), false).ok()
+            == Some(Attempt::Taken)
+        {}
+    }
+}

@@ -78,14 +78,12 @@ fn a_move_loses_no_increment() {
             assert_eq!((sum, opener.value(b"k")), (2, Some(b"2".into())));
         },
     );
-    race(
-        2,
-        |_| (),
-        (increment, increment),
-        |opener, theirs, ours| {
-            assert_eq!((theirs + ours, opener.value(b"k")), (3, Some(b"2".into())));
-        },
-    );
+    let both_count = |opener: &mut Modelled, theirs: i64, ours: i64| {
+        assert_eq!((theirs + ours, opener.value(b"k")), (3, Some(b"2".into())));
+    };
+    // In a new cache, they also race to claim its memory, which takes many more steps.
+    race(1, |_| (), (increment, increment), both_count);
+    race(2, |opener| _ = (opener.set(b"k", b""), opener.delete(b"k")), (increment, increment), both_count);
 }
 
 #[test]
