@@ -21,6 +21,7 @@ test('import and require give the same classes, and nothing else', (t) => {
     'Handle',
     'PathTree',
     'SharedArena',
+    'SharedCache',
   ])
   for (const name of Object.keys(required)) t.is(imported[name], required[name])
 })

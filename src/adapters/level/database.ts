@@ -187,15 +187,16 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     this.#opener = await opening.soon(path, options).catch(throwForLevel)
   }
 
-  /** The database is closed even if this fails, so that it can be opened again. */
-  override async close(): Promise<void> {
-    try {
-      await super.close()
-    } catch (error) {
-      // abstract-level takes a failed close to have left it open.
-      if (this.status === 'open' && !this.#opener.isOpen) await super.close()
-      throw error
-    }
+  /** A close that fails has closed the database too, though abstract-level takes it to have left it open. */
+  override get status(): 'opening' | 'open' | 'closing' | 'closed' {
+    return super.status === 'open' && !this.#opener.isOpen ? 'closed' : super.status
+  }
+
+  /** Opens the database, also after a close that has failed. */
+  override open(options: OpenOptions = {}): Promise<void> {
+    // Nothing here may await: callers see the status in the tick in which abstract-level's own promise settles.
+    if (this.status !== super.status) void super.close()
+    return super.open(options)
   }
 
   /** @internal */

@@ -9,12 +9,13 @@ use super::{Tiny, World, opener};
 use crate::layout::Layout;
 
 type Modelled = Opener<Tiny<Model, 1>>;
+type Racer<T> = fn(&mut Modelled) -> T;
 
 /// Runs `first` and `second` side by side after `prepare`, and then gives their outcomes to `judge`.
 fn race<A: 'static, B>(
     preemptions: usize,
     prepare: fn(&mut Modelled),
-    (first, second): (fn(&mut Modelled) -> A, fn(&mut Modelled) -> B),
+    (first, second): (Racer<A>, Racer<B>),
     judge: fn(&mut Modelled, A, B),
 ) where
     B: 'static,
