@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::alarms::{self, Alarm};
-use super::{Task, run_at_leisure, run_in_background};
+use super::{HEAVY_TASKS, SHORT_TASKS, Task, Workers};
 use crate::error::{Error, Result};
 
 const PATROL_PERIOD: Duration = Duration::from_millis(500);
@@ -17,6 +17,7 @@ const PATROL_PERIOD: Duration = Duration::from_millis(500);
 const FAR_AHEAD: Duration = Duration::from_millis(400);
 
 type Work = Box<dyn FnMut() -> Option<Instant> + Send>;
+type Run = fn(&'static Workers, Task);
 
 /// Runs its work when that is due, one run at a time. It keeps the work, and all that the work holds, until
 /// [`Chore::end`].
@@ -27,6 +28,7 @@ pub struct Chore(Arc<Shared>);
 struct Shared {
     state: Mutex<State>,
     run_ended: Condvar,
+    is_heavy: bool,
 }
 
 #[derive(Default)]
@@ -41,6 +43,11 @@ struct State {
 }
 
 impl Chore {
+    /// For work that allocates much memory.
+    pub fn heavy() -> Self {
+        Self(Arc::new(Shared { is_heavy: true, ..Shared::default() }))
+    }
+
     /// Sets the work, which returns when it should run next, if it knows. The path is for messages.
     ///
     /// # Errors
@@ -85,25 +92,25 @@ impl Chore {
 
 impl Shared {
     fn schedule(self: &Arc<Self>, state: &mut State) {
-        self.schedule_with(state, run_in_background);
+        self.schedule_with(state, Workers::run);
     }
 
-    fn schedule_with(self: &Arc<Self>, state: &mut State, run: fn(Task)) {
+    fn schedule_with(self: &Arc<Self>, state: &mut State, run: Run) {
         let is_ready = state.work.is_some() && !state.is_queued && !state.is_ended;
         let Some(due) = state.due.filter(|_| is_ready) else { return };
         let shared = Arc::clone(self);
         if due <= Instant::now() {
             state.is_queued = true;
             // This never runs on the calling thread, since `start` has made sure of the thread for alarms.
-            run(Box::new(move || shared.run()));
+            run(if self.is_heavy { &HEAVY_TASKS } else { &SHORT_TASKS }, Box::new(move || shared.run()));
         } else if state.alarm.is_none_or(|(at, _)| due < at) {
-            let run = if due > Instant::now() + FAR_AHEAD { run_at_leisure } else { run_in_background };
+            let run = if due > Instant::now() + FAR_AHEAD { Workers::run_at_leisure } else { Workers::run };
             let later = state.alarm.replace(alarms::set(due, Box::new(move || shared.ring(run))));
             later.into_iter().for_each(alarms::cancel);
         }
     }
 
-    fn ring(self: Arc<Self>, run: fn(Task)) {
+    fn ring(self: Arc<Self>, run: Run) {
         let mut state = self.state.lock();
         state.alarm.take_if(|(at, _)| *at <= Instant::now());
         self.schedule_with(&mut state, run);

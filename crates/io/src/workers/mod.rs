@@ -24,13 +24,12 @@ const LONGEST_IDLE: Duration = Duration::from_secs(2);
 /// Work for a shared thread. It may block.
 pub type Task = Box<dyn FnOnce() + Send>;
 
-static POOL: Mutex<Pool> = Mutex::new(Pool {
-    tasks: VecDeque::new(),
-    idle: Vec::new(),
-    busy_since: Vec::new(),
-    threads: 0,
-    is_supervised: false,
-});
+static SHORT_TASKS: Workers = Workers::new();
+/// The allocator keeps memory for each thread that has used it. So work that allocates much has threads of its own,
+/// and does not wander over all the others.
+static HEAVY_TASKS: Workers = Workers::new();
+
+struct Workers(Mutex<Pool>);
 
 struct Pool {
     tasks: VecDeque<Task>,
@@ -43,35 +42,109 @@ struct Pool {
 
 /// Runs the task on a shared thread. Only a process that can start no thread at all runs it on this one.
 pub fn run_in_background(task: Task) {
-    let mut pool = POOL.lock();
-    let is_taken = pool.wake_one() || (pool.has_usual_room() && pool.start_thread()) || pool.supervise();
-    if is_taken {
-        return pool.tasks.push_back(task);
-    }
-    drop(pool);
-    task();
-}
-
-/// For a task that can wait a few milliseconds. Hundreds of idle stores then need one thread between them. The thread
-/// for alarms must be running.
-fn run_at_leisure(task: Task) {
-    let mut pool = POOL.lock();
-    if pool.tasks.is_empty() && pool.busy_since.is_empty() {
-        drop(pool);
-        return run_in_background(task);
-    }
-    pool.tasks.push_back(task);
-    pool.supervise();
+    SHORT_TASKS.run(task);
 }
 
 /// For a task that other tasks wait for, and so must not queue behind them. Without a thread to spare, it runs here.
 pub(crate) fn run_at_once(task: Task) {
-    let mut pool = POOL.lock();
-    if pool.wake_one() || pool.start_thread() {
+    let mut pool = SHORT_TASKS.0.lock();
+    if pool.wake_one() || SHORT_TASKS.start_thread(&mut pool) {
         return pool.tasks.push_front(task);
     }
     drop(pool);
     task();
+}
+
+impl Workers {
+    const fn new() -> Self {
+        Self(Mutex::new(Pool {
+            tasks: VecDeque::new(),
+            idle: Vec::new(),
+            busy_since: Vec::new(),
+            threads: 0,
+            is_supervised: false,
+        }))
+    }
+
+    fn run(&'static self, task: Task) {
+        let mut pool = self.0.lock();
+        if pool.wake_one()
+            || (pool.has_usual_room() && self.start_thread(&mut pool))
+            || self.supervise(&mut pool)
+        {
+            return pool.tasks.push_back(task);
+        }
+        drop(pool);
+        task();
+    }
+
+    /// For a task that can wait a few milliseconds. Hundreds of idle stores then need one thread between them. The
+    /// thread for alarms must be running.
+    fn run_at_leisure(&'static self, task: Task) {
+        let mut pool = self.0.lock();
+        if pool.tasks.is_empty() && pool.busy_since.is_empty() {
+            drop(pool);
+            return self.run(task);
+        }
+        pool.tasks.push_back(task);
+        self.supervise(&mut pool);
+    }
+
+    fn start_thread(&'static self, pool: &mut Pool) -> bool {
+        let has_started = pool.threads < MAX_THREADS
+            && thread::Builder::new().name("bytekeel".into()).spawn(|| self.serve()).is_ok();
+        pool.threads += usize::from(has_started);
+        has_started
+    }
+
+    /// Has the waiting tasks looked at again soon. Returns whether they will be.
+    fn supervise(&'static self, pool: &mut Pool) -> bool {
+        if !pool.is_supervised && alarms::start().is_ok() {
+            alarms::set(Instant::now() + STALL / 2, Box::new(|| self.relieve()));
+            pool.is_supervised = true;
+        }
+        pool.is_supervised
+    }
+
+    /// Finds threads for the tasks that still wait, in the place of those that have stalled.
+    fn relieve(&'static self) {
+        let mut pool = self.0.lock();
+        for _ in 0..pool.tasks.len() {
+            if !pool.wake_one()
+                && pool.has_usual_room()
+                && !self.start_thread(&mut pool)
+                && pool.threads == pool.busy_since.len()
+                && let Some(task) = pool.tasks.pop_front()
+            {
+                MutexGuard::unlocked(&mut pool, || perform(task));
+            }
+        }
+        pool.is_supervised = false;
+        if !pool.tasks.is_empty() {
+            self.supervise(&mut pool);
+        }
+    }
+
+    fn serve(&self) {
+        let (wake_up, mut pool) = (Arc::new(Condvar::new()), self.0.lock());
+        loop {
+            while let Some(task) = pool.tasks.pop_front() {
+                let since = Instant::now();
+                pool.busy_since.push(since);
+                MutexGuard::unlocked(&mut pool, || perform(task));
+                let place =
+                    pool.busy_since.iter().rposition(|&other| other == since).expect("this thread's entry");
+                pool.busy_since.swap_remove(place);
+            }
+            pool.idle.push(Arc::clone(&wake_up));
+            wake_up.wait_for(&mut pool, LONGEST_IDLE);
+            if let Some(place) = pool.idle.iter().position(|other| Arc::ptr_eq(other, &wake_up)) {
+                pool.idle.remove(place);
+                pool.threads -= 1;
+                return;
+            }
+        }
+    }
 }
 
 impl Pool {
@@ -82,62 +155,6 @@ impl Pool {
     fn has_usual_room(&self) -> bool {
         let stalled = || self.busy_since.iter().filter(|since| since.elapsed() >= STALL).count();
         self.threads < USUAL_THREADS || self.threads < USUAL_THREADS + stalled()
-    }
-
-    fn start_thread(&mut self) -> bool {
-        let has_started =
-            self.threads < MAX_THREADS && thread::Builder::new().name("bytekeel".into()).spawn(serve).is_ok();
-        self.threads += usize::from(has_started);
-        has_started
-    }
-
-    /// Has the waiting tasks looked at again soon. Returns whether they will be.
-    fn supervise(&mut self) -> bool {
-        if !self.is_supervised && alarms::start().is_ok() {
-            alarms::set(Instant::now() + STALL / 2, Box::new(relieve));
-            self.is_supervised = true;
-        }
-        self.is_supervised
-    }
-}
-
-/// Finds threads for the tasks that still wait, in the place of those that have stalled.
-fn relieve() {
-    let mut pool = POOL.lock();
-    for _ in 0..pool.tasks.len() {
-        if !pool.wake_one()
-            && pool.has_usual_room()
-            && !pool.start_thread()
-            && pool.threads == pool.busy_since.len()
-            && let Some(task) = pool.tasks.pop_front()
-        {
-            MutexGuard::unlocked(&mut pool, || perform(task));
-        }
-    }
-    pool.is_supervised = false;
-    if !pool.tasks.is_empty() {
-        pool.supervise();
-    }
-}
-
-fn serve() {
-    let (wake_up, mut pool) = (Arc::new(Condvar::new()), POOL.lock());
-    loop {
-        while let Some(task) = pool.tasks.pop_front() {
-            let since = Instant::now();
-            pool.busy_since.push(since);
-            MutexGuard::unlocked(&mut pool, || perform(task));
-            let place =
-                pool.busy_since.iter().rposition(|&other| other == since).expect("this thread's entry");
-            pool.busy_since.swap_remove(place);
-        }
-        pool.idle.push(Arc::clone(&wake_up));
-        wake_up.wait_for(&mut pool, LONGEST_IDLE);
-        if let Some(place) = pool.idle.iter().position(|other| Arc::ptr_eq(other, &wake_up)) {
-            pool.idle.remove(place);
-            pool.threads -= 1;
-            return;
-        }
     }
 }
 

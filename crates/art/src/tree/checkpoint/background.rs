@@ -16,10 +16,15 @@ const TICK: Duration = Duration::from_secs(1);
 /// A checkpoint is worth its syncs once it would free this share of the tree.
 const WASTE_SHARE: u64 = 8;
 
-#[derive(Default)]
 pub struct Background {
     is_wanted: AtomicBool,
     chore: Chore,
+}
+
+impl Default for Background {
+    fn default() -> Self {
+        Self { is_wanted: AtomicBool::new(false), chore: Chore::heavy() }
+    }
 }
 
 impl Checkpoints {

@@ -108,9 +108,11 @@ impl Plan {
             let (kept, rewrite) =
                 (outline.saved.runs.len(), outline.rewrite(shard_bytes, effort, is_cramped));
             outline.merge().into_iter().chain(rewrite).for_each(|work| wish(work, false));
+            let is_due_anyway = rewrite.is_some() && matches!(effort, Effort::Thorough { .. });
             match outline.bytes_in(&plan.victims) {
-                // The first run is most of the shard, so writing it all anew costs little more.
-                Some((_, 0)) if !is_cramped && !outline.is_stuck() => {
+                // The first run is most of the shard, so writing it all anew costs little more. And a run that is moved
+                // just before its shard is rewritten leaves garbage in a new pack.
+                Some((_, first)) if (first == 0 || is_due_anyway) && !is_cramped && !outline.is_stuck() => {
                     wish((urgency, outline.weight, 0), false)
                 }
                 Some((bytes, _)) => wish((urgency, bytes, kept), true),
