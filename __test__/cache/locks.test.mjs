@@ -118,25 +118,36 @@ test('a lock goes to its callers in order, is let go after a throw, and a wait c
   t.truthy(closing(t, SharedCache.open(cache.name)).tryLock('l'))
 })
 
-test('a load is not stored if its key was deleted meanwhile', async (t) => {
+test('a load is not stored if its key was deleted or written meanwhile', async (t) => {
   const cache = scratchCache(t, UTF8)
   const other = closing(t, SharedCache.open(cache.name))
   const cases = [
     [() => other.delete('page'), undefined],
     [() => cache.delete('page'), undefined],
     [() => other.clear({ prefix: 'pa' }), undefined],
+    [() => (other.set('page', 'brief', { ttlMs: 1 }), sleep(5)), undefined],
     [() => (other.delete('pages'), other.clear({ prefix: 'x' })), 'loaded'],
   ]
   for (const [meanwhile, stored] of cases) {
-    t.is(await cache.fetch('page', () => (meanwhile(), 'loaded')), 'loaded')
+    t.is(await cache.fetch('page', async () => (await meanwhile(), 'loaded')), 'loaded')
     t.is(cache.get('page'), stored)
   }
 })
 
-test('work that has lost its lock to close() is told so', async (t) => {
+test('close() keeps a lock until its work has ended, and lets go of the others', async (t) => {
   const cache = scratchCache(t)
-  await t.throwsAsync(
-    cache.lock('job', () => cache.close()),
-    { code: 'ERR_CLOSED' },
-  )
+  const other = closing(t, SharedCache.open(cache.name))
+  cache.tryLock('leader')
+  const outcome = await cache.lock('job', async () => {
+    cache.close()
+    await sleep(1)
+    t.throws(() => cache.get('key'), { code: 'ERR_CLOSED' })
+    t.falsy(other.tryLock('job'))
+    t.truthy(other.tryLock('leader'))
+    return 'done'
+  })
+  t.is(outcome, 'done')
+  t.truthy(other.tryLock('job'))
+  other.close()
+  t.false(SharedCache.remove(cache.name), 'the last to leave has removed it')
 })

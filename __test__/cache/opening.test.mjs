@@ -98,6 +98,24 @@ linuxTest('a foreign, newer or damaged object is refused and left alone', (t) =>
   }
 })
 
+linuxTest('damage to the counts of an open cache crashes nothing', (t) => {
+  const cache = scratchCache(t, { maxBytes: 4 * MIB })
+  cache.set('before', 'kept')
+  const file = fs.openSync(fileOf(cache.name), 'r+')
+  t.teardown(() => fs.closeSync(file))
+  const raise = (offset, by) => {
+    const word = new BigUint64Array(1)
+    fs.readSync(file, word, 0, 8, offset)
+    fs.writeSync(file, new BigUint64Array([word[0] + by]), 0, 8, offset)
+  }
+  const [claimedAt, firstDescriptorAt] = [80, 256 + 128 * 128 + 1024]
+  raise(claimedAt, 1000n)
+  raise(firstDescriptorAt, 3n)
+  for (let index = 0; index < 8000; index++) cache.set(`${index}`, Buffer.alloc(256, index))
+  t.is(String(cache.get('before')), 'kept')
+  t.deepEqual(cache.get('7999'), Buffer.alloc(256, 7999))
+})
+
 linuxTest(
   'when its file is deleted, work goes on, and a second cache of that name gets a warning',
   async (t) => {

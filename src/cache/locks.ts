@@ -40,6 +40,10 @@ interface Line extends Wanted {
 
 export class Locks {
   readonly #opener: CacheOpener
+  /** It outlasts the opener's own, while work runs under a lock. */
+  readonly #id: number
+  /** The releases of the locks that are held, and whether work is running under each. */
+  readonly #held = new Map<Release, boolean>()
   readonly #lines = new Map<string, Line>()
   /** The lines whose lock another opener holds. */
   readonly #contested = new Set<Line>()
@@ -49,6 +53,7 @@ export class Locks {
 
   constructor(opener: CacheOpener) {
     this.#opener = opener
+    this.#id = opener.id
   }
 
   tryTake(wanted: Wanted): Release | undefined {
@@ -87,10 +92,20 @@ export class Locks {
     })
   }
 
-  /** Call it once the cache is closed. */
+  /** Closing leaves this lock held until its release is called. */
+  keepDuring<T>(release: Release | undefined, work: () => T): T {
+    if (release !== undefined) this.#held.set(release, true)
+    return work()
+  }
+
+  /** Closes the opener too. */
   close(): void {
+    if (!this.#opener.isOpen) return
+    this.#opener.shut()
     const error = new BytekeelError('ERR_CLOSED', `${this.#opener.subject} is closed`)
     for (const { waiters } of this.#lines.values()) for (const waiter of waiters) waiter.reject(error)
+    if (this.#held.size === 0) native.closeCache(this.#id)
+    for (const [release, isKept] of this.#held) if (!isKept) release()
   }
 
   #lineOf(wanted: Wanted): Line {
@@ -111,11 +126,14 @@ export class Locks {
     if (!native.tryLockCache(this.#opener.id, line.isLoad, line.name, willWait)) return undefined
     line.state = 'held'
     this.#contested.delete(line)
-    let isHeld = true
-    return (): void => {
-      if (isHeld && this.#opener.isOpen) this.#release(line)
-      isHeld = false
+    const release = (): void => {
+      if (!this.#held.delete(release)) return
+      if (this.#opener.isOpen) this.#release(line)
+      else if (this.#held.size === 0) native.closeCache(this.#id)
+      else native.unlockCache(this.#id, line.isLoad, line.name)
     }
+    this.#held.set(release, false)
+    return release
   }
 
   #release(line: Line): void {

@@ -44,8 +44,8 @@ export class CacheOpener {
     return result
   }
 
-  close(): void {
-    if (this.#id !== undefined) native.closeCache(this.#id)
+  /** Refuses all calls from now on. The cache itself stays open until `native.closeCache`. */
+  shut(): void {
     this.#id = undefined
     clearInterval(this.#patrol)
   }

@@ -215,10 +215,7 @@ export class SharedCache<V = Buffer> implements Disposable {
     try {
       // The cache may have been closed since the lock was granted, which has let go of it.
       this.#opener.checkOpen()
-      const result = await work()
-      // So it may have been during the work, which then did not run alone.
-      this.#opener.checkOpen()
-      return result
+      return await this.#locks.keepDuring(release, work)
     } finally {
       release?.()
     }
@@ -237,9 +234,11 @@ export class SharedCache<V = Buffer> implements Disposable {
     return native.cacheStats(this.#opener.id)
   }
 
-  /** Lets go of this opener's locks, and rejects its waiting calls. The last to leave removes a cache that does not persist. */
+  /**
+   * Rejects this opener's waiting calls, and lets go of its locks: of those under which work is running, once that has
+   * ended. The last to leave removes a cache that does not persist.
+   */
   close(): void {
-    this.#opener.close()
     this.#locks.close()
   }
 
@@ -255,8 +254,7 @@ export class SharedCache<V = Buffer> implements Disposable {
     const encoding = encodingFor(valueEncoding, Infinity)
     const bytes = encoding.encode(loaded)
     try {
-      if (native.holdsCacheLoad(this.#opener.id, Buffer.from(key)))
-        this.#opener.afterWrite(hot.setIf(this.#opener.id, toKey(key, 'key'), bytes, ttl, null))
+      this.#opener.afterWrite(hot.setLoaded(this.#opener.id, toKey(key, 'key'), bytes, ttl))
     } catch (error) {
       if (!(error instanceof BytekeelError && error.code === 'ERR_DATA_TOO_LARGE')) throw error
     }

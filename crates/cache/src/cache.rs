@@ -63,6 +63,10 @@ impl Host for Machine {
         self.membership.is_alive(member)
     }
 
+    fn touchable_bytes(&self) -> Option<usize> {
+        self.membership.control_object().and_then(|object| object.size()).ok()
+    }
+
     fn claim(&self, bytes: Range<usize>) -> Result<()> {
         let object = self.membership.control_object()?;
         if self.bytes < LEAST_BYTES_FOR_HUGE_PAGES {
@@ -203,8 +207,6 @@ impl Cache {
 
     /// Deletes the keys that start with the prefix, one by one.
     pub fn clear(&mut self, prefix: &[u8]) -> Result<()> {
-        // All loads first: a key and the right to load it lie in different groups.
-        (0..self.groups()).try_for_each(|group| self.opener.revoke_loads_in(group, prefix))?;
         (0..self.groups()).try_for_each(|group| self.opener.clear_group(group, prefix))
     }
 
@@ -227,11 +229,6 @@ impl Cache {
     /// Lets go of a lock, if this opener holds it. Returns whether another may be waiting for it.
     pub fn unlock(&mut self, kind: LockKind, name: &[u8]) -> Result<bool> {
         self.opener.unlock(kind, checked(name)?)
-    }
-
-    /// Whether this opener still has the right to load a key. Deleting the key takes it away.
-    pub fn holds_load(&self, key: &[u8]) -> Result<bool> {
-        self.opener.holds_load(checked(key)?)
     }
 
     /// A number that changes each time a lock that somebody waits for is let go.

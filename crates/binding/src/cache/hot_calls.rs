@@ -37,6 +37,11 @@ pub struct CacheCalls {
         ts_type = "(cache: number, key: string | Uint8Array, value: string | Uint8Array, ttl: number, expected: string | Uint8Array | null) => number"
     )]
     pub set_if: Unknown<'static>,
+    /// Writes only while this opener has the right to load the key.
+    #[napi(
+        ts_type = "(cache: number, key: string | Uint8Array, value: string | Uint8Array, ttl: number) => number"
+    )]
+    pub set_loaded: Unknown<'static>,
     #[napi(ts_type = "(cache: number, key: string | Uint8Array) => number")]
     pub delete: Unknown<'static>,
     #[napi(ts_type = "(cache: number, key: string | Uint8Array, by: number, ttl: number) => number")]
@@ -55,6 +60,7 @@ pub fn cache_calls(env: Env) -> napi::Result<CacheCalls> {
             let mut room = MaybeUninit::uninit();
             put(scope, call, call.optional_input(4, &mut room).map_or(Condition::Absent, Condition::Equal))
         }),
+        set_loaded: export!(env, 4, |scope, call| put(scope, call, Condition::Loaded)),
         delete: export!(env, 2, |scope, call| delete(scope, call)),
         increment: export!(env, 4, |scope, call| increment(scope, call)),
         touch: export!(env, 3, |scope, call| touch(scope, call)),

@@ -31,11 +31,6 @@ pub fn unlock_cache(env: Env, cache: i64, is_load: bool, name: Uint8ArraySlice<'
 }
 
 #[napi]
-pub fn holds_cache_load(env: Env, cache: i64, key: Uint8ArraySlice<'_>) -> napi::Result<bool> {
-    enter(env, |scope| scope.call(cache, |cache| cache.holds_load(&key)))
-}
-
-#[napi]
 pub fn cache_ticket(env: Env, cache: i64) -> napi::Result<u32> {
     enter(env, |scope| scope.call(cache, |cache| Ok(cache.ticket())))
 }

@@ -25,6 +25,8 @@ pub enum Condition<'a> {
     Absent,
     /// Only if it holds these bytes.
     Equal(&'a [u8]),
+    /// Only if the key is absent, and this opener has the right to load it. Any write or delete takes that away.
+    Loaded,
 }
 
 impl<H: Host> Opener<H> {
@@ -58,7 +60,7 @@ impl<H: Host> Opener<H> {
 
     #[inline]
     pub fn put(&mut self, key: &[u8], value: &[u8], expiry: u64, condition: Condition<'_>) -> Result<bool> {
-        let sought = self.sought(Space::User, key);
+        let sought = Sought { is_loaded: condition == Condition::Loaded, ..self.sought(Space::User, key) };
         if value.len() <= self.layout.max_inline_bytes {
             return self.put_if(&sought, Draft { kind: Kind::Value, value, expiry }, condition);
         }
@@ -74,7 +76,8 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let sought = self.sought(Space::User, key);
-        self.revoke_load(key)?;
+        self.revoke_load(&sought)?;
+        self.empty_tentative(self.slots_of(sought.hash), |slot| slot.tag() == sought.tag());
         while let Some(found) = self.find(&sought)? {
             let has_expired = self.has_expired(found.expiry);
             if self.try_remove(&found, if has_expired { Cause::Expired } else { Cause::Deleted }) {
@@ -150,6 +153,8 @@ impl<H: Host> Opener<H> {
     }
 
     pub fn clear_group(&self, group: usize, prefix: &[u8]) -> Result<()> {
+        self.revoke_loads_in(group, prefix)?;
+        self.empty_tentative(self.slots_in(group), |_| true);
         for at in self.slots_in(group) {
             while self.key_at(at, prefix)?.is_some_and(|(found, _)| !self.try_remove(&found, Cause::Deleted))
             {
@@ -204,6 +209,13 @@ impl<H: Host> Opener<H> {
             let holds = match (condition, &old) {
                 (Condition::Always, _) | (Condition::Absent, None) => Some(true),
                 (Condition::Absent, Some(old)) => self.is_present(old).map(|is_present| !is_present),
+                (Condition::Loaded, None) => Some(self.holds_load(sought)?),
+                (Condition::Loaded, Some(old)) if !self.has_expired(old.expiry) => Some(false),
+                // Only an insertion can check the right at its last moment.
+                (Condition::Loaded, Some(old)) => {
+                    self.try_remove(old, Cause::Expired);
+                    None
+                }
                 (Condition::Equal(_), None) => Some(false),
                 (Condition::Equal(expected), Some(old)) => match self.is_present(old) {
                     Some(true) => self.equals(old, expected)?,

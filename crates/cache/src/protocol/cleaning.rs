@@ -8,7 +8,7 @@ use bytekeel_shm::{Atomic, Memory};
 use super::entry::{HEADER_BYTES, Header, Space};
 use super::index::tag_of;
 use super::seats::Pin;
-use super::segments::{Claim, Field, Phase, Queue, Status};
+use super::segments::{Field, Phase, Queue, Status};
 use super::slot::{Slot, State};
 use super::writing::Cause;
 use super::{Host, NEVER, Opener};
@@ -28,11 +28,11 @@ pub enum Job {
 
 /// A live entry of a pinned segment.
 #[derive(Clone, Copy)]
-struct Resident {
-    at: usize,
-    slot: Slot,
-    header: Header,
-    expiry: u64,
+pub struct Resident {
+    pub at: usize,
+    pub slot: Slot,
+    pub header: Header,
+    pub expiry: u64,
 }
 
 impl<H: Host> Opener<H> {
@@ -104,15 +104,15 @@ impl<H: Host> Opener<H> {
         {
             let first;
             (first, rest) = spared.split_at(count_within(len));
-            self.move_all(first, claim, uses_after);
+            self.move_first(first, claim, uses_after);
         }
         if rest.is_empty() {
             return true;
         }
         // All the rest is claimed at once. So whoever gets a free segment is sure to give one back.
         let mut free = (0..self.claimed()).filter(|&other| self.status(other).phase() == Phase::Free);
-        match free.find_map(|other| self.open(other, Queue::Main, span_of(rest))) {
-            Some(claim) => self.move_all(rest, claim, uses_after),
+        match free.find_map(|other| self.open_alone(other, Queue::Main, span_of(rest))) {
+            Some(claim) => self.move_rest(rest, claim, uses_after),
             None => return job != Job::Compact && rest.iter().all(|it| self.evict(it, cause)),
         }
         true
@@ -140,34 +140,11 @@ impl<H: Host> Opener<H> {
         self.unlink(resident.at, resident.slot, resident.header, cause);
     }
 
-    fn move_all(&self, residents: &[Resident], claim: Claim, uses_after: impl Fn(u64) -> u64) {
-        let mut offset = claim.offset;
-        for &Resident { at, slot, header, expiry } in residents {
-            let copy = self.stamp(header, offset, claim.turn);
-            self.memory.copy_within(slot.offset() + 8, offset + 8, header.span() - 8);
-            self.word(offset).store(copy.0, Relaxed);
-            self.note_expiry(claim.segment, expiry);
-            match self.swap(at, slot, |slot| slot.with_offset(offset).with_uses(uses_after(slot.uses()))) {
-                true => self.retire(slot.offset(), header),
-                false => self.retire(offset, copy),
-            }
-            offset += header.span();
-        }
-        self.unpin(Pin::Writing);
-    }
-
     /// The entries that are to stay, and the bytes of those that this has removed as expired or forsaken.
     fn residents(&self, segment: usize, status: Status) -> (Vec<Resident>, usize) {
         let (mut residents, mut removed_bytes, now) = (Vec::new(), 0, self.host.now());
-        for (offset, header, hash) in self.walk(segment, status) {
-            let tag = tag_of(hash, header.space());
-            let is_it = |&(_, slot): &(usize, Slot)| {
-                slot.offset() == offset && (slot.is(tag, State::Live) || slot.is(tag, State::Tentative))
-            };
-            let Some((at, slot)) = self.slots_of(hash).map(|at| (at, self.slot_at(at))).find(is_it) else {
-                continue;
-            };
-            let resident = Resident { at, slot, header, expiry: self.word(offset + 8).load(Relaxed) };
+        for resident in self.indexed_entries(segment, status) {
+            let (Resident { at, slot, header, .. }, offset) = (resident, resident.slot.offset());
             if slot.state() == State::Tentative {
                 // Its writer is dead, since nobody has this segment pinned for writing.
                 self.swap(at, slot, |_| Slot::EMPTY);
@@ -179,6 +156,18 @@ impl<H: Host> Opener<H> {
             }
         }
         (residents, removed_bytes)
+    }
+
+    /// The entries that a slot points to, in their order.
+    pub(super) fn indexed_entries(&self, segment: usize, status: Status) -> impl Iterator<Item = Resident> {
+        self.walk(segment, status).into_iter().filter_map(|(offset, header, hash)| {
+            let tag = tag_of(hash, header.space());
+            let is_it = |&(_, slot): &(usize, Slot)| {
+                slot.offset() == offset && (slot.is(tag, State::Live) || slot.is(tag, State::Tentative))
+            };
+            let (at, slot) = self.slots_of(hash).map(|at| (at, self.slot_at(at))).find(is_it)?;
+            Some(Resident { at, slot, header, expiry: self.word(offset + 8).load(Relaxed) })
+        })
     }
 
     /// The offset, header and hash of each entry that is not known to be garbage.

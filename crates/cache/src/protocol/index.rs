@@ -17,6 +17,8 @@ pub struct Sought<'a> {
     pub key: &'a [u8],
     pub space: Space,
     pub hash: u64,
+    /// Whether the key may be inserted only while this opener has the right to load it.
+    pub is_loaded: bool,
 }
 
 /// A slot that a new key could take.
@@ -43,8 +45,10 @@ pub fn tag_of(hash: u64, space: Space) -> u64 {
 impl<H: Host> Opener<H> {
     #[inline]
     pub(super) fn sought<'a>(&self, space: Space, key: &'a [u8]) -> Sought<'a> {
-        let hash = SipHasher13::new_with_keys(self.secret[0], self.secret[1] ^ space as u64).hash(key);
-        Sought { key, space, hash }
+        // The right to load a key lies in that key's buckets, where a write can look for it at little cost.
+        let salt = if space == Space::Loads { Space::User } else { space } as u64;
+        let hash = SipHasher13::new_with_keys(self.secret[0], self.secret[1] ^ salt).hash(key);
+        Sought { key, space, hash, is_loaded: false }
     }
 
     #[inline]
@@ -127,10 +131,27 @@ impl<H: Host> Opener<H> {
                     && self.word(at).replace(slot.0, Slot::EMPTY.0).is_err());
         }
         let rival = if may_be_live { self.find(sought) } else { Ok(None) };
-        let is_alone = matches!(rival, Ok(None));
+        let is_alone =
+            matches!(rival, Ok(None)) && (!sought.is_loaded || self.holds_load(sought).unwrap_or(false));
         let is_kept =
             self.word(vacancy.at).replace(tentative.0, if is_alone { live } else { Slot::EMPTY }.0).is_ok();
         rival.map(|_| is_alone && is_kept)
+    }
+
+    /// Makes the writers of these slots start over, if they are about to insert a key.
+    #[inline]
+    pub(super) fn empty_tentative(
+        &self,
+        slots: impl Iterator<Item = usize>,
+        is_meant: impl Fn(Slot) -> bool,
+    ) {
+        // Pairs with the fence in `insert`: a loader sees that its right is gone, or this sees the loader's slot.
+        H::Memory::fence(SeqCst);
+        for (at, slot) in slots.map(|at| (at, self.slot_at(at))) {
+            if slot.state() == State::Tentative && is_meant(slot) {
+                let _ = self.word(at).replace(slot.0, Slot::EMPTY.0);
+            }
+        }
     }
 
     fn ghost_lifetime(&self) -> u64 {

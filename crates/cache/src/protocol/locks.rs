@@ -68,21 +68,21 @@ impl<H: Host> Opener<H> {
         Ok(is_awaited)
     }
 
-    /// False once the key has been deleted: what is being loaded is older than that, and must not be stored.
-    pub fn holds_load(&self, key: &[u8]) -> Result<bool> {
-        let lock = self.find_lock(&self.lock_named(LockKind::Load, key))?;
+    /// False once the key has been written or deleted: what is being loaded is older than that.
+    pub(super) fn holds_load(&self, key: &Sought<'_>) -> Result<bool> {
+        let lock = self.find_lock(&Sought { space: Space::Loads, ..*key })?;
         Ok(lock.is_some_and(|(_, holder)| holder == self.member))
     }
 
     /// Takes the right to load a key away from whoever has it.
     #[inline]
-    pub(super) fn revoke_load(&self, key: &[u8]) -> Result<()> {
-        let sought = self.lock_named(LockKind::Load, key);
+    pub(super) fn revoke_load(&self, key: &Sought<'_>) -> Result<()> {
+        let sought = Sought { space: Space::Loads, ..*key };
         while self.find(&sought)?.is_some_and(|found| !self.try_remove(&found, Cause::Deleted)) {}
         Ok(())
     }
 
-    pub fn revoke_loads_in(&self, group: usize, prefix: &[u8]) -> Result<()> {
+    pub(super) fn revoke_loads_in(&self, group: usize, prefix: &[u8]) -> Result<()> {
         let mut key = Vec::new();
         for at in self.slots_in(group).filter(|&at| !self.slot_at(at).is_counted()) {
             let found =
@@ -90,7 +90,7 @@ impl<H: Host> Opener<H> {
             if found.is_some_and(|(found, ())| found.header.space() == Space::Loads)
                 && key.starts_with(prefix)
             {
-                self.revoke_load(&key)?;
+                self.revoke_load(&self.sought(Space::User, &key))?;
             }
         }
         Ok(())

@@ -10,6 +10,7 @@ mod entry;
 mod fragments;
 mod index;
 mod locks;
+mod moving;
 mod reading;
 mod room;
 mod seats;
@@ -20,6 +21,7 @@ mod stats;
 mod tests;
 mod writing;
 
+use std::cell::Cell;
 use std::ops::Range;
 
 use bytekeel_shm::Memory;
@@ -49,6 +51,8 @@ pub trait Host {
     fn is_alive(&self, member: u64) -> bool;
     /// Gives a range its memory.
     fn claim(&self, bytes: Range<usize>) -> Result<()>;
+    /// How much of the memory can be touched, if that can be found out.
+    fn touchable_bytes(&self) -> Option<usize>;
 }
 
 pub struct Opener<H: Host> {
@@ -61,6 +65,8 @@ pub struct Opener<H: Host> {
     member: u64,
     /// The offset of this opener's seat, or 0 while it has none.
     seat_at: usize,
+    /// The segments that this opener has seen for itself to have memory.
+    checked_segments: Cell<usize>,
 }
 
 type Word<H> = <<H as Host>::Memory as Memory>::U64;
@@ -74,7 +80,17 @@ impl<H: Host> Opener<H> {
         evicts: bool,
         member: u64,
     ) -> Self {
-        Self { host, memory, layout, has_met_full_index: false, secret, evicts, member, seat_at: 0 }
+        Self {
+            host,
+            memory,
+            layout,
+            has_met_full_index: false,
+            secret,
+            evicts,
+            member,
+            seat_at: 0,
+            checked_segments: Cell::new(0),
+        }
     }
 
     #[inline]

@@ -12,6 +12,8 @@ use crate::layout::{DOUBTS_AT, SEATS_USED_AT};
 const MEMBER: usize = 0;
 /// The id of the value whose fragments are being written or removed, or 0.
 const SPLITTING: usize = 32;
+/// How far a cleaner has got with a move to a free segment, or 0.
+pub const MOVING: usize = 96;
 
 /// A pin keeps a segment from being reused. Its word is the segment's number plus 1, or 0.
 #[derive(Clone, Copy, PartialEq)]
@@ -121,7 +123,7 @@ impl<H: Host> Opener<H> {
         (0..used.min(layout.seats)).map(move |seat| layout.seat_at(seat))
     }
 
-    fn pins_of(&self, at: usize, pins: &[Pin]) -> impl Iterator<Item = usize> {
+    pub(super) fn pins_of(&self, at: usize, pins: &[Pin]) -> impl Iterator<Item = usize> {
         pins.iter()
             .filter_map(move |&pin| (self.word(at + pin as usize).load(Acquire) as usize).checked_sub(1))
     }
@@ -144,6 +146,7 @@ impl<H: Host> Opener<H> {
             return;
         }
         self.word(DOUBTS_AT).fetch_add(1, Release);
+        self.finish_move(at);
         let segments: Vec<usize> =
             self.pins_of(at, &PINS).filter(|&segment| segment < self.claimed()).collect();
         let may_have_fragments = self.word(at + SPLITTING).load(Acquire) != 0;

@@ -84,7 +84,17 @@ impl<H: Host> Opener<H> {
     /// The number of segments that have their memory.
     #[inline]
     pub(super) fn claimed(&self) -> usize {
-        (self.word(CLAIMED_AT).load(Acquire) as usize).min(self.layout.segments)
+        let claimed = self.word(CLAIMED_AT).load(Acquire) as usize;
+        if claimed <= self.checked_segments.get() { claimed } else { self.check_claimed(claimed) }
+    }
+
+    /// A count that damage has raised would lead past the object's end, and so to SIGBUS.
+    #[cold]
+    fn check_claimed(&self, claimed: usize) -> usize {
+        let end =
+            self.host.touchable_bytes().unwrap_or(usize::MAX).clamp(self.layout.data_at, self.layout.bytes());
+        self.checked_segments.set(self.layout.segment_of(end));
+        claimed.min(self.checked_segments.get())
     }
 
     #[inline]
@@ -141,6 +151,11 @@ impl<H: Host> Opener<H> {
 
     /// Opens a free segment as the queue's head, with its first bytes claimed. `None` if it is no longer free.
     pub(super) fn open(&self, segment: usize, queue: Queue, len: usize) -> Option<Claim> {
+        self.open_alone(segment, queue, len).inspect(|claim| self.make_head(claim, queue))
+    }
+
+    /// The same, but nobody else can claim room in it before `make_head`.
+    pub(super) fn open_alone(&self, segment: usize, queue: Queue, len: usize) -> Option<Claim> {
         self.pin(Pin::Writing, segment);
         let opened = |status: Status| Status::new(status.turn().wrapping_add(1), Phase::Open, len);
         let is_free = |word: &u64| Status(*word).phase() == Phase::Free;
@@ -159,9 +174,12 @@ impl<H: Host> Opener<H> {
         for (field, value) in [(Field::Garbage, 0), (Field::SweepAt, NEVER), (Field::Birth, birth)] {
             self.field(segment, field).store(value, Relaxed);
         }
-        // The old head may stay open: its cleaner seals it.
-        self.word(HEADS_AT + 8 * queue as usize).store(u64::from(turn) << 32 | (segment as u64 + 1), Release);
         Some(Claim { segment, turn, offset: self.layout.start_of(segment) })
+    }
+
+    /// The old head may stay open: its cleaner seals it.
+    pub(super) fn make_head(&self, &Claim { segment, turn, .. }: &Claim, queue: Queue) {
+        self.word(HEADS_AT + 8 * queue as usize).store(u64::from(turn) << 32 | (segment as u64 + 1), Release);
     }
 
     /// Frees a drained segment, unless it is pinned. Whoever pins it later will find that nothing points there.

@@ -1,12 +1,13 @@
 //! A victim is stopped or killed before each of its steps. Meanwhile another opener goes round all the memory.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_shm::testing::cut::{Stepped, at_every_step};
 
+use super::super::cleaning::Job;
 use super::super::{Attempt, Condition, LockKind, NEVER, Opener};
 use super::{Tiny, World, opener};
 use crate::error::Error;
@@ -207,7 +208,7 @@ fn full_cache() -> [Cut; 2] {
 #[test]
 fn a_full_cache_goes_on_counting_beside_a_stopped_counter() {
     fn count(opener: &mut Cut) {
-        (0..20).for_each(|_| _ = opener.increment(b"k", 1, crate::FOREVER).expect("room"));
+        (0..60).for_each(|_| _ = opener.increment(b"k", 1, crate::FOREVER).expect("room"));
     }
     at_every_step(|cut| {
         let [mut doomed, mut other] = full_cache();
@@ -227,5 +228,56 @@ fn a_write_ends_when_the_only_room_is_beside_the_entry_that_it_replaces() {
         while opener.try_lock(LockKind::Named, &opener.openings().to_le_bytes(), false).ok()
             == Some(Attempt::Taken)
         {}
+    }
+}
+
+#[test]
+fn a_loaded_value_does_not_outlast_a_delete_or_a_clear() {
+    let rivals: [fn(&mut Cut) -> bool; 2] =
+        [|rival| rival.delete(b"k").is_ok(), |rival| rival.clear_group(0, b"k").is_ok()];
+    for rival in rivals {
+        at_every_step(|cut| {
+            let (world, layout) = (Arc::<World>::default(), Layout::new([3, 1, 12], 256, 256));
+            let memory = Stepped::new(layout.bytes());
+            let [mut loader, mut other, judge]: [Cut; 3] =
+                [(); 3].map(|()| opener((&world, &memory), layout, false));
+            assert_eq!(loader.try_lock(LockKind::Load, b"k", false).expect("room"), Attempt::Taken);
+            let was_cut = Rc::new(Cell::new(false));
+            let theirs = Rc::clone(&was_cut);
+            cut.run(
+                || loader.put(b"k", b"stale", NEVER, Condition::Loaded).expect("room"),
+                move || theirs.set(rival(&mut other)),
+            );
+            assert_eq!(judge.value(b"k").is_none(), was_cut.get());
+        });
+    }
+}
+
+/// Each of as many cleaners as there are free segments dies at the same step. So may the first to tidy up.
+#[test]
+fn dead_cleaners_cannot_use_up_the_free_segments() {
+    for has_tidier in [false, true] {
+        at_every_step(|cut| {
+            let (world, layout) = (Arc::<World>::default(), Layout::new([8, 2, 12], 256, 256));
+            let memory = Stepped::new(layout.bytes());
+            let mut openers: [Cut; 7] = [(); 7].map(|()| opener((&world, &memory), layout, false));
+            let [other, tidier, cleaners @ ..] = &mut openers;
+            let count = (0..255)
+                .take_while(|&key| other.put(&[key], &[key; 40], NEVER, Condition::Always).is_ok())
+                .count() as u8;
+            for (segment, cleaner) in cleaners.iter().enumerate() {
+                cut.run(|| cleaner.clean(segment, cleaner.status(segment), Job::Compact), || ());
+            }
+            cleaners.iter().for_each(|cleaner| _ = world.dead.fetch_or(1 << cleaner.member, Relaxed));
+            if has_tidier {
+                cut.run(|| tidier.reap(), || ());
+                world.dead.fetch_or(1 << tidier.member, Relaxed);
+            }
+            for key in 0..count {
+                assert_eq!(other.value(&[key]), Some(vec![key; 40]));
+                other.set(&[key], &[!key; 40]);
+            }
+            assert!((0..count).all(|key| other.value(&[key]) == Some(vec![!key; 40])));
+        });
     }
 }

@@ -45,6 +45,10 @@ impl<M: Memory, const SLOTS: usize> Host for Tiny<M, SLOTS> {
         self.0.dead.load(Relaxed) >> member & 1 == 0
     }
 
+    fn touchable_bytes(&self) -> Option<usize> {
+        None
+    }
+
     fn claim(&self, _: Range<usize>) -> Result<()> {
         Ok(())
     }
