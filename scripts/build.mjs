@@ -19,20 +19,22 @@ import { fileURLToPath } from 'node:url'
 process.chdir(fileURLToPath(new URL('..', import.meta.url)))
 
 const QUIETLY = ['--no-audit', '--no-fund', '--loglevel=error']
+// Overrules .npmrc.
+const EVERYTHING = ['--workspaces', '--include-workspace-root']
 const SQLITE = 'better-sqlite3@12.11.1'
 // As npm's `prepare`, when npm has just installed, and only the package is wanted.
 const isPackageOnly = process.argv.includes('--package-only') && existsSync(tool('napi'))
 
 if (!isPackageOnly) {
   step('Installing', ['package-lock.json'], 'node_modules', () => {
-    run('npm', 'ci', '--include=dev', '--ignore-scripts', ...QUIETLY)
+    run('npm', 'ci', ...EVERYTHING, '--include=dev', '--ignore-scripts', ...QUIETLY)
   })
 }
 
 // A peer of the benchmarks. It needs its install script, which would slow or break every install from git.
 if (process.argv.includes('--with-sqlite')) {
   step('Installing better-sqlite3', [], 'node_modules/better-sqlite3', () => {
-    run('npm', 'install', SQLITE, '--no-save', '--ignore-scripts', ...QUIETLY)
+    run('npm', 'install', SQLITE, '--workspaces=null', '--no-save', '--ignore-scripts', ...QUIETLY)
     run('npm', 'rebuild', 'better-sqlite3', '--ignore-scripts=false', ...QUIETLY)
   })
 }

@@ -23,6 +23,7 @@ export function pack(destination) {
   const {
     scripts: _scripts,
     devDependencies: _tools,
+    workspaces: _workspaces,
     ava: _ava,
     prettier: _prettier,
     ...main

@@ -10,78 +10,141 @@ permissions:
   contents: read
 
 jobs:
-  # Builds each platform's binary on that platform, and runs all the checks against it.
+  # All the checks, on each Node. As root, for the tests that mount a file system in a namespace of their own.
+  check:
+    name: Node ${{ matrix.node }}
+    strategy:
+      fail-fast: false
+      matrix:
+        node: [20, 22, 24, current]
+    runs-on: ubuntu-24.04
+    timeout-minutes: 40
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-node@v6
+        with:
+          node-version: ${{ matrix.node }}
+      - run: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run
+
+  # The binaries that are published. Apple's are linked by Apple's own tools, in the job below.
   build:
-    name: ${{ matrix.platform }}
+    name: Build ${{ matrix.platform }}
+    strategy:
+      matrix:
+        platform: [linux-x64-gnu, linux-arm64-gnu, linux-x64-musl, linux-arm64-musl]
+    runs-on: ubuntu-24.04
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-node@v6
+        with:
+          node-version: 24
+      - run: node scripts/platforms/build.mjs ${{ matrix.platform }}
+      - uses: actions/upload-artifact@v7
+        with:
+          name: binary-${{ matrix.platform }}
+          path: target/binaries/*.node
+          if-no-files-found: error
+
+  macos:
+    name: Build and test ${{ matrix.platform }}
     strategy:
       fail-fast: false
       matrix:
         include:
-          # On glibc 2.31, so that the binary loads on systems as old as that.
-          - { platform: linux-x64-gnu, runner: ubuntu-24.04, image: 'node:20-bullseye' }
-          - { platform: linux-arm64-gnu, runner: ubuntu-24.04-arm, image: 'node:20-bullseye' }
-          - { platform: linux-x64-musl, runner: ubuntu-24.04, image: 'node:20-alpine' }
-          - { platform: linux-arm64-musl, runner: ubuntu-24.04-arm, image: 'node:20-alpine' }
           - { platform: darwin-x64, runner: macos-15-intel }
           - { platform: darwin-arm64, runner: macos-15 }
     runs-on: ${{ matrix.runner }}
-    timeout-minutes: 40
+    timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
-      - if: ${{ !matrix.image }}
-        uses: actions/setup-node@v4
+      - uses: actions/checkout@v6
+      - uses: actions/setup-node@v6
         with:
-          node-version: 20
-      - if: ${{ !matrix.image }}
-        run: .ci/run
-      # Privileged, for io_uring and for the tests that mount a file system in a namespace of their own.
-      # That Debian has no recent Rust, so it borrows the runner's.
-      - if: ${{ matrix.image }}
-        env:
-          IMAGE: ${{ matrix.image }}
-        run: |
-          case $IMAGE in *-bullseye) set -- -v ~/.cargo:/root/.cargo -v ~/.rustup:/root/.rustup ;; esac
-          docker run --init --privileged --shm-size 2g "$@" -v "$PWD:/src" -w /src "$IMAGE" .ci/run
-      - uses: actions/upload-artifact@v4
+          node-version: 24
+      - run: .ci/run
+      - uses: actions/upload-artifact@v7
         with:
-          name: ${{ matrix.platform }}
+          name: binary-${{ matrix.platform }}
           path: |
-            generated/bytekeel.${{ matrix.platform }}.node
+            generated/*.node
             generated/binding.d.ts
           if-no-files-found: error
 
-  publish:
-    if: startsWith(github.ref, 'refs/tags/v')
+  # Each Linux binary that is published, on its own processor and C library.
+  test:
+    name: Test ${{ matrix.platform }}
     needs: build
-    runs-on: ubuntu-24.04
-    permissions:
-      contents: read
-      # Each of the seven packages names this workflow as its trusted publisher.
-      id-token: write
+    strategy:
+      fail-fast: false
+      matrix:
+        include:
+          - { platform: linux-x64-gnu, runner: ubuntu-24.04, image: 'node:24-trixie' }
+          - { platform: linux-arm64-gnu, runner: ubuntu-24.04-arm, image: 'node:24-trixie' }
+          - { platform: linux-x64-musl, runner: ubuntu-24.04, image: 'node:24-alpine' }
+          - { platform: linux-arm64-musl, runner: ubuntu-24.04-arm, image: 'node:24-alpine' }
+    runs-on: ${{ matrix.runner }}
+    timeout-minutes: 40
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-node@v4
+      - uses: actions/checkout@v6
+      - uses: actions/setup-node@v6
         with:
           node-version: 24
-      - run: test "$GITHUB_REF_NAME" = "v$(node -p "require('./package.json').version")"
-      - uses: actions/download-artifact@v4
+      - run: npm run build && rm -r generated/*.node generated/.inputs node_modules
+      - uses: actions/download-artifact@v8
         with:
+          name: binary-${{ matrix.platform }}
+          path: generated
+      # Privileged, for io_uring and for the tests that mount.
+      - env:
+          IMAGE: ${{ matrix.image }}
+        run: |
+          docker run --init --privileged --shm-size 2g -v "$PWD:/src" -w /src "$IMAGE" sh -ec '
+            if command -v apk; then apk add build-base linux-headers bash util-linux setpriv coreutils python3; fi
+            npm ci --workspaces --include-workspace-root --ignore-scripts
+            node_modules/.bin/ava'
+
+  pack:
+    if: startsWith(github.ref, 'refs/tags/v')
+    needs: [check, macos, test]
+    runs-on: ubuntu-24.04
+    steps:
+      - uses: actions/checkout@v6
+      - uses: actions/setup-node@v6
+        with:
+          node-version: 24
+          package-manager-cache: false
+      - run: test "$GITHUB_REF_NAME" = "v$(node -p "require('./package.json').version")"
+      - uses: actions/download-artifact@v8
+        with:
+          pattern: binary-*
           path: generated
           merge-multiple: true
       - run: npm ci --ignore-scripts && npx tsc
-      - name: Pack the six platforms and the main package
-        run: node scripts/pack.mjs "$RUNNER_TEMP" > tarballs && test "$(wc -l < tarballs)" = 7
-      - name: Publish them, the main package last
-        env:
-          # Only for the first release, since a package must exist before it can name a trusted publisher.
-          NODE_AUTH_TOKEN: ${{ secrets.NPM_TOKEN }}
+      - run: test "$(node scripts/pack.mjs tarballs | wc -l)" = 7
+      - uses: actions/upload-artifact@v7
+        with:
+          name: tarballs
+          path: tarballs
+
+  # It has no token. Each of the seven packages names this workflow as its trusted publisher.
+  publish:
+    needs: pack
+    runs-on: ubuntu-24.04
+    permissions:
+      id-token: write
+    steps:
+      - uses: actions/setup-node@v6
+        with:
+          node-version: 24
+      - uses: actions/download-artifact@v8
+        with:
+          name: tarballs
+      - name: Publish the platforms, and then the main package
         run: |
           version=${GITHUB_REF_NAME#v}
           case $version in *-*) tag=next ;; *) tag=latest ;; esac
-          registry=$(npm config get registry)
-          if [ -n "$NODE_AUTH_TOKEN" ]; then npm config set "${registry#https:}:_authToken" "$NODE_AUTH_TOKEN"; fi
-          while read -r tarball; do
+          for tarball in ./bytekeel-darwin-*.tgz ./bytekeel-linux-*.tgz "./bytekeel-$version.tgz"; do
             # So that a run which failed halfway can be repeated.
             if [ "$(npm view "$(basename "$tarball" "-$version.tgz")@$version" version)" = "$version" ]; then continue; fi
-            npm publish "$tarball" --provenance --access public --tag "$tag"
-          done < tarballs
+            npm publish "$tarball" --access public --tag "$tag"
+          done

@@ -23,7 +23,7 @@ async function withoutLeaks(t, rounds, round, ...args) {
     process.chdir(folder)
     fs.watch('.').close()
     await run(-1, ...args)
-    await sleep(500).then(globalThis.gc)
+    await sleep(500).then(() => globalThis.gc())
     const before = { ...resourcesInUse(), sharedMappings: 0 }
     for (let index = 0; index < rounds; index++) {
       process.chdir(fs.mkdtempSync(`${folder}/`))

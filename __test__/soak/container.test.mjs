@@ -30,7 +30,9 @@ namespaceTest('--mount')(
       ...'prlimit --nofile=256 --memlock=65536 setpriv --reuid=65534 --regid=65534 --clear-groups'.split(' '),
       ...`env -i HOME=${home} TMPDIR=${home} PATH=${home}/node/bin:/usr/bin:/bin`.split(' '),
     ]
-    const script = `node dist/src/cli/main.js doctor ~ && npm start ${IS_LONG ? '' : '-- node_modules/typescript'} && ls /dev/shm | wc -l`
+    // A binary that was built elsewhere would be built again.
+    const start = fs.existsSync(join(ROOT, 'generated/.inputs')) ? 'npm start' : 'npm start --ignore-scripts'
+    const script = `node dist/src/cli/main.js doctor ~ && ${start} ${IS_LONG ? '' : '-- node_modules/typescript'} && ls /dev/shm | wc -l`
     const { status, stdout, stderr } = await run(['sh', '-c', script], { prefix })
     t.is(status, 0, stderr)
     t.regex(stdout, /of 64 MiB.*refused with EPERM.*every byte matches.*hashes match.*\n0\n$/s)

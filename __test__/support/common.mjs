@@ -70,18 +70,24 @@ export function filesOf(name) {
     .toSorted()
 }
 
+function each(folder, read) {
+  return (fs.existsSync(folder) ? fs.readdirSync(folder) : []).flatMap((name) => {
+    try {
+      return [read(`${folder}/${name}`)]
+    } catch {
+      return []
+    }
+  })
+}
+
+const isRing = (link) => link === 'anon_inode:[io_uring]'
+/** From Node 22 on, each event loop has one. */
+const RINGS_OF_LIBUV = each('/proc/self/fd', fs.readlinkSync).filter(isRing).length
+
 /** Leaves out what all stores share and keep: the thread for alarms, and up to two idle io_urings with their wakers. */
 export function resourcesInUse() {
-  const each = (folder, read) =>
-    fs.readdirSync(folder).flatMap((name) => {
-      try {
-        return [read(`${folder}/${name}`)]
-      } catch {
-        return []
-      }
-    })
   const links = each('/proc/self/fd', fs.readlinkSync)
-  const rings = links.filter((link) => link === 'anon_inode:[io_uring]').length
+  const rings = links.filter(isRing).length - RINGS_OF_LIBUV
   const names = each('/proc/self/task', (task) => fs.readFileSync(`${task}/comm`, 'utf8'))
   return {
     descriptors: links.length - 2 * Math.min(rings, 2),

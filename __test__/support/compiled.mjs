@@ -7,8 +7,10 @@ import { inProcess } from './processes.mjs'
 import { scratchFolder } from './scratch.mjs'
 
 export function compiled(t, name, ...flags) {
+  // A library has to be of Node's own platform.
+  const compiler = (flags.includes('-shared') && process.env.TEST_CC) || 'cc'
   const output = join(scratchFolder(t), name)
-  execFileSync('cc', ['-o', output, join(import.meta.dirname, `${name}.c`), ...flags])
+  execFileSync(compiler, ['-o', output, join(import.meta.dirname, `${name}.c`), ...flags])
   return output
 }
 

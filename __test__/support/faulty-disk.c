@@ -35,7 +35,11 @@ long syscall(long number, ...) {
   va_start(list, number);
   for (int index = 0; index < 6; index++) args[index] = va_arg(list, long);
   va_end(list);
-  if (number == SYS_io_uring_enter && is_on("uring-refused")) return fail(EPERM);
+  // From Node 22 on, libuv has an io_uring of its own, and aborts if that fails.
+  Dl_info caller;
+  if (number == SYS_io_uring_enter && is_on("uring-refused") && dladdr(__builtin_return_address(0), &caller) &&
+      strstr(caller.dli_fname, ".node"))
+    return fail(EPERM);
   static long (*real)(long, ...);
   if (!real) real = dlsym(RTLD_NEXT, "syscall");
   return real(number, args[0], args[1], args[2], args[3], args[4], args[5]);

@@ -10,12 +10,18 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#define LIBUV_RING_ENTRIES 256
+
 int main(int count, char **args) {
   if (count < 4) return 2;
   unsigned call = strcmp(args[1], "setup") == 0 ? SYS_io_uring_setup : SYS_io_uring_enter;
   struct sock_filter steps[] = {
       BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
-      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 0, 1),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, call, 3, 0),
+      // From Node 22 on, libuv aborts if it gets an io_uring that it cannot enter. So it gets none.
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, SYS_io_uring_setup, 0, 3),
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, args[0])),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, LIBUV_RING_ENTRIES, 0, 1),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ERRNO | atoi(args[2])),
       BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW),
   };

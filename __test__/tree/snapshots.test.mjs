@@ -69,7 +69,7 @@ test('a snapshot that is garbage gives its space back, but not while its iterato
     const packs = () => fs.readdirSync(`${path}/packs`).filter((name) => name.endsWith('.pack')).length
     const collect = () =>
       sleep(10)
-        .then(gc)
+        .then(() => gc())
         .then(() => sleep(10))
         .then(() => tree.compact())
     for (let index = 0; index < 100; index++) tree.put(`${index}`, patterned(40 * KIB, index))

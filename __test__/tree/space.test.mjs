@@ -34,7 +34,8 @@ for (const size of [KIB, 40 * KIB]) {
       await tree.checkpoint()
       const reader = closing(t, PathTree.openSync(tree.path, { readOnly: true }))
       for (let index = 0; index < count; index++) if (index % 20 > 0) tree.delete(`${index}`)
-      await until(() => spaceOf(tree.path) < 20 * MIB)
+      // 4 MiB of data are left, in up to 6 of packs. The log may take 9, and the reserve 7.
+      await until(() => spaceOf(tree.path) < 23 * MIB)
       t.deepEqual(reader.get('20'), value)
     },
   )

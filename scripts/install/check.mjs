@@ -3,12 +3,22 @@
 
 import assert from 'node:assert/strict'
 import { execFile } from 'node:child_process'
-import { copyFileSync, existsSync, mkdirSync, mkdtempSync, rmSync, symlinkSync, writeFileSync } from 'node:fs'
+import {
+  appendFileSync,
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  rmSync,
+  symlinkSync,
+  writeFileSync,
+} from 'node:fs'
 import { tmpdir } from 'node:os'
 import { delimiter, join } from 'node:path'
 import { promisify } from 'node:util'
 
 import { pack, ROOT } from '../pack.mjs'
+import { nodeFolder, npmPackage } from '../platforms/tools.mjs'
 import { serve } from './registry.mjs'
 
 const scratch = mkdtempSync(join(tmpdir(), 'bytekeel-install-'))
@@ -30,37 +40,64 @@ await check('publint and attw', async () => {
   await run(tool('attw'), [tarball])
 })
 
-for (const [manager, ...args] of [
-  ['npm', 'install'],
-  [tool('pnpm'), 'add'],
-]) {
-  await check(`${manager.replace(/.*\//, '')}, with no scripts and no Rust`, async (cwd) => {
-    await run(manager, [...args, 'bytekeel', '--ignore-scripts'], { cwd, env: bareMachine })
+const npmOf = (version) => join(npmPackage(`npm@${version}`), 'bin/npm-cli.js')
+/** The commands are those of docs/installing.md. npm 12 needs a later Node than the package does. */
+const MANAGERS = {
+  'npm 10': { program: npmOf(10), add: ['install'], allowGit: ['--allow-git=root'] },
+  'npm 11': { program: npmOf(11), add: ['install'], allowGit: ['--allow-git=root'] },
+  'npm 12': { program: npmOf(12), add: ['install'], allowGit: ['--allow-git=root'], node: 24 },
+  pnpm: { program: tool('pnpm'), add: ['add'], allowGit: ['--allow-build=bytekeel'] },
+}
+const repository = await commitWorkingFiles()
+
+for (const [name, { program, add, allowGit, node }] of Object.entries(MANAGERS)) {
+  // The manager's own children must find the same manager.
+  const bin = mkdtempSync(join(scratch, 'bin-'))
+  const command = name.split(' ')[0]
+  symlinkSync(program, join(bin, command))
+  if (node) symlinkSync(join(nodeFolder(node), 'node'), join(bin, 'node'))
+  const install = (args, cwd, env) =>
+    run(command, [...add, ...args], { cwd, env: { ...env, PATH: bin + delimiter + env.PATH } })
+
+  await check(`${name}, with no scripts and no Rust`, async (cwd) => {
+    await install(['bytekeel', '--ignore-scripts'], cwd, bareMachine)
     assert.match(await prove(cwd), /node_modules\/bytekeel-(linux|darwin)-[^/]+\/bytekeel\..*\.node$/)
+  })
+
+  await check(`${name}, from git`, async (cwd) => {
+    await install([...allowGit, `git+file://${repository}`], cwd, quickBuild())
+    assert.match(await prove(cwd), /node_modules\/bytekeel\/generated\/bytekeel\..*\.node$/)
   })
 }
 
-await check('npm, from git', async (cwd) => {
-  // A repository of the files as they are now, committed or not.
-  const repository = join(scratch, 'bytekeel.git')
-  const git = (...args) =>
-    run('git', [
-      `--git-dir=${repository}`,
-      `--work-tree=${ROOT}`,
-      '-c',
-      'user.name=ci',
-      '-c',
-      'user.email=',
-      ...args,
-    ])
-  await run('git', ['init', '--bare', repository])
-  await git('add', '--all')
-  await git('commit', '--no-gpg-sign', '--message=Check the install')
-  // The crates that it depends on need not be compiled again.
-  const env = { CARGO_TARGET_DIR: join(ROOT, 'target'), ...process.env }
-  await run('npm', ['install', `git+file://${repository}`, '--no-audit', '--prefer-offline'], { cwd, env })
-  assert.match(await prove(cwd), /node_modules\/bytekeel\/generated\/bytekeel\..*\.node$/)
-})
+/** A repository of the files as they are now, committed or not. Its build fails if it has fetched a peer or a linter. */
+async function commitWorkingFiles() {
+  const [bare, clone] = [join(scratch, 'files.git'), join(scratch, 'bytekeel')]
+  const identity = ['-c', 'user.name=ci', '-c', 'user.email=']
+  const commit = async (...place) => {
+    await run('git', [...place, 'add', '--all'])
+    await run('git', [...place, ...identity, 'commit', '--no-gpg-sign', '--message=Check the install'])
+  }
+  await run('git', ['init', '--bare', bare])
+  await commit(`--git-dir=${bare}`, `--work-tree=${ROOT}`)
+  await run('git', ['clone', bare, clone])
+  const guard = `for (const name of ['lmdb', 'oxlint', 'ava']) if (existsSync(join('node_modules', name))) throw name\n`
+  appendFileSync(join(clone, 'scripts/build.mjs'), guard)
+  await commit('-C', clone)
+  return clone
+}
+
+/** Without optimisation, and with the crates that it depends on compiled once for all the managers. */
+function quickBuild() {
+  const own = Object.entries(process.env).filter(([name]) => !/^npm_(?!config_(registry|cafile)$)/.test(name))
+  return {
+    ...Object.fromEntries(own),
+    CARGO_TARGET_DIR: join(ROOT, 'target/install-check'),
+    CARGO_PROFILE_RELEASE_OPT_LEVEL: '0',
+    CARGO_PROFILE_RELEASE_LTO: 'off',
+    CARGO_PROFILE_RELEASE_CODEGEN_UNITS: '16',
+  }
+}
 
 /** From strict TypeScript, as ESM and as CommonJS; and by the command. Returns the binary that was loaded. */
 async function prove(cwd) {
@@ -73,9 +110,17 @@ async function prove(cwd) {
     { cwd },
   )
   const options = { cwd, env: bareMachine }
+  await proveAdapters(cwd)
   for (const program of ['proof.mjs', 'proof.cjs'])
     assert.equal(await run('node', [program], options), 'proved\n')
   return JSON.parse(await run('node_modules/.bin/bytekeel', ['doctor', '--json'], options)).findings[0].found
+}
+
+/** Their frameworks are the checkout's own. */
+async function proveAdapters(cwd) {
+  const env = { ...bareMachine, NODE_PATH: join(ROOT, 'node_modules') }
+  copyFileSync(join(import.meta.dirname, 'adapters.mjs'), join(cwd, 'adapters.mjs'))
+  assert.equal(await run('node', ['adapters.mjs'], { cwd, env }), 'proved\n')
 }
 
 async function check(title, work) {

@@ -3,6 +3,7 @@
 import { type SessionData, Store } from 'express-session'
 
 import type { SharedCache } from '../cache/shared-cache'
+import { afterPromises } from '../runtime/timers'
 import { openPrefixed, type PrefixedOptions } from './prefixed-cache'
 
 type Callback<T = undefined> = (error: unknown, result?: T) => void
@@ -99,5 +100,5 @@ function answer<T>(callback: Callback<T> | undefined, work: () => T): void {
     if (callback === undefined) throw error
     outcome = [error]
   }
-  if (callback !== undefined) queueMicrotask((): void => callback(...outcome))
+  if (callback !== undefined) afterPromises((): void => callback(...outcome))
 }

@@ -2,6 +2,7 @@
 
 import { describe } from '../runtime/errors'
 import { native } from '../runtime/native'
+import { copyOf } from '../runtime/slab'
 import { hot } from './hot-calls'
 import type { ConsumeOptions, Delivery } from './channel'
 import type { Endpoint } from './endpoint'
@@ -116,7 +117,9 @@ export class Consumer {
    * Copies the message for its last attempt. The handler may change or transfer it, and `onDead` needs the original.
    */
   #messageForHandler({ message, attempt }: Held): Buffer {
-    return attempt === this.#maxAttempts && this.#onDead !== undefined ? Buffer.from(message) : message
+    return attempt === this.#maxAttempts && this.#onDead !== undefined
+      ? copyOf(message, this.#endpoint.subject)
+      : message
   }
 
   #settleAfter(held: Held, result: PromiseLike<unknown>): void {

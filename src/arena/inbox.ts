@@ -5,6 +5,8 @@ import { markAsUntransferable } from 'node:worker_threads'
 
 import { allocate, BufferOver } from '../runtime/bytes'
 import { native, sharedWords } from '../runtime/native'
+import { copyOf } from '../runtime/slab'
+import { allocateForSlices } from '../runtime/transfers'
 import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 
@@ -59,7 +61,10 @@ export class Inbox {
       if (status === DONE) return this.#cutReused(endpoint, manner, most)
       if (status !== NEEDS_ROOM) return status
       const size = sharedWords[SIZES_WORD]
-      if (this.#large === undefined || this.#large.length < size) this.#large = newSlab(size, endpoint)
+      if (this.#large === undefined || this.#large.length < size) {
+        this.#large = allocate(size, endpoint.subject)
+        markAsUntransferable(this.#large.buffer)
+      }
       status = receiveAlone(hot.receiveInto, endpoint, manner, this.#large)
       if (status === DONE) return [this.#large.subarray(0, sharedWords[SIZES_WORD])]
       if (status !== NEEDS_ROOM) return status
@@ -115,15 +120,15 @@ export class Inbox {
       this.#renew(endpoint)
       return NEEDS_ROOM
     }
-    const own = allocate(size, endpoint.subject, Buffer.allocUnsafeSlow)
+    const own = allocate(size, endpoint.subject)
     const status = receiveAlone(call, endpoint, manner, own)
     if (status !== DONE) return status
     // Another receiver may have taken the message that `own` was sized for.
-    return sharedWords[SIZES_WORD] === size ? own : shrink(own, sharedWords[SIZES_WORD])
+    return sharedWords[SIZES_WORD] === size ? own : shrink(own, sharedWords[SIZES_WORD], endpoint)
   }
 
   #renew(endpoint: Endpoint): void {
-    this.#slab = newSlab(this.#slabBytes, endpoint)
+    this.#slab = allocateForSlices(this.#slabBytes, endpoint.subject)
     this.#memory = this.#slab.buffer
     this.#used = 0
   }
@@ -155,16 +160,10 @@ function receiveAlone(call: Call, endpoint: Endpoint, manner: number, target: Bu
   return call(endpoint.id, manner & ~LINGERING, target, 0)
 }
 
-function newSlab(size: number, endpoint: Endpoint): Buffer {
-  const slab = allocate(size, endpoint.subject, Buffer.allocUnsafeSlow)
-  markAsUntransferable(slab.buffer)
-  return slab
-}
-
-function shrink(buffer: Buffer, size: number): Buffer {
+function shrink(buffer: Buffer, size: number, endpoint: Endpoint): Buffer {
   const message = buffer.subarray(0, size)
   try {
-    return Buffer.from(message)
+    return copyOf(message, endpoint.subject)
   } catch {
     return message
   }

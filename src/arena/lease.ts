@@ -34,6 +34,11 @@ export interface Reservation extends Disposable {
 const forgotten = new FinalizationRegistry<number>(native.endLease)
 let lastLeaseId = 0
 
+const { transfer } = ArrayBuffer.prototype as { transfer?: () => ArrayBuffer }
+// A polyfill might copy, and would run JavaScript inside a native call.
+if (transfer !== undefined && /^function transfer\(\) \{\s*\[native code]/.test(String(transfer)))
+  native.useTransfer(transfer)
+
 export function openView(opener: Opener, handle: Handle): View | undefined {
   const id = ++lastLeaseId
   handle.toWords(sharedWords)

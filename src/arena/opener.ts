@@ -1,11 +1,11 @@
 // One open arena, shared by its SharedArena, channels and leases. Owns the sweep timer and the waiting calls.
 
 import type { WaitOptions } from '../runtime/arguments'
-import { allocate } from '../runtime/bytes'
 import { BytekeelError } from '../runtime/errors'
 import type { Endpoint } from './endpoint'
 import type { Handle } from './handle'
 import { native, sharedWords } from '../runtime/native'
+import { allocateResult, copyOf } from '../runtime/slab'
 import { hot } from './hot-calls'
 import { Sweeper } from './sweeper'
 import { type Attempt, WaitingLine } from './waiting-line'
@@ -85,8 +85,7 @@ export class Opener {
     }
     let charge = 0
     const copies = messages.map((bytes: Uint8Array): Uint8Array => {
-      const copy = allocate(bytes.length, this.subject)
-      copy.set(bytes)
+      const copy = copyOf(bytes, this.subject)
       charge += Math.max(copy.length, LEAST_BYTES_PER_MESSAGE)
       return copy
     })
@@ -100,7 +99,7 @@ export class Opener {
     const id = this.id
     handle.toWords(sharedWords)
     if (handle.size > TRUSTED_SIZE && !native.contains(id)) return undefined
-    const copy = allocate(handle.size, this.subject)
+    const copy = allocateResult(handle.size, this.subject)
     return hot.resolveInto(id, copy) ? copy : undefined
   }
 

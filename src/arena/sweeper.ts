@@ -1,6 +1,7 @@
 // The timer that gives an arena's memory back. It holds neither the event loop nor the opener.
 
 import { native } from '../runtime/native'
+import { after, type Cancel } from '../runtime/timers'
 import type { Opener } from './opener'
 import { DEFAULT_CLEANUP_INTERVAL_MS } from './options'
 import { warn } from './warnings'
@@ -11,7 +12,7 @@ const LONGEST_DEFAULT_INTERVAL_MS = 2000
 export class Sweeper {
   readonly #opener: WeakRef<Opener>
   readonly #chosenIntervalMs: number | undefined
-  #timer: NodeJS.Timeout | undefined
+  #cancel: Cancel | undefined
 
   constructor(opener: WeakRef<Opener>, chosenIntervalMs: number | undefined) {
     this.#opener = opener
@@ -20,11 +21,11 @@ export class Sweeper {
   }
 
   stop(): void {
-    clearTimeout(this.#timer)
+    this.#cancel?.()
   }
 
   #sweepIn(delayMs: number): void {
-    this.#timer = setTimeout((): void => this.#sweep(), delayMs).unref()
+    this.#cancel = after(delayMs, (): void => this.#sweep())
   }
 
   #sweep(): void {

@@ -4,6 +4,7 @@ import { onAbort } from '../runtime/abort'
 import type { WaitOptions } from '../runtime/arguments'
 import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
+import { afterTimeout } from '../runtime/timers'
 import { type Sleeper, sleepOn, stopSleeping } from './wakeups'
 
 /** One try of a call. Returns `native.DONE` after calling `resolve`, or the bell to wait for; or throws. */
@@ -58,8 +59,7 @@ export class WaitingLine implements Sleeper {
         giveUp(new BytekeelError('ERR_TIMEOUT', message + native.explainWait(this.#bell)))
       }
       const forgetSignal = signal && onAbort(signal, (): void => giveUp(signal.reason))
-      const timer =
-        timeoutMs === undefined || timeoutMs === Infinity ? undefined : setTimeout(timeOut, timeoutMs)
+      const cancelTimeout = afterTimeout(timeoutMs, timeOut)
       const waiter: Waiter = {
         attempt: (): number => {
           // One signal may end many waits, and the first to leave wakes the rest.
@@ -68,7 +68,7 @@ export class WaitingLine implements Sleeper {
         },
         reject,
         cleanUp: (): void => {
-          clearTimeout(timer)
+          cancelTimeout?.()
           forgetSignal?.()
           hooks.withdraw = undefined
           hooks.onLeave?.()

@@ -1,7 +1,7 @@
 // Wakes those who wait for a bell in shared memory, and holds the event loop only while there are any.
 
-import { MAX_TIMER_MS } from '../runtime/arguments'
 import { bells, native } from '../runtime/native'
+import { after, type Cancel, LoopHold } from '../runtime/timers'
 
 export interface Sleeper {
   wake(): void
@@ -9,8 +9,8 @@ export interface Sleeper {
 
 const bellBySleeper = new Map<Sleeper, number>()
 const sleepersByBell = new Map<number, Set<Sleeper>>()
-let hold: NodeJS.Timeout | undefined
-let recheckTimer: NodeJS.Timeout | undefined
+const hold = new LoopHold()
+let recheckTimer: Cancel | undefined
 
 bells.on('ring', (bell: number): void => wakeAll(sleepersByBell.get(bell) ?? []))
 
@@ -18,12 +18,12 @@ bells.on('ring', (bell: number): void => wakeAll(sleepersByBell.get(bell) ?? [])
  * Wakes the sleeper when its wait may be over. The sleeper must try once more after this call, or it may miss a ring.
  */
 export function sleepOn(bell: number, sleeper: Sleeper): void {
-  if (!native.listen(bell)) recheckTimer ??= setTimeout(recheck, native.RECHECK_INTERVAL_MS).unref()
+  if (!native.listen(bell)) recheckTimer ??= after(native.RECHECK_INTERVAL_MS, recheck)
   if (bellBySleeper.get(sleeper) === bell) return
   stopSleeping(sleeper)
   bellBySleeper.set(sleeper, bell)
   sleepersByBell.set(bell, (sleepersByBell.get(bell) ?? new Set<Sleeper>()).add(sleeper))
-  hold = (hold ?? setInterval((): void => {}, MAX_TIMER_MS)).ref()
+  hold.set(true)
 }
 
 export function stopSleeping(sleeper: Sleeper): void {
@@ -32,7 +32,7 @@ export function stopSleeping(sleeper: Sleeper): void {
   bellBySleeper.delete(sleeper)
   const sleepers = sleepersByBell.get(bell)
   if (sleepers?.delete(sleeper) && sleepers.size === 0) sleepersByBell.delete(bell)
-  if (bellBySleeper.size === 0) hold?.unref()
+  hold.set(bellBySleeper.size > 0)
 }
 
 /** Wakes every sleeper. This is the fallback for a process that cannot start a watcher thread. */

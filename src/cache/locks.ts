@@ -1,12 +1,14 @@
 // One opener's locks. Its callers wait in a line for each, and only the first in a line competes with other openers.
 
 import { Buffer } from 'node:buffer'
+import { performance } from 'node:perf_hooks'
 
 import { onAbort } from '../runtime/abort'
 import type { WaitOptions } from '../runtime/arguments'
 import { BytekeelError, describe } from '../runtime/errors'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
+import { afterTimeout } from '../runtime/timers'
 import type { Key } from './keys'
 import type { CacheOpener } from './opener'
 
@@ -66,14 +68,14 @@ export class Locks {
   }
 
   /** Resolves with undefined if the lock has become moot. */
-  take(wanted: Wanted, { signal, timeoutMs = Infinity }: WaitOptions): Promise<Release | undefined> {
+  take(wanted: Wanted, { signal, timeoutMs }: WaitOptions): Promise<Release | undefined> {
     return new Promise((resolve: Waiter['resolve'], reject: Waiter['reject']): void => {
       if (this.#waiterCount >= MAX_WAITERS)
         throw this.#failure('ERR_OUT_OF_MEMORY', `${MAX_WAITERS} calls are waiting already`)
       const line = this.#lineOf(wanted)
       const leave = (): void => {
         this.#waiterCount -= Number(line.waiters.delete(waiter))
-        clearTimeout(timer)
+        cancelTimeout?.()
         stopListening?.()
         this.#tidy(line)
       }
@@ -85,7 +87,7 @@ export class Locks {
         waiter.reject(
           this.#failure('ERR_TIMEOUT', `${describe(line.name.toString())} was held for over ${timeoutMs} ms`),
         )
-      const timer = timeoutMs === Infinity ? undefined : setTimeout(timeOut, timeoutMs)
+      const cancelTimeout = afterTimeout(timeoutMs, timeOut)
       const stopListening = signal && onAbort(signal, (): void => waiter.reject(signal.reason))
       this.#waiterCount++
       if (line.waiters.add(waiter).size === 1) this.#advance(line)

@@ -3,6 +3,7 @@
 import type { CacheSettings } from '../../generated/binding'
 import { BytekeelError } from '../runtime/errors'
 import { native, sharedWords } from '../runtime/native'
+import { after, type Cancel } from '../runtime/timers'
 import { warn, warnOfIgnoredOptions } from '../runtime/warnings'
 import type { CacheOptions } from './options'
 
@@ -12,7 +13,7 @@ export class CacheOpener {
   readonly settings: CacheSettings
   /** How messages name the cache. */
   readonly subject: string
-  readonly #patrol: NodeJS.Timeout
+  #cancelPatrol: Cancel
   #id: number | undefined
   #hasWarnedOfIndex = false
 
@@ -21,7 +22,7 @@ export class CacheOpener {
     this.#id = id
     this.settings = settings
     this.subject = `cache ${JSON.stringify(name)}`
-    this.#patrol = setInterval((): void => this.#warnIfReplaced(), PATROL_INTERVAL_MS).unref()
+    this.#cancelPatrol = this.#patrolLater()
     warnOfIgnoredOptions(this.subject, ['maxBytes', 'ttlMs', 'evict', 'persist', 'mode'], options, settings)
   }
 
@@ -47,7 +48,7 @@ export class CacheOpener {
   /** Refuses all calls from now on. The cache itself stays open until `native.closeCache`. */
   shut(): void {
     this.#id = undefined
-    clearInterval(this.#patrol)
+    this.#cancelPatrol()
   }
 
   #warnOfIndex(): void {
@@ -58,9 +59,14 @@ export class CacheOpener {
     warn({ code: 'BYTEKEEL_INDEX_FULL', message })
   }
 
-  #warnIfReplaced(): void {
-    if (this.#id === undefined || !native.isCacheReplaced(this.#id)) return
-    clearInterval(this.#patrol)
+  #patrolLater(): Cancel {
+    return after(PATROL_INTERVAL_MS, (): void => {
+      if (native.isCacheReplaced(this.id)) this.#warnOfReplacement()
+      else this.#cancelPatrol = this.#patrolLater()
+    })
+  }
+
+  #warnOfReplacement(): void {
     const message =
       `${this.subject}: its file was deleted (by systemd's RemoveIPC, perhaps), and a second cache has the name, whose ` +
       'processes share neither entries nor locks with this one; close it and open it again'

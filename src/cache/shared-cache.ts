@@ -12,10 +12,11 @@ import {
   WAIT_CHECKS,
   type WaitOptions,
 } from '../runtime/arguments'
+import { toBytes } from '../runtime/bytes'
 import type { Encoding } from '../runtime/encodings'
 import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
-import { readValue, type ValueSource } from '../runtime/slab'
+import { copyOf, readValue, type ValueSource } from '../runtime/slab'
 import { encodingFor, isSameInV8 } from './encodings'
 import { hot } from './hot-calls'
 import { type Key, toKey } from './keys'
@@ -258,7 +259,11 @@ export class SharedCache<V = Buffer> implements Disposable {
     } catch (error) {
       if (!(error instanceof BytekeelError && error.code === 'ERR_DATA_TOO_LARGE')) throw error
     }
-    return (valueEncoding === 'buffer' && !Buffer.isBuffer(loaded) ? Buffer.from(bytes) : loaded) as V
+    return (
+      valueEncoding === 'buffer' && !Buffer.isBuffer(loaded)
+        ? copyOf(toBytes(bytes), this.#opener.subject)
+        : loaded
+    ) as V
   }
 }
 

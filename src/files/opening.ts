@@ -4,6 +4,7 @@ import { checkOptions, type Checks } from '../runtime/arguments'
 import { outcomeOf } from '../runtime/jobs'
 import type { StoreOpener } from './opener'
 import { toAbsolutePath } from './options'
+import { checkPermitted } from './permissions'
 
 interface Kind<Options, Opener> {
   /** How messages name the first argument. */
@@ -14,7 +15,7 @@ interface Kind<Options, Opener> {
   makeOpener(id: number, path: string, options: Partial<Options>): Opener
 }
 
-export class Opening<Options extends object, Opener extends StoreOpener> {
+export class Opening<Options extends { readOnly?: boolean }, Opener extends StoreOpener> {
   readonly #kind: Kind<Options, Opener>
 
   constructor(kind: Kind<Options, Opener>) {
@@ -33,6 +34,9 @@ export class Opening<Options extends object, Opener extends StoreOpener> {
   }
 
   #check(path: unknown, options: unknown): [string, Partial<Options>] {
-    return [toAbsolutePath(path, this.#kind.pathName), checkOptions(options, this.#kind.checks)]
+    const { pathName, checks } = this.#kind
+    const [absolute, checked] = [toAbsolutePath(path, pathName), checkOptions(options, checks)]
+    checkPermitted(absolute, pathName, checked.readOnly ? 'read' : 'write')
+    return [absolute, checked]
   }
 }

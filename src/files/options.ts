@@ -14,6 +14,7 @@ import {
   orInfinity,
 } from '../runtime/arguments'
 import { describe, invalidType, invalidValue } from '../runtime/errors'
+import { checkPermitted } from './permissions'
 
 /** A relative path is taken from the working folder at the time of the call. */
 export type Path = string | URL
@@ -51,6 +52,13 @@ export function toAbsolutePath(path: unknown, name: string): string {
     throw invalidValue(`${name} must be neither empty nor hold NUL; received ${describe(text)}`)
   }
   return resolve(text)
+}
+
+/** For a folder that is written without being opened as a store. */
+export function toWritableFolder(path: unknown, name: string): string {
+  const absolute = toAbsolutePath(path, name)
+  checkPermitted(absolute, 'directory', 'write')
+  return absolute
 }
 
 function pathOf(url: URL, name: string): string {

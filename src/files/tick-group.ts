@@ -1,6 +1,7 @@
 // Lets all the callers of one tick share one native job, and so one sync and one wake-up.
 
 import { outcomeOf } from '../runtime/jobs'
+import { afterPromises } from '../runtime/timers'
 
 export class TickGroup<T> {
   readonly #startJob: () => number
@@ -14,7 +15,7 @@ export class TickGroup<T> {
   join(): Promise<T> {
     if (this.#outcome !== undefined) return this.#outcome
     // Start the job after the microtasks. The callers that the last job woke run in those, and can join this one.
-    process.nextTick((): void => this.start())
+    afterPromises((): void => this.start())
     return (this.#outcome = new Promise(
       (resolve: (outcome: Promise<T>) => void): void => void (this.#settle = resolve),
     ))

@@ -1,12 +1,12 @@
 // Reads records in batches. The records of a batch are slices of one fresh buffer, just as small Buffers are slices of
 // Node's pool.
 
-import { markAsUntransferable } from 'node:worker_threads'
-
 import { allocate, BufferOver } from '../runtime/bytes'
 import { BytekeelError } from '../runtime/errors'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
+import { allocateResult } from '../runtime/slab'
+import { adoptForSlices } from '../runtime/transfers'
 import type { LogOpener } from './opener'
 
 /** One record, as reading gives it. */
@@ -31,7 +31,7 @@ const singleIndex = new Uint32Array(2 * INDEX_ENTRY_WORDS)
 export function readRecord(opener: LogOpener, address: number): Buffer | undefined {
   const room = native.roomForRecord(opener.id, address)
   if (room === 0) return undefined
-  const bytes = allocate(room, opener.subject)
+  const bytes = allocateResult(room, opener.subject)
   try {
     native.readBatch(opener.id, address, address + room, bytes, singleIndex)
   } catch (error) {
@@ -113,7 +113,7 @@ export class Cursor implements IterableIterator<LogRecord> {
     if (size <= 0) return false
     const words = (2 + Math.floor(Math.min(size, BATCH_BYTES) / LEAST_RECORD_BYTES)) * INDEX_ENTRY_WORDS
     if (this.#index.length < words) this.#index = new Uint32Array(words)
-    const bytes = allocate(size, this.#opener.subject, Buffer.allocUnsafeSlow)
+    const bytes = allocate(size, this.#opener.subject)
     native.readBatch(this.#opener.id, this.#unread, this.#until, bytes, this.#index)
     this.#adopt(bytes)
     return true
@@ -124,14 +124,13 @@ export class Cursor implements IterableIterator<LogRecord> {
   }
 
   #adopt(bytes: Buffer): void {
-    this.#memory = bytes.buffer
     this.#batchAddress = this.#unread
     this.#word = INDEX_ENTRY_WORDS
     this.#usedWords = this.#index[0]
     this.#unread += this.#index[1]
     this.#wantedBytes = this.#index[2]
-    // Transferring one record's buffer would empty its neighbours.
-    if (this.#usedWords > 2 * INDEX_ENTRY_WORDS) markAsUntransferable(bytes.buffer)
+    const hasSeveral = this.#usedWords > 2 * INDEX_ENTRY_WORDS
+    this.#memory = (hasSeveral ? adoptForSlices(bytes, this.#opener.subject) : bytes).buffer
   }
 
   [Symbol.iterator](): this {

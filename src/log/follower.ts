@@ -1,6 +1,7 @@
 // Durable records, and then new ones as they become durable.
 
 import { onAbort } from '../runtime/abort'
+import { after, type Cancel } from '../runtime/timers'
 import { Cursor, type LogRecord } from './cursor'
 import type { LogOpener } from './opener'
 
@@ -58,15 +59,15 @@ export class Follower implements AsyncIterableIterator<LogRecord> {
     const woken = new Promise<void>((resolve: () => void): void => void (wake = resolve))
     watch.add((this.#wake = wake))
     const stopListening = this.#signal && onAbort(this.#signal, wake)
-    let timer: NodeJS.Timeout | undefined
+    let cancelPause: Cancel | undefined
     try {
       if (await cursor.loadDurable()) return true
       if (this.#opener.isOpen) watch.expect(cursor.unread)
-      timer = setTimeout(wake, pauseMs)
+      cancelPause = after(pauseMs, wake, true)
       await woken
       return false
     } finally {
-      clearTimeout(timer)
+      cancelPause?.()
       stopListening?.()
       watch.delete(wake)
     }

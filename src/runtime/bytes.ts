@@ -29,14 +29,10 @@ export function toTarget(target: unknown, name: string = 'target'): Uint8Array {
   throw invalidType(name, 'a typed array or a DataView', target)
 }
 
-/** Allocates uninitialised bytes. `subject` names the object that wants them, for the error message. */
-export function allocate(
-  size: number,
-  subject: string,
-  make: (size: number) => Buffer = Buffer.allocUnsafe,
-): Buffer {
+/** Uninitialised bytes with an ArrayBuffer of their own. `subject` names the object that wants them, for the error. */
+export function allocate(size: number, subject: string): Buffer {
   try {
-    return make(size)
+    return Buffer.allocUnsafeSlow(size)
   } catch (cause) {
     throw new BytekeelError('ERR_OUT_OF_MEMORY', `${subject}: no memory for a copy of ${size} bytes`, {
       cause,

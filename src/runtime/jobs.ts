@@ -1,10 +1,13 @@
 // Promises for native work that ends on another thread. The event loop is held only while one is awaited.
 
-import { MAX_TIMER_MS } from './arguments'
+import { Buffer } from 'node:buffer'
+
 import { bells, native } from './native'
+import { LoopHold } from './timers'
+import { fromAddon } from './transfers'
 
 const finishers = new Map<number, () => void>()
-let hold: NodeJS.Timeout | undefined
+const hold = new LoopHold()
 let heldCount = 0
 
 bells.on('ring', (job: number): void => {
@@ -15,12 +18,12 @@ bells.on('ring', (job: number): void => {
 
 /** Resolves with what the job gives. The caller started the job, and so supplies the type. */
 export function outcomeOf<T = undefined>(job: number): Promise<T> {
-  if (heldCount++ === 0) hold = (hold ?? setInterval((): void => {}, MAX_TIMER_MS)).ref()
+  hold.set(++heldCount > 0)
   return new Promise((resolve: (given: T) => void, reject: (error: unknown) => void): void => {
     finishers.set(job, (): void => {
-      if (--heldCount === 0) hold?.unref()
+      hold.set(--heldCount > 0)
       try {
-        resolve(native.finishJob(job) as T)
+        resolve(takeOver(native.finishJob(job)) as T)
       } catch (error) {
         reject(error)
       }
@@ -36,4 +39,9 @@ export function whenEnded(job: number, callback: () => void): void {
     native.finishJob(job)
     callback()
   })
+}
+
+function takeOver(given: unknown): unknown {
+  if (Array.isArray(given)) return Buffer.isBuffer(given[0]) ? given.map(fromAddon) : given
+  return Buffer.isBuffer(given) ? fromAddon(given) : given
 }

@@ -1,11 +1,22 @@
-// Where the package is, and what it says of itself.
+// What the package says of itself.
 
 import { readFileSync } from 'node:fs'
 import { join } from 'node:path'
 
-export const PACKAGE_FOLDER: string = join(__dirname, '..', '..', '..')
-
 export function readVersion(): string {
-  return (JSON.parse(readFileSync(join(PACKAGE_FOLDER, 'package.json'), 'utf8')) as { version: string })
-    .version
+  return readManifest().version
+}
+
+/** Whether a bundler has moved this code out of its package. */
+export function isBundled(): boolean {
+  try {
+    return readManifest().name !== 'bytekeel'
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code !== 'ERR_ACCESS_DENIED'
+  }
+}
+
+function readManifest(): { name: string; version: string } {
+  const text = readFileSync(join(__dirname, '..', '..', '..', 'package.json'), 'utf8')
+  return JSON.parse(text) as { name: string; version: string }
 }

@@ -1,11 +1,11 @@
-// Memory for small values. Each value is a slice of one larger buffer, the slab, as small Buffers are slices of
-// Node's pool. A native call writes the value straight into the slab, so its size need not be known first.
+// Memory for small results. Each is a slice of one larger buffer, the slab. Node's own pool will not do, since a web
+// byte stream can empty it. A native call can write a value straight into the slab, so its size need not be known first.
 
 import { Buffer } from 'node:buffer'
-import { markAsUntransferable } from 'node:worker_threads'
 
 import { allocate, BufferOver } from './bytes'
 import type { Key } from './text'
+import { allocateForSlices, IS_MARK_ENOUGH } from './transfers'
 
 /** What a value is read from. */
 export interface ValueSource {
@@ -16,13 +16,27 @@ export interface ValueSource {
 /** Returns the value's size, -1 if the key is absent, or less if it would have had to wait. */
 type Get = (id: number, key: Key, target: Uint8Array, from: number) => number
 
-const SLAB_BYTES = 2 ** 14
+/** A slice keeps its whole slab alive. So slabs are small, unless each is dear to make. */
+export const SLAB_BYTES: number = IS_MARK_ENOUGH ? 2 ** 14 : 2 ** 16
 /** A larger value gets a buffer of its own. */
-const MAX_SLICE_BYTES = SLAB_BYTES / 4
+export const MAX_SLICE_BYTES: number = 2 ** 12
 
 let slab: Buffer = Buffer.alloc(0)
 let memory: ArrayBufferLike = slab.buffer
 let used = 0
+
+/** Uninitialised bytes, for a result whose size is known. */
+export function allocateResult(size: number, subject: string): Buffer {
+  if (size >= MAX_SLICE_BYTES || size === 0) return allocate(size, subject)
+  if (used + size > slab.length) renew(subject)
+  return take(size)
+}
+
+export function copyOf(bytes: Uint8Array, subject: string): Buffer {
+  const copy = allocateResult(bytes.length, subject)
+  copy.set(bytes)
+  return copy
+}
 
 /** Returns undefined if the key is absent, and null if `get` would have had to wait. */
 export function readValue(source: ValueSource, key: Key, get: Get): Buffer | undefined | null {
@@ -33,6 +47,12 @@ export function readValue(source: ValueSource, key: Key, get: Get): Buffer | und
 
 function nothing(answer: number): undefined | null {
   return answer < -1 ? null : undefined
+}
+
+function renew(subject: string): void {
+  slab = allocateForSlices(SLAB_BYTES, subject)
+  memory = slab.buffer
+  used = 0
 }
 
 function take(size: number): Buffer {
@@ -47,16 +67,12 @@ function take(size: number): Buffer {
  */
 function readAgain(source: ValueSource, key: Key, get: Get, size: number): Buffer | undefined | null {
   if (size <= MAX_SLICE_BYTES) {
-    slab = allocate(SLAB_BYTES, source.opener.subject, Buffer.allocUnsafeSlow)
-    memory = slab.buffer
-    used = 0
-    // Transferring one value's buffer would empty its neighbours.
-    markAsUntransferable(memory)
+    renew(source.opener.subject)
     size = get(source.id, key, slab, 0)
     if (size <= SLAB_BYTES) return size < 0 ? nothing(size) : take(size)
   }
   for (;;) {
-    const room = allocate(size, source.opener.subject, Buffer.allocUnsafeSlow)
+    const room = allocate(size, source.opener.subject)
     size = get(source.id, key, room, 0)
     if (size <= room.length) return size < 0 ? nothing(size) : room.subarray(0, size)
   }

@@ -1,13 +1,15 @@
 // A durable byte stack in one file.
 
 import { checkBoolean, type Checks, integerIn } from '../runtime/arguments'
-import { allocate, type Bytes, toBytes } from '../runtime/bytes'
+import { type Bytes, toBytes } from '../runtime/bytes'
 import { FileBacked } from '../files/file-backed'
 import { StoreOpener } from '../files/opener'
 import { Opening } from '../files/opening'
 import type { Path } from '../files/options'
 import { TickGroup } from '../files/tick-group'
 import { native } from '../runtime/native'
+import { allocateResult } from '../runtime/slab'
+import { fromAddon } from '../runtime/transfers'
 import { hot } from './hot-calls'
 
 /** How a stack is opened. */
@@ -84,17 +86,17 @@ export class BStack extends FileBacked {
   async pop(byteCount: number): Promise<Buffer> {
     const pop = native.enqueuePop(this.#opener.id, checkCount(byteCount, 'byteCount'))
     await this.#opener.group.join()
-    return native.poppedBytes(pop)
+    return fromAddon(native.poppedBytes(pop))
   }
 
   /** The same as pop(), blocking. */
   popSync(byteCount: number): Buffer {
-    return native.popSync(this.#opener.id, checkCount(byteCount, 'byteCount'))
+    return fromAddon(native.popSync(this.#opener.id, checkCount(byteCount, 'byteCount')))
   }
 
   /** A copy of the bytes from the offset to the end. */
   peek(offset: number): Buffer {
-    return native.peek(this.#opener.id, checkCount(offset, 'offset'))
+    return fromAddon(native.peek(this.#opener.id, checkCount(offset, 'offset')))
   }
 
   /** A copy of the bytes from `start` up to, but not including, `end`. */
@@ -102,7 +104,7 @@ export class BStack extends FileBacked {
     const { id, subject } = this.#opener
     const size = checkCount(end, 'end') - checkCount(start, 'start')
     if (size < 0 || size > TRUSTED_SIZE) native.checkStackRange(id, start, end)
-    const bytes = allocate(size, subject)
+    const bytes = allocateResult(size, subject)
     hot.readStack(id, start, bytes)
     return bytes
   }

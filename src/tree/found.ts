@@ -4,8 +4,10 @@
 import { Buffer } from 'node:buffer'
 import { markAsUntransferable } from 'node:worker_threads'
 
-import { allocate, BufferOver } from '../runtime/bytes'
+import { BufferOver } from '../runtime/bytes'
 import { native } from '../runtime/native'
+import { allocateResult, copyOf, MAX_SLICE_BYTES } from '../runtime/slab'
+import { adoptForSlices, allocateForSlices } from '../runtime/transfers'
 import { hot } from './hot-calls'
 import type { TreeOpener } from './opener'
 
@@ -55,17 +57,22 @@ export class Found<K, V> {
 
   /** Copies the entries into a new buffer. `size` is what the gathering call returned. */
   static take<K, V>(opener: TreeOpener, size: number): Found<K, V> {
-    const bytes = allocate(size, opener.subject)
+    const isShared = size >= MAX_SLICE_BYTES && size <= BATCH_BYTES
+    const bytes = (isShared ? allocateForSlices : allocateResult)(size, opener.subject)
     hot.takeBatch(bytes)
-    // Node's pool is marked already.
-    return Found.adopt(opener, bytes, size < Buffer.poolSize >>> 1)
+    return size <= BATCH_BYTES ? Found.#over(opener, bytes) : Found.adopt(opener, bytes)
   }
 
   /** Takes over a buffer that holds a batch, such as one that a job gave. */
-  static adopt<K, V>(opener: TreeOpener, bytes: Buffer, isMarked: boolean = false): Found<K, V> {
+  static adopt<K, V>(opener: TreeOpener, bytes: Buffer): Found<K, V> {
+    if (bytes.length <= BATCH_BYTES) return Found.#over(opener, adoptForSlices(bytes, opener.subject))
+    // At most one result is a slice of so large a batch.
+    markAsUntransferable(bytes.buffer)
+    return Found.#over(opener, bytes)
+  }
+
+  static #over<K, V>(opener: TreeOpener, bytes: Buffer): Found<K, V> {
     const { buffer, byteOffset, length } = bytes
-    // Transferring one entry's buffer would empty its neighbours.
-    if (!isMarked) markAsUntransferable(buffer)
     return new Found(opener, bytes, buffer, byteOffset, new Uint32Array(buffer, byteOffset, length >>> 2))
   }
 
@@ -113,10 +120,7 @@ export class Found<K, V> {
   /** A slice keeps its whole buffer alive. So a lesser part of a large batch is copied. */
   #toKeep(slice: Buffer): Buffer {
     const { length } = this.#bytes
-    if (length <= BATCH_BYTES || 2 * slice.length > length) return slice
-    const copy = allocate(slice.length, this.#opener.subject)
-    copy.set(slice)
-    return copy
+    return length <= BATCH_BYTES || 2 * slice.length > length ? slice : copyOf(slice, this.#opener.subject)
   }
 
   #keyStart(index: number): number {

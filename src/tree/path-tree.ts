@@ -2,7 +2,7 @@
 
 import { checkOptions } from '../runtime/arguments'
 import { FileBacked } from '../files/file-backed'
-import { type Path, toAbsolutePath } from '../files/options'
+import { type Path, toWritableFolder } from '../files/options'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
 import { applyBatch, type BatchOperation } from './batch'
@@ -183,7 +183,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
    * tree's own.
    */
   async backup(directory: Path): Promise<void> {
-    await outcomeOf(native.backupTree(this.#opener.id, toAbsolutePath(directory, 'directory')))
+    await outcomeOf(native.backupTree(this.#opener.id, toWritableFolder(directory, 'directory')))
   }
 
   /** For a read-only opener: catches up with all of the writer's durable writes. */

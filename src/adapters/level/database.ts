@@ -23,10 +23,11 @@ import {
   type AbstractValueIteratorOptions,
 } from 'abstract-level'
 
-import { toAbsolutePath } from '../../files/options'
+import { toAbsolutePath, toWritableFolder } from '../../files/options'
 import { BytekeelError, invalidType } from '../../runtime/errors'
 import { outcomeOf } from '../../runtime/jobs'
 import { native } from '../../runtime/native'
+import { isReal } from '../../runtime/timers'
 import type { BatchOperation } from '../../tree/batch'
 import { hot } from '../../tree/hot-calls'
 import type { Key } from '../../tree/keys'
@@ -122,11 +123,16 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     super(SUPPORTS, options)
     this.location = location
     this.#path = path
+    // abstract-level starts to open in a microtask, which a test's fake timers hold back.
+    if (!isReal(queueMicrotask, 'queueMicrotask'))
+      Promise.resolve()
+        .then((): unknown => this.status === 'opening' && this.open())
+        .catch((): void => {})
   }
 
   /** Deletes a database that is not open, and its folder if that leaves it empty. */
   static async destroy(location: string): Promise<void> {
-    await outcomeOf(native.destroyTree(toAbsolutePath(location, 'location'))).catch(throwForLevel)
+    await outcomeOf(native.destroyTree(toWritableFolder(location, 'location'))).catch(throwForLevel)
   }
 
   /**
@@ -134,7 +140,7 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
    * are moved to the folder `lost` within it.
    */
   static async repair(location: string): Promise<void> {
-    const path = toAbsolutePath(location, 'location')
+    const path = toWritableFolder(location, 'location')
     const [losses] = await outcomeOf<number[]>(native.repairTree(path)).catch(throwForLevel)
     if (losses === 0) return
     const message =

@@ -2,22 +2,23 @@
 // run, so the adapter yields to the event loop once it has had it for a while.
 
 import { performance } from 'node:perf_hooks'
-import { setImmediate } from 'node:timers/promises'
+
+import { nextTurn } from '../../runtime/timers'
 
 const SLICE_MS = 4
 
 /** All callers wait for the same turn. Otherwise each of them would get a slice of its own before it. */
-let nextTurn: Promise<void> | undefined
+let comingTurn: Promise<void> | undefined
 let sliceEnd = 0
 
 /** Returns the outcome. If the slice is used up, it first waits for a turn of the event loop. */
 export function fairly<T>(outcome: T): T | Promise<Awaited<T>> {
   // Node reports up to a thousand jobs in one go, so callers that wait for jobs can hold the event loop too.
   if (outcome instanceof Promise) return outcome.then(fairly)
-  if (nextTurn === undefined) {
+  if (comingTurn === undefined) {
     sliceEnd = performance.now() + SLICE_MS
-    nextTurn = setImmediate().then((): void => (nextTurn = undefined))
+    comingTurn = nextTurn().then((): void => (comingTurn = undefined))
   }
   if (performance.now() < sliceEnd) return outcome
-  return nextTurn.then((): T => outcome) as Promise<Awaited<T>>
+  return comingTurn.then((): T => outcome) as Promise<Awaited<T>>
 }

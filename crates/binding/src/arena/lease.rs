@@ -1,20 +1,38 @@
 //! Views and reservations: arena memory on loan to JavaScript, under a number that JavaScript picks.
 
-use napi::Env;
-use napi::bindgen_prelude::Unknown;
+use napi::bindgen_prelude::{Function, Unknown};
+use napi::{Env, JsValue};
 use napi_derive::napi;
 
 use super::errors::explain_for_arena;
-use super::lent_buffer::{Leased, LentBuffer};
+use super::lent_buffer::{Leased, LentBuffer, Transfer};
 use super::openers::reader_count;
 use super::{Arenas, enter};
 use crate::runtime::{Failure, Id, Outcome};
 
-/// Dropping a lease first detaches its buffer, and then gives the memory back.
+/// One that is dropped, and not ended, leaves its buffer attached. That is for the end of its thread.
 pub struct Lease {
     pub arena: Id,
     buffer: LentBuffer,
     memory: Leased,
+}
+
+impl Lease {
+    pub fn end(self) {
+        self.buffer.end(self.memory);
+    }
+}
+
+/// Called once, before the first lease, on a Node that has `ArrayBuffer.prototype.transfer`.
+#[napi]
+pub fn use_transfer(
+    env: Env,
+    #[napi(ts_arg_type = "() => ArrayBuffer")] transfer: Function<'_>,
+) -> napi::Result<()> {
+    enter(env, |scope| {
+        scope.state.transfer = Transfer::of(env, transfer.raw())?;
+        Ok(())
+    })
 }
 
 /// Takes a handle.
@@ -44,10 +62,11 @@ pub fn commit(env: Env, lease: i64, size: u32) -> napi::Result<()> {
         else {
             return Err(Failure::closed("reservation"));
         };
-        if !buffer.write_back(reservation.bytes_mut()) {
+        let is_written = buffer.write_back(reservation.bytes_mut());
+        buffer.detach();
+        if !is_written {
             return Err(Failure::new("ERR_CLOSED", "the reservation's bytes were transferred away"));
         }
-        drop(buffer);
         let name = scope.arena(arena)?.arena.name();
         let handle = reservation.commit(size as usize).map_err(|error| explain_for_arena(name, error))?;
         scope.handle_out(handle);
@@ -59,7 +78,7 @@ pub fn commit(env: Env, lease: i64, size: u32) -> napi::Result<()> {
 #[napi]
 pub fn end_lease(env: Env, lease: i64) -> napi::Result<()> {
     enter(env, |scope| {
-        scope.state.leases.remove(&lease);
+        scope.state.leases.remove(&lease).into_iter().for_each(Lease::end);
         Ok(())
     })
 }
@@ -83,7 +102,7 @@ impl Arenas {
     }
 
     fn lend(&mut self, env: Env, arena: Id, lease: Id, memory: Leased) -> Outcome<Unknown<'static>> {
-        let (buffer, value) = LentBuffer::new(env, &memory, !self.must_copy)?;
+        let (buffer, value) = LentBuffer::new(env, &memory, !self.must_copy, self.transfer)?;
         self.leases.insert(lease, Lease { arena, buffer, memory });
         Ok(value)
     }

@@ -30,6 +30,7 @@ pub struct Arenas {
     arenas: Registry<openers::OpenArena>,
     /// Whether views and reservations have to be copies.
     must_copy: bool,
+    transfer: lent_buffer::Transfer,
 }
 
 type Scope<'a> = runtime::Scope<'a, Arenas>;

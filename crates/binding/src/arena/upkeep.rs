@@ -56,7 +56,7 @@ pub fn replacement_warning(env: Env, arena: i64) -> napi::Result<Option<Warning>
 #[napi]
 pub fn close_arena(env: Env, arena: i64) -> napi::Result<Vec<Warning>> {
     enter(env, |scope| {
-        scope.state.leases.retain(|_, lease| lease.arena != arena);
+        scope.state.leases.extract_if(|_, lease| lease.arena == arena).for_each(|(_, lease)| lease.end());
         let Some(mut open) = scope.state.remove_arena(arena) else { return Ok(Vec::new()) };
         Ok(open.replacement_warning().into_iter().chain(open.leave()).collect())
     })

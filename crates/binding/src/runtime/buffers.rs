@@ -4,9 +4,11 @@ use std::ops::DerefMut;
 
 use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Uint8ArraySlice, Uint32Array, Uint32ArraySlice};
+use napi_derive::napi;
 
 /// A job's result below this size is copied into a Buffer. That is cheaper than having a Buffer take the memory over.
-const LEAST_ADOPTED_BYTES: usize = 64 << 10;
+#[napi]
+pub const LEAST_ADOPTED_BYTES: u32 = 64 << 10;
 /// A blocking call's result is copied up to this size. Memory that a Buffer takes over is freed only as the event loop
 /// turns, so it would pile up in a loop of blocking calls.
 const MAX_COPIED_BYTES: usize = 1 << 20;
@@ -25,7 +27,7 @@ pub fn to_buffer(env: &Env, bytes: Vec<u8>) -> napi::Result<BufferSlice<'_>> {
 
 /// For the result of a job.
 pub fn adopt(env: &Env, mut bytes: OwnedBytes) -> napi::Result<BufferSlice<'_>> {
-    if bytes.len() < LEAST_ADOPTED_BYTES {
+    if bytes.len() < LEAST_ADOPTED_BYTES as usize {
         return BufferSlice::copy_from(env, &**bytes);
     }
     let (start, len) = (bytes.as_mut_ptr(), bytes.len());

@@ -33,6 +33,21 @@ pub fn set_direct(_: &File, is_direct: bool) -> bool {
 
 pub fn allocate(_: &File, _offset: u64, _len: u64) {}
 
+/// APFS punches only whole blocks, and HFS+ none.
+#[cfg(target_vendor = "apple")]
+pub fn deallocate(file: &File, offset: u64, len: u64) {
+    use std::os::fd::AsRawFd;
+    let block = crate::BLOCK_BYTES as u64;
+    let (start, end) = (offset.next_multiple_of(block), (offset + len) / block * block);
+    if start < end {
+        let (fp_offset, fp_length) = (start as i64, (end - start) as i64);
+        let hole = libc::fpunchhole_t { fp_flags: 0, reserved: 0, fp_offset, fp_length };
+        // SAFETY: the pointer is to the structure that this command reads, and outlives the call.
+        unsafe { libc::fcntl(file.as_raw_fd(), libc::F_PUNCHHOLE, &raw const hole) };
+    }
+}
+
+#[cfg(not(target_vendor = "apple"))]
 pub fn deallocate(_: &File, _offset: u64, _len: u64) {}
 
 pub fn evict_cache(_: &File, _offset: u64) {}

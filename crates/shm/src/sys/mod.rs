@@ -2,6 +2,8 @@
 //! the same functions; the feature `portable` selects the latter on Linux too, so that tests can run it.
 
 mod address_pool;
+#[cfg(any(not(target_os = "linux"), feature = "portable"))]
+mod address_waits;
 mod cgroup;
 mod cpu;
 mod lock;

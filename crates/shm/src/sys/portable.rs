@@ -1,5 +1,5 @@
 //! macOS: a `shm_open` object can be neither listed nor locked, and is sized once. So each has an empty
-//! anchor file beside it, made before it and removed after it. Sleepers poll.
+//! anchor file beside it, made before it and removed after it.
 
 use std::ffi::CString;
 use std::fs::{self, File};
@@ -10,6 +10,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use super::address_waits::ADDRESS_WAITS;
 use super::{Mapping, check};
 use crate::memory::Memory;
 
@@ -99,9 +100,12 @@ pub unsafe fn populate(start: *mut u8, length: usize) {
 /// Nothing is required. This is `unsafe` only to match the Linux version.
 pub unsafe fn collapse(_: *mut u8, _length: usize) {}
 
-/// Sleeps while the word equals `expected`; may return early.
+/// Sleeps while the word equals `expected`; may return early. Before macOS 14.4, it polls.
 pub fn sleep_on(word: &AtomicU32, expected: u32, timeout: Duration) {
     const LONGEST_NAP: Duration = Duration::from_millis(4);
+    if ADDRESS_WAITS.is_some_and(|waits| waits.sleep_on(word, expected, timeout)) {
+        return;
+    }
     let started = Instant::now();
     let mut nap = Duration::from_micros(50);
     while word.load(Ordering::Acquire) == expected && started.elapsed() < timeout {
@@ -110,9 +114,9 @@ pub fn sleep_on(word: &AtomicU32, expected: u32, timeout: Duration) {
     }
 }
 
-/// Sleepers see the changed word by themselves.
-pub fn wake_all(_word: &AtomicU32) -> bool {
-    false
+/// Whether anybody slept there. Sleepers that poll see the changed word by themselves.
+pub fn wake_all(word: &AtomicU32) -> bool {
+    ADDRESS_WAITS.is_some_and(|waits| waits.wake_all(word))
 }
 
 /// The system does not say.

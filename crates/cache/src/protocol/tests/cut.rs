@@ -208,10 +208,13 @@ fn full_cache() -> [Cut; 2] {
 #[test]
 fn a_full_cache_goes_on_counting_beside_a_stopped_counter() {
     fn count(opener: &mut Cut) {
-        (0..60).for_each(|_| _ = opener.increment(b"k", 1, crate::FOREVER).expect("room"));
+        (0..20).for_each(|_| _ = opener.increment(b"k", 1, crate::FOREVER).expect("room"));
     }
     at_every_step(|cut| {
         let [mut doomed, mut other] = full_cache();
+        // Locks take all the room for upkeep, but for that of two entries.
+        assert!((0..255).any(|name| other.try_lock(LockKind::Named, &[name], false).is_err()));
+        (0..2).for_each(|key| assert!(other.delete(&[key, 0]).expect("a delete")));
         cut.run(|| count(&mut doomed), move || count(&mut other));
     });
 }

@@ -1,0 +1,34 @@
+// Uses each subpath of the package, which `import` and `require` must agree on.
+
+import assert from 'node:assert/strict'
+import { createRequire } from 'node:module'
+import { promisify } from 'node:util'
+
+import { KeyvBytekeel } from 'bytekeel/keyv'
+import { BytekeelLevel } from 'bytekeel/level'
+import { RateLimitStore } from 'bytekeel/rate-limit'
+import { SessionStore } from 'bytekeel/session'
+
+const [require, name] = [createRequire(import.meta.url), `a${process.pid}`]
+const classes = {
+  keyv: KeyvBytekeel,
+  level: BytekeelLevel,
+  'rate-limit': RateLimitStore,
+  session: SessionStore,
+}
+for (const [path, Class] of Object.entries(classes))
+  assert.equal(require(`bytekeel/${path}`)[Class.name], Class)
+
+for (const store of [new KeyvBytekeel(`${name}k`), new BytekeelLevel('level')]) {
+  await (store.put ?? store.set).call(store, 'key', 'value')
+  assert.equal(await store.get('key'), 'value')
+}
+
+const limits = new RateLimitStore(name)
+limits.init({ windowMs: 60_000 })
+assert.equal((await limits.increment('client')).totalHits, 1)
+
+const sessions = new SessionStore(name)
+await promisify(sessions.set).call(sessions, 'id', { user: 'someone' })
+assert.deepEqual(await promisify(sessions.get).call(sessions, 'id'), { user: 'someone' })
+console.log('proved')

@@ -1,0 +1,70 @@
+// Timers that a test's fake ones do not stop, whether those were turned on before this package was loaded or after.
+
+import timers from 'node:timers'
+import { scheduler } from 'node:timers/promises'
+import { MessageChannel, type MessagePort } from 'node:worker_threads'
+
+export type Cancel = () => void
+
+const { setTimeout: startTimer, clearTimeout: stopTimer } = timers
+const { nextTick } = process
+const HAS_REAL_TIMERS = isReal(startTimer, 'setTimeout')
+const HAS_REAL_TICKS = isReal(nextTick, 'nextTick')
+/** Fakes replace the scheduler's own properties at most. Its timers are slow to cancel, so they are second best. */
+const realScheduler = Object.getPrototypeOf(scheduler) as {
+  wait?(delayMs: number, options: { ref: boolean; signal: AbortSignal }): Promise<void>
+}
+
+/** The fakes of jest, vitest and sinon have a clock. Others have lost their name. */
+export function isReal(timer: { name: string }, name: string): boolean {
+  return timer.name === name && !('clock' in timer)
+}
+
+/** Calls back once. Unless `holdsLoop` is set, it does not keep the process alive. */
+export function after(delayMs: number, callback: () => void, holdsLoop: boolean = false): Cancel {
+  if (HAS_REAL_TIMERS || realScheduler.wait === undefined) {
+    const timer = startTimer(callback, delayMs)
+    if (!holdsLoop) timer.unref()
+    return (): void => stopTimer(timer)
+  }
+  const stopper = new AbortController()
+  realScheduler.wait.call(scheduler, delayMs, { ref: holdsLoop, signal: stopper.signal }).then(
+    (): unknown => stopper.signal.aborted || callback(),
+    (): void => {},
+  )
+  return (): void => stopper.abort()
+}
+
+/** For a caller's `timeoutMs`. A test that winds its fake clock past that gets the timeout too. */
+export function afterTimeout(timeoutMs: number | undefined, callback: () => void): Cancel | undefined {
+  if (timeoutMs === undefined || timeoutMs === Infinity) return undefined
+  const cancel = after(timeoutMs, callback, true)
+  if (isReal(setTimeout, 'setTimeout')) return cancel
+  const [fake, stopFake] = [setTimeout(callback, timeoutMs), clearTimeout]
+  return (): void => (cancel(), stopFake(fake))
+}
+
+/** Resolves once timers and I/O have had their turn. */
+export function nextTurn(): Promise<void> {
+  return scheduler.yield()
+}
+
+/** Calls back once the promises that are ready have run, and those that they make ready. */
+export function afterPromises(callback: () => void): void {
+  if (HAS_REAL_TICKS) nextTick(callback)
+  else void nextTurn().then(callback)
+}
+
+/** Keeps the process alive while it is on. */
+export class LoopHold {
+  #port: MessagePort | undefined
+  #isOn = false
+
+  set(isOn: boolean): void {
+    if (isOn === this.#isOn) return
+    this.#isOn = isOn
+    this.#port ??= new MessageChannel().port1
+    if (isOn) this.#port.ref()
+    else this.#port.unref()
+  }
+}

@@ -1,0 +1,80 @@
+// Keeps memory that several results share from being transferred, which would empty them all.
+
+import { Buffer } from 'node:buffer'
+import { markAsUntransferable } from 'node:worker_threads'
+
+import { allocate } from './bytes'
+import { native } from './native'
+
+/** asm.js takes memory whose size is a power of two, from this one on. */
+const LEAST_HEAP_BYTES = 4096
+const MAX_COPIED_BYTES = 2 ** 20
+
+/** Before Node 24, a web byte stream and `ArrayBuffer.prototype.transfer` ignore the mark. */
+export const IS_MARK_ENOUGH: boolean = isMarkEnough()
+
+/** Uninitialised bytes that results can be sliced from. */
+export function allocateForSlices(size: number, subject: string): Buffer {
+  const bytes = allocate(IS_MARK_ENOUGH ? size : heapSizeFor(size), subject)
+  forbidTransfer(bytes.buffer)
+  return bytes.length === size ? bytes : bytes.subarray(0, size)
+}
+
+/** The same for bytes that are there already. It may return a copy. */
+export function adoptForSlices(bytes: Buffer, subject: string): Buffer {
+  if (IS_MARK_ENOUGH || bytes.buffer.byteLength === heapSizeFor(bytes.length)) {
+    forbidTransfer(bytes.buffer)
+    return bytes
+  }
+  const copy = allocateForSlices(bytes.length, subject)
+  copy.set(bytes)
+  return copy
+}
+
+/**
+ * For a Buffer that the addon has made, which may lie over the addon's own memory. Node 24 aborts at exit if such a
+ * Buffer is marked untransferable. So this gives a copy or, of a large one, a Buffer that is safe to mark.
+ */
+export function fromAddon(bytes: Buffer): Buffer {
+  if (!IS_MARK_ENOUGH || bytes.length < native.LEAST_ADOPTED_BYTES) return bytes
+  if (bytes.length <= MAX_COPIED_BYTES) return Buffer.from(bytes)
+  const { byteOffset, length } = bytes
+  const memory = (bytes.buffer as ArrayBuffer & { transfer(): ArrayBuffer }).transfer()
+  // The memory is freed when this thread ends, so no other thread may get it.
+  markAsUntransferable(memory)
+  return Buffer.from(memory, byteOffset, length)
+}
+
+function forbidTransfer(memory: ArrayBufferLike): void {
+  markAsUntransferable(memory)
+  if (!IS_MARK_ENOUGH) linkAsHeap({ Int16Array }, undefined, memory)
+}
+
+/** V8 never detaches the heap of an asm.js module. Linking one takes a few microseconds. */
+function linkAsHeap(
+  stdlib: { Int16Array: Int16ArrayConstructor },
+  _: undefined,
+  heap: ArrayBufferLike,
+): unknown {
+  'use asm'
+  var words = new stdlib.Int16Array(heap)
+  function first(): number {
+    return words[0] | 0
+  }
+  return first
+}
+
+function heapSizeFor(size: number): number {
+  return size <= LEAST_HEAP_BYTES ? LEAST_HEAP_BYTES : 2 ** (32 - Math.clz32(size - 1))
+}
+
+function isMarkEnough(): boolean {
+  const probe: ArrayBuffer & { transfer?(): unknown } = new ArrayBuffer(1)
+  markAsUntransferable(probe)
+  try {
+    probe.transfer?.()
+    return false
+  } catch {
+    return true
+  }
+}
