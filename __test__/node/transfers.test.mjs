@@ -5,6 +5,7 @@ import { setImmediate } from 'node:timers/promises'
 import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
+import { KIB, patterned } from '../support/common.mjs'
 import { inProcess, inWorker } from '../support/processes.mjs'
 import {
   scratchArena,
@@ -186,4 +187,32 @@ test('marking a large result untransferable crashes nothing at exit', async (t) 
     return globalThis.kept.map((bytes) => (markAsUntransferable(bytes.buffer), bytes.length / KIB))
   }
   t.deepEqual(await inProcess(t, mark, [scratchFolder(t)]).result(), [200, 2048, 2048, 2048])
+})
+
+test('a large result that a worker has streamed and posted outlives that worker', async (t) => {
+  const post = async (folder) => {
+    const { parentPort } = await import('node:worker_threads')
+    const blobs = BlobStore.openSync(folder)
+    await blobs.write(idOf(1), patterned(300 * KIB))
+    const bytes = await blobs.read(idOf(1))
+    const stream = new ReadableStream({ type: 'bytes', start: (controller) => controller.enqueue(bytes) })
+    const { value } = await stream.getReader().read()
+    parentPort.postMessage({ message: value }, [value.buffer])
+  }
+  const worker = inWorker(t, post, [scratchFolder(t)])
+  const bytes = await worker.hear()
+  await worker.result()
+  t.true(patterned(300 * KIB).equals(bytes))
+})
+
+test("a follower's records are right whatever the size of Node's pool", async (t) => {
+  const follow = async (folder) => {
+    Buffer.poolSize = MIB
+    const [log, records] = [AppendLog.openSync(folder), [1, 2, 3].map((seed) => patterned(70 * KIB, seed))]
+    await Promise.all(records.map((record) => log.append(record)))
+    const follower = log.follow({ from: 0 })
+    for (const record of records) assert.ok(record.equals((await follower.next()).value.data))
+    return records.length
+  }
+  t.is(await inProcess(t, follow, [scratchFolder(t)]).result(), 3)
 })

@@ -11,6 +11,12 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#ifndef __GLIBC__
+#define pwrite64 pwrite
+#define pread64 pread
+#define off64_t off_t
+#endif
+
 static int is_on(const char *fault) {
   char path[4096];
   snprintf(path, sizeof path, "%s/%s", getenv("FAULTS"), fault);

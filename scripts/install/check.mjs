@@ -40,15 +40,15 @@ await check('publint and attw', async () => {
   await run(tool('attw'), [tarball])
 })
 
+const source = await commitWorkingFiles()
 const npmOf = (version) => join(npmPackage(`npm@${version}`), 'bin/npm-cli.js')
 /** The commands are those of docs/installing.md. npm 12 needs a later Node than the package does. */
 const MANAGERS = {
   'npm 10': { program: npmOf(10), add: ['install'], allowGit: ['--allow-git=root'] },
   'npm 11': { program: npmOf(11), add: ['install'], allowGit: ['--allow-git=root'] },
   'npm 12': { program: npmOf(12), add: ['install'], allowGit: ['--allow-git=root'], node: 24 },
-  pnpm: { program: tool('pnpm'), add: ['add'], allowGit: ['--allow-build=bytekeel'] },
+  pnpm: { program: tool('pnpm'), add: ['add'], allowGit: [`--allow-build=bytekeel@${source}`] },
 }
-const repository = await commitWorkingFiles()
 
 for (const [name, { program, add, allowGit, node }] of Object.entries(MANAGERS)) {
   // The manager's own children must find the same manager.
@@ -65,12 +65,12 @@ for (const [name, { program, add, allowGit, node }] of Object.entries(MANAGERS))
   })
 
   await check(`${name}, from git`, async (cwd) => {
-    await install([...allowGit, `git+file://${repository}`], cwd, quickBuild())
+    await install([...allowGit, source], cwd, quickBuild())
     assert.match(await prove(cwd), /node_modules\/bytekeel\/generated\/bytekeel\..*\.node$/)
   })
 }
 
-/** A repository of the files as they are now, committed or not. Its build fails if it has fetched a peer or a linter. */
+/** The URL of a commit of the files as they are now, committed or not. Its build fails if it has fetched a peer or a linter. */
 async function commitWorkingFiles() {
   const [bare, clone] = [join(scratch, 'files.git'), join(scratch, 'bytekeel')]
   const identity = ['-c', 'user.name=ci', '-c', 'user.email=']
@@ -84,7 +84,7 @@ async function commitWorkingFiles() {
   const guard = `for (const name of ['lmdb', 'oxlint', 'ava']) if (existsSync(join('node_modules', name))) throw name\n`
   appendFileSync(join(clone, 'scripts/build.mjs'), guard)
   await commit('-C', clone)
-  return clone
+  return `git+file://${clone}#${(await run('git', ['-C', clone, 'rev-parse', 'HEAD'])).trim()}`
 }
 
 /** Without optimisation, and with the crates that it depends on compiled once for all the managers. */

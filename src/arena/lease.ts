@@ -1,9 +1,12 @@
 // Views and reservations: arena memory as a Buffer that is emptied when its lease ends.
 
+import { markAsUntransferable } from 'node:worker_threads'
+
 import { integerIn } from '../runtime/arguments'
 import { BytekeelError } from '../runtime/errors'
 import { Handle } from './handle'
 import { native, sharedWords } from '../runtime/native'
+import { IS_MARK_ENOUGH } from '../runtime/transfers'
 import type { Opener } from './opener'
 
 /**
@@ -60,6 +63,8 @@ class Lease {
     this.opener = opener
     this.#id = id
     this.#bytes = Buffer.from(memory)
+    // A lease ends with its thread, so its memory should stay there. A stricter mark would keep us from detaching it.
+    if (!IS_MARK_ENOUGH) markAsUntransferable(memory)
     forgotten.register(memory, id, this)
   }
 

@@ -1,7 +1,7 @@
 // Keeps memory that several results share from being transferred, which would empty them all.
 
 import { Buffer } from 'node:buffer'
-import { markAsUntransferable } from 'node:worker_threads'
+import { isMainThread, markAsUntransferable } from 'node:worker_threads'
 
 import { allocate } from './bytes'
 import { native } from './native'
@@ -32,15 +32,21 @@ export function adoptForSlices(bytes: Buffer, subject: string): Buffer {
 }
 
 /**
- * For a Buffer that the addon has made, which may lie over the addon's own memory. Node 24 aborts at exit if such a
- * Buffer is marked untransferable. So this gives a copy or, of a large one, a Buffer that is safe to mark.
+ * For a Buffer that the addon has made, which may lie over the addon's own memory. That is freed when this thread ends,
+ * so no other thread may get it. And Node 24 aborts at exit if such a Buffer is marked untransferable.
  */
 export function fromAddon(bytes: Buffer): Buffer {
-  if (!IS_MARK_ENOUGH || bytes.length < native.LEAST_ADOPTED_BYTES) return bytes
-  if (bytes.length <= MAX_COPIED_BYTES) return Buffer.from(bytes)
+  if (bytes.length < native.LEAST_ADOPTED_BYTES || (isMainThread && !IS_MARK_ENOUGH)) return bytes
+  if (bytes.length <= MAX_COPIED_BYTES || !IS_MARK_ENOUGH) {
+    try {
+      return Buffer.allocUnsafeSlow(bytes.length).fill(bytes)
+    } catch {
+      // These may be the only copy, as after a pop.
+      if (!IS_MARK_ENOUGH) return bytes
+    }
+  }
   const { byteOffset, length } = bytes
   const memory = (bytes.buffer as ArrayBuffer & { transfer(): ArrayBuffer }).transfer()
-  // The memory is freed when this thread ends, so no other thread may get it.
   markAsUntransferable(memory)
   return Buffer.from(memory, byteOffset, length)
 }

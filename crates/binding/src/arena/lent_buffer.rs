@@ -1,7 +1,7 @@
 //! An `ArrayBuffer` over an arena's memory, which is detached when the lease ends.
 //!
 //! A program can put the buffer out of our reach, by transferring it or by marking it untransferable. The memory then
-//! stays leased until the last buffer over it has been collected.
+//! stays leased until the last buffer over it has been collected, or the thread ends.
 
 use std::cell::Cell;
 use std::ffi::c_void;
@@ -181,7 +181,7 @@ impl Drop for LentBuffer {
     }
 }
 
-/// Node calls it once, on the environment's thread, when no buffer has the memory any more.
+/// Node calls it once, on the environment's thread, when no buffer has the memory any more or that thread ends.
 unsafe extern "C" fn finalize(_: sys::napi_env, _: *mut c_void, keeper: *mut c_void) {
     // SAFETY: the hint is the count that `new` gave away.
     drop(unsafe { Rc::from_raw(keeper.cast::<Keeper>()) });

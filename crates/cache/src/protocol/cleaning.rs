@@ -110,8 +110,7 @@ impl<H: Host> Opener<H> {
             return true;
         }
         // All the rest is claimed at once. So whoever gets a free segment is sure to give one back.
-        let mut free = (0..self.claimed()).filter(|&other| self.status(other).phase() == Phase::Free);
-        match free.find_map(|other| self.open_alone(other, Queue::Main, span_of(rest))) {
+        match self.free_segments().find_map(|other| self.open_alone(other, Queue::Main, span_of(rest))) {
             Some(claim) => self.move_rest(rest, claim, uses_after),
             None => return job != Job::Compact && rest.iter().all(|it| self.evict(it, cause)),
         }

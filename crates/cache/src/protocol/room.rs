@@ -89,22 +89,32 @@ impl<H: Host> Opener<H> {
     fn make_room(&self, span: usize, need: Need, queue: Queue) -> Result<Claim> {
         let (reserve, mut effort) = (self.reserve_for(need), Effort::default());
         let in_either = || self.claim_whole(queue, span).or_else(|| self.claim_whole(Queue::Main, span));
+        // A death can use up some of the reserve. It is made whole before any other room is handed out.
+        let take = |free_count: usize, free: Option<usize>, effort: &Effort| match free {
+            _ if free_count < reserve => None,
+            Some(free) if free_count > reserve => {
+                self.claim_whole(queue, span).or_else(|| self.open(free, queue, span))
+            }
+            _ if effort.cleanings >= USUAL_CLEANINGS => in_either(),
+            _ => self.claim_whole(queue, span),
+        };
         self.reap();
         for _ in 0..4 * self.layout.segments + 64 {
+            if effort.cleanings > 0 {
+                // That has most likely made room, and counting is much quicker than a census.
+                let mut free = self.free_segments();
+                let first = free.next();
+                if let Some(claim) = take(usize::from(first.is_some()) + free.count(), first, &effort) {
+                    return Ok(claim);
+                }
+            }
             let census = self.census(&effort.stuck);
             if census.free_count > 0 && !effort.stuck.is_empty() {
                 effort.stuck.clear();
                 continue;
             }
-            // A death can use up some of the reserve. It is made whole before any other room is handed out.
             let is_whole = census.free_count >= reserve;
-            let claim = match census.free.filter(|_| census.free_count > reserve) {
-                Some(free) => self.claim_whole(queue, span).or_else(|| self.open(free, queue, span)),
-                None if is_whole && effort.cleanings >= USUAL_CLEANINGS => in_either(),
-                None if is_whole => self.claim_whole(queue, span),
-                None => None,
-            };
-            if let Some(claim) = claim {
+            if let Some(claim) = take(census.free_count, census.free, &effort) {
                 return Ok(claim);
             } else if census.free_count <= reserve && !self.work(&census, span, need, &mut effort) {
                 let last = if is_whole || need == Need::Upkeep { in_either() } else { None };

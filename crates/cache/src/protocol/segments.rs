@@ -107,6 +107,10 @@ impl<H: Host> Opener<H> {
         Status(self.field(segment, Field::Status).load(Acquire))
     }
 
+    pub(super) fn free_segments(&self) -> impl Iterator<Item = usize> {
+        (0..self.claimed()).filter(|&segment| self.status(segment).phase() == Phase::Free)
+    }
+
     /// The segment that a queue appends to, and its turn.
     #[inline]
     pub(super) fn head(&self, queue: Queue) -> Option<(usize, u32)> {

@@ -35,7 +35,6 @@ impl<H: Host> Opener<H> {
     ) -> Result<bool> {
         let header = Header::new(draft.kind, sought.key.len(), draft.value.len());
         let vacancy = old.is_none().then(|| self.make_vacancy(sought)).transpose()?;
-        let was_absent = old.is_none_or(|old| self.has_expired(old.expiry));
         let is_lock = matches!(sought.space, Space::Locks | Space::Loads);
         let is_no_growth =
             old.is_some_and(|old| header.span() <= old.header.span() || draft.kind == Kind::Counter);
@@ -62,7 +61,7 @@ impl<H: Host> Opener<H> {
         }
         self.unpin(Pin::Writing);
         // A load that is under way is older than this write, even once this has expired or been evicted.
-        if matches!(outcome, Ok(true)) && sought.space == Space::User && was_absent {
+        if matches!(outcome, Ok(true)) && sought.space == Space::User {
             // The write has taken place, so damage that this meets must not be reported as its failure.
             let _ = self.revoke_load(sought);
         }

@@ -25,3 +25,8 @@ pub fn fill_holes(file: &std::fs::File, offset: u64, len: u64) -> bool {
         .step_by(block.len())
         .all(|at| file.read_exact_at(&mut block, at).and_then(|()| file.write_all_at(&block, at)).is_ok())
 }
+
+#[cfg(not(target_vendor = "apple"))]
+pub fn claim(file: &std::fs::File, offset: u64, len: u64) -> rustix::io::Result<()> {
+    rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), offset, len)
+}

@@ -33,6 +33,25 @@ pub fn set_direct(_: &File, is_direct: bool) -> bool {
 
 pub fn allocate(_: &File, _offset: u64, _len: u64) {}
 
+/// F_PREALLOCATE counts from the file's end, and does not extend the file.
+#[cfg(target_vendor = "apple")]
+pub fn claim(file: &File, offset: u64, len: u64) -> rustix::io::Result<()> {
+    use std::os::fd::AsRawFd;
+    let fst_length = (offset + len) as i64 - rustix::fs::fstat(file)?.st_size;
+    if fst_length <= 0 {
+        return Ok(());
+    }
+    let (fst_flags, fst_posmode) = (libc::F_ALLOCATEALL, libc::F_PEOFPOSMODE);
+    let mut room = libc::fstore_t { fst_flags, fst_posmode, fst_offset: 0, fst_length, fst_bytesalloc: 0 };
+    // SAFETY: the pointer is to the structure that this command uses, and outlives the call.
+    if unsafe { libc::fcntl(file.as_raw_fd(), libc::F_PREALLOCATE, &raw mut room) } == -1 {
+        return Err(
+            rustix::io::Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(rustix::io::Errno::IO)
+        );
+    }
+    rustix::fs::ftruncate(file, offset + len)
+}
+
 /// APFS punches only whole blocks, and HFS+ none.
 #[cfg(target_vendor = "apple")]
 pub fn deallocate(file: &File, offset: u64, len: u64) {
