@@ -4,7 +4,7 @@ import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
 import { KIB, patterned, sleep, until } from '../support/common.mjs'
-import { inProcess } from '../support/processes.mjs'
+import { inProcess, linuxTest } from '../support/processes.mjs'
 import { closing, scratchArena, scratchName } from '../support/scratch.mjs'
 
 /** Passes many chunks' worth through the arena, which overwrites all that is free for reuse. */
@@ -127,4 +127,17 @@ test("transferring a lease's bytes away harms nothing", async (t) => {
     lengths: [0, 0],
     committed: 'abcd',
   })
+})
+
+linuxTest('under a limit on its data, a process can go on viewing one new arena after another', async (t) => {
+  const churn = (name) => {
+    for (let round = 0; round < 100; round++) {
+      const arena = SharedArena.create(name, { chunkSize: 8 * MIB })
+      arena.view(arena.append('x')).release()
+      arena.close()
+    }
+    return 'done'
+  }
+  const prefix = ['prlimit', `--data=${768 * 2 ** 20}`]
+  t.is(await inProcess(t, churn, [scratchName(t)], { prefix }).result(), 'done')
 })

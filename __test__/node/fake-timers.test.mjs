@@ -41,7 +41,7 @@ for (const [when, before] of [
       cwd,
     })
     t.regex(stderr, /3 passed, 3 total/)
-    t.notRegex(stderr, /did not exit|asm\.js/)
+    t.notRegex(stderr, /did not exit/)
     t.is(status, 0)
   })
 

@@ -192,7 +192,9 @@ export class Monkey {
       const code = error.name === 'AbortError' ? 'ABORT_ERR' : (error.code ?? error.name)
       const isExpected =
         /^(ERR_[A-Z_]+|ABORT_ERR|TRAP)$/.test(code) || (mayLackCode && /^(Type|Range)Error$/.test(code))
-      assert(isExpected && code !== 'ERR_CORRUPT' && !/internal error|Node-API/.test(error.message), error)
+      // A backup may be cut short by a close, and its folder be opened later.
+      const isDamage = code === 'ERR_CORRUPT' && !error.message.includes('a backup that was not finished')
+      assert(isExpected && !isDamage && !/internal error|Node-API/.test(error.message), error)
       this.outcomes[code] = (this.outcomes[code] ?? 0) + 1
     }
     try {

@@ -1,7 +1,6 @@
 // Memory for the copies of received messages. Room is made before a message is taken, so a failure loses nothing.
 
 import { Buffer } from 'node:buffer'
-import { markAsUntransferable } from 'node:worker_threads'
 
 import { allocate, BufferOver } from '../runtime/bytes'
 import { native, sharedWords } from '../runtime/native'
@@ -61,10 +60,8 @@ export class Inbox {
       if (status === DONE) return this.#cutReused(endpoint, manner, most)
       if (status !== NEEDS_ROOM) return status
       const size = sharedWords[SIZES_WORD]
-      if (this.#large === undefined || this.#large.length < size) {
-        this.#large = allocate(size, endpoint.subject)
-        markAsUntransferable(this.#large.buffer)
-      }
+      if (this.#large === undefined || this.#large.length < size)
+        this.#large = allocateForSlices(size, endpoint.subject)
       status = receiveAlone(hot.receiveInto, endpoint, manner, this.#large)
       if (status === DONE) return [this.#large.subarray(0, sharedWords[SIZES_WORD])]
       if (status !== NEEDS_ROOM) return status

@@ -2,7 +2,6 @@
 
 import { BytekeelError } from '../runtime/errors'
 import { native, sharedWords } from '../runtime/native'
-import { SLAB_BYTES } from '../runtime/slab'
 import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 import { Handle } from './handle'
@@ -23,7 +22,7 @@ export interface Held {
 
 const { DONE, EXPIRED } = native
 /** A message of 4 KiB or more gets its own memory, as Node's Buffers do. */
-const singles = new Inbox(SLAB_BYTES, 4095)
+const singles = new Inbox(16 * 2 ** 10, 4095)
 const batches = new Inbox(64 * 2 ** 10, 16 * 2 ** 10)
 
 export function handleReader(endpoint: Endpoint): Reader<Handle> {

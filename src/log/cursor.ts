@@ -6,7 +6,7 @@ import { BytekeelError } from '../runtime/errors'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
 import { allocateResult } from '../runtime/slab'
-import { adoptForSlices } from '../runtime/transfers'
+import { forbidTransfer } from '../runtime/transfers'
 import type { LogOpener } from './opener'
 
 /** One record, as reading gives it. */
@@ -129,8 +129,8 @@ export class Cursor implements IterableIterator<LogRecord> {
     this.#usedWords = this.#index[0]
     this.#unread += this.#index[1]
     this.#wantedBytes = this.#index[2]
-    const hasSeveral = this.#usedWords > 2 * INDEX_ENTRY_WORDS
-    this.#memory = (hasSeveral ? adoptForSlices(bytes, this.#opener.subject) : bytes).buffer
+    this.#memory = bytes.buffer
+    if (this.#usedWords > 2 * INDEX_ENTRY_WORDS) forbidTransfer(bytes.buffer)
   }
 
   [Symbol.iterator](): this {

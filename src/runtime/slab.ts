@@ -5,7 +5,7 @@ import { Buffer } from 'node:buffer'
 
 import { allocate, BufferOver } from './bytes'
 import type { Key } from './text'
-import { allocateForSlices, IS_MARK_ENOUGH } from './transfers'
+import { allocateForSlices } from './transfers'
 
 /** What a value is read from. */
 export interface ValueSource {
@@ -16,10 +16,9 @@ export interface ValueSource {
 /** Returns the value's size, -1 if the key is absent, or less if it would have had to wait. */
 type Get = (id: number, key: Key, target: Uint8Array, from: number) => number
 
-/** A slice keeps its whole slab alive. So slabs are small, unless each is dear to make. */
-export const SLAB_BYTES: number = IS_MARK_ENOUGH ? 2 ** 14 : 2 ** 16
+const SLAB_BYTES = 2 ** 14
 /** A larger value gets a buffer of its own. */
-export const MAX_SLICE_BYTES: number = 2 ** 12
+export const MAX_SLICE_BYTES: number = SLAB_BYTES / 4
 
 let slab: Buffer = Buffer.alloc(0)
 let memory: ArrayBufferLike = slab.buffer
@@ -40,6 +39,8 @@ export function copyOf(bytes: Uint8Array, subject: string): Buffer {
 
 /** Returns undefined if the key is absent, and null if `get` would have had to wait. */
 export function readValue(source: ValueSource, key: Key, get: Get): Buffer | undefined | null {
+  // There is no slab yet, or a user has detached it.
+  if (slab.length === 0) renew(source.opener.subject)
   const size = get(source.id, key, slab, used)
   if (size < 0) return nothing(size)
   return used + size <= slab.length ? take(size) : readAgain(source, key, get, size)

@@ -3,11 +3,10 @@
 import { Buffer } from 'node:buffer'
 import { isMainThread, markAsUntransferable } from 'node:worker_threads'
 
+import { keepFromByteStreams } from './byte-streams'
 import { allocate } from './bytes'
 import { native } from './native'
 
-/** asm.js takes memory whose size is a power of two, from this one on. */
-const LEAST_HEAP_BYTES = 4096
 const MAX_COPIED_BYTES = 2 ** 20
 
 /** Before Node 24, a web byte stream and `ArrayBuffer.prototype.transfer` ignore the mark. */
@@ -15,20 +14,14 @@ export const IS_MARK_ENOUGH: boolean = isMarkEnough()
 
 /** Uninitialised bytes that results can be sliced from. */
 export function allocateForSlices(size: number, subject: string): Buffer {
-  const bytes = allocate(IS_MARK_ENOUGH ? size : heapSizeFor(size), subject)
+  const bytes = allocate(size, subject)
   forbidTransfer(bytes.buffer)
-  return bytes.length === size ? bytes : bytes.subarray(0, size)
+  return bytes
 }
 
-/** The same for bytes that are there already. It may return a copy. */
-export function adoptForSlices(bytes: Buffer, subject: string): Buffer {
-  if (IS_MARK_ENOUGH || bytes.buffer.byteLength === heapSizeFor(bytes.length)) {
-    forbidTransfer(bytes.buffer)
-    return bytes
-  }
-  const copy = allocateForSlices(bytes.length, subject)
-  copy.set(bytes)
-  return copy
+export function forbidTransfer(memory: ArrayBufferLike): void {
+  markAsUntransferable(memory)
+  if (!IS_MARK_ENOUGH) keepFromByteStreams(memory)
 }
 
 /**
@@ -49,29 +42,6 @@ export function fromAddon(bytes: Buffer): Buffer {
   const memory = (bytes.buffer as ArrayBuffer & { transfer(): ArrayBuffer }).transfer()
   markAsUntransferable(memory)
   return Buffer.from(memory, byteOffset, length)
-}
-
-function forbidTransfer(memory: ArrayBufferLike): void {
-  markAsUntransferable(memory)
-  if (!IS_MARK_ENOUGH) linkAsHeap({ Int16Array }, undefined, memory)
-}
-
-/** V8 never detaches the heap of an asm.js module. Linking one takes a few microseconds. */
-function linkAsHeap(
-  stdlib: { Int16Array: Int16ArrayConstructor },
-  _: undefined,
-  heap: ArrayBufferLike,
-): unknown {
-  'use asm'
-  var words = new stdlib.Int16Array(heap)
-  function first(): number {
-    return words[0] | 0
-  }
-  return first
-}
-
-function heapSizeFor(size: number): number {
-  return size <= LEAST_HEAP_BYTES ? LEAST_HEAP_BYTES : 2 ** (32 - Math.clz32(size - 1))
 }
 
 function isMarkEnough(): boolean {

@@ -2,12 +2,11 @@
 // slices of one string.
 
 import { Buffer } from 'node:buffer'
-import { markAsUntransferable } from 'node:worker_threads'
 
 import { BufferOver } from '../runtime/bytes'
 import { native } from '../runtime/native'
 import { allocateResult, copyOf, MAX_SLICE_BYTES } from '../runtime/slab'
-import { adoptForSlices, allocateForSlices } from '../runtime/transfers'
+import { forbidTransfer } from '../runtime/transfers'
 import { hot } from './hot-calls'
 import type { TreeOpener } from './opener'
 
@@ -57,17 +56,15 @@ export class Found<K, V> {
 
   /** Copies the entries into a new buffer. `size` is what the gathering call returned. */
   static take<K, V>(opener: TreeOpener, size: number): Found<K, V> {
-    const isShared = size >= MAX_SLICE_BYTES && size <= BATCH_BYTES
-    const bytes = (isShared ? allocateForSlices : allocateResult)(size, opener.subject)
+    const bytes = allocateResult(size, opener.subject)
     hot.takeBatch(bytes)
-    return size <= BATCH_BYTES ? Found.#over(opener, bytes) : Found.adopt(opener, bytes)
+    // A slab is marked already.
+    return size < MAX_SLICE_BYTES ? Found.#over(opener, bytes) : Found.adopt(opener, bytes)
   }
 
   /** Takes over a buffer that holds a batch, such as one that a job gave. */
   static adopt<K, V>(opener: TreeOpener, bytes: Buffer): Found<K, V> {
-    if (bytes.length <= BATCH_BYTES) return Found.#over(opener, adoptForSlices(bytes, opener.subject))
-    // At most one result is a slice of so large a batch.
-    markAsUntransferable(bytes.buffer)
+    forbidTransfer(bytes.buffer)
     return Found.#over(opener, bytes)
   }
 

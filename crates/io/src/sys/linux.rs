@@ -6,6 +6,7 @@ use std::num::NonZeroU64;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::FileExt;
 use std::ptr::NonNull;
+use std::sync::LazyLock;
 
 use rustix::fs::{Advice, FallocateFlags, OFlags};
 use rustix::io::{Errno, ReadWriteFlags};
@@ -85,9 +86,24 @@ pub fn overwrite_in_place(file: &File) {
 }
 
 pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
+    if takes_room_at_each_fault(file) {
+        return false;
+    }
     let outcome =
         rustix::io::retry_on_intr(|| rustix::fs::fallocate(file, FallocateFlags::empty(), offset, len));
     outcome.is_ok() || (outcome == Err(Errno::OPNOTSUPP) && super::fill_holes(file, offset, len))
+}
+
+/// Before Linux 6.17, btrfs wants free space at each write fault, even for blocks that are claimed and never copied. On
+/// a full disk that is SIGBUS.
+fn takes_room_at_each_fault(file: &File) -> bool {
+    const BTRFS_MAGIC: u32 = 0x9123_683E;
+    static IS_MENDED: LazyLock<bool> = LazyLock::new(|| {
+        let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+        let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(|it| it.parse().unwrap_or(0));
+        [numbers.next(), numbers.next()] >= [Some(6), Some(17)]
+    });
+    rustix::fs::fstatfs(file).is_ok_and(|disk| disk.f_type as u32 == BTRFS_MAGIC) && !*IS_MENDED
 }
 
 /// # Safety
@@ -110,6 +126,9 @@ pub unsafe fn prepare_file_mapping(mapping: NonNull<[u8]>, may_use_large_pages: 
     let _ = advise(mm::Advice::LinuxDontFork);
     // Reading ahead would fill the cache with small pages.
     let _ = advise(mm::Advice::Random);
+    // With larger ordinary pages, a huge one would reach into the part of the file that is not claimed.
+    // SAFETY: sysconf takes no pointer.
+    let may_use_large_pages = may_use_large_pages && unsafe { libc::sysconf(libc::_SC_PAGESIZE) } == 4096;
     if may_use_large_pages {
         let _ = advise(mm::Advice::LinuxHugepage);
     }

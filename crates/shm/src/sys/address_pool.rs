@@ -9,6 +9,7 @@ use std::collections::VecDeque;
 use std::ffi::c_void;
 use std::io;
 use std::ptr::{self, NonNull};
+use std::sync::LazyLock;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::Mutex;
@@ -17,8 +18,8 @@ use parking_lot::Mutex;
 /// takes two; anonymous ranges merge with their neighbours.
 const MAX_FILES_MAPPED: usize = 24 << 10;
 
-/// For each length. It costs address space only.
-const MAX_QUARANTINED: usize = 64;
+/// For each length. It takes no memory, but it counts where the system bounds what a process may map.
+static MAX_QUARANTINED: LazyLock<usize> = LazyLock::new(|| if is_mapping_bounded() { 2 } else { 64 });
 
 static FILES_MAPPED: AtomicUsize = AtomicUsize::new(0);
 
@@ -42,8 +43,7 @@ impl AddressRange {
         let idle = IDLE.lock()[class].pop_front();
         let start = match idle {
             Some(address) => ptr::with_exposed_provenance_mut(address),
-            // SAFETY: without MAP_FIXED the kernel picks a range that nothing uses.
-            None => unsafe { map(ptr::null_mut(), 1 << class, ANONYMOUS, -1, 0)? },
+            None => map_aligned(1 << class)?,
         };
         let start = NonNull::new(start).ok_or(io::ErrorKind::OutOfMemory)?;
         Ok(Self { start, class, maps_file: false, was_lent: false.into() })
@@ -88,7 +88,7 @@ impl Drop for AddressRange {
         if *self.was_lent.get_mut() {
             let quarantined = &mut QUARANTINED.lock()[self.class];
             quarantined.extend(reusable.take());
-            if quarantined.len() > MAX_QUARANTINED {
+            if quarantined.len() > *MAX_QUARANTINED {
                 reusable = quarantined.pop_front();
             }
         }
@@ -97,6 +97,31 @@ impl Drop for AddressRange {
 }
 
 const ANONYMOUS: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
+
+/// Only an aligned range can have huge pages, and Linux aligns none by itself before 6.7.
+fn map_aligned(length: usize) -> io::Result<*mut u8> {
+    const HUGE: usize = super::Mapping::HUGE_PAGE_BYTES;
+    let slack = if length >= HUGE { HUGE } else { 0 };
+    // SAFETY: without MAP_FIXED the kernel picks a range that nothing uses. Only its unused ends are unmapped.
+    unsafe {
+        let mapped = map(ptr::null_mut(), length + slack, ANONYMOUS, -1, 0)?;
+        let lead = mapped.addr().wrapping_neg() % slack.max(1);
+        for (from, len) in [(0, lead), (lead + length, slack - lead)].into_iter().filter(|end| end.1 > 0) {
+            libc::munmap(mapped.add(from).cast(), len);
+        }
+        Ok(mapped.add(lead))
+    }
+}
+
+fn is_mapping_bounded() -> bool {
+    let is_bounded = |resource| {
+        let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+        // SAFETY: the pointer is to an rlimit, and outlives the call.
+        unsafe { libc::getrlimit(resource, &raw mut limit) == 0 && limit.rlim_cur != libc::RLIM_INFINITY }
+    };
+    let is_strict = std::fs::read("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.starts_with(b"2"));
+    is_strict || is_bounded(libc::RLIMIT_DATA) || is_bounded(libc::RLIMIT_AS)
+}
 
 /// # Safety
 /// With `MAP_FIXED`, the caller must own the range that is replaced.

@@ -1,0 +1,35 @@
+// Before Node 24, a web byte stream transfers a chunk's ArrayBuffer even if it is marked untransferable. That would
+// empty all the results that share it. So there `enqueue` is wrapped, to copy those chunks and no others.
+//
+// The only other way is memory that V8 never detaches, such as an asm.js heap. That makes reads up to three times slower.
+
+import { types } from 'node:util'
+
+/** Shared by all copies of this package, so that one wrapper serves them all. */
+const SHARED = Symbol.for('bytekeel.shared')
+
+interface Marked {
+  [SHARED]?: true
+}
+type Enqueue = ((this: unknown, ...args: unknown[]) => void) & Marked
+
+let hasWrapped = false
+
+export function keepFromByteStreams(memory: ArrayBufferLike): void {
+  if (!hasWrapped) wrapEnqueue()
+  Object.defineProperty(memory, SHARED, { value: true })
+}
+
+function wrapEnqueue(): void {
+  hasWrapped = true
+  const prototype = globalThis.ReadableByteStreamController?.prototype as { enqueue: Enqueue } | undefined
+  if (prototype === undefined || prototype.enqueue[SHARED]) return
+  const original = prototype.enqueue
+  const enqueue: Enqueue = function (chunk: unknown): void {
+    const isShared = types.isUint8Array(chunk) && (chunk.buffer as Marked)[SHARED]
+    original.call(this, isShared ? new Uint8Array(chunk) : chunk)
+  }
+  enqueue[SHARED] = true
+  // It fails, without throwing, where the program has frozen the class.
+  Reflect.set(prototype, 'enqueue', enqueue)
+}
