@@ -62,8 +62,14 @@ impl Header {
 
     #[inline]
     pub fn kind(self) -> Kind {
-        use Kind::{Counter, Fragment, Load, Lock, Split, Value};
-        [Value, Counter, Split, Fragment, Lock, Load, Value, Value][(self.0 >> KIND_SHIFT & 7) as usize]
+        match self.0 >> KIND_SHIFT & 7 {
+            1 => Kind::Counter,
+            2 => Kind::Split,
+            3 => Kind::Fragment,
+            4 => Kind::Lock,
+            5 => Kind::Load,
+            _ => Kind::Value,
+        }
     }
 
     #[inline]

@@ -5,6 +5,7 @@
 //! and those are not reused until it has finished or died.
 
 mod calls;
+mod census;
 mod cleaning;
 mod entry;
 mod fragments;

@@ -5,10 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_shm::Atomic;
 
+use super::census::Census;
 use super::cleaning::Job;
 use super::reading::Found;
-use super::seats::PINS;
-use super::segments::{Claim, Field, Phase, Queue, Status};
+use super::segments::{Claim, Queue};
 use super::{Host, Opener};
 use crate::error::{Error, Result};
 use crate::layout::{CLAIMED_AT, OPENINGS_AT};
@@ -32,22 +32,6 @@ pub enum Need {
     Growth,
     /// A cache that refuses growth keeps some room for this: locks, counters, and inline values that are no longer.
     Upkeep,
-}
-
-/// What one look at all the descriptors has found. No segment that it names was pinned.
-#[derive(Default)]
-struct Census {
-    claimed: usize,
-    total_age: u64,
-    /// Whether there is garbage that cannot be cleaned until another opener has moved on.
-    has_pinned_garbage: bool,
-    free_count: usize,
-    free: Option<usize>,
-    on_probation: usize,
-    /// Each of these is a rank, a segment and its status.
-    emptiest: Option<(u64, usize, Status)>,
-    most_overdue: Option<(u64, usize, Status)>,
-    oldest: [Option<(u64, usize, Status)>; 2],
 }
 
 /// What one write has done so far.
@@ -131,10 +115,6 @@ impl<H: Host> Opener<H> {
         Err(Error::Full)
     }
 
-    fn has_changed_since(&self, census: &Census) -> bool {
-        (0..self.claimed()).map(|segment| self.status(segment).age()).sum::<u64>() != census.total_age
-    }
-
     /// Takes one step towards more room. Returns false if there is none to take.
     fn work(&self, census: &Census, span: usize, need: Need, effort: &mut Effort) -> bool {
         let segment_bytes = self.layout.segment_bytes;
@@ -189,48 +169,5 @@ impl<H: Host> Opener<H> {
         self.host.claim(self.layout.bytes_of(claimed..wanted))?;
         self.word(CLAIMED_AT).raise_to(wanted as u64);
         Ok(())
-    }
-
-    fn census(&self, stuck: &[usize]) -> Census {
-        let mut census = Census { claimed: self.claimed(), ..Census::default() };
-        let (pinned, now) = (self.pinned(&PINS), self.host.now());
-        let heads = [Queue::Probation, Queue::Main].map(|queue| self.head(queue).map(|(segment, _)| segment));
-        let segment_bytes = self.layout.segment_bytes as u64;
-        for segment in 0..census.claimed {
-            let status = self.status(segment);
-            census.total_age += status.age();
-            if status.phase() == Phase::Free {
-                census.free_count += 1;
-                census.free = census.free.or(Some(segment));
-                continue;
-            }
-            let offer = |best: &mut Option<(u64, usize, Status)>, rank: u64| {
-                if best.is_none_or(|(known, ..)| rank < known)
-                    && !pinned.contains(&segment)
-                    && !stuck.contains(&segment)
-                {
-                    *best = Some((rank, segment, status));
-                }
-            };
-            let [garbage, sweep_at, birth] = [Field::Garbage, Field::SweepAt, Field::Birth]
-                .map(|field| self.field(segment, field).load(Relaxed));
-            census.has_pinned_garbage |= garbage > 0 && pinned.contains(&segment);
-            let is_head = status.phase() == Phase::Open && heads.contains(&Some(segment));
-            // An unused end counts as garbage only if it is longer than any entry. Cleaning would leave another.
-            let used = status.used() as u64;
-            let taken = if is_head || used > segment_bytes / 2 { segment_bytes } else { used };
-            offer(
-                &mut census.emptiest,
-                if status.phase() == Phase::Drained { 0 } else { taken.saturating_sub(garbage) },
-            );
-            if sweep_at <= now && status.phase() != Phase::Drained && !(is_head && self.evicts) {
-                offer(&mut census.most_overdue, sweep_at);
-            }
-            census.on_probation += usize::from(birth & 1 == Queue::Probation as u64);
-            if !is_head {
-                offer(&mut census.oldest[birth as usize & 1], birth);
-            }
-        }
-        census
     }
 }

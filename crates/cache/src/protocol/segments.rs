@@ -62,7 +62,12 @@ impl Status {
 
     #[inline]
     pub fn phase(self) -> Phase {
-        [Phase::Free, Phase::Open, Phase::Sealed, Phase::Drained][(self.0 >> 30 & 3) as usize]
+        match self.0 >> 30 & 3 {
+            0 => Phase::Free,
+            1 => Phase::Open,
+            2 => Phase::Sealed,
+            _ => Phase::Drained,
+        }
     }
 
     #[inline]

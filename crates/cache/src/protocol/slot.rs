@@ -64,7 +64,12 @@ impl Slot {
 
     #[inline]
     pub fn state(self) -> State {
-        [State::Empty, State::Ghost, State::Tentative, State::Live][(self.0 >> STATE_SHIFT & 3) as usize]
+        match self.0 >> STATE_SHIFT & 3 {
+            0 => State::Empty,
+            1 => State::Ghost,
+            2 => State::Tentative,
+            _ => State::Live,
+        }
     }
 
     #[inline]

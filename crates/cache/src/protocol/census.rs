@@ -1,0 +1,87 @@
+//! One look at all the descriptors, to choose a segment to clean.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytekeel_shm::Atomic;
+
+use super::seats::PINS;
+use super::segments::{Field, Phase, Queue, Status};
+use super::{Host, Opener};
+
+/// A rank, of which the lowest is best; a segment; and its status.
+pub type Choice = Option<(u64, usize, Status)>;
+
+/// No segment that it names was pinned.
+#[derive(Default)]
+pub struct Census {
+    pub claimed: usize,
+    total_age: u64,
+    /// Whether there is garbage that cannot be cleaned until another opener has moved on.
+    pub has_pinned_garbage: bool,
+    pub free_count: usize,
+    pub free: Option<usize>,
+    pub on_probation: usize,
+    pub emptiest: Choice,
+    pub most_overdue: Choice,
+    pub oldest: [Choice; 2],
+}
+
+impl<H: Host> Opener<H> {
+    /// It passes over the segments that are `stuck`.
+    #[inline(never)]
+    pub(super) fn census(&self, stuck: &[usize]) -> Census {
+        let mut census = Census { claimed: self.claimed(), ..Census::default() };
+        let (pinned, now) = (self.pinned(&PINS), self.host.now());
+        let heads = [Queue::Probation, Queue::Main].map(|queue| self.head(queue).map(|(segment, _)| segment));
+        let segment_bytes = self.layout.segment_bytes as u64;
+        // The ranks to beat. Most segments beat none, and the loop must be quick for those.
+        let (mut least_live, mut first_sweep, mut first_births) = (u64::MAX, now + 1, [u64::MAX; 2]);
+        let (mut total_age, mut on_probation) = (0, 0);
+        for segment in 0..census.claimed {
+            let status = self.status(segment);
+            total_age += status.age();
+            if status.phase() == Phase::Free {
+                census.free_count += 1;
+                census.free = census.free.or(Some(segment));
+                continue;
+            }
+            let load = |field| self.field(segment, field).load(Relaxed);
+            let (garbage, sweep_at, birth) = (load(Field::Garbage), load(Field::SweepAt), load(Field::Birth));
+            let (queue, used, is_drained) =
+                (birth as usize & 1, status.used() as u64, status.phase() == Phase::Drained);
+            on_probation += usize::from(queue == Queue::Probation as usize);
+            // An unused end counts as garbage only if it is longer than any entry. Cleaning would leave another.
+            let taken = if used > segment_bytes / 2 { segment_bytes } else { used };
+            let may_win = taken.saturating_sub(garbage) < least_live
+                || sweep_at < first_sweep
+                || birth < first_births[queue];
+            if !(may_win || is_drained) || pinned.contains(&segment) || stuck.contains(&segment) {
+                continue;
+            }
+            let offer = |choice: &mut Choice, best: &mut u64, rank: u64| {
+                if rank < *best {
+                    (*choice, *best) = (Some((rank, segment, status)), rank);
+                }
+            };
+            let is_head = status.phase() == Phase::Open && heads.contains(&Some(segment));
+            let live = if is_head { segment_bytes } else { taken }.saturating_sub(garbage);
+            offer(&mut census.emptiest, &mut least_live, if is_drained { 0 } else { live });
+            if !(is_drained || (is_head && self.evicts)) {
+                offer(&mut census.most_overdue, &mut first_sweep, sweep_at);
+            }
+            if !is_head {
+                offer(&mut census.oldest[queue], &mut first_births[queue], birth);
+            }
+        }
+        let has_garbage = |&segment: &usize| {
+            segment < census.claimed
+                && self.status(segment).phase() != Phase::Free
+                && self.field(segment, Field::Garbage).load(Relaxed) > 0
+        };
+        Census { has_pinned_garbage: pinned.iter().any(has_garbage), total_age, on_probation, ..census }
+    }
+
+    pub(super) fn has_changed_since(&self, census: &Census) -> bool {
+        (0..self.claimed()).map(|segment| self.status(segment).age()).sum::<u64>() != census.total_age
+    }
+}
