@@ -40,14 +40,14 @@ await check('publint and attw', async () => {
   await run(tool('attw'), [tarball])
 })
 
-const source = await commitWorkingFiles()
+const gitUrl = await commitWorkingFiles()
 const npmOf = (version) => join(npmPackage(`npm@${version}`), 'bin/npm-cli.js')
 /** The commands are those of docs/installing.md. npm 12 needs a later Node than the package does. */
 const MANAGERS = {
   'npm 10': { program: npmOf(10), add: ['install'], allowGit: ['--allow-git=root'] },
   'npm 11': { program: npmOf(11), add: ['install'], allowGit: ['--allow-git=root'] },
   'npm 12': { program: npmOf(12), add: ['install'], allowGit: ['--allow-git=root'], node: 24 },
-  pnpm: { program: tool('pnpm'), add: ['add'], allowGit: [`--allow-build=bytekeel@${source}`] },
+  pnpm: { program: tool('pnpm'), add: ['add'], allowGit: [`--allow-build=bytekeel@${gitUrl}`] },
 }
 
 for (const [name, { program, add, allowGit, node }] of Object.entries(MANAGERS)) {
@@ -65,7 +65,7 @@ for (const [name, { program, add, allowGit, node }] of Object.entries(MANAGERS))
   })
 
   await check(`${name}, from git`, async (cwd) => {
-    await install([...allowGit, source], cwd, quickBuild())
+    await install([...allowGit, gitUrl], cwd, quickBuild())
     assert.match(await prove(cwd), /node_modules\/bytekeel\/generated\/bytekeel\..*\.node$/)
   })
 }

@@ -8,6 +8,7 @@ import type * as Addon from '../../generated/binding'
 import { BytekeelError } from './errors'
 import { isBundled, readVersion } from './package-info'
 
+// oxlint-disable-next-line no-underscore-dangle -- the name is webpack's
 declare const __webpack_require__: unknown
 
 const PLATFORMS = [
