@@ -5,7 +5,7 @@ import { setImmediate } from 'node:timers/promises'
 import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
-import { KIB, patterned } from '../support/common.mjs'
+import { KIB, patterned, transferred } from '../support/common.mjs'
 import { inProcess, inWorker } from '../support/processes.mjs'
 import {
   scratchArena,
@@ -116,30 +116,44 @@ for (const [name, store] of Object.entries(SOURCES)) {
   })
 }
 
+test('a byte stream gives the bytes of a view, and does not hold on to its blob', async (t) => {
+  const arena = scratchArena(t, { maxChunks: 4 })
+  const streams = Array.from({ length: 50 }, (_, round) => {
+    const handle = arena.append(Buffer.alloc(40_000, round))
+    const view = arena.view(handle)
+    const stream = streamOf(view.bytes)
+    view.release()
+    arena.acknowledge(handle)
+    return stream
+  })
+  for (const [round, stream] of streams.entries())
+    t.true((await drain(stream)).equals(Buffer.alloc(40_000, round)))
+})
+
 for (const end of ['release', 'close']) {
-  test(`a view in a byte stream keeps its bytes after ${end}(), while the arena goes round`, async (t) => {
+  test(`a transferred view keeps its bytes after ${end}(), while the arena goes round`, async (t) => {
     const other = scratchArena(t)
     const arena = SharedArena.attach(other.name)
     const handle = arena.append(Buffer.alloc(40_000, 1))
     const view = arena.view(handle)
-    const stream = streamOf(view.bytes)
+    const moved = await transferred(view.bytes)
     arena.acknowledge(handle)
     if (end === 'release') view.release()
     else arena.close()
     await setImmediate()
     for (let round = 0; round < 50; round++) other.acknowledge(other.append(Buffer.alloc(40_000, 2)))
-    t.true((await drain(stream)).equals(Buffer.alloc(40_000, 1)))
+    t.true(Buffer.from(moved).equals(Buffer.alloc(40_000, 1)))
     arena.close()
   })
 }
 
-test('the memory of a view in a byte stream comes back once the stream is collected', async (t) => {
+test('the memory of a transferred view comes back once its buffer is collected', async (t) => {
   const work = async (name) => {
     const arena = SharedArena.create(name, { chunkSize: 65_536, maxChunks: 4, ttlMs: Infinity })
     for (let round = 0; round < 20; round++) {
       const handle = arena.append(Buffer.alloc(40_000, round))
       const view = arena.view(handle)
-      void new ReadableStream({ type: 'bytes', start: (controller) => controller.enqueue(view.bytes) })
+      await transferred(view.bytes)
       view.release()
       arena.acknowledge(handle)
       await sleep(1)

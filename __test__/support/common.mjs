@@ -148,3 +148,10 @@ export function lastConfirmed(folder) {
   const notes = `${folder}/.confirmed`
   return fs.existsSync(notes) ? Number(fs.readFileSync(notes, 'utf8').trim().split('\n').at(-1)) : 0
 }
+
+/** The ArrayBuffer that takes over the memory of these bytes. A BYOB read is the one way that works on every Node. */
+export async function transferred(bytes) {
+  const stream = new ReadableStream({ type: 'bytes', start: (controller) => controller.close() })
+  const { value } = await stream.getReader({ mode: 'byob' }).read(new Uint8Array(bytes.buffer))
+  return value.buffer
+}

@@ -3,6 +3,7 @@
 import { markAsUntransferable } from 'node:worker_threads'
 
 import { integerIn } from '../runtime/arguments'
+import { keepFromByteStreams } from '../runtime/byte-streams'
 import { BytekeelError } from '../runtime/errors'
 import { Handle } from './handle'
 import { native, sharedWords } from '../runtime/native'
@@ -46,7 +47,9 @@ export function openView(opener: Opener, handle: Handle): View | undefined {
   const id = ++lastLeaseId
   handle.toWords(sharedWords)
   const memory = native.view(opener.id, id)
-  return memory === null ? undefined : new ArenaView(new Lease(opener, id, memory))
+  if (memory === null) return undefined
+  keepFromByteStreams(memory)
+  return new ArenaView(new Lease(opener, id, memory))
 }
 
 export function reserve(opener: Opener, size: number, readers: number): Reservation {
