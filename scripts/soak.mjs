@@ -54,6 +54,7 @@ if (parts.includes(SIMULATED)) {
       '--',
       '--nocapture',
       'a_power_cut_at_any_step',
+      'that_was_put_survives_a_kill',
     )
 }
 
