@@ -5,7 +5,7 @@ import { setImmediate } from 'node:timers/promises'
 import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
-import { KIB, patterned, transferred } from '../support/common.mjs'
+import { MIB, patterned, transferred } from '../support/common.mjs'
 import { inProcess, inWorker } from '../support/processes.mjs'
 import {
   scratchArena,
@@ -206,9 +206,9 @@ test('marking a large result untransferable crashes nothing at exit', async (t) 
 test('a large result that a worker has streamed and posted outlives that worker', async (t) => {
   const post = async (folder) => {
     const { parentPort } = await import('node:worker_threads')
-    const blobs = BlobStore.openSync(folder)
-    await blobs.write(idOf(1), patterned(300 * KIB))
-    const bytes = await blobs.read(idOf(1))
+    const stack = BStack.openSync(`${folder}/stack`)
+    stack.pushSync(patterned(2 * MIB))
+    const bytes = await stack.pop(2 * MIB)
     const stream = new ReadableStream({ type: 'bytes', start: (controller) => controller.enqueue(bytes) })
     const { value } = await stream.getReader().read()
     parentPort.postMessage({ message: value }, [value.buffer])
@@ -216,7 +216,7 @@ test('a large result that a worker has streamed and posted outlives that worker'
   const worker = inWorker(t, post, [scratchFolder(t)])
   const bytes = await worker.hear()
   await worker.result()
-  t.true(patterned(300 * KIB).equals(bytes))
+  t.true(patterned(2 * MIB).equals(bytes))
 })
 
 test("a follower's records are right whatever the size of Node's pool", async (t) => {

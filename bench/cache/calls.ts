@@ -123,11 +123,11 @@ function storeOf(cache: ReturnType<typeof freshCache>): Store<number> {
   }
 }
 
-/** The keys of a round, each a string of its own, so that they lie in memory in the order of their use. */
+/** Each key is a string of its own, as a request's is. JSON.parse would give one shared string for all of a short key's uses. */
 function roundOf(work: Work, keys: number, calls: number): string[] {
   const prefix = work === 'increment' ? 'hits:' : 'user:'
-  return JSON.parse(
-    JSON.stringify(Array.from(uniformOrder(calls, keys), (index: number): string => prefix + index)),
+  return Array.from(uniformOrder(calls, keys), (index: number): string =>
+    Buffer.from(prefix + index).toString(),
   )
 }
 

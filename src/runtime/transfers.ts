@@ -7,8 +7,6 @@ import { keepFromByteStreams } from './byte-streams'
 import { allocate } from './bytes'
 import { native } from './native'
 
-const MAX_COPIED_BYTES = 2 ** 20
-
 /** Before Node 24, a web byte stream and `ArrayBuffer.prototype.transfer` ignore the mark. */
 export const IS_MARK_ENOUGH: boolean = isMarkEnough()
 
@@ -29,13 +27,13 @@ export function forbidTransfer(memory: ArrayBufferLike): void {
  * so no other thread may get it. And Node 24 aborts at exit if such a Buffer is marked untransferable.
  */
 export function fromAddon(bytes: Buffer): Buffer {
-  if (bytes.length < native.LEAST_ADOPTED_BYTES || (isMainThread && !IS_MARK_ENOUGH)) return bytes
-  if (bytes.length <= MAX_COPIED_BYTES || !IS_MARK_ENOUGH) {
+  if (bytes.length <= native.MAX_COPIED_BYTES || (isMainThread && !IS_MARK_ENOUGH)) return bytes
+  if (!IS_MARK_ENOUGH) {
     try {
       return Buffer.allocUnsafeSlow(bytes.length).fill(bytes)
     } catch {
       // These may be the only copy, as after a pop.
-      if (!IS_MARK_ENOUGH) return bytes
+      return bytes
     }
   }
   const { byteOffset, length } = bytes

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 
 use super::MAX_BLOB_BYTES;
 
-/// 128 MiB in all. V8 lets 64 MiB of Buffers pile up before it starts to collect them, and more pile up meanwhile.
-const MAX_IDLE_BUFFERS: usize = 256;
+/// 32 MiB in all.
+const MAX_IDLE_BUFFERS: usize = 64;
 /// A smaller blob would waste more than half of its buffer.
 const LEAST_BUFFERED_BYTES: usize = MAX_BLOB_BYTES / 2;
 

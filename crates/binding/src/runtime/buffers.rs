@@ -6,28 +6,20 @@ use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Uint8ArraySlice, Uint32Array, Uint32ArraySlice};
 use napi_derive::napi;
 
-/// A job's result below this size is copied into a Buffer. That is cheaper than having a Buffer take the memory over.
+/// A result is copied into a Buffer up to this size. Memory that a Buffer takes over is freed only as the event loop
+/// turns, so it piles up. And from Node 24 on, it has to be moved again before users may have it.
 #[napi]
-pub const LEAST_ADOPTED_BYTES: u32 = 64 << 10;
-/// A blocking call's result is copied up to this size. Memory that a Buffer takes over is freed only as the event loop
-/// turns, so it would pile up in a loop of blocking calls.
-const MAX_COPIED_BYTES: usize = 1 << 20;
+pub const MAX_COPIED_BYTES: u32 = 1 << 20;
 
-/// Bytes that another thread has produced.
+/// A result, which another thread may have produced.
 pub type OwnedBytes = Box<dyn DerefMut<Target = [u8]> + Send>;
 
-/// For the result of a blocking call.
 pub fn to_buffer(env: &Env, bytes: Vec<u8>) -> napi::Result<BufferSlice<'_>> {
-    if bytes.len() <= MAX_COPIED_BYTES {
-        BufferSlice::copy_from(env, bytes)
-    } else {
-        BufferSlice::from_data(env, bytes)
-    }
+    hand_over(env, Box::new(bytes))
 }
 
-/// For the result of a job.
-pub fn adopt(env: &Env, mut bytes: OwnedBytes) -> napi::Result<BufferSlice<'_>> {
-    if bytes.len() < LEAST_ADOPTED_BYTES as usize {
+pub fn hand_over(env: &Env, mut bytes: OwnedBytes) -> napi::Result<BufferSlice<'_>> {
+    if bytes.len() <= MAX_COPIED_BYTES as usize {
         return BufferSlice::copy_from(env, &**bytes);
     }
     let (start, len) = (bytes.as_mut_ptr(), bytes.len());

@@ -12,7 +12,7 @@ use napi_derive::napi;
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
-use super::buffers::{OwnedBytes, adopt};
+use super::buffers::{OwnedBytes, hand_over};
 use super::failure::{Failure, Outcome};
 use super::lane::Lane;
 use super::realm::{self, Id, OnRing, Realm, Scope};
@@ -58,9 +58,9 @@ pub fn finish_job(env: &Env, job: i64) -> napi::Result<Given<'_>> {
     })?;
     Ok(match given {
         Yield::Numbers(numbers) => Either4::A(numbers),
-        Yield::Bytes(bytes) => Either4::B(adopt(env, bytes)?),
+        Yield::Bytes(bytes) => Either4::B(hand_over(env, bytes)?),
         Yield::Parts(parts) => {
-            Either4::C(parts.into_iter().map(|part| adopt(env, part)).collect::<Result<_, _>>()?)
+            Either4::C(parts.into_iter().map(|part| hand_over(env, part)).collect::<Result<_, _>>()?)
         }
         Yield::Nothing => Either4::D(()),
     })
