@@ -4,11 +4,11 @@
 import assert from 'node:assert/strict'
 import { execFile } from 'node:child_process'
 import {
-  appendFileSync,
   copyFileSync,
   existsSync,
   mkdirSync,
   mkdtempSync,
+  readFileSync,
   rmSync,
   symlinkSync,
   writeFileSync,
@@ -82,7 +82,13 @@ async function commitWorkingFiles() {
   await commit(`--git-dir=${bare}`, `--work-tree=${ROOT}`)
   await run('git', ['clone', bare, clone])
   const guard = `for (const name of ['lmdb', 'oxlint', 'ava']) if (existsSync(join('node_modules', name))) throw name\n`
-  appendFileSync(join(clone, 'scripts/build.mjs'), guard)
+  // Each install has a fresh checkout. Cargo goes by the files' times, so this lets it compile them only for the first.
+  const sameTimes = `for (const file of filesUnder('crates')) (await import('node:fs')).utimesSync(file, ...Array(2).fill(${Date.now() / 1e3}))\n`
+  const build = join(clone, 'scripts/build.mjs')
+  writeFileSync(
+    build,
+    readFileSync(build, 'utf8').replace(/^step\('Building the addon'/m, `${sameTimes}$&`) + guard,
+  )
   await commit('-C', clone)
   return `git+file://${clone}#${(await run('git', ['-C', clone, 'rev-parse', 'HEAD'])).trim()}`
 }

@@ -11,6 +11,8 @@ import { delimiter, join } from 'node:path'
 import { nodeFolder, outputOf, ROOT, run, toolFolder, zigFolder } from './tools.mjs'
 
 const NODE_VERSION = 24
+/** An emulated Node takes seconds to start. With all of a file's tests starting theirs at once, blobs would expire. */
+const EMULATED_FLAGS = ['--serial', '--timeout=15m']
 /** The start of an arm64 executable, and which of those bits count. */
 const ARM64_MAGIC = `7f454c460201010000000000000000000200b700:ffffffffffffff00fffffffffffffffffeffffff`
 
@@ -58,7 +60,7 @@ fs.writeFileSync(
   { mode: 0o755 },
 )
 const env = { ...process.env, PATH: node + delimiter + process.env.PATH, TEST_CC: compiler, LIBC }
-const ava = ['node', 'node_modules/.bin/ava', ...(isEmulated ? ['--timeout=15m'] : []), ...avaArgs]
+const ava = ['node', 'node_modules/.bin/ava', ...(isEmulated ? EMULATED_FLAGS : []), ...avaArgs]
 process.exitCode = await runApart(setUp.join(' && '), ava, { cwd, env })
 
 /** With this platform's binary, and its builds of the packages that the tests use. */

@@ -9,7 +9,7 @@ use crate::memory::Memory;
 
 /// Words of the two widths do not alias here. No protocol reads the same bytes at both widths.
 pub struct Model {
-    short_words: Vec<AtomicU32>,
+    short_words: Vec<Option<AtomicU32>>,
     long_words: Vec<AtomicU64>,
     wakes: std::sync::atomic::AtomicU32,
 }
@@ -17,8 +17,13 @@ pub struct Model {
 impl Model {
     /// Zeroed.
     pub fn new(bytes: usize) -> Arc<Self> {
+        Self::with_short_words(bytes, |_| true)
+    }
+
+    /// With u32s only at some offsets. Loom visits every word at each fence, so fewer make a quicker test.
+    pub fn with_short_words(bytes: usize, is_short: impl Fn(usize) -> bool) -> Arc<Self> {
         Arc::new(Self {
-            short_words: (0..bytes / 4).map(|_| AtomicU32::new(0)).collect(),
+            short_words: (0..bytes / 4).map(|index| is_short(4 * index).then(|| AtomicU32::new(0))).collect(),
             long_words: (0..bytes / 8).map(|_| AtomicU64::new(0)).collect(),
             wakes: 0.into(),
         })
@@ -37,7 +42,7 @@ impl Memory for Model {
     const PATIENCE: u32 = 0;
 
     fn u32_at(&self, offset: usize) -> &AtomicU32 {
-        &self.short_words[offset / 4]
+        self.short_words[offset / 4].as_ref().unwrap()
     }
 
     fn u64_at(&self, offset: usize) -> &AtomicU64 {

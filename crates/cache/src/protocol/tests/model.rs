@@ -6,7 +6,7 @@ use bytekeel_shm::testing::model::{Model, check};
 
 use super::super::{Attempt, Condition, LockKind, NEVER, Opener};
 use super::{Tiny, World, opener};
-use crate::layout::Layout;
+use crate::layout::{DOORBELL_AT, Layout};
 
 type Modelled = Opener<Tiny<Model, 1>>;
 type Racer<T> = fn(&mut Modelled) -> T;
@@ -22,7 +22,9 @@ fn race<A: 'static, B>(
 {
     check(preemptions, move || {
         let (world, layout) = (Arc::<World>::default(), Layout::new([2, 1, 6], 16, 128));
-        let memory = Model::new(layout.bytes());
+        let generations = layout.generation_at(0)..layout.generation_at(layout.segments);
+        let memory =
+            Model::with_short_words(layout.bytes(), |at| at == DOORBELL_AT || generations.contains(&at));
         let [mut one, mut other] = [(); 2].map(|()| opener((&world, &memory), layout, true));
         prepare(&mut one);
         let thread = loom::thread::spawn(move || first(&mut other));
