@@ -39,6 +39,7 @@ export function fromAddon(bytes: Buffer): Buffer {
   const { byteOffset, length } = bytes
   const memory = (bytes.buffer as ArrayBuffer & { transfer(): ArrayBuffer }).transfer()
   markAsUntransferable(memory)
+  keepFromByteStreams(memory)
   return Buffer.from(memory, byteOffset, length)
 }
 
