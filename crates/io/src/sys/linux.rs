@@ -94,16 +94,24 @@ pub fn claim_for_mapping(file: &File, offset: u64, len: u64) -> bool {
     outcome.is_ok() || (outcome == Err(Errno::OPNOTSUPP) && super::fill_holes(file, offset, len))
 }
 
-/// Before Linux 6.17, btrfs wants free space at each write fault, even for blocks that are claimed and never copied. On
-/// a full disk that is SIGBUS.
+/// btrfs wants free space at each write fault, and on a full disk that is SIGBUS. From Linux 6.17 on, it spares a file
+/// that is overwritten in place, which a compressed one cannot be.
 fn takes_room_at_each_fault(file: &File) -> bool {
     const BTRFS_MAGIC: u32 = 0x9123_683E;
+    const OVERLAY_MAGIC: u32 = 0x794C_7630;
     static IS_MENDED: LazyLock<bool> = LazyLock::new(|| {
         let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
         let mut numbers = release.split(|it: char| !it.is_ascii_digit()).map(|it| it.parse().unwrap_or(0));
         [numbers.next(), numbers.next()] >= [Some(6), Some(17)]
     });
-    rustix::fs::fstatfs(file).is_ok_and(|disk| disk.f_type as u32 == BTRFS_MAGIC) && !*IS_MENDED
+    let is_in_place =
+        || rustix::fs::ioctl_getflags(file).is_ok_and(|it| it.contains(rustix::fs::IFlags::NOCOW));
+    match rustix::fs::fstatfs(file).map(|disk| disk.f_type as u32) {
+        Ok(BTRFS_MAGIC) => !*IS_MENDED || !is_in_place(),
+        // An overlay hides the type of what lies under it, but passes on the flag.
+        Ok(OVERLAY_MAGIC) => !*IS_MENDED && is_in_place(),
+        _ => false,
+    }
 }
 
 /// # Safety
