@@ -195,3 +195,33 @@ linuxTest(
     }
   },
 )
+
+test('all that a killed sender has sent arrives', async (t) => {
+  const arena = scratchArena(t)
+  const send = async (name) => {
+    const channel = SharedArena.attach(name).channel('c')
+    await channel.sendMany(['a', 'b'])
+    await channel.send('c')
+    process.kill(process.pid, 'SIGKILL')
+  }
+  t.is(await inProcess(t, send, [arena.name]).ended, 'SIGKILL')
+  arena.channel('c').end()
+  t.deepEqual(await drain(arena.channel('c')), ['a', 'b', 'c'])
+})
+
+for (const way of ['messages', 'batches']) {
+  test(`a receiver that is killed loses only what ${way}() has handed over`, async (t) => {
+    const [arena, sent] = [scratchArena(t), [...'abcdefgh']]
+    const receive = async (name, call) => {
+      const iterator = SharedArena.attach(name)
+        .channel('c')
+        [call](call === 'batches' ? { maxMessages: 1 } : {})
+      for (let count = 0; count < 3; count++) await iterator.next()
+      process.kill(process.pid, 'SIGKILL')
+    }
+    for (const message of sent) await arena.channel('c').send(message)
+    arena.channel('c').end()
+    t.is(await inProcess(t, receive, [arena.name, way]).ended, 'SIGKILL')
+    t.deepEqual(await drain(arena.channel('c')), sent.slice(3))
+  })
+}

@@ -40,6 +40,31 @@ for (const [how, ending] of Object.entries(ENDINGS)) {
   })
 }
 
+test('create warns of the messages that a killed process left, and open keeps them', async (t) => {
+  const [replaced, kept, empty] = [scratchName(t), scratchName(t), scratchName(t)]
+  const leave = async (names) => {
+    for (const [name, messages] of names) await SharedArena.create(name).channel('c').sendMany(messages)
+    process.kill(process.pid, 'SIGKILL')
+  }
+  await inProcess(t, leave, [
+    [
+      [replaced, ['a', 'b']],
+      [kept, ['a', 'b']],
+      [empty, []],
+    ],
+  ]).ended
+  const restart = (names) =>
+    warningsOf(() => {
+      for (const name of names.slice(0, 2)) SharedArena.create(name)
+      const arena = SharedArena.open(names[2])
+      assert.equal(arena.channel('c').length, 2)
+      arena.removeChannel('c')
+    })
+  const warnings = await inProcess(t, restart, [[replaced, empty, kept]]).result()
+  t.is(warnings.length, 1)
+  t.regex(warnings[0], new RegExp(`^BYTEKEEL_MESSAGES_DROPPED.*${replaced}.*\\(2\\)`))
+})
+
 test('nothing is said where the messages are kept, received or removed', async (t) => {
   t.is(await stderrOf(scratchName(t), { persist: true }, ''), '')
   t.is(await stderrOf(scratchName(t), {}, "arena.removeChannel('c')"), '')

@@ -211,7 +211,20 @@ namespaceTest('--pid', '--fork')('entries and locks are shared across PID namesp
   t.is(cache.increment('n'), 2)
 })
 
-test('ls, inspect and gc know caches, and what a kill leaves is there for the next opener', async (t) => {
+test('what a killed process has set is there for the next opener', async (t) => {
+  const name = scratchName(t)
+  const work = (cacheName) => {
+    const cache = SharedCache.open(cacheName, { maxBytes: MIB })
+    cache.set('key', 'value')
+    cache.increment('count', 7)
+    process.kill(process.pid, 'SIGKILL')
+  }
+  t.is(await inProcess(t, work, [name]).ended, 'SIGKILL')
+  const cache = closing(t, SharedCache.open(name, { valueEncoding: 'utf8' }))
+  t.deepEqual([cache.get('key'), cache.get('count')], ['value', '7'])
+})
+
+test('ls, inspect and gc know caches, and what a kill leaves', async (t) => {
   const work = (name) => {
     const cache = SharedCache.open(name, { maxBytes: MIB })
     for (let index = 0; index < 5000; index++) cache.set(`${index}`, Buffer.alloc(300))

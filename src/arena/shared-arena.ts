@@ -27,7 +27,7 @@ import { native, sharedWords } from '../runtime/native'
 import { hot } from './hot-calls'
 import { Opener } from './opener'
 import type { Attempt } from './waiting-line'
-import { warnOfIgnoredOptions } from './warnings'
+import { messagesLeftIn, warnOfIgnoredOptions, warnOfReplacedMessages } from './warnings'
 
 const checkSize = integerIn(0)
 const FROM_FACTORY = Symbol('from a factory')
@@ -59,7 +59,10 @@ export class SharedArena implements Disposable {
   /** Creates an arena, replacing what dead processes left. Throws ERR_EXISTS if the name is in use or persists. */
   static create(name: string, options?: ArenaOptions): SharedArena {
     const checked = checkOptions(options, ARENA_CHECKS)
-    return new SharedArena(FROM_FACTORY, name, native.createArena(checkName(name), checked), checked)
+    const dropped = messagesLeftIn(checkName(name))
+    const arena = new SharedArena(FROM_FACTORY, name, native.createArena(name, checked), checked)
+    if (dropped > 0) warnOfReplacedMessages(name, dropped)
+    return arena
   }
 
   /** Attaches to an arena, or throws ERR_NOT_FOUND. Blobs stay readable even if their creator was killed. */
