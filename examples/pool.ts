@@ -7,7 +7,7 @@ import { setTimeout as sleep } from 'node:timers/promises'
 import { SharedArena } from 'bytekeel'
 
 const WORKERS = 4
-const KILL_INTERVAL_MS = 250
+const JOBS_BETWEEN_KILLS = 150
 
 async function lead(jobCount: number): Promise<void> {
   const arena = SharedArena.create(`pool${process.pid}`)
@@ -16,18 +16,16 @@ async function lead(jobCount: number): Promise<void> {
   const start = (): ChildProcess => {
     running++
     return fork(__filename, { env: { ...process.env, ARENA: arena.name } }).on('exit', (): void => {
-      if (--running > 0) return
-      clearInterval(killer)
-      answers.end()
+      if (--running === 0) answers.end()
     })
   }
   const workers = Array.from({ length: WORKERS }, start)
   let kills = 0
-  const killer = setInterval((): void => {
+  const replaceOldest = (): void => {
     workers.shift()?.kill('SIGKILL')
     workers.push(start())
     kills++
-  }, KILL_INTERVAL_MS)
+  }
 
   const texts = Array.from({ length: jobCount }, (_: unknown, job: number): string => String(job))
   void jobs.sendMany(texts).then((): void => jobs.end())
@@ -36,7 +34,8 @@ async function lead(jobCount: number): Promise<void> {
   const squares = new Map<number, number>()
   for await (const answer of answers.messages()) {
     const [job, square] = JSON.parse(answer.toString()) as [number, number]
-    if (squares.set(job, square).size === jobCount) clearInterval(killer)
+    squares.set(job, square)
+    if (squares.size < jobCount && squares.size >= (kills + 1) * JOBS_BETWEEN_KILLS) replaceOldest()
   }
   const sum = [...squares.values()].reduce((total: number, square: number): number => total + square, 0)
   console.log(`${squares.size} jobs finished through ${kills} kills; their squares add up to ${sum}`)

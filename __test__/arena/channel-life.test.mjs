@@ -213,9 +213,8 @@ for (const way of ['messages', 'batches']) {
   test(`a receiver that is killed loses only what ${way}() has handed over`, async (t) => {
     const [arena, sent] = [scratchArena(t), [...'abcdefgh']]
     const receive = async (name, call) => {
-      const iterator = SharedArena.attach(name)
-        .channel('c')
-        [call](call === 'batches' ? { maxMessages: 1 } : {})
+      const channel = SharedArena.attach(name).channel('c')
+      const iterator = channel[call](call === 'batches' ? { maxMessages: 1 } : {})
       for (let count = 0; count < 3; count++) await iterator.next()
       process.kill(process.pid, 'SIGKILL')
     }

@@ -6,9 +6,10 @@ import { join } from 'node:path'
 import test from 'ava'
 
 import { compiled } from '../support/compiled.mjs'
-import { linuxTest, namespaceTest, ROOT, withSharedMemory } from '../support/processes.mjs'
+import { namespaceTest, ROOT, withSharedMemory } from '../support/processes.mjs'
 import { bytekeel, COMMAND, node, reported, scratchProject } from '../support/programs.mjs'
 import { scratchFolder } from '../support/scratch.mjs'
+import { uringTest } from '../support/uring.mjs'
 
 const { version } = JSON.parse(fs.readFileSync(join(ROOT, 'package.json')))
 
@@ -63,7 +64,7 @@ test('doctor names the binary, and leaves nothing in the folder', async (t) => {
   t.like(await bytekeel('doctor', join(folder, 'missing')), { status: 1 })
 })
 
-linuxTest('doctor says that io_uring is refused, and that this is no failure', async (t) => {
+uringTest('doctor says that io_uring is refused, and that this is no failure', async (t) => {
   const { status, stdout } = await node([COMMAND, 'doctor', scratchFolder(t)], {
     prefix: [compiled(t, 'refuse'), 'setup', '1'],
   })

@@ -17,7 +17,7 @@ import {
   textsOf,
   until,
 } from '../support/common.mjs'
-import { inProcess, inWorker, linuxTest } from '../support/processes.mjs'
+import { inProcess, inWorker, IS_EMULATED, linuxTest, testIf } from '../support/processes.mjs'
 import { closing, scratchFolder, scratchLog } from '../support/scratch.mjs'
 
 for (const ending of ['return', 'exit', 'throw', 'exit listener']) {
@@ -134,7 +134,7 @@ test('an idle log lets the process end, while a pending append or follower holds
   t.deepEqual(await inProcess(t, run, [scratchFolder(t)]).result(), ['next', 'next'])
 })
 
-test.serial(
+testIf(!IS_EMULATED, 'needs a real processor').serial(
   'an idle log with waiting followers, and each other store, use under 1% of a core together',
   async (t) => {
     const idle = async (path) => {

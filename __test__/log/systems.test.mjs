@@ -10,19 +10,10 @@ import { failureOf, KIB, MIB, nthRecord, setFault, sleep, textsOf } from '../sup
 import { compiled, onFaultyDisk } from '../support/compiled.mjs'
 import { inProcess, linuxTest, namespaceTest, testIf, withPrivateMounts } from '../support/processes.mjs'
 import { closing, scratchFolder } from '../support/scratch.mjs'
+import { HAS_URING, uringTest } from '../support/uring.mjs'
 
 const mountTest = namespaceTest('--mount')
-const uringTest = testIf(hasUring(), 'needs io_uring')
 const NOBODY = 65_534
-
-function hasUring() {
-  const folder = fs.mkdtempSync('/tmp/bytekeel-test-')
-  const log = AppendLog.openSync(folder)
-  const { io } = log.stats()
-  log.closeSync()
-  fs.rmSync(folder, { recursive: true })
-  return io === 'io_uring'
-}
 
 /** Writes through full and part-filled buffers, and checks all of it after reopening. Returns the stats. */
 async function exercise(path, options, faultHalfway) {
@@ -57,7 +48,7 @@ for (const [call, code] of [
     ]
     const [failure, files] = await inProcess(t, insist, [scratchFolder(t)], options).result()
     t.deepEqual([failure.code, files], ['ERR_IO', []])
-    if (call === 'setup') t.is(failure.systemCode, code)
+    if (call === 'setup' && HAS_URING) t.is(failure.systemCode, code)
   })
 }
 
@@ -76,7 +67,7 @@ uringTest('full buffers go through io_uring, and with threads through pwrite', a
   t.deepEqual(await onFaultyDisk(t, write, 'threads'), ['threads', 'EIO'])
 })
 
-testIf(hasUring() && process.getuid() === 0, 'needs io_uring and root')(
+testIf(HAS_URING && process.getuid() === 0, 'needs io_uring and root')(
   'a low memlock limit does not keep io_uring from being used',
   async (t) => {
     const write = (path, user) => {

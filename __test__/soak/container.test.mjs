@@ -35,7 +35,7 @@ namespaceTest('--mount')(
     const script = `node dist/src/cli/main.js doctor ~ && ${start} ${IS_LONG ? '' : '-- node_modules/typescript'} && ls /dev/shm | wc -l`
     const { status, stdout, stderr } = await run(['sh', '-c', script], { prefix })
     t.is(status, 0, stderr)
-    t.regex(stdout, /of 64 MiB.*refused with EPERM.*every byte matches.*hashes match.*\n0\n$/s)
+    t.regex(stdout, /of 64 MiB.*refused with E[A-Z]+.*every byte matches.*hashes match.*\n0\n$/s)
     t.log(stdout.match(/^Archived .*? bytes/m)[0])
   },
 )

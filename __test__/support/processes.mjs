@@ -8,6 +8,8 @@ import { Worker } from 'node:worker_threads'
 import test from 'ava'
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url))
+/** Set by scripts/platforms/test.mjs. Everything then takes some twenty times as long. */
+export const IS_EMULATED = process.env.TEST_EMULATED === '1'
 const RUNNER = fileURLToPath(new URL('child.mjs', import.meta.url))
 
 /** A test that is skipped, with the reason in its title, where the machine cannot run it. */

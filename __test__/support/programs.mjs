@@ -6,9 +6,10 @@ import fs from 'node:fs'
 import { join } from 'node:path'
 import { createInterface } from 'node:readline'
 
-import { ROOT } from './processes.mjs'
+import { IS_EMULATED, ROOT } from './processes.mjs'
 import { scratchFolder } from './scratch.mjs'
 
+const TIMEOUT_MS = IS_EMULATED ? 600_000 : 100_000
 export const COMMAND = join(ROOT, 'dist/src/cli/main.js')
 
 export function example(name) {
@@ -18,7 +19,7 @@ export function example(name) {
 /** Never rejects: a failure shows in `status`. */
 export function run(words, { prefix = [], env, ...options } = {}) {
   const [command, ...args] = [...prefix, ...words.map(String)]
-  const settings = { env: { ...process.env, ...env }, maxBuffer: Infinity, timeout: 100_000, ...options }
+  const settings = { env: { ...process.env, ...env }, maxBuffer: Infinity, timeout: TIMEOUT_MS, ...options }
   return new Promise((resolve) => {
     execFile(command, args, settings, (error, stdout, stderr) =>
       resolve({ status: error?.code ?? error?.signal ?? 0, stdout, stderr }),

@@ -59,7 +59,13 @@ fs.writeFileSync(
   `#!/bin/sh\nexec '${zigFolder()}/ziglang/zig' cc -target ${machine}-linux-${libc} "$@"\n`,
   { mode: 0o755 },
 )
-const env = { ...process.env, PATH: node + delimiter + process.env.PATH, TEST_CC: compiler, LIBC }
+const env = {
+  ...process.env,
+  PATH: node + delimiter + process.env.PATH,
+  TEST_CC: compiler,
+  TEST_EMULATED: `${Number(isEmulated)}`,
+  LIBC,
+}
 const ava = ['node', 'node_modules/.bin/ava', ...(isEmulated ? EMULATED_FLAGS : []), ...avaArgs]
 process.exitCode = await runApart(setUp.join(' && '), ava, { cwd, env })
 
