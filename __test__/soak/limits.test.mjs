@@ -24,7 +24,9 @@ function limit(what, most, code, prepare, test = linuxTest) {
         .getBuiltinModule('child_process')
         .execFileSync('prlimit', [`--pid=${process.pid}`, `--data=${bytes}:`])
     const tooMuch = await callWith(most + 1)
-    capAt(KIB * fs.readFileSync('/proc/self/status', 'utf8').match(/VmData:\s*(\d+)/)[1] + 48 * MIB)
+    // The cap would hold for an emulator too, which then spins.
+    if (process.env.TEST_EMULATED !== '1')
+      capAt(KIB * fs.readFileSync('/proc/self/status', 'utf8').match(/VmData:\s*(\d+)/)[1] + 48 * MIB)
     const refusal = await (async () => tooMuch())().then(
       () => 'accepted',
       (error) => error.code ?? error.message,
