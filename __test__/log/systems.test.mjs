@@ -52,6 +52,19 @@ for (const [call, code] of [
   })
 }
 
+linuxTest('zeros that are written ahead never take the last room from a record', async (t) => {
+  const write = async (path) => {
+    const log = AppendLog.openSync(path, { io: 'threads', direct: false })
+    const record = Buffer.alloc(30 * KIB, 1)
+    for (let count = 0; count < 100; count++) {
+      if (count === 5) setFault('room-for-zeros-only')
+      await log.append(record)
+    }
+    return [...log.records()].length
+  }
+  t.is(await onFaultyDisk(t, write), 100)
+})
+
 uringTest('where io_uring is refused only later, the writes go on without it', async (t) => {
   t.truthy(await onFaultyDisk(t, exercise, {}, 'uring-refused'))
 })

@@ -28,11 +28,20 @@ static int fail(int code) {
   return -1;
 }
 
-// Only the files whose path says so are on the slow disk.
-static void wait_for_slow_disk(int file) {
+static int has_in_path(int file, const char *text) {
   char link[64], path[4096] = {0};
   snprintf(link, sizeof link, "/proc/self/fd/%d", file);
-  while (is_on("slow-disk") && readlink(link, path, sizeof path - 1) > 0 && strstr(path, "on a slow disk")) usleep(5000);
+  return readlink(link, path, sizeof path - 1) > 0 && strstr(path, text);
+}
+
+// Only the files whose path says so are on the slow disk.
+static void wait_for_slow_disk(int file) {
+  while (is_on("slow-disk") && has_in_path(file, "on a slow disk")) usleep(5000);
+}
+
+static int takes_room_for_records(int file, const char *bytes, size_t count, off64_t offset) {
+  int is_zeros = bytes[0] == 0 && memcmp(bytes, bytes + 1, count - 1) == 0;
+  return !is_zeros && has_in_path(file, ".seg") && lseek(file, offset, SEEK_HOLE) < offset + (off64_t)count;
 }
 
 long syscall(long number, ...) {
@@ -55,6 +64,7 @@ ssize_t pwrite64(int file, const void *bytes, size_t count, off64_t offset) {
   while (is_on("stalled")) usleep(1000);
   wait_for_slow_disk(file);
   if (is_on("write-fails")) return fail(EIO);
+  if (is_on("room-for-zeros-only") && takes_room_for_records(file, bytes, count, offset)) return fail(ENOSPC);
   if (is_on("direct-refused") && fcntl(file, F_GETFL) & O_DIRECT) return fail(EINVAL);
   if (is_on("short-writes") && count > 10) count = count * 2 / 3;
   return syscall(SYS_pwrite64, file, bytes, count, offset);

@@ -97,14 +97,16 @@ impl Space {
         open.small_writes = if len <= SMALL_WRITE_BYTES { open.small_writes + 1 } else { 0 };
         if end > segment.touched && open.small_writes > 2 {
             // The zeros cannot overwrite a record: they lie past all earlier writes, and the lock holds later ones
-            // back.
-            let zeros =
-                &self.zeros[..most_ahead.min(MAX_ZEROED_AHEAD as u64).min(self.spare_bytes()) as usize];
-            segment.touched = end + zeros.len() as u64;
-            segment
-                .file
-                .write_at(end, zeros)
-                .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
+            // back. They start under this write, so that they never take the last room on the disk ahead of it.
+            let (from, ahead) = (offset.max(segment.touched), most_ahead.min(self.spare_bytes()));
+            if ahead > 0 {
+                let zeros = &self.zeros[..MAX_ZEROED_AHEAD.min((end - from + ahead) as usize)];
+                segment.touched = from + zeros.len() as u64;
+                segment
+                    .file
+                    .write_at(from, zeros)
+                    .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
+            }
         } else if open.small_writes == 0 && end > segment.allocated.max(segment.touched) {
             let from = segment.allocated;
             segment.allocated = (end + most_ahead.min(MAX_ALLOCATED_AHEAD))
