@@ -177,3 +177,33 @@ namespaceTest('--mount')(
     t.deepEqual(await inProcess(t, empty, [path], { prefix }).result(), [true, true])
   },
 )
+
+namespaceTest('--mount')('a large put that is tried again on a full disk never stops the tree', async (t) => {
+  const retry = async (path) => {
+    const outcomes = new Set()
+    for (let blocks = 10; blocks < 50; blocks += 2) {
+      const tree = PathTree.openSync(`${path}/tree`)
+      for (let index = 0; index < 60; index++) tree.put(`${index}`, patterned(50_000))
+      await tree.checkpoint()
+      // This makes the reserve larger than the next put needs it.
+      tree.put('last', patterned(50_000))
+      await tree.flush()
+      const { bavail, bsize } = fs.statfsSync(path)
+      fs.writeFileSync(`${path}/other`, Buffer.alloc((bavail - blocks) * bsize))
+      for (let attempt = 0; attempt < 3; attempt++) {
+        try {
+          outcomes.add(tree.put('more', patterned(50_000)) ?? 'stored')
+        } catch (error) {
+          outcomes.add(error.systemCode)
+        }
+      }
+      await tree.flush()
+      await tree.close()
+      for (const name of ['tree', 'other']) fs.rmSync(`${path}/${name}`, { recursive: true })
+    }
+    return [...outcomes].toSorted()
+  }
+  const path = scratchFolder(t)
+  const prefix = withPrivateMounts(`mount -t tmpfs -o size=48m tmpfs ${path}`)
+  t.deepEqual(await inProcess(t, retry, [path], { prefix }).result(), ['ENOSPC', 'stored'])
+})

@@ -168,7 +168,8 @@ impl TreeEngine {
             }
             Intent::Delete => reserve.book(record_bytes),
         };
-        let until = outcome.as_ref().map_or(0, |_| end + record_bytes + step);
+        // The record's own room does not count, since it is given up again if the write fails.
+        let until = outcome.as_ref().map_or(0, |_| end + step);
         admission.last_end.store(end, Relaxed);
         admission.room_until[Intent::Delete as usize].store(until, Relaxed);
         admission.room_until[Intent::Store as usize]
