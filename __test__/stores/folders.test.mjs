@@ -9,7 +9,7 @@ import { AppendLog, BlobStore, BStack, PathTree } from 'bytekeel'
 
 import { contentsOf, idOf, MIB, resourcesInUse, setFault, until } from '../support/common.mjs'
 import { onFaultyDisk } from '../support/compiled.mjs'
-import { inProcess, linuxTest } from '../support/processes.mjs'
+import { inProcess, IS_EMULATED, linuxTest } from '../support/processes.mjs'
 import { scratchFolder } from '../support/scratch.mjs'
 
 const KINDS = {
@@ -67,21 +67,22 @@ for (const [kind, [open, write]] of Object.entries(KINDS)) {
 }
 
 linuxTest('a tree with one key takes under 1 MiB and 5 descriptors, and an idle one no thread', async (t) => {
-  const measure = async (path) => {
+  const measure = async (path, count) => {
     const { BytekeelLevel } = await import('bytekeel/level')
     const costs = []
     for (const _ of ['created', 'reopened']) {
       const [before, memory] = [resourcesInUse(), process.memoryUsage.rss()]
-      const databases = Array.from({ length: 200 }, (_none, index) => new BytekeelLevel(`${path}/${index}`))
+      const databases = Array.from({ length: count }, (_none, index) => new BytekeelLevel(`${path}/${index}`))
       await Promise.all(databases.map((database) => database.put('a', 'b', { sync: true })))
-      const descriptors = (resourcesInUse().descriptors - before.descriptors) / 200
+      const descriptors = (resourcesInUse().descriptors - before.descriptors) / count
       costs.push({ descriptors, isSmall: process.memoryUsage.rss() - memory < 200 * MIB })
       await until(() => resourcesInUse().threads <= before.threads + 8)
       await Promise.all(databases.map((database) => database.close()))
     }
     return costs
   }
-  t.deepEqual(await inProcess(t, measure, [scratchFolder(t)]).result(), [
+  // Under an emulator, the patrols of 200 trees keep several threads at work.
+  t.deepEqual(await inProcess(t, measure, [scratchFolder(t), IS_EMULATED ? 20 : 200]).result(), [
     { descriptors: 3, isSmall: true },
     { descriptors: 4, isSmall: true },
   ])
