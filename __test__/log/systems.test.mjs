@@ -8,12 +8,21 @@ import { AppendLog } from 'bytekeel'
 
 import { failureOf, KIB, MIB, nthRecord, setFault, sleep, textsOf } from '../support/common.mjs'
 import { compiled, onFaultyDisk } from '../support/compiled.mjs'
-import { inProcess, linuxTest, namespaceTest, testIf, withPrivateMounts } from '../support/processes.mjs'
+import {
+  inProcess,
+  IS_EMULATED,
+  linuxTest,
+  namespaceTest,
+  testIf,
+  withPrivateMounts,
+} from '../support/processes.mjs'
 import { closing, scratchFolder } from '../support/scratch.mjs'
 import { HAS_URING, uringTest } from '../support/uring.mjs'
 
 const mountTest = namespaceTest('--mount')
 const NOBODY = 65_534
+/** Under an emulator, the kernel shows the flags of x64. */
+const O_DIRECT = IS_EMULATED ? 0o40000 : fs.constants.O_DIRECT
 
 /** Writes through full and part-filled buffers, and checks all of it after reopening. Returns the stats. */
 async function exercise(path, options, faultHalfway) {
@@ -119,7 +128,7 @@ linuxTest('segments are open for direct I/O exactly where stats() says so', (t) 
       `/proc/self/fdinfo/${fs.readdirSync('/proc/self/fd').find(isSegment)}`,
       'utf8',
     )
-    t.is(Boolean(parseInt(info.match(/flags:\s+(\d+)/)[1], 8) & fs.constants.O_DIRECT), log.stats().direct)
+    t.is(Boolean(parseInt(info.match(/flags:\s+(\d+)/)[1], 8) & O_DIRECT), log.stats().direct)
     if (!direct) t.false(log.stats().direct)
   }
 })
