@@ -7,9 +7,12 @@ import { join } from 'node:path'
 process.chdir(join(import.meta.dirname, '..'))
 
 const CRATES = ['--workspace', '--exclude=bytekeel-binding']
-/** The paths that macOS takes, in the tests that touch the system. */
+/** The paths that macOS takes, in the tests that touch the system. Those are short, and not worth optimising. */
 const PORTABLE = [
   '--exclude=bytekeel-fuzz',
+  ...['io', 'ring', 'art', 'bstack', 'arena', 'cache'].map(
+    (name) => `--config=profile.test.package.bytekeel-${name}.opt-level=0`,
+  ),
   '--features=bytekeel-arena/portable,bytekeel-io/portable',
   ...['against_a_model', 'threads', 'real_files', 'log', 'oracle', 'formats'].map((name) => `--test=${name}`),
 ]
