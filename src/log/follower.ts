@@ -1,7 +1,7 @@
 // Durable records, and then new ones as they become durable.
 
 import { onAbort } from '../runtime/abort'
-import { after, type Cancel } from '../runtime/timers'
+import { after, type Cancel, nextTurn } from '../runtime/timers'
 import { Cursor, type LogRecord } from './cursor'
 import type { LogOpener } from './opener'
 
@@ -61,7 +61,9 @@ export class Follower implements AsyncIterableIterator<LogRecord> {
     const stopListening = this.#signal && onAbort(this.#signal, wake)
     let cancelPause: Cancel | undefined
     try {
-      if (await cursor.loadDurable()) return true
+      // A read that ends at once can be reported without a turn of the event loop, and so can the next thousand.
+      const [hasLoaded] = await Promise.all([cursor.loadDurable(), nextTurn()])
+      if (hasLoaded) return true
       if (this.#opener.isOpen) watch.expect(cursor.unread)
       cancelPause = after(pauseMs, wake, true)
       await woken
