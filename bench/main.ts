@@ -1,5 +1,6 @@
 // Runs the benchmarks and prints their tables. Usage: npm run bench [-- [--rounds N] [--write] SUITE...]
 
+import { spawnSync } from 'node:child_process'
 import { mkdtempSync, rmSync } from 'node:fs'
 import { cpus, release, tmpdir, type } from 'node:os'
 import { join } from 'node:path'
@@ -72,16 +73,26 @@ async function main(): Promise<void> {
     )
     process.exit(2)
   }
+  if (names.length === 1) return runSuite(names[0], rounds, values.write ?? false)
+  // Each has a process of its own, so that none pays for the heap that another has left.
+  const flags = ['--rounds', `${rounds}`, ...(values.write ? ['--write'] : [])]
+  for (const name of names) {
+    const { status } = spawnSync(process.execPath, [__filename, ...flags, name], { stdio: 'inherit' })
+    if (status !== 0) process.exit(status ?? 1)
+  }
+}
+
+async function runSuite(name: string, rounds: number, shouldWrite: boolean): Promise<void> {
   const context = { scorecard: new Scorecard(), rounds, folder: mkdtempSync(join(tmpdir(), 'bytekeel-')) }
   process.on('exit', (): void => rmSync(context.folder, { recursive: true, force: true }))
   process.on('SIGINT', (): never => process.exit(130))
 
   const kernel = `${type()} ${release().split('.').slice(0, 2).join('.')}`
   const machine = `${cpus().length} cores of ${cpus()[0].model}, ${kernel}, Node ${process.versions.node}`
-  console.log(machine)
-  for (const name of names) await SUITES[name](context)
+  console.log(`\n## ${name}, on ${machine}`)
+  await SUITES[name](context)
   context.scorecard.print()
-  if (values.write) writePage(machine, context.scorecard.ratios)
+  if (shouldWrite) writePage(machine, context.scorecard.ratios)
 }
 
 void main()

@@ -27,10 +27,10 @@ for (const options of [{}, { io: 'threads' }, { direct: false }]) {
         return opened.read(idOf(index))
       })
       t.true((await Promise.all(reads)).every((read, index) => read.equals(blobs[index])))
-      t.deepEqual(
-        [await opened.read(idOf(99)), opened.readSync(idOf(99)), opened.readIntoSync(idOf(99), target)],
-        Array(3).fill(undefined),
-      )
+      for (const [index, data] of blobs.entries())
+        t.true(target.subarray(0, await opened.readInto(idOf(index), target)).equals(data))
+      t.deepEqual([await opened.read(idOf(99)), opened.readSync(idOf(99))], [undefined, undefined])
+      for (const call of ['readInto', 'readIntoSync']) t.is(await opened[call](idOf(99), target), undefined)
     }
     await check(store)
     await Promise.all([store.close(), ...writes])
@@ -61,6 +61,27 @@ test('writes, deletes and reads take effect in call order, with the bytes as the
     'undefined',
   ])
   t.false(store.has(id))
+})
+
+test('readInto gives the blob as of its call, and touches no memory but its own part of the target', async (t) => {
+  const [store, id, memory] = [scratchBlobs(t), idOf(1), Buffer.alloc(16, '.')]
+  store.writeSync(id, 'first')
+  const reading = store.readInto(id, new DataView(memory.buffer, memory.byteOffset + 2, 8))
+  store.writeSync(id, 'second')
+  t.is(await reading, 5)
+  await t.throwsAsync(store.readInto(id, memory.subarray(8, 13)), { code: 'ERR_OUT_OF_RANGE' })
+  await t.throwsAsync(store.readInto(id, 'text'), { code: 'ERR_INVALID_ARG_TYPE' })
+  t.is(memory.toString(), '..first.........')
+
+  const target = new Uint8Array(SLOT)
+  const overtaken = store.readInto(id, target)
+  const moved = structuredClone(target, { transfer: [target.buffer] })
+  await t.throwsAsync(overtaken, { code: 'ERR_OUT_OF_RANGE' })
+  t.true(moved.every((byte) => byte === 0))
+
+  const last = store.readInto(id, memory)
+  store.closeSync()
+  t.is(memory.toString('latin1', 0, await last), 'second')
 })
 
 test('every form of an id names the same blob, and wrong arguments change nothing', async (t) => {

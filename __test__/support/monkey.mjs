@@ -94,6 +94,7 @@ const METHODS = [
     writeSync: 'id bytes',
     read: 'id',
     readSync: 'id',
+    readInto: 'id target',
     readIntoSync: 'id target',
     delete: 'id',
     has: 'id',

@@ -17,6 +17,26 @@ const COUNT = 512
 const IN_FLIGHT = 8
 const GB_EACH = BLOB.length / 1e9
 
+/** Reads one blob, and lets `check` look at it. */
+type Reader = (id: string, check: (bytes: Buffer) => void) => Promise<void>
+
+const READERS: Record<string, (store: BlobStore) => Reader> = {
+  readInto: (store: BlobStore): Reader => {
+    const idle = Array.from({ length: IN_FLIGHT }, (): Buffer => Buffer.alloc(BLOB.length))
+    return async (id: string, check: (bytes: Buffer) => void): Promise<void> => {
+      const target = idle.pop() as Buffer
+      // So that the last blob cannot pass for this one.
+      target[0] = target[BLOB.length - 1] = 0
+      check(target.subarray(0, (await store.readInto(id, target)) ?? 0))
+      idle.push(target)
+    }
+  },
+  read:
+    (store: BlobStore): Reader =>
+    async (id: string, check: (bytes: Buffer) => void): Promise<void> =>
+      check((await store.read(id)) ?? Buffer.of()),
+}
+
 export async function blobs(context: Context): Promise<void> {
   // Each contestant reads back what it wrote, and notes that rate here; the first is of the warm-up.
   const reads: Record<string, number[]> = {}
@@ -25,7 +45,8 @@ export async function blobs(context: Context): Promise<void> {
     ...onBothPaths((options: IoOptions): Contestant => async (folder: string): Promise<number> => {
       using store = BlobStore.openSync(folder, options)
       const rate = await writeAll(store)
-      note(options.io ? 'bytekeel, threads' : 'bytekeel', await readAll(store))
+      for (const [call, reader] of Object.entries(READERS))
+        note(options.io ? `${call}, threads` : call, await readAll(reader(store)))
       return rate
     }),
     'plain direct I/O': (folder: string): number => {
@@ -53,9 +74,10 @@ export async function blobs(context: Context): Promise<void> {
     writes['a synced file for each'],
     { atLeast: 2 },
   )
-  scorecard.compare('read blobs / plain direct reads', reads.bytekeel, reads['plain direct I/O'], {
-    atLeast: 0.7,
-  })
+  for (const call of Object.keys(READERS))
+    scorecard.compare(`${call} of blobs / plain direct reads`, reads[call], reads['plain direct I/O'], {
+      atLeast: 0.7,
+    })
   await overwrite(context)
 }
 
@@ -72,10 +94,10 @@ async function writeAll(store: BlobStore): Promise<number> {
 }
 
 /** An untimed pass compares every byte, and the timed one both ends; the store checks every checksum in both. */
-async function readAll(store: BlobStore): Promise<number> {
+async function readAll(read: Reader): Promise<number> {
   const pass = (isRight: (bytes: Buffer) => boolean): Promise<number> =>
-    sideBySide(IN_FLIGHT, COUNT, async (index: number): Promise<void> =>
-      assert(isRight((await store.read(idOf(index))) ?? Buffer.of())),
+    sideBySide(IN_FLIGHT, COUNT, (index: number): Promise<void> =>
+      read(idOf(index), (bytes: Buffer): void => assert(isRight(bytes))),
     )
   await pass((bytes: Buffer): boolean => bytes.equals(BLOB))
   return (

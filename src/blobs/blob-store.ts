@@ -80,13 +80,21 @@ export class BlobStore extends FileBacked {
     return native.readBlobSync(this.#select(id))
   }
 
-  /** Reads the blob into the target, and returns its size. ERR_OUT_OF_RANGE if the target is too small. */
+  /**
+   * Reads the blob as of this call into the target, and gives its size. It makes no garbage, so it is faster than
+   * read() for large blobs. The target is filled as the read ends. ERR_OUT_OF_RANGE if it is too small then.
+   */
+  async readInto(id: BlobId, target: ArrayBufferView): Promise<number | undefined> {
+    const bytes = toTarget(target)
+    const job = native.fetchBlob(this.#select(id))
+    await outcomeOf(job)
+    return checkFit(hot.takeBlobInto(job, bytes), bytes)
+  }
+
+  /** The same as readInto(), blocking. */
   readIntoSync(id: BlobId, target: ArrayBufferView): number | undefined {
     const bytes = toTarget(target)
-    const size = hot.readBlobInto(this.#select(id), bytes)
-    if (size > bytes.length)
-      throw outOfRange(`target must hold the blob's ${size} bytes; it has ${bytes.length}`)
-    return size < 0 ? undefined : size
+    return checkFit(hot.readBlobInto(this.#select(id), bytes), bytes)
   }
 
   /** Deletes the blob. Returns false if there is no such blob. */
@@ -136,4 +144,10 @@ export class BlobStore extends FileBacked {
     passId(id)
     return store
   }
+}
+
+function checkFit(size: number, target: Uint8Array): number | undefined {
+  if (size > target.length)
+    throw outOfRange(`target must hold the blob's ${size} bytes; it has ${target.length}`)
+  return size < 0 ? undefined : size
 }

@@ -4,15 +4,15 @@ mod hot_calls;
 
 use std::sync::Arc;
 
-use bytekeel_art::{BlobId, BlobStore, StoreOptions};
+use bytekeel_art::{BlobBytes, BlobId, BlobStore, StoreOptions};
 use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Either};
 use napi_derive::napi;
 
 use crate::files::{self, Explain, Share, Stores, backend_named, closed, impl_store, name_of};
 use crate::runtime::buffers::to_buffer;
-use crate::runtime::jobs::{Yield, done, giving};
-use crate::runtime::{self, Id, Lane, Outcome, Registry, Subsystem};
+use crate::runtime::jobs::{Yield, done};
+use crate::runtime::{self, Failure, Id, Lane, Outcome, Realm, Registry, Subsystem};
 
 #[napi]
 pub const MAX_BLOB_SIZE: u32 = bytekeel_art::MAX_BLOB_BYTES as u32;
@@ -28,6 +28,8 @@ impl_store!(BlobStore);
 #[derive(Default)]
 pub struct BlobStores {
     open: Registry<OpenBlobStore>,
+    /// What the jobs of `fetch_blob` have read, by job.
+    fetched: Registry<Option<BlobBytes>>,
 }
 
 type Scope<'a> = runtime::Scope<'a, BlobStores>;
@@ -102,26 +104,30 @@ pub fn read_blob_sync(env: &Env, store: i64) -> napi::Result<Either<BufferSlice<
 /// Returns the blob's size, or -1 if it is missing. A target that is too small is left alone.
 #[inline]
 pub fn read_into(scope: &mut Scope, store: Id, target: &mut [u8]) -> Outcome<i64> {
-    let copy = |bytes: &[u8]| {
-        target.get_mut(..bytes.len()).into_iter().for_each(|start| start.copy_from_slice(bytes));
-        bytes.len() as i64
-    };
+    let copy = |bytes: &[u8]| copy_if_it_fits(bytes, target);
     Ok(scope.blob_store(store)?.call(|store| store.read_with(scope.blob_id_in(), copy))?.unwrap_or(-1))
 }
 
 #[napi]
 pub fn read_blob(env: Env, store: i64) -> napi::Result<i64> {
-    enter(env, |scope| {
-        let (job, share) = (scope.new_job(), scope.blob_store(store)?);
-        let (id, subject) = (job.id, Arc::clone(&share.subject));
-        share.store.read_then(scope.blob_id_in(), move |outcome| {
-            let outcome = outcome.map_err(|error| error.explain(&subject));
-            job.end(giving(
-                outcome.map(|bytes| bytes.map_or(Yield::Nothing, |bytes| Yield::Bytes(Box::new(bytes)))),
-            ));
-        });
-        Ok(id)
+    start_read(env, store, |_, _, bytes| bytes.map_or(Yield::Nothing, |bytes| Yield::Bytes(Box::new(bytes))))
+}
+
+/// Like `read_blob`, but the bytes are kept for `take_into`. So no other thread touches a user's memory, which can be
+/// transferred at any time.
+#[napi]
+pub fn fetch_blob(env: Env, store: i64) -> napi::Result<i64> {
+    start_read(env, store, |realm, job, bytes| {
+        realm.scope::<BlobStores>().state.fetched.insert(job, bytes);
+        Yield::Nothing
     })
+}
+
+/// Like `read_into`, for what a job of `fetch_blob` has read. That is dropped, even if it does not fit.
+#[inline]
+pub fn take_into(scope: &mut Scope, job: Id, target: &mut [u8]) -> Outcome<i64> {
+    let fetched = scope.state.fetched.remove(&job).ok_or_else(|| Failure::closed("job"))?;
+    Ok(fetched.map_or(-1, |bytes| copy_if_it_fits(&bytes, target)))
 }
 
 #[napi]
@@ -209,6 +215,28 @@ fn share(path: &str, asked: &IoOptions) -> Outcome<Share<BlobStore>> {
         |folder| BlobStore::open_in(folder, options),
         differences,
     )
+}
+
+/// `finish` runs on the realm's thread.
+fn start_read(
+    env: Env,
+    store: Id,
+    finish: fn(&mut Realm, Id, Option<BlobBytes>) -> Yield,
+) -> napi::Result<Id> {
+    enter(env, |scope| {
+        let (job, share) = (scope.new_job(), scope.blob_store(store)?);
+        let (id, subject) = (job.id, Arc::clone(&share.subject));
+        share.store.read_then(scope.blob_id_in(), move |outcome| {
+            let outcome = outcome.map_err(|error| error.explain(&subject));
+            job.end(Box::new(move |realm| Ok(finish(realm, id, outcome?))));
+        });
+        Ok(id)
+    })
+}
+
+fn copy_if_it_fits(bytes: &[u8], target: &mut [u8]) -> i64 {
+    target.get_mut(..bytes.len()).into_iter().for_each(|start| start.copy_from_slice(bytes));
+    bytes.len() as i64
 }
 
 fn call<T>(
