@@ -23,7 +23,7 @@ mod ring;
 pub use error::{Error, Result};
 pub use log::{
     Batch, Entry, Log, LogOptions, LogStats, MAX_RECORD_BYTES, MAX_WAITING_BYTES, META_FILE_NAME, Queued,
-    Record, Records,
+    Record, Records, record_span,
 };
 pub use ring::{
     BufferState, Builder, Dispatch, Flush, FlushRing, Flusher, MemoryFlusher, Reservation, Sealed, Stream,

@@ -11,10 +11,10 @@ use parking_lot::RwLock;
 
 use super::TreeOptions;
 use super::archive::Archive;
-use super::checkpoint::{Checkpoints, Effort, Intent};
+use super::checkpoint::{Checkpoints, Effort};
 use super::follower::Position;
 use super::opening::{self, Parts};
-use super::packs::Booking;
+use super::packs::Intent;
 use super::patience::{hold, may_wait, share};
 use super::record::{Operation, operands_of};
 use super::shards::{Lens, Moment, Shards};
@@ -120,7 +120,7 @@ impl TreeEngine {
         write: impl FnOnce(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let room = self.admit(record.len(), intent)?;
+        let expected = self.admit(record.len(), intent)?;
         let (gate, mut end) = (share(&self.gate)?, None);
         self.check()?;
         let mut log = || {
@@ -130,7 +130,7 @@ impl TreeEngine {
         let outcome = write(&self.shards, &mut log)?;
         drop(gate);
         if let Some(end) = end {
-            room.into_iter().for_each(Booking::pass_to_log);
+            expected.note_logged();
             self.note_write(end);
         }
         Ok(outcome)

@@ -36,10 +36,11 @@ use std::sync::Arc;
 
 use bytekeel_io::{Backend, Error, Folder, OsFolder, Result, folder_at, open_locked};
 
-use self::checkpoint::{Effort, Intent};
+use self::checkpoint::Effort;
 use self::engine::{TreeEngine, from_log};
 pub use self::entries::Entries;
 pub use self::options::TreeOptions;
+use self::packs::Intent;
 pub use self::patience::without_waiting;
 pub use self::range::{Direction, KeyRange};
 pub use self::record::{Batch, MAX_VALUE_BYTES};

@@ -29,6 +29,7 @@ pub enum Frame {
     Commit { durable: u64, ends_recovery: bool },
 }
 
+/// The bytes that a record of this length takes in the log.
 pub const fn record_span(len: usize) -> usize {
     (HEADER_BYTES + len + CHECKSUM_BYTES).next_multiple_of(HEADER_BYTES)
 }

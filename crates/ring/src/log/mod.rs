@@ -31,8 +31,8 @@ use bytekeel_io::{Access, Backend, Folder, folder_at, open_locked};
 use parking_lot::Mutex;
 
 pub use self::backlog::{MAX_WAITING_BYTES, Queued};
-pub use self::frame::MAX_RECORD_BYTES;
 use self::frame::Salt;
+pub use self::frame::{MAX_RECORD_BYTES, record_span};
 pub use self::meta::NAME as META_FILE_NAME;
 use self::meta::{Mark, Meta};
 pub use self::options::LogOptions;

@@ -7,11 +7,12 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_io::{BLOCK_BYTES, Result};
+use bytekeel_ring::record_span;
 
 use super::Effort;
 use crate::tree::TreeEngine;
 use crate::tree::archive::Usage;
-use crate::tree::packs::Booking;
+use crate::tree::packs::{Expected, Intent};
 use crate::tree::patience::check_may_wait;
 
 /// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
@@ -20,21 +21,14 @@ pub const MAX_LAG: u64 = 4;
 const LEAST_RESERVE_BYTES: u64 = 64 << 10;
 /// A closed tree keeps this share of its size in reserve.
 const CLOSED_RESERVE_SHARE: u64 = 16;
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Intent {
-    Store,
-    /// Only deletes, which may use the reserve.
-    Delete,
-}
+/// For the padding of commits, and the log's own records.
+const LOG_SLACK_BYTES: u64 = 3 * BLOCK_BYTES as u64;
 
 #[derive(Default)]
 pub struct Admission {
     /// Where the latest record ends, or one of the latest.
     last_end: AtomicU64,
-    /// For each intent, the log address up to which there was room at the last look.
-    room_until: [AtomicU64; 2],
-    /// The log's durable address at that look.
+    /// The log's durable address at the last look at the disk.
     looked_at: AtomicU64,
     /// The room that it takes to empty a pack.
     moving_bytes: AtomicU64,
@@ -50,20 +44,21 @@ impl Admission {
 }
 
 impl TreeEngine {
-    /// Call before each write, with no lock held. Keep the booking, if there is one, until the record is logged.
+    /// Call before each write, with no lock held.
     #[inline]
-    pub(in crate::tree) fn admit(&self, record_bytes: usize, intent: Intent) -> Result<Option<Booking<'_>>> {
-        let Admission { last_end, room_until, looked_at, .. } = &self.checkpoints.admission;
-        let end = last_end.load(Relaxed);
-        if self.is_far_behind(end) {
+    pub(in crate::tree) fn admit(&self, record_len: usize, intent: Intent) -> Result<Expected<'_>> {
+        let Admission { last_end, looked_at, .. } = &self.checkpoints.admission;
+        if self.is_far_behind(last_end.load(Relaxed)) {
             self.catch_up_with_writes(intent)?;
         }
-        let is_known = end + record_bytes as u64 <= room_until[intent as usize].load(Relaxed);
-        if is_known && looked_at.load(Relaxed) == self.log.durable() {
-            Ok(None)
-        } else {
-            self.find_room(record_bytes as u64, intent).map(Some)
+        let record_bytes = record_span(record_len) as u64;
+        if looked_at.load(Relaxed) == self.log.durable() {
+            let expected = self.shards.packs.reserve().log_room.expect(record_bytes);
+            if expected.is_allowed(intent) {
+                return Ok(expected);
+            }
         }
+        self.find_room(record_bytes, intent)
     }
 
     /// Call after each write. `end` is where its record ends.
@@ -132,7 +127,7 @@ impl TreeEngine {
     }
 
     #[cold]
-    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<Booking<'_>> {
+    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<Expected<'_>> {
         self.check()?;
         let log_bytes = || self.log.end().saturating_sub(self.checkpoints.committed_address());
         let unsaved_bytes = log_bytes() + self.shards.cache.journals.bytes() as u64;
@@ -150,31 +145,27 @@ impl TreeEngine {
     }
 
     /// Unless `may_exhaust` is set, a delete leaves most of the reserve for a checkpoint.
-    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<Booking<'_>> {
+    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<Expected<'_>> {
         let (admission, reserve) = (&self.checkpoints.admission, self.shards.packs.reserve());
-        let (durable, end, journal_bytes) =
-            (self.log.durable(), self.log.end(), self.shards.cache.journals.bytes() as u64);
+        let (durable, journal_bytes) = (self.log.durable(), self.shards.cache.journals.bytes() as u64);
+        reserve.log_room.recount(|| {
+            let boundary = self.log.boundary();
+            self.log.end().saturating_sub(boundary) + LOG_SLACK_BYTES
+        });
+        admission.last_end.store(self.log.end(), Relaxed);
         let step =
             (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(reserve.free_bytes() / 16 + BLOCK_BYTES as u64);
-        let log_claim = end.saturating_sub(self.log.boundary()) + step + 2 * BLOCK_BYTES as u64;
-        reserve.set_log_claim(log_claim);
         let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
-        let outcome = match intent {
-            Intent::Store => {
-                reserve.book(record_bytes).and_then(|room| reserve.fill_to(wanted).map(|()| room))
-            }
-            Intent::Delete if may_exhaust || reserve.available_bytes() >= wanted / 4 * 3 => {
-                reserve.draw(record_bytes)
-            }
-            Intent::Delete => reserve.book(record_bytes),
-        };
-        // The record's own room does not count, since it is given up again if the write fails.
-        let until = outcome.as_ref().map_or(0, |_| end + step);
-        admission.last_end.store(end, Relaxed);
-        admission.room_until[Intent::Delete as usize].store(until, Relaxed);
-        admission.room_until[Intent::Store as usize]
-            .store(if intent == Intent::Store { until } else { 0 }, Relaxed);
+        let may_draw = intent == Intent::Delete
+            && (may_exhaust || reserve.available_bytes().saturating_sub(step) >= wanted / 4 * 3);
+        let expected = reserve.log_room.expect(record_bytes);
+        // The booking holds the step's room until the log's count does.
+        let _booking = if may_draw { reserve.draw(step) } else { reserve.book(step) }?;
+        if intent == Intent::Store {
+            reserve.fill_to(wanted)?;
+        }
+        reserve.log_room.allow(step, intent);
         admission.looked_at.store(durable, Relaxed);
-        outcome
+        Ok(expected)
     }
 }

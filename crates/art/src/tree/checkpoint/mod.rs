@@ -17,7 +17,7 @@ use bytekeel_io::{Error, Result, release_free_memory};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::admission::Admission;
-pub use self::admission::{Intent, MAX_LAG};
+pub use self::admission::MAX_LAG;
 use self::background::Background;
 pub use self::plan::Effort;
 use self::plan::Plan;

@@ -3,6 +3,7 @@
 //! Each append starts at a fresh block, and no pack is appended to after the tree is reopened. So a torn write can
 //! never spoil bytes that a commit has confirmed.
 
+mod log_room;
 mod pack;
 mod pins;
 mod reserve;
@@ -14,10 +15,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use bytekeel_io::{Access, BLOCK_BYTES, Error, Folder, Result};
 use parking_lot::Mutex;
 
+pub use self::log_room::{Expected, Intent};
 pub use self::pack::Pack;
 use self::pack::{Body, Spent};
 pub use self::pins::{Pin, Pins};
-pub use self::reserve::{Booking, NAME as RESERVE_NAME, Reserve};
+pub use self::reserve::{NAME as RESERVE_NAME, Reserve};
 use super::TreeOptions;
 use super::legacy::Parcel;
 use crate::store::BlobStore;

@@ -9,6 +9,7 @@ use bytekeel_io::{Access, BLOCK_BYTES, Error, File, Folder, Result};
 use parking_lot::Mutex;
 
 use super::FOLDER_NAME;
+use super::log_room::LogRoom;
 use crate::tree::patience::check_may_wait;
 
 pub const NAME: &str = "reserve";
@@ -19,8 +20,7 @@ pub struct Reserve {
     /// Held while the file is resized.
     resizing: Mutex<()>,
     len: AtomicU64,
-    /// Free space that the log may be about to take. A failed write would stop the log, so all else leaves it this.
-    log_claim: AtomicU64,
+    pub log_room: LogRoom,
     /// Free space that writes under way are about to take.
     booked: AtomicU64,
 }
@@ -31,8 +31,8 @@ pub struct Booking<'a>(&'a Reserve, u64);
 impl Reserve {
     pub fn open(home: Arc<dyn Folder>) -> Result<Self> {
         let file = home.subfolder(FOLDER_NAME, true)?.open(NAME, Access::WriteOrCreate)?;
-        let (len, (resizing, log_claim, booked)) = (file.size()?.into(), Default::default());
-        Ok(Self { home, resizing, len, log_claim, booked })
+        let (len, (resizing, log_room, booked)) = (file.size()?.into(), Default::default());
+        Ok(Self { home, resizing, len, log_room, booked })
     }
 
     pub fn len(&self) -> u64 {
@@ -46,11 +46,7 @@ impl Reserve {
 
     /// The most that could be drawn.
     pub fn available_bytes(&self) -> u64 {
-        self.free_bytes().saturating_add(self.len()).saturating_sub(self.log_claim.load(Relaxed))
-    }
-
-    pub fn set_log_claim(&self, bytes: u64) {
-        self.log_claim.store(bytes, SeqCst);
+        self.free_bytes().saturating_add(self.len()).saturating_sub(self.log_room.needed_bytes())
     }
 
     /// Books room to write this much without the reserve.
@@ -110,7 +106,7 @@ impl Reserve {
 
     /// A booking is read before the free space. If it ends between the two, it is counted twice rather than not at all.
     fn shortfall(&self) -> u64 {
-        (self.booked.load(SeqCst) + self.log_claim.load(SeqCst)).saturating_sub(self.free_bytes())
+        (self.booked.load(SeqCst) + self.log_room.needed_bytes()).saturating_sub(self.free_bytes())
     }
 
     fn lack_of_space(&self) -> Error {
@@ -119,11 +115,6 @@ impl Reserve {
 }
 
 impl<'a> Booking<'a> {
-    /// Ends the booking of a record that is now in the log's hands.
-    pub fn pass_to_log(self) {
-        self.0.log_claim.fetch_add(self.1, SeqCst);
-    }
-
     fn of(reserve: &'a Reserve, bytes: u64) -> Self {
         reserve.booked.fetch_add(bytes, SeqCst);
         Self(reserve, bytes)
