@@ -178,6 +178,55 @@ namespaceTest('--mount')(
   },
 )
 
+namespaceTest('--mount').serial(
+  'threads that fill and empty a disk together never stop the tree',
+  async (t) => {
+    const crowd = async (path, threads) => {
+      const { Worker } = await import('node:worker_threads')
+      const work = async () => {
+        const { workerData, parentPort } = require('node:worker_threads')
+        const tree = require(workerData.bytekeel).PathTree.openSync(workerData.path)
+        let refusals = 0
+        for (let round = 0; round < 12; round++) {
+          const keys = []
+          try {
+            for (;;) {
+              const key = `${workerData.thread} ${keys.length}`
+              tree.put(key, Buffer.alloc([21_000, 50_000, 300, 500_000][keys.length % (1 + (round % 4))]))
+              if (keys.push(key) % 3 === 0) tree.flushSync()
+            }
+          } catch (error) {
+            if (error.systemCode !== 'ENOSPC') throw error
+            refusals++
+          }
+          for (const key of keys) if (!tree.delete(key)) throw new Error(`${key} was lost`)
+          await tree.checkpoint()
+        }
+        parentPort.postMessage(refusals)
+      }
+      const tree = PathTree.openSync(path)
+      const bytekeel = process.cwd()
+      const refusals = await Promise.all(
+        Array.from({ length: threads }, (_, thread) => {
+          const worker = new Worker(`(${work})()`, {
+            eval: true,
+            execArgv: [],
+            workerData: { bytekeel, path, thread },
+          })
+          return new Promise((resolve, reject) => worker.on('message', resolve).on('error', reject))
+        }),
+      )
+      await tree.compact()
+      tree.put('last', 'value')
+      await tree.flush()
+      return [refusals, tree.size]
+    }
+    const path = scratchFolder(t)
+    const prefix = withPrivateMounts(`mount -t tmpfs -o size=32m tmpfs ${path}`)
+    t.deepEqual(await inProcess(t, crowd, [path, 8], { prefix }).result(), [Array(8).fill(12), 1])
+  },
+)
+
 namespaceTest('--mount')('a large put that is tried again on a full disk never stops the tree', async (t) => {
   const retry = async (path) => {
     const outcomes = new Set()

@@ -82,7 +82,8 @@ export class BlobStore extends FileBacked {
 
   /**
    * Reads the blob as of this call into the target, and gives its size. It makes no garbage, so it is faster than
-   * read() for large blobs. The target is filled as the read ends. ERR_OUT_OF_RANGE if it is too small then.
+   * read() for large blobs. The target is filled as the read ends. ERR_OUT_OF_RANGE if it is too small, or was
+   * transferred meanwhile.
    */
   async readInto(id: BlobId, target: ArrayBufferView): Promise<number | undefined> {
     const bytes = toTarget(target)

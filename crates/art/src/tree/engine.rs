@@ -120,7 +120,7 @@ impl TreeEngine {
         write: impl FnOnce(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let expected = self.admit(record.len(), intent)?;
+        let room = self.admit(record.len(), intent)?;
         let (gate, mut end) = (share(&self.gate)?, None);
         self.check()?;
         let mut log = || {
@@ -130,7 +130,7 @@ impl TreeEngine {
         let outcome = write(&self.shards, &mut log)?;
         drop(gate);
         if let Some(end) = end {
-            expected.note_logged();
+            room.pass_to_log();
             self.note_write(end);
         }
         Ok(outcome)

@@ -12,7 +12,7 @@ use bytekeel_ring::record_span;
 use super::Effort;
 use crate::tree::TreeEngine;
 use crate::tree::archive::Usage;
-use crate::tree::packs::{Expected, Intent};
+use crate::tree::packs::{Booking, Expected, Intent};
 use crate::tree::patience::check_may_wait;
 
 /// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
@@ -21,8 +21,16 @@ pub const MAX_LAG: u64 = 4;
 const LEAST_RESERVE_BYTES: u64 = 64 << 10;
 /// A closed tree keeps this share of its size in reserve.
 const CLOSED_RESERVE_SHARE: u64 = 16;
-/// For the padding of commits, and the log's own records.
+/// For the padding of a commit of what is logged already, and the log's own frames.
 const LOG_SLACK_BYTES: u64 = 3 * BLOCK_BYTES as u64;
+
+/// The disk space that is held for a record until it is logged.
+pub enum RecordRoom<'a> {
+    /// A part of what the last look at the disk allowed.
+    Allowed(Expected<'a>),
+    /// Apart from that, so that a large record does not make all others look again.
+    Booked(Booking<'a>),
+}
 
 #[derive(Default)]
 pub struct Admission {
@@ -32,6 +40,16 @@ pub struct Admission {
     looked_at: AtomicU64,
     /// The room that it takes to empty a pack.
     moving_bytes: AtomicU64,
+}
+
+impl RecordRoom<'_> {
+    #[inline]
+    pub fn pass_to_log(self) {
+        match self {
+            Self::Allowed(expected) => expected.note_logged(),
+            Self::Booked(booking) => booking.pass_to_log(),
+        }
+    }
 }
 
 impl Admission {
@@ -46,19 +64,21 @@ impl Admission {
 impl TreeEngine {
     /// Call before each write, with no lock held.
     #[inline]
-    pub(in crate::tree) fn admit(&self, record_len: usize, intent: Intent) -> Result<Expected<'_>> {
+    pub(in crate::tree) fn admit(&self, record_len: usize, intent: Intent) -> Result<RecordRoom<'_>> {
         let Admission { last_end, looked_at, .. } = &self.checkpoints.admission;
         if self.is_far_behind(last_end.load(Relaxed)) {
             self.catch_up_with_writes(intent)?;
         }
-        let record_bytes = record_span(record_len) as u64;
+        // A commit of about four blocks or more is padded to a block's end, and each record bears its share of that.
+        let span = record_span(record_len);
+        let record_bytes = (span + (span / 3).min(BLOCK_BYTES)) as u64;
         if looked_at.load(Relaxed) == self.log.durable() {
             let expected = self.shards.packs.reserve().log_room.expect(record_bytes);
             if expected.is_allowed(intent) {
-                return Ok(expected);
+                return Ok(RecordRoom::Allowed(expected));
             }
         }
-        self.find_room(record_bytes, intent)
+        self.find_room(record_bytes, intent).map(RecordRoom::Booked)
     }
 
     /// Call after each write. `end` is where its record ends.
@@ -127,7 +147,7 @@ impl TreeEngine {
     }
 
     #[cold]
-    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<Expected<'_>> {
+    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<Booking<'_>> {
         self.check()?;
         let log_bytes = || self.log.end().saturating_sub(self.checkpoints.committed_address());
         let unsaved_bytes = log_bytes() + self.shards.cache.journals.bytes() as u64;
@@ -145,7 +165,7 @@ impl TreeEngine {
     }
 
     /// Unless `may_exhaust` is set, a delete leaves most of the reserve for a checkpoint.
-    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<Expected<'_>> {
+    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<Booking<'_>> {
         let (admission, reserve) = (&self.checkpoints.admission, self.shards.packs.reserve());
         let (durable, journal_bytes) = (self.log.durable(), self.shards.cache.journals.bytes() as u64);
         reserve.log_room.recount(|| {
@@ -153,19 +173,25 @@ impl TreeEngine {
             self.log.end().saturating_sub(boundary) + LOG_SLACK_BYTES
         });
         admission.last_end.store(self.log.end(), Relaxed);
-        let step =
-            (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(reserve.free_bytes() / 16 + BLOCK_BYTES as u64);
+        let free_bytes = reserve.free_bytes();
+        let step = (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(free_bytes / 16);
         let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
-        let may_draw = intent == Intent::Delete
-            && (may_exhaust || reserve.available_bytes().saturating_sub(step) >= wanted / 4 * 3);
-        let expected = reserve.log_room.expect(record_bytes);
-        // The booking holds the step's room until the log's count does.
-        let _booking = if may_draw { reserve.draw(step) } else { reserve.book(step) }?;
-        if intent == Intent::Store {
-            reserve.fill_to(wanted)?;
+        let booking = match intent {
+            // Even for a moment, its booking could make a delete or a checkpoint fail.
+            Intent::Store if record_bytes > free_bytes => Err(reserve.lack_of_space()),
+            Intent::Store => {
+                reserve.book(record_bytes).and_then(|room| reserve.fill_to(wanted).map(|()| room))
+            }
+            Intent::Delete if may_exhaust || reserve.available_bytes() >= wanted / 4 * 3 => {
+                reserve.draw(record_bytes)
+            }
+            Intent::Delete => reserve.book(record_bytes),
+        }?;
+        // This booking holds the step's room until the log's count does. Without it, the next write looks again.
+        if let Ok(_held) = reserve.book(step) {
+            reserve.log_room.allow(step, intent);
+            admission.looked_at.store(durable, Relaxed);
         }
-        reserve.log_room.allow(step, intent);
-        admission.looked_at.store(durable, Relaxed);
-        Ok(expected)
+        Ok(booking)
     }
 }

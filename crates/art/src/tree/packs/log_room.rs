@@ -56,7 +56,7 @@ impl LogRoom {
 
     /// Allows so many bytes of further records. Room for stores is room for deletes too.
     pub fn allow(&self, bytes: u64, intent: Intent) {
-        // Not from `expected`, which may include a large record that is about to be refused.
+        // Not from `expected`, which may include a large record that will not be allowed.
         let until = self.logged.load(SeqCst) + bytes;
         for intent in [Intent::Delete, intent] {
             self.allowed[intent as usize].store(until, SeqCst);

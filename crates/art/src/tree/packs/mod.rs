@@ -19,7 +19,7 @@ pub use self::log_room::{Expected, Intent};
 pub use self::pack::Pack;
 use self::pack::{Body, Spent};
 pub use self::pins::{Pin, Pins};
-pub use self::reserve::{NAME as RESERVE_NAME, Reserve};
+pub use self::reserve::{Booking, NAME as RESERVE_NAME, Reserve};
 use super::TreeOptions;
 use super::legacy::Parcel;
 use crate::store::BlobStore;

@@ -109,12 +109,17 @@ impl Reserve {
         (self.booked.load(SeqCst) + self.log_room.needed_bytes()).saturating_sub(self.free_bytes())
     }
 
-    fn lack_of_space(&self) -> Error {
+    pub fn lack_of_space(&self) -> Error {
         Error::disk_full(&self.home.path().join(FOLDER_NAME))
     }
 }
 
 impl<'a> Booking<'a> {
+    /// Ends the booking of a record that is now in the log's hands.
+    pub fn pass_to_log(self) {
+        self.0.log_room.expect(self.1).note_logged();
+    }
+
     fn of(reserve: &'a Reserve, bytes: u64) -> Self {
         reserve.booked.fetch_add(bytes, SeqCst);
         Self(reserve, bytes)
