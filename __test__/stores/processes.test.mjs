@@ -248,3 +248,19 @@ mountTest('on a full disk, a blob store deletes and gives the space back, again 
   const prefix = withPrivateMounts(`mount -t tmpfs -o size=8m tmpfs ${path}`)
   t.deepEqual(await inProcess(t, empty, [path], { prefix }).result(), [true, 700])
 })
+
+mountTest("once a failed blob store is opened again, its old opener's reads give the failure", async (t) => {
+  const reopen = async (path) => {
+    const [old, id] = [BlobStore.openSync(`${path}/blobs`), Buffer.alloc(16)]
+    old.writeSync(id, 'confirmed')
+    old.flushSync()
+    failureOf(() => fs.writeFileSync(`${path}/other`, Buffer.alloc(8 * MIB)))
+    failureOf(() => old.writeSync(Buffer.alloc(16, 1), Buffer.alloc(400_000)))
+    const before = `${await old.read(id)}`
+    const fresh = BlobStore.openSync(old.path)
+    return [before, await old.read(id).catch((error) => error.systemCode), `${await fresh.read(id)}`]
+  }
+  const path = scratchFolder(t)
+  const prefix = withPrivateMounts(`mount -t tmpfs -o size=8m tmpfs ${path}`)
+  t.deepEqual(await inProcess(t, reopen, [path], { prefix }).result(), ['confirmed', 'ENOSPC', 'confirmed'])
+})

@@ -4,7 +4,7 @@ import fs from 'node:fs'
 import { join } from 'node:path'
 
 import test from 'ava'
-import { BlobStore, PathTree } from 'bytekeel'
+import { AppendLog, BlobStore, PathTree } from 'bytekeel'
 
 import { idOf, KIB, MIB, patterned, until } from '../support/common.mjs'
 import { inProcess, linuxTest, namespaceTest, withPrivateMounts } from '../support/processes.mjs'
@@ -224,6 +224,75 @@ namespaceTest('--mount').serial(
     const path = scratchFolder(t)
     const prefix = withPrivateMounts(`mount -t tmpfs -o size=32m tmpfs ${path}`)
     t.deepEqual(await inProcess(t, crowd, [path, 8], { prefix }).result(), [Array(8).fill(12), 1])
+  },
+)
+
+namespaceTest('--mount')('a tree can be emptied beside a program that takes all free space', async (t) => {
+  const empty = async (path) => {
+    const hog = () => failureOf(() => fs.appendFileSync(`${path}/other`, Buffer.alloc(16 * MIB)))
+    const first = PathTree.openSync(`${path}/tree`)
+    for (let index = 0; index < 2000; index++) first.put(`${index}`, patterned(2000, index))
+    await first.close()
+    const tree = PathTree.openSync(`${path}/tree`)
+    for (let index = 0; index < 2000; index++) {
+      hog()
+      assert(tree.delete(`${index}`))
+      if (index % 300 > 0) continue
+      hog()
+      tree.flushSync()
+    }
+    await tree.close()
+    return PathTree.openSync(`${path}/tree`).size
+  }
+  const path = scratchFolder(t)
+  const prefix = withPrivateMounts(`mount -t tmpfs -o size=16m tmpfs ${path}`)
+  t.is(await inProcess(t, empty, [path], { prefix }).result(), 0)
+})
+
+namespaceTest('--mount')(
+  'a put that has returned keeps its room from a program that fills the disk',
+  async (t) => {
+    const overtake = async (path) => {
+      const tree = PathTree.openSync(`${path}/tree`, { flushIntervalMs: 60_000 })
+      for (let index = 0; index < 40; index++) tree.put(`${index}`, patterned(2000, index))
+      failureOf(() => fs.writeFileSync(`${path}/other`, Buffer.alloc(60 * MIB)))
+      tree.flushSync()
+      return tree.delete('0')
+    }
+    const path = scratchFolder(t)
+    const prefix = withPrivateMounts(`mount -t tmpfs -o size=60m tmpfs ${path}`)
+    t.true(await inProcess(t, overtake, [path], { prefix }).result())
+  },
+)
+
+namespaceTest('--mount')(
+  'a killed tree or log opens and closes on a full disk, again and again',
+  async (t) => {
+    const reopen = async (path) => {
+      const [tree, log] = [PathTree.openSync(`${path}/tree`), AppendLog.openSync(`${path}/log`)]
+      for (let index = 0; index < 5; index++) {
+        tree.put(`${index}`, patterned(2000, index))
+        log.put(patterned(2000, index))
+      }
+      await Promise.all([tree.flush(), log.flush()])
+      for (const store of [tree, log]) {
+        fs.cpSync(store.path, `${store.path} killed`, { recursive: true })
+        // Its room would let the recovery move all into the segments.
+        fs.rmSync(`${store.path} killed${store === tree ? '/log' : ''}/log.ring`, { force: true })
+        await store.close()
+      }
+      const counts = []
+      for (const Store of [PathTree, AppendLog, PathTree, AppendLog]) {
+        failureOf(() => fs.appendFileSync(`${path}/other`, Buffer.alloc(16 * MIB)))
+        const store = Store.openSync(`${Store === PathTree ? tree.path : log.path} killed`)
+        counts.push(Store === PathTree ? store.size : [...store.records()].length)
+        await store.close()
+      }
+      return counts
+    }
+    const path = scratchFolder(t)
+    const prefix = withPrivateMounts(`mount -t tmpfs -o size=16m tmpfs ${path}`)
+    t.deepEqual(await inProcess(t, reopen, [path], { prefix }).result(), [5, 5, 5, 5])
   },
 )
 

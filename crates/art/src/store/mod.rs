@@ -228,6 +228,9 @@ impl BlobStore {
             on_end(outcome.map(Some).or_else(|error| {
                 if engine.is_outdated(&version, &error)? {
                     engine.read(id, |bytes| engine.buffers.copy(bytes))?.transpose()
+                } else if matches!(error, Error::Closed) {
+                    // A store that has failed is closed by the next opening, and its openers want to know why.
+                    engine.check().and(Err(error))
                 } else {
                     Err(error)
                 }

@@ -172,7 +172,9 @@ impl TreeEngine {
             return Ok(());
         }
         drop(gate);
-        let padded = health.and_then(|()| self.log.flush_to_segments().map_err(from_log));
+        let padded = health
+            .and_then(|()| self.prepare_flush())
+            .and_then(|()| self.log.flush_to_segments().map_err(from_log));
         let outcome = match padded.and_then(|()| self.fold(&mut turn, Effort::Prompt, || ())) {
             Ok(()) => {
                 self.shards.packs.close();

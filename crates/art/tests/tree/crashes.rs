@@ -68,7 +68,12 @@ impl Model {
 }
 
 fn run(seed: u64, step: u64, fault: Fault) -> Result<bool> {
-    suffer(&Disk::new(seed << 16 | step), Map::new(), (seed, step, fault), 30)
+    let disk = Disk::new(seed << 16 | step);
+    if seed % 2 == 1 {
+        // So little that the log claims its room ahead.
+        disk.report_free_bytes(32 << 20);
+    }
+    suffer(&disk, Map::new(), (seed, step, fault), 30)
 }
 
 /// Starts from a tree of format 1 that was killed with a log tail.

@@ -111,7 +111,7 @@ impl Folder for Process {
     fn remove_empty_folder(&self, _: &str) {}
 
     fn free_bytes(&self) -> u64 {
-        if self.state().is_ok_and(|state| state.is_full) { 0 } else { u64::MAX }
+        self.state().map_or(u64::MAX, |state| if state.is_full { 0 } else { state.free_bytes })
     }
 
     fn sync(&self) -> Result<()> {

@@ -63,6 +63,8 @@ struct State {
     /// Each is a file, and an opener that is at work on it.
     present: Vec<(usize, u64)>,
     is_full: bool,
+    /// What it reports while it is not full.
+    free_bytes: u64,
     has_atomic_sectors: bool,
     /// Each is a file, and an offset in it.
     bad_sectors: Vec<(usize, u64)>,
@@ -83,6 +85,7 @@ impl Disk {
             file_locks: Vec::new(),
             present: Vec::new(),
             is_full: false,
+            free_bytes: u64::MAX,
             has_atomic_sectors: false,
             bad_sectors: Vec::new(),
             planned: None,
@@ -94,6 +97,11 @@ impl Disk {
         let disk = Self::new(seed);
         disk.0.lock().has_atomic_sectors = true;
         disk
+    }
+
+    /// From now on it reports this much free space, whatever is written, unless it is full.
+    pub fn report_free_bytes(&self, bytes: u64) {
+        self.0.lock().free_bytes = bytes;
     }
 
     /// Opens the folder, as a newly started process would.

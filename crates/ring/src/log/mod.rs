@@ -301,9 +301,20 @@ impl Log {
         self.extent.durable.load(Acquire)
     }
 
-    /// How far a writer's segments are durable. All later bytes have yet to take their room on the disk.
-    pub fn boundary(&self) -> u64 {
-        self.writer().map_or_else(|_| self.durable(), Writer::boundary)
+    /// All before this address has its room on the disk. Later bytes have yet to take theirs.
+    pub fn claimed(&self) -> u64 {
+        self.writer().map_or_else(|_| self.durable(), |writer| writer.space.claimed())
+    }
+
+    /// Takes the disk space for all before this address, so that no other program can. A failure stops nothing.
+    ///
+    /// # Errors
+    /// `Storage`, with `Io` where the disk lacks the room; `ReadOnly`, `Closed` or `Stopped`.
+    pub fn claim(&self, until: u64) -> Result<()> {
+        let writer = self.writer()?;
+        let _turn = writer.is_open.lock();
+        writer.ring.check()?;
+        Ok(writer.space.claim(until)?)
     }
 
     /// The address that follows all records, staged ones too. Once the log has failed, only durable records count.

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use bytekeel_io::{Access, AlignedBuffer, BLOCK_BYTES, File, Result};
 use parking_lot::Mutex;
@@ -30,6 +32,8 @@ pub struct Space {
     is_direct: bool,
     zeros: AlignedBuffer,
     open: Mutex<Open>,
+    /// All before this address has its room on the disk. It rises only under the lock on `open`.
+    claimed: AtomicU64,
     /// The first failure of any sync. The system reports a failure to only one caller, so syncs run under this lock.
     synced: Mutex<Result<()>>,
 }
@@ -70,6 +74,7 @@ impl Space {
             is_direct,
             zeros: AlignedBuffer::new(MAX_ZEROED_AHEAD)?,
             open: Mutex::default(),
+            claimed: end.into(),
             synced: Mutex::new(Ok(())),
         };
         if origin < end {
@@ -84,18 +89,10 @@ impl Space {
         let start = self.start_of(address);
         let (offset, end) = (address - start, self.segment_bytes.min(address - start + len as u64));
         let open = &mut *self.open.lock();
-        let segment = match open.by_start.entry(start) {
-            Entry::Occupied(entry) => entry.into_mut(),
-            Entry::Vacant(entry) => {
-                open.has_new_names = true;
-                let segment = entry.insert(self.open_segment(start, Access::Create, 0)?);
-                self.segments.add(start);
-                segment
-            }
-        };
         let most_ahead = (address - self.opened_at).min(self.segment_bytes - end);
         open.small_writes = if len <= SMALL_WRITE_BYTES { open.small_writes + 1 } else { 0 };
-        if end > segment.touched && open.small_writes > 2 {
+        let (small_writes, segment) = (open.small_writes, self.segment_at(open, start)?);
+        if end > segment.touched && small_writes > 2 {
             // The zeros cannot overwrite a record: they lie past all earlier writes, and the lock holds later ones
             // back. They start under this write, so that they never take the last room on the disk ahead of it.
             let (from, ahead) = (offset.max(segment.touched), most_ahead.min(self.spare_bytes()));
@@ -107,7 +104,7 @@ impl Space {
                     .write_at(from, zeros)
                     .or_else(|error| if error.is_lack_of_space() { Ok(()) } else { Err(error) })?;
             }
-        } else if open.small_writes == 0 && end > segment.allocated.max(segment.touched) {
+        } else if small_writes == 0 && end > segment.allocated.max(segment.touched) {
             let from = segment.allocated;
             segment.allocated = (end + most_ahead.min(MAX_ALLOCATED_AHEAD))
                 .next_multiple_of(ALLOCATION_UNIT)
@@ -118,6 +115,28 @@ impl Space {
         }
         segment.touched = segment.touched.max(end);
         Ok(Destination { file: Arc::clone(&segment.file), offset, len: (end - offset) as usize })
+    }
+
+    pub fn claimed(&self) -> u64 {
+        self.claimed.load(SeqCst)
+    }
+
+    /// Takes the disk space for all before this address, so that no other program can.
+    pub fn claim(&self, until: u64) -> Result<()> {
+        let (until, open) = (until.next_multiple_of(BLOCK_BYTES as u64), &mut *self.open.lock());
+        while self.claimed() < until {
+            let start = self.start_of(self.claimed());
+            let end = self.segment_bytes.min(until - start);
+            let is_finished =
+                self.segments.holding(start) == Some(start) && !open.by_start.contains_key(&start);
+            if !is_finished {
+                let (from, segment) = (self.claimed() - start, self.segment_at(open, start)?);
+                // A claim may set the file's length, and must not cut off a write that is under way.
+                segment.file.claim(from, end.max(segment.touched) - from)?;
+            }
+            self.claimed.store(start + end, SeqCst);
+        }
+        Ok(())
     }
 
     /// Notes that a write to a `Destination` is complete.
@@ -140,6 +159,7 @@ impl Space {
             open.by_start.range(..end).map(|(_, segment)| Arc::clone(&segment.file)).collect();
         let has_new_names = std::mem::take(&mut open.has_new_names);
         open.by_start.retain(|start, _| start + self.segment_bytes > end);
+        self.claimed.fetch_max(end, SeqCst);
         drop(open);
         files.iter().try_for_each(|file| self.sync_file(&**file))?;
         if has_new_names { self.segments.folder.sync() } else { Ok(()) }
@@ -162,6 +182,19 @@ impl Space {
             *synced = file.sync();
         }
         synced.clone()
+    }
+
+    /// Creates the segment if it is not open.
+    fn segment_at<'a>(&self, open: &'a mut Open, start: u64) -> Result<&'a mut Segment> {
+        Ok(match open.by_start.entry(start) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                open.has_new_names = true;
+                let segment = entry.insert(self.open_segment(start, Access::Create, 0)?);
+                self.segments.add(start);
+                segment
+            }
+        })
     }
 
     fn open_segment(&self, start: u64, access: Access, len: u64) -> Result<Segment> {

@@ -53,7 +53,7 @@ pub struct Writer {
     exposure: Exposure,
     meta_file: Arc<dyn File>,
     backlog: Backlog,
-    space: Arc<Space>,
+    pub space: Arc<Space>,
     turns: Turns,
     /// Held for the length of a commit.
     meta: Mutex<Meta>,
@@ -198,8 +198,10 @@ impl Writer {
     /// Commits and stops. No write is in flight afterwards, so the folder can be unlocked. Fails if staged records are
     /// lost.
     pub fn close(&self) -> Result<()> {
-        // On a full disk, the first commit may succeed where the second cannot.
-        let committed = self.commit().and_then(|()| self.commit_to_segments());
+        // On a full disk the overhang stays on its side, where it is just as durable.
+        let committed = self
+            .commit()
+            .and_then(|()| if self.lacks_room_to_pad() { Ok(()) } else { self.commit_to_segments() });
         let (named, mut meta) = (self.check_named(), self.meta.lock());
         let (mark, was_running) = (meta.mark(), self.ring.check().is_ok());
         self.ring.stop(bytekeel_io::Error::Closed.into());
@@ -217,6 +219,12 @@ impl Writer {
         } else {
             committed.and(self.ring.check())
         })
+    }
+
+    fn lacks_room_to_pad(&self) -> bool {
+        let end = self.ring.end();
+        self.boundary() < end
+            && self.space.claim(end + frame::HEADER_BYTES as u64).is_err_and(|error| error.is_lack_of_space())
     }
 
     #[inline]

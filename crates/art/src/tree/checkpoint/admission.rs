@@ -24,6 +24,10 @@ const CLOSED_RESERVE_SHARE: u64 = 16;
 /// For the padding of a commit of what is logged already, and the log's own frames.
 const LOG_SLACK_BYTES: u64 = 3 * BLOCK_BYTES as u64;
 
+/// With less free space than this, another program could take it all before the log's next commit. So the log claims
+/// its room ahead, which costs a system call.
+const SHORT_DISK_BYTES: u64 = 64 << 20;
+
 /// The disk space that is held for a record until it is logged.
 pub enum RecordRoom<'a> {
     /// A part of what the last look at the disk allowed.
@@ -78,7 +82,7 @@ impl TreeEngine {
                 return Ok(RecordRoom::Allowed(expected));
             }
         }
-        self.find_room(record_bytes, intent).map(RecordRoom::Booked)
+        self.find_room(record_bytes, intent)
     }
 
     /// Call after each write. `end` is where its record ends.
@@ -147,7 +151,7 @@ impl TreeEngine {
     }
 
     #[cold]
-    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<Booking<'_>> {
+    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<RecordRoom<'_>> {
         self.check()?;
         let log_bytes = || self.log.end().saturating_sub(self.checkpoints.committed_address());
         let unsaved_bytes = log_bytes() + self.shards.cache.journals.bytes() as u64;
@@ -165,17 +169,25 @@ impl TreeEngine {
     }
 
     /// Unless `may_exhaust` is set, a delete leaves most of the reserve for a checkpoint.
-    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<Booking<'_>> {
+    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<RecordRoom<'_>> {
         let (admission, reserve) = (&self.checkpoints.admission, self.shards.packs.reserve());
         let (durable, journal_bytes) = (self.log.durable(), self.shards.cache.journals.bytes() as u64);
-        reserve.log_room.recount(|| {
-            let boundary = self.log.boundary();
-            self.log.end().saturating_sub(boundary) + LOG_SLACK_BYTES
-        });
+        self.recount_log_room();
         admission.last_end.store(self.log.end(), Relaxed);
         let free_bytes = reserve.free_bytes();
         let step = (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(free_bytes / 16);
         let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
+        let is_short = free_bytes < SHORT_DISK_BYTES;
+        if is_short && intent == Intent::Delete && step < record_bytes {
+            // Another program may take whatever is drawn from the reserve, so first use up what the log has claimed.
+            let expected = reserve.log_room.expect(record_bytes);
+            if reserve.log_room.needed_bytes() == 0 {
+                return Ok(RecordRoom::Allowed(expected));
+            }
+        }
+        if is_short {
+            check_may_wait()?;
+        }
         let booking = match intent {
             // Even for a moment, its booking could make a delete or a checkpoint fail.
             Intent::Store if record_bytes > free_bytes => Err(reserve.lack_of_space()),
@@ -188,10 +200,46 @@ impl TreeEngine {
             Intent::Delete => reserve.book(record_bytes),
         }?;
         // This booking holds the step's room until the log's count does. Without it, the next write looks again.
-        if let Ok(_held) = reserve.book(step) {
+        let held = reserve.book(step).ok();
+        let room = if is_short {
+            let expected = reserve.log_room.expect(record_bytes);
+            drop(booking);
+            self.claim_log_room(held.as_ref().map_or(0, |_| step));
+            RecordRoom::Allowed(expected)
+        } else {
+            RecordRoom::Booked(booking)
+        };
+        if held.is_some() {
             reserve.log_room.allow(step, intent);
             admission.looked_at.store(durable, Relaxed);
         }
-        Ok(booking)
+        Ok(room)
+    }
+
+    /// Gives the log the room for what it has been given already, from the reserve if need be. Call before a flush
+    /// that no write has just looked for.
+    pub(in crate::tree) fn prepare_flush(&self) -> Result<()> {
+        let reserve = self.shards.packs.reserve();
+        if reserve.free_bytes() < SHORT_DISK_BYTES {
+            self.recount_log_room();
+            reserve.draw(0)?;
+            self.claim_log_room(0);
+        }
+        Ok(())
+    }
+
+    /// Moves what the log needs, and so much more, from the free space into its files.
+    fn claim_log_room(&self, more_bytes: u64) {
+        let unlogged_bytes = self.shards.packs.reserve().log_room.unlogged_bytes();
+        // After a failure, the room still counts as free space that the log needs.
+        let _ = self.log.claim(self.log.end() + LOG_SLACK_BYTES + unlogged_bytes + more_bytes);
+        self.recount_log_room();
+    }
+
+    fn recount_log_room(&self) {
+        self.shards.packs.reserve().log_room.recount(|| {
+            let claimed = self.log.claimed();
+            (self.log.end() + LOG_SLACK_BYTES) as i64 - claimed as i64
+        });
     }
 }

@@ -121,6 +121,8 @@ impl TreeEngine {
     /// `meanwhile` runs between the cut and the commit.
     pub(super) fn fold(&self, archive: &mut Archive, effort: Effort, meanwhile: impl FnOnce()) -> Result<()> {
         let (shards, packs) = (&self.shards, &self.shards.packs);
+        // Without that room the flush may still fit, and the checkpoint may free some.
+        let _ = self.prepare_flush();
         // Flush first, so that an idle tree is cut at the very end of its log.
         self.log.flush().map_err(from_log)?;
         let gate = self.gate.write();

@@ -18,8 +18,9 @@ pub struct LogRoom {
     /// Those that are logged, or on their way there.
     expected: AtomicU64,
     logged: AtomicU64,
-    /// Those that had taken their room on the disk at a recount. An older figure only errs on the safe side.
-    landed: AtomicI64,
+    /// Those that had their room on the disk at a recount, or would find it there. An older figure only errs on the
+    /// safe side.
+    placed: AtomicI64,
     /// For each intent, how far `expected` may rise with no look at the disk.
     allowed: [AtomicU64; 2],
 }
@@ -40,18 +41,22 @@ impl LogRoom {
 
     /// What is read first may only make the answer larger, if it changes meanwhile.
     pub fn needed_bytes(&self) -> u64 {
-        let landed = self.landed.load(SeqCst);
+        let placed = self.placed.load(SeqCst);
         let allowed = self.allowed.iter().map(|allowed| allowed.load(SeqCst)).max().unwrap_or(0);
-        allowed.max(self.expected.load(SeqCst)).saturating_add_signed(-landed)
+        allowed.max(self.expected.load(SeqCst)).saturating_add_signed(-placed)
     }
 
-    /// Ends what was allowed, and stops counting what has reached the disk. `unlanded_bytes` gives the part of the log
-    /// that has not.
-    pub fn recount(&self, unlanded_bytes: impl FnOnce() -> u64) {
+    pub fn unlogged_bytes(&self) -> u64 {
+        self.expected.load(SeqCst).saturating_sub(self.logged.load(SeqCst))
+    }
+
+    /// Ends what was allowed, and stops counting what has its room. `unclaimed_bytes` gives how far the log's end lies
+    /// past that room. It is negative if the log has claimed room ahead.
+    pub fn recount(&self, unclaimed_bytes: impl FnOnce() -> i64) {
         self.allowed.iter().for_each(|allowed| allowed.store(0, SeqCst));
         // Read first, so that a record that is logged between the two counts twice rather than not at all.
         let logged = self.logged.load(SeqCst);
-        self.landed.store(logged as i64 - unlanded_bytes() as i64, SeqCst);
+        self.placed.store(logged as i64 - unclaimed_bytes(), SeqCst);
     }
 
     /// Allows so many bytes of further records. Room for stores is room for deletes too.
