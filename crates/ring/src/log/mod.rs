@@ -195,7 +195,7 @@ impl Log {
         self.writer()?.commit_to_segments()
     }
 
-    /// Flushes on another thread, and calls back there. The callback must not trim or close the log.
+    /// Flushes on another thread, and calls back there. The callback must not trim, claim or close.
     pub fn flush_then(&self, callback: impl FnOnce(Result<()>) + Send + 'static) {
         match self.writer() {
             Ok(writer) => {
@@ -307,6 +307,7 @@ impl Log {
     }
 
     /// Takes the disk space for all before this address, so that no other program can. A failure stops nothing.
+    /// [`Self::claimed`] tells whether the file system could do that.
     ///
     /// # Errors
     /// `Storage`, with `Io` where the disk lacks the room; `ReadOnly`, `Closed` or `Stopped`.

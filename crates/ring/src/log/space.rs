@@ -133,6 +133,10 @@ impl Space {
                 let (from, segment) = (self.claimed() - start, self.segment_at(open, start)?);
                 // A claim may set the file's length, and must not cut off a write that is under way.
                 segment.file.claim(from, end.max(segment.touched) - from)?;
+                // Some file systems only lengthen the file.
+                if segment.file.allocated_bytes()? < end {
+                    break;
+                }
             }
             self.claimed.store(start + end, SeqCst);
         }

@@ -27,6 +27,8 @@ const LOG_SLACK_BYTES: u64 = 3 * BLOCK_BYTES as u64;
 /// With less free space than this, another program could take it all before the log's next commit. So the log claims
 /// its room ahead, which costs a system call.
 const SHORT_DISK_BYTES: u64 = 64 << 20;
+/// The room of a larger store is not claimed. If its write failed, the log would keep that room until it grew into it.
+const MAX_CLAIMED_STORE_BYTES: u64 = 1 << 20;
 
 /// The disk space that is held for a record until it is logged.
 pub enum RecordRoom<'a> {
@@ -201,7 +203,7 @@ impl TreeEngine {
         }?;
         // This booking holds the step's room until the log's count does. Without it, the next write looks again.
         let held = reserve.book(step).ok();
-        let room = if is_short {
+        let room = if is_short && (intent == Intent::Delete || record_bytes <= MAX_CLAIMED_STORE_BYTES) {
             let expected = reserve.log_room.expect(record_bytes);
             drop(booking);
             self.claim_log_room(held.as_ref().map_or(0, |_| step));
