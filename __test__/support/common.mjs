@@ -28,9 +28,12 @@ export function seeded(seed) {
   return (bound) => createHash('md5').update(`${seed} ${count++}`).digest().readUInt32LE() % bound
 }
 
+/** An emulated Node takes seconds to start, and some tests wait for a dozen. */
+const PATIENCE_MS = process.env.TEST_EMULATED === '1' ? 300_000 : 30_000
+
 /** For states that no event announces. */
 export async function until(condition) {
-  for (const deadline = performance.now() + 30_000; !condition(); await sleep(5)) {
+  for (const deadline = performance.now() + PATIENCE_MS; !condition(); await sleep(5)) {
     if (performance.now() > deadline) throw new Error(`never true: ${condition}`)
   }
 }
