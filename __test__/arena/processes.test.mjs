@@ -295,7 +295,9 @@ linuxTest('a step of the wall clock expires nothing', async (t) => {
     const attached = SharedArena.attach(name)
     return [attached.cleanup(), attached.resolve(handle).toString(), attached.append('x').timestamp]
   }
-  const child = inProcess(t, read, [arena.name, arena.append('today')], preloading(t, 'tomorrow'))
+  // First, since compiling it can outlast the blob.
+  const tomorrow = preloading(t, 'tomorrow')
+  const child = inProcess(t, read, [arena.name, arena.append('today')], tomorrow)
   const [freed, text, timestamp] = await child.result()
   t.deepEqual([freed, text, Math.round((timestamp - Date.now()) / 3_600_000)], [0, 'today', 24])
 })
