@@ -132,26 +132,30 @@ test('processes that race to create, attach and leave get a whole arena or a cle
 })
 
 for (const signal of ['SIGKILL', 'SIGSTOP']) {
-  test(`the space of a writer and reader that got ${signal} comes back with the TTL, unspoilt`, async (t) => {
-    const arena = scratchArena(t, { maxChunks: 1, ttlMs: 1000 })
-    const stall = async (name, ownSignal) => {
-      const stalled = SharedArena.attach(name)
-      const handle = stalled.append(patterned(20 * KIB))
-      const [view, reservation] = [stalled.view(handle), stalled.reserve(20 * KIB)]
-      await new Promise((resolve) => process.send({}, resolve))
-      process.kill(process.pid, ownSignal)
-      reservation.bytes.fill(0xff)
-      const isWhole = view.bytes.equals(patterned(20 * KIB))
-      return [isWhole, stalled.acknowledge(handle), failureOf(() => reservation.commit()).code]
-    }
-    const child = inProcess(t, stall, [arena.name, signal])
-    await child.hear()
-    const view = arena.view(await arena.appendWhenReady(patterned(60 * KIB, 1)))
-    t.is(arena.stats().expired, 1)
-    child.signal('SIGCONT')
-    if (signal === 'SIGSTOP') t.deepEqual(await child.result(), [true, false, 'ERR_HANDLE_EXPIRED'])
-    t.true(view.bytes.equals(patterned(60 * KIB, 1)))
-  })
+  // Serial, since the others block this thread for longer than the TTL on a busy machine.
+  test.serial(
+    `the space of a writer and reader that got ${signal} comes back with the TTL, unspoilt`,
+    async (t) => {
+      const arena = scratchArena(t, { maxChunks: 1, ttlMs: 1000 })
+      const stall = async (name, ownSignal) => {
+        const stalled = SharedArena.attach(name)
+        const handle = stalled.append(patterned(20 * KIB))
+        const [view, reservation] = [stalled.view(handle), stalled.reserve(20 * KIB)]
+        await new Promise((resolve) => process.send({}, resolve))
+        process.kill(process.pid, ownSignal)
+        reservation.bytes.fill(0xff)
+        const isWhole = view.bytes.equals(patterned(20 * KIB))
+        return [isWhole, stalled.acknowledge(handle), failureOf(() => reservation.commit()).code]
+      }
+      const child = inProcess(t, stall, [arena.name, signal])
+      await child.hear()
+      const view = arena.view(await arena.appendWhenReady(patterned(60 * KIB, 1)))
+      t.is(arena.stats().expired, 1)
+      child.signal('SIGCONT')
+      if (signal === 'SIGSTOP') t.deepEqual(await child.result(), [true, false, 'ERR_HANDLE_EXPIRED'])
+      t.true(view.bytes.equals(patterned(60 * KIB, 1)))
+    },
+  )
 }
 
 test('a second acknowledgement, from any process, leaves the neighbours readable', async (t) => {
