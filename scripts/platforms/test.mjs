@@ -59,6 +59,15 @@ fs.writeFileSync(
   `#!/bin/sh\nexec '${zigFolder()}/ziglang/zig' cc -target ${machine}-linux-${libc} "$@"\n`,
   { mode: 0o755 },
 )
+// At its first use, Zig builds its own libraries. Within a test, that would outlast the other tests' blobs.
+run(compiler, [
+  '-o',
+  join(home, 'first.so'),
+  join(ROOT, '__test__/support/tomorrow.c'),
+  '-shared',
+  '-fPIC',
+  '-ldl',
+])
 const env = {
   ...process.env,
   PATH: node + delimiter + process.env.PATH,
