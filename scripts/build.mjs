@@ -39,7 +39,12 @@ if (process.argv.includes('--with-sqlite')) {
   })
 }
 
-step('Building the addon', ['Cargo.toml', 'Cargo.lock', 'crates'], 'generated', () => {
+// The fuzzers keep their inputs in their crate, which is no part of the addon.
+const crates = readdirSync('crates')
+  .filter((name) => name !== 'fuzz')
+  .toSorted()
+  .map((name) => join('crates', name))
+step('Building the addon', ['Cargo.toml', 'Cargo.lock', ...crates], 'generated', () => {
   const options = ['--release', '--platform', '--no-js', '--dts', 'binding.d.ts', '--output-dir', 'generated']
   run(tool('napi'), 'build', '--manifest-path', 'crates/binding/Cargo.toml', ...options)
 })
