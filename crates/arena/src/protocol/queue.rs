@@ -3,8 +3,8 @@
 //! A sender takes positions from the tail, fills each position's cell, and publishes it with one compare-and-swap on
 //! the cell's state. A receiver may meet a position that is taken but not published. It does not wait, since the
 //! sender may be dead, but marks the cell skipped in the same state word. A sender that was only slow then takes a
-//! new position. Each word of a cell carries its lap and is written by compare-and-swap, so a sender that wakes laps
-//! later cannot spoil the handle that is there now.
+//! new position. Each word of a cell carries the lap that wrote it, and is written by compare-and-swap. After a skip,
+//! the next sender writes every word, so the skipped one cannot spoil a later handle when it wakes.
 //!
 //! A receiver takes handles by moving the head. A consumer first notes the message in a seat, and then writes that
 //! seat's number into the head as it moves it. So a single swap takes the message and says who has it.
@@ -355,11 +355,18 @@ impl<M: Memory> Queue<M> {
     fn fill(&self, position: u64, handle: &Handle) -> bool {
         let lap = (position >> self.lap_shift) as u32;
         let state = self.cell_word(position, 0);
+        // A swap is slow. If the last lap was published, no skipped sender can still write here, so a word that is
+        // already right can stay.
+        let may_keep_words = state.load(Acquire).wrapping_add(2 << self.lap_shift) == published(position);
         for (index, word) in handle.to_words().into_iter().enumerate() {
+            let slot = self.cell_word(position, 1 + index);
+            if may_keep_words && slot.load(Relaxed) as u32 == word {
+                continue;
+            }
             // Read the state after the word. If the position is still ours then, no later lap had written the word.
             // If a later lap writes it before we do, its tag makes our swap fail.
             let ours = |_| (state.load(Acquire) < skipped(position)).then(|| join(lap.wrapping_add(1), word));
-            if self.cell_word(position, 1 + index).modify(ours).is_none() {
+            if slot.modify(ours).is_none() {
                 return false;
             }
         }

@@ -1,6 +1,6 @@
 //! Senders and receivers, stopped and killed at every step.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -51,6 +51,42 @@ fn a_sender_blocks_nobody_and_is_heard_at_most_once() {
             });
             assert!(if lived { heard == usize::from(is_accepted) } else { heard <= 1 });
         });
+    }
+}
+
+#[test]
+fn a_stopped_sender_spoils_no_handle_that_equals_the_one_before_it() {
+    for laps in 1..4 {
+        at_every_step(|cut| {
+            let queue = queue_of(1);
+            assert_eq!((push_mark(&queue, 7), pop_mark(&queue)), (Ok(()), Some(7)));
+            let (theirs, has_come) = (Rc::clone(&queue), Rc::new(Cell::new(false)));
+            let their_has_come = Rc::clone(&has_come);
+            cut.run(
+                || push_mark(&queue, VICTIMS_MARK),
+                move || {
+                    for _ in 0..laps {
+                        drain(&theirs);
+                        assert_eq!(push_mark(&theirs, 7), Ok(()));
+                    }
+                    their_has_come.set(true);
+                },
+            );
+            assert_eq!(drain(&queue), [if has_come.get() { 7 } else { VICTIMS_MARK }]);
+        });
+    }
+}
+
+#[test]
+fn a_handle_that_differs_from_the_last_in_any_of_its_words_arrives_whole() {
+    let queue = queue_of(1);
+    for (before, after) in (0..64).flat_map(|before| (0..64).map(move |after| (before, after))) {
+        for bits in [before, after] {
+            let handle = Handle::from_words(std::array::from_fn(|index| bits >> index & 1));
+            queue.push(&[handle], || true).unwrap();
+            let (front, received) = queue.front().unwrap();
+            assert_eq!((received, queue.advance(&front, 1)), (handle, true));
+        }
     }
 }
 

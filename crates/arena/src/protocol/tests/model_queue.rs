@@ -75,6 +75,20 @@ fn a_skipped_sender_cannot_spoil_the_next_lap() {
 }
 
 #[test]
+fn a_skipped_sender_cannot_spoil_a_handle_that_equals_the_one_before_it() {
+    check(2, || {
+        let memory = memory_for(1);
+        push_all(&open(&memory, 1), &[2]);
+        drain(&open(&memory, 1));
+        let overtake = |memory: &Arc<Model>| (pop_mark(&open(memory, 1)), push_all(&open(memory, 1), &[2]));
+        let ((early, fast), slow) = race(&memory, overtake, |memory| push_all(&open(memory, 1), &[1]));
+        let mut received: Vec<u32> = early.into_iter().chain(drain(&open(&memory, 1))).collect();
+        received.sort();
+        assert_eq!(received, [slow, fast].concat());
+    });
+}
+
+#[test]
 fn a_send_that_races_with_the_end_is_refused_or_received() {
     check(3, || {
         let memory = memory_for(2);
