@@ -4,7 +4,7 @@
 //! the cell's state. A receiver may meet a position that is taken but not published. It does not wait, since the
 //! sender may be dead, but marks the cell skipped in the same state word. A sender that was only slow then takes a
 //! new position. Each word of a cell carries the lap that wrote it, and is written by compare-and-swap. After a skip,
-//! the next sender writes every word, so the skipped one cannot spoil a later handle when it wakes.
+//! the cell's next sender writes every word, so the skipped one cannot spoil a later handle when it wakes.
 //!
 //! A receiver takes handles by moving the head. A consumer first notes the message in a seat, and then writes that
 //! seat's number into the head as it moves it. So a single swap takes the message and says who has it.
@@ -36,8 +36,10 @@ const CELLS: usize = 640;
 const ENDED: u64 = 1;
 /// Centuries away, at any speed.
 const MAX_POSITION: u64 = 1 << 62;
-/// A state word, then the handle's six words, each as `lap << 32 | word`.
+/// A state word, then the handle's six words, each as `(lap + 1) << 32 | word`. The high half is its tag.
 const CELL_BYTES: usize = 64;
+/// Every word is written once in so many laps, or a kept tag could grow old enough to come round again.
+const LAPS_PER_RETAGGING: u32 = 1 << 16;
 /// How many cells ahead a run fetches.
 const LOOKAHEAD: u64 = 8;
 
@@ -355,9 +357,10 @@ impl<M: Memory> Queue<M> {
     fn fill(&self, position: u64, handle: &Handle) -> bool {
         let lap = (position >> self.lap_shift) as u32;
         let state = self.cell_word(position, 0);
-        // A swap is slow. If the last lap was published, no skipped sender can still write here, so a word that is
-        // already right can stay.
-        let may_keep_words = state.load(Acquire).wrapping_add(2 << self.lap_shift) == published(position);
+        // A swap is slow, so keep the words that are already right. That is safe if the previous lap was published:
+        // the first such lap after a skip changed every tag, so no skipped sender's swap can succeed.
+        let follows_published = state.load(Acquire).wrapping_add(2 << self.lap_shift) == published(position);
+        let may_keep_words = follows_published && !lap.is_multiple_of(LAPS_PER_RETAGGING);
         for (index, word) in handle.to_words().into_iter().enumerate() {
             let slot = self.cell_word(position, 1 + index);
             if may_keep_words && slot.load(Relaxed) as u32 == word {

@@ -55,7 +55,7 @@ fn a_sender_blocks_nobody_and_is_heard_at_most_once() {
 }
 
 #[test]
-fn a_stopped_sender_spoils_no_handle_that_equals_the_one_before_it() {
+fn a_stopped_sender_spoils_no_handle_that_equals_the_last_published() {
     for laps in 1..4 {
         at_every_step(|cut| {
             let queue = queue_of(1);
@@ -88,6 +88,18 @@ fn a_handle_that_differs_from_the_last_in_any_of_its_words_arrives_whole() {
             assert_eq!((received, queue.advance(&front, 1)), (handle, true));
         }
     }
+}
+
+#[test]
+fn a_word_that_stays_the_same_is_written_once_in_65536_laps() {
+    let queue = queue_of(1);
+    let first_word = queue.memory().u64_at(queue::bytes_for(1, 0) - 56);
+    let is_written = |_: &u32| {
+        let before = first_word.load(Relaxed);
+        assert_eq!((push_mark(&queue, 7), pop_mark(&queue)), (Ok(()), Some(7)));
+        first_word.load(Relaxed) != before
+    };
+    assert_eq!((0..140_000).filter(is_written).collect::<Vec<_>>(), [0, 65_536, 131_072]);
 }
 
 #[test]

@@ -75,7 +75,7 @@ fn a_skipped_sender_cannot_spoil_the_next_lap() {
 }
 
 #[test]
-fn a_skipped_sender_cannot_spoil_a_handle_that_equals_the_one_before_it() {
+fn a_skipped_sender_cannot_spoil_a_handle_that_equals_the_last_published() {
     check(2, || {
         let memory = memory_for(1);
         push_all(&open(&memory, 1), &[2]);
