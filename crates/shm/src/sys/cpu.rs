@@ -5,17 +5,23 @@ use std::ptr;
 /// From about here on, the C library copies with `rep movsb`.
 #[cfg(target_arch = "x86_64")]
 const LEAST_LOOPED_BYTES: usize = 2048;
+/// From here on, Zen 5 copies with `rep movsb` as fast as with a loop, or up to half as fast again.
+#[cfg(target_arch = "x86_64")]
+const LEAST_UNLOOPED_BYTES_ON_ZEN_5: usize = 8 << 10;
 
-/// Copies through the caches. On AMD's processors, `rep movsb` is a third slower than a loop where another core has
-/// the lines.
+/// Copies through the caches. On AMD's processors, `rep movsb` can be a third slower than a loop where another core
+/// has the lines.
 ///
 /// # Safety
 /// As for [`ptr::copy`].
 #[inline]
 pub unsafe fn copy(source: *const u8, target: *mut u8, length: usize) {
     #[cfg(target_arch = "x86_64")]
-    if length >= LEAST_LOOPED_BYTES && source.addr().abs_diff(target.addr()) >= length && is_amd_with_avx() {
-        // SAFETY: the caller's promise; the ranges do not overlap, and the processor has AVX.
+    if length >= LEAST_LOOPED_BYTES
+        && source.addr().abs_diff(target.addr()) >= length
+        && is_loop_faster(length)
+    {
+        // SAFETY: the caller's promise; the ranges do not overlap, and `is_loop_faster` has found AVX.
         return unsafe { loop_with_avx(source, target, length) };
     }
     // SAFETY: the caller's promise.
@@ -23,9 +29,11 @@ pub unsafe fn copy(source: *const u8, target: *mut u8, length: usize) {
 }
 
 #[cfg(target_arch = "x86_64")]
-fn is_amd_with_avx() -> bool {
-    // Of those that have AVX, only AMD's have SSE4a.
-    is_x86_feature_detected!("sse4a") && is_x86_feature_detected!("avx")
+fn is_loop_faster(length: usize) -> bool {
+    // Of those that have AVX, only AMD's have SSE4a. Of AMD's, Zen 5 is the first with VP2INTERSECT.
+    is_x86_feature_detected!("sse4a")
+        && is_x86_feature_detected!("avx")
+        && (length < LEAST_UNLOOPED_BYTES_ON_ZEN_5 || !is_x86_feature_detected!("avx512vp2intersect"))
 }
 
 /// # Safety
