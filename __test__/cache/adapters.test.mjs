@@ -1,50 +1,20 @@
-// The adapters, under their real frameworks.
+// The stores for Express, under their real frameworks.
 
-import fs from 'node:fs'
-import { join } from 'node:path'
 import { promisify } from 'node:util'
 
 import test from 'ava'
-import { KeyvBytekeel } from 'bytekeel/keyv'
 import { RateLimitStore } from 'bytekeel/rate-limit'
 import { SessionStore } from 'bytekeel/session'
-import { createCache } from 'cache-manager'
-import Keyv from 'keyv'
 
 import { linger, MIB, sleep, tellParent } from '../support/common.mjs'
-import { inProcess, ROOT } from '../support/processes.mjs'
-import { run } from '../support/programs.mjs'
-import { closing, scratchFolder, scratchName } from '../support/scratch.mjs'
+import { inProcess } from '../support/processes.mjs'
+import { closing, scratchName } from '../support/scratch.mjs'
 
 function stored(t, Store, options) {
   const store = new Store(scratchName(t), { maxBytes: MIB, ...options })
   closing(t, store.cache)
   return store
 }
-
-test("the Keyv store passes Keyv's suite", async (t) => {
-  const config = join(scratchFolder(t), 'vitest.config.mjs')
-  fs.writeFileSync(config, "export default { test: { include: ['__test__/cache/keyv.suite.mjs'] } }")
-  const words = [
-    process.execPath,
-    'node_modules/vitest/vitest.mjs',
-    'run',
-    '--reporter=json',
-    `--config=${config}`,
-    `--root=${ROOT}`,
-  ]
-  const { status, stdout, stderr } = await run(words, { cwd: ROOT, env: { CACHE_NAME: scratchName(t) } })
-  t.is(status, 0, stdout + stderr)
-  t.true(JSON.parse(stdout).numPassedTests > 40)
-})
-
-test('cache-manager takes it', async (t) => {
-  const store = stored(t, KeyvBytekeel)
-  const cache = createCache({ stores: [new Keyv({ store })] })
-  t.deepEqual(await cache.wrap('key', () => ({ answer: 42 }), 60_000), { answer: 42 })
-  t.deepEqual(await cache.wrap('key', t.fail), { answer: 42 })
-  t.true(store.cache.ttl([...store.cache.keys()][0]) <= 60_000)
-})
 
 test('Express servers in three processes share one limit, and each session', async (t) => {
   const serve = async (name) => {

@@ -5,7 +5,13 @@ import { EventEmitter } from 'node:events'
 import type { CacheOptions, EntryOptions } from '../cache/options'
 import { SharedCache } from '../cache/shared-cache'
 
-/** Keyv's store contract, on a shared cache. Each namespace has keys of its own. */
+interface Entry {
+  key: string
+  value: unknown
+  ttl?: number
+}
+
+/** The store contract of Keyv 5 and 6, on a shared cache. Each namespace has keys of its own. */
 export class KeyvBytekeel extends EventEmitter {
   /** Keyv reads this. */
   readonly opts: { dialect: string; url: string }
@@ -13,6 +19,7 @@ export class KeyvBytekeel extends EventEmitter {
   namespace: string | undefined
   /** The cache behind the store. */
   readonly cache: SharedCache<unknown>
+  #isInKeyv6 = false
 
   /** `valueEncoding` is 'utf8' by default, which suits Keyv's own serialization. Without that, use 'v8'. */
   constructor(name: string, options?: CacheOptions) {
@@ -20,6 +27,15 @@ export class KeyvBytekeel extends EventEmitter {
     this.cache = SharedCache.open(name, { ...options, valueEncoding: options?.valueEncoding ?? 'utf8' })
     // Keyv 5 offers an iterator only if the URL mentions a database that it knows.
     this.opts = { dialect: 'bytekeel', url: `bytekeel:${name}#iterates-like-redis` }
+  }
+
+  /**
+   * Keyv 6 reads this as it takes the store, and Keyv 5 never does. Nothing else tells them apart, and one program
+   * may have both. With none declared, both give a lifetime rather than a date.
+   */
+  get capabilities(): undefined {
+    this.#isInKeyv6 = true
+    return undefined
   }
 
   /** The stored value, or undefined. */
@@ -52,14 +68,28 @@ export class KeyvBytekeel extends EventEmitter {
     return true
   }
 
+  /** The same for each entry. Keyv 6 gives its namespace only to a store that has this. */
+  setMany(entries: Entry[]): Promise<boolean[]>
+  /** Keyv 5 declares no result, though it hands this one to its caller. */
+  setMany(entries: Entry[]): Promise<void>
+  async setMany(entries: Entry[]): Promise<boolean[] | void> {
+    return Promise.all(
+      entries.map(({ key, value, ttl }: Entry): Promise<boolean> => this.set(key, value, ttl)),
+    )
+  }
+
   /** Resolves with false if the key was absent. */
   async delete(key: string): Promise<boolean> {
     return this.cache.delete(this.#prefix + key)
   }
 
   /** Resolves with whether all the keys were present. */
-  async deleteMany(keys: string[]): Promise<boolean> {
-    return keys.filter((key: string): boolean => !this.cache.delete(this.#prefix + key)).length === 0
+  deleteMany(keys: string[]): Promise<boolean>
+  /** For Keyv 6, resolves with whether each was. */
+  deleteMany(keys: string[]): Promise<boolean[]>
+  async deleteMany(keys: string[]): Promise<boolean | boolean[]> {
+    const werePresent = keys.map((key: string): boolean => this.cache.delete(this.#prefix + key))
+    return this.#isInKeyv6 ? werePresent : werePresent.every(Boolean)
   }
 
   /** Deletes the keys of this namespace. */
