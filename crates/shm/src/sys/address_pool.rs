@@ -1,9 +1,11 @@
-//! Address ranges that are never unmapped.
+//! Address ranges, of which those that were lent out are never unmapped.
 //!
 //! Native code that was handed a view's pointer (zlib, a socket write) may use it after the view has gone.
-//! So a range is covered with anonymous pages when its mapping ends, which gives the memory back, and is
-//! then kept for a later mapping. Lengths are powers of two, so the pool stays as small as the peak of use.
-//! A range that was lent out first waits in quarantine, so that a late user meets nobody else's blobs.
+//! So such a range is covered with anonymous pages when its mapping ends, which gives the memory back. It waits in
+//! quarantine, so that a late user meets nobody else's blobs, and is then kept for a later mapping. Lengths are
+//! powers of two, so the pool stays as small as the peak of use.
+//!
+//! Anonymous pages count against `ulimit -d` even when untouched. So any other range has none, and is unmapped.
 
 use std::collections::VecDeque;
 use std::ffi::c_void;
@@ -29,12 +31,14 @@ type Ranges = Mutex<[VecDeque<usize>; 64]>;
 static IDLE: Ranges = Mutex::new([const { VecDeque::new() }; 64]);
 static QUARANTINED: Ranges = Mutex::new([const { VecDeque::new() }; 64]);
 
-/// Readable and writable address space, owned until it is dropped.
+/// Address space, owned until it is dropped.
 pub struct AddressRange {
     start: NonNull<u8>,
     class: usize,
     maps_file: bool,
     was_lent: AtomicBool,
+    /// It was lent out by an earlier owner.
+    is_pooled: bool,
 }
 
 impl AddressRange {
@@ -46,7 +50,7 @@ impl AddressRange {
             None => map_aligned(1 << class)?,
         };
         let start = NonNull::new(start).ok_or(io::ErrorKind::OutOfMemory)?;
-        Ok(Self { start, class, maps_file: false, was_lent: false.into() })
+        Ok(Self { start, class, maps_file: false, was_lent: false.into(), is_pooled: idle.is_some() })
     }
 
     pub fn start(&self) -> NonNull<u8> {
@@ -61,7 +65,8 @@ impl AddressRange {
     /// Replaces the range's pages with zeroes that take no memory.
     pub fn cover(&mut self) -> io::Result<()> {
         // SAFETY: the range is ours, and `&mut self` shows that no reference into it is alive.
-        unsafe { map(self.start.as_ptr(), 1 << self.class, ANONYMOUS | libc::MAP_FIXED, -1, 0) }.map(drop)
+        unsafe { map(self.start.as_ptr(), 1 << self.class, READ_WRITE, ANONYMOUS | libc::MAP_FIXED, -1, 0) }
+            .map(drop)
     }
 
     /// Puts part of a file at the start of the range.
@@ -72,14 +77,28 @@ impl AddressRange {
             return Err(io::ErrorKind::OutOfMemory.into());
         }
         // SAFETY: as in `cover`, and the assertion keeps the mapping inside the range.
-        unsafe { map(self.start.as_ptr(), length, libc::MAP_SHARED | libc::MAP_FIXED, descriptor, offset) }
-            .map(drop)
+        unsafe {
+            map(
+                self.start.as_ptr(),
+                length,
+                READ_WRITE,
+                libc::MAP_SHARED | libc::MAP_FIXED,
+                descriptor,
+                offset,
+            )
+        }
+        .map(drop)
     }
 }
 
 impl Drop for AddressRange {
     fn drop(&mut self) {
         FILES_MAPPED.fetch_sub(self.maps_file.into(), Relaxed);
+        if !(self.is_pooled || *self.was_lent.get_mut()) {
+            // SAFETY: the range is ours, and no pointer into it has ever outlived its borrow.
+            unsafe { libc::munmap(self.start.as_ptr().cast(), 1 << self.class) };
+            return;
+        }
         // After a failed cover the range may have a hole that others map into, so it is left alone.
         if self.cover().is_err() {
             return;
@@ -96,6 +115,7 @@ impl Drop for AddressRange {
     }
 }
 
+const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
 const ANONYMOUS: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_NORESERVE;
 
 /// Only an aligned range can have huge pages, and Linux aligns none by itself before 6.7.
@@ -104,7 +124,7 @@ fn map_aligned(length: usize) -> io::Result<*mut u8> {
     let slack = if length >= HUGE { HUGE } else { 0 };
     // SAFETY: without MAP_FIXED the kernel picks a range that nothing uses. Only its unused ends are unmapped.
     unsafe {
-        let mapped = map(ptr::null_mut(), length + slack, ANONYMOUS, -1, 0)?;
+        let mapped = map(ptr::null_mut(), length + slack, libc::PROT_NONE, ANONYMOUS, -1, 0)?;
         let lead = mapped.addr().wrapping_neg() % slack.max(1);
         for (from, len) in [(0, lead), (lead + length, slack - lead)].into_iter().filter(|end| end.1 > 0) {
             libc::munmap(mapped.add(from).cast(), len);
@@ -128,11 +148,11 @@ fn is_mapping_bounded() -> bool {
 unsafe fn map(
     start: *mut u8,
     length: usize,
+    access: libc::c_int,
     flags: libc::c_int,
     descriptor: libc::c_int,
     offset: usize,
 ) -> io::Result<*mut u8> {
-    let access = libc::PROT_READ | libc::PROT_WRITE;
     // SAFETY: the caller's promise.
     match unsafe { libc::mmap(start.cast::<c_void>(), length, access, flags, descriptor, offset as i64) } {
         libc::MAP_FAILED => Err(io::Error::last_os_error()),
