@@ -11,8 +11,9 @@ import { lowRates } from './arena/low-rates'
 import { memory } from './arena/memory'
 import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
+import { cacheBatches } from './cache/batches'
 import { cacheCalls, cacheGrowth } from './cache/calls'
-import { cacheFull, cacheHits } from './cache/full'
+import { cacheFull, cacheHits, cachePrefix, cacheShift } from './cache/full'
 import { cacheSharing } from './cache/sharing'
 import type { Context } from './context'
 import { commits } from './log/commits'
@@ -39,10 +40,13 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   'low-rates': lowRates,
   throughput,
   cache: cacheCalls,
+  'cache-batches': cacheBatches,
   'cache-sharing': cacheSharing,
   'cache-growth': cacheGrowth,
   'cache-full': cacheFull,
   'cache-hits': cacheHits,
+  'cache-shift': cacheShift,
+  'cache-prefix': cachePrefix,
   streaming,
   commits,
   replay,

@@ -21,7 +21,8 @@ declare module 'express-session' {
 }
 
 const [port = '3000', name = 'web'] = process.argv.slice(2)
-// Pages may be evicted, and sessions and limits may not. The primary opens both too, so they outlive every worker.
+// Pages may be evicted, and sessions and limits may not. The primary opens the pages too, so they outlive every worker.
+// The sessions stay by themselves, until SharedCache.remove().
 const pages = SharedCache.open(`${name}-pages`, { valueEncoding: 'utf8' })
 const sessions = new SessionStore(`${name}-state`)
 

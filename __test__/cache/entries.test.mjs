@@ -3,22 +3,10 @@
 import test from 'ava'
 import { SharedCache } from 'bytekeel'
 
-import { block, KIB, MIB, patterned, warningsOf } from '../support/common.mjs'
+import { block, KIB, MIB, patterned } from '../support/common.mjs'
 import { closing, scratchCache } from '../support/scratch.mjs'
 
-const FULL = { code: 'ERR_OUT_OF_MEMORY', message: /raise maxBytes/ }
 const VALUE = patterned(256)
-
-function fill(cache, prefix, value = VALUE, options) {
-  for (let count = 0; ; count++) {
-    try {
-      cache.set(prefix + count, value, options)
-    } catch (error) {
-      if (error.code !== FULL.code) throw error
-      return count
-    }
-  }
-}
 
 test('values of every size come back, to any opener, and a returned Buffer is the caller’s own', (t) => {
   const cache = scratchCache(t)
@@ -46,7 +34,7 @@ test('what is past a limit, or cannot be encoded, is refused with nothing change
     [
       'ERR_DATA_TOO_LARGE',
       () => cache.set('é'.repeat(2049), ''),
-      () => cache.get(Buffer.alloc(4097)),
+      () => cache.increment(Buffer.alloc(4097)),
       () => cache.set('key', Buffer.alloc(MIB / 2 + 1)),
       () => v8.set('key', Buffer.alloc(MIB)),
     ],
@@ -64,7 +52,8 @@ test('what is past a limit, or cannot be encoded, is refused with nothing change
     ],
     [
       'ERR_OUT_OF_RANGE',
-      () => cache.set('key', '', { ttlMs: 0 }),
+      () => cache.set('key', '', { ttlMs: NaN }),
+      () => SharedCache.open(cache.name, { ttlMs: 0 }),
       () => cache.touch('key', NaN),
       () => cache.increment('n', 0.5),
       () => SharedCache.open(cache.name, { maxBytes: MIB - 1 }),
@@ -102,6 +91,75 @@ test('add, compareAndSet and increment work under each encoding', (t) => {
     t.deepEqual([cache.increment('n'), cache.increment('n', -5), cache.get('n')], [1, -4, counter])
     t.throws(() => cache.increment('n', Number.MIN_SAFE_INTEGER), { code: 'ERR_OUT_OF_RANGE' })
     t.true(cache.compareAndSet('n', counter, one))
+  }
+})
+
+test('a whole number that was set counts on, under each encoding, and nothing else does', (t) => {
+  for (const [valueEncoding, ten, nine, ...others] of [
+    ['buffer', Buffer.from('10'), Buffer.from('9'), '', patterned(9000)],
+    ['utf8', '10', '9', '010', '+1', '-0', ' 1', '1.0', '1e3', '9007199254740992', '1'.repeat(30)],
+    ['json', 10, 9, '10', 1.5, 1e21, [1]],
+    ['v8', 10, 9, '10', 1.5, -0, 10n],
+  ]) {
+    const cache = scratchCache(t, { valueEncoding })
+    cache.increment('stock', 3)
+    cache.set('stock', ten, { ttlMs: 60_000 })
+    t.deepEqual(
+      [cache.increment('stock', -1), cache.get('stock'), cache.ttl('stock') <= 60_000],
+      [9, nine, true],
+    )
+    for (const other of others) {
+      cache.set('stock', other)
+      t.throws(() => cache.increment('stock'), { code: 'ERR_ENCODING' })
+      if (valueEncoding !== 'buffer') t.deepEqual(cache.get('stock'), other)
+    }
+  }
+})
+
+test('a lifetime is rounded up, and with 0 or less the key is left absent', async (t) => {
+  const cache = scratchCache(t, { valueEncoding: 'utf8', ttlMs: 999.5 })
+  cache.set('key', 'value', { ttlMs: 60_000.2 })
+  t.true(cache.options.ttlMs === 1000 && cache.ttl('key') > 30_000 && cache.ttl('key') <= 60_001)
+  for (const ttlMs of [0, -0.5, -Infinity]) {
+    for (const [call, outcome] of [
+      [() => cache.set('key', 'x'.repeat(9000), { ttlMs }), undefined],
+      [() => cache.setMany([['key', 'new', { ttlMs }]]), undefined],
+      [() => cache.compareAndSet('key', 'old', 'new', { ttlMs }), true],
+      [() => cache.touch('key', ttlMs), true],
+      [
+        () => [cache.add('key', '', { ttlMs }), cache.delete('key'), cache.add('key', '', { ttlMs })],
+        [false, true, true],
+      ],
+      [() => cache.delete('key') && cache.increment('key', 7, { ttlMs }), 7],
+      [() => cache.delete('key') && cache.fetch('key', () => 'loaded', { ttlMs }), 'loaded'],
+    ]) {
+      cache.set('key', 'old')
+      t.deepEqual([await call(), cache.size], [outcome, 0], `${call}`)
+    }
+  }
+})
+
+test('a key that is too long is absent, and only a write of it is refused', async (t) => {
+  const cache = scratchCache(t, { valueEncoding: 'utf8' })
+  cache.set('k'.repeat(4096), 'longest')
+  for (const key of ['k'.repeat(4097), 'é'.repeat(2049), Buffer.alloc(100_000, 'k')]) {
+    t.deepEqual(
+      [
+        cache.get(key),
+        cache.getMany([key]),
+        cache.has(key),
+        cache.ttl(key),
+        cache.touch(key, 1),
+        cache.delete(key),
+      ],
+      [undefined, [undefined], false, undefined, false, false],
+    )
+    cache.clear({ prefix: key })
+    t.deepEqual(
+      [await cache.fetch(key, () => 'page'), [...cache.keys({ prefix: key })], cache.size],
+      ['page', [], 1],
+    )
+    t.throws(() => cache.set(key, ''), { code: 'ERR_DATA_TOO_LARGE' })
   }
 })
 
@@ -147,50 +205,6 @@ for (const evict of [true, false]) {
   }
 }
 
-test('a full cache that may not evict refuses new keys, and still replaces, counts and locks', (t) => {
-  const cache = scratchCache(t, { evict: false })
-  cache.increment('n')
-  const count = fill(cache, 'key ')
-  t.true(count * 256 > 0.75 * 4 * MIB)
-  t.throws(() => cache.set('key 0', patterned(100 * KIB)), FULL)
-  for (let round = 0; round < 2 * count; round++) {
-    cache.set(`key ${(round * 7919) % count}`, VALUE)
-    cache.increment('n')
-  }
-  t.truthy(cache.tryLock('leader'))
-  t.deepEqual([cache.size, `${cache.get('n')}`, cache.get('key 0')], [count + 1, `${2 * count + 1}`, VALUE])
-  fill(cache, 'rest ')
-  for (let index = 0; index < 100; index++) cache.delete(`key ${index * 100}`)
-  t.true(fill(cache, 'new ') > 50)
-  cache.clear()
-  t.true(fill(cache, 'large ', patterned(MIB / 2)) >= 6)
-})
-
-test('keys that are read outlast a scan, and large values take the place of small ones', (t) => {
-  const cache = scratchCache(t)
-  for (let index = 0; index < 1000; index++) cache.set(`hot ${index}`, VALUE)
-  for (let index = 0; index < 100_000; index++) {
-    cache.set(`scanned ${index}`, VALUE)
-    if (index < 20_000) cache.get(`hot ${index % 1000}`)
-  }
-  t.is([...cache.keys({ prefix: 'hot' })].length, 1000)
-  for (let index = 0; index < 200; index++)
-    if (!cache.get(`large ${index % 6}`)) cache.set(`large ${index % 6}`, patterned(400 * KIB))
-  t.is([...cache.keys({ prefix: 'large' })].length, 6)
-})
-
-test.serial('tiny entries that fill the index get a warning, or an error that says so', async (t) => {
-  const [evicting, keeping] = [true, false].map((evict) => scratchCache(t, { maxBytes: MIB, evict }))
-  const warnings = await warningsOf(() =>
-    Array.from({ length: 20_000 }, (_, index) => evicting.increment(`${index}`)),
-  )
-  t.regex(`${warnings}`, /^BYTEKEEL_INDEX_FULL/)
-  t.deepEqual([warnings.length, evicting.size + evicting.stats().evictions], [1, 20_000])
-  const count = fill(keeping, '', '', { ttlMs: 60_000 })
-  t.true(count > MIB / 200)
-  t.throws(() => keeping.set(`${count}`, ''), { ...FULL, message: /index is full/ })
-})
-
 test('keys() misses none and repeats none while entries move, and clear() takes a prefix', (t) => {
   const cache = scratchCache(t, { evict: false })
   const keys = Array.from({ length: 5000 }, (_, index) => `a${index}`)
@@ -205,6 +219,13 @@ test('keys() misses none and repeats none while entries move, and clear() takes 
   t.deepEqual([...cache.keys()], ['b'])
 })
 
+test('a prefix of any length matches by its bytes alone', (t) => {
+  const cache = scratchCache(t)
+  const keys = Array.from({ length: 20 }, (_, length) => 'ab\0'.repeat(7).slice(0, length))
+  for (const key of keys) cache.set(key, '')
+  for (const prefix of keys) t.deepEqual([...cache.keys({ prefix })].toSorted(), keys.slice(prefix.length))
+})
+
 test('after close, every call is ERR_CLOSED', async (t) => {
   const cache = scratchCache(t)
   cache.set('key', '')
@@ -213,7 +234,13 @@ test('after close, every call is ERR_CLOSED', async (t) => {
   cache.close()
   for (const call of ['get', 'has', 'delete', 'increment', 'ttl', 'tryLock'])
     t.throws(() => cache[call]('key'), { code: 'ERR_CLOSED' })
-  for (const call of [() => cache.size, () => cache.stats(), () => keys.next()])
+  for (const call of [
+    () => cache.size,
+    () => cache.stats(),
+    () => keys.next(),
+    () => cache.getMany([]),
+    () => cache.setMany([]),
+  ])
     t.throws(call, { code: 'ERR_CLOSED' })
   for (const call of ['fetch', 'lock'])
     await t.throwsAsync(

@@ -77,6 +77,27 @@ for (const [version, Keyv, versionTest, mixedDeletion] of [
     }
   })
 
+  versionTest(
+    `on Keyv ${version}, a value that cannot be stored is an error, and the old one is gone`,
+    async (t) => {
+      const [keyv, codes, large] = [new Keyv({ store: storeOn(t, scratchName(t)) }), [], 'x'.repeat(MIB)]
+      keyv.on('error', ({ code }) => codes.push(code))
+      await keyv.setMany(['a', 'b', 'c'].map((key) => ({ key, value: 'old' })))
+      const entries = Object.entries({ b: large, c: 'new', ['/'.repeat(5000)]: '' }).map(([key, value]) => ({
+        key,
+        value,
+      }))
+      t.deepEqual([await keyv.set('a', large), await keyv.setMany(entries)], [false, [false, true, false]])
+      t.deepEqual(await keyv.getMany(['a', 'b', 'c', entries[2].key]), [
+        undefined,
+        undefined,
+        'new',
+        undefined,
+      ])
+      t.deepEqual(codes, Array(3).fill('ERR_DATA_TOO_LARGE'))
+    },
+  )
+
   versionTest(`on Keyv ${version}, setMany and deleteMany answer in that version's way`, async (t) => {
     const store = storeOn(t, scratchName(t))
     const keyv = new Keyv({ store })
@@ -98,4 +119,12 @@ test('cache-manager takes it', async (t) => {
   t.deepEqual(await cache.wrap('key', () => ({ answer: 42 }), 60_000), { answer: 42 })
   t.deepEqual(await cache.wrap('key', t.fail), { answer: 42 })
   t.true(store.cache.ttl([...store.cache.keys()][0]) <= 60_000)
+})
+
+test('clearing many keys lets the event loop turn', async (t) => {
+  const store = storeOn(t, scratchName(t), { maxBytes: 64 * MIB })
+  await store.setMany(Array.from({ length: 300_000 }, (_, index) => ({ key: `${index}`, value: '' })))
+  const sizeMeanwhile = new Promise(setImmediate).then(() => store.cache.size)
+  await store.clear()
+  t.deepEqual([(await sizeMeanwhile) > 0, store.cache.size], [true, 0])
 })

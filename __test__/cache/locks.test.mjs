@@ -1,41 +1,13 @@
-// `fetch`, `lock` and `tryLock`, within a process and across several.
+// `lock` and `tryLock`, within a process and across several.
 
 import test from 'ava'
 import { SharedCache } from 'bytekeel'
 
-import { linger, MIB, sleep, tellParent } from '../support/common.mjs'
+import { block, hearParent, linger, MIB, sleep, tellParent } from '../support/common.mjs'
 import { inProcess, inWorker } from '../support/processes.mjs'
 import { closing, scratchCache } from '../support/scratch.mjs'
 
 const UTF8 = { valueEncoding: 'utf8' }
-
-test('one caller on the machine loads, and all get its value', async (t) => {
-  const fetchAll = (name) => {
-    const cache = SharedCache.open(name, { valueEncoding: 'utf8' })
-    const load = async () => (await sleep(300), `load ${cache.increment('loads')}`)
-    return Promise.all(Array.from({ length: 50 }, () => cache.fetch('page', load, { ttlMs: 60_000 })))
-  }
-  const cache = scratchCache(t, UTF8)
-  const values = await Promise.all(
-    [inProcess, inProcess, inWorker].map((start) => start(t, fetchAll, [cache.name]).result()),
-  )
-  t.deepEqual(values.flat(), Array(150).fill('load 1'))
-  t.true(cache.ttl('page') <= 60_000)
-})
-
-test('when a loader throws, the next takes over; undefined and a value too large are not stored', async (t) => {
-  const cache = scratchCache(t, UTF8)
-  const loads = [() => Promise.reject(new Error('first')), () => 'second', () => 'third']
-  const outcomes = await Promise.allSettled(loads.map((load) => cache.fetch('key', load)))
-  t.deepEqual(
-    outcomes.map(({ value, reason }) => value ?? reason.message),
-    ['first', 'second', 'second'],
-  )
-  t.is(await cache.fetch('none', () => undefined), undefined)
-  t.is((await cache.fetch('large', () => 'x'.repeat(MIB))).length, MIB)
-  t.is(await cache.fetch('raced', () => (cache.set('raced', 'newer'), 'older')), 'older')
-  t.deepEqual([cache.size, cache.get('raced')], [2, 'newer'])
-})
 
 for (const [ending, start] of [
   ['is killed', inProcess],
@@ -118,22 +90,6 @@ test('a lock goes to its callers in order, is let go after a throw, and a wait c
   t.truthy(closing(t, SharedCache.open(cache.name)).tryLock('l'))
 })
 
-test('a load is not stored if its key was deleted or written meanwhile', async (t) => {
-  const cache = scratchCache(t, UTF8)
-  const other = closing(t, SharedCache.open(cache.name))
-  const cases = [
-    [() => other.delete('page'), undefined],
-    [() => cache.delete('page'), undefined],
-    [() => other.clear({ prefix: 'pa' }), undefined],
-    [() => (other.set('page', 'brief', { ttlMs: 1 }), sleep(5)), undefined],
-    [() => (other.delete('pages'), other.clear({ prefix: 'x' })), 'loaded'],
-  ]
-  for (const [meanwhile, stored] of cases) {
-    t.is(await cache.fetch('page', async () => (await meanwhile(), 'loaded')), 'loaded')
-    t.is(cache.get('page'), stored)
-  }
-})
-
 test('close() keeps a lock until its work has ended, and lets go of the others', async (t) => {
   const cache = scratchCache(t)
   const other = closing(t, SharedCache.open(cache.name))
@@ -150,4 +106,75 @@ test('close() keeps a lock until its work has ended, and lets go of the others',
   t.truthy(other.tryLock('job'))
   other.close()
   t.false(SharedCache.remove(cache.name), 'the last to leave has removed it')
+})
+
+test.serial('300,000 waiting calls are served in order, and the event loop turns meanwhile', async (t) => {
+  const cache = scratchCache(t)
+  let [served, servedAtTurn, mostPerTurn] = [0, 0, 0]
+  const calls = Array.from({ length: 300_000 }, (_, index) => cache.lock('l', () => served++ === index))
+  while (served < calls.length) {
+    await new Promise(setImmediate)
+    ;[mostPerTurn, servedAtTurn] = [Math.max(mostPerTurn, served - servedAtTurn), served]
+  }
+  t.true((await Promise.all(calls)).every(Boolean) && mostPerTurn < calls.length / 4)
+})
+
+/** Waits for the lock, and notes its place. Between its looks, its event loop is busy for so long. */
+async function takeInTurn(name, busyMs) {
+  const cache = SharedCache.open(name)
+  tellParent('ready')
+  await hearParent()
+  const place = cache.lock('l', () => cache.increment('places'))
+  tellParent('waiting')
+  const load = setInterval(() => block(busyMs), 1)
+  return place.finally(() => clearInterval(load))
+}
+
+async function waitersFor(t, cache, busyTimes) {
+  const waiters = busyTimes.map((busyMs) => inProcess(t, takeInTurn, [cache.name, busyMs]))
+  await Promise.all(waiters.map((waiter) => waiter.hear()))
+  for (const waiter of waiters) await (waiter.tell('go'), waiter.hear())
+  return waiters
+}
+
+test.serial('processes get a lock in the order in which they asked, busy or not', async (t) => {
+  const cache = scratchCache(t)
+  const held = cache.tryLock('l')
+  const waiters = await waitersFor(t, cache, [200, 25, 0, 0])
+  // Long enough for the busiest to have shown how long it takes.
+  await sleep(700)
+  held.release()
+  const last = await cache.lock('l', () => cache.increment('places'))
+  t.deepEqual([...(await Promise.all(waiters.map((waiter) => waiter.result()))), last], [1, 2, 3, 4, 5])
+})
+
+test('a waiter that is stopped or dead keeps the lock from nobody, and the stopped one gets it later', async (t) => {
+  const cache = scratchCache(t)
+  const held = cache.tryLock('l')
+  const [stopped, dead, last] = await waitersFor(t, cache, [0, 0, 0])
+  stopped.signal('SIGSTOP')
+  await dead.kill()
+  // A signal takes a moment to arrive.
+  await sleep(50)
+  held.release()
+  t.is(await last.result(), 1)
+  stopped.signal('SIGCONT')
+  t.is(await stopped.result(), 2)
+})
+
+test('a process that has given up leaves the line', async (t) => {
+  const giveUp = async (name) => {
+    tellParent(
+      await SharedCache.open(name)
+        .lock('l', () => {}, { timeoutMs: 1 })
+        .catch(({ code }) => code),
+    )
+    await linger()
+  }
+  const cache = scratchCache(t)
+  const held = cache.tryLock('l')
+  t.is(await inProcess(t, giveUp, [cache.name]).hear(), 'ERR_TIMEOUT')
+  await sleep(10)
+  held.release()
+  t.truthy(cache.tryLock('l'))
 })

@@ -7,7 +7,17 @@ import { gunzipSync } from 'node:zlib'
 import test from 'ava'
 import { SharedArena, SharedCache } from 'bytekeel'
 
-import { failureOf, KIB, linger, MIB, patterned, tellParent, until, warningsOf } from '../support/common.mjs'
+import {
+  failureOf,
+  filesOf,
+  KIB,
+  linger,
+  MIB,
+  patterned,
+  resourcesInUse,
+  tellParent,
+  until,
+} from '../support/common.mjs'
 import {
   inProcess,
   linuxTest,
@@ -39,17 +49,15 @@ linuxTest(
   },
 )
 
-test.serial(
-  'a cache that persists stays until it is removed, and other settings get a warning',
-  async (t) => {
-    const cache = scratchCache(t, { persist: true, mode: 0o640 })
+test('a cache persists until it is removed, if any of its openers has asked for that', async (t) => {
+  const persist = (name) => SharedCache.open(name, { persist: true }).close()
+  for (const ask of [persist, (name) => inProcess(t, persist, [name]).result()]) {
+    const cache = scratchCache(t, { mode: 0o640 })
     cache.set('key', 'kept')
+    await ask(cache.name)
     t.throws(() => SharedCache.remove(cache.name), { code: 'ERR_LOCKED' })
     cache.close()
-    const warnings = await warningsOf(() =>
-      SharedCache.open(cache.name, { evict: false, persist: true }).close(),
-    )
-    t.regex(`${warnings}`, /^BYTEKEEL_OPTION_IGNORED.*evict: true/)
+    t.deepEqual(await reported('gc', cache.name), [0, { removed: [], failed: [] }])
     const again = SharedCache.open(cache.name, { valueEncoding: 'utf8' })
     t.deepEqual(again.options, {
       maxBytes: 4 * MIB,
@@ -62,23 +70,33 @@ test.serial(
     t.is(again.get('key'), 'kept')
     again.close()
     t.deepEqual([SharedCache.remove(cache.name), SharedCache.remove(cache.name)], [true, false])
-  },
-)
-
-linuxTest('a cache of format version 1 opens whole', (t) => {
-  const name = scratchName(t)
-  fs.writeFileSync(
-    fileOf(name),
-    gunzipSync(fs.readFileSync(join(import.meta.dirname, '../fixtures/cache-v1/cache.gz'))),
-  )
-  const cache = closing(t, SharedCache.open(name, { valueEncoding: 'utf8' }))
-  const values = ['text', 'long', 'counter', 'deleted'].map((key) => cache.get(key))
-  t.deepEqual(values, ['replaced', 'in fragments '.repeat(1000), '42', undefined])
-  t.deepEqual(
-    [cache.size, cache.increment('counter'), Boolean(cache.tryLock('of a dead holder'))],
-    [3, 43, true],
-  )
+  }
 })
+
+for (const [fixture, options] of [
+  ['cache-v1', {}],
+  ['cache-v1', { evict: false, maxBytes: 2 * MIB }],
+  ['cache-v2', {}],
+]) {
+  linuxTest(`the fixture ${fixture} opens whole, with the options ${JSON.stringify(options)}`, (t) => {
+    const name = scratchName(t)
+    fs.writeFileSync(
+      fileOf(name),
+      gunzipSync(fs.readFileSync(join(import.meta.dirname, '../fixtures', fixture, 'cache.gz'))),
+    )
+    const cache = closing(t, SharedCache.open(name, { ...options, valueEncoding: 'utf8' }))
+    const values = ['text', 'long', 'counter', 'deleted'].map((key) => cache.get(key))
+    t.deepEqual(values, ['replaced', 'in fragments '.repeat(1000), '42', undefined])
+    // Those of version 2 fill its index, so that many have overflowed.
+    const others = Array.from({ length: fixture === 'cache-v2' ? 7200 : 0 }, (_, index) => `${index}`)
+    t.deepEqual(cache.getMany(others), others)
+    t.deepEqual(cache.options, { ...cache.options, ...options })
+    t.deepEqual(
+      [cache.size, cache.increment('counter'), Boolean(cache.tryLock('of a dead holder'))],
+      [3 + others.length, 43, true],
+    )
+  })
+}
 
 linuxTest('a foreign, newer or damaged object is refused and left alone', (t) => {
   const sound = fs.readFileSync(fileOf(scratchCache(t).name))
@@ -137,12 +155,42 @@ linuxTest(
   },
 )
 
-test('openers are bounded, and a closed one makes room', (t) => {
-  const { name } = scratchCache(t)
-  const openers = Array.from({ length: 127 }, () => closing(t, SharedCache.open(name)))
-  t.throws(() => SharedCache.open(name), { code: 'ERR_OUT_OF_MEMORY', message: /128 openers/ })
-  openers[0].close()
-  t.notThrows(() => SharedCache.open(name).close())
+linuxTest(
+  'a thread’s further openers take no descriptor or mapping, and closed ones take no memory',
+  async (t) => {
+    const open = (names) => {
+      const dataMiB = () => /VmData:\s*(\d+)/.exec(fs.readFileSync('/proc/self/status', 'utf8'))[1] / KIB
+      const before = dataMiB()
+      const first = names.map((name) => SharedCache.open(name, { maxBytes: 260 * MIB }))
+      const resources = resourcesInUse()
+      const further = Array.from({ length: 10_000 }, () => SharedCache.open(names[0]))
+      further.forEach((cache, index) => assert.equal(cache.increment('visits'), index + 1))
+      assert.deepEqual(resourcesInUse(), resources)
+      for (const cache of [...first, ...further]) cache.close()
+      return [dataMiB() - before < 200, names.flatMap(filesOf)]
+    }
+    t.deepEqual(await inProcess(t, open, [[0, 1, 2].map(() => scratchName(t))]).result(), [true, []])
+  },
+)
+
+mountTest("another user's leftover is an error that names the owner and the remedy", async (t) => {
+  const open = () => {
+    SharedCache.open('left', { maxBytes: MIB, persist: true }).close()
+    SharedCache.open('shared', { maxBytes: MIB, persist: true, mode: 0o666 }).close()
+    SharedArena.create('left', { persist: true }).close()
+    process.removeAllListeners('warning').setuid(65_534)
+    assert.equal(SharedCache.open('shared', { maxBytes: 2 * MIB }).options.maxBytes, MIB)
+    return [SharedCache.open, SharedCache.remove, SharedArena.open].map((call) =>
+      failureOf(() => call('left')),
+    )
+  }
+  for (const failure of await inProcess(t, open, [], { prefix: withSharedMemory('size=64m') }).result()) {
+    t.like(failure, { code: 'ERR_IO', systemCode: 'EACCES' })
+    t.regex(
+      failure.message,
+      /belongs to the user root \(uid 0\). Choose another name; or remove it as that user/,
+    )
+  }
 })
 
 mountTest(

@@ -43,7 +43,9 @@ async function awaitEachKind(folder, name) {
   const waiting = cache.lock('lock', () => 'mine')
   held.release()
   assert.equal(await waiting, 'mine')
-  await new Promise((resolve) => new SessionStore(name, { evict: true }).get('nobody', resolve))
+  await new Promise((resolve) =>
+    new SessionStore(name, { evict: true, persist: false }).get('nobody', resolve),
+  )
 }
 
 module.exports = { awaitEachKind }

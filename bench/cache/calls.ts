@@ -11,7 +11,7 @@ import { connect, startRedis } from '../arena/transports/redis'
 import { contest, type Contestant, perSecond, type Rates, sideBySide } from '../contest'
 import type { Context } from '../context'
 import { printRates } from '../report'
-import { freshCache, keysOf, MIB, uniformOrder, VALUE } from './workload'
+import { freshCache, keysOf, MIB, requestKeys, VALUE } from './workload'
 
 const KEYS = 100_000
 const CALLS = 500_000
@@ -123,12 +123,8 @@ function storeOf(cache: ReturnType<typeof freshCache>): Store<number> {
   }
 }
 
-/** Each key is a string of its own, as a request's is. JSON.parse would give one shared string for all of a short key's uses. */
 function roundOf(work: Work, keys: number, calls: number): string[] {
-  const prefix = work === 'increment' ? 'hits:' : 'user:'
-  return Array.from(uniformOrder(calls, keys), (index: number): string =>
-    Buffer.from(prefix + index).toString(),
-  )
+  return requestKeys(work === 'increment' ? 'hits:' : 'user:', keys, calls)
 }
 
 function inTurn(store: Store<number>, keys: number, calls: number = CALLS): (work: Work) => Contestant {

@@ -20,6 +20,13 @@ export function keysOf(count: number, prefix: string = 'user:'): string[] {
   )
 }
 
+/** Each key is a string of its own, as a request's is. JSON.parse would give one shared string for all of a short key's uses. */
+export function requestKeys(prefix: string, keys: number, calls: number): string[] {
+  return Array.from(uniformOrder(calls, keys), (index: number): string =>
+    Buffer.from(prefix + index).toString(),
+  )
+}
+
 /** Numbers from 0 up to 1, the same in every run. */
 export function seeded(seed: number): () => number {
   let state = seed + 1

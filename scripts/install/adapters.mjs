@@ -28,7 +28,7 @@ const limits = new RateLimitStore(name)
 limits.init({ windowMs: 60_000 })
 assert.equal((await limits.increment('client')).totalHits, 1)
 
-const sessions = new SessionStore(name)
+const sessions = new SessionStore(name, { persist: false })
 await promisify(sessions.set).call(sessions, 'id', { user: 'someone' })
 assert.deepEqual(await promisify(sessions.get).call(sessions, 'id'), { user: 'someone' })
 console.log('proved')

@@ -3,7 +3,9 @@
 import { EventEmitter } from 'node:events'
 
 import type { CacheOptions, EntryOptions } from '../cache/options'
-import { SharedCache } from '../cache/shared-cache'
+import type { SharedCache } from '../cache/shared-cache'
+import { TimeSlice } from '../runtime/time-slice'
+import { AdapterCache } from './prefixed-cache'
 
 interface Entry {
   key: string
@@ -19,12 +21,17 @@ export class KeyvBytekeel extends EventEmitter {
   namespace: string | undefined
   /** The cache behind the store. */
   readonly cache: SharedCache<unknown>
+  readonly #shared: AdapterCache<unknown>
   #isInKeyv6 = false
 
-  /** `valueEncoding` is 'utf8' by default, which suits Keyv's own serialization. Without that, use 'v8'. */
+  /**
+   * `ttlMs` is this store's own. `valueEncoding` is 'utf8' by default, which suits Keyv's own serialization. Without
+   * that, use 'v8'.
+   */
   constructor(name: string, options?: CacheOptions) {
     super()
-    this.cache = SharedCache.open(name, { ...options, valueEncoding: options?.valueEncoding ?? 'utf8' })
+    this.#shared = new AdapterCache(name, { ...options, valueEncoding: options?.valueEncoding ?? 'utf8' }, {})
+    this.cache = this.#shared.cache
     // Keyv 5 offers an iterator only if the URL mentions a database that it knows.
     this.opts = { dialect: 'bytekeel', url: `bytekeel:${name}#iterates-like-redis` }
   }
@@ -45,9 +52,8 @@ export class KeyvBytekeel extends EventEmitter {
 
   /** The same for each key. */
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    return keys.map(
-      (key: string): Value | undefined => this.cache.get(this.#prefix + key) as Value | undefined,
-    )
+    const prefix = this.#prefix
+    return this.cache.getMany(keys.map((key: string): string => prefix + key)) as (Value | undefined)[]
   }
 
   /** Whether the key is present. */
@@ -60,22 +66,38 @@ export class KeyvBytekeel extends EventEmitter {
     return keys.map((key: string): boolean => this.cache.has(this.#prefix + key))
   }
 
-  /** Without a lifetime, or with 0, the entry gets the cache's own. */
+  /** Without a lifetime, or with 0, the entry gets the store's own. Where this rejects, the old value is gone too. */
   async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
-    const options: EntryOptions | undefined = ttl ? { ttlMs: Math.ceil(ttl) } : undefined
-    if (ttl !== undefined && ttl < 0) this.cache.delete(this.#prefix + key)
-    else this.cache.set(this.#prefix + key, value, options)
+    const prefixed = this.#prefix + key
+    this.#shared.replace(prefixed, (): void => this.cache.set(prefixed, value, optionsOf(ttl)))
     return true
   }
 
-  /** The same for each entry. Keyv 6 gives its namespace only to a store that has this. */
+  /** The same for each entry. One that fails is false, and an 'error' event. Keyv 6 gives its namespace only to a store that has this. */
   setMany(entries: Entry[]): Promise<boolean[]>
   /** Keyv 5 declares no result, though it hands this one to its caller. */
   setMany(entries: Entry[]): Promise<void>
   async setMany(entries: Entry[]): Promise<boolean[] | void> {
-    return Promise.all(
-      entries.map(({ key, value, ttl }: Entry): Promise<boolean> => this.set(key, value, ttl)),
-    )
+    const prefix = this.#prefix
+    try {
+      this.cache.setMany(
+        entries.map(({ key, value, ttl }: Entry): [string, unknown, EntryOptions?] => [
+          prefix + key,
+          value,
+          optionsOf(ttl),
+        ]),
+      )
+      return entries.map((): boolean => true)
+    } catch {
+      // Each on its own, to find out which fail.
+      const outcomes = await Promise.allSettled(
+        entries.map(({ key, value, ttl }: Entry): Promise<boolean> => this.set(key, value, ttl)),
+      )
+      return outcomes.map((outcome: PromiseSettledResult<boolean>): boolean => {
+        if (outcome.status === 'rejected') this.emit('error', outcome.reason)
+        return outcome.status === 'fulfilled'
+      })
+    }
   }
 
   /** Resolves with false if the key was absent. */
@@ -94,15 +116,19 @@ export class KeyvBytekeel extends EventEmitter {
 
   /** Deletes the keys of this namespace. */
   async clear(): Promise<void> {
-    this.cache.clear({ prefix: this.#prefix })
+    await this.#shared.clear(this.#prefix)
   }
 
   /** The keys and values of this namespace. */
   async *iterator<Value>(): AsyncGenerator<[string, Awaited<Value>], void> {
-    const prefix = this.#prefix
-    for (const key of this.cache.keys({ prefix })) {
-      const value = this.cache.get(key)
-      if (value !== undefined) yield [key.slice(prefix.length), value as Awaited<Value>]
+    const [prefix, slice] = [this.#prefix, new TimeSlice()]
+    for (const keys of this.#shared.keyBatches(prefix)) {
+      // One by one, since the caller may take long over each, and must get no value that has been replaced meanwhile.
+      for (const key of keys) {
+        const value = this.cache.get(key)
+        if (value !== undefined) yield [key.slice(prefix.length), value as Awaited<Value>]
+      }
+      if (slice.isOver) await slice.renew()
     }
   }
 
@@ -114,4 +140,8 @@ export class KeyvBytekeel extends EventEmitter {
   get #prefix(): string {
     return `keyv:${encodeURIComponent(this.namespace ?? '')}:`
   }
+}
+
+function optionsOf(ttl: number | undefined): EntryOptions | undefined {
+  return ttl ? { ttlMs: ttl } : undefined
 }

@@ -6,6 +6,7 @@ import { deserialize, serialize } from 'node:v8'
 
 import { type Encoding, encodingsOf } from '../runtime/encodings'
 import { BytekeelError, describe } from '../runtime/errors'
+import { checkSize } from '../runtime/text'
 import type { CacheOptions } from './options'
 
 /** Each serialization starts with this byte, which is no digit. */
@@ -13,10 +14,18 @@ const V8_TAG = 0xff
 const COUNTER = /^-?\d{1,16}$/
 
 export function encodingFor(name: Required<CacheOptions>['valueEncoding'], maxValueSize: number): Encoding {
-  return name === 'v8' ? { encode: encodeV8, decode: decodeV8 } : encodingsOf('cache', maxValueSize)[name]
+  if (name !== 'v8') return encodingsOf('cache', maxValueSize)[name]
+  const encode = (value: unknown): string | Uint8Array => {
+    // As its digits, so that it can be incremented.
+    if (Number.isSafeInteger(value) && !Object.is(value, -0)) return `${value}`
+    const bytes = encodeV8(value)
+    checkSize(bytes.length, 'value', maxValueSize)
+    return bytes
+  }
+  return { encode, decode: decodeV8 }
 }
 
-/** V8 has several encodings of one value: an array's changes as it is read back. And a counter is stored as its digits. */
+/** V8 has several encodings of one value: an array's changes as it is read back. And a whole number has two. */
 export function isSameInV8(stored: Buffer, expected: Buffer): boolean {
   try {
     return isDeepStrictEqual(decodeV8(stored), decodeV8(expected))

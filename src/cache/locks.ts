@@ -1,189 +1,156 @@
-// One opener's locks. Its callers wait in a line for each, and only the first in a line competes with other openers.
+// One thread's locks. Its callers wait for each in their order, and the thread waits in the lock's own line among the others.
 
 import { Buffer } from 'node:buffer'
 import { performance } from 'node:perf_hooks'
 
-import { onAbort } from '../runtime/abort'
 import type { WaitOptions } from '../runtime/arguments'
-import { BytekeelError, describe } from '../runtime/errors'
-import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
-import { afterTimeout } from '../runtime/timers'
+import { nextTurn } from '../runtime/timers'
 import type { Key } from './keys'
 import type { CacheOpener } from './opener'
+import { Waiters } from './waiters'
+import type { Watched, Watcher } from './watcher'
 
-/** A holder that dies rings no bell, so its waiters look again this often. */
-const NAP_MS = 25
-/** An opener that keeps taking a lock that others wait for leaves it free for a moment, this often. */
-const FAIR_TURN_MS = 5
-const YIELD_MS = 1
-const MAX_WAITERS = 2 ** 20
+/** For so long, a thread may take a lock again ahead of the others. To hand it over takes far longer than most work. */
+const TURN_MS = 5
+/** How long a free lock is kept for a waiting thread, which may be busy, or stopped. One that was slow gets longer. */
+const LEAST_OFFER_MS = 100
+const MOST_OFFER_MS = 5000
+const OFFER_PER_DELAY = 3
 
 export type Release = () => void
 
-export interface Wanted {
-  isLoad: boolean
-  name: Key
-  /** Once this is true, the waiters no longer need the lock. */
-  isMoot?: () => boolean
-}
-
-interface Waiter {
-  resolve(release: Release | undefined): void
-  reject(error: unknown): void
-}
-
-interface Line extends Wanted {
-  id: string
-  name: Buffer
-  waiters: Set<Waiter>
-  state: 'free' | 'held' | 'yielding'
-}
-
 export class Locks {
-  readonly #opener: CacheOpener
-  /** It outlasts the opener's own, while work runs under a lock. */
-  readonly #id: number
-  /** The releases of the locks that are held, and whether work is running under each. */
-  readonly #held = new Map<Release, boolean>()
-  readonly #lines = new Map<string, Line>()
-  /** The lines whose lock another opener holds. */
-  readonly #contested = new Set<Line>()
-  #waiterCount = 0
-  #isWatching = false
-  #yieldedAt = -Infinity
+  readonly cacheId: number
+  readonly watcher: Watcher
+  readonly lines: Map<string, LockLine> = new Map()
+  /** The latest turn that this thread has begun. It outlasts its line, for a caller that takes a lock in a loop. */
+  turn: { id: string; endsAt: number } = { id: '', endsAt: -Infinity }
 
-  constructor(opener: CacheOpener) {
-    this.#opener = opener
-    this.#id = opener.id
+  constructor(cacheId: number, watcher: Watcher) {
+    this.cacheId = cacheId
+    this.watcher = watcher
   }
 
-  tryTake(wanted: Wanted): Release | undefined {
-    const line = this.#lineOf(wanted)
-    try {
-      return line.state === 'held' ? undefined : this.#take(line, false)
-    } finally {
-      this.#tidy(line)
-    }
+  tryTake(opener: CacheOpener, name: Key): Release | undefined {
+    return this.#lineOf(name).tryTake(opener)
   }
 
-  /** Resolves with undefined if the lock has become moot. */
-  take(wanted: Wanted, { signal, timeoutMs }: WaitOptions): Promise<Release | undefined> {
-    return new Promise((resolve: Waiter['resolve'], reject: Waiter['reject']): void => {
-      if (this.#waiterCount >= MAX_WAITERS)
-        throw this.#failure('ERR_OUT_OF_MEMORY', `${MAX_WAITERS} calls are waiting already`)
-      const line = this.#lineOf(wanted)
-      const leave = (): void => {
-        this.#waiterCount -= Number(line.waiters.delete(waiter))
-        cancelTimeout?.()
-        stopListening?.()
-        this.#tidy(line)
-      }
-      const waiter: Waiter = {
-        resolve: (release: Release | undefined): void => (leave(), resolve(release)),
-        reject: (error: unknown): void => (leave(), reject(error)),
-      }
-      const timeOut = (): void =>
-        waiter.reject(
-          this.#failure('ERR_TIMEOUT', `${describe(line.name.toString())} was held for over ${timeoutMs} ms`),
-        )
-      const cancelTimeout = afterTimeout(timeoutMs, timeOut)
-      const stopListening = signal && onAbort(signal, (): void => waiter.reject(signal.reason))
-      this.#waiterCount++
-      if (line.waiters.add(waiter).size === 1) this.#advance(line)
-    })
+  take(opener: CacheOpener, name: Key, wait: WaitOptions): Promise<Release> {
+    return this.#lineOf(name).take(opener, wait)
   }
 
-  /** Closing leaves this lock held until its release is called. */
-  keepDuring<T>(release: Release | undefined, work: () => T): T {
-    if (release !== undefined) this.#held.set(release, true)
-    return work()
-  }
-
-  /** Closes the opener too. */
-  close(): void {
-    if (!this.#opener.isOpen) return
-    this.#opener.shut()
-    const error = new BytekeelError('ERR_CLOSED', `${this.#opener.subject} is closed`)
-    for (const { waiters } of this.#lines.values()) for (const waiter of waiters) waiter.reject(error)
-    if (this.#held.size === 0) native.closeCache(this.#id)
-    for (const [release, isKept] of this.#held) if (!isKept) release()
-  }
-
-  #lineOf(wanted: Wanted): Line {
-    const name = Buffer.from(wanted.name)
-    const id = `${Number(wanted.isLoad)}${name.toString('latin1')}`
-    const line = this.#lines.get(id) ?? { ...wanted, id, name, waiters: new Set(), state: 'free' }
-    this.#lines.set(id, line)
+  #lineOf(key: Key): LockLine {
+    const name = Buffer.from(key)
+    const id = name.toString('latin1')
+    const line = this.lines.get(id) ?? new LockLine(this, id, name)
+    this.lines.set(id, line)
     return line
   }
+}
 
-  #tidy(line: Line): void {
-    if (line.waiters.size > 0) return
-    this.#contested.delete(line)
-    if (line.state === 'free' && this.#lines.get(line.id) === line) this.#lines.delete(line.id)
+class LockLine implements Watched {
+  readonly #locks: Locks
+  readonly #id: string
+  readonly #name: Buffer
+  readonly #waiters: Waiters<Release>
+  /** It is resting while the event loop turns, between two of this thread's turns. */
+  #state: 'idle' | 'in line' | 'held' | 'resting' = 'idle'
+  #turnEndsAt = 0
+  #lookedAt = 0
+  #offerMs = LEAST_OFFER_MS
+
+  constructor(locks: Locks, id: string, name: Buffer) {
+    this.#locks = locks
+    this.#id = id
+    this.#name = name
+    this.#waiters = new Waiters(name, (): void => this.#tidy())
   }
 
-  #take(line: Line, willWait: boolean): Release | undefined {
-    if (!native.tryLockCache(this.#opener.id, line.isLoad, line.name, willWait)) return undefined
-    line.state = 'held'
-    this.#contested.delete(line)
-    const release = (): void => {
-      if (!this.#held.delete(release)) return
-      if (this.#opener.isOpen) this.#release(line)
-      else if (this.#held.size === 0) native.closeCache(this.#id)
-      else native.unlockCache(this.#id, line.isLoad, line.name)
+  tryTake(opener: CacheOpener): Release | undefined {
+    try {
+      return this.#state === 'idle' && this.#tryLock() ? this.#releaseFor(opener) : undefined
+    } finally {
+      this.#tidy()
     }
-    this.#held.set(release, false)
+  }
+
+  take(opener: CacheOpener, wait: WaitOptions): Promise<Release> {
+    const release = this.#waiters.add(opener, wait)
+    if (this.#state === 'idle') this.look()
     return release
   }
 
-  #release(line: Line): void {
-    const isAwaited = native.unlockCache(this.#opener.id, line.isLoad, line.name)
-    const mustYield = isAwaited && !line.isLoad && performance.now() - this.#yieldedAt >= FAIR_TURN_MS
-    line.state = mustYield ? 'yielding' : 'free'
-    if (mustYield) void this.#yield(line)
-    else this.#advance(line)
-  }
-
-  async #yield(line: Line): Promise<void> {
-    await this.#nap(native.cacheTicket(this.#opener.id), YIELD_MS)
-    this.#yieldedAt = performance.now()
-    if (line.state === 'yielding') line.state = 'free'
-    this.#advance(line)
-  }
-
-  /** Lets the first waiter go on, if it can. */
-  #advance(line: Line): void {
-    const [first] = line.waiters
-    if (first === undefined || line.state !== 'free') return this.#tidy(line)
+  look(): void {
+    if (this.#waiters.size === 0) return this.#tidy()
+    const now = performance.now()
+    if (this.#state === 'in line') {
+      const wantedMs = Math.ceil(OFFER_PER_DELAY * (now - this.#lookedAt))
+      this.#offerMs = Math.min(Math.max(this.#offerMs, wantedMs), MOST_OFFER_MS)
+    }
+    this.#lookedAt = now
+    this.#state = 'in line'
     try {
-      if (line.isMoot?.()) return line.waiters.forEach((waiter: Waiter): void => waiter.resolve(undefined))
-      const release = this.#take(line, true)
-      if (release !== undefined) return first.resolve(release)
+      if (this.#tryLock(this.#offerMs)) this.#grant()
+      else this.#locks.watcher.add(this)
     } catch (error) {
-      return line.waiters.forEach((waiter: Waiter): void => waiter.reject(error))
+      this.#waiters.rejectAll(error)
     }
-    this.#contested.add(line)
-    if (!this.#isWatching) void this.#watch()
   }
 
-  async #watch(): Promise<void> {
-    this.#isWatching = true
-    while (this.#contested.size > 0) {
-      // Taken before the attempts, so that no release can fall between them and the nap.
-      const ticket = native.cacheTicket(this.#opener.id)
-      for (const line of this.#contested) this.#advance(line)
-      if (this.#contested.size > 0) await this.#nap(ticket, NAP_MS)
+  #tryLock(offerMs?: number): boolean {
+    const { cacheId, turn, watcher } = this.#locks
+    const now = performance.now()
+    const isInTurn = turn.id === this.#id && now < turn.endsAt
+    if (!native.tryLockCache(cacheId, this.#name, isInTurn, offerMs)) return false
+    if (!isInTurn) this.#locks.turn = { id: this.#id, endsAt: now + TURN_MS }
+    this.#turnEndsAt = this.#locks.turn.endsAt
+    this.#state = 'held'
+    watcher.delete(this)
+    return true
+  }
+
+  #grant(): void {
+    const { first } = this.#waiters
+    first?.resolve(this.#releaseFor(first.opener))
+  }
+
+  #releaseFor(opener: CacheOpener): Release {
+    let isHeld = true
+    const release = (): void => {
+      if (!isHeld) return
+      isHeld = false
+      opener.releases.delete(release)
+      this.#release()
     }
-    this.#isWatching = false
+    opener.releases.add(release)
+    return release
   }
 
-  #nap(ticket: number, timeoutMs: number): Promise<void> {
-    return outcomeOf(native.napOnCache(this.#opener.id, ticket, timeoutMs))
+  #release(): void {
+    if (this.#waiters.size > 0 && performance.now() < this.#turnEndsAt) return this.#grant()
+    this.#state = this.#waiters.size > 0 ? 'resting' : 'idle'
+    if (this.#state === 'resting') void nextTurn().then((): void => this.#wake())
+    this.#tidy()
+    native.unlockCache(this.#locks.cacheId, this.#name)
   }
 
-  #failure(code: 'ERR_TIMEOUT' | 'ERR_OUT_OF_MEMORY', cause: string): BytekeelError {
-    return new BytekeelError(code, `${this.#opener.subject}: ${cause}`)
+  #wake(): void {
+    this.#state = 'idle'
+    this.look()
+  }
+
+  /** Forgets a line that nobody here holds or waits in. */
+  #tidy(): void {
+    if (this.#waiters.size > 0 || this.#state === 'held' || this.#state === 'resting') return
+    const wasInLine = this.#state === 'in line'
+    this.#state = 'idle'
+    if (this.#locks.lines.get(this.#id) === this) this.#locks.lines.delete(this.#id)
+    this.#locks.watcher.delete(this)
+    try {
+      if (wasInLine) native.unlockCache(this.#locks.cacheId, this.#name)
+    } catch {
+      // Nobody is left to be told of damage, and a place that stays in the line lapses by itself.
+    }
   }
 }

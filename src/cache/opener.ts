@@ -1,29 +1,37 @@
-// One open cache, shared by its SharedCache, iterators and locks. It holds the cache's number, and gives the warnings.
+// One opening of a cache, shared by its SharedCache, iterators and locks. It knows what closing has to end.
 
 import type { CacheSettings } from '../../generated/binding'
 import { BytekeelError } from '../runtime/errors'
-import { native, sharedWords } from '../runtime/native'
-import { after, type Cancel } from '../runtime/timers'
-import { warn, warnOfIgnoredOptions } from '../runtime/warnings'
-import type { CacheOptions } from './options'
+import { sharedWords } from '../runtime/native'
+import { warnOfIgnoredOptions } from '../runtime/warnings'
+import { Member } from './member'
+import type { AdapterDefaults, CacheOptions } from './options'
 
-const PATROL_INTERVAL_MS = 2000
+const SHARED_OPTIONS = ['maxBytes', 'ttlMs', 'evict', 'persist', 'mode'] as const
 
 export class CacheOpener {
+  readonly member: Member
   readonly settings: CacheSettings
   /** How messages name the cache. */
   readonly subject: string
-  #cancelPatrol: Cancel
+  /** Its calls that wait for a lock or a load. */
+  readonly waiters: Set<{ reject(error: unknown): void }> = new Set()
+  /** Each lets go of a lock or of the right to load. */
+  readonly releases: Set<() => void> = new Set()
   #id: number | undefined
-  #hasWarnedOfIndex = false
 
-  constructor(name: string, options: CacheOptions) {
-    const { id, settings } = native.openCache(name, options)
-    this.#id = id
+  constructor(name: string, options: CacheOptions, { evict, persist }: AdapterDefaults) {
+    const asked = { ...options, persist: options.persist ?? persist }
+    const { member, settings, refusal } = Member.join(name, { ...asked, prefersNoEviction: evict === false })
+    member.hold()
+    this.member = member
     this.settings = settings
-    this.subject = `cache ${JSON.stringify(name)}`
-    this.#cancelPatrol = this.#patrolLater()
-    warnOfIgnoredOptions(this.subject, ['maxBytes', 'ttlMs', 'evict', 'persist', 'mode'], options, settings)
+    this.subject = member.subject
+    this.#id = member.id
+    const remedy = refusal
+      ? `its entries could not be copied into a cache with the new options, since ${refusal}`
+      : 'options change when they are given by its owner, and nobody else has it open; give the same wherever it is opened'
+    warnOfIgnoredOptions(this.subject, [...SHARED_OPTIONS], { evict, ...asked }, settings, remedy)
   }
 
   /** The number by which native calls know the cache. Throws ERR_CLOSED once it is closed. */
@@ -41,39 +49,27 @@ export class CacheOpener {
 
   /** Pass it the result of each native call that writes. */
   afterWrite(result: number): number {
-    if (sharedWords[0] !== 0 && !this.#hasWarnedOfIndex) this.#warnOfIndex()
+    if (sharedWords[0] !== 0) this.member.raise(sharedWords[0])
     return result
   }
 
-  /** Refuses all calls from now on. The cache itself stays open until `native.closeCache`. */
-  shut(): void {
+  close(): void {
+    if (this.#id === undefined) return
     this.#id = undefined
-    this.#cancelPatrol()
-  }
-
-  #warnOfIndex(): void {
-    this.#hasWarnedOfIndex = true
-    const message =
-      `${this.subject} evicts before its memory is full, since its index holds about one entry for each 160 bytes of ` +
-      'maxBytes; raise maxBytes to keep more entries this small'
-    warn({ code: 'BYTEKEEL_INDEX_FULL', message })
-  }
-
-  #patrolLater(): Cancel {
-    return after(PATROL_INTERVAL_MS, (): void => {
-      if (native.isCacheReplaced(this.id)) this.#warnOfReplacement()
-      else this.#cancelPatrol = this.#patrolLater()
-    })
-  }
-
-  #warnOfReplacement(): void {
-    const message =
-      `${this.subject}: its file was deleted (by systemd's RemoveIPC, perhaps), and a second cache has the name, whose ` +
-      'processes share neither entries nor locks with this one; close it and open it again'
-    warn({ code: 'BYTEKEEL_CACHE_REPLACED', message })
+    const error = this.#closedError()
+    try {
+      for (const waiter of this.waiters) waiter.reject(error)
+      for (const release of this.releases) release()
+    } finally {
+      this.member.letGo()
+    }
   }
 
   #throwClosed(): never {
-    throw new BytekeelError('ERR_CLOSED', `${this.subject} is closed`)
+    throw this.#closedError()
+  }
+
+  #closedError(): BytekeelError {
+    return new BytekeelError('ERR_CLOSED', `${this.subject} is closed`)
   }
 }

@@ -34,6 +34,8 @@ export class BytekeelError extends Error {
   declare readonly systemCode?: string
   /** The file concerned, where there is one. */
   declare readonly path?: string
+  /** On an error of sendMany(): how many of its messages were sent. */
+  declare readonly sent?: number
 
   /** @internal */
   constructor(code: ErrorCode, message: string, { systemCode, path, cause }: ErrorDetails = {}) {

@@ -7,27 +7,31 @@ export interface Warning {
 
 const MOST_REMEMBERED = 1000
 
-const toldOfOptions = new Set<string>()
+const told = new Set<string>()
 
 export function warn({ code, message }: Warning): void {
   process.emitWarning(message, { code })
 }
 
-/** Warns, once, of each of these options that the creator has set otherwise than was asked. */
+/** Warns unless this thread has lately given the same message. */
+export function warnOnce(warning: Warning): void {
+  if (told.has(warning.message)) return
+  if (told.size >= MOST_REMEMBERED) told.clear()
+  told.add(warning.message)
+  warn(warning)
+}
+
+/** Warns, once, of each of these options that is set otherwise than was asked. */
 export function warnOfIgnoredOptions<Name extends string>(
   subject: string,
   names: Name[],
   asked: Partial<Record<Name, unknown>>,
   settings: Record<Name, unknown>,
+  remedy: string = 'give the same options wherever it is opened, or remove it once it is unused',
 ): void {
   for (const option of names) {
     if (asked[option] === undefined || asked[option] === settings[option]) continue
-    const message =
-      `${subject} exists with ${option}: ${settings[option]}, so ${option}: ${asked[option]} ` +
-      'is ignored; give the same options wherever it is opened, or remove it once it is unused'
-    if (toldOfOptions.has(message)) continue
-    if (toldOfOptions.size >= MOST_REMEMBERED) toldOfOptions.clear()
-    toldOfOptions.add(message)
-    warn({ code: 'BYTEKEEL_OPTION_IGNORED', message })
+    const fact = `${subject} exists with ${option}: ${settings[option]}, so ${option}: ${asked[option]} is ignored`
+    warnOnce({ code: 'BYTEKEEL_OPTION_IGNORED', message: `${fact}; ${remedy}` })
   }
 }

@@ -396,9 +396,10 @@ impl Opener {
         self.left.call_once(|| {
             self.prefetcher.stop();
             if let Backing::Shared(membership) = &self.pool.backing {
-                membership.leave(self.pool.control.settings().persist, || {
-                    dropped = self.pool.unfinished_messages()
-                });
+                membership.leave(
+                    || self.pool.control.settings().persist,
+                    || dropped = self.pool.unfinished_messages(),
+                );
             }
         });
         dropped

@@ -81,8 +81,8 @@ pub enum Error {
     EarlierRelease { path: PathBuf },
     #[error("there is no {}; mount a tmpfs there, or use a heap arena", path.display())]
     NoSharedMemory { path: PathBuf },
-    #[error("cannot {action} {}: {source}", path.display())]
-    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("cannot {action} {}: {source}{remedy}", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error, remedy: String },
 }
 
 impl Error {
@@ -113,7 +113,7 @@ impl From<bytekeel_shm::Error> for Error {
             Shm::Version { path, version } => Self::Version { path, version },
             Shm::EarlierRelease { path } => Self::EarlierRelease { path },
             Shm::NoSharedMemory { path } => Self::NoSharedMemory { path },
-            Shm::Io { action, path, source } => Self::Io { action, path, source },
+            Shm::Io { action, path, source, remedy } => Self::Io { action, path, source, remedy },
         }
     }
 }

@@ -1,29 +1,39 @@
 //! An open cache: the protocol on real shared memory, with its arguments checked.
 
-use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::Duration;
 
 use bytekeel_shm::region::{self, Listing};
-use bytekeel_shm::{Clock, Mapping, Membership, Name};
+use bytekeel_shm::{Mapping, Membership, Memory, Name};
 
 use crate::error::{Error, Result};
 use crate::format::{CacheFormat, Control};
-use crate::layout::{DOORBELL_AT, Layout};
-use crate::protocol::{Attempt, Condition, Host, LockKind, NEVER, Opener, Stats};
+use crate::layout::{DOORBELL_AT, PERSISTS_AT};
+use crate::machine::Machine;
+use crate::opening;
+use crate::protocol::{Alarms, Attempt, Condition, Host, Load, NEVER, Opener, Purpose, Stats, Turn};
 use crate::settings::{MAX_KEY_BYTES, Options, Settings};
-
-const LEAST_BYTES_FOR_HUGE_PAGES: usize = 12 << 20;
 
 /// One opener of a cache. It is for one thread at a time; other threads open the cache for themselves. Dropping it
 /// closes it, and lets go of its locks.
 ///
 /// # Errors
-/// Each call that takes a key gives `TooLarge` past 4,096 bytes, and `Corrupt` if it meets damage. Each that writes
-/// gives `Full`, `IndexFull` or `Memory` if there is no room.
+/// Each call gives `Corrupt` if it meets damage. Each that writes gives `TooLarge` for a key of over 4,096 bytes, and
+/// `Full`, `IndexFull` or `Memory` if there is no room.
 pub struct Cache {
     opener: Opener<Machine>,
     settings: Settings,
+    refusal: Option<Error>,
+}
+
+/// One write of [`Cache::put_many`].
+#[derive(Clone, Copy)]
+#[allow(missing_docs)]
+pub struct Entry<'a> {
+    pub key: &'a [u8],
+    pub value: &'a [u8],
+    pub ttl_ms: Option<u64>,
 }
 
 /// A cache as it looks from outside.
@@ -36,60 +46,15 @@ pub struct Survey {
 /// Waits, on any thread, for a lock to be let go.
 pub struct Sleeper(Arc<Mapping>);
 
-struct Machine {
-    membership: Membership<CacheFormat>,
-    clock: Clock,
-    memory: Arc<Mapping>,
-    bytes: usize,
-}
-
-impl Host for Machine {
-    type Memory = Arc<Mapping>;
-
-    const SLOTS: usize = 8;
-    const BUCKETS: usize = 64;
-
-    #[inline]
-    fn now(&self) -> u64 {
-        self.clock.now_us()
-    }
-
-    #[inline]
-    fn has_come(&self, time: u64) -> bool {
-        self.clock.has_come(time)
-    }
-
-    fn is_alive(&self, member: u64) -> bool {
-        self.membership.is_alive(member)
-    }
-
-    fn touchable_bytes(&self) -> Option<usize> {
-        self.membership.control_object().and_then(|object| object.size()).ok()
-    }
-
-    fn claim(&self, bytes: Range<usize>) -> Result<()> {
-        let object = self.membership.control_object()?;
-        if self.bytes < LEAST_BYTES_FOR_HUGE_PAGES {
-            return Ok(object.allocate(bytes, self.bytes)?);
-        }
-        let [start, end] =
-            [bytes.start, bytes.end].map(|at| at.next_multiple_of(Mapping::HUGE_PAGE_BYTES).min(self.bytes));
-        if object.allocate(bytes.start..end, self.bytes).is_err() {
-            return Ok(object.allocate(bytes, self.bytes)?);
-        }
-        self.memory.use_huge_pages(start..end);
-        Ok(())
-    }
-}
-
 #[allow(clippy::missing_errors_doc, reason = "the type says it once for all")]
 impl Cache {
-    /// Attaches, or creates. The options count only in the second case.
+    /// Attaches, or creates. The options take effect if nobody else has the cache open, and `persist: true` always.
     pub fn open(name: &str, options: &Options) -> Result<Self> {
-        let allowed_bytes =
-            bytekeel_shm::total_bytes()?.min(bytekeel_shm::memory_limit_bytes().unwrap_or(u64::MAX));
-        let mut cache = Self::of(region::open(&Name::new(name)?, options.settle(allowed_bytes)?)?);
-        cache.opener.take_seat().map(|()| cache)
+        let (joined, refusal) = opening::open(&Name::new(name)?, options)?;
+        let mut cache = Self::of(joined, refusal);
+        cache.opener.take_seat()?;
+        (options.persist == Some(true)).then(|| cache.persist());
+        Ok(cache)
     }
 
     /// Returns false if there is no such cache. Fails while it is in use.
@@ -114,13 +79,29 @@ impl Cache {
 
     /// Looks at a cache without opening or changing it.
     pub fn survey(name: &str) -> Result<Survey> {
-        let cache = Self::of(region::look_in(&Name::new(name)?)?);
+        let cache = Self::of(region::look_in(&Name::new(name)?)?, None);
         Ok(Survey { settings: cache.settings, stats: cache.opener.stats(cache.opener.count_slots()) })
     }
 
     /// The settings in force.
     pub fn settings(&self) -> Settings {
-        self.settings
+        let persist = self.settings.persist || self.opener.memory.u64_at(PERSISTS_AT).load(Acquire) != 0;
+        Settings { persist, ..self.settings }
+    }
+
+    /// Why the options did not take effect, though nobody else had the cache open.
+    pub fn refusal_of_options(&self) -> Option<&Error> {
+        self.refusal.as_ref()
+    }
+
+    /// Makes the cache outlive its last opener, whoever that is.
+    pub fn persist(&self) {
+        self.opener.memory.u64_at(PERSISTS_AT).store(1, Release);
+    }
+
+    /// Whether the cache's file still has its name.
+    pub fn is_linked(&self) -> bool {
+        self.opener.host.membership.is_linked()
     }
 
     /// Whether the cache's file was deleted, and another cache now has its name.
@@ -128,16 +109,39 @@ impl Cache {
         self.opener.host.membership.is_replaced()
     }
 
-    /// Whether a write of this opener has had to evict for lack of room in the index.
+    /// What this opener's writes have noticed so far.
     #[inline]
-    pub fn has_met_full_index(&self) -> bool {
-        self.opener.has_met_full_index
+    pub fn alarms(&self) -> Alarms {
+        self.opener.alarms.get()
     }
 
     /// Returns the value's length. If that is more than the target's, the target's content means nothing.
     #[inline]
     pub fn get_into(&mut self, key: &[u8], target: &mut [u8]) -> Result<Option<usize>> {
-        self.opener.get(checked(key)?, target)
+        self.opener.get(key, target)
+    }
+
+    /// Reads the keys in order, with their memory misses overlapped. Each value goes to the next multiple of 8 in the
+    /// target, unless it is longer than `most_bytes`, and its length to `report`. It stops at a value that finds no room.
+    pub fn get_many<'a>(
+        &mut self,
+        keys: impl Iterator<Item = &'a [u8]>,
+        (mut target, most_bytes): (&mut [u8], usize),
+        mut report: impl FnMut(Option<usize>),
+    ) -> Result<()> {
+        self.opener.each_prefetched(keys.map(|key| (key, ())), Purpose::Reading, |opener, sought, ()| {
+            let room = target.len().min(most_bytes);
+            let len = opener.get_sought(sought, &mut target[..room])?;
+            match len {
+                Some(len) if len <= room => {
+                    _ = target.split_off_mut(..len.next_multiple_of(8).min(target.len()))
+                }
+                Some(len) if len <= most_bytes => return Ok(false),
+                _ => {}
+            }
+            report(len);
+            Ok(true)
+        })
     }
 
     /// The last value that was written. A counter is its decimal digits.
@@ -155,13 +159,10 @@ impl Cache {
     #[inline]
     pub fn ttl_ms(&mut self, key: &[u8]) -> Result<Option<u64>> {
         let left = |expiry: u64| expiry.saturating_sub(self.opener.host.now()).div_ceil(1000).max(1);
-        Ok(self
-            .opener
-            .expiry(checked(key)?)?
-            .map(|expiry| if expiry == NEVER { crate::FOREVER } else { left(expiry) }))
+        Ok(self.opener.expiry(key)?.map(|expiry| if expiry == NEVER { crate::FOREVER } else { left(expiry) }))
     }
 
-    /// Writes the value if the condition holds, and returns whether it did.
+    /// Writes the value if the condition holds, and returns whether it did. A lifetime of 0 leaves the key absent.
     #[inline]
     pub fn put(
         &mut self,
@@ -170,21 +171,34 @@ impl Cache {
         ttl_ms: Option<u64>,
         condition: Condition<'_>,
     ) -> Result<bool> {
-        let most = self.settings.max_value_bytes();
-        if value.len() > most {
-            return Err(Error::TooLarge { what: "value", size: value.len(), most });
-        }
-        self.opener.put(checked(key)?, value, self.expiry_of(ttl_ms), condition)
+        check_size("value", value, self.settings.max_value_bytes())?;
+        let expiry = self.opener.expiry_after(ttl_ms.unwrap_or(self.settings.ttl_ms));
+        self.opener.put(checked(key)?, value, expiry, condition)
+    }
+
+    /// Writes the entries in order, with their memory misses overlapped. Those before a failure stay.
+    pub fn put_many<'a>(&mut self, entries: impl Iterator<Item = Entry<'a>>) -> Result<()> {
+        let settings = self.settings;
+        self.opener.each_prefetched(
+            entries.map(|it| (it.key, it)),
+            Purpose::Writing,
+            |opener, sought, entry| {
+                checked(entry.key)?;
+                check_size("value", entry.value, settings.max_value_bytes())?;
+                let expiry = opener.expiry_after(entry.ttl_ms.unwrap_or(settings.ttl_ms));
+                opener.put_sought(sought, entry.value, expiry, Condition::Always)
+            },
+        )
     }
 
     /// Returns false if the key was absent.
     #[inline]
     pub fn delete(&mut self, key: &[u8]) -> Result<bool> {
-        self.opener.delete(checked(key)?)
+        self.opener.delete(key)
     }
 
-    /// Returns the sum. An absent key starts from 0, and only then takes the lifetime. Gives `NotCounter` for any other
-    /// value, and `OutOfRange` for a sum that JavaScript could not hold.
+    /// Returns the sum. An absent key starts from 0, and only then takes the lifetime. Gives `NotCounter` for a value
+    /// that is not a whole number's digits, and `OutOfRange` for a sum that JavaScript could not hold.
     #[inline]
     pub fn increment(&mut self, key: &[u8], by: i64, ttl_ms: Option<u64>) -> Result<i64> {
         self.opener.increment(checked(key)?, by, ttl_ms.unwrap_or(self.settings.ttl_ms))
@@ -192,7 +206,7 @@ impl Cache {
 
     /// Gives an entry a new lifetime. Returns false if the key is absent.
     pub fn touch(&mut self, key: &[u8], ttl_ms: u64) -> Result<bool> {
-        self.opener.touch(checked(key)?, self.expiry_of(Some(ttl_ms)))
+        self.opener.touch(key, self.opener.expiry_after(ttl_ms))
     }
 
     /// The number of groups. Each key belongs to one, for ever.
@@ -205,9 +219,9 @@ impl Cache {
         self.opener.keys_in(group, prefix)
     }
 
-    /// Deletes the keys that start with the prefix, one by one.
-    pub fn clear(&mut self, prefix: &[u8]) -> Result<()> {
-        (0..self.groups()).try_for_each(|group| self.opener.clear_group(group, prefix))
+    /// Deletes a group's keys that start with the prefix, one by one.
+    pub fn clear_group(&mut self, group: usize, prefix: &[u8]) -> Result<()> {
+        self.opener.clear_group(group, prefix)
     }
 
     /// The number of entries, of which some may have expired.
@@ -221,14 +235,24 @@ impl Cache {
         self.opener.stats(entries)
     }
 
-    /// Takes a lock, unless a live opener holds it. With `will_wait`, its holder will then ring as it lets go.
-    pub fn try_lock(&mut self, kind: LockKind, name: &[u8], will_wait: bool) -> Result<Attempt> {
-        self.opener.try_lock(kind, checked(name)?, will_wait)
+    /// Takes a lock, unless a live opener holds it or is next in line for it.
+    pub fn try_lock(&mut self, name: &[u8], turn: Turn) -> Result<Attempt> {
+        self.opener.try_lock(checked(name)?, turn)
     }
 
-    /// Lets go of a lock, if this opener holds it. Returns whether another may be waiting for it.
-    pub fn unlock(&mut self, kind: LockKind, name: &[u8]) -> Result<bool> {
-        self.opener.unlock(kind, checked(name)?)
+    /// Lets go of a lock, or of this opener's place in line for it.
+    pub fn unlock(&mut self, name: &[u8]) -> Result<()> {
+        self.opener.unlock(name)
+    }
+
+    /// Takes the right to load a key, unless a live opener has it. That one will then ring as its load ends.
+    pub fn begin_load(&mut self, key: &[u8]) -> Result<Load> {
+        self.opener.begin_load(checked(key)?)
+    }
+
+    /// Gives up that right, unless a write has taken it away already.
+    pub fn end_load(&mut self, key: &[u8], number: u64) -> Result<()> {
+        self.opener.end_load(key, number)
     }
 
     /// A number that changes each time a lock that somebody waits for is let go.
@@ -241,21 +265,9 @@ impl Cache {
         Sleeper(Arc::clone(&self.opener.memory))
     }
 
-    fn of((membership, Control { memory, preamble }): (Membership<CacheFormat>, Control)) -> Self {
-        let (settings, member) = (preamble.settings, membership.member());
-        let layout = Layout::of(settings.max_bytes);
-        let host = Machine {
-            membership,
-            clock: Clock::default(),
-            memory: Arc::clone(&memory),
-            bytes: layout.bytes(),
-        };
-        Self { opener: Opener::new(host, memory, layout, preamble.secret, settings.evict, member), settings }
-    }
-
-    #[inline]
-    fn expiry_of(&self, ttl_ms: Option<u64>) -> u64 {
-        self.opener.expiry_after(ttl_ms.unwrap_or(self.settings.ttl_ms))
+    fn of((membership, control): (Membership<CacheFormat>, Control), refusal: Option<Error>) -> Self {
+        let settings = control.preamble.settings;
+        Self { opener: Machine::opener(Arc::new(membership), None, control), settings, refusal }
     }
 }
 
@@ -263,7 +275,7 @@ impl Drop for Cache {
     fn drop(&mut self) {
         if self.opener.host.membership.member() != 0 {
             self.opener.leave_seat();
-            self.opener.host.membership.leave(self.settings.persist, || ());
+            self.opener.host.membership.leave(|| self.settings().persist, || ());
             self.opener.ring();
         }
     }
@@ -278,6 +290,10 @@ impl Sleeper {
 
 #[inline]
 fn checked(key: &[u8]) -> Result<&[u8]> {
-    let too_large = || Error::TooLarge { what: "key", size: key.len(), most: MAX_KEY_BYTES };
-    if key.len() <= MAX_KEY_BYTES { Ok(key) } else { Err(too_large()) }
+    check_size("key", key, MAX_KEY_BYTES).map(|()| key)
+}
+
+#[inline]
+fn check_size(what: &'static str, bytes: &[u8], most: usize) -> Result<()> {
+    if bytes.len() <= most { Ok(()) } else { Err(Error::TooLarge { what, size: bytes.len(), most }) }
 }

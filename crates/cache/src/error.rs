@@ -22,7 +22,7 @@ pub enum Error {
     IndexFull,
     #[error("it has {most} openers, which is the most for its size; close some, or raise maxBytes")]
     TooManyOpeners { most: usize },
-    #[error("the key holds something other than a counter; delete it first")]
+    #[error("the key holds something other than a whole number; set it to one, or delete it")]
     NotCounter,
     #[error("the process has no memory for {bytes} bytes more")]
     OutOfMemory { bytes: usize },

@@ -17,11 +17,13 @@ mod cache;
 mod error;
 mod format;
 mod layout;
+mod machine;
+mod opening;
 mod protocol;
 mod settings;
 
 pub use bytekeel_shm::region::Listing;
-pub use cache::{Cache, Sleeper, Survey};
+pub use cache::{Cache, Entry, Sleeper, Survey};
 pub use error::{Error, Result};
-pub use protocol::{Attempt, Condition, LockKind, Stats};
+pub use protocol::{Alarms, Attempt, Condition, Load, Stats, Turn};
 pub use settings::{FOREVER, MAX_KEY_BYTES, Options, Settings};

@@ -9,7 +9,7 @@ pub const MAX_KEY_BYTES: usize = 4096;
 /// As a duration: never.
 pub const FOREVER: u64 = u64::MAX;
 
-/// What the creator of a cache asks for. [`Settings`] describes each field and its default.
+/// What an opener asks for. [`Settings`] describes each field and its default.
 #[derive(Clone, Copy, Debug, Default)]
 #[allow(missing_docs)]
 pub struct Options {
@@ -18,9 +18,11 @@ pub struct Options {
     pub evict: Option<bool>,
     pub persist: Option<bool>,
     pub mode: Option<u32>,
+    /// Makes false the default of `evict`. Unlike `evict` itself, it changes no cache that exists.
+    pub prefers_no_eviction: bool,
 }
 
-/// The settings in force, fixed by the creator and the same for all who open it.
+/// The settings in force, which are the same for all who have the cache open.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Settings {
     /// All its shared memory, from 1 MiB to 64 GiB. Default: 256 MiB, or a quarter of what the system allows.
@@ -36,15 +38,32 @@ pub struct Settings {
 }
 
 impl Options {
+    /// # Errors
+    /// `OutOfRange`.
+    pub fn check(&self) -> Result<()> {
+        self.settle(0).map(drop)
+    }
+
+    /// The settings of a new cache.
     pub(crate) fn settle(&self, allowed_bytes: u64) -> Result<Settings> {
-        let settings = Settings {
-            max_bytes: self.max_bytes.unwrap_or((allowed_bytes / 4).clamp(MIB, 256 * MIB)),
-            ttl_ms: self.ttl_ms.unwrap_or(FOREVER),
-            evict: self.evict.unwrap_or(true),
-            persist: self.persist.unwrap_or(false),
-            mode: self.mode.unwrap_or(0o600),
-        };
+        let settings = self.applied_to(Settings {
+            max_bytes: (allowed_bytes / 4).clamp(MIB, 256 * MIB),
+            ttl_ms: FOREVER,
+            evict: !self.prefers_no_eviction,
+            persist: false,
+            mode: 0o600,
+        });
         settings.check().map(|()| settings)
+    }
+
+    pub(crate) fn applied_to(&self, settings: Settings) -> Settings {
+        Settings {
+            max_bytes: self.max_bytes.unwrap_or(settings.max_bytes),
+            ttl_ms: self.ttl_ms.unwrap_or(settings.ttl_ms),
+            evict: self.evict.unwrap_or(settings.evict),
+            persist: self.persist.unwrap_or(settings.persist),
+            mode: self.mode.unwrap_or(settings.mode),
+        }
     }
 }
 

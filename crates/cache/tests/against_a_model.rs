@@ -46,7 +46,7 @@ fn run(seed: u64, evict: bool) -> Result<()> {
     });
     let keys: usize = (0..cache.groups()).map(|group| cache.keys_in(group, b"").expect("keys").len()).sum();
     assert_eq!(keys as u64, cache.size());
-    cache.clear(b"")?;
+    (0..cache.groups()).try_for_each(|group| cache.clear_group(group, b""))?;
     assert_eq!((cache.size(), cache.stats().bytes), (0, 0));
     (0..5u8).try_for_each(|key| cache.put(&[key], &[key; 128 << 10], None, Condition::Always).map(drop))?;
     assert_eq!(cache.size(), 5);
@@ -61,4 +61,30 @@ fn without_eviction_it_is_a_map_that_may_refuse_a_write() -> Result<()> {
 #[test]
 fn with_eviction_it_is_a_map_that_may_forget() -> Result<()> {
     (0..2).try_for_each(|seed| run(seed, true))
+}
+
+#[test]
+fn new_options_keep_the_entries() -> Result<()> {
+    let name = format!("new{}", std::process::id());
+    let value_of = |key: u8| vec![key; 40 * usize::from(key)];
+    let mut cache =
+        Cache::open(&name, &Options { max_bytes: Some(4 << 20), persist: Some(true), ..Options::default() })?;
+    (0..=255).try_for_each(|key| cache.put(&[key], &value_of(key), None, Condition::Always).map(drop))?;
+    drop(cache);
+    let options =
+        Options { max_bytes: Some(2 << 20), evict: Some(false), persist: Some(false), ..Options::default() };
+    let mut cache = Cache::open(&name, &options)?;
+    let settings = cache.settings();
+    assert_eq!((settings.max_bytes, settings.evict, settings.persist), (2 << 20, false, false));
+    (0..=255).try_for_each(|key| cache.get(&[key]).map(|value| assert_eq!(value, Some(value_of(key)))))
+}
+
+#[test]
+fn members_are_bounded_and_one_that_leaves_makes_room() -> Result<()> {
+    let options = Options { max_bytes: Some(1 << 20), ..Options::default() };
+    let open = || Cache::open(&format!("seats{}", std::process::id()), &options);
+    let mut members = (0..128).map(|_| open()).collect::<Result<Vec<_>>>()?;
+    assert!(matches!(open(), Err(Error::TooManyOpeners { most: 128 })));
+    members.swap_remove(77);
+    open().map(drop)
 }

@@ -3,14 +3,14 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use bytekeel_cache::{Cache, Condition, LockKind, Options};
+use bytekeel_cache::{Cache, Condition, Options, Turn};
 
 use crate::edit::edits_in;
 
 /// Where the head, the seats, the generations, the descriptors, the index and the segments of a 1 MiB cache start, and
-/// how much of each is worth editing.
+/// how much of each is worth editing. With overflow, its words follow the descriptors, and the segments start 8 KiB later.
 const PARTS: [(u64, u64); 6] =
-    [(0, 256), (256, 256), (16_640, 256), (16_896, 1024), (20_480, 65_536), (86_016, 65_536)];
+    [(0, 256), (256, 256), (16_640, 256), (16_896, 2304), (20_480, 65_536), (86_016, 65_536)];
 
 /// Whoever opens it gets errors at worst. The entries have no checksum, so any bytes may be read.
 pub fn cache(input: &[u8]) {
@@ -33,8 +33,14 @@ pub fn cache(input: &[u8]) {
     let _ = Cache::survey(&name);
     if let Ok(mut cache) = Cache::open(&name, &options) {
         work(&mut cache, 12);
-        let _ = (cache.stats(), cache.keys_in(0, b""), cache.clear(b""));
+        let _ = (
+            cache.stats(),
+            cache.keys_in(0, b""),
+            (0..cache.groups()).try_for_each(|group| cache.clear_group(group, b"")),
+        );
     }
+    // Other options have all the entries copied.
+    drop(Cache::open(&name, &Options { ttl_ms: Some(60_000), ..options }));
     fs::remove_file(path).expect("a removal");
 }
 
@@ -50,6 +56,7 @@ fn work(cache: &mut Cache, large_values: u8) {
         let _ = cache.put(&[key], &vec![key; [10, 300, 5000][usize::from(key % 3)]], None, Condition::Absent);
         let _ = cache.increment(&[key, 0], 1, Some(1 + u64::from(key)));
     }
-    let _ = (cache.try_lock(LockKind::Named, b"lock", true), cache.unlock(LockKind::Load, b"lock"));
+    let turn = Turn { offer_ms: Some(1), may_overtake: false };
+    let _ = (cache.try_lock(b"lock", turn), cache.unlock(b"other"), cache.begin_load(b"load"));
     (0..large_values).for_each(|key| drop(cache.put(&[key], &vec![key; 100_000], None, Condition::Always)));
 }

@@ -38,8 +38,8 @@ pub enum Error {
     EarlierRelease { path: PathBuf },
     #[error("there is no {}", path.display())]
     NoSharedMemory { path: PathBuf },
-    #[error("cannot {action} {}: {source}", path.display())]
-    Io { action: &'static str, path: PathBuf, source: io::Error },
+    #[error("cannot {action} {}: {source}{remedy}", path.display())]
+    Io { action: &'static str, path: PathBuf, source: io::Error, remedy: String },
 }
 
 impl Error {
@@ -48,7 +48,15 @@ impl Error {
         if source.kind() == io::ErrorKind::NotFound && sys::lacks_shared_memory() {
             return Self::NoSharedMemory { path: sys::ANCHOR_FOLDER.into() };
         }
-        Self::Io { action, path: sys::anchor_path(object), source }
+        let is_denied = source.kind() == io::ErrorKind::PermissionDenied && !object.is_empty();
+        let remedy = sys::other_owner(object).filter(|_| is_denied).map_or(String::new(), |owner| {
+            format!(
+                "; it belongs to the user {}. Choose another name; or remove it as that user, once it is unused; or, to \
+                 share it, have it created with a mode such as 0o660",
+                sys::name_of_user(owner)
+            )
+        });
+        Self::Io { action, path: sys::anchor_path(object), source, remedy }
     }
 
     /// Explains a failure to allocate or map `bytes` of an object.

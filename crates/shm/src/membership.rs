@@ -79,15 +79,29 @@ impl<F: Format> Membership<F> {
     }
 
     /// Leaves the region. Unless the region persists, the last member to leave calls `last_look` and then removes it.
-    pub fn leave(&self, persists: bool, last_look: impl FnOnce()) {
+    pub fn leave(&self, persists: impl Fn() -> bool, last_look: impl FnOnce()) {
         // Unlock first. Otherwise, of two members that leave together, neither could win the exclusive lock.
         sys::unlock(&self.anchor);
-        let is_doomed = !persists || !self.is_linked();
-        if is_doomed && sys::try_lock(&self.anchor, REGION_BYTE, Lock::Exclusive).unwrap_or(false) {
+        let is_doomed = || !persists() || !self.is_linked();
+        // Asked again under the lock, since a member may have come and gone in between, and made it persist.
+        if is_doomed()
+            && sys::try_lock(&self.anchor, REGION_BYTE, Lock::Exclusive).unwrap_or(false)
+            && is_doomed()
+        {
             last_look();
             let _ = self.is_linked() && self.dismantle().is_ok();
-            sys::unlock(&self.anchor);
         }
+        sys::unlock(&self.anchor);
+    }
+
+    /// Makes a part the control object, in place of the one that [`crate::region::seize`] has given. On Linux, a death
+    /// leaves one or the other whole.
+    ///
+    /// # Errors
+    /// `Io`.
+    pub fn replace_control(&self, part: F::Part) -> Result<()> {
+        sys::replace_object(&self.object_name, &self.name.part(part))
+            .map_err(|error| self.failure("replace", error))
     }
 
     pub(crate) fn find(name: &Name<F>) -> Result<Option<Self>> {

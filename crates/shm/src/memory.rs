@@ -17,6 +17,12 @@ pub trait Memory {
     fn u32_at(&self, offset: usize) -> &Self::U32;
     /// The word at this offset, which must be a multiple of 8.
     fn u64_at(&self, offset: usize) -> &Self::U64;
+    /// Loads up to 32 consecutive words, each with Acquire. Returns a bit for each that passes the test, the first lowest.
+    #[inline]
+    fn test_words(&self, offset: usize, count: usize, test: impl Fn(u64) -> bool) -> u32 {
+        let passes = |index: usize| test(self.u64_at(offset + 8 * index).load(Ordering::Acquire));
+        (0..count).fold(0, |bits, index| bits | u32::from(passes(index)) << index)
+    }
     /// Copies bytes in. They are not ordered with anything else.
     fn write(&self, offset: usize, source: &[u8]);
     /// Copies bytes out. The copy may race with a writer; the caller detects that afterwards and discards the bytes.
@@ -54,6 +60,10 @@ impl<M: Memory> Memory for Arc<M> {
     #[inline]
     fn u64_at(&self, offset: usize) -> &M::U64 {
         M::u64_at(self, offset)
+    }
+    #[inline]
+    fn test_words(&self, offset: usize, count: usize, test: impl Fn(u64) -> bool) -> u32 {
+        M::test_words(self, offset, count, test)
     }
     fn write(&self, offset: usize, source: &[u8]) {
         M::write(self, offset, source);

@@ -59,6 +59,26 @@ pub fn open<F: Format>(name: &Name<F>, settings: F::Settings) -> Result<Joined<F
     })
 }
 
+/// Maps the control object under the exclusive lock, if this user owns it, nobody has it open, and `is_wanted` agrees.
+/// Others wait until the membership is dropped.
+///
+/// # Errors
+/// `Foreign`, `NoMapping` or `Io`.
+pub fn seize<F: Format>(name: &Name<F>, is_wanted: impl Fn(&F::Layout) -> bool) -> Result<Option<Joined<F>>> {
+    let Some(found) = Membership::find(name)? else { return Ok(None) };
+    let wanted = || match found.inspect() {
+        Ok(Condition::Whole(layout)) if is_wanted(&layout) => Some(layout),
+        _ => None,
+    };
+    // Judged before the lock too, which would hold up those who are just joining.
+    if wanted().is_none() || sys::other_owner(&name.control()).is_some() || !found.seize()? {
+        return Ok(None);
+    }
+    let Some(layout) = wanted() else { return Ok(None) };
+    let control = F::map(&found.control_object()?, layout)?;
+    Ok(Some((found, control)))
+}
+
 /// Removes a region, and returns the number of objects unlinked.
 ///
 /// # Errors

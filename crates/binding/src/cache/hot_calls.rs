@@ -1,4 +1,4 @@
-//! The hot calls of the cache. Those that write also pass back whether the index has been found full.
+//! The hot calls of the cache. Those that write also pass back the alarms.
 
 use std::mem::MaybeUninit;
 
@@ -7,7 +7,7 @@ use napi::Env;
 use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
-use super::Scope;
+use super::{Scope, batches};
 use crate::runtime::Outcome;
 use crate::runtime::hot::{Call, export};
 
@@ -16,7 +16,7 @@ use crate::runtime::hot::{Call, export};
 pub const USUAL_TTL: i32 = -1;
 /// As a lifetime: no end.
 #[napi]
-pub const ENDLESS_TTL: i32 = 0;
+pub const ENDLESS_TTL: i32 = -2;
 
 #[napi(object, object_from_js = false)]
 pub struct CacheCalls {
@@ -37,9 +37,9 @@ pub struct CacheCalls {
         ts_type = "(cache: number, key: string | Uint8Array, value: string | Uint8Array, ttl: number, expected: string | Uint8Array | null) => number"
     )]
     pub set_if: Unknown<'static>,
-    /// Writes only while this opener has the right to load the key.
+    /// Writes only while the load of this number has the right to.
     #[napi(
-        ts_type = "(cache: number, key: string | Uint8Array, value: string | Uint8Array, ttl: number) => number"
+        ts_type = "(cache: number, key: string | Uint8Array, value: string | Uint8Array, ttl: number, load: number) => number"
     )]
     pub set_loaded: Unknown<'static>,
     #[napi(ts_type = "(cache: number, key: string | Uint8Array) => number")]
@@ -48,6 +48,10 @@ pub struct CacheCalls {
     pub increment: Unknown<'static>,
     #[napi(ts_type = "(cache: number, key: string | Uint8Array, ttl: number) => number")]
     pub touch: Unknown<'static>,
+    #[napi(ts_type = "(cache: number, keys: Uint8Array, count: number, target: Uint8Array) => number")]
+    pub get_many: Unknown<'static>,
+    #[napi(ts_type = "(cache: number, entries: Uint8Array, count: number, lifetimes: Uint8Array) => number")]
+    pub set_many: Unknown<'static>,
 }
 
 #[napi(catch_unwind)]
@@ -60,10 +64,16 @@ pub fn cache_calls(env: Env) -> napi::Result<CacheCalls> {
             let mut room = MaybeUninit::uninit();
             put(scope, call, call.optional_input(4, &mut room).map_or(Condition::Absent, Condition::Equal))
         }),
-        set_loaded: export!(env, 4, |scope, call| put(scope, call, Condition::Loaded)),
+        set_loaded: export!(env, 5, |scope, call| put(
+            scope,
+            call,
+            Condition::Loaded(call.number(4)? as u64)
+        )),
         delete: export!(env, 2, |scope, call| delete(scope, call)),
         increment: export!(env, 4, |scope, call| increment(scope, call)),
         touch: export!(env, 3, |scope, call| touch(scope, call)),
+        get_many: export!(env, 4, |scope, call| batches::get_many(scope, call)),
+        set_many: export!(env, 4, |scope, call| batches::set_many(scope, call)),
     })
 }
 
@@ -111,6 +121,6 @@ fn touch(scope: &mut Scope, call: &Call<3>) -> Outcome<i64> {
 }
 
 #[inline]
-fn lifetime_of(ttl: i64) -> Option<u64> {
-    u64::try_from(ttl).ok().map(|ms| if ttl == i64::from(ENDLESS_TTL) { FOREVER } else { ms })
+pub fn lifetime_of(ttl: i64) -> Option<u64> {
+    if ttl == i64::from(ENDLESS_TTL) { Some(FOREVER) } else { u64::try_from(ttl).ok() }
 }

@@ -1,8 +1,8 @@
-//! A cache's locks. JavaScript keeps the lines of waiters, and tries again after each nap.
+//! A cache's locks and loads. JavaScript keeps its thread's waiters, and tries again after each nap.
 
 use std::time::Duration;
 
-use bytekeel_cache::{Attempt, LockKind};
+use bytekeel_cache::{Attempt, Load, Turn};
 use napi::Env;
 use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
@@ -10,24 +10,37 @@ use napi_derive::napi;
 use super::enter;
 use crate::runtime::jobs::done;
 
-/// With `will_wait`, the holder will change the ticket as it lets go.
+/// With `offer_ms`, it joins the line, and the holder will change the ticket as it lets go.
 #[napi]
 pub fn try_lock_cache(
     env: Env,
     cache: i64,
-    is_load: bool,
     name: Uint8ArraySlice<'_>,
-    will_wait: bool,
+    may_overtake: bool,
+    offer_ms: Option<u32>,
 ) -> napi::Result<bool> {
-    let attempt =
-        enter(env, |scope| scope.call(cache, |cache| cache.try_lock(kind_of(is_load), &name, will_wait)))?;
-    Ok(attempt == Attempt::Taken)
+    let turn = Turn { offer_ms: offer_ms.map(u64::from), may_overtake };
+    enter(env, |scope| scope.call(cache, |cache| Ok(cache.try_lock(&name, turn)? == Attempt::Taken)))
 }
 
-/// Returns whether another opener may be waiting for it.
+/// Also leaves the line.
 #[napi]
-pub fn unlock_cache(env: Env, cache: i64, is_load: bool, name: Uint8ArraySlice<'_>) -> napi::Result<bool> {
-    enter(env, |scope| scope.call(cache, |cache| cache.unlock(kind_of(is_load), &name)))
+pub fn unlock_cache(env: Env, cache: i64, name: Uint8ArraySlice<'_>) -> napi::Result<()> {
+    enter(env, |scope| scope.call(cache, |cache| cache.unlock(&name)))
+}
+
+/// Returns the number of the load that has begun, from 1 up. Anything less stands for another load that is under way.
+#[napi]
+pub fn begin_cache_load(env: Env, cache: i64, key: Uint8ArraySlice<'_>) -> napi::Result<i64> {
+    Ok(match enter(env, |scope| scope.call(cache, |cache| cache.begin_load(&key)))? {
+        Load::Begun(number) => number as i64,
+        Load::UnderWay(other) => -((other % (1 << 53)) as i64),
+    })
+}
+
+#[napi]
+pub fn end_cache_load(env: Env, cache: i64, key: Uint8ArraySlice<'_>, number: i64) -> napi::Result<()> {
+    enter(env, |scope| scope.call(cache, |cache| cache.end_load(&key, number as u64)))
 }
 
 #[napi]
@@ -48,8 +61,4 @@ pub fn nap_on_cache(env: Env, cache: i64, ticket: u32, timeout_ms: u32) -> napi:
         }));
         Ok(id)
     })
-}
-
-fn kind_of(is_load: bool) -> LockKind {
-    if is_load { LockKind::Load } else { LockKind::Named }
 }

@@ -1,5 +1,6 @@
 //! Shared caches.
 
+mod batches;
 mod errors;
 mod hot_calls;
 mod inspection;
@@ -10,9 +11,17 @@ use std::sync::Once;
 
 use bytekeel_cache::Cache;
 use napi::Env;
+use napi_derive::napi;
 
 use crate::runtime::exit::{Step, at_exit};
 use crate::runtime::{self, Failure, Id, Outcome, Registry, Subsystem, each_state};
+
+/// A bit of the first shared word, after a write: it has had to evict for lack of room in the index.
+#[napi]
+pub const INDEX_FULL_ALARM: u32 = 1;
+/// Another: the cache may not evict, and is nearly full.
+#[napi]
+pub const NEARLY_FULL_ALARM: u32 = 2;
 
 struct OpenCache {
     cache: Cache,
@@ -45,12 +54,13 @@ impl Scope<'_> {
         call(cache).map_err(|error| errors::explain(name, error))
     }
 
-    /// Also passes back whether this opener has evicted for lack of room in the index.
+    /// Also passes back the alarms.
     #[inline]
     fn write<T>(&mut self, id: Id, call: impl FnOnce(&mut Cache) -> bytekeel_cache::Result<T>) -> Outcome<T> {
-        let (outcome, has_met_full_index) =
-            self.call(id, |cache| Ok((call(cache)?, cache.has_met_full_index())))?;
-        self.words.set(0, has_met_full_index.into());
+        let (outcome, alarms) = self.call(id, |cache| Ok((call(cache)?, cache.alarms())))?;
+        let bits = (u32::from(alarms.is_index_full) * INDEX_FULL_ALARM)
+            | (u32::from(alarms.is_nearly_full) * NEARLY_FULL_ALARM);
+        self.words.set(0, bits as usize);
         Ok(outcome)
     }
 }

@@ -8,9 +8,9 @@ use napi_derive::napi;
 use super::errors::explain;
 use super::{OpenCache, enter, leave_at_exit};
 
-/// A batch of keys ends with the group in which it reaches this many, or after this many groups.
+/// A batch of keys ends with the group in which it reaches this many. It, or a step of clearing, has at most so many groups.
 const KEYS_PER_BATCH: usize = 256;
-const GROUPS_PER_BATCH: usize = 256;
+const GROUPS_PER_BATCH: usize = 32;
 
 /// The longest key of a cache.
 #[napi]
@@ -23,6 +23,7 @@ pub struct CacheOptions {
     pub evict: Option<bool>,
     pub persist: Option<bool>,
     pub mode: Option<f64>,
+    pub prefers_no_eviction: Option<bool>,
 }
 
 #[napi(object, object_from_js = false)]
@@ -38,6 +39,8 @@ pub struct CacheSettings {
 pub struct OpenedCache {
     pub id: i64,
     pub settings: CacheSettings,
+    /// Why the options did not take effect, though nobody else had the cache open.
+    pub refusal: Option<String>,
 }
 
 #[napi(object, object_from_js = false)]
@@ -59,21 +62,28 @@ pub struct CacheKeys {
 
 #[napi]
 pub fn open_cache(env: Env, name: String, options: CacheOptions) -> napi::Result<OpenedCache> {
-    // A cast from a float saturates, which makes Infinity `FOREVER`.
-    let options = cache::Options {
-        max_bytes: options.max_bytes.map(|bytes| bytes as u64),
-        ttl_ms: options.ttl_ms.map(|ms| ms as u64),
-        evict: options.evict,
-        persist: options.persist,
-        mode: options.mode.map(|mode| mode as u32),
-    };
     enter(env, |scope| {
-        let cache = Cache::open(&name, &options).map_err(|error| explain(&name, error))?;
+        let cache = Cache::open(&name, &options.into()).map_err(|error| explain(&name, error))?;
         let (id, settings) = (scope.new_id(), cache.settings().into());
+        let refusal = cache.refusal_of_options().map(ToString::to_string);
         scope.state.0.insert(id, OpenCache { cache, name });
         leave_at_exit();
-        Ok(OpenedCache { id, settings })
+        Ok(OpenedCache { id, settings, refusal })
     })
+}
+
+/// For a further opener in this thread. Gives nothing if the cache's file has been deleted.
+#[napi]
+pub fn reopen_cache(env: Env, cache: i64, options: CacheOptions) -> napi::Result<Option<CacheSettings>> {
+    let options: cache::Options = options.into();
+    let reopen = |cache: &mut Cache| {
+        options.check()?;
+        Ok(cache.is_linked().then(|| {
+            (options.persist == Some(true)).then(|| cache.persist());
+            cache.settings().into()
+        }))
+    };
+    enter(env, |scope| scope.call(cache, reopen))
 }
 
 #[napi]
@@ -119,9 +129,34 @@ pub fn cache_keys(env: Env, cache: i64, prefix: Uint8ArraySlice<'_>, from: u32) 
     enter(env, |scope| scope.call(cache, gather))
 }
 
+/// Clears some groups, and returns the one to go on from, unless those were the last.
 #[napi]
-pub fn clear_cache(env: Env, cache: i64, prefix: Uint8ArraySlice<'_>) -> napi::Result<()> {
-    enter(env, |scope| scope.call(cache, |cache| cache.clear(&prefix)))
+pub fn clear_cache(
+    env: Env,
+    cache: i64,
+    prefix: Uint8ArraySlice<'_>,
+    from: u32,
+) -> napi::Result<Option<u32>> {
+    let clear = |cache: &mut Cache| {
+        let end = cache.groups().min(from as usize + GROUPS_PER_BATCH);
+        (from as usize..end).try_for_each(|group| cache.clear_group(group, &prefix))?;
+        Ok((end < cache.groups()).then_some(end as u32))
+    };
+    enter(env, |scope| scope.call(cache, clear))
+}
+
+impl From<CacheOptions> for cache::Options {
+    fn from(options: CacheOptions) -> Self {
+        Self {
+            max_bytes: options.max_bytes.map(|bytes| bytes as u64),
+            // A cast from a float saturates, which makes Infinity `FOREVER`.
+            ttl_ms: options.ttl_ms.map(|ms| ms as u64),
+            evict: options.evict,
+            persist: options.persist,
+            mode: options.mode.map(|mode| mode as u32),
+            prefers_no_eviction: options.prefers_no_eviction.unwrap_or(false),
+        }
+    }
 }
 
 impl From<cache::Settings> for CacheSettings {

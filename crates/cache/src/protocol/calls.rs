@@ -4,16 +4,15 @@ use std::io::Write;
 
 use super::entry::{Draft, Kind, Space};
 use super::index::Sought;
-use super::reading::Found;
+use super::reading::{Found, USUAL_LINES};
+use super::room::Need;
 use super::seats::Tally;
 use super::writing::Cause;
-use super::{Host, Opener};
+use super::{AT_ONCE, Host, Opener};
 use crate::error::{Error, Result};
 
 /// The largest integer up to which JavaScript's numbers have no gaps.
 const MAX_COUNT: i64 = (1 << 53) - 1;
-/// The cache lines that a read expects an entry to cover.
-const USUAL_LINES: usize = 6;
 const MAX_DIGITS: usize = 24;
 
 /// When a write takes place.
@@ -25,16 +24,27 @@ pub enum Condition<'a> {
     Absent,
     /// Only if it holds these bytes.
     Equal(&'a [u8]),
-    /// Only if the key is absent, and this opener has the right to load it. Any write or delete takes that away.
-    Loaded,
+    /// Only if the key is absent, and this opener's load of that number still has its right. Any write or delete
+    /// takes that away.
+    Loaded(u64),
 }
 
 impl<H: Host> Opener<H> {
     /// Returns the value's length. It is copied only if it fits.
     #[inline]
     pub fn get(&self, key: &[u8], target: &mut [u8]) -> Result<Option<usize>> {
-        let sought = self.sought(Space::User, key);
-        while let Some(found) = self.find_to_read(&sought, USUAL_LINES)? {
+        self.get_fetching(&self.sought(Space::User, key), USUAL_LINES, target)
+    }
+
+    /// For a key whose entry has been prefetched.
+    #[inline]
+    pub fn get_sought(&self, sought: &Sought<'_>, target: &mut [u8]) -> Result<Option<usize>> {
+        self.get_fetching(sought, 1, target)
+    }
+
+    #[inline(always)]
+    fn get_fetching(&self, sought: &Sought<'_>, lines: usize, target: &mut [u8]) -> Result<Option<usize>> {
+        while let Some(found) = self.find_to_read(sought, lines)? {
             if self.has_expired(found.expiry) {
                 // If it has gone, it may have been renewed in time.
                 if self.try_remove(&found, Cause::Expired) {
@@ -60,24 +70,52 @@ impl<H: Host> Opener<H> {
 
     #[inline]
     pub fn put(&mut self, key: &[u8], value: &[u8], expiry: u64, condition: Condition<'_>) -> Result<bool> {
-        let sought = Sought { is_loaded: condition == Condition::Loaded, ..self.sought(Space::User, key) };
-        if value.len() <= self.layout.max_inline_bytes {
-            return self.put_if(&sought, Draft { kind: Kind::Value, value, expiry }, condition);
+        let load = if let Condition::Loaded(number) = condition { number } else { 0 };
+        self.put_sought(&Sought { load, ..self.sought(Space::User, key) }, value, expiry, condition)
+    }
+
+    #[inline]
+    pub fn put_sought(
+        &mut self,
+        sought: &Sought<'_>,
+        value: &[u8],
+        expiry: u64,
+        condition: Condition<'_>,
+    ) -> Result<bool> {
+        self.put_draft(sought, &Draft::new(Kind::Value, value, expiry), condition)
+    }
+
+    /// The value may be of any length.
+    #[inline]
+    pub(super) fn put_draft(
+        &mut self,
+        sought: &Sought<'_>,
+        draft: &Draft<'_>,
+        condition: Condition<'_>,
+    ) -> Result<bool> {
+        if draft.value.len() <= self.layout.max_inline_bytes || draft.expiry == AT_ONCE {
+            return self.put_if(sought, draft, condition);
         }
         // Look first, so that a write that will not take place evicts nothing.
-        if self.find_if(&sought, condition)?.is_none() {
+        let old = self.find(sought)?;
+        if self.holds(sought, old.as_ref(), condition)? == Some(false) {
             return Ok(false);
         }
-        self.with_fragments(sought.hash, value, |opener, split| {
-            opener.put_if(&sought, Draft { kind: Kind::Split, value: &split.to_bytes(), expiry }, condition)
+        // The fragments join the queue that a short value would, since the value goes with the first of them.
+        let need = draft.need.unwrap_or_else(|| match old {
+            Some(_) if self.evicts => Need::Upkeep,
+            _ => self.need_with(Need::Growth, self.vacancy_at_home(sought)),
+        });
+        self.with_fragments(sought.hash, draft.value, need, |opener, split| {
+            let (value, need) = (&split.to_bytes(), if opener.evicts { Some(need) } else { draft.need });
+            opener.put_if(sought, &Draft { kind: Kind::Split, value, need, ..*draft }, condition)
         })
     }
 
     #[inline]
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let sought = self.sought(Space::User, key);
-        self.revoke_load(&sought)?;
-        self.empty_tentative(self.slots_of(sought.hash), |slot| slot.tag() == sought.tag());
+        self.stop_loader(&sought)?;
         while let Some(found) = self.find(&sought)? {
             let has_expired = self.has_expired(found.expiry);
             if self.try_remove(&found, if has_expired { Cause::Expired } else { Cause::Deleted }) {
@@ -94,14 +132,13 @@ impl<H: Host> Opener<H> {
             let old = self.find(&sought)?;
             let (count, expiry) = match old.filter(|old| !self.has_expired(old.expiry)) {
                 None => (0, self.expiry_after(ttl_ms)),
-                Some(old) if old.header.kind() != Kind::Counter => return Err(Error::NotCounter),
+                Some(old) if old.header.kind() == Kind::Split => return Err(Error::NotCounter),
                 Some(old) => {
                     let digits = &mut digits[..old.header.value_len().min(MAX_DIGITS)];
                     if !self.copy_value(&old, digits) {
                         continue;
                     }
-                    let count = str::from_utf8(digits).ok().and_then(|digits| digits.parse::<i64>().ok());
-                    (count.ok_or(Error::Corrupt("a counter is no number"))?, old.expiry)
+                    (count_in(digits).ok_or(Error::NotCounter)?, old.expiry)
                 }
             };
             let sum = count.checked_add(by).filter(|sum| (-MAX_COUNT..=MAX_COUNT).contains(sum));
@@ -109,11 +146,7 @@ impl<H: Host> Opener<H> {
             let mut rest = &mut digits[..];
             write!(rest, "{sum}").expect("room for any integer");
             let len = MAX_DIGITS - rest.len();
-            if self.try_put(
-                &sought,
-                old.as_ref(),
-                Draft { kind: Kind::Counter, value: &digits[..len], expiry },
-            )? {
+            if self.try_put(&sought, old.as_ref(), &Draft::new(Kind::Counter, &digits[..len], expiry))? {
                 return Ok(sum);
             }
         }
@@ -125,54 +158,12 @@ impl<H: Host> Opener<H> {
         while let Some(old) = self.find_unexpired(&sought)? {
             let mut value = vec![0; old.header.value_len()];
             if self.copy_value(&old, &mut value)
-                && self.try_put(
-                    &sought,
-                    Some(&old),
-                    Draft { kind: old.header.kind(), value: &value, expiry },
-                )?
+                && self.try_put(&sought, Some(&old), &Draft::new(old.header.kind(), &value, expiry))?
             {
                 return Ok(true);
             }
         }
         Ok(false)
-    }
-
-    pub fn keys_in(&self, group: usize, prefix: &[u8]) -> Result<Vec<Vec<u8>>> {
-        let mut keys = Vec::new();
-        for at in self.slots_in(group) {
-            while let Some((found, key)) = self.key_at(at, prefix)? {
-                let Some(is_present) = self.is_present(&found) else { continue };
-                keys.extend(is_present.then_some(key));
-                break;
-            }
-        }
-        // A key that was deleted and written again meanwhile may have been met in two slots.
-        keys.sort_unstable();
-        keys.dedup();
-        Ok(keys)
-    }
-
-    pub fn clear_group(&self, group: usize, prefix: &[u8]) -> Result<()> {
-        self.revoke_loads_in(group, prefix)?;
-        self.empty_tentative(self.slots_in(group), |_| true);
-        for at in self.slots_in(group) {
-            while self.key_at(at, prefix)?.is_some_and(|(found, _)| !self.try_remove(&found, Cause::Deleted))
-            {
-            }
-        }
-        Ok(())
-    }
-
-    #[inline]
-    fn key_at(&self, at: usize, prefix: &[u8]) -> Result<Option<(Found, Vec<u8>)>> {
-        if !self.slot_at(at).is_counted() {
-            return Ok(None);
-        }
-        let mut key = Vec::new();
-        let found = self.examine(at, |found| self.read_key(found.slot.offset(), found.header, &mut key))?;
-        Ok(found
-            .filter(|(found, ())| found.slot.is_counted() && key.starts_with(prefix))
-            .map(|(found, ())| (found, key)))
     }
 
     #[inline]
@@ -187,45 +178,46 @@ impl<H: Host> Opener<H> {
 
     /// `None` if the entry has to be looked up again: its time has come, but it may have been renewed before that.
     #[inline]
-    fn is_present(&self, found: &Found) -> Option<bool> {
+    pub(super) fn is_present(&self, found: &Found) -> Option<bool> {
         if self.has_expired(found.expiry) { self.is_still_there(found).then_some(false) } else { Some(true) }
     }
 
     #[inline]
-    fn put_if(&mut self, sought: &Sought<'_>, draft: Draft<'_>, condition: Condition<'_>) -> Result<bool> {
-        while let Some(old) = self.find_if(sought, condition)? {
-            if self.try_put(sought, old.as_ref(), draft)? {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// If the condition holds, gives what `find` did.
-    #[inline]
-    fn find_if(&self, sought: &Sought<'_>, condition: Condition<'_>) -> Result<Option<Option<Found>>> {
+    fn put_if(&mut self, sought: &Sought<'_>, draft: &Draft<'_>, condition: Condition<'_>) -> Result<bool> {
         loop {
             let old = self.find(sought)?;
-            let holds = match (condition, &old) {
-                (Condition::Always, _) | (Condition::Absent, None) => Some(true),
-                (Condition::Absent, Some(old)) => self.is_present(old).map(|is_present| !is_present),
-                (Condition::Loaded, None) => Some(self.holds_load(sought)?),
-                (Condition::Loaded, Some(old)) if !self.has_expired(old.expiry) => Some(false),
-                // Only an insertion can check the right at its last moment.
-                (Condition::Loaded, Some(old)) => {
-                    self.try_remove(old, Cause::Expired);
-                    None
-                }
-                (Condition::Equal(_), None) => Some(false),
-                (Condition::Equal(expected), Some(old)) => match self.is_present(old) {
-                    Some(true) => self.equals(old, expected)?,
-                    absent_or_unknown => absent_or_unknown,
-                },
-            };
-            if let Some(holds) = holds {
-                return Ok(holds.then_some(old));
+            match self.holds(sought, old.as_ref(), condition)? {
+                Some(false) => return Ok(false),
+                Some(true) if self.try_put(sought, old.as_ref(), draft)? => return Ok(true),
+                _ => {}
             }
         }
+    }
+
+    /// `old` is what `find` gave. `None` if the entry has to be looked up again.
+    #[inline(always)]
+    fn holds(
+        &self,
+        sought: &Sought<'_>,
+        old: Option<&Found>,
+        condition: Condition<'_>,
+    ) -> Result<Option<bool>> {
+        Ok(match (condition, old) {
+            (Condition::Always, _) | (Condition::Absent, None) => Some(true),
+            (Condition::Absent, Some(old)) => self.is_present(old).map(|is_present| !is_present),
+            (Condition::Loaded(_), None) => Some(self.holds_load(sought)?),
+            (Condition::Loaded(_), Some(old)) if !self.has_expired(old.expiry) => Some(false),
+            // Only an insertion can check the right at its last moment.
+            (Condition::Loaded(_), Some(old)) => {
+                self.try_remove(old, Cause::Expired);
+                None
+            }
+            (Condition::Equal(_), None) => Some(false),
+            (Condition::Equal(expected), Some(old)) => match self.is_present(old) {
+                Some(true) => self.equals(old, expected)?,
+                absent_or_unknown => absent_or_unknown,
+            },
+        })
     }
 
     /// `None` if the entry has to be looked up again.
@@ -238,7 +230,7 @@ impl<H: Host> Opener<H> {
 
     /// Returns the value's length, and copies it if it fits. `None` if the entry has to be looked up again.
     #[inline]
-    fn read(&self, found: &Found, target: &mut [u8]) -> Result<Option<usize>> {
+    pub(super) fn read(&self, found: &Found, target: &mut [u8]) -> Result<Option<usize>> {
         if found.header.kind() == Kind::Split {
             return self.read_split(found, target);
         }
@@ -260,4 +252,12 @@ impl<H: Host> Opener<H> {
             Ok(None)
         }
     }
+}
+
+/// The number, if the bytes are exactly how it is written: no plus sign, no leading zero and no space.
+#[inline]
+fn count_in(digits: &[u8]) -> Option<i64> {
+    let is_plain = matches!(digits, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
+    let count: i64 = str::from_utf8(digits).ok().filter(|_| is_plain)?.parse().ok()?;
+    (-MAX_COUNT..=MAX_COUNT).contains(&count).then_some(count)
 }

@@ -21,6 +21,8 @@ pub struct Census {
     pub free_count: usize,
     pub free: Option<usize>,
     pub on_probation: usize,
+    /// Some of these may have expired.
+    pub live_bytes: usize,
     pub emptiest: Choice,
     pub most_overdue: Choice,
     pub oldest: [Choice; 2],
@@ -32,11 +34,12 @@ impl<H: Host> Opener<H> {
     pub(super) fn census(&self, stuck: &[usize]) -> Census {
         let mut census = Census { claimed: self.claimed(), ..Census::default() };
         let (pinned, now) = (self.pinned(&PINS), self.host.now());
-        let heads = [Queue::Probation, Queue::Main].map(|queue| self.head(queue).map(|(segment, _)| segment));
+        let heads = [Queue::Probation, Queue::Main, Queue::Counters]
+            .map(|queue| self.head(queue).map(|(segment, _)| segment));
         let segment_bytes = self.layout.segment_bytes as u64;
         // The ranks to beat. Most segments beat none, and the loop must be quick for those.
         let (mut least_live, mut first_sweep, mut first_births) = (u64::MAX, now + 1, [u64::MAX; 2]);
-        let (mut total_age, mut on_probation) = (0, 0);
+        let (mut total_age, mut on_probation, mut live_bytes) = (0, 0, 0);
         for segment in 0..census.claimed {
             let status = self.status(segment);
             total_age += status.age();
@@ -52,6 +55,7 @@ impl<H: Host> Opener<H> {
             on_probation += usize::from(queue == Queue::Probation as usize);
             // An unused end counts as garbage only if it is longer than any entry. Cleaning would leave another.
             let taken = if used > segment_bytes / 2 { segment_bytes } else { used };
+            live_bytes += taken.saturating_sub(garbage) as usize;
             let may_win = taken.saturating_sub(garbage) < least_live
                 || sweep_at < first_sweep
                 || birth < first_births[queue];
@@ -78,7 +82,13 @@ impl<H: Host> Opener<H> {
                 && self.status(segment).phase() != Phase::Free
                 && self.field(segment, Field::Garbage).load(Relaxed) > 0
         };
-        Census { has_pinned_garbage: pinned.iter().any(has_garbage), total_age, on_probation, ..census }
+        Census {
+            has_pinned_garbage: pinned.iter().any(has_garbage),
+            total_age,
+            on_probation,
+            live_bytes,
+            ..census
+        }
     }
 
     pub(super) fn has_changed_since(&self, census: &Census) -> bool {

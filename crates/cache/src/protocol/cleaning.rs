@@ -15,6 +15,8 @@ use super::{Host, NEVER, Opener};
 
 /// Each header says where the next is. A walk guesses that entries are alike, and fetches this many ahead.
 const WALK_AHEAD: usize = 12;
+/// In a longer entry, the processor sees for itself where a copy is going.
+const MAX_PREFETCHED_BYTES: usize = 512;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Job {
@@ -97,6 +99,12 @@ impl<H: Host> Opener<H> {
                 .scan(0, |end, it| Some(std::mem::replace(end, *end + it.header.span()) + it.header.span()));
             ends.take_while(|&end| end <= room).count()
         };
+        // The walk has fetched only their headers.
+        for it in spared.iter().filter(|it| it.header.span() <= MAX_PREFETCHED_BYTES) {
+            (64..it.header.span() + 64)
+                .step_by(64)
+                .for_each(|at| self.memory.prefetch_to_read(it.slot.offset() + at));
+        }
         let mut rest = &spared[..];
         if !rest.is_empty()
             && let Some((claim, len)) =
@@ -164,7 +172,9 @@ impl<H: Host> Opener<H> {
             let is_it = |&(_, slot): &(usize, Slot)| {
                 slot.offset() == offset && (slot.is(tag, State::Live) || slot.is(tag, State::Tentative))
             };
-            let (at, slot) = self.slots_of(hash).map(|at| (at, self.slot_at(at))).find(is_it)?;
+            let with_slot = |at| (at, self.slot_at(at));
+            let likeliest = self.home_matches(hash, tag).map(with_slot).find(is_it);
+            let (at, slot) = likeliest.or_else(|| self.slots_of(hash).map(with_slot).find(is_it))?;
             Some(Resident { at, slot, header, expiry: self.word(offset + 8).load(Relaxed) })
         })
     }
@@ -184,7 +194,7 @@ impl<H: Host> Opener<H> {
             if !header.is_retired() {
                 self.read_key(offset, header, &mut key);
                 let hash = self.sought(header.space(), &key).hash;
-                self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch_to_read(bucket));
+                self.prefetch_buckets(hash);
                 entries.push((offset, header, hash));
             }
             offset += header.span();

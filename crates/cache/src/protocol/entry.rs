@@ -12,6 +12,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_shm::{Atomic, Memory};
 
+use super::room::Need;
 use super::{Host, Opener};
 
 pub const HEADER_BYTES: usize = 16;
@@ -28,9 +29,9 @@ pub enum Kind {
     /// Its value names the fragments of a long one.
     Split,
     Fragment,
-    /// A named lock. Its value is the holder's member number.
+    /// A named lock. Its value is the holder's member number, and then the line of those who wait.
     Lock,
-    /// The same, for the right to load a key.
+    /// The right to load a key. Its value is the holder's member number, and then the load's number.
     Load,
 }
 
@@ -52,6 +53,29 @@ pub struct Draft<'a> {
     pub kind: Kind,
     pub value: &'a [u8],
     pub expiry: u64,
+    /// Unless this is given, it follows from the entry and from what it replaces.
+    pub need: Option<Need>,
+}
+
+/// The start of a key, in a form that is quick to compare.
+pub struct Prefix {
+    len: usize,
+    /// Each with the mask of its bytes.
+    words: Vec<(u64, u64)>,
+}
+
+impl Prefix {
+    pub fn new(bytes: &[u8]) -> Self {
+        let masks = bytes.chunks(8).map(|word| u64::MAX >> (64 - 8 * word.len()));
+        Self { len: bytes.len(), words: words_of(bytes).zip(masks).collect() }
+    }
+}
+
+impl<'a> Draft<'a> {
+    #[inline]
+    pub fn new(kind: Kind, value: &'a [u8], expiry: u64) -> Self {
+        Self { kind, value, expiry, need: None }
+    }
 }
 
 impl Header {
@@ -128,7 +152,7 @@ impl<H: Host> Opener<H> {
 
     /// The header goes last, so that a walk never finds half an entry.
     #[inline]
-    pub(super) fn write_entry(&self, offset: usize, header: Header, key: &[u8], draft: Draft<'_>) {
+    pub(super) fn write_entry(&self, offset: usize, header: Header, key: &[u8], draft: &Draft<'_>) {
         self.word(offset + 8).store(draft.expiry, Relaxed);
         for (index, word) in words_of(key).enumerate() {
             self.word(offset + HEADER_BYTES + 8 * index).store(word, Relaxed);
@@ -141,6 +165,13 @@ impl<H: Host> Opener<H> {
     pub(super) fn has_key(&self, offset: usize, key: &[u8]) -> bool {
         let stored = (offset + HEADER_BYTES..).step_by(8).map(|at| self.word(at).load(Relaxed));
         words_of(key).zip(stored).all(|(word, stored)| word == stored)
+    }
+
+    #[inline]
+    pub(super) fn has_prefix(&self, offset: usize, header: Header, prefix: &Prefix) -> bool {
+        let stored = (offset + HEADER_BYTES..).step_by(8).map(|at| self.word(at).load(Relaxed));
+        header.key_len() >= prefix.len
+            && prefix.words.iter().zip(stored).all(|(&(word, mask), stored)| word == stored & mask)
     }
 
     pub(super) fn read_key(&self, offset: usize, header: Header, key: &mut Vec<u8>) {

@@ -10,6 +10,7 @@ use bytekeel_shm::Atomic;
 use super::entry::{Draft, HEADER_BYTES, Header, Kind, Space};
 use super::index::tag_of;
 use super::reading::Found;
+use super::room::Need;
 use super::seats::Tally;
 use super::writing::Cause;
 use super::{Host, NEVER, Opener};
@@ -52,6 +53,7 @@ impl<H: Host> Opener<H> {
         &mut self,
         owner_hash: u64,
         value: &[u8],
+        need: Need,
         publish: impl FnOnce(&mut Self, Split) -> Result<bool>,
     ) -> Result<bool> {
         let id = self.count(Tally::Splits) << 20 | self.seat_at as u64;
@@ -65,7 +67,7 @@ impl<H: Host> Opener<H> {
                 if self.try_put(
                     &sought,
                     old.as_ref(),
-                    Draft { kind: Kind::Fragment, value, expiry: NEVER },
+                    &Draft { kind: Kind::Fragment, value, expiry: NEVER, need: Some(need) },
                 )? {
                     return Ok(());
                 }

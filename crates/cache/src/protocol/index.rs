@@ -1,15 +1,16 @@
 //! The index: each key may lie in any slot of its two buckets, and stays in that slot for as long as it is present.
+//! Where the layout has overflow, a key that finds both full takes any slot of their group.
 
-use std::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, SeqCst};
 
 use bytekeel_shm::{Atomic, Memory};
 use siphasher::sip::SipHasher13;
 
 use super::entry::Space;
 use super::slot::{Slot, State};
+use super::vacancies::Vacancy;
 use super::{Host, Opener};
 use crate::error::Result;
-use crate::layout::OPENINGS_AT;
 
 /// A key, with its hash.
 #[derive(Clone, Copy)]
@@ -17,17 +18,8 @@ pub struct Sought<'a> {
     pub key: &'a [u8],
     pub space: Space,
     pub hash: u64,
-    /// Whether the key may be inserted only while this opener has the right to load it.
-    pub is_loaded: bool,
-}
-
-/// A slot that a new key could take.
-#[derive(Clone, Copy)]
-pub struct Vacancy {
-    at: usize,
-    slot: Slot,
-    /// Whether this key was evicted unread a short while ago.
-    pub is_recalled: bool,
+    /// Unless this is 0, the key may be inserted only while this opener's load of that number has the right to.
+    pub load: u64,
 }
 
 impl Sought<'_> {
@@ -48,25 +40,70 @@ impl<H: Host> Opener<H> {
         // The right to load a key lies in that key's buckets, where a write can look for it at little cost.
         let salt = if space == Space::Loads { Space::User } else { space } as u64;
         let hash = SipHasher13::new_with_keys(self.secret[0], self.secret[1] ^ salt).hash(key);
-        Sought { key, space, hash, is_loaded: false }
+        Sought { key, space, hash, load: 0 }
+    }
+
+    #[inline]
+    pub(super) fn group_of(&self, hash: u64) -> usize {
+        (((hash >> 32) * self.layout.groups as u64) >> 32) as usize
     }
 
     #[inline]
     pub(super) fn buckets_of(&self, hash: u64) -> [usize; 2] {
-        let group = (((hash >> 32) * self.layout.groups as u64) >> 32) as usize;
-        let first = hash as usize % H::BUCKETS;
+        let (group, first) = (self.group_of(hash), hash as usize % H::BUCKETS);
         let second = first ^ (1 + (hash >> 6 & 63) as usize % (H::BUCKETS - 1));
         [first, second].map(|bucket| self.layout.index_at + (group * H::BUCKETS + bucket) * H::SLOTS * 8)
     }
 
-    /// The offsets of a key's slots.
     #[inline]
-    pub(super) fn slots_of(&self, hash: u64) -> impl Iterator<Item = usize> + use<H> {
+    pub(super) fn prefetch_buckets(&self, hash: u64) {
+        self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch_to_read(bucket));
+    }
+
+    /// The offsets of the slots of a key's two buckets.
+    #[inline]
+    pub(super) fn home_slots(&self, hash: u64) -> impl Iterator<Item = usize> + use<H> {
         let buckets = self.buckets_of(hash);
         // Buckets fill from their start, so taking turns finds a key soonest.
         (0..2 * H::SLOTS).map(move |index| buckets[index % 2] + index / 2 * 8)
     }
 
+    /// Those of them that are live with this tag. It has no branch for each slot, since none could be predicted.
+    #[inline(always)]
+    pub(super) fn home_matches(&self, hash: u64, tag: u64) -> impl Iterator<Item = usize> + use<H> {
+        let buckets = self.buckets_of(hash);
+        let bits_in =
+            |bucket| self.memory.test_words(bucket, H::SLOTS, |word| Slot(word).is(tag, State::Live));
+        let mut bits = bits_in(buckets[0]) | bits_in(buckets[1]) << H::SLOTS;
+        std::iter::from_fn(move || {
+            let index = (bits != 0).then(|| bits.trailing_zeros() as usize)?;
+            bits &= bits - 1;
+            Some(buckets[index / H::SLOTS] + index % H::SLOTS * 8)
+        })
+    }
+
+    /// The offsets of all the slots where a key may lie. Some may come twice.
+    #[inline]
+    pub(super) fn slots_of(&self, hash: u64) -> impl Iterator<Item = usize> + use<H> {
+        let overflow = if self.has_overflowed(hash) { usize::MAX } else { 0 };
+        self.home_slots(hash).chain(self.slots_in(self.group_of(hash)).take(overflow))
+    }
+
+    #[inline]
+    pub(super) fn has_overflowed(&self, hash: u64) -> bool {
+        self.layout.has_overflow
+            && self.word(self.layout.overflows_at(self.group_of(hash))).load(Acquire)
+                & overflow_bit::<H>(hash)
+                != 0
+    }
+
+    /// This comes before the key's slot is tentative, and is never undone. So whoever could see the slot looks for it.
+    pub(super) fn note_overflow(&self, hash: u64) {
+        self.word(self.layout.overflows_at(self.group_of(hash)))
+            .modify(|bits| Some(bits | overflow_bit::<H>(hash)));
+    }
+
+    #[inline]
     pub(super) fn slots_in(&self, group: usize) -> impl Iterator<Item = usize> + use<H> {
         let bytes = H::BUCKETS * H::SLOTS * 8;
         let start = self.layout.index_at + group * bytes;
@@ -84,31 +121,6 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub(super) fn swap(&self, at: usize, expected: Slot, new: impl Fn(Slot) -> Slot) -> bool {
         self.word(at).modify(|word| Slot(word).is_same_entry(expected).then(|| new(Slot(word)).0)).is_some()
-    }
-
-    /// Prefers the key's own ghost, and then the emptier bucket.
-    #[inline]
-    pub(super) fn vacancy_for(&self, sought: &Sought<'_>) -> Option<Vacancy> {
-        let openings = self.word(OPENINGS_AT).load(Relaxed);
-        let mut best = [(0, 0, None); 2];
-        for (bucket, (count, oldest, vacancy)) in self.buckets_of(sought.hash).into_iter().zip(&mut best) {
-            for at in (bucket..bucket + H::SLOTS * 8).step_by(8) {
-                let slot = self.slot_at(at);
-                let age = match slot.state() {
-                    State::Empty => u64::MAX,
-                    State::Ghost => slot.age(openings) + 1,
-                    State::Tentative | State::Live => continue,
-                };
-                if slot.is(sought.tag(), State::Ghost) {
-                    return Some(Vacancy { at, slot, is_recalled: age <= self.ghost_lifetime() });
-                }
-                *count += 1;
-                if age > *oldest {
-                    (*oldest, *vacancy) = (age, Some(Vacancy { at, slot, is_recalled: false }));
-                }
-            }
-        }
-        best[usize::from(best[1].0 > best[0].0)].2
     }
 
     /// Publishes a key that was absent. Returns false if a rival got in its way.
@@ -132,29 +144,26 @@ impl<H: Host> Opener<H> {
         }
         let rival = if may_be_live { self.find(sought) } else { Ok(None) };
         let is_alone =
-            matches!(rival, Ok(None)) && (!sought.is_loaded || self.holds_load(sought).unwrap_or(false));
+            matches!(rival, Ok(None)) && (sought.load == 0 || self.holds_load(sought).unwrap_or(false));
         let is_kept =
             self.word(vacancy.at).replace(tentative.0, if is_alone { live } else { Slot::EMPTY }.0).is_ok();
-        rival.map(|_| is_alone && is_kept)
+        Ok(rival.map(|_| is_alone && is_kept)?)
     }
 
-    /// Makes the writers of these slots start over, if they are about to insert a key.
+    /// Makes the key's writers start over, if they are about to insert it.
     #[inline]
-    pub(super) fn empty_tentative(
-        &self,
-        slots: impl Iterator<Item = usize>,
-        is_meant: impl Fn(Slot) -> bool,
-    ) {
+    pub(super) fn empty_tentative(&self, sought: &Sought<'_>) {
         // Pairs with the fence in `insert`: a loader sees that its right is gone, or this sees the loader's slot.
         H::Memory::fence(SeqCst);
-        for (at, slot) in slots.map(|at| (at, self.slot_at(at))) {
-            if slot.state() == State::Tentative && is_meant(slot) {
+        for (at, slot) in self.slots_of(sought.hash).map(|at| (at, self.slot_at(at))) {
+            if slot.is(sought.tag(), State::Tentative) {
                 let _ = self.word(at).replace(slot.0, Slot::EMPTY.0);
             }
         }
     }
+}
 
-    fn ghost_lifetime(&self) -> u64 {
-        self.layout.segments as u64
-    }
+#[inline]
+fn overflow_bit<H: Host>(hash: u64) -> u64 {
+    1 << (hash as usize % H::BUCKETS)
 }

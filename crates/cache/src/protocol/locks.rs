@@ -1,7 +1,9 @@
-//! Named locks. Each is an entry that holds its holder's member number. It is never evicted, and it counts for nothing
-//! once that member is dead.
+//! Named locks. Each is an entry that holds its holder's member number, and the line of openers that wait for it. It is
+//! never evicted, and a member counts for nothing once it is dead.
+//!
+//! A lock that is let go is offered to the first in line. The offer lapses, since that opener may be stopped.
 
-use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
 use bytekeel_shm::{Atomic, Memory};
 
@@ -13,13 +15,18 @@ use super::{Host, NEVER, Opener};
 use crate::error::Result;
 use crate::layout::{DOORBELL_AT, SLEEPERS_AT};
 
-/// Locks of different kinds do not meet, whatever their names.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub enum LockKind {
-    /// A lock that the user has named.
-    Named,
-    /// The right to load a key.
-    Load,
+/// As the holder: the lock is on offer. No member has this number, so to a release that knows no line the holder is dead.
+const NOBODY: u64 = (1 << 62) + 1;
+/// Further openers wait outside the line until it has room.
+const MAX_WAITERS: usize = 64;
+
+/// How an opener asks for a lock.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Turn {
+    /// If this is given, the opener joins the line, and an offer to it stands for so long.
+    pub offer_ms: Option<u64>,
+    /// It has only just had the lock, and may take it again before the first in line has.
+    pub may_overtake: bool,
 }
 
 /// How an attempt to take a lock has ended.
@@ -27,72 +34,71 @@ pub enum LockKind {
 pub enum Attempt {
     /// This opener has taken it.
     Taken,
-    /// A live opener holds it, perhaps this one.
+    /// A live opener holds it, perhaps this one, or it is on offer to another.
     Held,
 }
 
+/// The value of a lock's entry.
+#[derive(Clone, PartialEq)]
+struct Line {
+    holder: u64,
+    offer_ends: u64,
+    /// Each is a member, and for how long an offer to it stands.
+    waiters: Vec<[u64; 2]>,
+}
+
 impl<H: Host> Opener<H> {
-    pub fn try_lock(&mut self, kind: LockKind, name: &[u8], will_wait: bool) -> Result<Attempt> {
-        let (sought, value) = (self.lock_named(kind, name), self.member.to_le_bytes());
-        let kind = if kind == LockKind::Named { Kind::Lock } else { Kind::Load };
-        let mut is_heard = !will_wait;
+    pub fn try_lock(&mut self, name: &[u8], Turn { offer_ms, may_overtake }: Turn) -> Result<Attempt> {
+        let (sought, member, mut is_heard) =
+            (self.sought(Space::Locks, name), self.member, offer_ms.is_none());
         loop {
-            let old = self.find_lock(&sought)?;
-            if old.is_none_or(|(_, holder)| !self.host.is_alive(holder)) {
-                let (old, draft) = (old.map(|it| it.0), Draft { kind, value: &value, expiry: NEVER });
-                if self.try_put(&sought, old.as_ref(), draft)? {
-                    return Ok(Attempt::Taken);
+            let (old, seen) = self.find_line(&sought)?;
+            let mut line = seen.clone();
+            if line.holder == NOBODY || !self.host.is_alive(line.holder) {
+                self.offer(&mut line);
+                if may_overtake || line.waiters.first().is_none_or(|first| first[0] == member) {
+                    line.holder = member;
+                    line.waiters.retain(|waiter| waiter[0] != member);
+                    match self.try_put_line(&sought, old, &line)? {
+                        true => return Ok(Attempt::Taken),
+                        false => continue,
+                    }
                 }
-            } else if std::mem::replace(&mut is_heard, true) {
+            }
+            offer_ms.into_iter().for_each(|offer_ms| self.join(&mut line, offer_ms));
+            // Without room for the line, the lock is still right, and only the order is lost.
+            if line != seen && !self.try_put_line(&sought, old, &line).unwrap_or(true) {
+                continue;
+            } else if line.offer_ends != seen.offer_ends {
+                self.ring();
+            }
+            if std::mem::replace(&mut is_heard, true) {
                 return Ok(Attempt::Held);
-            } else {
-                self.word(SLEEPERS_AT).modify(|bits| Some(bits | bit_of(&sought)));
-                // Pairs with the fence in `unlock`: the holder sees the bit, or the next look sees the lock free.
-                H::Memory::fence(SeqCst);
             }
+            self.listen(&sought);
         }
     }
 
-    /// Returns whether another opener may be waiting for it.
-    pub fn unlock(&self, kind: LockKind, name: &[u8]) -> Result<bool> {
-        let sought = self.lock_named(kind, name);
-        while let Some((found, holder)) = self.find_lock(&sought)?
-            && holder == self.member
-            && !self.try_remove(&found, Cause::Deleted)
-        {}
-        H::Memory::fence(SeqCst);
-        let bit = bit_of(&sought);
-        let is_awaited =
-            self.word(SLEEPERS_AT).modify(|bits| (bits & bit != 0).then_some(bits & !bit)).is_some();
-        is_awaited.then(|| self.ring());
-        Ok(is_awaited)
-    }
-
-    /// False once the key has been written or deleted: what is being loaded is older than that.
-    pub(super) fn holds_load(&self, key: &Sought<'_>) -> Result<bool> {
-        let lock = self.find_lock(&Sought { space: Space::Loads, ..*key })?;
-        Ok(lock.is_some_and(|(_, holder)| holder == self.member))
-    }
-
-    /// Takes the right to load a key away from whoever has it.
-    #[inline]
-    pub(super) fn revoke_load(&self, key: &Sought<'_>) -> Result<()> {
-        let sought = Sought { space: Space::Loads, ..*key };
-        while self.find(&sought)?.is_some_and(|found| !self.try_remove(&found, Cause::Deleted)) {}
-        Ok(())
-    }
-
-    pub(super) fn revoke_loads_in(&self, group: usize, prefix: &[u8]) -> Result<()> {
-        let mut key = Vec::new();
-        for at in self.slots_in(group).filter(|&at| !self.slot_at(at).is_counted()) {
-            let found =
-                self.examine(at, |found| self.read_key(found.slot.offset(), found.header, &mut key))?;
-            if found.is_some_and(|(found, ())| found.header.space() == Space::Loads)
-                && key.starts_with(prefix)
-            {
-                self.revoke_load(&self.sought(Space::User, &key))?;
+    /// Also leaves the line.
+    pub fn unlock(&mut self, name: &[u8]) -> Result<()> {
+        let (sought, member) = (self.sought(Space::Locks, name), self.member);
+        while let (Some(old), mut line) = self.find_line(&sought)? {
+            let is_on_offer = line.holder == NOBODY && line.waiters.first().is_some_and(|it| it[0] == member);
+            let (is_ours, count) = (line.holder == member || is_on_offer, line.waiters.len());
+            line.waiters.retain(|waiter| waiter[0] != member);
+            if is_ours {
+                line.holder = member;
+                self.offer(&mut line);
+            } else if line.waiters.len() == count {
+                break;
+            }
+            let is_unused = is_ours && line.waiters.is_empty();
+            let outcome = if is_unused { None } else { self.try_put_line(&sought, Some(old), &line).ok() };
+            if outcome.unwrap_or_else(|| !is_ours || self.try_remove(&old, Cause::Deleted)) {
+                break;
             }
         }
+        self.ring_listeners(&sought);
         Ok(())
     }
 
@@ -105,27 +111,84 @@ impl<H: Host> Opener<H> {
         self.memory.wake(DOORBELL_AT);
     }
 
-    /// Whether an entry is the lock of a dead holder, or a fragment of no value.
+    /// Asks to be rung when the lock or load ends. The caller must then look at it once more.
+    pub(super) fn listen(&self, sought: &Sought<'_>) {
+        self.word(SLEEPERS_AT).modify(|bits| Some(bits | bit_of(sought)));
+        // Pairs with the fence in `ring_listeners`: the holder sees the bit, or the next look sees the change.
+        H::Memory::fence(SeqCst);
+    }
+
+    pub(super) fn ring_listeners(&self, sought: &Sought<'_>) {
+        H::Memory::fence(SeqCst);
+        let bit = bit_of(sought);
+        if self.word(SLEEPERS_AT).modify(|bits| (bits & bit != 0).then_some(bits & !bit)).is_some() {
+            self.ring();
+        }
+    }
+
+    /// Whether an entry is a lock or a load of the dead alone, or a fragment of no value.
     pub(super) fn is_forsaken(&self, offset: usize, header: Header) -> bool {
         match header.space() {
             Space::User => false,
             Space::Fragments => matches!(self.owner_of(offset, header), (false, None)),
-            Space::Locks | Space::Loads => !self.host.is_alive(self.value_words::<1>(offset, header)[0]),
-        }
-    }
-
-    fn lock_named<'a>(&self, kind: LockKind, name: &'a [u8]) -> Sought<'a> {
-        self.sought(if kind == LockKind::Named { Space::Locks } else { Space::Loads }, name)
-    }
-
-    fn find_lock(&self, sought: &Sought<'_>) -> Result<Option<(Found, u64)>> {
-        while let Some(found) = self.find(sought)? {
-            let [holder] = self.value_words(found.slot.offset(), found.header);
-            if self.is_unchanged(&found) {
-                return Ok(Some((found, holder)));
+            Space::Locks | Space::Loads => {
+                let Line { holder, waiters, .. } = self.line_at(offset, header);
+                !self.host.is_alive(holder) && !waiters.iter().any(|waiter| self.host.is_alive(waiter[0]))
             }
         }
-        Ok(None)
+    }
+
+    /// For a lock that no live opener holds. Passes over the dead, and another opener that has let its offer lapse.
+    fn offer(&self, line: &mut Line) {
+        let mut is_new = std::mem::replace(&mut line.holder, NOBODY) != NOBODY;
+        while let Some(&[first, offer_ms]) = line.waiters.first() {
+            let has_lapsed = !is_new && first != self.member && self.host.has_come(line.offer_ends);
+            if !has_lapsed && self.host.is_alive(first) {
+                line.offer_ends = if is_new { self.expiry_after(offer_ms) } else { line.offer_ends };
+                return;
+            }
+            line.waiters.remove(0);
+            is_new = true;
+        }
+    }
+
+    fn join(&self, line: &mut Line, offer_ms: u64) {
+        let has_room = line.waiters.len() < MAX_WAITERS.min(self.layout.max_inline_bytes / 16 - 1);
+        match line.waiters.iter_mut().find(|waiter| waiter[0] == self.member) {
+            Some(waiter) => waiter[1] = offer_ms,
+            None => line.waiters.extend(has_room.then_some([self.member, offer_ms])),
+        }
+    }
+
+    fn find_line(&self, sought: &Sought<'_>) -> Result<(Option<Found>, Line)> {
+        while let Some(found) = self.find(sought)? {
+            let line = self.line_at(found.slot.offset(), found.header);
+            if self.is_unchanged(&found) {
+                return Ok((Some(found), line));
+            }
+        }
+        Ok((None, Line { holder: NOBODY, offer_ends: 0, waiters: Vec::new() }))
+    }
+
+    /// The caller must check that this is sound.
+    fn line_at(&self, offset: usize, header: Header) -> Line {
+        let pair = |index: usize| {
+            [0, 8].map(|at| self.word(offset + header.value_offset() + 16 * index + at).load(Relaxed))
+        };
+        let ([holder], [_, offer_ends]) =
+            (self.value_words(offset, header), self.value_words(offset, header));
+        Line {
+            holder,
+            offer_ends,
+            waiters: (1..header.value_len() / 16).take(MAX_WAITERS).map(pair).collect(),
+        }
+    }
+
+    fn try_put_line(&mut self, sought: &Sought<'_>, old: Option<Found>, line: &Line) -> Result<bool> {
+        let words = [line.holder, line.offer_ends].into_iter().chain(line.waiters.iter().flatten().copied());
+        let count = if line.waiters.is_empty() { 1 } else { usize::MAX };
+        let value: Vec<u8> = words.take(count).flat_map(u64::to_le_bytes).collect();
+        self.try_put(sought, old.as_ref(), &Draft::new(Kind::Lock, &value, NEVER))
     }
 }
 

@@ -4,12 +4,16 @@
 //! copies it, and then checks that its segment was not reused meanwhile. A writer pins the segments that it relies on,
 //! and those are not reused until it has finished or died.
 
+mod batches;
 mod calls;
 mod census;
 mod cleaning;
+mod copying;
 mod entry;
 mod fragments;
 mod index;
+mod listing;
+mod loads;
 mod locks;
 mod moving;
 mod reading;
@@ -20,6 +24,7 @@ mod slot;
 mod stats;
 #[cfg(test)]
 mod tests;
+mod vacancies;
 mod writing;
 
 use std::cell::Cell;
@@ -27,14 +32,27 @@ use std::ops::Range;
 
 use bytekeel_shm::Memory;
 
+pub use self::batches::Purpose;
 pub use self::calls::Condition;
-pub use self::locks::{Attempt, LockKind};
+pub use self::loads::Load;
+pub use self::locks::{Attempt, Turn};
 pub use self::stats::Stats;
 use crate::error::Result;
 use crate::layout::Layout;
 
 /// As an expiry: never.
 pub const NEVER: u64 = u64::MAX;
+/// As an expiry: at once. Such a write only removes the key's old value.
+const AT_ONCE: u64 = 0;
+
+/// What the program should be warned of.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Alarms {
+    /// A write has had to evict for lack of room in the index.
+    pub is_index_full: bool,
+    /// The cache may not evict, and four fifths of its memory or of its entries are in use.
+    pub is_nearly_full: bool,
+}
 
 /// What the protocol needs besides its memory.
 pub trait Host {
@@ -60,10 +78,12 @@ pub struct Opener<H: Host> {
     pub host: H,
     pub memory: H::Memory,
     pub layout: Layout,
-    pub has_met_full_index: bool,
+    pub alarms: Cell<Alarms>,
     secret: [u64; 2],
     evicts: bool,
     member: u64,
+    /// The loads that this opener has begun.
+    loads: u64,
     /// The offset of this opener's seat, or 0 while it has none.
     seat_at: usize,
     /// The segments that this opener has seen for itself to have memory.
@@ -85,10 +105,11 @@ impl<H: Host> Opener<H> {
             host,
             memory,
             layout,
-            has_met_full_index: false,
+            alarms: Cell::default(),
             secret,
             evicts,
             member,
+            loads: 0,
             seat_at: 0,
             checked_segments: Cell::new(0),
         }
@@ -96,10 +117,10 @@ impl<H: Host> Opener<H> {
 
     #[inline]
     pub fn expiry_after(&self, ttl_ms: u64) -> u64 {
-        if ttl_ms == crate::FOREVER {
-            NEVER
-        } else {
-            self.host.now().saturating_add(ttl_ms.saturating_mul(1000))
+        match ttl_ms {
+            crate::FOREVER => NEVER,
+            0 => AT_ONCE,
+            _ => self.host.now().saturating_add(ttl_ms.saturating_mul(1000)),
         }
     }
 

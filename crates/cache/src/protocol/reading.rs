@@ -8,7 +8,23 @@ use super::entry::{HEADER_BYTES, Header};
 use super::index::Sought;
 use super::slot::{MAX_USES, Slot, State};
 use super::{Host, Opener};
-use crate::error::{Error, Result};
+use crate::error::Error;
+
+/// The one way in which a lookup fails. It is far smaller than an `Error`, so a result stays in registers.
+#[derive(Debug)]
+pub struct Damage(&'static str);
+
+type Result<T> = std::result::Result<T, Damage>;
+
+impl From<Damage> for Error {
+    #[cold]
+    fn from(Damage(fault): Damage) -> Self {
+        Self::Corrupt(fault)
+    }
+}
+
+/// The cache lines that a read expects an entry to cover.
+pub const USUAL_LINES: usize = 6;
 
 /// An entry that was in its slot at some moment of this call.
 #[derive(Clone, Copy)]
@@ -23,14 +39,14 @@ pub struct Found {
 }
 
 impl<H: Host> Opener<H> {
-    /// The entry may have expired.
-    #[inline]
+    /// The entry may have expired. The steps of a lookup are always inlined: to pass a `Found` through memory stalls it.
+    #[inline(always)]
     pub(super) fn find(&self, sought: &Sought<'_>) -> Result<Option<Found>> {
         self.find_to_read(sought, 1)
     }
 
     /// Fetches this many cache lines of the entry side by side, since its length is not known before the first has come.
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_to_read(&self, sought: &Sought<'_>, lines: usize) -> Result<Option<Found>> {
         self.find_by((sought.hash, sought.tag()), lines, |found| {
             (found.header.key_len(), found.header.space()) == (sought.key.len(), sought.space)
@@ -38,15 +54,41 @@ impl<H: Host> Opener<H> {
         })
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find_by(
         &self,
         (hash, tag): (u64, u64),
         lines: usize,
         is_it: impl Fn(&Found) -> bool,
     ) -> Result<Option<Found>> {
-        self.buckets_of(hash).into_iter().for_each(|bucket| self.memory.prefetch_to_read(bucket));
-        for at in self.slots_of(hash) {
+        let found = match lines {
+            1 => self.find_among(self.home_matches(hash, tag), tag, lines, &is_it),
+            // Slot by slot, so that a value is fetched as soon as its bucket has come, without waiting for the other.
+            _ => {
+                self.prefetch_buckets(hash);
+                self.find_among(self.home_slots(hash), tag, lines, &is_it)
+            }
+        };
+        match found? {
+            None if self.has_overflowed(hash) => self.find_in_group(hash, tag, &is_it),
+            found => Ok(found),
+        }
+    }
+
+    #[cold]
+    fn find_in_group(&self, hash: u64, tag: u64, is_it: &dyn Fn(&Found) -> bool) -> Result<Option<Found>> {
+        self.find_among(self.slots_in(self.group_of(hash)), tag, 1, is_it)
+    }
+
+    #[inline(always)]
+    fn find_among(
+        &self,
+        slots: impl Iterator<Item = usize>,
+        tag: u64,
+        lines: usize,
+        is_it: impl Fn(&Found) -> bool,
+    ) -> Result<Option<Found>> {
+        for at in slots {
             let slot = self.slot_at(at);
             if slot.is(tag, State::Live) {
                 (0..lines).for_each(|line| self.memory.prefetch_to_read(slot.offset() + 64 * line));
@@ -61,7 +103,7 @@ impl<H: Host> Opener<H> {
     }
 
     /// Lets `read` look at the slot's entry, again if need be, until it has seen it whole. `None` if the slot is not live.
-    #[inline]
+    #[inline(always)]
     pub(super) fn examine<T>(
         &self,
         at: usize,
@@ -74,7 +116,7 @@ impl<H: Host> Opener<H> {
             }
             let (offset, segment) = (slot.offset(), self.layout.segment_of(slot.offset()));
             if segment >= self.claimed() || offset + HEADER_BYTES > self.layout.start_of(segment + 1) {
-                return Err(Error::Corrupt("its index points outside its memory"));
+                return Err(Damage("its index points outside its memory"));
             }
             // No slot points into a free segment. So if the slot is the same after this load, the entry belongs to
             // this generation.
@@ -87,9 +129,7 @@ impl<H: Host> Opener<H> {
             let found = Found { at, slot, segment, header, expiry, generation };
             let seen = (offset + header.span() <= self.layout.start_of(segment + 1)).then(|| read(&found));
             if self.is_unchanged(&found) {
-                return seen
-                    .map(|seen| Some((found, seen)))
-                    .ok_or(Error::Corrupt("an entry overruns its segment"));
+                return seen.map(|seen| Some((found, seen))).ok_or(Damage("an entry overruns its segment"));
             }
         }
     }

@@ -8,10 +8,11 @@ use bytekeel_shm::Atomic;
 use super::census::Census;
 use super::cleaning::Job;
 use super::reading::Found;
+use super::seats::Tally;
 use super::segments::{Claim, Queue};
-use super::{Host, Opener};
+use super::{Alarms, Host, Opener};
 use crate::error::{Error, Result};
-use crate::layout::{CLAIMED_AT, OPENINGS_AT};
+use crate::layout::{BYTES_PER_ENTRY, CLAIMED_AT, OPENINGS_AT};
 
 /// Memory is claimed at least this much at a time.
 const GROWTH_BYTES: usize = 256 << 10;
@@ -30,7 +31,9 @@ const MAX_GENTLE_EVICTIONS: usize = 64;
 pub enum Need {
     /// A new key, or a longer value where nothing may be evicted.
     Growth,
-    /// A cache that refuses growth keeps some room for this: locks, counters, and inline values that are no longer.
+    /// A cache that refuses growth keeps some room for this, so that a rate limit goes on counting.
+    NewCounter,
+    /// It keeps the last of its room for this: locks, counters, and inline values that are no longer.
     Upkeep,
 }
 
@@ -38,8 +41,12 @@ pub enum Need {
 #[derive(Default)]
 struct Effort {
     sweeps: usize,
+    /// Whether a sweep has found much that had expired.
+    has_found_expired: bool,
     cleanings: usize,
     evictions: usize,
+    /// As of the last census.
+    live_bytes: usize,
     /// The segments that could not be cleaned for lack of a free one. Another may have less that must be kept.
     stuck: Vec<usize>,
     /// Why no more memory could be claimed.
@@ -48,9 +55,13 @@ struct Effort {
 
 impl<H: Host> Opener<H> {
     /// `None` if `old`, the entry to be replaced, has to be looked up again.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim(&self, span: usize, need: Need, old: Option<&Found>) -> Result<Option<Claim>> {
-        let queue = if need == Need::Growth { Queue::Probation } else { Queue::Main };
+        let queue = match need {
+            Need::Growth => Queue::Probation,
+            Need::NewCounter => Queue::Counters,
+            Need::Upkeep => Queue::Main,
+        };
         if let Some(claim) = self.claim_whole(queue, span) {
             return Ok(Some(claim));
         }
@@ -64,14 +75,30 @@ impl<H: Host> Opener<H> {
         self.word(OPENINGS_AT).load(Relaxed)
     }
 
-    #[inline]
+    #[inline(always)]
     fn claim_whole(&self, queue: Queue, span: usize) -> Option<Claim> {
         self.claim_in_head(queue, |room| if span <= room { span } else { 0 }).map(|(claim, _)| claim)
     }
 
     #[cold]
     fn make_room(&self, span: usize, need: Need, queue: Queue) -> Result<Claim> {
-        let (reserve, mut effort) = (self.reserve_for(need), Effort::default());
+        let mut effort = Effort::default();
+        let outcome = self.make_room_with(span, need, queue, &mut effort);
+        // What has expired counts until it is swept, so the cache is only judged when a sweep finds little.
+        if !self.evicts && !effort.has_found_expired && self.is_nearly_full(effort.live_bytes) {
+            self.alarms.update(|alarms| Alarms { is_nearly_full: true, ..alarms });
+        }
+        outcome
+    }
+
+    fn is_nearly_full(&self, live_bytes: usize) -> bool {
+        let room = (self.layout.segments - self.reserve_for(Need::Growth)) * self.layout.segment_bytes;
+        let entries = self.total(Tally::Added).wrapping_sub(self.total(Tally::Removed)) as i64;
+        live_bytes > room / 5 * 4 || entries > (self.layout.bytes() / BYTES_PER_ENTRY / 5 * 4) as i64
+    }
+
+    fn make_room_with(&self, span: usize, need: Need, queue: Queue, effort: &mut Effort) -> Result<Claim> {
+        let reserve = self.reserve_for(need);
         let in_either = || self.claim_whole(queue, span).or_else(|| self.claim_whole(Queue::Main, span));
         // A death can use up some of the reserve. It is made whole before any other room is handed out.
         let take = |free_count: usize, free: Option<usize>, effort: &Effort| match free {
@@ -88,19 +115,20 @@ impl<H: Host> Opener<H> {
                 // That has most likely made room, and counting is much quicker than a census.
                 let mut free = self.free_segments();
                 let first = free.next();
-                if let Some(claim) = take(usize::from(first.is_some()) + free.count(), first, &effort) {
+                if let Some(claim) = take(usize::from(first.is_some()) + free.count(), first, effort) {
                     return Ok(claim);
                 }
             }
             let census = self.census(&effort.stuck);
+            effort.live_bytes = census.live_bytes;
             if census.free_count > 0 && !effort.stuck.is_empty() {
                 effort.stuck.clear();
                 continue;
             }
             let is_whole = census.free_count >= reserve;
-            if let Some(claim) = take(census.free_count, census.free, &effort) {
+            if let Some(claim) = take(census.free_count, census.free, effort) {
                 return Ok(claim);
-            } else if census.free_count <= reserve && !self.work(&census, span, need, &mut effort) {
+            } else if census.free_count <= reserve && !self.work(&census, span, need, effort) {
                 let last = if is_whole || need == Need::Upkeep { in_either() } else { None };
                 // The room that was kept for upkeep may be under another opener's pins. The reserve lends some meanwhile.
                 let may_borrow = need == Need::Upkeep && census.has_pinned_garbage && census.free_count > 1;
@@ -108,7 +136,7 @@ impl<H: Host> Opener<H> {
                 if let Some(claim) = last.or_else(|| self.open(loan?, queue, span)) {
                     return Ok(claim);
                 } else if !self.has_changed_since(&census) {
-                    return Err(effort.shortage.unwrap_or(Error::Full));
+                    return Err(effort.shortage.take().unwrap_or(Error::Full));
                 }
             }
         }
@@ -131,7 +159,9 @@ impl<H: Host> Opener<H> {
             effort.cleanings += 1;
         } else if let Some((_, segment, status)) = overdue.filter(|_| !can_grow || effort.sweeps == 0) {
             effort.sweeps += 1;
-            if self.sweep(segment, status) >= segment_bytes / EXPIRED_SHARE && !can_grow {
+            let has_found_expired = self.sweep(segment, status) >= segment_bytes / EXPIRED_SHARE;
+            effort.has_found_expired |= has_found_expired;
+            if has_found_expired && !can_grow {
                 effort.cleanings += usize::from(self.clean(segment, status, Job::Compact));
             }
         } else if can_grow {
@@ -161,7 +191,12 @@ impl<H: Host> Opener<H> {
     fn reserve_for(&self, need: Need) -> usize {
         let for_cleaning = (self.layout.segments / 128).max(3).min(self.layout.segments / 3);
         let for_upkeep = (self.layout.segments / 64).max(2).min(self.layout.segments / 5);
-        for_cleaning + if need == Need::Growth && !self.evicts { for_upkeep } else { 0 }
+        let for_counters = self.layout.segments.div_ceil(32).min(self.layout.segments / 16);
+        match need {
+            Need::Growth if !self.evicts => for_cleaning + for_upkeep + for_counters,
+            Need::NewCounter => for_cleaning + for_upkeep,
+            _ => for_cleaning,
+        }
     }
 
     fn grow(&self, claimed: usize) -> Result<()> {

@@ -14,6 +14,7 @@ const MEMBER: usize = 0;
 const SPLITTING: usize = 32;
 /// How far a cleaner has got with a move to a free segment, or 0.
 pub const MOVING: usize = 96;
+const PROBES: usize = 4;
 
 /// A pin keeps a segment from being reused. Its word is the segment's number plus 1, or 0.
 #[derive(Clone, Copy, PartialEq)]
@@ -41,7 +42,14 @@ pub enum Tally {
 
 impl<H: Host> Opener<H> {
     pub fn take_seat(&mut self) -> Result<()> {
-        for seat in 0..self.layout.seats {
+        // To ask whether an owner is alive takes a system call. Each new member asks that of a few other seats, which
+        // is enough to reuse those of the dead. It asks it of all only if no seat is free.
+        let (all, used) = (0..self.layout.seats, self.seats().count());
+        let few = (0..PROBES.min(used)).map(|probe| (self.member as usize % used * PROBES + probe) % used);
+        let (layout, memory) = (&self.layout, &self.memory);
+        let free =
+            all.clone().filter(|&seat| memory.u64_at(layout.seat_at(seat) + MEMBER).load(Relaxed) == 0);
+        for seat in few.chain(free).chain(all) {
             let at = self.layout.seat_at(seat);
             self.word(SEATS_USED_AT).raise_to(seat as u64 + 1);
             if self.seize(at) {
@@ -107,6 +115,10 @@ impl<H: Host> Opener<H> {
         let count = word.load(Relaxed).wrapping_add(1);
         word.store(count, Release);
         count
+    }
+
+    pub(super) fn set_tally(&self, tally: Tally, count: u64) {
+        self.word(self.seat_at + tally as usize).store(count, Release);
     }
 
     pub(super) fn total(&self, tally: Tally) -> u64 {

@@ -17,7 +17,7 @@ pub enum Field {
     Garbage = 8,
     /// No entry expires before this.
     SweepAt = 16,
-    /// The count of openings at its own, doubled, plus its queue.
+    /// The count of openings at its own, doubled, plus 1 in the main queue.
     Birth = 24,
 }
 
@@ -26,6 +26,8 @@ pub enum Field {
 pub enum Queue {
     Probation,
     Main,
+    /// New counters, where nothing is evicted. No other entry may use the room that was kept for them.
+    Counters,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -119,13 +121,13 @@ impl<H: Host> Opener<H> {
     /// The segment that a queue appends to, and its turn.
     #[inline]
     pub(super) fn head(&self, queue: Queue) -> Option<(usize, u32)> {
-        let word = self.word(HEADS_AT + 8 * queue as usize).load(Acquire);
+        let word = self.word(HEADS_AT[queue as usize]).load(Acquire);
         let segment = (word as u32 as usize).checked_sub(1).filter(|&segment| segment < self.claimed())?;
         Some((segment, (word >> 32) as u32))
     }
 
     /// Claims as many bytes as `wanted` picks, given the room that is left. Returns that number too, unless it is 0.
-    #[inline]
+    #[inline(always)]
     pub(super) fn claim_in_head(
         &self,
         queue: Queue,
@@ -179,7 +181,7 @@ impl<H: Host> Opener<H> {
         self.memory.u32_at(self.layout.generation_at(segment)).store(turn, Release);
         // Readers must be able to see the new generation before any new byte. See `is_unchanged`.
         H::Memory::fence(Release);
-        let birth = self.word(OPENINGS_AT).fetch_add(1, Relaxed) << 1 | queue as u64;
+        let birth = self.word(OPENINGS_AT).fetch_add(1, Relaxed) << 1 | u64::from(queue == Queue::Main);
         for (field, value) in [(Field::Garbage, 0), (Field::SweepAt, NEVER), (Field::Birth, birth)] {
             self.field(segment, field).store(value, Relaxed);
         }
@@ -188,7 +190,7 @@ impl<H: Host> Opener<H> {
 
     /// The old head may stay open: its cleaner seals it.
     pub(super) fn make_head(&self, &Claim { segment, turn, .. }: &Claim, queue: Queue) {
-        self.word(HEADS_AT + 8 * queue as usize).store(u64::from(turn) << 32 | (segment as u64 + 1), Release);
+        self.word(HEADS_AT[queue as usize]).store(u64::from(turn) << 32 | (segment as u64 + 1), Release);
     }
 
     /// Frees a drained segment, unless it is pinned. Whoever pins it later will find that nothing points there.

@@ -62,6 +62,18 @@ impl Slot {
         self.0 >> STATE_SHIFT & 7 == 7
     }
 
+    /// Whether it is live, and a fragment's or a lock's.
+    #[inline]
+    pub fn is_hidden(self) -> bool {
+        self.0 >> STATE_SHIFT & 7 == 3
+    }
+
+    /// Whether a new key may take it.
+    #[inline]
+    pub fn is_vacant(self) -> bool {
+        matches!(self.state(), State::Empty | State::Ghost)
+    }
+
     #[inline]
     pub fn state(self) -> State {
         match self.0 >> STATE_SHIFT & 3 {

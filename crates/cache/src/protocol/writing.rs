@@ -1,18 +1,14 @@
 //! Changing one key: look, write the new entry, and swap. If the key has changed in between, start again.
 
-use std::sync::atomic::Ordering::Relaxed;
-
-use bytekeel_shm::Atomic;
-
 use super::entry::{Draft, Header, Kind, Space};
-use super::index::{Sought, Vacancy};
+use super::index::Sought;
 use super::reading::Found;
 use super::room::Need;
 use super::seats::{Pin, Tally};
-use super::segments::{Field, Queue};
 use super::slot::Slot;
-use super::{Host, Opener};
-use crate::error::{Error, Result};
+use super::vacancies::Vacancy;
+use super::{AT_ONCE, Host, Opener};
+use crate::error::Result;
 
 /// Why an entry leaves the index.
 #[derive(Clone, Copy, PartialEq)]
@@ -26,46 +22,89 @@ pub enum Cause {
 
 impl<H: Host> Opener<H> {
     /// Puts the draft in the place of `old`, which must be what `find` gave. Returns false if the key has changed since.
-    #[inline]
+    #[inline(always)]
     pub(super) fn try_put(
         &mut self,
         sought: &Sought<'_>,
         old: Option<&Found>,
-        draft: Draft<'_>,
+        draft: &Draft<'_>,
     ) -> Result<bool> {
+        if draft.expiry == AT_ONCE {
+            return self.try_put_nothing(sought, old);
+        }
         let header = Header::new(draft.kind, sought.key.len(), draft.value.len());
-        let vacancy = old.is_none().then(|| self.make_vacancy(sought)).transpose()?;
-        let is_lock = matches!(sought.space, Space::Locks | Space::Loads);
-        let is_no_growth =
-            old.is_some_and(|old| header.span() <= old.header.span() || draft.kind == Kind::Counter);
-        let is_proven = old.is_some() || vacancy.is_some_and(|vacancy| vacancy.is_recalled);
-        let need = match self.evicts {
-            _ if is_lock || is_no_growth => Need::Upkeep,
-            true if is_proven => Need::Upkeep,
-            _ => Need::Growth,
-        };
+        let need = draft.need.unwrap_or_else(|| self.need_of(header, old));
+        let is_written = match old {
+            Some(old) => self.write(sought, (header, draft), (need, Some(old)), |offset| {
+                Ok(self.replace(old, offset, draft))
+            }),
+            None => self.write_new(sought, (header, draft), need),
+        }?;
+        // A load that is under way is older than this write, even once this has expired or been evicted.
+        if is_written && sought.space == Space::User {
+            // The write has taken place, so damage that this meets must not be reported as its failure.
+            let _ = self.revoke_load(sought);
+        }
+        Ok(is_written)
+    }
+
+    fn write_new(&self, sought: &Sought<'_>, entry: (Header, &Draft<'_>), need: Need) -> Result<bool> {
+        let vacancy = self.make_vacancy(sought, need)?;
+        self.write(sought, entry, (self.need_with(need, Some(vacancy)), None), |offset| {
+            let is_inserted = self.insert(sought, vacancy, offset)?;
+            (is_inserted && sought.space == Space::User).then(|| self.count(Tally::Added));
+            Ok(is_inserted)
+        })
+    }
+
+    /// Writes the entry in new room, which is garbage unless `publish` returns true.
+    #[inline(always)]
+    fn write(
+        &self,
+        sought: &Sought<'_>,
+        (header, draft): (Header, &Draft<'_>),
+        (need, old): (Need, Option<&Found>),
+        publish: impl FnOnce(usize) -> Result<bool>,
+    ) -> Result<bool> {
         let Some(claim) = self.claim(header.span(), need, old)? else { return Ok(false) };
         let header = self.stamp(header, claim.offset, claim.turn);
         self.note_expiry(claim.segment, draft.expiry);
         self.write_entry(claim.offset, header, sought.key, draft);
-        let outcome = match (old, vacancy) {
-            (Some(old), _) => Ok(self.replace(old, claim.offset, draft)),
-            (None, vacancy) => {
-                vacancy.map_or(Ok(false), |vacancy| self.insert(sought, vacancy, claim.offset))
-            }
-        };
-        match outcome {
-            Ok(true) if old.is_none() && sought.space == Space::User => _ = self.count(Tally::Added),
-            Ok(true) => {}
-            _ => self.retire(claim.offset, header),
+        let outcome = publish(claim.offset);
+        if !matches!(outcome, Ok(true)) {
+            self.retire(claim.offset, header);
         }
         self.unpin(Pin::Writing);
-        // A load that is under way is older than this write, even once this has expired or been evicted.
-        if matches!(outcome, Ok(true)) && sought.space == Space::User {
-            // The write has taken place, so damage that this meets must not be reported as its failure.
-            let _ = self.revoke_load(sought);
-        }
         outcome
+    }
+
+    /// A write with no lifetime ends the key's old value, and any load that is under way.
+    #[cold]
+    fn try_put_nothing(&self, sought: &Sought<'_>, old: Option<&Found>) -> Result<bool> {
+        if old.is_some_and(|old| !self.try_remove(old, Cause::Deleted)) {
+            return Ok(false);
+        } else if sought.load != 0 {
+            return Ok(true);
+        }
+        self.stop_loader(sought)?;
+        // A loader may have got in first.
+        Ok(old.is_some() || self.find(sought)?.is_none())
+    }
+
+    #[inline]
+    pub(super) fn need_of(&self, header: Header, old: Option<&Found>) -> Need {
+        match (header.kind(), old) {
+            (Kind::Lock | Kind::Load, _) | (Kind::Counter, Some(_)) => Need::Upkeep,
+            (_, Some(old)) if self.evicts || header.span() <= old.header.span() => Need::Upkeep,
+            (Kind::Counter, None) if !self.evicts => Need::NewCounter,
+            _ => Need::Growth,
+        }
+    }
+
+    /// A key that has come back soon after its eviction skips probation.
+    #[inline]
+    pub(super) fn need_with(&self, need: Need, vacancy: Option<Vacancy>) -> Need {
+        if self.evicts && vacancy.is_some_and(|it| it.is_recalled) { Need::Upkeep } else { need }
     }
 
     /// Returns false if the key has changed since it was found.
@@ -78,7 +117,10 @@ impl<H: Host> Opener<H> {
 
     /// Takes an entry out of its slot. Its segment must be pinned. This may move the pin for expecting.
     pub(super) fn unlink(&self, at: usize, slot: Slot, header: Header, cause: Cause) -> bool {
-        let left = if cause == Cause::Rejected { slot.ghost(self.openings()) } else { Slot::EMPTY };
+        // A long value goes with the first of its fragments, which a compaction may have moved to the main queue unread.
+        let is_recallable =
+            cause == Cause::Rejected || (cause == Cause::Evicted && header.kind() == Kind::Split);
+        let left = if is_recallable { slot.ghost(self.openings()) } else { Slot::EMPTY };
         self.dropping_fragments(slot.offset(), header, None, || {
             let is_swapped = self.swap(at, slot, |_| left);
             if is_swapped && slot.is_counted() {
@@ -94,7 +136,7 @@ impl<H: Host> Opener<H> {
     }
 
     #[inline]
-    fn replace(&self, old: &Found, offset: usize, draft: Draft<'_>) -> bool {
+    fn replace(&self, old: &Found, offset: usize, draft: &Draft<'_>) -> bool {
         let successor = (draft.kind == Kind::Split).then_some(draft.value);
         let is_replaced = self.expect(old)
             && self.dropping_fragments(old.slot.offset(), old.header, successor, || {
@@ -115,46 +157,5 @@ impl<H: Host> Opener<H> {
     fn expect(&self, found: &Found) -> bool {
         self.pin(Pin::Expecting, found.segment);
         self.is_still_there(found)
-    }
-
-    #[inline]
-    fn make_vacancy(&mut self, sought: &Sought<'_>) -> Result<Vacancy> {
-        loop {
-            match self.vacancy_for(sought) {
-                Some(vacancy) => return Ok(vacancy),
-                None => self.thin_out(sought)?,
-            }
-        }
-    }
-
-    /// For a key whose buckets are both full: removes one entry, unless another opener changes them first.
-    #[cold]
-    fn thin_out(&mut self, sought: &Sought<'_>) -> Result<()> {
-        let mut entries = Vec::new();
-        for at in self.slots_of(sought.hash) {
-            match self.examine(at, |found| self.is_forsaken(found.slot.offset(), found.header))? {
-                Some((found, is_forsaken)) if is_forsaken || self.has_expired(found.expiry) => {
-                    self.try_remove(&found, Cause::Expired);
-                    return Ok(());
-                }
-                Some((found, _)) => entries.extend(found.slot.is_counted().then_some(found)),
-                None if self.vacancy_for(sought).is_some() => return Ok(()),
-                None => {}
-            }
-        }
-        let rank = |found: &&Found| {
-            let birth = self.field(found.segment, Field::Birth).load(Relaxed);
-            (found.slot.uses(), birth & 1 == Queue::Main as u64, birth)
-        };
-        let victim = entries.iter().min_by_key(rank).filter(|_| self.evicts).ok_or(Error::IndexFull)?;
-        if victim.slot.uses() > 0 {
-            // All have been used. Their counts must fall, or old favourites would stay for ever.
-            entries.iter().for_each(|it| {
-                _ = self.word(it.at).replace(it.slot.0, it.slot.with_uses(it.slot.uses() - 1).0)
-            });
-        }
-        self.try_remove(victim, Cause::Evicted);
-        self.has_met_full_index = true;
-        Ok(())
     }
 }

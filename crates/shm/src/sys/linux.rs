@@ -6,7 +6,7 @@ use std::io;
 use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt, chown};
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -45,6 +45,13 @@ pub fn open_object(object: &str) -> io::Result<File> {
 
 pub fn unlink_object(object: &str) -> io::Result<()> {
     fs::remove_file(super::anchor_path(object))
+}
+
+/// Gives the object's name to its successor, in one step. Whoever could open it through its group still can.
+pub fn replace_object(object: &str, successor: &str) -> io::Result<()> {
+    let [object, successor] = [object, successor].map(super::anchor_path);
+    chown(&successor, None, Some(fs::metadata(&object)?.gid()))?;
+    fs::rename(successor, object)
 }
 
 /// Backs a range of the object with memory now, so that a full file system is an error and never SIGBUS.

@@ -33,7 +33,7 @@ impl Mapping {
     /// Zeroed memory that only this process sees.
     pub(crate) fn private(length: usize) -> io::Result<Self> {
         let mut range = AddressRange::take(length)?;
-        // A late user of the range's last mapping may have written to it.
+        // A new range has no pages, and a late user of an old one may have written to it.
         range.cover()?;
         Ok(Self { range, length })
     }
@@ -128,6 +128,17 @@ impl Memory for Mapping {
     fn u64_at(&self, offset: usize) -> &AtomicU64 {
         // SAFETY: as in `u32_at`.
         unsafe { AtomicU64::from_ptr(self.word(offset)) }
+    }
+
+    /// The bounds are checked once, so that the loop has no branch.
+    #[inline]
+    fn test_words(&self, offset: usize, count: usize, test: impl Fn(u64) -> bool) -> u32 {
+        assert!(offset.is_multiple_of(8) && count <= 32, "misaligned or too many words in a mapping");
+        // SAFETY: `pointer` checks the bounds, and the assertion the alignment. The rest is as in `u32_at`.
+        let words: &[AtomicU64] =
+            unsafe { std::slice::from_raw_parts(self.pointer(offset, 8 * count).as_ptr().cast(), count) };
+        (0..count)
+            .fold(0, |bits, index| bits | u32::from(test(words[index].load(Ordering::Acquire))) << index)
     }
 
     #[inline]

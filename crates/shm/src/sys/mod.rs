@@ -8,6 +8,7 @@ mod cgroup;
 mod cpu;
 mod lock;
 mod mapping;
+mod users;
 
 #[cfg_attr(all(target_os = "linux", not(feature = "portable")), path = "linux.rs")]
 #[cfg_attr(any(not(target_os = "linux"), feature = "portable"), path = "portable.rs")]
@@ -24,6 +25,7 @@ pub use cgroup::memory_limit_bytes;
 pub use lock::{Lock, conflicting_lock, try_lock, unlock};
 pub use mapping::Mapping;
 pub use platform::*;
+pub use users::{may_unlink, name_of_user, other_owner};
 
 // The layouts are little-endian and are accessed as native atomics; address space is spent freely.
 const _: () = assert!(cfg!(target_endian = "little") && usize::BITS == 64);
@@ -70,13 +72,6 @@ pub fn list_objects() -> io::Result<Vec<String>> {
 
 pub fn is_linked(anchor: &File) -> bool {
     anchor.metadata().is_ok_and(|metadata| metadata.nlink() > 0)
-}
-
-/// False for another user's object, since the folder is sticky.
-pub fn may_unlink(object: &str) -> bool {
-    // SAFETY: geteuid takes no pointer.
-    let user = unsafe { libc::geteuid() };
-    user == 0 || !fs::symlink_metadata(anchor_path(object)).is_ok_and(|anchor| anchor.uid() != user)
 }
 
 /// The size of a page of memory.

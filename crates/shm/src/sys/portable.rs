@@ -63,6 +63,28 @@ pub fn unlink_object(object: &str) -> io::Result<()> {
     }
 }
 
+/// Such an object cannot be renamed, so this copies the successor, and its magic number last. A death in between
+/// leaves the object unfinished.
+pub fn replace_object(object: &str, successor: &str) -> io::Result<()> {
+    let source = open_object(successor)?;
+    let bytes = source.metadata()?.len() as usize;
+    let mode = fs::metadata(super::anchor_path(successor))?.permissions().mode();
+    let source = Mapping::shared(&source, 0..bytes)?;
+    // SAFETY: the name ends in NUL.
+    check(unsafe { libc::shm_unlink(shm_name(object)?.as_ptr()) })?;
+    let target = shm_open(object, libc::O_CREAT | libc::O_EXCL, mode & 0o777)?;
+    allocate(&target, 0..bytes, bytes)?;
+    let target = Mapping::shared(&target, 0..bytes)?;
+    target.u64_at(0).store(crate::UNFINISHED, Ordering::Release);
+    for at in (0..bytes).step_by(8).rev() {
+        // Zeros are left out, so that pages which were never used get no memory.
+        let word = source.u64_at(at).load(Ordering::Relaxed);
+        (word != 0).then(|| target.u64_at(at).store(word, Ordering::Release));
+    }
+    fs::set_permissions(super::anchor_path(object), fs::Permissions::from_mode(mode))?;
+    unlink_object(successor)
+}
+
 /// Gives the object the largest size that it will ever need; pages come as they are touched. Harmless when
 /// repeated.
 pub fn allocate(object: &File, _range: Range<usize>, most_bytes: usize) -> io::Result<()> {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_shm::testing::cut::{Stepped, at_every_step};
 
 use super::super::cleaning::Job;
-use super::super::{Attempt, Condition, LockKind, NEVER, Opener};
+use super::super::{Condition, Load, NEVER, Opener};
 use super::{Tiny, World, opener};
 use crate::error::Error;
 use crate::layout::Layout;
@@ -27,7 +27,7 @@ fn cut<T: 'static>(
     judge: fn(Option<T>, Option<bool>, Option<Vec<u8>>),
 ) {
     at_every_step(|cut| {
-        let (world, layout) = (Arc::<World>::default(), Layout::new([3, 1, 12], 256, 256));
+        let (world, layout) = (Arc::<World>::default(), Layout::new([3, 1, 12], 256, 256, false));
         let memory = Stepped::new(layout.bytes());
         let [mut doomed, mut other] = [(); 2].map(|()| opener((&world, &memory), layout, false));
         KEPT.iter().for_each(|key| other.set(key, key));
@@ -162,13 +162,10 @@ fn a_cleaner_undoes_no_write() {
 
 #[test]
 fn a_lock_has_one_live_holder() {
-    fn take(opener: &mut Cut) -> bool {
-        opener.try_lock(LockKind::Named, b"l", true).expect("room") == Attempt::Taken
-    }
     cut(
         |_| (),
-        take,
-        take,
+        Cut::lock_or_wait,
+        Cut::lock_or_wait,
         |victims, rivals, _| assert!(victims.is_none_or(|has_won| has_won != (rivals == Some(true)))),
     );
 }
@@ -197,7 +194,7 @@ fn a_key_that_is_renewed_in_time_is_never_absent() {
 
 /// Two openers of a cache that has a counter under "k", and then as many other keys as it takes.
 fn full_cache() -> [Cut; 2] {
-    let (world, layout) = (Arc::<World>::default(), Layout::new([3, 2, 12], 256, 256));
+    let (world, layout) = (Arc::<World>::default(), Layout::new([3, 2, 12], 256, 256, false));
     let memory = Stepped::new(layout.bytes());
     let mut openers = [(); 2].map(|()| opener((&world, &memory), layout, false));
     openers[0].increment(b"k", 0, crate::FOREVER).expect("room");
@@ -213,7 +210,7 @@ fn a_full_cache_goes_on_counting_beside_a_stopped_counter() {
     at_every_step(|cut| {
         let [mut doomed, mut other] = full_cache();
         // Locks take all the room for upkeep, but for that of two entries.
-        assert!((0..255).any(|name| other.try_lock(LockKind::Named, &[name], false).is_err()));
+        assert!((0..255).any(|name| other.lock(&[name]).is_err()));
         (0..2).for_each(|key| assert!(other.delete(&[key, 0]).expect("a delete")));
         cut.run(|| count(&mut doomed), move || count(&mut other));
     });
@@ -222,33 +219,34 @@ fn a_full_cache_goes_on_counting_beside_a_stopped_counter() {
 #[test]
 fn a_write_ends_when_the_only_room_is_beside_the_entry_that_it_replaces() {
     let [mut opener, _] = full_cache();
-    let locks = (0..255).take_while(|&name| opener.try_lock(LockKind::Named, &[name], false).is_ok()).count();
+    let locks = (0..255).take_while(|&name| opener.lock(&[name]).is_ok()).count();
     assert!(locks < 255);
     for key in [0, 8] {
         assert!(opener.delete(&[key + 1, 0]).expect("a delete"));
         opener.set(&[key, 0], &[1; 40]);
         assert_eq!(opener.value(&[key, 0]), Some(vec![1; 40]));
-        while opener.try_lock(LockKind::Named, &opener.openings().to_le_bytes(), false).ok()
-            == Some(Attempt::Taken)
-        {}
+        while opener.lock(&opener.openings().to_le_bytes()).unwrap_or(false) {}
     }
 }
 
 #[test]
 fn a_loaded_value_does_not_outlast_a_delete_or_a_clear() {
-    let rivals: [fn(&mut Cut) -> bool; 2] =
-        [|rival| rival.delete(b"k").is_ok(), |rival| rival.clear_group(0, b"k").is_ok()];
+    let rivals: [fn(&mut Cut) -> bool; 3] = [
+        |rival| rival.delete(b"k").is_ok(),
+        |rival| rival.clear_group(0, b"k").is_ok(),
+        |rival| rival.put(b"k", b"", rival.expiry_after(0), Condition::Always).is_ok(),
+    ];
     for rival in rivals {
         at_every_step(|cut| {
-            let (world, layout) = (Arc::<World>::default(), Layout::new([3, 1, 12], 256, 256));
+            let (world, layout) = (Arc::<World>::default(), Layout::new([3, 1, 12], 256, 256, false));
             let memory = Stepped::new(layout.bytes());
             let [mut loader, mut other, judge]: [Cut; 3] =
                 [(); 3].map(|()| opener((&world, &memory), layout, false));
-            assert_eq!(loader.try_lock(LockKind::Load, b"k", false).expect("room"), Attempt::Taken);
+            assert_eq!(loader.begin_load(b"k").expect("room"), Load::Begun(1));
             let was_cut = Rc::new(Cell::new(false));
             let theirs = Rc::clone(&was_cut);
             cut.run(
-                || loader.put(b"k", b"stale", NEVER, Condition::Loaded).expect("room"),
+                || loader.put(b"k", b"stale", NEVER, Condition::Loaded(1)).expect("room"),
                 move || theirs.set(rival(&mut other)),
             );
             assert_eq!(judge.value(b"k").is_none(), was_cut.get());
@@ -261,7 +259,7 @@ fn a_loaded_value_does_not_outlast_a_delete_or_a_clear() {
 fn dead_cleaners_cannot_use_up_the_free_segments() {
     for has_tidier in [false, true] {
         at_every_step(|cut| {
-            let (world, layout) = (Arc::<World>::default(), Layout::new([8, 2, 12], 256, 256));
+            let (world, layout) = (Arc::<World>::default(), Layout::new([8, 2, 12], 256, 256, false));
             let memory = Stepped::new(layout.bytes());
             let mut openers: [Cut; 7] = [(); 7].map(|()| opener((&world, &memory), layout, false));
             let [other, tidier, cleaners @ ..] = &mut openers;

@@ -1,7 +1,9 @@
 //! The real protocol, on tiny caches: under loom, and with a victim that is cut at each of its steps.
 
 mod cut;
+mod lines;
 mod model;
+mod overflow;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +14,7 @@ use bytekeel_shm::Memory;
 
 use super::cleaning::Job;
 use super::segments::Phase;
-use super::{Condition, Host, NEVER, Opener};
+use super::{Attempt, Condition, Host, NEVER, Opener, Turn};
 use crate::error::Result;
 use crate::layout::Layout;
 
@@ -25,13 +27,13 @@ struct World {
     last_member: AtomicU64,
 }
 
-struct Tiny<M, const SLOTS: usize>(Arc<World>, std::marker::PhantomData<M>);
+struct Tiny<M, const SLOTS: usize, const BUCKETS: usize = 2>(Arc<World>, std::marker::PhantomData<M>);
 
-impl<M: Memory, const SLOTS: usize> Host for Tiny<M, SLOTS> {
+impl<M: Memory, const SLOTS: usize, const BUCKETS: usize> Host for Tiny<M, SLOTS, BUCKETS> {
     type Memory = Arc<M>;
 
     const SLOTS: usize = SLOTS;
-    const BUCKETS: usize = 2;
+    const BUCKETS: usize = BUCKETS;
 
     fn now(&self) -> u64 {
         self.0.now.load(Relaxed)
@@ -42,7 +44,7 @@ impl<M: Memory, const SLOTS: usize> Host for Tiny<M, SLOTS> {
     }
 
     fn is_alive(&self, member: u64) -> bool {
-        self.0.dead.load(Relaxed) >> member & 1 == 0
+        member < 64 && self.0.dead.load(Relaxed) >> member & 1 == 0
     }
 
     fn touchable_bytes(&self) -> Option<usize> {
@@ -54,11 +56,11 @@ impl<M: Memory, const SLOTS: usize> Host for Tiny<M, SLOTS> {
     }
 }
 
-fn opener<M: Memory, const SLOTS: usize>(
+fn opener<M: Memory, const SLOTS: usize, const BUCKETS: usize>(
     (world, memory): (&Arc<World>, &Arc<M>),
     layout: Layout,
     evicts: bool,
-) -> Opener<Tiny<M, SLOTS>> {
+) -> Opener<Tiny<M, SLOTS, BUCKETS>> {
     let (host, member) =
         (Tiny(Arc::clone(world), Default::default()), world.last_member.fetch_add(1, Relaxed) + 1);
     let mut opener = Opener::new(host, Arc::clone(memory), layout, [1, 2], evicts, member);
@@ -74,6 +76,15 @@ impl<H: Host> Opener<H> {
 
     fn set(&mut self, key: &[u8], value: &[u8]) {
         assert!(self.put(key, value, NEVER, Condition::Always).expect("room"));
+    }
+
+    fn lock(&mut self, name: &[u8]) -> Result<bool> {
+        Ok(self.try_lock(name, Turn::default())? == Attempt::Taken)
+    }
+
+    /// Joins the line for the lock "l". An offer stands for a millisecond.
+    fn lock_or_wait(&mut self) -> bool {
+        self.try_lock(b"l", Turn { offer_ms: Some(1), may_overtake: false }).expect("room") == Attempt::Taken
     }
 
     /// Moves the entries of the first so many segments.

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytekeel_shm::testing::model::{Model, check};
 
-use super::super::{Attempt, Condition, LockKind, NEVER, Opener};
+use super::super::{Condition, Load, NEVER, Opener};
 use super::{Tiny, World, opener};
 use crate::layout::{DOORBELL_AT, Layout};
 
@@ -21,7 +21,7 @@ fn race<A: 'static, B>(
     B: 'static,
 {
     check(preemptions, move || {
-        let (world, layout) = (Arc::<World>::default(), Layout::new([2, 1, 6], 16, 128));
+        let (world, layout) = (Arc::<World>::default(), Layout::new([2, 1, 6], 16, 128, false));
         let generations = layout.generation_at(0)..layout.generation_at(layout.segments);
         let memory =
             Model::with_short_words(layout.bytes(), |at| at == DOORBELL_AT || generations.contains(&at));
@@ -119,16 +119,24 @@ fn a_segment_is_not_drained_under_its_writer() {
 
 #[test]
 fn whoever_is_refused_a_lock_is_rung_as_it_is_let_go() {
-    let wait = |opener: &mut Modelled| {
-        (opener.ticket(), opener.try_lock(LockKind::Named, b"l", true).expect("room"))
-    };
-    let unlock = |opener: &mut Modelled| opener.unlock(LockKind::Named, b"l").expect("no damage");
+    let wait = |opener: &mut Modelled| (opener.ticket(), opener.lock_or_wait());
+    let unlock = |opener: &mut Modelled| opener.unlock(b"l").expect("no damage");
     race(
         3,
-        |opener| _ = opener.try_lock(LockKind::Named, b"l", false),
+        |opener| _ = opener.lock(b"l"),
         (wait, unlock),
-        |opener, (ticket, attempt), _| {
-            assert!(attempt == Attempt::Taken || opener.ticket() != ticket);
-        },
+        |opener, (ticket, is_taken), ()| assert!(is_taken || opener.ticket() != ticket),
+    );
+}
+
+#[test]
+fn whoever_finds_a_load_under_way_is_rung_as_it_ends() {
+    let wait = |opener: &mut Modelled| (opener.ticket(), opener.begin_load(b"k").expect("room"));
+    let end = |opener: &mut Modelled| opener.end_load(b"k", 1).expect("no damage");
+    race(
+        3,
+        |opener| _ = opener.begin_load(b"k"),
+        (wait, end),
+        |opener, (ticket, load), ()| assert!(load == Load::Begun(1) || opener.ticket() != ticket),
     );
 }

@@ -1,0 +1,69 @@
+//! Joining a cache, and giving it new settings first if nobody else has it open.
+//!
+//! The entries are copied into a second object, which then takes the name. Nothing of the first is changed. So a
+//! failure or a death leaves the cache as it was.
+
+use std::sync::Arc;
+
+use bytekeel_shm::{Error as MemoryError, Membership, Name, Object, region};
+
+use crate::error::{Error, Result};
+use crate::format::{CacheFormat, Control, Preamble, Successor};
+use crate::machine::Machine;
+use crate::settings::{Options, Settings};
+
+type Joined = (Membership<CacheFormat>, Control);
+
+/// Also gives the reason, if it had the cache to itself and yet could not change the settings.
+pub fn open(name: &Name<CacheFormat>, options: &Options) -> Result<(Joined, Option<Error>)> {
+    let allowed_bytes =
+        bytekeel_shm::total_bytes()?.min(bytekeel_shm::memory_limit_bytes().unwrap_or(u64::MAX));
+    let settings = options.settle(allowed_bytes)?;
+    // To start persisting takes no copy.
+    let differs = |&Preamble { settings, .. }: &Preamble| {
+        let wanted = options.applied_to(settings);
+        wanted != Settings { persist: settings.persist || wanted.persist, ..settings }
+    };
+    let refusal = region::seize(name, differs)?.and_then(|seized| rebuild(seized, options).err());
+    let (membership, control) = join(name, settings)?;
+    // Nobody can be rebuilding a cache that has a member, so this is what a dead or failed attempt has left.
+    if successor_size(name).is_some() {
+        membership.unlink_parts(|Successor| true);
+    }
+    Ok(((membership, control), refusal))
+}
+
+/// Waits beyond the usual time for as long as another opener's copy keeps growing.
+fn join(name: &Name<CacheFormat>, settings: Settings) -> Result<Joined> {
+    let mut copied = None;
+    loop {
+        match region::open(name, settings) {
+            Err(MemoryError::Stalled) if successor_size(name) > copied => copied = successor_size(name),
+            outcome => return Ok(outcome?),
+        }
+    }
+}
+
+fn successor_size(name: &Name<CacheFormat>) -> Option<usize> {
+    Object::open(&name.part(Successor)).ok()??.size().ok()
+}
+
+fn rebuild((membership, control): Joined, options: &Options) -> Result<()> {
+    let Preamble { settings: old, secret, .. } = control.preamble;
+    let (new, name) = (options.applied_to(old), membership.name().part(Successor));
+    membership.unlink_parts(|Successor| true);
+    let object = if Object::create(&name, 0, new.mode)? { Object::open(&name)? } else { None };
+    let object = object.ok_or_else(|| MemoryError::Foreign { path: name.into() })?;
+    // With the same secret, the keys that shared an index of this size fit it again.
+    let built = Preamble::new(new, secret).build(&object)?;
+    let membership = Arc::new(membership);
+    {
+        let source = Machine::opener(Arc::clone(&membership), None, control);
+        let mut target = Machine::opener(Arc::clone(&membership), Some(object), built);
+        let may_lose = old.evict || new.evict || new.max_bytes < old.max_bytes;
+        if !target.fill_from(&source, new.max_value_bytes())? && !may_lose {
+            return Err(Error::Full);
+        }
+    }
+    Ok(membership.replace_control(Successor)?)
+}
