@@ -287,3 +287,16 @@ test('a count that was set by hand counts on, and ends with a window', async (t)
   store.cache.set('rate-limit:client', '7')
   t.true((await store.increment('client')).totalHits === 8 && store.cache.ttl('rate-limit:client') <= 60_000)
 })
+
+test('a long clear deletes nothing that was saved after it, and is finished by close', async (t) => {
+  const store = stored(t, SessionStore, { maxBytes: 64 * MIB })
+  const [call, ids] = [callerOf(store), Array.from({ length: 100 }, (_, id) => `${id}`)]
+  const fillUp = () =>
+    store.cache.setMany(Array.from({ length: 200_000 }, (_, id) => [`session:old ${id}`, '{}']))
+  fillUp()
+  await Promise.all([call('clear'), ...ids.map((id) => call('set', id, { cookie: {} }))])
+  t.deepEqual((await call('ids')).toSorted(), ids.toSorted())
+  fillUp()
+  await Promise.all([call('clear'), store.close()])
+  t.is(closing(t, SharedCache.open(store.cache.name)).size, 0)
+})

@@ -59,10 +59,13 @@ test.serial('for the only opener they take effect, and entries, lifetimes and co
 })
 
 for (const evict of [true, false]) {
-  test.serial(`a smaller cache keeps the newest entries that fit (evict: ${evict})`, (t) => {
-    const cache = closing(
-      t,
-      SharedCache.open(leftWith(t, 1000, { maxBytes: 16 * MIB, evict }), { maxBytes: 2 * MIB }),
+  test.serial(`a smaller cache keeps the newest entries that fit (evict: ${evict})`, async (t) => {
+    const name = leftWith(t, 1000, { maxBytes: 16 * MIB, evict })
+    const warnings = await warningsOf(() => SharedCache.open(name, { maxBytes: 2 * MIB }).close())
+    const cache = closing(t, SharedCache.open(name))
+    t.regex(
+      `${warnings}`,
+      evict ? /^$/ : new RegExp(`^BYTEKEEL_ENTRIES_DROPPED.* ${1000 - cache.size} entries`),
     )
     const kept = keptOf(cache, 1000)
     t.true(

@@ -47,29 +47,36 @@ export class KeyvBytekeel extends EventEmitter {
 
   /** The stored value, or undefined. */
   async get<Value>(key: string): Promise<Value | undefined> {
-    return this.cache.get(this.#prefix + key) as Value | undefined
+    return this.#inOrder(
+      (prefix: string): Value | undefined => this.cache.get(prefix + key) as Value | undefined,
+    )
   }
 
   /** The same for each key. */
   async getMany<Value>(keys: string[]): Promise<(Value | undefined)[]> {
-    const prefix = this.#prefix
-    return this.cache.getMany(keys.map((key: string): string => prefix + key)) as (Value | undefined)[]
+    return this.#inOrder(
+      (prefix: string): (Value | undefined)[] =>
+        this.cache.getMany(keys.map((key: string): string => prefix + key)) as (Value | undefined)[],
+    )
   }
 
   /** Whether the key is present. */
   async has(key: string): Promise<boolean> {
-    return this.cache.has(this.#prefix + key)
+    return this.#inOrder((prefix: string): boolean => this.cache.has(prefix + key))
   }
 
   /** The same for each key. */
   async hasMany(keys: string[]): Promise<boolean[]> {
-    return keys.map((key: string): boolean => this.cache.has(this.#prefix + key))
+    return this.#inOrder((prefix: string): boolean[] =>
+      keys.map((key: string): boolean => this.cache.has(prefix + key)),
+    )
   }
 
   /** Without a lifetime, or with 0, the entry gets the store's own. Where this rejects, the old value is gone too. */
   async set(key: string, value: unknown, ttl?: number): Promise<boolean> {
-    const prefixed = this.#prefix + key
-    this.#shared.replace(prefixed, (): void => this.cache.set(prefixed, value, optionsOf(ttl)))
+    await this.#inOrder((prefix: string): void =>
+      this.#shared.replace(prefix + key, (): void => this.cache.set(prefix + key, value, optionsOf(ttl))),
+    )
     return true
   }
 
@@ -78,8 +85,7 @@ export class KeyvBytekeel extends EventEmitter {
   /** Keyv 5 declares no result, though it hands this one to its caller. */
   setMany(entries: Entry[]): Promise<void>
   async setMany(entries: Entry[]): Promise<boolean[] | void> {
-    const prefix = this.#prefix
-    try {
+    const setAll = (prefix: string): void =>
       this.cache.setMany(
         entries.map(({ key, value, ttl }: Entry): [string, unknown, EntryOptions?] => [
           prefix + key,
@@ -87,6 +93,8 @@ export class KeyvBytekeel extends EventEmitter {
           optionsOf(ttl),
         ]),
       )
+    try {
+      await this.#inOrder(setAll)
       return entries.map((): boolean => true)
     } catch {
       // Each on its own, to find out which fail.
@@ -102,7 +110,7 @@ export class KeyvBytekeel extends EventEmitter {
 
   /** Resolves with false if the key was absent. */
   async delete(key: string): Promise<boolean> {
-    return this.cache.delete(this.#prefix + key)
+    return this.#inOrder((prefix: string): boolean => this.cache.delete(prefix + key))
   }
 
   /** Resolves with whether all the keys were present. */
@@ -110,7 +118,9 @@ export class KeyvBytekeel extends EventEmitter {
   /** For Keyv 6, resolves with whether each was. */
   deleteMany(keys: string[]): Promise<boolean[]>
   async deleteMany(keys: string[]): Promise<boolean | boolean[]> {
-    const werePresent = keys.map((key: string): boolean => this.cache.delete(this.#prefix + key))
+    const werePresent = await this.#inOrder((prefix: string): boolean[] =>
+      keys.map((key: string): boolean => this.cache.delete(prefix + key)),
+    )
     return this.#isInKeyv6 ? werePresent : werePresent.every(Boolean)
   }
 
@@ -121,7 +131,7 @@ export class KeyvBytekeel extends EventEmitter {
 
   /** The keys and values of this namespace. */
   async *iterator<Value>(): AsyncGenerator<[string, Awaited<Value>], void> {
-    const [prefix, slice] = [this.#prefix, new TimeSlice()]
+    const [prefix, slice] = [await this.#inOrder(String), new TimeSlice()]
     for (const keys of this.#shared.keyBatches(prefix)) {
       // One by one, since the caller may take long over each, and must get no value that has been replaced meanwhile.
       for (const key of keys) {
@@ -134,7 +144,12 @@ export class KeyvBytekeel extends EventEmitter {
 
   /** Closes the cache. */
   async disconnect(): Promise<void> {
-    this.cache.close()
+    this.#shared.close()
+  }
+
+  #inOrder<T>(work: (prefix: string) => T): T | Promise<Awaited<T>> {
+    const prefix = this.#prefix
+    return this.#shared.inOrder((): T => work(prefix))
   }
 
   get #prefix(): string {

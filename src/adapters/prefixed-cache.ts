@@ -4,6 +4,7 @@ import type { CacheOpener } from '../cache/opener'
 import type { AdapterDefaults, CacheOptions } from '../cache/options'
 import { clearingSteps, finishGradually, keyBatches } from '../cache/scans'
 import { SharedCache } from '../cache/shared-cache'
+import { TimeSlice } from '../runtime/time-slice'
 
 /** The options of a cache, but `evict` is false by default, and `ttlMs` is this store's own. */
 export interface PrefixedOptions extends Omit<CacheOptions, 'valueEncoding'> {
@@ -15,6 +16,7 @@ export interface PrefixedOptions extends Omit<CacheOptions, 'valueEncoding'> {
 export class AdapterCache<V> {
   readonly cache: SharedCache<V>
   readonly #opener: CacheOpener
+  #clearing: { steps: Iterable<void>; done: Promise<void> } | undefined
 
   constructor(name: string, options: CacheOptions, defaults: AdapterDefaults) {
     const [cache, opener] = SharedCache.openForAdapter<V>(name, options, defaults)
@@ -37,8 +39,30 @@ export class AdapterCache<V> {
     return keyBatches(this.#opener, prefix)
   }
 
+  /** Does the work at once, unless a clear is under way. That was asked for first, and must not delete what this writes. */
+  inOrder<T>(work: () => T): T | Promise<Awaited<T>> {
+    if (this.#clearing === undefined) return work()
+    const again = async (): Promise<Awaited<T>> => await this.inOrder(work)
+    return this.#clearing.done.then(again, again)
+  }
+
   /** Lets the event loop turn meanwhile. */
-  clear(prefix: string): Promise<void> {
-    return finishGradually(clearingSteps(this.#opener, prefix))
+  async clear(prefix: string): Promise<void> {
+    return this.inOrder((): Promise<void> | undefined => {
+      const [steps, slice] = [clearingSteps(this.#opener, prefix), new TimeSlice()]
+      while (!slice.isOver) if (steps.next().done) return undefined
+      const done = finishGradually(steps).finally((): void => (this.#clearing = undefined))
+      this.#clearing = { steps, done }
+      return done
+    })
+  }
+
+  /** Finishes a clear that is under way first. */
+  close(): void {
+    try {
+      Array.from(this.#clearing?.steps ?? [])
+    } finally {
+      this.cache.close()
+    }
   }
 }

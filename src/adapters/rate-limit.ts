@@ -68,19 +68,7 @@ export class RateLimitStore {
 
   /** Counts a hit. If the cache has no room for a new client, this thread counts it alone, with a warning. */
   async increment(client: string): Promise<Hits> {
-    const key = this.#keyOf(client)
-    let local = this.#local.get(key)
-    try {
-      if (local === undefined) return this.#hitsOf(key, this.#add(key, 1))
-    } catch (error) {
-      if (!(error instanceof BytekeelError && error.code === 'ERR_OUT_OF_MEMORY')) throw error
-      const message = `a rate limit counts new clients in each process alone, so they get more requests. ${error.message}`
-      warnOnce({ code: 'BYTEKEEL_LIMIT_PER_PROCESS', message })
-      local = this.#local.open(key, this.#windowMs)
-      local.totalHits = Number(this.cache.get(key) ?? 0)
-    }
-    local.totalHits++
-    return hitsOf(local)
+    return this.#shared.inOrder((): Hits => this.#count(this.#keyOf(client)))
   }
 
   /** Takes a hit back, unless its window has ended. */
@@ -108,7 +96,22 @@ export class RateLimitStore {
   shutdown(): void {
     if (unprefixedStores.get(this.cache.name) === this) unprefixedStores.delete(this.cache.name)
     this.#local.clear()
-    this.cache.close()
+    this.#shared.close()
+  }
+
+  #count(key: string): Hits {
+    let local = this.#local.get(key)
+    try {
+      if (local === undefined) return this.#hitsOf(key, this.#add(key, 1))
+    } catch (error) {
+      if (!(error instanceof BytekeelError && error.code === 'ERR_OUT_OF_MEMORY')) throw error
+      const message = `a rate limit counts new clients in each process alone, so they get more requests. ${error.message}`
+      warnOnce({ code: 'BYTEKEEL_LIMIT_PER_PROCESS', message })
+      local = this.#local.open(key, this.#windowMs)
+      local.totalHits = Number(this.cache.get(key) ?? 0)
+    }
+    local.totalHits++
+    return hitsOf(local)
   }
 
   #add(key: string, by: number): number {

@@ -42,24 +42,24 @@ export class SessionStore extends Store {
 
   /** Gives the session, or null. */
   override get(id: string, callback: Callback<SessionData | null>): void {
-    answer(callback, (): SessionData | null => parse(this.cache.get(this.prefix + id)))
+    this.#answer(callback, (): SessionData | null => parse(this.cache.get(this.prefix + id)))
   }
 
   /** Saves the session. Where that fails, the one that was saved before is deleted. */
   override set(id: string, session: SessionData, callback?: Callback): void {
     const key = this.prefix + id
     const write = (): void => this.cache.set(key, JSON.stringify(session), { ttlMs: this.#ttlOf(session) })
-    answer(callback, (): undefined => void this.#shared.replace(key, write))
+    this.#answer(callback, (): undefined => void this.#shared.replace(key, write))
   }
 
   /** Saves the session's cookie alone, and makes the session last as long as that now does. */
   override touch(id: string, session: SessionData, callback?: Callback): void {
-    answer(callback, (): undefined => void this.#touch(this.prefix + id, session))
+    this.#answer(callback, (): undefined => void this.#touch(this.prefix + id, session))
   }
 
   /** Deletes the session. */
   override destroy(id: string, callback?: Callback): void {
-    answer(callback, (): undefined => void this.cache.delete(this.prefix + id))
+    this.#answer(callback, (): undefined => void this.cache.delete(this.prefix + id))
   }
 
   /** Gives all the sessions, by their ids. */
@@ -95,16 +95,23 @@ export class SessionStore extends Store {
 
   /** Deletes them all. */
   override clear(callback?: Callback): void {
-    answerLater(callback, this.#shared.clear(this.prefix), (): undefined => undefined)
+    if (callback === undefined) this.cache.clear({ prefix: this.prefix })
+    else answerLater(callback, this.#shared.clear(this.prefix), (): undefined => undefined)
   }
 
   /** Closes the cache. */
   close(): void {
-    this.cache.close()
+    this.#shared.close()
   }
 
-  #eachBatch(visit: (keys: string[]) => void): Promise<void> {
-    return finishGradually(this.#shared.keyBatches(this.prefix), visit)
+  #answer<T>(callback: Callback<T> | undefined, work: () => T): void {
+    void this.#shared.inOrder((): void => answer(callback, work))
+  }
+
+  async #eachBatch(visit: (keys: string[]) => void): Promise<void> {
+    return this.#shared.inOrder((): Promise<void> =>
+      finishGradually(this.#shared.keyBatches(this.prefix), visit),
+    )
   }
 
   /** The next request starts from the stored cookie. With an old one, save() would take the session to have ended. */
@@ -149,9 +156,8 @@ function answer<T>(callback: Callback<T> | undefined, work: () => T): void {
   if (callback !== undefined) afterPromises((): void => callback(...outcome))
 }
 
-/** For work that lets the event loop turn. With no callback, its failure is an unhandled rejection. */
-function answerLater<T>(callback: Callback<T> | undefined, work: Promise<void>, result: () => T): void {
-  if (callback === undefined) return
+/** For work that lets the event loop turn. */
+function answerLater<T>(callback: Callback<T>, work: Promise<void>, result: () => T): void {
   work.then(
     (): void => answer(callback, result),
     (error: unknown): void => afterPromises((): void => callback(error)),

@@ -62,9 +62,13 @@ export class Member {
     const known = membersByName.get(name)
     const settings = known && native.reopenCache(known.id, options)
     if (known && settings) return { member: known, settings }
-    const { id, ...opened } = native.openCache(name, options)
+    const { id, dropped, ...opened } = native.openCache(name, options)
     const member = new Member(name, id)
     membersByName.set(name, member)
+    if (dropped > 0) {
+      const message = `${member.subject}: ${dropped} entries did not fit its new options, and were dropped; raise maxBytes again if that was not meant`
+      warn({ code: 'BYTEKEEL_ENTRIES_DROPPED', message })
+    }
     return { member, ...opened }
   }
 

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::format::{CacheFormat, Control};
 use crate::layout::{DOORBELL_AT, PERSISTS_AT};
 use crate::machine::Machine;
-use crate::opening;
+use crate::opening::{self, Change};
 use crate::protocol::{Alarms, Attempt, Condition, Host, Load, NEVER, Opener, Purpose, Stats, Turn};
 use crate::settings::{MAX_KEY_BYTES, Options, Settings};
 
@@ -24,7 +24,7 @@ use crate::settings::{MAX_KEY_BYTES, Options, Settings};
 pub struct Cache {
     opener: Opener<Machine>,
     settings: Settings,
-    refusal: Option<Error>,
+    change: Option<Change>,
 }
 
 /// One write of [`Cache::put_many`].
@@ -50,8 +50,8 @@ pub struct Sleeper(Arc<Mapping>);
 impl Cache {
     /// Attaches, or creates. The options take effect if nobody else has the cache open, and `persist: true` always.
     pub fn open(name: &str, options: &Options) -> Result<Self> {
-        let (joined, refusal) = opening::open(&Name::new(name)?, options)?;
-        let mut cache = Self::of(joined, refusal);
+        let (joined, change) = opening::open(&Name::new(name)?, options)?;
+        let mut cache = Self::of(joined, change);
         cache.opener.take_seat()?;
         (options.persist == Some(true)).then(|| cache.persist());
         Ok(cache)
@@ -89,9 +89,9 @@ impl Cache {
         Settings { persist, ..self.settings }
     }
 
-    /// Why the options did not take effect, though nobody else had the cache open.
-    pub fn refusal_of_options(&self) -> Option<&Error> {
-        self.refusal.as_ref()
+    /// What came of the options, if they differed and nobody else had the cache open.
+    pub fn change(&self) -> Option<&Change> {
+        self.change.as_ref()
     }
 
     /// Makes the cache outlive its last opener, whoever that is.
@@ -265,9 +265,9 @@ impl Cache {
         Sleeper(Arc::clone(&self.opener.memory))
     }
 
-    fn of((membership, control): (Membership<CacheFormat>, Control), refusal: Option<Error>) -> Self {
+    fn of((membership, control): (Membership<CacheFormat>, Control), change: Option<Change>) -> Self {
         let settings = control.preamble.settings;
-        Self { opener: Machine::opener(Arc::new(membership), None, control), settings, refusal }
+        Self { opener: Machine::opener(Arc::new(membership), None, control), settings, change }
     }
 }
 

@@ -25,5 +25,6 @@ mod settings;
 pub use bytekeel_shm::region::Listing;
 pub use cache::{Cache, Entry, Sleeper, Survey};
 pub use error::{Error, Result};
+pub use opening::Change;
 pub use protocol::{Alarms, Attempt, Condition, Load, Stats, Turn};
 pub use settings::{FOREVER, MAX_KEY_BYTES, Options, Settings};

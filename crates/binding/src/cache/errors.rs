@@ -59,6 +59,7 @@ fn remedy_for(error: &MemoryError) -> String {
             let remedy = "; lower maxBytes, or enlarge it (in Docker, with --shm-size)";
             format!("{remedy}{}", if abandoned.is_empty() { "" } else { &leftovers })
         }
+        MemoryError::Stalled => ", or while changing its options; resume or end that process".into(),
         MemoryError::InUse => "; close it in every process first".into(),
         MemoryError::Corrupt { .. } => "; remove it with SharedCache.remove".into(),
         MemoryError::Foreign { .. } => "; choose another name".into(),

@@ -1,6 +1,6 @@
 //! Opening and closing caches, and the calls on a whole one. The TypeScript layer has checked the options' types.
 
-use bytekeel_cache::{self as cache, Cache, FOREVER};
+use bytekeel_cache::{self as cache, Cache, Change, FOREVER};
 use napi::Env;
 use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
@@ -41,6 +41,8 @@ pub struct OpenedCache {
     pub settings: CacheSettings,
     /// Why the options did not take effect, though nobody else had the cache open.
     pub refusal: Option<String>,
+    /// The entries that may not be evicted, and did not fit the new options.
+    pub dropped: f64,
 }
 
 #[napi(object, object_from_js = false)]
@@ -65,10 +67,14 @@ pub fn open_cache(env: Env, name: String, options: CacheOptions) -> napi::Result
     enter(env, |scope| {
         let cache = Cache::open(&name, &options.into()).map_err(|error| explain(&name, error))?;
         let (id, settings) = (scope.new_id(), cache.settings().into());
-        let refusal = cache.refusal_of_options().map(ToString::to_string);
+        let (refusal, dropped) = match cache.change() {
+            Some(Change::Refused(error)) => (Some(error.to_string()), 0.0),
+            Some(&Change::Made { dropped }) => (None, dropped as f64),
+            None => (None, 0.0),
+        };
         scope.state.0.insert(id, OpenCache { cache, name });
         leave_at_exit();
-        Ok(OpenedCache { id, settings, refusal })
+        Ok(OpenedCache { id, settings, refusal, dropped })
     })
 }
 

@@ -13,15 +13,15 @@ use super::{Condition, Host, Opener};
 use crate::error::{Error, Result};
 
 impl<H: Host> Opener<H> {
-    /// Returns whether all the entries have fitted. The source is only read.
-    pub fn fill_from(&mut self, source: &Self, max_value_bytes: usize) -> Result<bool> {
+    /// Returns how many entries have not fitted. The source is only read.
+    pub fn fill_from(&mut self, source: &Self, max_value_bytes: usize) -> Result<u64> {
         // The entries that are most worth keeping come first, so the later ones must not evict them.
         let need = std::mem::take(&mut self.evicts).then_some(Need::Upkeep);
         self.take_seat()?;
         for tally in [Tally::Hits, Tally::Misses, Tally::Evictions, Tally::Expirations] {
             self.set_tally(tally, source.total(tally));
         }
-        let (mut key, mut value, mut has_kept_all) = (Vec::new(), Vec::new(), true);
+        let (mut key, mut value, mut dropped) = (Vec::new(), Vec::new(), 0);
         // A refusal takes a census, so a size that has been refused is not tried again. Counters have room of their own.
         let mut too_large = [usize::MAX; 2];
         for segment in source.segments_by_worth() {
@@ -34,7 +34,7 @@ impl<H: Host> Opener<H> {
                     true => self.put_draft(&self.sought(Space::User, &key), draft, Condition::Always),
                     false => Ok(false),
                 };
-                has_kept_all &= matches!(outcome, Ok(true));
+                dropped += u64::from(!matches!(outcome, Ok(true)));
                 match outcome {
                     Err(Error::Full) => *too_large = size,
                     Err(Error::IndexFull) | Ok(_) => {}
@@ -43,7 +43,7 @@ impl<H: Host> Opener<H> {
             }
         }
         self.leave_seat();
-        Ok(has_kept_all)
+        Ok(dropped)
     }
 
     /// The main queue first, and in each queue the newest.

@@ -191,7 +191,12 @@ impl<H: Host> Opener<H> {
     fn reserve_for(&self, need: Need) -> usize {
         let for_cleaning = (self.layout.segments / 128).max(3).min(self.layout.segments / 3);
         let for_upkeep = (self.layout.segments / 64).max(2).min(self.layout.segments / 5);
-        let for_counters = self.layout.segments.div_ceil(32).min(self.layout.segments / 16);
+        // A cache of version 1 may have been filled without that room, and must still take values.
+        let for_counters = if self.layout.has_overflow {
+            self.layout.segments.div_ceil(32).min(self.layout.segments / 16)
+        } else {
+            0
+        };
         match need {
             Need::Growth if !self.evicts => for_cleaning + for_upkeep + for_counters,
             Need::NewCounter => for_cleaning + for_upkeep,
