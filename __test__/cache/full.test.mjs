@@ -1,8 +1,10 @@
 // A cache that is full: what it evicts, what it refuses, and what it warns of.
 
 import test from 'ava'
+import { SharedCache } from 'bytekeel'
 
 import { block, KIB, MIB, patterned, warningsOf } from '../support/common.mjs'
+import { inProcess } from '../support/processes.mjs'
 import { scratchCache } from '../support/scratch.mjs'
 
 const FULL = { code: 'ERR_OUT_OF_MEMORY', message: /raise maxBytes/ }
@@ -141,4 +143,20 @@ test.serial('entries that have expired give no such warning', async (t) => {
     }
   }
   t.deepEqual(await warningsOf(churn), [])
+})
+
+test('a small, full cache refuses no replacement while more processes write than there are cores', async (t) => {
+  const cache = scratchCache(t, { evict: false, maxBytes: 2 * MIB })
+  cache.increment('n')
+  const replace = (name, count) => {
+    const [own, value] = [SharedCache.open(name), patterned(256)]
+    process.removeAllListeners('warning')
+    for (let round = 0; round < 60_000; round++) {
+      own.set(`key ${(round * 7919 + process.pid) % count}`, value)
+      own.increment('n')
+    }
+  }
+  const count = fill(cache, 'key ')
+  await Promise.all([1, 2, 3, 4].map(() => inProcess(t, replace, [cache.name, count]).result()))
+  t.is(`${cache.get('n')}`, '240001')
 })

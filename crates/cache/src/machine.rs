@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytekeel_shm::{Clock, Mapping, Membership, Object};
 
@@ -57,6 +58,10 @@ impl Host for Machine {
 
     fn is_alive(&self, member: u64) -> bool {
         self.membership.is_alive(member)
+    }
+
+    fn pause(&self) {
+        std::thread::sleep(Duration::from_millis(1));
     }
 
     fn touchable_bytes(&self) -> Option<usize> {

@@ -68,6 +68,8 @@ pub trait Host {
     fn has_come(&self, time: u64) -> bool;
     /// True in case of doubt. Once it is false, that member never runs again.
     fn is_alive(&self, member: u64) -> bool;
+    /// Lets other openers run for a moment.
+    fn pause(&self) {}
     /// Gives a range its memory.
     fn claim(&self, bytes: Range<usize>) -> Result<()>;
     /// How much of the memory can be touched, if that can be found out.

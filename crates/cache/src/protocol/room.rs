@@ -8,7 +8,7 @@ use bytekeel_shm::Atomic;
 use super::census::Census;
 use super::cleaning::Job;
 use super::reading::Found;
-use super::seats::Tally;
+use super::seats::{PINS, Tally};
 use super::segments::{Claim, Queue};
 use super::{Alarms, Host, Opener};
 use crate::error::{Error, Result};
@@ -26,6 +26,10 @@ const EXPIRED_SHARE: usize = 32;
 const MAX_SWEEPS: usize = 8;
 const USUAL_CLEANINGS: usize = 1;
 const MAX_GENTLE_EVICTIONS: usize = 64;
+/// How often upkeep pauses for other openers before it is refused. It must outlast a turn of a busy scheduler.
+const MAX_PAUSES: usize = 200;
+/// A census is no snapshot, so it can miss an opener at work.
+const LEAST_PAUSES: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Need {
@@ -43,6 +47,7 @@ struct Effort {
     sweeps: usize,
     /// Whether a sweep has found much that had expired.
     has_found_expired: bool,
+    has_seen_pins: bool,
     cleanings: usize,
     evictions: usize,
     /// As of the last census.
@@ -83,12 +88,26 @@ impl<H: Host> Opener<H> {
     #[cold]
     fn make_room(&self, span: usize, need: Need, queue: Queue) -> Result<Claim> {
         let mut effort = Effort::default();
-        let outcome = self.make_room_with(span, need, queue, &mut effort);
+        let mut outcome = self.make_room_with(span, need, queue, &mut effort);
+        // The room for upkeep may all be in the hands of openers that the scheduler has set aside.
+        for pauses in 0..MAX_PAUSES {
+            let is_refused = matches!(outcome, Err(Error::Full)) && need == Need::Upkeep;
+            if !is_refused || pauses >= LEAST_PAUSES && !self.is_contended(&effort) {
+                break;
+            }
+            self.host.pause();
+            effort = Effort::default();
+            outcome = self.make_room_with(span, need, queue, &mut effort);
+        }
         // What has expired counts until it is swept, so the cache is only judged when a sweep finds little.
         if !self.evicts && !effort.has_found_expired && self.is_nearly_full(effort.live_bytes) {
             self.alarms.update(|alarms| Alarms { is_nearly_full: true, ..alarms });
         }
         outcome
+    }
+
+    fn is_contended(&self, effort: &Effort) -> bool {
+        effort.has_seen_pins || !self.pinned(&PINS).is_empty()
     }
 
     fn is_nearly_full(&self, live_bytes: usize) -> bool {
@@ -121,6 +140,7 @@ impl<H: Host> Opener<H> {
             }
             let census = self.census(&effort.stuck);
             effort.live_bytes = census.live_bytes;
+            effort.has_seen_pins |= census.has_pinned_garbage;
             if census.free_count > 0 && !effort.stuck.is_empty() {
                 effort.stuck.clear();
                 continue;
