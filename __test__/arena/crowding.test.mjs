@@ -86,26 +86,23 @@ test('two channels whose handlers feed each other go on while a large message wa
   const reply = (job) => probe.send(job, PATIENT).then(cameRound)
   const consuming = Promise.all([ping.consume(start), pong.consume(reply)])
   const sending = large.send(Buffer.alloc(400 * KIB), PATIENT)
-  await until(() => !probe.trySend(''))
   gate.abort()
   await t.notThrowsAsync(sending)
   for (const channel of [ping, pong]) channel.end()
   await consuming
 })
 
-test('only a channel with an idle receiver overdraws, by one message, up to half the limit', (t) => {
+test('a channel under its budget admits a message beside a backlog, up to half as much again as the limit', (t) => {
   const arena = scratchArena(t, { maxChunks: 8 })
   const [jobs, message] = [arena.channel('jobs'), Buffer.alloc(60 * KIB)]
   const idle = Array.from({ length: 6 }, (_, index) => arena.channel(`${index}`))
   t.is(fill(jobs, message.length), 8)
-  t.false(idle[0].trySend(message))
-  for (const channel of idle) channel.tryReceive()
   t.deepEqual(
     idle.map((channel) => fill(channel, message.length)),
     [1, 1, 1, 1, 0, 0],
   )
   for (const channel of idle.slice(0, 4)) arena.acknowledge(channel.tryReceive())
-  t.false(jobs.trySend(message), 'the drained chunks of the overdraft are not for a backlog')
+  t.false(jobs.trySend(message), 'the drained chunks of the headroom are not for a backlog')
   t.throws(() => arena.append(message), { code: 'ERR_OUT_OF_MEMORY' })
   t.true(idle[5].trySend(message))
 })
@@ -127,17 +124,19 @@ test('a large message gets its turn among the small ones of another process', as
   await t.notThrowsAsync(consuming)
 })
 
-test('a sender that gives up its turn holds the others back no longer', async (t) => {
+test('the room that is freed is kept for a large message, until its sender gives up', async (t) => {
   const arena = scratchArena(t, { maxChunks: 8 })
   const [channel, other] = [arena, closing(t, SharedArena.attach(arena.name))].map((one) => one.channel('c'))
-  channel.tryReceive()
-  await channel.send(Buffer.alloc(250 * KIB))
+  const small = Buffer.alloc(30 * KIB)
+  fill(other, small.length)
   const controller = new AbortController()
   const large = channel.send(Buffer.alloc(400 * KIB), { signal: controller.signal })
-  await until(() => !other.trySend('small'))
+  const messages = channel.messages()
+  for (let count = 0; count < 4; count++) await messages.next()
+  t.false(other.trySend(small))
   controller.abort()
   await t.throwsAsync(large, { any: true })
-  await t.notThrowsAsync(other.send('small', PATIENT))
+  t.true(other.trySend(small))
 })
 
 test('messages of any size fill most of the limit', (t) => {

@@ -116,8 +116,22 @@ for (const [name, store] of Object.entries(SOURCES)) {
   })
 }
 
-test('a byte stream gives the bytes of a view, and does not hold on to its blob', async (t) => {
-  const arena = scratchArena(t, { maxChunks: 4 })
+const IS_BEFORE_NODE_24 = parseInt(process.versions.node) < 24
+
+test("from Node 24 on, no method of Node's is replaced", async (t) => {
+  const use = async (folder) => {
+    const { enqueue } = ReadableByteStreamController.prototype
+    const [arena, stack] = [SharedArena.heap(), BStack.openSync(`${folder}/stack`)]
+    const handle = arena.append('small')
+    stack.pushSync(patterned(2 * MIB))
+    globalThis.kept = [arena.resolve(handle), arena.view(handle), await stack.pop(2 * MIB)]
+    return ReadableByteStreamController.prototype.enqueue !== enqueue
+  }
+  t.is(await inProcess(t, use, [scratchFolder(t)]).result(), IS_BEFORE_NODE_24)
+})
+
+test('a byte stream gives the bytes of a view, and before Node 24 does not hold on to its blob', async (t) => {
+  const arena = scratchArena(t, { maxChunks: IS_BEFORE_NODE_24 ? 4 : 64 })
   const streams = Array.from({ length: 50 }, (_, round) => {
     const handle = arena.append(Buffer.alloc(40_000, round))
     const view = arena.view(handle)

@@ -3,7 +3,6 @@
 import { overdueTurn } from './fair-turn'
 import type { Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
-import type { WaitHooks } from './waiting-line'
 
 /** Not a generator, which costs more promises per step and cannot be stopped by `return` while it waits. */
 export class ChannelIterator<T extends object> implements AsyncIterableIterator<T> {
@@ -46,25 +45,11 @@ export class ChannelIterator<T extends object> implements AsyncIterableIterator<
     try {
       if (this.#signal?.aborted) throw this.#signal.reason
       const outcome = this.#receiver.now(this.#read, true)
-      return outcome === NOT_YET ? this.#wait() : Promise.resolve(resultOf(outcome))
+      if (outcome !== NOT_YET) return Promise.resolve(resultOf(outcome))
+      return this.#receiver.later(this.#read, { signal: this.#signal }, this.#cancellers).then(resultOf)
     } catch (error) {
       return Promise.reject(error)
     }
-  }
-
-  #wait(): Promise<IteratorResult<T>> {
-    return new Promise(
-      (resolve: (result: IteratorResult<T>) => void, reject: (reason: unknown) => void): void => {
-        const give = (value: T | undefined): void => resolve(resultOf(value))
-        const cancel = (): void => {
-          hooks.withdraw?.()
-          give(undefined)
-        }
-        const hooks: WaitHooks = { onLeave: (): void => void this.#cancellers.delete(cancel) }
-        this.#cancellers.add(cancel)
-        this.#receiver.later(this.#read, { signal: this.#signal }, hooks).then(give, reject)
-      },
-    )
   }
 }
 

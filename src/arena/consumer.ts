@@ -9,7 +9,6 @@ import type { Endpoint } from './endpoint'
 import { overdueTurn } from './fair-turn'
 import { type Held, heldReader, type Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
-import type { WaitHooks } from './waiting-line'
 import { warn } from './warnings'
 
 export type Handler = (message: Buffer, delivery: Delivery) => unknown
@@ -37,7 +36,7 @@ export class Consumer {
   /** Ends the present wait for a handler. */
   #resume: (() => void) | undefined
   /** Ends the present wait for a message. */
-  #stopWaiting: (() => void) | undefined
+  readonly #cancellers = new Set<() => void>()
 
   constructor(endpoint: Endpoint, receiver: Receiver, handler: Handler, options: ConsumeOptions) {
     this.#endpoint = endpoint
@@ -74,7 +73,8 @@ export class Consumer {
       }
       // Linger only if no handler is running, because lingering blocks the event loop.
       let held = this.#receiver.now(this.#read, this.#running === 0)
-      if (held === NOT_YET) held = await this.#nextHeld()
+      if (held === NOT_YET)
+        held = await this.#receiver.later(this.#read, { signal: this.#signal }, this.#cancellers)
       if (held === undefined) return
       // If the channel was closed meanwhile, it has already taken the message back.
       this.#endpoint.checkOpen()
@@ -84,19 +84,6 @@ export class Consumer {
 
   #nextVerdict(): Promise<void> {
     return new Promise<void>((resolve: () => void): void => void (this.#resume = resolve))
-  }
-
-  #nextHeld(): Promise<Held | undefined> {
-    return new Promise(
-      (resolve: (held: Held | undefined) => void, reject: (reason: unknown) => void): void => {
-        const hooks: WaitHooks = { onLeave: (): void => void (this.#stopWaiting = undefined) }
-        this.#stopWaiting = (): void => {
-          hooks.withdraw?.()
-          resolve(undefined)
-        }
-        this.#receiver.later(this.#read, { signal: this.#signal }, hooks).then(resolve, reject)
-      },
-    )
   }
 
   #start(held: Held): void {
@@ -149,7 +136,7 @@ export class Consumer {
       else this.#warnOfDead(held, last)
     } catch (reason) {
       this.#failure ??= { reason }
-      this.#stopWaiting?.()
+      for (const cancel of this.#cancellers) cancel()
       return this.#settle(held, held.attempt > this.#maxAttempts ? UNTRIED : FAILED)
     }
     this.#settle(held, DEAD)

@@ -48,7 +48,7 @@ export function openView(opener: Opener, handle: Handle): View | undefined {
   handle.toWords(sharedWords)
   const memory = native.view(opener.id, id)
   if (memory === null) return undefined
-  keepFromByteStreams(memory)
+  if (!IS_MARK_ENOUGH) keepFromByteStreams(memory)
   return new ArenaView(new Lease(opener, id, memory))
 }
 

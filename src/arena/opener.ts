@@ -77,6 +77,7 @@ export class Opener {
     line: WaitingLine,
     options: WaitOptions,
     attemptWith: (copies: Uint8Array[]) => Attempt<T>,
+    onLeave?: () => void,
   ): Promise<T> {
     native.checkSize(this.id, messages[0].length)
     if (this.#waitingBytes >= MAX_WAITING_BYTES) {
@@ -91,7 +92,7 @@ export class Opener {
     })
     this.#waitingBytes += charge
     return line.join(attemptWith(copies), options, {
-      onLeave: (): void => void (this.#waitingBytes -= charge),
+      onLeave: (): void => ((this.#waitingBytes -= charge), onLeave?.()),
     })
   }
 

@@ -29,7 +29,8 @@ export interface ArenaOptions extends AttachOptions {
   pageSize?: number
   /**
    * Limit on chunks alive at once; an oversized chunk counts as the number that it would fill.
-   * A channel with idle receivers may overdraw it by up to half. Default: what fits in half of the shared-memory file system, or no limit on the heap.
+   * Channels that are under their budget may use half as much again. Default: what fits in half of the shared-memory
+   * file system, or no limit on the heap.
    */
   maxChunks?: number
   /** How full the active chunk gets before another thread prepares the next one. Default 0.8. */

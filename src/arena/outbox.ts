@@ -36,6 +36,10 @@ export class Outbox {
     return this.#next === this.#messages.length
   }
 
+  get next(): Uint8Array {
+    return this.#messages[this.#next]
+  }
+
   get unsent(): Uint8Array[] {
     return this.#messages.slice(this.#next)
   }
@@ -48,14 +52,15 @@ export class Outbox {
     this.#messages = loaded as Uint8Array[]
   }
 
-  replaceUnsent(copies: Uint8Array[]): void {
+  replaceUnsent(copies: Uint8Array[]): this {
     this.#sentEarlier = this.sent
     this.#messages = copies
     this.#next = 0
+    return this
   }
 
   /** Sends all that has room. Returns `DONE`, or the bell to wait for. */
-  send(isPaced: boolean): number {
+  send(isPaced: boolean = false): number {
     let status: number = DONE
     while (status === DONE && !this.isEmpty) {
       const message = this.#messages[this.#next]

@@ -20,63 +20,53 @@ export interface Held {
   isOrphan: boolean
 }
 
-const { DONE, EXPIRED } = native
+const { BY_HANDLE, DONE, EXPIRED, HOLDING } = native
 /** A message of 4 KiB or more gets its own memory, as Node's Buffers do. */
 const singles = new Inbox(16 * 2 ** 10, 4095)
 const batches = new Inbox(64 * 2 ** 10, 16 * 2 ** 10)
 
 export function handleReader(endpoint: Endpoint): Reader<Handle> {
-  return (manner: number): Handle | number => {
-    for (;;) {
-      const status = hot.receiveHandle(endpoint.id, manner)
-      if (status !== EXPIRED) return status === DONE ? Handle.fromWords(sharedWords) : status
-      warnOfExpired(endpoint)
-    }
+  return function read(manner: number): Handle | number {
+    const status = hot.take(endpoint.id, manner | BY_HANDLE, undefined, 0)
+    if (status === DONE) return Handle.fromWords(sharedWords)
+    return hasWarnedOfExpired(status, endpoint) ? read(manner) : status
   }
 }
 
 export function messageReader(endpoint: Endpoint): Reader<Buffer> {
-  return (manner: number): Buffer | number => {
-    for (;;) {
-      const outcome = singles.one(hot.receiveInto, endpoint, manner)
-      if (outcome !== EXPIRED) return outcome
-      throwForExpired(endpoint)
-    }
+  return function read(manner: number): Buffer | number {
+    const outcome = singles.one(endpoint, manner)
+    return isExpiryUntold(outcome, endpoint) ? read(manner) : outcome
   }
 }
 
 export function batchReader(endpoint: Endpoint, most: number, reuse: boolean): Reader<Buffer[]> {
   const reused = reuse ? new Inbox(BATCH_BYTES, BATCH_BYTES) : undefined
-  return (manner: number): Buffer[] | number => {
-    for (;;) {
-      const outcome = reused?.reusedBatch(endpoint, manner, most) ?? batches.batch(endpoint, manner, most)
-      if (outcome !== EXPIRED) return outcome
-      throwForExpired(endpoint)
-    }
+  return function read(manner: number): Buffer[] | number {
+    const outcome = reused?.reusedBatch(endpoint, manner, most) ?? batches.batch(endpoint, manner, most)
+    return isExpiryUntold(outcome, endpoint) ? read(manner) : outcome
   }
 }
 
 export function heldReader(endpoint: Endpoint): Reader<Held> {
-  return (manner: number): Held | number => {
-    for (;;) {
-      const message = singles.one(hot.take, endpoint, manner)
-      if (typeof message !== 'number') {
-        return { message, receipt: sharedWords[0], attempt: sharedWords[1], isOrphan: sharedWords[2] !== 0 }
-      }
-      if (message !== EXPIRED) return message
-      warnOfExpired(endpoint)
-    }
+  return function read(manner: number): Held | number {
+    const message = singles.one(endpoint, manner | HOLDING)
+    if (typeof message === 'number') return hasWarnedOfExpired(message, endpoint) ? read(manner) : message
+    return { message, receipt: sharedWords[0], attempt: sharedWords[1], isOrphan: sharedWords[2] !== 0 }
   }
 }
 
-function warnOfExpired(endpoint: Endpoint): void {
-  const message = takeExpired(endpoint)
+function hasWarnedOfExpired(status: number, endpoint: Endpoint): boolean {
+  const message = status === EXPIRED ? takeExpired(endpoint) : undefined
   if (message !== undefined) warn({ code: 'BYTEKEEL_MESSAGES_EXPIRED', message })
+  return status === EXPIRED
 }
 
-function throwForExpired(endpoint: Endpoint): void {
-  const message = takeExpired(endpoint)
+/** Throws for expired messages. Returns true if there were some, but another receiver has been told of them. */
+function isExpiryUntold(outcome: unknown, endpoint: Endpoint): boolean {
+  const message = outcome === EXPIRED ? takeExpired(endpoint) : undefined
   if (message !== undefined) throw new BytekeelError('ERR_HANDLE_EXPIRED', message)
+  return outcome === EXPIRED
 }
 
 /** Describes the expired messages. Returns undefined if another receiver has just been told of them. */

@@ -39,7 +39,15 @@ export class Receiver {
     return typeof outcome === 'number' ? undefined : outcome
   }
 
-  later<T extends object>(read: Reader<T>, options: WaitOptions, hooks?: WaitHooks): Promise<T | undefined> {
+  /** Until it settles, `cancellers` has a function that ends the wait as if the channel had ended. */
+  later<T extends object>(
+    read: Reader<T>,
+    options: WaitOptions,
+    cancellers?: Set<() => void>,
+  ): Promise<T | undefined> {
+    const cancel = (): void => hooks.withdraw?.(undefined)
+    const hooks: WaitHooks<T | undefined> = { onLeave: (): void => void cancellers?.delete(cancel) }
+    cancellers?.add(cancel)
     const attempt = (resolve: (value: T | undefined) => void): number => {
       const outcome = read(this.#manner)
       if (typeof outcome === 'number' && outcome !== ENDED) return outcome

@@ -10,6 +10,12 @@ import { Handle, type HandleLike } from './handle'
 import { Outbox, withSentCount } from './outbox'
 import type { Attempt, WaitingLine } from './waiting-line'
 
+/** What a waiting call has yet to send. `send` returns `DONE`, or the bell to wait for. */
+interface Pending {
+  readonly next: Uint8Array
+  send(): number
+}
+
 const { DONE } = native
 const NO_BYTES = new Uint8Array(0)
 
@@ -17,6 +23,8 @@ export class Sender {
   readonly #endpoint: Endpoint
   readonly #id: number
   readonly #line: WaitingLine
+  /** The message that waits at the head of the line. The channel's other senders leave room for it. */
+  #refused: Uint8Array | undefined
 
   constructor(endpoint: Endpoint) {
     this.#endpoint = endpoint
@@ -29,7 +37,10 @@ export class Sender {
       const wait = checkWaitOptions(options, WAIT_CHECKS)
       const bytes = toBytes(data)
       if (this.#maySend() && hot.sendPaced(this.#id, bytes) === DONE) return resolveFairly(undefined)
-      return this.#sendLater([bytes], wait, ([copy]: Uint8Array[]): number => hot.send(this.#id, copy))
+      return this.#sendLater([bytes], wait, ([copy]: Uint8Array[]): Pending => ({
+        next: copy,
+        send: (): number => hot.send(this.#id, copy),
+      }))
     } catch (error) {
       return Promise.reject(error)
     }
@@ -42,11 +53,9 @@ export class Sender {
       const wait = checkWaitOptions(options, WAIT_CHECKS)
       outbox.load(messages)
       if ((this.#maySend() && outbox.send(true) === DONE) || outbox.isEmpty) return resolveFairly(undefined)
-      const attemptWith = (copies: Uint8Array[]): Attempt<void> => {
-        outbox.replaceUnsent(copies)
-        return attemptOf((): number => outbox.send(false))
-      }
-      return this.#endpoint.opener.waitWith(outbox.unsent, this.#line, wait, attemptWith).catch(fail)
+      return this.#sendLater(outbox.unsent, wait, (copies: Uint8Array[]): Pending =>
+        outbox.replaceUnsent(copies),
+      ).catch(fail)
     } catch (error) {
       return fail(error)
     }
@@ -70,7 +79,7 @@ export class Sender {
       if (this.#maySend() && send() === DONE) return resolveFairly(undefined)
       handle.toWords(sharedWords)
       native.checkHandle(this.#id)
-      return this.#sendLater([NO_BYTES], wait, send)
+      return this.#sendLater([NO_BYTES], wait, ([next]: Uint8Array[]): Pending => ({ next, send }))
     } catch (error) {
       return Promise.reject(error)
     }
@@ -88,17 +97,25 @@ export class Sender {
   #sendLater(
     messages: Uint8Array[],
     wait: WaitOptions,
-    send: (copies: Uint8Array[]) => number,
+    pendingOf: (copies: Uint8Array[]) => Pending,
   ): Promise<void> {
-    const attemptWith = (copies: Uint8Array[]): Attempt<void> => attemptOf((): number => send(copies))
-    return this.#endpoint.opener.waitWith(messages, this.#line, wait, attemptWith)
+    let hasBeenRefused = false
+    const attemptWith = (copies: Uint8Array[]): Attempt<void> => {
+      const pending = pendingOf(copies)
+      return (resolve: () => void): number => {
+        const status = pending.send()
+        if (status === DONE) resolve()
+        else if (pending.next !== this.#refused) this.#noteRefused(pending.next)
+        hasBeenRefused ||= status !== DONE
+        return status
+      }
+    }
+    const onLeave = (): unknown => hasBeenRefused && this.#noteRefused(undefined)
+    return this.#endpoint.opener.waitWith(messages, this.#line, wait, attemptWith, onLeave)
   }
-}
 
-function attemptOf(send: () => number): Attempt<void> {
-  return (resolve: () => void): number => {
-    const status = send()
-    if (status === DONE) resolve()
-    return status
+  #noteRefused(message: Uint8Array | undefined): void {
+    this.#refused = message
+    native.noteWaiting(this.#id, message?.length ?? 0)
   }
 }

@@ -11,11 +11,11 @@ import { type Sleeper, sleepOn, stopSleeping } from './wakeups'
 export type Attempt<T> = (resolve: (value: T) => void) => number
 
 /** Hooks between a waiting call and its line. */
-export interface WaitHooks {
+export interface WaitHooks<T> {
   /** Runs once, as the call leaves the line for any reason. */
   onLeave?: () => void
-  /** Set while the call waits: takes it out of the line, unsettled. */
-  withdraw?: () => void
+  /** Set while the call waits: takes it out of the line, and resolves it with the value. */
+  withdraw?: (value: T) => void
 }
 
 interface Waiter {
@@ -48,7 +48,7 @@ export class WaitingLine implements Sleeper {
     return this.#first === undefined
   }
 
-  join<T>(attempt: Attempt<T>, { signal, timeoutMs }: WaitOptions, hooks: WaitHooks = {}): Promise<T> {
+  join<T>(attempt: Attempt<T>, { signal, timeoutMs }: WaitOptions, hooks: WaitHooks<T> = {}): Promise<T> {
     return new Promise<T>((resolve: (value: T) => void, reject: (reason: unknown) => void): void => {
       const giveUp = (reason: unknown): void => {
         reject(reason)
@@ -76,7 +76,7 @@ export class WaitingLine implements Sleeper {
         previous: this.#last,
         next: undefined,
       }
-      hooks.withdraw = (): void => this.#withdraw(waiter)
+      hooks.withdraw = (value: T): void => (resolve(value), this.#withdraw(waiter))
       this.#append(waiter)
     })
   }

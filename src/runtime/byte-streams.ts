@@ -1,6 +1,5 @@
-// A web byte stream transfers each chunk's ArrayBuffer. That would keep a view's blob from being freed until the next
-// garbage collection. Before Node 24 it would also empty all the results that share a slab, whatever their mark. So
-// `enqueue` is wrapped, to copy those chunks and no others.
+// A web byte stream transfers each chunk's ArrayBuffer. Before Node 24 it ignores the untransferable mark, and so would
+// empty all the results that share a slab. There, `enqueue` is wrapped, to copy the marked chunks and no others.
 //
 // The only other way is memory that V8 never detaches, such as an asm.js heap. That makes reads up to three times slower.
 

@@ -20,15 +20,38 @@ const SLAB_BYTES = 2 ** 14
 /** A larger value gets a buffer of its own. */
 export const MAX_SLICE_BYTES: number = SLAB_BYTES / 4
 
-let slab: Buffer = Buffer.alloc(0)
-let memory: ArrayBufferLike = slab.buffer
-let used = 0
+export class Slab {
+  /** Empty before the first `renew`, and once a user has detached it. */
+  bytes: Buffer = Buffer.alloc(0)
+  used: number = 0
+  #memory: ArrayBufferLike = this.bytes.buffer
+  readonly #size: number
+
+  constructor(size: number) {
+    this.#size = size
+  }
+
+  renew(subject: string): void {
+    this.bytes = allocateForSlices(this.#size, subject)
+    this.#memory = this.bytes.buffer
+    this.used = 0
+  }
+
+  /** The next bytes, which must fit. Each slice starts at a multiple of 8. */
+  cut(size: number): Buffer {
+    const start = this.used
+    this.used = (start + size + 7) & ~7
+    return new BufferOver(this.#memory, start, size)
+  }
+}
+
+const slab = new Slab(SLAB_BYTES)
 
 /** Uninitialised bytes, for a result whose size is known. */
 export function allocateResult(size: number, subject: string): Buffer {
   if (size >= MAX_SLICE_BYTES || size === 0) return allocate(size, subject)
-  if (used + size > slab.length) renew(subject)
-  return take(size)
+  if (slab.used + size > slab.bytes.length) slab.renew(subject)
+  return slab.cut(size)
 }
 
 export function copyOf(bytes: Uint8Array, subject: string): Buffer {
@@ -39,27 +62,14 @@ export function copyOf(bytes: Uint8Array, subject: string): Buffer {
 
 /** Returns undefined if the key is absent, and null if `get` would have had to wait. */
 export function readValue(source: ValueSource, key: Key, get: Get): Buffer | undefined | null {
-  // There is no slab yet, or a user has detached it.
-  if (slab.length === 0) renew(source.opener.subject)
-  const size = get(source.id, key, slab, used)
+  if (slab.bytes.length === 0) slab.renew(source.opener.subject)
+  const size = get(source.id, key, slab.bytes, slab.used)
   if (size < 0) return nothing(size)
-  return used + size <= slab.length ? take(size) : readAgain(source, key, get, size)
+  return slab.used + size <= slab.bytes.length ? slab.cut(size) : readAgain(source, key, get, size)
 }
 
 function nothing(answer: number): undefined | null {
   return answer < -1 ? null : undefined
-}
-
-function renew(subject: string): void {
-  slab = allocateForSlices(SLAB_BYTES, subject)
-  memory = slab.buffer
-  used = 0
-}
-
-function take(size: number): Buffer {
-  const value = new BufferOver(memory, used, size)
-  used += (size + 7) & ~7
-  return value
 }
 
 /**
@@ -68,9 +78,9 @@ function take(size: number): Buffer {
  */
 function readAgain(source: ValueSource, key: Key, get: Get, size: number): Buffer | undefined | null {
   if (size <= MAX_SLICE_BYTES) {
-    renew(source.opener.subject)
-    size = get(source.id, key, slab, 0)
-    if (size <= SLAB_BYTES) return size < 0 ? nothing(size) : take(size)
+    slab.renew(source.opener.subject)
+    size = get(source.id, key, slab.bytes, 0)
+    if (size <= SLAB_BYTES) return size < 0 ? nothing(size) : slab.cut(size)
   }
   for (;;) {
     const room = allocate(size, source.opener.subject)

@@ -24,23 +24,20 @@ export function forbidTransfer(memory: ArrayBufferLike): void {
 
 /**
  * For a Buffer that the addon has made, which may lie over the addon's own memory. That is freed when this thread ends,
- * so no other thread may get it. And Node 24 aborts at exit if such a Buffer is marked untransferable.
+ * so a worker's must reach no other thread. And from Node 24 on, a byte stream refuses it until it has been moved.
  */
 export function fromAddon(bytes: Buffer): Buffer {
-  if (bytes.length <= native.MAX_COPIED_BYTES || (isMainThread && !IS_MARK_ENOUGH)) return bytes
-  if (!IS_MARK_ENOUGH) {
-    try {
-      return Buffer.allocUnsafeSlow(bytes.length).fill(bytes)
-    } catch {
-      // These may be the only copy, as after a pop.
-      return bytes
-    }
+  if (bytes.length <= native.MAX_COPIED_BYTES) return bytes
+  if (isMainThread) {
+    const { buffer, byteOffset, length } = bytes as Buffer<ArrayBuffer & { transfer(): ArrayBuffer }>
+    return IS_MARK_ENOUGH ? Buffer.from(buffer.transfer(), byteOffset, length) : bytes
   }
-  const { byteOffset, length } = bytes
-  const memory = (bytes.buffer as ArrayBuffer & { transfer(): ArrayBuffer }).transfer()
-  markAsUntransferable(memory)
-  keepFromByteStreams(memory)
-  return Buffer.from(memory, byteOffset, length)
+  try {
+    return Buffer.allocUnsafeSlow(bytes.length).fill(bytes)
+  } catch {
+    // These may be the only copy, as after a pop.
+    return bytes
+  }
 }
 
 function isMarkEnough(): boolean {

@@ -9,9 +9,8 @@ use bytekeel_shm::Moment;
 use bytekeel_shm::region::{self, Listing};
 
 use crate::backing::Backing;
-use crate::bell::Bell;
 use crate::channel::Channel;
-use crate::control::{self, Control, Purpose};
+use crate::control::{self, Control};
 use crate::copier::Copier;
 use crate::diagnosis::{self, Pinned};
 use crate::error::{Error, Result};
@@ -309,12 +308,6 @@ impl Arena {
         diagnosis::pinned(self.pool())
     }
 
-    /// Rings when an append that lacked room is worth another try.
-    pub fn room_bell(&self) -> Bell {
-        let (memory, offset) = self.pool().control.room_listeners();
-        Bell::new(self.pool(), memory, offset)
-    }
-
     /// Counters and totals.
     pub fn stats(&self) -> Stats {
         stats::stats(self.pool(), self.0.opened_at.elapsed())
@@ -360,7 +353,7 @@ impl Arena {
     #[inline]
     fn place(&self, size: usize) -> Result<Placed> {
         let pool = &self.0.pool;
-        let placed = pool.place(size, Purpose::Blob, pool.clock.now())?;
+        let placed = pool.place_blob(size, pool.clock.now())?;
         if placed.is_fresh {
             self.0.prefetcher.request(pool, Chore::Populate(Arc::downgrade(&placed.chunk)));
         }

@@ -26,6 +26,13 @@ impl Backing {
         }
     }
 
+    pub fn free_bytes(&self) -> u64 {
+        match self {
+            Self::Heap => u64::MAX,
+            Self::Shared(_) => shm::free_bytes().unwrap_or(u64::MAX),
+        }
+    }
+
     /// The number by which seats know this opener.
     pub fn member(&self) -> u64 {
         match self {

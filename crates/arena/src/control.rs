@@ -42,10 +42,11 @@ const TABLE: usize = 8 * MAX_CHANNELS;
 
 // From the start of the annex.
 const MESSAGE_CHUNK_ID: usize = 0;
-const HOLDING_CHUNK_ID: usize = 4;
+const HEADROOM_CHUNK_ID: usize = 4;
 const NEXT_CHANNEL_ID: usize = 8;
 const LAST_MEMBER: usize = 16;
 const CHANNELS_REMOVED: usize = 24;
+const SHORTFALL: usize = 32;
 const ROOM_LISTENERS: usize = 64;
 const DOORBELLS: usize = 128;
 const ANNEX_BYTES: usize = DOORBELLS + DOORBELLS_BYTES;
@@ -95,8 +96,8 @@ pub(crate) enum Purpose {
     Blob,
     /// Sent on a channel.
     Message,
-    /// A message that a slow handler holds, moved out of the chunk that it pinned.
-    Held,
+    /// A message within its channel's budget, or a held one that is moved.
+    Headroom,
 }
 
 impl Layout {
@@ -168,7 +169,7 @@ impl Control {
     }
 
     fn start_annex(&self) {
-        for purpose in [Purpose::Message, Purpose::Held] {
+        for purpose in [Purpose::Message, Purpose::Headroom] {
             self.active_word(purpose).store(NO_CHUNK, Relaxed);
         }
     }
@@ -274,7 +275,7 @@ impl Control {
         self.memory.u32_at(match purpose {
             Purpose::Blob => ACTIVE_ID,
             Purpose::Message => self.annex + MESSAGE_CHUNK_ID,
-            Purpose::Held => self.annex + HOLDING_CHUNK_ID,
+            Purpose::Headroom => self.annex + HEADROOM_CHUNK_ID,
         })
     }
 
@@ -304,6 +305,12 @@ impl Control {
         let age = |generation: u32| generation.wrapping_sub(first_generation(self.key));
         chunk_id < self.memory.u32_at(NEXT_ID).load(Relaxed)
             && age(generation) <= age(self.memory.u32_at(GENERATION).load(Relaxed))
+    }
+
+    /// The bytes by which shared memory falls short of the arena's bound.
+    #[inline]
+    pub fn shortfall(&self) -> &AtomicU64 {
+        self.memory.u64_at(self.annex + SHORTFALL)
     }
 
     pub fn chunks_allocated(&self) -> &AtomicU64 {

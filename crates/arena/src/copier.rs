@@ -51,7 +51,7 @@ struct Timings {
 impl Copier {
     #[inline]
     pub fn write(&self, memory: &Mapping, offset: usize, data: &[u8]) {
-        if data.len() < LEAST_STREAMED_BYTES || data.len() >= Mapping::UNCACHEABLE_BYTES {
+        if data.len() < LEAST_STREAMED_BYTES {
             return memory.write(offset, data);
         }
         // Never wait: if another thread has the timings, do a plain copy.

@@ -20,7 +20,6 @@
 
 mod arena;
 mod backing;
-mod bell;
 mod channel;
 mod control;
 mod copier;
@@ -42,10 +41,9 @@ mod view;
 mod watcher;
 
 pub use arena::{Arena, WeakArena};
-pub use bell::{Bell, RECHECK_INTERVAL, Ticket};
 pub use bytekeel_shm::coarse_clock_ms;
 pub use bytekeel_shm::region::Listing;
-pub use channel::{Channel, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Verdict};
+pub use channel::{Channel, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Sink, Verdict};
 pub use diagnosis::Pinned;
 pub use error::{Error, Result};
 pub use handle::Handle;
@@ -53,4 +51,4 @@ pub use reservation::Reservation;
 pub use settings::{FOREVER, MAX_BLOB_BYTES, Options, Settings, UNLIMITED};
 pub use stats::{ChannelStats, ChunkInfo, ChunkState, Stats, Survey};
 pub use view::View;
-pub use watcher::{Goal, Watcher};
+pub use watcher::{Goal, RECHECK_INTERVAL, Watcher};

@@ -82,7 +82,7 @@ impl Options {
 }
 
 impl Settings {
-    /// How many chunks the limit allows where all are as small as can be, with the overdraft.
+    /// How many chunks the limit allows where all are as small as can be, with the headroom.
     pub(crate) fn most_chunks_of_any_size(&self) -> u32 {
         // A chunk for one message has over half the least size of a chunk for many.
         let small = u64::from(self.max_chunks) * u64::from(self.chunk_size) / u64::from(MIN_CHUNK_BYTES / 2);

@@ -30,6 +30,11 @@ impl View {
         Self { chunk, handle, arena }
     }
 
+    /// The payload's size in bytes.
+    pub fn size(&self) -> usize {
+        self.handle.size as usize
+    }
+
     /// The payload, 8-byte aligned. The address stays readable for the life of the process.
     pub fn as_ptr(&self) -> NonNull<[u8]> {
         self.chunk.memory().lend(chunk::payload_at(self.handle.offset), self.handle.size as usize)
@@ -40,6 +45,7 @@ impl View {
     /// # Safety
     /// One of the blob's acknowledgements must be left to this opener, and must not race with the opening of
     /// this view. Otherwise the chunk may be reused, and the bytes change under the reference.
+    #[cfg(feature = "testing")]
     pub unsafe fn bytes(&self) -> &[u8] {
         // SAFETY: `self.chunk` keeps the bytes mapped, and by the caller's promise nobody writes them.
         unsafe { self.as_ptr().as_ref() }
@@ -70,10 +76,15 @@ struct Viewed {
 }
 
 impl OpenViews {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.count.load(Relaxed) == 0
+    }
+
     /// Runs an acknowledgement, telling it whether to take a hold.
     #[inline]
     pub fn holding(&self, handle: &Handle, acknowledge: impl FnOnce(bool) -> Option<Fill>) -> Option<Fill> {
-        if self.count.load(Relaxed) == 0 {
+        if self.is_empty() {
             return acknowledge(false);
         }
         match self.blobs.lock().get_mut(handle) {

@@ -12,11 +12,12 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use crate::arena::Arena;
-use crate::bell::RECHECK_INTERVAL;
 use crate::channel::{Channel, Ending, is_over, is_settled};
 use crate::pool::{MappedChannel, Pool};
 use crate::protocol::queue::Refusal;
 
+/// A wait for room tries again this often, since room may come with no ring.
+pub const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
 /// Together with the spacing of patrols, this bounds how long a death goes unnoticed.
 const LOOK_INTERVAL: Duration = Duration::from_millis(650);
 /// A message wakes one receiver. If that receiver has not taken the message after this time, the next one is woken.
@@ -67,12 +68,12 @@ impl Goal {
         Self(Kind::Cell(Arc::clone(channel.mapped())))
     }
 
-    /// News for [`Channel::receive_into`] or [`Channel::receive_handle`].
+    /// News for a [`Channel::take`] that does not hold.
     pub fn message(channel: &Channel, ending: Ending) -> Self {
         Self(Kind::Message { channel: Arc::clone(channel.mapped()), ending, outwaits_holders: false })
     }
 
-    /// News for [`Channel::take`].
+    /// News for one that holds.
     pub fn work(channel: &Channel, ending: Ending) -> Self {
         Self(Kind::Message { channel: Arc::clone(channel.mapped()), ending, outwaits_holders: true })
     }

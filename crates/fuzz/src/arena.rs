@@ -3,7 +3,7 @@
 use std::fs;
 use std::num::NonZeroU16;
 
-use bytekeel_arena::{Arena, Channel, Ending, Handle, Inbox, Options, Received, Result, Verdict};
+use bytekeel_arena::{Arena, Channel, Ending, Handle, Inbox, Options, Received, Result, Sink, Verdict};
 
 use crate::edit::{Edit, edits_in};
 
@@ -81,7 +81,7 @@ fn fill(arena: &Arena) -> Result<Vec<Handle>> {
         .iter()
         .try_for_each(|handle| channel.try_send_handle(handle).and(channel.try_receive()).map(drop))?;
     handles[..3].iter().try_for_each(|handle| channel.try_send_handle(handle))?;
-    channel.take(&mut [], Ending::WithChannel)?;
+    channel.take(&mut Sink::Copies(Inbox::new(&mut [], &mut [0], 0)), true, Ending::WithChannel)?;
     Ok(handles)
 }
 
@@ -89,11 +89,11 @@ fn receive_every_way(channel: &Channel) {
     let (mut bytes, mut sizes) = (vec![0; 50_000], [0; 3]);
     for verdict in [Verdict::Failed, Verdict::Finished] {
         let _ = (channel.try_send_many(&[&[2; 10][..]; 3], false, &mut 0), channel.take_expired_count());
-        if let Ok(Received::Some(delivery)) = channel.take(&mut bytes, Ending::WithSenders) {
+        if let Ok(Received::Held(delivery)) = channel.take(&mut Sink::View(None), true, Ending::WithSenders) {
             channel.settle(delivery.receipt, verdict);
         }
-        let mut inbox = Inbox { bytes: &mut bytes, sizes: &mut sizes, largest: usize::MAX };
-        let _ = (channel.receive_into(&mut inbox, Ending::WithSenders), channel.stats());
+        let mut copies = Sink::Copies(Inbox::new(&mut bytes, &mut sizes, usize::MAX));
+        let _ = (channel.take(&mut copies, false, Ending::WithSenders), channel.stats());
     }
 }
 

@@ -29,6 +29,6 @@ pub use format::{Condition, Format, UNFINISHED};
 pub use membership::Membership;
 pub use memory::{Atomic, Memory};
 pub use name::{Name, check_name};
-pub use object::{Object, private_memory, total_bytes};
+pub use object::{Object, free_bytes, private_memory, total_bytes};
 pub use retry::{keep_trying, random_key};
 pub use sys::{Mapping, current_core, memory_limit_bytes, page_bytes};

@@ -156,6 +156,14 @@ pub fn total_bytes() -> Result<u64> {
     sys::shared_memory_bytes().map(|(total, _)| total).map_err(|error| Error::system("measure", "", error))
 }
 
+/// What is free of it.
+///
+/// # Errors
+/// As [`total_bytes`].
+pub fn free_bytes() -> Result<u64> {
+    sys::shared_memory_bytes().map(|(_, free)| free).map_err(|error| Error::system("measure", "", error))
+}
+
 /// An allocation that is bound to fail would first fill the file system for everybody else.
 fn check_free(bytes: usize) -> io::Result<()> {
     let (_, free_bytes) = sys::shared_memory_bytes()?;

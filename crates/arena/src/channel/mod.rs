@@ -1,33 +1,33 @@
 //! A queue of messages that lives in an arena. This file has what its senders, receivers and consumers share.
 
-mod consuming;
-mod crowding;
+#[cfg(feature = "testing")]
+mod blocking;
+mod budget;
+mod holding;
 mod lingering;
 mod receiving;
-mod refusals;
 mod sending;
+mod sink;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
 
 use bytekeel_shm::{Atomic, Mapping};
-use consuming::Holdings;
+use holding::Holdings;
 use parking_lot::Mutex;
 
 use crate::arena::Arena;
-use crate::bell::{Bell, RECHECK_INTERVAL};
 use crate::error::{Error, Result};
 use crate::pool::{Gauge, MappedChannel, Pool};
-use crate::protocol::queue::{self, Queue};
+use crate::protocol::queue::Queue;
 use crate::protocol::seats::{Role, Seat};
 use crate::spin::{Credit, Spinner};
 use crate::stats::ChannelStats;
-pub use consuming::{Delivery, Verdict};
-pub use receiving::{Ending, Inbox, Received};
+pub use holding::{Delivery, Verdict};
+pub use receiving::{Ending, Received};
 pub(crate) use receiving::{is_over, is_settled};
-use refusals::Refusals;
+pub use sink::{Inbox, Sink};
 
 /// The most handles that a channel can hold.
 pub const MAX_CHANNEL_CAPACITY: u32 = 1 << 20;
@@ -41,14 +41,15 @@ pub(crate) const MAX_CHANNEL_NAME_BYTES: usize = 255;
 ///
 /// # Examples
 /// ```
-/// use bytekeel_arena::{Arena, Ending, Options, Received, Verdict};
+/// use bytekeel_arena::{Arena, Ending, Inbox, Options, Received, Sink, Verdict};
 ///
 /// let jobs = Arena::heap(&Options::default())?.channel("jobs", 16)?;
 /// jobs.try_send(b"resize")?;
 ///
-/// let mut bytes = [0; 64];
-/// let Received::Some(delivery) = jobs.take(&mut bytes, Ending::WithChannel)? else { unreachable!() };
-/// assert_eq!(&bytes[..delivery.size], b"resize");
+/// let (mut bytes, mut sizes) = ([0; 64], [0]);
+/// let sink = &mut Sink::Copies(Inbox::new(&mut bytes, &mut sizes, 64));
+/// let Received::Held(delivery) = jobs.take(sink, true, Ending::WithChannel)? else { unreachable!() };
+/// assert_eq!(&bytes[..sizes[0] as usize], b"resize");
 /// // Until this call, the holder's death would give the message to another.
 /// jobs.settle(delivery.receipt, Verdict::Finished);
 /// # Ok::<(), bytekeel_arena::Error>(())
@@ -58,7 +59,6 @@ pub struct Channel {
     sender_seat: OnceLock<Seat>,
     receiver_seat: OnceLock<Seat>,
     holdings: Mutex<Holdings>,
-    refusals: Refusals,
     sender_spin: Spinner,
     receiver_credit: Credit,
     /// Whether a receive has taken more than one message since the last spin.
@@ -68,15 +68,13 @@ pub struct Channel {
 
 impl Channel {
     pub(crate) fn new(arena: Arena, mapped: Arc<MappedChannel>) -> Self {
-        let (sender_seat, receiver_seat, holdings, refusals, sender_spin, receiver_credit) =
-            Default::default();
+        let (sender_seat, receiver_seat, holdings, sender_spin, receiver_credit) = Default::default();
         let has_had_several = false.into();
         Self {
             mapped,
             sender_seat,
             receiver_seat,
             holdings,
-            refusals,
             sender_spin,
             receiver_credit,
             has_had_several,
@@ -112,16 +110,6 @@ impl Channel {
     pub fn stats(&self) -> ChannelStats {
         self.pool().patrol(&self.mapped);
         self.pool().channel_stats(&self.mapped)
-    }
-
-    /// Rings when a receive is worth another try.
-    pub fn filled_bell(&self) -> Bell {
-        Bell::new(self.pool(), self.queue().memory(), queue::FILLED_LISTENERS)
-    }
-
-    /// Rings when a send that found the queue full is worth another try.
-    pub fn emptied_bell(&self) -> Bell {
-        Bell::new(self.pool(), self.queue().memory(), queue::EMPTIED_LISTENERS)
     }
 
     pub(crate) fn mapped(&self) -> &Arc<MappedChannel> {
@@ -178,27 +166,6 @@ impl Drop for Channel {
         // sent.
         if !self.is_empty() || self.sender_seat.get().is_some() && self.mapped.has_lost_its_senders() {
             queue.receivers().ring_all();
-        }
-    }
-}
-
-/// Repeats an attempt for as long as it names a bell to wait for, and time remains.
-fn wait<T>(timeout: Duration, attempt: impl Fn() -> (T, Option<Bell>)) -> T {
-    let mut started = None;
-    loop {
-        let (outcome, bell) = attempt();
-        let Some(bell) = bell else { return outcome };
-        let Some(remaining) = timeout.checked_sub(started.get_or_insert_with(Instant::now).elapsed()) else {
-            bell.withdraw();
-            return outcome;
-        };
-        let ticket = bell.arm();
-        match attempt() {
-            (outcome, None) => {
-                bell.withdraw();
-                return outcome;
-            }
-            _ => bell.sleep(ticket, remaining.min(RECHECK_INTERVAL)),
         }
     }
 }

@@ -1,24 +1,24 @@
-//! Taking messages out of a channel for good: as copies, or as handles.
+//! Taking messages out of a channel: one path, whether they are copied, lent or named by handles, and held or not.
 //!
-//! All that can fail comes before the head moves, so a receive that fails leaves its message in the queue.
+//! All that can fail comes before a message is won, so a take that fails leaves its message where it was.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::{AcqRel, Relaxed};
-use std::time::Duration;
 
 use bytekeel_shm::Moment;
 
-use super::{Channel, wait};
-use crate::error::{Error, Result};
+use super::holding::Holdings;
+use super::{Channel, Delivery, Inbox, Sink};
+use crate::error::Result;
 use crate::handle::Handle;
 use crate::pool::{Gauge, Mapped, MappedChannel, Pool};
 use crate::protocol::age::Audience;
 use crate::protocol::queue::{Front, Lack};
 use crate::protocol::seats::{Return, Role, Seat};
+use crate::view::View;
 
 /// The most messages that one move of the head takes.
 const RUN_MESSAGES: usize = 256;
-/// Each copy starts at a multiple of this, so that any typed array can be laid over it.
-const ALIGNMENT: usize = 8;
 
 /// When a receiver that finds nothing is finished.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,11 +29,13 @@ pub enum Ending {
     WithSenders,
 }
 
-/// What came of a try to receive.
+/// What came of a take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Received<T> {
-    /// What was asked for.
-    Some(T),
+pub enum Received {
+    /// The sink has one message or more, which have left the channel for good.
+    Taken,
+    /// The sink has one message, which is held until it is settled.
+    Held(Delivery),
     /// Nothing just now.
     Nothing,
     /// Nothing, and nothing is to come.
@@ -44,47 +46,12 @@ pub enum Received<T> {
     Expired,
 }
 
-impl<T> Received<T> {
-    /// Changes what was received, and nothing else.
-    #[inline]
-    pub fn map<U>(self, change: impl FnOnce(T) -> U) -> Received<U> {
-        match self {
-            Self::Some(value) => Received::Some(change(value)),
-            Self::Nothing => Received::Nothing,
-            Self::Finished => Received::Finished,
-            Self::NeedsRoom(size) => Received::NeedsRoom(size),
-            Self::Expired => Received::Expired,
-        }
-    }
-}
-
-/// Room for copies of messages. They are laid end to end, each starting at a multiple of 8.
-pub struct Inbox<'a> {
-    /// For the payloads.
-    pub bytes: &'a mut [u8],
-    /// For their sizes. Its length is the most messages to take.
-    pub sizes: &'a mut [u32],
-    /// A larger message is left in the queue, even where it would fit.
-    pub largest: usize,
-}
-
-/// How much of an inbox is used.
-#[derive(Clone, Copy, Default)]
-struct Filled {
-    messages: usize,
-    bytes: usize,
-}
-
-impl Inbox<'_> {
-    /// What would be used with one more message, if it fits.
-    #[inline]
-    fn with_one_more(&self, filled: Filled, handle: &Handle) -> Option<Filled> {
-        let end = filled.bytes + handle.size as usize;
-        let fits = filled.messages < self.sizes.len()
-            && handle.size as usize <= self.largest
-            && end <= self.bytes.len();
-        fits.then(|| Filled { messages: filled.messages + 1, bytes: end.next_multiple_of(ALIGNMENT) })
-    }
+/// Where the next message is.
+#[derive(Clone, Copy)]
+pub(super) enum Source {
+    Queued(Front),
+    /// The seat is ours until we give it back.
+    Returned(Seat, Return),
 }
 
 /// Whether no message is queued or will be. Seats may still hold some.
@@ -103,48 +70,44 @@ pub(crate) fn is_settled(pool: &Pool, channel: &MappedChannel, ending: Ending) -
 }
 
 impl Channel {
-    /// Copies as many messages as are queued and fit, acknowledges them, and returns how many.
+    /// Takes as many messages as are there and fit the sink.
+    ///
+    /// With `hold`, it takes one, counts its attempt, and holds it. It then says `Finished` only once no consumer, in any
+    /// process, holds a message that may yet come back.
     ///
     /// # Errors
     /// `Io` or `NoMapping` where a chunk cannot be mapped; `TooManySeats`; `Corrupt`. The message stays queued.
     #[inline]
-    pub fn receive_into(&self, inbox: &mut Inbox, ending: Ending) -> Result<Received<usize>> {
-        let (now, mut filled) = (self.begin_receiving()?, Filled::default());
+    pub fn take(&self, sink: &mut Sink, hold: bool, ending: Ending) -> Result<Received> {
+        self.join_as(Role::Receiver)?;
+        let (now, mut holdings) = (self.pool().clock.lately(), hold.then(|| self.holdings.lock()));
+        self.pool().patrol_if_due(&self.mapped, now);
+        holdings.iter_mut().for_each(|holdings| self.move_long_held_if_due(holdings, now));
         let stop = loop {
-            if self.mapped.has_unreported() {
-                break Ok(Received::Expired);
-            }
-            match self.copy_next(inbox, &mut filled, now) {
-                Ok(Received::Some(())) if filled.messages < inbox.sizes.len() => {}
+            match self.take_next(sink, holdings.as_deref_mut(), now) {
+                Ok(None) => {}
+                Ok(Some(Received::Taken)) if sink.wants_more() => {}
                 stop => break stop,
             }
         };
-        if filled.messages > 0 {
-            self.count_received(&inbox.sizes[..filled.messages]);
+        if let (count @ 1.., bytes) = sink.totals() {
+            self.receiver_credit.earn(count, bytes);
+            (count > 1).then(|| self.has_had_several.store(true, Relaxed));
+            (!matches!(sink, Sink::Handle(_))).then(|| self.pool().counters.count_reads(count, bytes));
             // Any error or status that ended the loop will come again on the next call.
-            return Ok(Received::Some(filled.messages));
+            return Ok(if let Ok(Some(held @ Received::Held(_))) = stop { held } else { Received::Taken });
         }
-        Ok(match stop? {
-            Received::NeedsRoom(size) => Received::NeedsRoom(size),
-            Received::Expired => Received::Expired,
-            _ => self.lack(ending),
+        let is_finished = || match hold {
+            true => is_settled(self.pool(), &self.mapped, ending),
+            false => is_over(self.pool(), &self.mapped, ending) && !self.may_have_returns(),
+        };
+        Ok(match stop?.unwrap_or(Received::Nothing) {
+            Received::Nothing if is_finished() => Received::Finished,
+            status => status,
         })
     }
 
-    /// Takes the next message's handle. The caller has a whole TTL to acknowledge it. Never returns `NeedsRoom`.
-    ///
-    /// # Errors
-    /// Those of [`Self::receive_into`].
-    #[inline]
-    pub fn receive_handle(&self, ending: Ending) -> Result<Received<Handle>> {
-        self.begin_receiving()?;
-        if self.mapped.has_unreported() {
-            return Ok(Received::Expired);
-        }
-        Ok(self.next_handle()?.map_or_else(|| self.lack(ending), Received::Some))
-    }
-
-    /// Counts this opener as a receiver from now on, as its first try to receive would.
+    /// Counts this opener as a receiver from now on, as its first take would.
     ///
     /// # Errors
     /// `TooManySeats`, or `NoSpace` for a further seat.
@@ -157,45 +120,6 @@ impl Channel {
         self.mapped.gauge(Gauge::Unreported).swap(0, AcqRel)
     }
 
-    /// The next handle, if there is one. [`Error::Ended`] once the channel has ended and is empty.
-    ///
-    /// # Errors
-    /// `Ended`, and those of [`Self::receive_into`].
-    #[inline]
-    pub fn try_receive(&self) -> Result<Option<Handle>> {
-        self.begin_receiving()?;
-        match self.next_handle()? {
-            None if self.lack::<()>(Ending::WithChannel) == Received::Finished => Err(Error::Ended),
-            handle => Ok(handle),
-        }
-    }
-
-    /// Like [`try_receive`](Self::try_receive), after [`linger_for_message`](Self::linger_for_message) if need be.
-    ///
-    /// # Errors
-    /// Those of [`Self::try_receive`].
-    #[inline]
-    pub fn receive_soon(&self) -> Result<Option<Handle>> {
-        match self.try_receive() {
-            Ok(None) if self.linger_for_message() => self.try_receive(),
-            outcome => outcome,
-        }
-    }
-
-    /// Like [`try_receive`](Self::try_receive), but waits up to `timeout`.
-    ///
-    /// # Errors
-    /// Those of [`Self::try_receive`].
-    pub fn receive(&self, timeout: Duration) -> Result<Option<Handle>> {
-        if let Some(handle) = self.receive_soon()? {
-            return Ok(Some(handle));
-        }
-        wait(timeout, || match self.try_receive() {
-            Ok(None) => (Ok(None), Some(self.filled_bell())),
-            outcome => (outcome, None),
-        })
-    }
-
     /// Releases all that is queued or returned, in a channel that has ended.
     pub(crate) fn discard_all(&self) {
         let (queue, now) = (self.queue(), self.pool().clock.now());
@@ -205,52 +129,14 @@ impl Channel {
             self.release(&handle, now);
         }
         while let Ok((front, handle)) = queue.front() {
-            if queue.advance(&front, 1) {
-                self.release(&handle, now);
-            }
+            queue.advance(&front, 1).then(|| self.release(&handle, now));
         }
-    }
-
-    #[inline]
-    pub(super) fn begin_receiving(&self) -> Result<Moment> {
-        self.join_as(Role::Receiver)?;
-        let now = self.pool().clock.lately();
-        self.pool().patrol_if_due(&self.mapped, now);
-        Ok(now)
-    }
-
-    /// `None` where the queue has no message.
-    #[inline]
-    pub(super) fn front(&self) -> Result<Option<(Front, Handle)>> {
-        match self.queue().front() {
-            Ok(found) => Ok(Some(found)),
-            Err(Lack::Empty | Lack::Ended) => Ok(None),
-            Err(Lack::Corrupt) => Err(self.corrupt()),
-        }
-    }
-
-    /// Takes over a returned message, if there is one. It is ours until we give it back.
-    #[inline]
-    pub(super) fn adopt(&self) -> Option<(Seat, Return)> {
-        let seats = self.queue().seats();
-        if seats.may_have_returns() && !self.is_removed() {
-            seats.adopt(self.pool().backing.member())
-        } else {
-            None
-        }
-    }
-
-    /// Copies a message that is ours, whatever its age. False where it was released while it was queued.
-    #[inline]
-    pub(super) fn copy(chunk: &Mapped, handle: &Handle, target: &mut [u8]) -> bool {
-        chunk.read_message(handle, &mut target[..handle.size as usize])
     }
 
     /// Releases a message that is ours. If its chunk cannot be opened, a census frees it.
+    #[inline]
     pub(super) fn release(&self, handle: &Handle, now: Moment) {
-        let _ = self
-            .pool()
-            .with_chunk(handle.page_id, |chunk| self.arena.count_off(chunk, handle, |_| true, now));
+        let _ = self.pool().with_chunk(handle.page_id, |chunk| self.release_in(chunk, handle, now));
     }
 
     pub(super) fn vacate(&self, seat: Seat) {
@@ -258,156 +144,147 @@ impl Channel {
         self.queue().seats().leave(seat);
     }
 
+    /// `None` if nothing was taken, and another try is worthwhile.
     #[inline]
-    pub(super) fn count_received(&self, sizes: &[u32]) {
-        let bytes = sizes.iter().map(|&size| u64::from(size)).sum();
-        self.pool().counters.count_reads(sizes.len(), bytes);
-        self.receiver_credit.earn(sizes.len(), bytes);
-        if sizes.len() > 1 {
-            self.has_had_several.store(true, Relaxed);
+    fn take_next(
+        &self,
+        sink: &mut Sink,
+        holdings: Option<&mut Holdings>,
+        now: Moment,
+    ) -> Result<Option<Received>> {
+        if self.mapped.has_unreported() {
+            return Ok(Some(Received::Expired));
         }
-    }
-
-    fn lack<T>(&self, ending: Ending) -> Received<T> {
-        let is_finished = is_over(self.pool(), &self.mapped, ending)
-            && (!self.queue().seats().may_have_returns() || self.is_removed());
-        if is_finished { Received::Finished } else { Received::Nothing }
-    }
-
-    /// One step of `receive_into`. Returns `Some` if another step is worth trying.
-    #[inline]
-    fn copy_next(&self, inbox: &mut Inbox, filled: &mut Filled, now: Moment) -> Result<Received<()>> {
-        if let Some((seat, how)) = self.adopt() {
-            return self.copy_returned(seat, how, inbox, filled, now);
-        }
-        // Looking at the tail would only slow the sender down.
-        if filled.messages > 0 && !self.queue().has_news() {
-            return Ok(Received::Nothing);
-        }
-        let Some((front, first)) = self.front()? else { return Ok(Received::Nothing) };
-        let Some(with_first) = inbox.with_one_more(*filled, &first) else {
-            let is_whole = self.queue().is_current(&front);
-            return Ok(if is_whole { Received::NeedsRoom(first.size as usize) } else { Received::Some(()) });
+        let Some((source, handle)) = self.find_next(sink.has_copies())? else {
+            return Ok(Some(Received::Nothing));
         };
-        let is_mapped = self.pool().with_chunk(first.page_id, |chunk| {
-            if inbox.sizes.len() > with_first.messages && self.queue().behind(&front, 1).is_some() {
-                self.copy_run::<RUN_MESSAGES>(chunk, (front, first), inbox, filled, now);
-            } else {
-                self.copy_run::<1>(chunk, (front, first), inbox, filled, now);
+        let leave = || match source {
+            Source::Queued(front) => self.queue().is_current(&front),
+            Source::Returned(seat, how) => {
+                self.queue().seats().give_back(seat, how);
+                true
             }
-            Some(())
-        })?;
-        if is_mapped.is_none() && self.queue().advance(&front, 1) {
-            self.mapped.count_expired(1);
+        };
+        if !sink.fits(&handle) {
+            // A handle that was read while the head moved may be torn.
+            return Ok(leave().then_some(Received::NeedsRoom(handle.size as usize)));
         }
-        Ok(Received::Some(()))
+        let chunk = self.pool().find(handle.page_id).inspect_err(|_| _ = leave())?;
+        match (&mut *sink, source, &chunk) {
+            (Sink::Copies(inbox), Source::Queued(front), Some(chunk))
+                if holdings.is_none() && inbox.room() > 1 && self.queue().behind(&front, 1).is_some() =>
+            {
+                return Ok(self.copy_run(chunk, (front, handle), inbox, now).then_some(Received::Taken));
+            }
+            (Sink::Handle(_), _, Some(chunk)) => {
+                // The blob and its chunk get a whole TTL, while the channel still protects them.
+                let now = self.pool().clock.now();
+                chunk.age().vouch(now.monotonic_ms, Audience::Programs).then(|| chunk.renew(&handle, now));
+            }
+            _ => {}
+        }
+        let Some(holdings) = holdings else {
+            let is_won = match source {
+                Source::Queued(front) => self.queue().advance(&front, 1),
+                Source::Returned(seat, _) => {
+                    self.vacate(seat);
+                    self.count(Gauge::Redelivered);
+                    true
+                }
+            };
+            let is_delivered = is_won && self.deliver(chunk.as_ref(), &handle, sink);
+            if is_delivered && let Some(chunk) = chunk.filter(|_| !matches!(sink, Sink::Handle(_))) {
+                self.release_in(&chunk, &handle, now);
+            }
+            return Ok(is_delivered.then_some(Received::Taken));
+        };
+        let Some(delivery) = self.hold(source, &handle, holdings)? else { return Ok(None) };
+        if !self.deliver(chunk.as_ref(), &handle, sink) {
+            self.vacate(Seat(delivery.receipt));
+            return Ok(None);
+        }
+        holdings.keep(delivery, now);
+        Ok(Some(Received::Held(delivery)))
     }
 
-    /// Takes up to `MOST` messages of one chunk from the front, unless another receiver is quicker. The caller has
-    /// checked that the first message fits.
+    /// A returned message goes ahead of the queue.
+    #[inline]
+    fn find_next(&self, has_taken_some: bool) -> Result<Option<(Source, Handle)>> {
+        let seats = self.queue().seats();
+        if self.may_have_returns()
+            && let Some((seat, how)) = seats.adopt(self.pool().backing.member())
+        {
+            return Ok(Some((Source::Returned(seat, how), seats.message(seat).0)));
+        } else if has_taken_some && !self.queue().has_news() {
+            // Looking at the tail would only slow the sender down.
+            return Ok(None);
+        }
+        match self.queue().front() {
+            Ok((front, handle)) => Ok(Some((Source::Queued(front), handle))),
+            Err(Lack::Empty | Lack::Ended) => Ok(None),
+            Err(Lack::Corrupt) => Err(self.corrupt()),
+        }
+    }
+
+    #[inline]
+    fn may_have_returns(&self) -> bool {
+        self.queue().seats().may_have_returns() && !self.is_removed()
+    }
+
+    /// Gives the sink a message that is ours, whatever its age. One that was released while it was queued counts as expired.
+    #[inline]
+    fn deliver(&self, chunk: Option<&Arc<Mapped>>, handle: &Handle, sink: &mut Sink) -> bool {
+        let is_delivered = match (sink, chunk) {
+            (Sink::Handle(slot), _) => slot.replace(*handle).is_none(),
+            (Sink::Copies(inbox), Some(chunk)) => {
+                inbox.push(handle, |target| chunk.read_message(handle, target))
+            }
+            (Sink::View(slot), Some(chunk)) if chunk.holds_message(handle) => {
+                slot.replace(View::new(self.arena.clone(), Arc::clone(chunk), *handle)).is_none()
+            }
+            _ => false,
+        };
+        (!is_delivered).then(|| self.mapped.count_expired(1)).is_none()
+    }
+
+    #[inline]
+    fn release_in(&self, chunk: &Mapped, handle: &Handle, now: Moment) -> Option<()> {
+        if chunk.age().read().is_private() && self.arena.views().is_empty() {
+            self.pool().announce(chunk, chunk.release_private(&[*handle], now));
+            return Some(());
+        }
+        self.arena.count_off(chunk, handle, |_| true, now)
+    }
+
+    /// Takes the messages of one chunk from the front, by one move of the head, unless another receiver is quicker. The
+    /// caller has checked that the first fits.
     #[inline(never)]
-    fn copy_run<const MOST: usize>(
+    fn copy_run(
         &self,
         chunk: &Mapped,
         (front, first): (Front, Handle),
         inbox: &mut Inbox,
-        filled: &mut Filled,
         now: Moment,
-    ) {
-        let (mut run, mut count, mut planned) = ([first; MOST], 0, *filled);
-        let behind = (1..MOST).map_while(|index| self.queue().behind(&front, index));
+    ) -> bool {
+        let (mut run, is_private) = ([first; RUN_MESSAGES], chunk.age().read().is_private());
+        let behind = (1..RUN_MESSAGES).map_while(|index| self.queue().behind(&front, index));
         let is_akin =
             |handle: &Handle| (handle.page_id, handle.generation) == (first.page_id, first.generation);
-        for handle in [first].into_iter().chain(behind.take_while(is_akin)) {
-            let Some(more) = inbox.with_one_more(planned, &handle) else { break };
-            (run[count], count, planned) = (handle, count + 1, more);
-        }
-        let is_private = chunk.age().read().is_private();
+        let fitting = inbox.fitting([first].into_iter().chain(behind.take_while(is_akin)));
+        let count = run.iter_mut().zip(fitting).map(|(slot, handle)| *slot = handle).count();
         if !self.queue().advance(&front, count) {
-            return;
+            return false;
         }
         for handle in &run[..count] {
-            let target = &mut inbox.bytes[filled.bytes..][..handle.size as usize];
-            let is_read = if is_private {
-                chunk.read_private(handle, target)
-            } else {
-                self.copy_and_release(chunk, handle, target, now)
+            let read = |target: &mut [u8]| match is_private {
+                true => chunk.read_private(handle, target),
+                false => {
+                    chunk.read_message(handle, target).then(|| self.release_in(chunk, handle, now)).is_some()
+                }
             };
-            self.note_copy(is_read, handle, inbox, filled);
+            (!inbox.push(handle, read)).then(|| self.mapped.count_expired(1));
         }
-        if is_private {
-            self.pool().announce(chunk, chunk.release_private(&run[..count], now));
-        }
-    }
-
-    #[cold]
-    fn copy_returned(
-        &self,
-        seat: Seat,
-        how: Return,
-        inbox: &mut Inbox,
-        filled: &mut Filled,
-        now: Moment,
-    ) -> Result<Received<()>> {
-        let seats = self.queue().seats();
-        let (handle, _) = seats.message(seat);
-        let chunk = self.pool().find(handle.page_id).inspect_err(|_| seats.give_back(seat, how))?;
-        if inbox.with_one_more(*filled, &handle).is_none() {
-            seats.give_back(seat, how);
-            return Ok(Received::NeedsRoom(handle.size as usize));
-        }
-        self.vacate(seat);
-        self.count(Gauge::Redelivered);
-        let target = &mut inbox.bytes[filled.bytes..];
-        let is_read = chunk.is_some_and(|chunk| self.copy_and_release(&chunk, &handle, target, now));
-        self.note_copy(is_read, &handle, inbox, filled);
-        Ok(Received::Some(()))
-    }
-
-    #[inline]
-    fn copy_and_release(&self, chunk: &Mapped, handle: &Handle, target: &mut [u8], now: Moment) -> bool {
-        Self::copy(chunk, handle, target) && {
-            self.arena.count_off(chunk, handle, |_| true, now);
-            true
-        }
-    }
-
-    #[inline]
-    fn note_copy(&self, is_read: bool, handle: &Handle, inbox: &mut Inbox, filled: &mut Filled) {
-        if let Some(more) = inbox.with_one_more(*filled, handle).filter(|_| is_read) {
-            inbox.sizes[filled.messages] = handle.size;
-            *filled = more;
-        } else {
-            self.mapped.count_expired(1);
-        }
-    }
-
-    #[inline]
-    fn next_handle(&self) -> Result<Option<Handle>> {
-        if let Some((seat, how)) = self.adopt() {
-            let (handle, _) = self.queue().seats().message(seat);
-            self.expose(&handle).inspect_err(|_| self.queue().seats().give_back(seat, how))?;
-            self.vacate(seat);
-            self.count(Gauge::Redelivered);
-            return Ok(Some(handle));
-        }
-        while let Some((front, handle)) = self.front()? {
-            self.expose(&handle)?;
-            if self.queue().advance(&front, 1) {
-                self.receiver_credit.earn(1, handle.size.into());
-                return Ok(Some(handle));
-            }
-        }
-        Ok(None)
-    }
-
-    /// Gives a blob and its chunk a whole TTL, while the channel still protects them.
-    #[inline]
-    fn expose(&self, handle: &Handle) -> Result<()> {
-        let now = self.pool().clock.now();
-        let renew = |chunk: &Mapped| {
-            chunk.age().vouch(now.monotonic_ms, Audience::Programs).then(|| chunk.renew(handle, now))
-        };
-        self.pool().with_chunk(handle.page_id, renew).map(drop)
+        is_private.then(|| self.pool().announce(chunk, chunk.release_private(&run[..count], now)));
+        true
     }
 }

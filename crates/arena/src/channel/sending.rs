@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytekeel_shm::{Memory, Moment};
 
-use super::{Channel, wait};
+use super::Channel;
 use crate::control::Purpose;
 use crate::error::{Error, Result};
 use crate::handle::Handle;
@@ -39,7 +39,7 @@ impl Channel {
         loop {
             self.room(1).map_err(|refusal| self.arena.check_size(data.len()).err().unwrap_or(refusal))?;
             let now = self.pool().clock.now();
-            let (Placed { chunk, claim, .. }, _turn) = self.place_message(data.len(), now)?;
+            let (Placed { chunk, claim, .. }, _placing) = self.place_message(data.len(), now)?;
             if grace_ms > 0 {
                 chunk.age().vouch(now.monotonic_ms + grace_ms, Audience::Channels);
             }
@@ -64,7 +64,7 @@ impl Channel {
             if paced {
                 self.pace_run(first.len(), run.len());
             }
-            let has_run_room = run.len() > 1 && self.is_uncontested() && self.send_run(run, sent)?;
+            let has_run_room = run.len() > 1 && self.send_run(run, sent)?;
             if !has_run_room {
                 self.try_send(first)?;
                 *sent += 1;
@@ -113,19 +113,6 @@ impl Channel {
         self.pace_run(size, 1);
     }
 
-    /// Like [`try_send`](Self::try_send), but paced, and waits up to `timeout` for room in queue and arena.
-    ///
-    /// # Errors
-    /// Those of [`Self::try_send`]; a lack of room only once the time is up.
-    pub fn send(&self, data: &[u8], timeout: Duration) -> Result<()> {
-        self.pace(data.len());
-        wait(timeout, || match self.try_send(data) {
-            full @ Err(Error::QueueFull) => (full, Some(self.emptied_bell())),
-            Err(error) if error.is_lack_of_room() => (Err(error), Some(self.arena.room_bell())),
-            outcome => (outcome, None),
-        })
-    }
-
     #[inline]
     fn pace_run(&self, size: usize, count: usize) {
         let queue = self.queue();
@@ -152,10 +139,12 @@ impl Channel {
     fn send_run(&self, run: &[&[u8]], sent: &mut usize) -> Result<bool> {
         let (run, now) = (&run[..self.room(run.len())?], self.pool().clock.now());
         let size = run.iter().map(|data| blob::span(data.len() as u32)).sum::<u32>() - blob::HEADER_BYTES;
-        let Placed { chunk, mut claim, .. } = match self.pool().place(size as usize, Purpose::Message, now) {
-            Err(error) if error.is_lack_of_room() => return Ok(false),
-            placed => placed?,
-        };
+        let limit = self.backlog_limit(run[0].len());
+        let Placed { chunk, mut claim, .. } =
+            match self.pool().place(size as usize, Purpose::Message, limit, now) {
+                Err(error) if error.is_lack_of_room() => return Ok(false),
+                placed => placed?,
+            };
         let mut handles = [Handle::from_words([0; 6]); RUN_MESSAGES];
         chunk.count_entries(run.len() as u32);
         let start = claim.payload_at() - blob::HEADER_BYTES as usize;

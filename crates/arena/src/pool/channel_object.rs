@@ -19,10 +19,8 @@ pub(crate) const WAKERS_CORE: usize = 340;
 const MAGIC_AT: usize = 344;
 const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;
-/// 0, or `monotonic time << 16 | seat`. Until that time, other senders give way to the sender in that seat.
-pub(crate) const PRECEDENCE: usize = 360;
-/// 0, or `monotonic time << 16 | seat`. Until that time, only the sender in that seat may overdraw.
-pub(crate) const OVERDRAFT_TURN: usize = 368;
+/// A u32 that is not 0 if a sender may be waiting for room in the arena.
+pub(crate) const WAITERS_HINT: usize = 356;
 /// A byte for its length, and then the name.
 const NAME: usize = 384;
 const DESCRIBED_BYTES: usize = NAME + 1 + MAX_CHANNEL_NAME_BYTES;
@@ -150,11 +148,6 @@ impl MappedChannel {
         // A sender takes its seat before its first position.
         self.queue.tail() > 0
             && !self.queue.seats().taken().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Sender)))
-    }
-
-    /// Whether a message is queued, returned or held.
-    pub fn has_unfinished(&self) -> bool {
-        self.queue.len() > 0 || self.seated_messages() != (0, 0)
     }
 
     /// Counts the messages in seats, as `(returned, held)`.

@@ -4,7 +4,7 @@ mod cache;
 mod census;
 mod channel_object;
 mod channels;
-mod overdraft;
+mod limits;
 mod patrol;
 mod placement;
 mod sizing;
@@ -29,7 +29,7 @@ use crate::protocol::chunk::{self, Chunk, Fill, Usage};
 use crate::protocol::table::{ChunkEntry, Limit, Phase};
 use crate::stats::Counters;
 pub(crate) use channel_object::{
-    Gauge, MappedChannel, NAP_WORD, OVERDRAFT_TURN, PRECEDENCE, WAKERS_CORE, format_channel, is_channel,
+    Gauge, MappedChannel, NAP_WORD, WAITERS_HINT, WAKERS_CORE, format_channel, is_channel,
 };
 use channels::ChannelCache;
 pub(crate) use channels::name_hash;
@@ -105,7 +105,7 @@ impl Pool {
     pub fn open(&self, entry: ChunkEntry) -> Result<Option<Arc<Mapped>>> {
         match entry.phase {
             Phase::Live => self.map(entry),
-            Phase::Forming if entry.may_overdraw => self.finish_forming(entry, self.limit_with_overdraft()),
+            Phase::Forming if entry.may_use_headroom => self.finish_forming(entry, self.bound()),
             Phase::Forming => self.finish_forming(entry, self.limit()),
             Phase::Failed => {
                 self.discard(&entry);
@@ -157,6 +157,7 @@ impl Pool {
     /// Makes a chunk. `None` where a rival got in the way, which is worth another try.
     fn grow(&self, capacity: u32, limit: Limit) -> Result<Option<Arc<Mapped>>> {
         let table = self.control.table();
+        self.measure_shortfall();
         if !table.has_room_for(capacity, limit) {
             return Err(self.full());
         }
@@ -243,11 +244,6 @@ impl Pool {
     fn forget_freed(&self) {
         let table = self.control.table();
         self.cache.retain(|chunk| table.get(chunk.entry.slot).is_some_and(|entry| entry.id == chunk.id()));
-    }
-
-    fn limit(&self) -> Limit {
-        let settings = self.control.settings();
-        Limit::new(settings.chunk_size, settings.max_chunks)
     }
 
     pub fn full(&self) -> Error {

@@ -35,29 +35,28 @@ struct Request {
     size: u32,
     purpose: Purpose,
     now: Moment,
-    may_overdraw: bool,
+    limit: Limit,
 }
 
 impl Pool {
     #[inline]
-    pub fn place(&self, size: usize, purpose: Purpose, now: Moment) -> Result<Placed> {
-        let request = Request { size: self.check_size(size)?, purpose, now, may_overdraw: false };
+    pub fn place_blob(&self, size: usize, now: Moment) -> Result<Placed> {
+        self.place(size, Purpose::Blob, self.limit(), now)
+    }
+
+    #[inline]
+    pub fn place(&self, size: usize, purpose: Purpose, limit: Limit, now: Moment) -> Result<Placed> {
+        let request = Request { size: self.check_size(size)?, purpose, now, limit };
         match self.place_in_active(request)? {
             Some(placed) => Ok(placed),
             None => self.place_elsewhere(request),
         }
     }
 
-    /// Room for a message that `place` has refused, and whose channel deserves the overdraft.
-    pub fn place_overdrawing(&self, size: u32, now: Moment) -> Result<Placed> {
-        self.place_elsewhere(Request { size, purpose: Purpose::Message, now, may_overdraw: true })
-    }
-
-    /// Finds room to move a held message to, so that it stops pinning its chunk. Uses only a chunk kept for held
-    /// messages.
+    /// Finds room to move a held message to, so that it stops pinning its chunk. It takes no other chunk's loose end.
     pub fn place_held(&self, size: u32, now: Moment) -> Option<Placed> {
-        let request = Request { size, purpose: Purpose::Held, now, may_overdraw: true };
-        let capacity = || self.capacity_for(size, Purpose::Held);
+        let request = Request { size, purpose: Purpose::Headroom, now, limit: self.bound() };
+        let capacity = || self.capacity_for(size, Purpose::Headroom);
         (self.place_in_active(request).ok()?)
             .or_else(|| self.place_in_spare(request, capacity()).ok()?)
             .or_else(|| self.place_in_new(request, capacity()).ok()?)
@@ -116,7 +115,7 @@ impl Pool {
     #[inline(never)]
     fn place_elsewhere(&self, request: Request) -> Result<Placed> {
         for _ in 0..MAX_ATTEMPTS {
-            if !request.may_overdraw && self.needs_overdraft(request.size) {
+            if self.is_spent(request.limit, request.size) {
                 if self.sweep_if_due(request.now) > 0 {
                     continue;
                 }
@@ -148,7 +147,7 @@ impl Pool {
     /// Looks for room after `refusal` of a new chunk of this capacity. Returns `None` if another try is worthwhile.
     #[cold]
     fn place_at_limit(&self, request: Request, capacity: u32, refusal: Error) -> Result<Option<Placed>> {
-        let (Request { size, purpose, .. }, limit) = (request, self.limit_for(request));
+        let Request { size, purpose, limit, .. } = request;
         if let Some(placed) =
             self.place_anywhere(request, |found| self.suits(found, size, capacity, purpose))?
         {
@@ -188,7 +187,7 @@ impl Pool {
     }
 
     fn place_in_new(&self, request: Request, capacity: u32) -> Result<Option<Placed>> {
-        let Some(chunk) = self.grow(capacity, self.limit_for(request))? else { return Ok(None) };
+        let Some(chunk) = self.grow(capacity, request.limit)? else { return Ok(None) };
         if request.purpose != Purpose::Blob {
             // It is about to be filled, and one call is cheaper than a fault for each page.
             chunk.memory().populate(0..chunk.memory().size());
@@ -227,15 +226,10 @@ impl Pool {
         let is_for_one_message = request.purpose != Purpose::Blob && capacity / 2 < blob::span(request.size);
         let is_for_many = capacity == self.standard_capacity()
             || capacity < self.standard_capacity() && !is_for_one_message;
-        // Do not activate an overdraft chunk, or ordinary messages would follow into it.
-        if is_for_many && !(request.may_overdraw && request.purpose == Purpose::Message) {
+        if is_for_many {
             self.control.activate(request.purpose, placed.chunk.id());
         }
         Some(placed)
-    }
-
-    fn limit_for(&self, request: Request) -> Limit {
-        if request.may_overdraw { self.limit_with_overdraft() } else { self.limit() }
     }
 
     #[cold]

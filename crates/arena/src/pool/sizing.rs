@@ -54,7 +54,7 @@ impl Pool {
                 // An oversized chunk is reused only by a blob that would count as much against the limit.
                 _ if span > standard => limit.weight(capacity) == limit.weight(span),
                 Purpose::Blob => (standard / 2 + 1..=standard).contains(&capacity),
-                Purpose::Message | Purpose::Held => capacity <= standard && capacity / 2 <= wanted,
+                Purpose::Message | Purpose::Headroom => capacity <= standard && capacity / 2 <= wanted,
             }
     }
 

@@ -44,10 +44,10 @@ fn a_chunk_left_forming_past_the_limit_is_removed() {
 }
 
 #[test]
-fn a_chunk_that_forms_in_the_overdraft_is_not_removed_by_another_opener() {
+fn a_chunk_that_forms_in_the_headroom_is_not_removed_by_another_opener() {
     let (sender, other) = openers("j");
     sender.append(b"x").unwrap();
-    let entry = begin_forming(sender.pool(), CHUNK / 2, sender.pool().limit_with_overdraft());
+    let entry = begin_forming(sender.pool(), CHUNK / 2, sender.pool().bound());
     other.cleanup();
     assert_eq!(other.pool().control.table().get(entry.slot).map(|now| now.phase), Some(Phase::Live));
 }
@@ -92,7 +92,7 @@ fn a_census_frees_what_a_dead_sender_wrote_and_spares_what_is_queued() {
     let arena = Arena::heap(&options).unwrap();
     let (pool, channel) = (arena.pool(), arena.channel("c", 4).unwrap());
     channel.try_send(&[7; 40_000]).unwrap();
-    let unsent = pool.place(40_000, Purpose::Message, pool.clock.now()).unwrap();
+    let unsent = pool.place(40_000, Purpose::Message, pool.limit(), pool.clock.now()).unwrap();
     let later = Moment { monotonic_ms: pool.clock.now().monotonic_ms + 3000, wall_ms: 0 };
     assert_eq!((pool.sweep(pool.clock.now()), pool.sweep(later)), (0, 1));
     assert!(unsent.chunk.age().read().is_executed());

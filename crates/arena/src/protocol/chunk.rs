@@ -110,6 +110,7 @@ impl Claim {
     /// Cuts room for a blob of this size from the start of a claim that was made for several.
     #[inline]
     pub fn split_off(&mut self, size: u32) -> Self {
+        debug_assert!(blob::span(size) <= blob::span(self.size), "a run's blobs lie in its claim");
         let first = Self { size, ..*self };
         self.start += blob::span(size);
         self.size = self.size.saturating_sub(blob::span(size));
@@ -210,6 +211,14 @@ impl<M: Memory> Chunk<M> {
 
     #[inline]
     fn take(&self, word: u64, claim: &Claim) -> bool {
+        debug_assert!(
+            claim.start.is_multiple_of(8) && claim.end() <= self.capacity,
+            "a claim lies in its chunk"
+        );
+        debug_assert!(
+            claim.start == 0 || split(word) == (claim.generation, claim.start),
+            "claims do not overlap"
+        );
         let old_counts = (claim.start == 0).then(|| self.counts());
         if self.memory.u64_at(CLAIM).replace(word, join(claim.generation, claim.end())).is_err() {
             return false;
@@ -309,12 +318,18 @@ impl<M: Memory> Chunk<M> {
         self.generation() == handle.generation
     }
 
+    /// False for a message that was released while it was queued.
+    #[inline]
+    pub fn holds_message(&self, handle: &Handle) -> bool {
+        self.state_if_sealed(handle).is_some_and(|state| state.readers > 0)
+    }
+
     /// Copies a message that the caller has taken from a channel. False where it was released while it was queued.
     ///
     /// A caller that stalls may find the chunk retired. That leaves the bytes as they were.
     #[inline]
     pub fn read_message(&self, handle: &Handle, target: &mut [u8]) -> bool {
-        if self.state_if_sealed(handle).is_none_or(|state| state.readers == 0) {
+        if !self.holds_message(handle) {
             return false;
         }
         self.read(handle, target)
@@ -336,6 +351,7 @@ impl<M: Memory> Chunk<M> {
         let Some(first) = run.first().filter(|first| first.generation == self.generation()) else {
             return Fill::Occupied;
         };
+        debug_assert!(run.iter().all(|it| it.generation == first.generation), "a run is of one generation");
         let spans = run.iter().filter(|handle| self.covers(handle)).map(|handle| blob::span(handle.size));
         self.memory.u32_at(ACKNOWLEDGED).fetch_add(run.len() as u32, Relaxed);
         self.memory.u64_at(LAST_ACKNOWLEDGED_WALL_MS).store(now.wall_ms, Relaxed);

@@ -10,13 +10,14 @@
 //! seat's number into the head as it moves it. So a single swap takes the message and says who has it.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
+use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 
 use bytekeel_shm::{Atomic, Doorbells, Listeners, Memory};
 
 use super::join;
 use super::seats::{SEAT_BYTES, Seat, Seats};
 use crate::handle::Handle;
+use crate::settings::MIN_CHUNK_BYTES;
 
 /// `position << 1 | ended`. It and the head have a pair of cache lines each.
 const TAIL: usize = 0;
@@ -42,6 +43,8 @@ const CELL_BYTES: usize = 64;
 const LAPS_PER_RETAGGING: u32 = 1 << 16;
 /// How many cells ahead a run fetches.
 const LOOKAHEAD: u64 = 8;
+/// A queue this long counts as past any budget, so that measuring it stays quick.
+const MAX_MEASURED: usize = 64;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Refusal {
@@ -70,6 +73,14 @@ pub struct Front {
     position: u64,
 }
 
+/// The memory that a channel's messages keep from being reused, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Occupancy {
+    pub queued: u64,
+    /// Those that are held, returned, or about to be queued.
+    pub unqueued: u64,
+}
+
 pub struct Queue<M> {
     memory: M,
     doorbells: Doorbells<M>,
@@ -82,6 +93,13 @@ pub struct Queue<M> {
 /// The bytes of a queue with this many seats.
 pub const fn bytes_for(capacity: u32, seats: u16) -> usize {
     CELLS + CELL_BYTES * capacity.next_power_of_two() as usize + SEAT_BYTES * seats as usize
+}
+
+/// However small a message is, it pins its chunk. Neighbours mostly share one.
+fn pinned_bytes(messages: impl Iterator<Item = Handle>) -> u64 {
+    let mut last_chunk = None;
+    let firsts = messages.filter(|message| last_chunk.replace(message.page_id) != Some(message.page_id));
+    firsts.map(|message| u64::from(message.size.max(MIN_CHUNK_BYTES))).sum()
 }
 
 fn skipped(position: u64) -> u64 {
@@ -151,6 +169,7 @@ impl<M: Memory> Queue<M> {
             if self.memory.u64_at(TAIL).replace(first << 1, (first + count) << 1).is_err() {
                 continue;
             }
+            debug_assert!((1..=self.capacity).contains(&count), "no two of these positions share a cell");
             if !vouch() {
                 (first..first + count).for_each(|position| self.skip(position));
                 return Err((sent, Refusal::Unvouched));
@@ -266,6 +285,25 @@ impl<M: Memory> Queue<M> {
         self.seats().referenced_chunks(visit);
     }
 
+    /// Notes that a sender is placing a message, and measures what the channel takes besides. Of two senders that do so
+    /// at once, at least one sees the other.
+    pub fn announce_and_measure(&self, sender: Seat, size: u32) -> Occupancy {
+        let seats = self.seats();
+        seats.set_placing(sender, size);
+        M::fence(SeqCst);
+        // In the order in which a message passes them, so that none is missed.
+        let placing: u64 = seats.wants_beside(sender).map(|want| want.placing).sum();
+        let (front, len) = (self.read_head(), self.len() as usize);
+        let queued = match len {
+            ..MAX_MEASURED => pinned_bytes((0..len).filter_map(|index| self.behind(&front, index))),
+            _ => u64::MAX,
+        };
+        self.confirm_last_take();
+        let held =
+            seats.taken().filter(|&(seat, _)| seats.is_holding(seat)).map(|(seat, _)| seats.message(seat).0);
+        Occupancy { queued, unqueued: placing + pinned_bytes(held) }
+    }
+
     /// Refuses later pushes. A push that already has a position may still publish it, until it is skipped.
     pub fn end(&self) {
         self.memory.u64_at(TAIL).modify(|tail| Some(tail | ENDED));
@@ -308,6 +346,7 @@ impl<M: Memory> Queue<M> {
     /// that the handles read were whole.
     #[inline]
     fn move_head(&self, front: &Front, count: u64, seat: u16) -> bool {
+        debug_assert!(count > 0 && (count == 1 || seat == 0), "a seat takes one message");
         // The swap is about to erase the only proof of the last take.
         self.confirm(front);
         let moved = (front.position + count) << SEAT_BITS | u64::from(seat);

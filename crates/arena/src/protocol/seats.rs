@@ -20,13 +20,19 @@ const OWNER: usize = 0;
 const FREE: u64 = 0;
 const GIVEN_BACK: u64 = 1;
 const ORPHANED: u64 = 2;
-/// 0; `position << 2 | TENTATIVE`; or `burials << 35 | attempts << 3 | side << 2 | HELD`.
+/// 0; `position << 2 | TENTATIVE`; or `burials << 35 | attempts << 3 | side << 2 | HELD`. For a sender, it is
+/// `size that it waits to send << 33 | size that it is placing << 2`.
 const STATE: usize = 8;
 const TENTATIVE: u64 = 1;
 const HELD: u64 = 2;
 const SIDE: u64 = 4;
 const BURIALS_SHIFT: u32 = 35;
 const BURIALS: u64 = u64::MAX << BURIALS_SHIFT;
+const PLACING_SHIFT: u32 = 2;
+const WAITING_SHIFT: u32 = 33;
+const SIZE_MASK: u64 = (1 << 31) - 1;
+/// For a sender that waits: the queue's head when it began to.
+const WAITING_SINCE: usize = 24;
 /// Room for two handles, so that a message can be moved by a single store to the state.
 const SIDES: usize = 16;
 const SIDE_BYTES: usize = 24;
@@ -79,6 +85,13 @@ impl Owner {
     }
 }
 
+/// What a sender wants of the arena, in bytes.
+pub struct Want {
+    pub placing: u64,
+    pub waiting: u64,
+    pub waiting_since: u64,
+}
+
 pub struct Seats<'a, M: Memory> {
     pub memory: &'a M,
     pub offset: usize,
@@ -125,6 +138,10 @@ impl<M: Memory> Seats<'_, M> {
 
     /// For the owner: returns the seat's message, for another receiver to take.
     pub fn give_back(&self, seat: Seat, how: Return) {
+        debug_assert!(
+            matches!(self.owner(seat), Owner::Member(_, Role::Holder)),
+            "only its holder returns a message"
+        );
         // Pairs with the swap in `adopt`.
         self.word(seat, OWNER).store(Owner::Returned(how).pack(), Release);
         self.announce_return();
@@ -164,9 +181,39 @@ impl<M: Memory> Seats<'_, M> {
         adopted
     }
 
+    /// For a sender: notes the size of a message that it is placing and has yet to queue, or 0.
+    pub fn set_placing(&self, seat: Seat, size: u32) {
+        self.set_size(seat, PLACING_SHIFT, size);
+    }
+
+    /// For a sender: notes the size of a message that waits for room, or 0.
+    pub fn set_waiting(&self, seat: Seat, size: u32, head: u64) {
+        self.word(seat, WAITING_SINCE).store(head, Relaxed);
+        self.set_size(seat, WAITING_SHIFT, size);
+    }
+
+    /// What the other senders have noted.
+    pub fn wants_beside(&self, own: Seat) -> impl Iterator<Item = Want> {
+        let others = self
+            .taken()
+            .filter(move |&(seat, owner)| seat != own && matches!(owner, Owner::Member(_, Role::Sender)));
+        others.map(|(seat, _)| {
+            let state = self.word(seat, STATE).load(Acquire);
+            let [placing, waiting] = [PLACING_SHIFT, WAITING_SHIFT].map(|shift| state >> shift & SIZE_MASK);
+            Want { placing, waiting, waiting_since: self.word(seat, WAITING_SINCE).load(Relaxed) }
+        })
+    }
+
+    fn set_size(&self, seat: Seat, shift: u32, size: u32) {
+        debug_assert!(!self.is_holding(seat), "a sender's seat holds no message");
+        self.word(seat, STATE)
+            .modify(|state| Some(state & !(SIZE_MASK << shift) | (u64::from(size) & SIZE_MASK) << shift));
+    }
+
     /// For the owner: notes the message that it is about to take from the queue.
     #[inline]
     pub fn propose(&self, seat: Seat, position: u64, handle: &Handle) {
+        debug_assert!(!self.is_holding(seat), "a seat holds one message at a time");
         self.write_side(seat, 0, handle);
         self.point_side_at(seat, 1, handle);
         self.word(seat, STATE).store(position << 2 | TENTATIVE, Release);
@@ -235,7 +282,9 @@ impl<M: Memory> Seats<'_, M> {
     /// Visits the chunk of every message in a seat, and perhaps other chunks.
     pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
         M::fence(SeqCst);
-        for (seat, _) in self.taken().filter(|&(seat, _)| self.word(seat, STATE).load(Acquire) != 0) {
+        for (seat, _) in
+            self.taken().filter(|&(seat, _)| self.word(seat, STATE).load(Acquire) & (TENTATIVE | HELD) != 0)
+        {
             (0..2).for_each(|side| visit(self.word(seat, SIDES + SIDE_BYTES * side).load(Relaxed) as u32));
         }
     }

@@ -15,7 +15,7 @@ const EXTENT: usize = 0;
 const SLOTS: usize = 8;
 
 const PHASE_MASK: u64 = 0b11;
-/// It means `may_overdraw` while the chunk is forming, and `spare` afterwards.
+/// It means `may_use_headroom` while the chunk is forming, and `spare` afterwards.
 const FLAG_BIT: u64 = 0b100;
 
 /// Where a chunk is in its life.
@@ -37,13 +37,13 @@ pub struct ChunkEntry {
     pub phase: Phase,
     /// A hint that the chunk is drained, which saves a search from touching every chunk.
     pub spare: bool,
-    /// Whether whoever finishes this forming chunk must check it against the limit with the overdraft.
-    pub may_overdraw: bool,
+    /// Whether whoever finishes this forming chunk must check it against the limit with the headroom.
+    pub may_use_headroom: bool,
 }
 
 impl ChunkEntry {
     fn pack(&self) -> u64 {
-        let flag = if self.phase == Phase::Forming { self.may_overdraw } else { self.spare };
+        let flag = if self.phase == Phase::Forming { self.may_use_headroom } else { self.spare };
         super::join(self.id, self.capacity) | if flag { FLAG_BIT } else { 0 } | self.phase as u64
     }
 
@@ -63,7 +63,7 @@ impl ChunkEntry {
             capacity: low & !7,
             phase,
             spare: flag && !is_forming,
-            may_overdraw: flag && is_forming,
+            may_use_headroom: flag && is_forming,
         })
     }
 }
@@ -73,12 +73,12 @@ impl ChunkEntry {
 pub struct Limit {
     pub chunk_size: u32,
     pub bytes: u64,
-    pub is_overdraft: bool,
+    pub has_headroom: bool,
 }
 
 impl Limit {
     pub fn new(chunk_size: u32, max_chunks: u32) -> Self {
-        Self { chunk_size, bytes: u64::from(chunk_size) * u64::from(max_chunks), is_overdraft: false }
+        Self { chunk_size, bytes: u64::from(chunk_size) * u64::from(max_chunks), has_headroom: false }
     }
 
     /// The bytes that a chunk counts as: its own, or those of the whole chunks that its one payload would fill.
@@ -131,7 +131,7 @@ impl<M: Memory> Table<'_, M> {
                 capacity,
                 phase: Phase::Forming,
                 spare: false,
-                may_overdraw: limit.is_overdraft,
+                may_use_headroom: limit.has_headroom,
             };
             self.memory.u32_at(self.offset + EXTENT).raise_to(slot + 1);
             self.word(slot).replace(0, entry.pack()).is_ok().then_some(entry)

@@ -122,6 +122,12 @@ pub fn take_expired_count(env: Env, channel: i64) -> napi::Result<f64> {
     ask(env, channel, |channel| channel.take_expired_count() as f64)
 }
 
+/// Says that a message of this size waits for room in the arena, or with 0 that none does.
+#[napi]
+pub fn note_waiting(env: Env, channel: i64, size: u32) -> napi::Result<()> {
+    ask(env, channel, |channel| channel.note_waiting(size))
+}
+
 #[napi]
 pub fn stop_taking(env: Env, channel: i64) -> napi::Result<()> {
     ask(env, channel, Channel::stop_taking)

@@ -31,16 +31,12 @@ pub struct ArenaCalls {
         ts_type = "(channel: number, count: number, isPaced: number, ...messages: Uint8Array[]) => number"
     )]
     pub send_gathered: Unknown<'static>,
-    /// Passes a handle back with `DONE`.
-    #[napi(ts_type = "(channel: number, manner: number) => number")]
-    pub receive_handle: Unknown<'static>,
-    /// Takes the most messages to receive as the count, and the largest size to accept. With `DONE`, passes back the
-    /// count and the sizes.
-    #[napi(ts_type = "(channel: number, manner: number, target: Uint8Array, from: number) => number")]
-    pub receive_into: Unknown<'static>,
-    /// Takes the largest size to accept. With `DONE`, passes back the message's size, its receipt, its attempt, and
-    /// whether it was an orphan.
-    #[napi(ts_type = "(channel: number, manner: number, target: Uint8Array, from: number) => number")]
+    /// Takes the most messages to copy as the count, and the largest size to accept. With `DONE`, passes back the count
+    /// and the sizes, or a handle. For a held message, it also passes back its receipt, its attempt, and whether it was
+    /// an orphan.
+    #[napi(
+        ts_type = "(channel: number, manner: number, target: Uint8Array | undefined, from: number) => number"
+    )]
     pub take: Unknown<'static>,
     #[napi(ts_type = "(channel: number, receipt: number, verdict: number) => void")]
     pub settle: Unknown<'static>,
@@ -78,17 +74,7 @@ pub fn arena_calls(env: Env) -> napi::Result<ArenaCalls> {
             )
         }),
         send_gathered: export!(env, 10, |scope, call| sending::send_gathered(scope, call)),
-        receive_handle: export!(env, 2, |scope, call| {
-            receiving::receive_handle(scope, call.number(0)?, call.number(1)?)
-        }),
-        receive_into: export!(env, 4, |scope, call| {
-            let (channel, manner, from) = (call.number(0)?, call.number(1)?, call.number(3)?);
-            receiving::receive_into(scope, channel, manner, call.target_from(2, from)?)
-        }),
-        take: export!(env, 4, |scope, call| {
-            let (channel, manner, from) = (call.number(0)?, call.number(1)?, call.number(3)?);
-            receiving::take(scope, channel, manner, call.target_from(2, from)?)
-        }),
+        take: export!(env, 4, |scope, call| receiving::take(scope, call)),
         settle: export!(env, 3, |scope, call| {
             receiving::settle(scope, call.number(0)?, call.number(1)?, call.number(2)?)
         }),

@@ -1,13 +1,14 @@
 //! The calls that receive from a channel. Each returns `DONE`, one of the statuses here, or the bell to wait for.
 
-use bytekeel_arena::{Channel, Ending, Inbox, Received, Result, Verdict};
+use bytekeel_arena::{Inbox, Received, Sink, Verdict};
 use napi_derive::napi;
 
 use super::Scope;
 use super::bells::DONE;
 use super::channel::{ENDINGS, OpenChannel};
+use crate::runtime::hot::{self, Call};
 use crate::runtime::shared_words::{COUNT_WORD, LARGEST_WORD, SIZES_WORD, SharedWords};
-use crate::runtime::{Id, Outcome, hot};
+use crate::runtime::{Id, Outcome};
 
 /// Nothing is queued, and nothing is to come.
 #[napi]
@@ -21,13 +22,21 @@ pub const NEEDS_ROOM: i32 = -2;
 #[napi]
 pub const EXPIRED: i32 = -3;
 
-/// A bit of a receive's manner: it also ends once the senders have gone.
+/// A bit of a take's manner: it also ends once the senders have gone.
 #[napi]
 pub const WITH_SENDERS: u32 = 1;
 
-/// A bit of a receive's manner: where nothing is queued, it waits briefly on this thread.
+/// A bit of a take's manner: where nothing is queued, it waits briefly on this thread.
 #[napi]
 pub const LINGERING: u32 = 2;
+
+/// A bit of a take's manner: the message is held until it is settled.
+#[napi]
+pub const HOLDING: u32 = 4;
+
+/// A bit of a take's manner: it passes back a handle, and copies nothing.
+#[napi]
+pub const BY_HANDLE: u32 = 8;
 
 /// The message is released.
 #[napi]
@@ -45,31 +54,27 @@ pub const FAILED: u32 = 2;
 #[napi]
 pub const UNTRIED: u32 = 3;
 
+/// The arguments are the channel, the manner, and where the copies go.
 #[inline]
-pub fn receive_handle(scope: &mut Scope, channel: Id, manner: i64) -> Outcome<Id> {
-    receive(scope, channel, manner, message_bells, |channel, ending, words| {
-        Ok(channel.receive_handle(ending)?.map(|handle| words.set_first(&handle.to_words())))
-    })
-}
-
-#[inline]
-pub fn receive_into(scope: &mut Scope, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
-    let (most, largest) = (scope.words.get(COUNT_WORD), scope.words.get(LARGEST_WORD));
-    receive(scope, channel, manner, message_bells, |channel, ending, words| {
-        let mut inbox = Inbox { bytes: target, sizes: words.sizes(most), largest };
-        Ok(channel.receive_into(&mut inbox, ending)?.map(|count| words.set(COUNT_WORD, count)))
-    })
-}
-
-#[inline]
-pub fn take(scope: &mut Scope, channel: Id, manner: i64, target: &mut [u8]) -> Outcome<Id> {
-    let room = target.len().min(scope.words.get(LARGEST_WORD));
-    receive(scope, channel, manner, work_bells, |channel, ending, words| {
-        Ok(channel.take(&mut target[..room], ending)?.map(|delivery| {
-            words.set_first(&[delivery.receipt.into(), delivery.attempt, delivery.was_orphaned.into()]);
-            words.set(SIZES_WORD, delivery.size);
-        }))
-    })
+pub fn take(scope: &mut Scope, call: &mut Call<4>) -> Outcome<Id> {
+    scope.words.set_tick();
+    let (words, manner, from) = (&mut *scope.words, call.number(1)? as u32, call.number(3)?);
+    let Some(open) = scope.state.channels.get(&call.number(0)?) else { return Ok(ENDED.into()) };
+    let mut sink = if manner & BY_HANDLE != 0 {
+        Sink::Handle(None)
+    } else {
+        let (most, largest) = (words.get(COUNT_WORD), words.get(LARGEST_WORD));
+        Sink::Copies(Inbox::new(call.target_from(2, from)?, words.sizes(most), largest))
+    };
+    let received = open.take(&mut sink, manner)?;
+    match sink {
+        Sink::Handle(Some(handle)) => words.set_first(&handle.to_words()),
+        _ => {
+            let (count, _) = sink.totals();
+            words.set(COUNT_WORD, count);
+        }
+    }
+    Ok(open.report(received, manner, words))
 }
 
 #[inline]
@@ -90,40 +95,36 @@ pub fn settle(scope: &mut Scope, channel: Id, receipt: i64, verdict: i64) -> Out
         .into())
 }
 
-fn message_bells(open: &OpenChannel) -> [Id; 2] {
-    open.message_bells
-}
-
-fn work_bells(open: &OpenChannel) -> [Id; 2] {
-    open.work_bells
-}
-
-#[inline]
-fn receive(
-    scope: &mut Scope,
-    channel: Id,
-    manner: i64,
-    bells: impl FnOnce(&OpenChannel) -> [Id; 2],
-    mut attempt: impl FnMut(&Channel, Ending, &mut SharedWords) -> Result<Received<()>>,
-) -> Outcome<Id> {
-    scope.words.set_tick();
-    let Some(open) = scope.state.channels.get(&channel) else { return Ok(ENDED.into()) };
-    let (ending, mut may_linger) = ((manner as u32 & WITH_SENDERS) as usize, manner as u32 & LINGERING != 0);
-    loop {
-        let status = match attempt(&open.channel, ENDINGS[ending], scope.words) {
-            Ok(Received::Some(())) => DONE,
-            Ok(Received::Nothing) if std::mem::take(&mut may_linger) && open.channel.linger_for_message() => {
-                continue;
+impl OpenChannel {
+    #[inline]
+    pub(super) fn take(&self, sink: &mut Sink, manner: u32) -> Outcome<Received> {
+        let (ending, mut may_linger) = (ENDINGS[(manner & WITH_SENDERS) as usize], manner & LINGERING != 0);
+        loop {
+            match self.channel.take(sink, manner & HOLDING != 0, ending) {
+                Ok(Received::Nothing)
+                    if std::mem::take(&mut may_linger) && self.channel.linger_for_message() => {}
+                received => return received.map_err(|error| self.explain(error)),
             }
-            Ok(Received::Nothing) => return Ok(bells(open)[ending]),
-            Ok(Received::Finished) => ENDED,
-            Ok(Received::Expired) => EXPIRED,
-            Ok(Received::NeedsRoom(size)) => {
-                scope.words.set(SIZES_WORD, size);
-                NEEDS_ROOM
+        }
+    }
+
+    /// Passes back what came of a take, and returns its status.
+    #[inline]
+    pub(super) fn report(&self, received: Received, manner: u32, words: &mut SharedWords) -> Id {
+        let bells = if manner & HOLDING == 0 { &self.message_bells } else { &self.work_bells };
+        match received {
+            Received::Taken => DONE.into(),
+            Received::Held(delivery) => {
+                words.set_first(&[delivery.receipt.into(), delivery.attempt, delivery.was_orphaned.into()]);
+                DONE.into()
             }
-            Err(error) => return Err(open.explain(error)),
-        };
-        return Ok(status.into());
+            Received::Nothing => bells[(manner & WITH_SENDERS) as usize],
+            Received::Finished => ENDED.into(),
+            Received::Expired => EXPIRED.into(),
+            Received::NeedsRoom(size) => {
+                words.set(SIZES_WORD, size);
+                NEEDS_ROOM.into()
+            }
+        }
     }
 }

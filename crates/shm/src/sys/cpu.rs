@@ -2,62 +2,6 @@
 
 use std::ptr;
 
-/// From about here on, the C library copies with `rep movsb`.
-#[cfg(target_arch = "x86_64")]
-const LEAST_LOOPED_BYTES: usize = 2048;
-/// From here on, Zen 5 copies with `rep movsb` as fast as with a loop, or up to half as fast again.
-#[cfg(target_arch = "x86_64")]
-const LEAST_UNLOOPED_BYTES_ON_ZEN_5: usize = 8 << 10;
-
-/// Copies through the caches. On AMD's processors, `rep movsb` can be a third slower than a loop where another core
-/// has the lines.
-///
-/// # Safety
-/// As for [`ptr::copy`].
-#[inline]
-pub unsafe fn copy(source: *const u8, target: *mut u8, length: usize) {
-    #[cfg(target_arch = "x86_64")]
-    if length >= LEAST_LOOPED_BYTES
-        && source.addr().abs_diff(target.addr()) >= length
-        && is_loop_faster(length)
-    {
-        // SAFETY: the caller's promise; the ranges do not overlap, and `is_loop_faster` has found AVX.
-        return unsafe { loop_with_avx(source, target, length) };
-    }
-    // SAFETY: the caller's promise.
-    unsafe { ptr::copy(source, target, length) };
-}
-
-#[cfg(target_arch = "x86_64")]
-fn is_loop_faster(length: usize) -> bool {
-    // Of those that have AVX, only AMD's have SSE4a. Of AMD's, Zen 5 is the first with VP2INTERSECT.
-    is_x86_feature_detected!("sse4a")
-        && is_x86_feature_detected!("avx")
-        && (length < LEAST_UNLOOPED_BYTES_ON_ZEN_5 || !is_x86_feature_detected!("avx512vp2intersect"))
-}
-
-/// # Safety
-/// As for [`ptr::copy_nonoverlapping`], and the processor must have AVX.
-#[cfg(target_arch = "x86_64")]
-#[target_feature(enable = "avx")]
-unsafe fn loop_with_avx(source: *const u8, target: *mut u8, length: usize) {
-    use std::arch::x86_64::{__m256i, _mm256_loadu_si256};
-
-    let start = target.align_offset(64).min(length);
-    let end = length - (length - start) % 128;
-    // SAFETY: every offset is below `length`, and each store of the loop is aligned, as `start` is.
-    unsafe {
-        ptr::copy_nonoverlapping(source, target, start);
-        for offset in (start..end).step_by(128) {
-            let (from, to) = (source.add(offset).cast::<__m256i>(), target.add(offset).cast::<__m256i>());
-            let parts = [0, 1, 2, 3].map(|index| _mm256_loadu_si256(from.add(index)));
-            // Volatile, or the compiler would turn the loop back into the library's copy.
-            (0..4).for_each(|index| to.add(index).write_volatile(parts[index]));
-        }
-        ptr::copy_nonoverlapping(source.add(end), target.add(end), length - end);
-    }
-}
-
 /// Copies around the caches, straight to memory.
 ///
 /// # Safety

@@ -4,7 +4,7 @@ use std::fs::File;
 use std::io;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::ptr::NonNull;
+use std::ptr::{NonNull, copy};
 use std::sync::atomic::{self, AtomicU32, AtomicU64, Ordering};
 use std::time::Duration;
 
@@ -24,9 +24,6 @@ unsafe impl Send for Mapping {}
 unsafe impl Sync for Mapping {}
 
 impl Mapping {
-    /// A copy this large would only push everything else out of the caches, so it goes around them.
-    pub const UNCACHEABLE_BYTES: usize = 4 << 20;
-
     /// The size of a huge page, where pages have 4 KiB.
     pub const HUGE_PAGE_BYTES: usize = 2 << 20;
 
@@ -184,19 +181,5 @@ impl Memory for Mapping {
 
     fn wake(&self, offset: usize) -> bool {
         super::wake_all(self.u32_at(offset))
-    }
-}
-
-/// # Safety
-/// As for [`std::ptr::copy`].
-#[inline]
-unsafe fn copy(source: *const u8, target: *mut u8, length: usize) {
-    // SAFETY: the caller's promise.
-    unsafe {
-        if length < Mapping::UNCACHEABLE_BYTES {
-            cpu::copy(source, target, length)
-        } else {
-            cpu::copy_streaming(source, target, length)
-        }
     }
 }

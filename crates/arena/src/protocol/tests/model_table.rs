@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::model::{Model, check, race};
 use crate::protocol::table::{self, Limit, Phase, Table};
 
-const LIMIT: Limit = Limit { chunk_size: 64, bytes: 3 * 64, is_overdraft: false };
+const LIMIT: Limit = Limit { chunk_size: 64, bytes: 3 * 64, has_headroom: false };
 
 fn table(memory: &Model) -> Table<'_, Model> {
     Table { memory, offset: 0, slots: 3 }

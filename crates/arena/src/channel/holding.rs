@@ -1,16 +1,14 @@
 //! Holding messages while they are handled, so that each is delivered again if its holder dies.
 
-use std::sync::Arc;
-
 use bytekeel_shm::{Memory, Moment};
 use rustc_hash::FxHashMap;
 
-use super::receiving::{is_over, is_settled};
-use super::{Channel, Ending, Received};
+use super::receiving::{Source, is_over};
+use super::{Channel, Ending};
 use crate::control::Purpose;
 use crate::error::Result;
 use crate::handle::Handle;
-use crate::pool::{Gauge, Mapped, Placed};
+use crate::pool::{Gauge, Placed};
 use crate::protocol::age::Audience;
 use crate::protocol::seats::{Return, Role, Seat};
 
@@ -22,8 +20,6 @@ const LONG_HOLD_MS: u64 = 20;
 pub struct Delivery {
     /// Identifies the message to [`Channel::settle`].
     pub receipt: u16,
-    /// The payload's size in bytes.
-    pub size: usize,
     /// 1 the first time, and one more each time since.
     pub attempt: u32,
     /// Whether its last holder died, or left without a verdict.
@@ -53,8 +49,10 @@ pub(super) struct Holdings {
 }
 
 impl Holdings {
-    pub fn holds_any(&self) -> bool {
-        !self.holding.is_empty()
+    #[inline]
+    pub fn keep(&mut self, delivery: Delivery, now: Moment) {
+        let earlier = self.holding.insert(Seat(delivery.receipt), now.monotonic_ms);
+        debug_assert!(earlier.is_none(), "a receipt stands for one message");
     }
 
     pub fn all_seats(&self) -> impl Iterator<Item = Seat> {
@@ -63,39 +61,6 @@ impl Holdings {
 }
 
 impl Channel {
-    /// Copies the next message to the start of `target`, and holds it. The attempt is counted before this returns.
-    ///
-    /// It says `Finished` only once no consumer, in any process, holds a message that may yet come back.
-    ///
-    /// # Errors
-    /// Those of [`Self::receive_into`].
-    pub fn take(&self, target: &mut [u8], ending: Ending) -> Result<Received<Delivery>> {
-        let (now, holdings) = (self.begin_receiving()?, &mut *self.holdings.lock());
-        if now.monotonic_ms >= holdings.last_moved_ms + LONG_HOLD_MS {
-            self.move_long_held(holdings, now);
-        }
-        while !self.mapped.has_unreported() {
-            let held = match self.adopt() {
-                Some((seat, how)) => self.hold_returned(seat, how, holdings, target.len())?,
-                None => self.hold_front(holdings, target.len())?,
-            };
-            let (delivery, handle, chunk) = match held {
-                Received::Some(held) => held,
-                Received::NeedsRoom(size) => return Ok(Received::NeedsRoom(size)),
-                _ if is_settled(self.pool(), &self.mapped, ending) => return Ok(Received::Finished),
-                _ => return Ok(Received::Nothing),
-            };
-            if chunk.is_some_and(|chunk| Self::copy(&chunk, &handle, target)) {
-                holdings.holding.insert(Seat(delivery.receipt), now.monotonic_ms);
-                self.count_received(&[handle.size]);
-                return Ok(Received::Some(delivery));
-            }
-            self.vacate(Seat(delivery.receipt));
-            self.mapped.count_expired(1);
-        }
-        Ok(Received::Expired)
-    }
-
     /// Ends the hold on a message. False where this channel holds none under that receipt.
     pub fn settle(&self, receipt: u16, verdict: Verdict) -> bool {
         let (seat, seats, mut holdings) = (Seat(receipt), self.queue().seats(), self.holdings.lock());
@@ -148,50 +113,41 @@ impl Channel {
         self.move_long_held(&mut self.holdings.lock(), self.pool().clock.lately());
     }
 
+    /// Wins a message into a seat, and counts its attempt. `None` if another receiver was quicker.
     #[inline]
-    fn hold_front(&self, holdings: &mut Holdings, room: usize) -> Result<Received<Held>> {
-        while let Some((front, handle)) = self.front()? {
-            let size = handle.size as usize;
-            if size > room {
-                if self.queue().is_current(&front) {
-                    return Ok(Received::NeedsRoom(size));
-                }
-                continue;
+    pub(super) fn hold(
+        &self,
+        source: Source,
+        handle: &Handle,
+        holdings: &mut Holdings,
+    ) -> Result<Option<Delivery>> {
+        let seats = self.queue().seats();
+        match source {
+            Source::Queued(front) => {
+                let seat = holdings
+                    .empty
+                    .pop()
+                    .map_or_else(|| self.pool().take_seat(&self.mapped, Role::Holder), Ok)?;
+                let is_won = self.queue().hold(&front, handle, seat);
+                holdings.empty.extend((!is_won).then_some(seat));
+                Ok(is_won.then_some(Delivery { receipt: seat.0, attempt: 1, was_orphaned: false }))
             }
-            let chunk = self.pool().find(handle.page_id)?;
-            let seat =
-                holdings.empty.pop().map_or_else(|| self.pool().take_seat(&self.mapped, Role::Holder), Ok)?;
-            if self.queue().hold(&front, &handle, seat) {
-                let delivery = Delivery { receipt: seat.0, size, attempt: 1, was_orphaned: false };
-                return Ok(Received::Some((delivery, handle, chunk)));
+            Source::Returned(seat, how) => {
+                let attempt = seats.message(seat).1.saturating_add(1);
+                seats.set_attempts(seat, attempt);
+                self.count(Gauge::Redelivered);
+                // Give up an empty seat for the adopted one. Otherwise a consumer would gain a seat with each adoption.
+                holdings.empty.pop().into_iter().for_each(|spare| seats.leave(spare));
+                Ok(Some(Delivery { receipt: seat.0, attempt, was_orphaned: how == Return::Orphaned }))
             }
-            holdings.empty.push(seat);
         }
-        Ok(Received::Nothing)
     }
 
-    #[cold]
-    fn hold_returned(
-        &self,
-        seat: Seat,
-        how: Return,
-        holdings: &mut Holdings,
-        room: usize,
-    ) -> Result<Received<Held>> {
-        let seats = self.queue().seats();
-        let (handle, attempts) = seats.message(seat);
-        let (size, attempt) = (handle.size as usize, attempts.saturating_add(1));
-        let chunk = self.pool().find(handle.page_id).inspect_err(|_| seats.give_back(seat, how))?;
-        if size > room {
-            seats.give_back(seat, how);
-            return Ok(Received::NeedsRoom(size));
+    #[inline]
+    pub(super) fn move_long_held_if_due(&self, holdings: &mut Holdings, now: Moment) {
+        if now.monotonic_ms >= holdings.last_moved_ms + LONG_HOLD_MS {
+            self.move_long_held(holdings, now);
         }
-        seats.set_attempts(seat, attempt);
-        self.count(Gauge::Redelivered);
-        // Give up an empty seat for the adopted one. Otherwise a consumer would gain a seat with each adoption.
-        holdings.empty.pop().into_iter().for_each(|spare| seats.leave(spare));
-        let delivery = Delivery { receipt: seat.0, size, attempt, was_orphaned: how == Return::Orphaned };
-        Ok(Received::Some((delivery, handle, chunk)))
     }
 
     #[cold]
@@ -207,7 +163,7 @@ impl Channel {
     fn move_if_it_pins(&self, seat: Seat, now: Moment) -> Option<()> {
         let (pool, seats) = (self.pool(), self.queue().seats());
         let (handle, _) = seats.message(seat);
-        let is_active = [Purpose::Message, Purpose::Held]
+        let is_active = [Purpose::Message, Purpose::Headroom]
             .map(|purpose| pool.control.active_id(purpose))
             .contains(&handle.page_id);
         let old = pool
@@ -217,7 +173,7 @@ impl Channel {
         // Move only from a private chunk. A program that knows a handle, as after `try_send_handle`, expects its blob
         // to stay.
         let mut bytes = old.age().read().is_private().then(|| vec![0; handle.size as usize])?;
-        Self::copy(&old, &handle, &mut bytes).then_some(())?;
+        old.read_message(&handle, &mut bytes).then_some(())?;
         let Placed { chunk, claim, .. } = pool.place_held(handle.size, now)?;
         chunk.memory().write(claim.payload_at(), &bytes);
         let copy = chunk.publish(claim, 1);
@@ -227,6 +183,3 @@ impl Channel {
         Some(())
     }
 }
-
-/// A message in one of our seats, and its chunk unless that has gone.
-type Held = (Delivery, Handle, Option<Arc<Mapped>>);
