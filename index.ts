@@ -1,4 +1,11 @@
-export type { Channel, ChannelStats, ConsumeOptions, Delivery, ReceiveOptions } from './src/arena/channel'
+export type {
+  Channel,
+  ChannelOptions,
+  ChannelStats,
+  ConsumeOptions,
+  Delivery,
+  ReceiveOptions,
+} from './src/arena/channel'
 export { Handle, type HandleLike } from './src/arena/handle'
 export type { Reservation, View } from './src/arena/lease'
 export type { AppendOptions, ArenaOptions, AttachOptions } from './src/arena/options'

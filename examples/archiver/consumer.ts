@@ -56,7 +56,7 @@ export async function consume(
     showProgress(`Archiving: ${count(totals.files)} of ${count(files.length)} files`)
   }
   // A part fails only when the disk does. That ends the run, and the next one resumes.
-  await channel.consume(archivePart, { maxAttempts: 1, onDead: rethrow })
+  await channel.consume(archivePart, { reuse: true, maxAttempts: 1, onDead: rethrow })
   await archive.commit()
   for (const [number, code] of (await refusals).flat()) folder.skip(files[number].path, code)
   return totals

@@ -8,51 +8,73 @@ import {
   checkSignal,
   checkWaitOptions,
   integerIn,
+  MAX_TIMER_MS,
+  numberIn,
   orInfinity,
   WAIT_CHECKS,
   type WaitOptions,
 } from '../runtime/arguments'
-import type { Bytes } from '../runtime/bytes'
 import { native } from '../runtime/native'
 import type { Channel, ChannelStats, ConsumeOptions, ReceiveOptions } from './channel'
-import { ChannelIterator } from './channel-iterator'
-import { Consumer, type Handler } from './consumer'
-import { Endpoint } from './endpoint'
+import { ChannelIterator, type Steps } from './channel-iterator'
+import type { Codec } from './codec'
+import { checkDelayMs, Consumer, type Handler } from './consumer'
+import type { Endpoint } from './endpoint'
 import type { Handle, HandleLike } from './handle'
-import type { Opener } from './opener'
+import { Lender } from './lender'
 import { batchReader, handleReader, messageReader, type Reader } from './readers'
 import { Receiver } from './receiver'
 import { Sender } from './sender'
+import { batchSteps, messageSteps } from './steps'
 
-type BatchOptions = ReceiveOptions & { maxMessages?: number; reuse?: boolean }
+type MessageOptions = ReceiveOptions & { reuse?: boolean }
+type BatchOptions = MessageOptions & { maxMessages?: number }
 
 const DEFAULT_BATCH_MESSAGES = 1024
 const MOST_ATTEMPTS = 1_000_000
 const RECEIVE_CHECKS: Checks<ReceiveOptions> = { signal: checkSignal, endWithSenders: checkBoolean }
-const BATCH_CHECKS: Checks<BatchOptions> = {
-  ...RECEIVE_CHECKS,
-  maxMessages: integerIn(1),
-  reuse: checkBoolean,
-}
-const CONSUME_CHECKS: Checks<ConsumeOptions> = {
-  ...RECEIVE_CHECKS,
+const MESSAGE_CHECKS: Checks<MessageOptions> = { ...RECEIVE_CHECKS, reuse: checkBoolean }
+const BATCH_CHECKS: Checks<BatchOptions> = { ...MESSAGE_CHECKS, maxMessages: integerIn(1) }
+const CONSUME_CHECKS: Checks<ConsumeOptions<unknown>> = {
+  ...MESSAGE_CHECKS,
   concurrency: integerIn(1, 10_000),
   maxAttempts: orInfinity(integerIn(1, MOST_ATTEMPTS)),
   onDead: checkFunction,
+  retryDelayMs: (value: unknown, name: string): Required<ConsumeOptions>['retryDelayMs'] =>
+    typeof value === 'function' ? checkFunction(value, name) : checkDelayMs(value, name),
+  attemptTimeoutMs: orInfinity(numberIn(1, MAX_TIMER_MS)),
 }
 
-export class ArenaChannel implements Channel {
+/** What the encodings of one channel share in one opener, so that its calls keep their order. */
+export class ChannelEnds {
+  readonly endpoint: Endpoint
+  readonly sender: Sender
+  /** One receiver for each manner. Calls that end at different times cannot share a waiting line. */
+  readonly receivers: Receiver[] = []
+  readonly takers: Receiver[] = []
+
+  constructor(endpoint: Endpoint) {
+    this.endpoint = endpoint
+    this.sender = new Sender(endpoint)
+  }
+}
+
+export class ArenaChannel implements Channel<unknown> {
   readonly #endpoint: Endpoint
   readonly #sender: Sender
+  readonly #receivers: Receiver[]
+  readonly #takers: Receiver[]
   readonly #readHandle: Reader<Handle>
-  /** One receiver for each manner. Calls that end at different times cannot share a waiting line. */
-  readonly #receivers: Receiver[] = []
-  readonly #takers: Receiver[] = []
+  /** Undefined for bytes. */
+  readonly #codec: Codec | undefined
 
-  constructor(opener: Opener, name: string, capacity: number, onGone: () => void) {
-    this.#endpoint = new Endpoint(opener, name, capacity, onGone)
-    this.#sender = new Sender(this.#endpoint)
-    this.#readHandle = handleReader(this.#endpoint)
+  constructor({ endpoint, sender, receivers, takers }: ChannelEnds, codec: Codec | undefined) {
+    this.#endpoint = endpoint
+    this.#sender = sender
+    this.#receivers = receivers
+    this.#takers = takers
+    this.#readHandle = handleReader(endpoint)
+    this.#codec = codec
   }
 
   get length(): number {
@@ -60,39 +82,51 @@ export class ArenaChannel implements Channel {
     return native.channelLength(this.#endpoint.id)
   }
 
-  send(data: Bytes, options?: WaitOptions): Promise<void> {
-    return this.#sender.send(data, options)
+  send(message: unknown, options?: WaitOptions): Promise<void> {
+    return this.#sender.send(message, this.#codec, options)
   }
 
-  sendMany(messages: readonly Bytes[], options?: WaitOptions): Promise<void> {
-    return this.#sender.sendMany(messages, options)
+  sendMany(messages: readonly unknown[], options?: WaitOptions): Promise<void> {
+    return this.#sender.sendMany(messages, this.#codec, options)
   }
 
-  trySend(data: Bytes): boolean {
-    return this.#sender.trySend(data)
+  trySend(message: unknown): boolean {
+    return this.#sender.trySend(message, this.#codec)
   }
 
   sendHandle(handle: HandleLike, options?: WaitOptions): Promise<void> {
     return this.#sender.sendHandle(handle, options)
   }
 
-  async consume(handler: Handler, options?: ConsumeOptions): Promise<void> {
+  async consume(handler: Handler, options?: ConsumeOptions<unknown>): Promise<void> {
     checkFunction(handler, 'handler')
     const checked = checkOptions(options, CONSUME_CHECKS)
-    await new Consumer(this.#endpoint, this.#receiverAmong(this.#takers, checked), handler, checked).run()
+    await new Consumer(
+      this.#endpoint,
+      this.#receiverAmong(this.#takers, checked),
+      this.#codec,
+      handler,
+      checked,
+    ).run()
   }
 
-  messages(options?: ReceiveOptions): AsyncIterableIterator<Buffer> {
-    return this.#iterate(messageReader(this.#endpoint), checkOptions(options, RECEIVE_CHECKS))
+  messages(options?: MessageOptions): AsyncIterableIterator<unknown> {
+    const { reuse, ...rest } = checkOptions(options, MESSAGE_CHECKS)
+    const lender = reuse || this.#codec?.copiesOut ? new Lender(this.#endpoint) : undefined
+    return this.#iterate(messageReader(this.#endpoint, lender), rest, messageSteps(this.#codec, lender))
   }
 
-  batches(options?: BatchOptions): AsyncIterableIterator<Buffer[]> {
+  batches(options?: BatchOptions): AsyncIterableIterator<unknown[]> {
     const {
       maxMessages = DEFAULT_BATCH_MESSAGES,
       reuse = false,
       ...rest
     } = checkOptions(options, BATCH_CHECKS)
-    return this.#iterate(batchReader(this.#endpoint, maxMessages, reuse), rest)
+    return this.#iterate(
+      batchReader(this.#endpoint, maxMessages, reuse),
+      rest,
+      this.#codec && batchSteps(this.#codec),
+    )
   }
 
   handles(options?: ReceiveOptions): AsyncIterableIterator<Handle> {
@@ -135,8 +169,12 @@ export class ArenaChannel implements Channel {
     this.close()
   }
 
-  #iterate<T extends object>(read: Reader<T>, options: ReceiveOptions): AsyncIterableIterator<T> {
-    return new ChannelIterator(this.#receiverAmong(this.#receivers, options), read, options.signal)
+  #iterate<T extends object, V = T>(
+    read: Reader<T>,
+    options: ReceiveOptions,
+    steps?: Steps<T, V>,
+  ): AsyncIterableIterator<V> {
+    return new ChannelIterator(this.#receiverAmong(this.#receivers, options), read, options.signal, steps)
   }
 
   #receiverAmong(receivers: Receiver[], { endWithSenders }: ReceiveOptions): Receiver {

@@ -2,7 +2,24 @@
 
 import type { WaitOptions } from '../runtime/arguments'
 import type { Bytes } from '../runtime/bytes'
+import type { ValueEncoding } from '../runtime/value-encodings'
 import type { Handle, HandleLike } from './handle'
+
+/** For arena.channel(). */
+export interface ChannelOptions {
+  /** The creator's. The most messages that are queued. Default 4096. */
+  capacity?: number
+  /** This opener's own. Default 'buffer'. A message that does not decode is a failed attempt, or an error of that step. */
+  valueEncoding?: ValueEncoding
+  /**
+   * The creator's. How long a message waits while there is no receiver. Default: the arena's; but Infinity in a
+   * persistent arena that was given none.
+   */
+  ttlMs?: number
+}
+
+/** A channel of Buffers takes any bytes, and strings. */
+type Sendable<V> = [V] extends [Buffer] ? Bytes : V
 
 /** For each loop over a channel's messages. */
 export interface ReceiveOptions {
@@ -16,16 +33,33 @@ export interface ReceiveOptions {
 export interface Delivery {
   /** Starts at 1. Rises by one each time a handler throws, or a consumer dies while holding the message. */
   attempt: number
+  /** Aborts with consume's own signal, and at attemptTimeoutMs. */
+  readonly signal: AbortSignal
 }
 
 /** For consume(). */
-export interface ConsumeOptions extends ReceiveOptions {
+export interface ConsumeOptions<V = Buffer> extends ReceiveOptions {
   /** Handlers running at once in this call. Default 1. */
   concurrency?: number
   /** Default 5. May be Infinity. */
   maxAttempts?: number
-  /** Gets a message that has used up its attempts, before it is dropped. Default: a process warning. */
-  onDead?: (message: Buffer, last: Delivery & { error?: unknown }) => unknown
+  /**
+   * Gets a message that has used up its attempts, before it is dropped. Default: a process warning. A message that does
+   * not decode comes as its Buffer.
+   */
+  onDead?: (message: V | Buffer, last: Delivery & { error?: unknown }) => unknown
+  /**
+   * The Buffer is lent: it holds until the handler has settled, and must not be written to. A large message is then not
+   * copied at all. It has no effect beside attemptTimeoutMs.
+   */
+  reuse?: boolean
+  /**
+   * The wait after a handler has thrown. Other messages go on meanwhile. By default the first retry comes at once, the
+   * next after 250 ms, and each later one waits four times as long, up to 30 s, all with a little jitter.
+   */
+  retryDelayMs?: number | ((failedAttempt: number, error: unknown) => number)
+  /** An attempt that takes longer has failed, with ERR_TIMEOUT, and its place is free. Default Infinity. */
+  attemptTimeoutMs?: number
 }
 
 /** One channel, over all processes. */
@@ -50,35 +84,36 @@ export interface ChannelStats {
  * A queue for many senders and many receivers, in any processes. Each message goes to one receiver, and each sender's
  * messages keep their order. A queued message expires only after ttlMs in a row with no live receiver.
  */
-export interface Channel extends Disposable {
-  /** Copies the bytes into the arena and queues them. Waits for room in queue and arena. */
-  send(data: Bytes, options?: WaitOptions): Promise<void>
+export interface Channel<V = Buffer> extends Disposable {
+  /** Copies the message into the arena and queues them. Waits for room in queue and arena. */
+  send(message: Sendable<V>, options?: WaitOptions): Promise<void>
   /** Sends each message in order, like send(). If it fails midway, the error's `sent` counts those that were sent. */
-  sendMany(messages: readonly Bytes[], options?: WaitOptions): Promise<void>
+  sendMany(messages: readonly Sendable<V>[], options?: WaitOptions): Promise<void>
   /**
    * Sends without waiting. Returns false and appends nothing if the queue or arena is full, or earlier sends wait.
    */
-  trySend(data: Bytes): boolean
+  trySend(message: Sendable<V>): boolean
   /** Queues a blob that is already in the arena. Otherwise rejects with ERR_HANDLE_EXPIRED or ERR_INVALID_HANDLE. */
   sendHandle(handle: HandleLike, options?: WaitOptions): Promise<void>
 
   /**
    * Runs the handler on each message, at least once. A message is finished when the handler returns, or its promise
    * resolves. If the handler throws, or its process or thread ends first, the message is delivered again, even after
-   * end(). A live consumer keeps its message, however slow it is. The call resolves once the channel has ended and no
+   * end(). A live consumer keeps its message, until attemptTimeoutMs. The call resolves once the channel has ended and no
    * message is queued or in flight anywhere. On abort, it takes no more messages, lets its running handlers finish,
    * and then rejects.
    */
-  consume(handler: (message: Buffer, delivery: Delivery) => unknown, options?: ConsumeOptions): Promise<void>
-  /** Yields a copy of each message, at most once. One ERR_HANDLE_EXPIRED reports how many expired in the queue. */
-  messages(options?: ReceiveOptions): AsyncIterableIterator<Buffer>
+  consume(handler: (message: V, delivery: Delivery) => unknown, options?: ConsumeOptions<V>): Promise<void>
+  /**
+   * Yields a copy of each message, at most once. One ERR_HANDLE_EXPIRED reports how many expired in the queue. With
+   * `reuse`, the Buffer is lent until the next step, as by consume().
+   */
+  messages(options?: ReceiveOptions & { reuse?: boolean }): AsyncIterableIterator<V>
   /**
    * Like messages(), but yields all that is queued now, up to maxMessages (default 1024) and about 256 KiB. It never
    * waits to fill a batch. With `reuse`, the Buffers are valid only until the next step of the loop.
    */
-  batches(
-    options?: ReceiveOptions & { maxMessages?: number; reuse?: boolean },
-  ): AsyncIterableIterator<Buffer[]>
+  batches(options?: ReceiveOptions & { maxMessages?: number; reuse?: boolean }): AsyncIterableIterator<V[]>
   /** Yields handles, not copies. The receiver must read and acknowledge each blob within ttlMs of receiving it. */
   handles(options?: ReceiveOptions): AsyncIterableIterator<Handle>
   /**

@@ -1,61 +1,99 @@
 // One call of consume(): takes messages, runs the handler on each, and gives the channel its verdicts.
 
-import { describe } from '../runtime/errors'
+import { AsyncResource } from 'node:async_hooks'
+
+import { onAbort } from '../runtime/abort'
+import { MAX_TIMER_MS, numberIn } from '../runtime/arguments'
+import { BytekeelError, describe } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { copyOf } from '../runtime/slab'
-import { hot } from './hot-calls'
+import { afterTimeout, type Cancel } from '../runtime/timers'
+import { defaultRetryDelayMs, LazyDelivery } from './attempt'
 import type { ConsumeOptions, Delivery } from './channel'
+import type { Codec } from './codec'
 import type { Endpoint } from './endpoint'
 import { overdueTurn } from './fair-turn'
+import { hot } from './hot-calls'
+import { Lender } from './lender'
 import { type Held, heldReader, type Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
 import { warn } from './warnings'
 
-export type Handler = (message: Buffer, delivery: Delivery) => unknown
-type LastDelivery = Delivery & { error?: unknown }
+export type Handler = (message: unknown, delivery: Delivery) => unknown
+type Death = { attempt: number; error?: unknown }
+
+/** A handler whose promise has yet to settle. */
+interface Pending {
+  delivery: LazyDelivery
+  cancelTimeout: Cancel | undefined
+}
 
 const { DEAD, FAILED, FINISHED, UNTRIED } = native
 const DEFAULT_MAX_ATTEMPTS = 5
 /** From this attempt on, an orphan is suspected of having killed its consumer. */
 const SUSPECT_ATTEMPT = 3
+/** While this many messages wait for a retry, no more are taken. So an outage cannot use up a whole queue's attempts. */
+const MAX_DELAYED = 1024
+const SCOPE_OPTIONS = { requireManualDestroy: true }
+
+export const checkDelayMs: (value: unknown, name: string) => number = numberIn(0, MAX_TIMER_MS)
 
 export class Consumer {
   readonly #endpoint: Endpoint
   readonly #receiver: Receiver
+  readonly #codec: Codec | undefined
+  readonly #lender: Lender | undefined
   readonly #read: Reader<Held>
   readonly #handler: Handler
+  readonly #options: ConsumeOptions<unknown>
   readonly #signal: AbortSignal | undefined
   readonly #concurrency: number
   readonly #maxAttempts: number
-  readonly #onDead: ConsumeOptions['onDead']
+  /** The places of `concurrency` that are taken. */
   #running = 0
+  readonly #pending = new Map<Held, Pending>()
+  /** The messages that wait for a retry. They keep their seats, but no place. */
+  readonly #delayed = new Map<Held, Cancel | undefined>()
   /** While a suspect is handled, no other message is taken: a crash would cost that message an attempt too. */
   #suspect: Held | undefined
-  /** The first thing that `onDead` threw. */
+  /** The first thing that `onDead` or `retryDelayMs` threw. */
   #failure: { reason: unknown } | undefined
-  /** Ends the present wait for a handler. */
+  /** Ends the present wait for a verdict. */
   #resume: (() => void) | undefined
   /** Ends the present wait for a message. */
   readonly #cancellers = new Set<() => void>()
 
-  constructor(endpoint: Endpoint, receiver: Receiver, handler: Handler, options: ConsumeOptions) {
+  constructor(
+    endpoint: Endpoint,
+    receiver: Receiver,
+    codec: Codec | undefined,
+    handler: Handler,
+    options: ConsumeOptions<unknown>,
+  ) {
+    // A handler that has timed out may still read its message, which another consumer may finish meanwhile.
+    const mayLend = options.reuse && (options.attemptTimeoutMs ?? Infinity) === Infinity
     this.#endpoint = endpoint
     this.#receiver = receiver
-    this.#read = heldReader(endpoint)
+    this.#codec = codec
+    this.#lender = mayLend || codec?.copiesOut ? new Lender(endpoint) : undefined
+    this.#read = heldReader(endpoint, this.#lender)
     this.#handler = handler
+    this.#options = options
     this.#signal = options.signal
     this.#concurrency = options.concurrency ?? 1
     this.#maxAttempts = options.maxAttempts ?? DEFAULT_MAX_ATTEMPTS
-    this.#onDead = options.onDead
   }
 
   async run(): Promise<void> {
-    const stopListening = this.#endpoint.onClose((): void => this.#resume?.())
+    const forgetClose = this.#endpoint.onClose((): void => this.#noticeClose())
+    const forgetSignal = this.#signal && onAbort(this.#signal, (): void => this.#noticeAbort())
     try {
       await this.#takeAll()
     } finally {
       while (this.#running > 0 && this.#endpoint.isOpen) await this.#nextVerdict()
-      stopListening()
+      this.#endDelays()
+      forgetClose()
+      forgetSignal?.()
       native.stopTaking(this.#endpoint.id)
     }
     if (this.#failure !== undefined) throw this.#failure.reason
@@ -65,7 +103,8 @@ export class Consumer {
     while (this.#failure === undefined) {
       this.#endpoint.checkOpen()
       if (this.#signal?.aborted) throw this.#signal.reason
-      const isBusy = this.#running >= this.#concurrency || this.#suspect !== undefined
+      const isBusy =
+        this.#running >= this.#concurrency || this.#suspect !== undefined || this.#delayed.size >= MAX_DELAYED
       const pause = isBusy ? this.#nextVerdict() : overdueTurn()
       if (pause !== undefined) {
         await pause
@@ -90,35 +129,79 @@ export class Consumer {
     this.#running++
     if (held.isOrphan && held.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = held
     if (held.attempt > this.#maxAttempts) return void this.#bury(held, { attempt: this.#maxAttempts })
+    const delivery = new LazyDelivery(held.attempt)
+    if (this.#signal?.aborted) LazyDelivery.abort(delivery, this.#signal.reason)
     try {
-      const handler = this.#handler
-      const result = handler(this.#messageForHandler(held), { attempt: held.attempt })
-      if (isThenable(result)) return this.#settleAfter(held, result)
+      // A scope of its own, so that what a handler enters in an AsyncLocalStorage does not reach the next.
+      const scope = new AsyncResource('bytekeel.consume', SCOPE_OPTIONS)
+      const result = scope.runInAsyncScope(this.#handler, undefined, this.#messageForHandler(held), delivery)
+      if (isThenable(result)) return this.#awaitHandler(held, delivery, result)
     } catch (error) {
       return this.#fail(held, error)
     }
     this.#settle(held, FINISHED)
   }
 
-  /**
-   * Copies the message for its last attempt. The handler may change or transfer it, and `onDead` needs the original.
-   */
-  #messageForHandler({ message, attempt }: Held): Buffer {
-    return attempt === this.#maxAttempts && this.#onDead !== undefined
-      ? copyOf(message, this.#endpoint.subject)
-      : message
+  /** Copies the message for its last attempt. The handler may change or transfer it, and `onDead` needs the original. */
+  #messageForHandler({ message, attempt }: Held): unknown {
+    const isKept =
+      attempt === this.#maxAttempts && this.#options.onDead !== undefined && this.#lender === undefined
+    const bytes = isKept ? copyOf(message, this.#endpoint.subject) : message
+    return this.#codec === undefined ? bytes : this.#codec.decode(bytes)
   }
 
-  #settleAfter(held: Held, result: PromiseLike<unknown>): void {
+  #awaitHandler(held: Held, delivery: LazyDelivery, result: PromiseLike<unknown>): void {
+    const { attemptTimeoutMs } = this.#options
+    const cancelTimeout =
+      attemptTimeoutMs === undefined ? undefined : this.#startTimeout(held, delivery, attemptTimeoutMs)
+    this.#pending.set(held, { delivery, cancelTimeout })
+    if (this.#signal?.aborted) this.#excuse(held, delivery)
     Promise.resolve(result).then(
-      (): void => this.#settle(held, FINISHED),
-      (error: unknown): void => this.#fail(held, error),
+      (): unknown => this.#endAttempt(held) && this.#settle(held, FINISHED),
+      (error: unknown): unknown => this.#endAttempt(held) && this.#fail(held, error),
     )
+  }
+
+  #startTimeout(held: Held, delivery: LazyDelivery, timeoutMs: number): Cancel | undefined {
+    return afterTimeout(timeoutMs, (): void => {
+      const message = `${this.#endpoint.subject}: attempt ${held.attempt} timed out after ${timeoutMs} ms`
+      const error = new BytekeelError('ERR_TIMEOUT', message)
+      if (!this.#endAttempt(held)) return
+      LazyDelivery.abort(delivery, error)
+      this.#fail(held, error)
+    })
+  }
+
+  /** Returns false if the attempt has ended already, by its timeout. */
+  #endAttempt(held: Held): boolean {
+    this.#pending.get(held)?.cancelTimeout?.()
+    const wasPending = this.#pending.delete(held)
+    // It has come to an end after all, so its verdict decides whether it counts.
+    if (wasPending && this.#signal?.aborted) native.setAttempts(this.#endpoint.id, held.receipt, held.attempt)
+    return wasPending
+  }
+
+  #noticeAbort(): void {
+    for (const [held, { delivery }] of this.#pending) this.#excuse(held, delivery)
+    this.#endDelays()
+  }
+
+  /** The process may now leave before the handler ends, which is no fault of the message. */
+  #excuse(held: Held, delivery: LazyDelivery): void {
+    native.setAttempts(this.#endpoint.id, held.receipt, held.attempt - 1)
+    LazyDelivery.abort(delivery, this.#signal?.reason)
+  }
+
+  #noticeClose(): void {
+    this.#lender?.endViews()
+    for (const { cancelTimeout } of this.#pending.values()) cancelTimeout?.()
+    this.#endDelays()
+    this.#resume?.()
   }
 
   #fail(held: Held, error: unknown): void {
     if (this.#isAbort(error)) this.#settle(held, UNTRIED)
-    else if (held.attempt < this.#maxAttempts) this.#settle(held, FAILED)
+    else if (held.attempt < this.#maxAttempts) this.#retry(held, error)
     else if (this.#endpoint.isOpen) void this.#bury(held, { attempt: held.attempt, error })
   }
 
@@ -128,40 +211,107 @@ export class Consumer {
     return error === this.#signal.reason || (error instanceof Error && error.cause === this.#signal.reason)
   }
 
-  async #bury(held: Held, last: LastDelivery): Promise<void> {
-    const onDead = this.#onDead
+  #retry(held: Held, error: unknown): void {
+    const delayMs = this.#delayMsAfter(held.attempt, error)
+    if (delayMs === 0 || this.#signal?.aborted || !this.#endpoint.isOpen) return this.#settle(held, FAILED)
+    this.#delayed.set(
+      held,
+      afterTimeout(delayMs, (): void => this.#endDelay(held)),
+    )
+    this.#freePlace(held)
+    this.#goOn()
+  }
+
+  #delayMsAfter(attempt: number, error: unknown): number {
+    const { retryDelayMs = defaultRetryDelayMs } = this.#options
+    if (typeof retryDelayMs === 'number') return retryDelayMs
+    try {
+      return checkDelayMs(retryDelayMs(attempt, error), 'the result of retryDelayMs')
+    } catch (reason) {
+      this.#stopFor(reason)
+      return 0
+    }
+  }
+
+  #endDelay(held: Held): void {
+    this.#delayed.get(held)?.()
+    if (this.#delayed.delete(held)) hot.settle(this.#endpoint.id, held.receipt, FAILED)
+    this.#goOn()
+  }
+
+  #endDelays(): void {
+    for (const held of this.#delayed.keys()) this.#endDelay(held)
+    this.#resume?.()
+  }
+
+  async #bury(held: Held, death: Death): Promise<void> {
+    const { onDead } = this.#options
     try {
       const keepsKillingOnDead = native.beginBurial(this.#endpoint.id, held.receipt) > this.#maxAttempts
-      if (onDead !== undefined && !keepsKillingOnDead) await onDead(held.message, last)
-      else this.#warnOfDead(held, last)
+      if (onDead === undefined || keepsKillingOnDead) {
+        this.#warnOfDead(held, death)
+      } else {
+        const signal = this.#signal ?? new AbortController().signal
+        const last = Object.defineProperty(death, 'signal', { value: signal }) as Death & Delivery
+        await new AsyncResource('bytekeel.consume').runInAsyncScope(
+          onDead,
+          undefined,
+          this.#messageForOnDead(held),
+          last,
+        )
+      }
     } catch (reason) {
-      this.#failure ??= { reason }
-      for (const cancel of this.#cancellers) cancel()
+      this.#stopFor(reason)
       return this.#settle(held, held.attempt > this.#maxAttempts ? UNTRIED : FAILED)
     }
     this.#settle(held, DEAD)
   }
 
-  #warnOfDead({ message }: Held, last: LastDelivery): void {
-    const { error } = last
+  /** Never lent, since `onDead` is there to keep it. One that does not decode is given as its bytes. */
+  #messageForOnDead({ message }: Held): unknown {
+    const bytes = this.#lender === undefined ? message : copyOf(message, this.#endpoint.subject)
+    try {
+      return this.#codec === undefined ? bytes : this.#codec.decode(bytes)
+    } catch {
+      return bytes
+    }
+  }
+
+  #warnOfDead({ message }: Held, death: Death): void {
+    const { error } = death
     const thrown = error instanceof Error ? error.message : describe(error)
-    const cause = 'error' in last ? `its handler threw: ${thrown}` : 'its consumer died'
-    const what = `a message of ${message.length} bytes is dropped after attempt ${last.attempt}`
+    const cause = 'error' in death ? `its handler threw: ${thrown}` : 'its consumer died'
+    const what = `a message of ${message.length} bytes is dropped after attempt ${death.attempt}`
     const remedy =
-      this.#onDead === undefined ? 'Give consume() an onDead to keep such' : 'Its onDead died too'
+      this.#options.onDead === undefined ? 'Give consume() an onDead to keep such' : 'Its onDead died too'
     warn({
       code: 'BYTEKEEL_MESSAGE_DEAD',
       message: `${this.#endpoint.subject}: ${what}; ${cause}. ${remedy}`,
     })
   }
 
+  #stopFor(reason: unknown): void {
+    this.#failure ??= { reason }
+    for (const cancel of this.#cancellers) cancel()
+  }
+
   #settle(held: Held, verdict: number): void {
+    // First, since a view must be emptied before its memory can be reused.
+    this.#freePlace(held)
     hot.settle(this.#endpoint.id, held.receipt, verdict)
+    this.#goOn()
+  }
+
+  #freePlace(held: Held): void {
+    this.#lender?.takeBack(held.message)
     this.#running--
     if (this.#suspect === held) this.#suspect = undefined
+  }
+
+  #goOn(): void {
     this.#resume?.()
     this.#resume = undefined
-    // This may have been the last message in flight.
+    // The last message in flight may just have been settled.
     this.#receiver.retry()
   }
 }

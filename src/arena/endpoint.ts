@@ -18,9 +18,9 @@ export class Endpoint {
   #isClosed = false
 
   /** `onGone` runs once, as the channel is closed or found to be removed. */
-  constructor(opener: Opener, name: string, capacity: number, onGone: () => void) {
+  constructor(opener: Opener, name: string, capacity: number, ttlMs: number | undefined, onGone: () => void) {
     this.opener = opener
-    this.id = native.openChannel(opener.id, name, capacity)
+    this.id = native.openChannel(opener.id, name, capacity, ttlMs)
     this.subject = `channel ${JSON.stringify(name)} of ${opener.subject}`
     this.#onGone = onGone
     opener.add(this)
@@ -35,8 +35,8 @@ export class Endpoint {
     if (this.#isClosed) throw this.#closedError()
   }
 
-  newLine(goal: string): WaitingLine {
-    const line = new WaitingLine(goal)
+  newLine(goal: string, cause?: () => string): WaitingLine {
+    const line = new WaitingLine(goal, cause)
     this.#lines.push(line)
     return line
   }

@@ -8,6 +8,7 @@ import { copyOf, Slab } from '../runtime/slab'
 import { allocateForSlices } from '../runtime/transfers'
 import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
+import { takeView, type View } from './lease'
 
 const { COUNT_WORD, DONE, LARGEST_WORD, MAX_SIZES, NEEDS_ROOM, SIZES_WORD, LINGERING } = native
 export const BATCH_BYTES: number = 256 * 2 ** 10
@@ -35,6 +36,22 @@ export class Inbox {
     }
   }
 
+  /** Like `one`, but a message that is too large for the slab is lent in place. */
+  oneOrView(endpoint: Endpoint, manner: number): Buffer | View | number {
+    for (;;) {
+      const status = this.#receive(endpoint, manner, 1)
+      if (status === DONE) return this.#slab.cut(sharedWords[SIZES_WORD])
+      if (status !== NEEDS_ROOM) return status
+      if (sharedWords[SIZES_WORD] > this.#largest) return takeView(endpoint, manner & ~LINGERING)
+      this.#slab.renew(endpoint.subject)
+    }
+  }
+
+  /** Lets the next messages overwrite the earlier ones. */
+  rewind(): void {
+    this.#slab.used = 0
+  }
+
   batch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
     const first = this.one(endpoint, manner)
     if (typeof first === 'number') return first
@@ -50,7 +67,7 @@ export class Inbox {
   /** Like `batch`, but overwrites the previous batch's memory. */
   reusedBatch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
     for (;;) {
-      this.#slab.used = 0
+      this.rewind()
       let status = this.#receive(endpoint, manner, most)
       if (status === DONE) return this.#cutReused(endpoint, manner, most)
       if (status !== NEEDS_ROOM) return status

@@ -8,6 +8,7 @@ import { BytekeelError } from '../runtime/errors'
 import { Handle } from './handle'
 import { native, sharedWords } from '../runtime/native'
 import { IS_MARK_ENOUGH } from '../runtime/transfers'
+import type { Endpoint } from './endpoint'
 import type { Opener } from './opener'
 
 /**
@@ -47,7 +48,17 @@ export function openView(opener: Opener, handle: Handle): View | undefined {
   const id = ++lastLeaseId
   handle.toWords(sharedWords)
   const memory = native.view(opener.id, id)
-  if (memory === null) return undefined
+  return memory === null ? undefined : viewOf(opener, id, memory)
+}
+
+/** Takes a channel's next message in place. Otherwise returns the take's status. */
+export function takeView({ id: channelId, opener }: Endpoint, manner: number): View | number {
+  const id = ++lastLeaseId
+  const memory = native.takeView(channelId, manner, id)
+  return typeof memory === 'number' ? memory : viewOf(opener, id, memory)
+}
+
+function viewOf(opener: Opener, id: number, memory: ArrayBuffer): View {
   if (!IS_MARK_ENOUGH) keepFromByteStreams(memory)
   return new ArenaView(new Lease(opener, id, memory))
 }

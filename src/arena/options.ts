@@ -6,11 +6,13 @@ import {
   integerIn,
   MAX_TIMER_MS,
   numberIn,
+  oneOf,
   orInfinity,
   WAIT_CHECKS,
   type WaitOptions,
 } from '../runtime/arguments'
 import { native } from '../runtime/native'
+import type { ChannelOptions } from './channel'
 
 /** Options that each opener chooses for itself. */
 export interface AttachOptions {
@@ -38,7 +40,7 @@ export interface ArenaOptions extends AttachOptions {
   /** How long an emptied chunk is kept warm for reuse before its memory is given back. Default 5000. */
   decayMs?: number
   /**
-   * How long each blob lives unacknowledged, and a queued message while its channel has no receiver. Default
+   * How long each blob lives unacknowledged. It is also the default of each channel's ttlMs. Default
    * 30000. With Infinity nothing expires, so a handle that a killed process held keeps its chunk for ever.
    */
   ttlMs?: number
@@ -75,8 +77,10 @@ export const APPEND_CHECKS: Checks<AppendOptions> = { readers: integerIn(1, nati
 
 export const WAITING_APPEND_CHECKS: Checks<AppendOptions & WaitOptions> = { ...APPEND_CHECKS, ...WAIT_CHECKS }
 
-export const CHANNEL_CHECKS: Checks<{ capacity?: number }> = {
+export const CHANNEL_CHECKS: Checks<ChannelOptions> = {
   capacity: integerIn(1, native.MAX_CHANNEL_CAPACITY),
+  valueEncoding: oneOf('buffer', 'utf8', 'json', 'v8'),
+  ttlMs: orInfinity(integerIn(1)),
 }
 
 export const PRESETS: Record<'default' | 'performance' | 'memoryEfficient', ArenaOptions> = Object.freeze({

@@ -3,6 +3,7 @@
 import { toBytes } from '../runtime/bytes'
 import { BytekeelError, invalidType } from '../runtime/errors'
 import { native, sharedWords } from '../runtime/native'
+import type { Codec } from './codec'
 import { hot } from './hot-calls'
 
 const { COUNT_WORD, DONE, MAX_GATHERED, MAX_SIZES, SIZES_WORD } = native
@@ -45,9 +46,9 @@ export class Outbox {
   }
 
   /** Checks every message before any is sent, so that a bad one changes nothing. */
-  load(messages: unknown): void {
+  load(messages: unknown, codec: Codec | undefined): void {
     if (!Array.isArray(messages)) throw invalidType('messages', 'an array', messages)
-    const loaded: unknown[] = [...messages]
+    const loaded: unknown[] = codec === undefined ? [...messages] : Array.from(messages, codec.encode, codec)
     for (let index = 0; index < loaded.length; index++) loaded[index] = toBytes(loaded[index], 'each message')
     this.#messages = loaded as Uint8Array[]
   }

@@ -6,6 +6,7 @@ import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 import { Handle } from './handle'
 import { BATCH_BYTES, Inbox } from './inbox'
+import type { Lender } from './lender'
 import { warn } from './warnings'
 
 /** Tries once to take from the channel. Returns what it took, `ENDED`, or the bell to wait for. */
@@ -33,9 +34,9 @@ export function handleReader(endpoint: Endpoint): Reader<Handle> {
   }
 }
 
-export function messageReader(endpoint: Endpoint): Reader<Buffer> {
+export function messageReader(endpoint: Endpoint, lender?: Lender): Reader<Buffer> {
   return function read(manner: number): Buffer | number {
-    const outcome = singles.one(endpoint, manner)
+    const outcome = lender?.lend(manner) ?? singles.one(endpoint, manner)
     return isExpiryUntold(outcome, endpoint) ? read(manner) : outcome
   }
 }
@@ -48,9 +49,9 @@ export function batchReader(endpoint: Endpoint, most: number, reuse: boolean): R
   }
 }
 
-export function heldReader(endpoint: Endpoint): Reader<Held> {
+export function heldReader(endpoint: Endpoint, lender: Lender | undefined): Reader<Held> {
   return function read(manner: number): Held | number {
-    const message = singles.one(endpoint, manner | HOLDING)
+    const message = lender?.lend(manner | HOLDING) ?? singles.one(endpoint, manner | HOLDING)
     if (typeof message === 'number') return hasWarnedOfExpired(message, endpoint) ? read(manner) : message
     return { message, receipt: sharedWords[0], attempt: sharedWords[1], isOrphan: sharedWords[2] !== 0 }
   }

@@ -4,10 +4,12 @@ import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../runtime/argu
 import { toBytes } from '../runtime/bytes'
 import { native, sharedWords } from '../runtime/native'
 import { hot } from './hot-calls'
+import type { Codec } from './codec'
 import type { Endpoint } from './endpoint'
 import { resolveFairly } from './fair-turn'
 import { Handle, type HandleLike } from './handle'
 import { Outbox, withSentCount } from './outbox'
+import { StallAlarm, whySendWaits } from './stall'
 import type { Attempt, WaitingLine } from './waiting-line'
 
 /** What a waiting call has yet to send. `send` returns `DONE`, or the bell to wait for. */
@@ -23,19 +25,21 @@ export class Sender {
   readonly #endpoint: Endpoint
   readonly #id: number
   readonly #line: WaitingLine
+  readonly #alarm: StallAlarm
   /** The message that waits at the head of the line. The channel's other senders leave room for it. */
   #refused: Uint8Array | undefined
 
   constructor(endpoint: Endpoint) {
     this.#endpoint = endpoint
     this.#id = endpoint.id
-    this.#line = endpoint.newLine(`room in ${endpoint.subject}`)
+    this.#line = endpoint.newLine(`room in ${endpoint.subject}`, (): string => whySendWaits(endpoint))
+    this.#alarm = new StallAlarm(endpoint, (): string => this.#line.explain())
   }
 
-  send(data: unknown, options: unknown): Promise<void> {
+  send(data: unknown, codec: Codec | undefined, options: unknown): Promise<void> {
     try {
       const wait = checkWaitOptions(options, WAIT_CHECKS)
-      const bytes = toBytes(data)
+      const bytes = toBytes(codec === undefined ? data : codec.encodeBriefly(data))
       if (this.#maySend() && hot.sendPaced(this.#id, bytes) === DONE) return resolveFairly(undefined)
       return this.#sendLater([bytes], wait, ([copy]: Uint8Array[]): Pending => ({
         next: copy,
@@ -46,12 +50,12 @@ export class Sender {
     }
   }
 
-  sendMany(messages: unknown, options: unknown): Promise<void> {
+  sendMany(messages: unknown, codec: Codec | undefined, options: unknown): Promise<void> {
     const outbox = new Outbox(this.#id)
     const fail = (reason: unknown): Promise<never> => Promise.reject(withSentCount(reason, outbox.sent))
     try {
       const wait = checkWaitOptions(options, WAIT_CHECKS)
-      outbox.load(messages)
+      outbox.load(messages, codec)
       if ((this.#maySend() && outbox.send(true) === DONE) || outbox.isEmpty) return resolveFairly(undefined)
       return this.#sendLater(outbox.unsent, wait, (copies: Uint8Array[]): Pending =>
         outbox.replaceUnsent(copies),
@@ -61,8 +65,8 @@ export class Sender {
     }
   }
 
-  trySend(data: unknown): boolean {
-    const bytes = toBytes(data)
+  trySend(data: unknown, codec: Codec | undefined): boolean {
+    const bytes = toBytes(codec === undefined ? data : codec.encodeBriefly(data))
     if (this.#maySend()) return hot.send(this.#id, bytes) === DONE
     native.checkSize(this.#endpoint.opener.id, bytes.length)
     return false
@@ -116,6 +120,8 @@ export class Sender {
 
   #noteRefused(message: Uint8Array | undefined): void {
     this.#refused = message
+    if (message === undefined) this.#alarm.stop()
+    else this.#alarm.start()
     native.noteWaiting(this.#id, message?.length ?? 0)
   }
 }

@@ -9,7 +9,6 @@ import {
   ATTACH_CHECKS,
   type AttachOptions,
   CHANNEL_CHECKS,
-  DEFAULT_CHANNEL_CAPACITY,
   DEFAULT_CLEANUP_INTERVAL_MS,
   PRESETS,
   WAITING_APPEND_CHECKS,
@@ -17,8 +16,9 @@ import {
 import type { ArenaStats, ChunkInfo } from './reports'
 import { checkName, checkOptions, checkWaitOptions, integerIn, type WaitOptions } from '../runtime/arguments'
 import { type Bytes, toBytes, toTarget } from '../runtime/bytes'
-import { ArenaChannel } from './arena-channel'
-import type { Channel } from './channel'
+import type { JsonIfWrongFor, Utf8IfWrongFor, V8IfWrongFor, WrongEncoding } from '../runtime/value-types'
+import type { Channel, ChannelOptions } from './channel'
+import { OpenChannels } from './open-channels'
 import { invalidValue } from '../runtime/errors'
 import { resolveFairly } from './fair-turn'
 import { Handle, type HandleLike } from './handle'
@@ -45,7 +45,7 @@ export class SharedArena implements Disposable {
   readonly options: Readonly<Required<ArenaOptions>>
 
   readonly #opener: Opener
-  readonly #channels = new Map<string, Channel>()
+  readonly #channels: OpenChannels
 
   private constructor(proof: symbol, name: string | undefined, opened: Opened, options: AttachOptions) {
     if (proof !== FROM_FACTORY) throw invalidValue('use SharedArena.create, attach, open or heap, not new')
@@ -54,6 +54,7 @@ export class SharedArena implements Disposable {
     this.isShared = name !== undefined
     this.options = Object.freeze({ ...opened.settings, cleanupIntervalMs })
     this.#opener = new Opener(opened.id, name, options.cleanupIntervalMs)
+    this.#channels = new OpenChannels(this.#opener)
   }
 
   /** Creates an arena, replacing what dead processes left. Throws ERR_EXISTS if the name is in use or persists. */
@@ -166,11 +167,29 @@ export class SharedArena implements Disposable {
     return this.#opener.cleanup()
   }
 
-  /** Opens or creates a queue of messages in the arena. Its creator fixes the capacity, 4096 by default. */
-  channel(name: string, options?: { capacity?: number }): Channel {
-    const { capacity = DEFAULT_CHANNEL_CAPACITY } = checkOptions(options, CHANNEL_CHECKS)
+  /** Opens or creates a queue of messages in the arena. Its creator fixes the capacity and ttlMs. */
+  channel<V extends string = string>(
+    name: string,
+    options: ChannelOptions & { valueEncoding: 'utf8' },
+  ): Channel<V>
+  channel<V>(
+    name: string,
+    options: ChannelOptions & { valueEncoding: Utf8IfWrongFor<V> | JsonIfWrongFor<V> | V8IfWrongFor<V> },
+  ): WrongEncoding<'this valueEncoding cannot carry this type'>
+  channel<V = unknown>(name: string, options: ChannelOptions & { valueEncoding: 'json' | 'v8' }): Channel<V>
+  channel(name: string, options?: ChannelOptions & { valueEncoding?: 'buffer' }): Channel
+  channel<V = unknown>(name: string, options: ChannelOptions): Channel<V>
+  /** Last, since it is the one that `ReturnType` and `Parameters` see. */
+  channel(name: string, options?: ChannelOptions & { valueEncoding?: 'buffer' }): Channel
+  channel(name: string, options?: ChannelOptions): Channel<unknown> | Channel | WrongEncoding<string> {
+    const checked = checkOptions(options, CHANNEL_CHECKS)
     this.#opener.noticeRemovals()
-    return this.#channels.get(name) ?? this.#openChannel(checkName(name), capacity)
+    return this.#channels.open(name, checked)
+  }
+
+  /** The names of the channels that exist now, sorted. */
+  channels(): string[] {
+    return native.channelNames(this.#opener.id)
   }
 
   /**
@@ -203,13 +222,6 @@ export class SharedArena implements Disposable {
   /** The same as close(). */
   [Symbol.dispose](): void {
     this.close()
-  }
-
-  #openChannel(name: string, capacity: number): Channel {
-    const forget = (): void => void this.#channels.delete(name)
-    const channel = new ArenaChannel(this.#opener, name, capacity, forget)
-    this.#channels.set(name, channel)
-    return channel
   }
 }
 

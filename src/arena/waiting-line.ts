@@ -28,14 +28,21 @@ interface Waiter {
 
 export class WaitingLine implements Sleeper {
   readonly #goal: string
+  readonly #cause: (() => string) | undefined
   #first: Waiter | undefined
   #last: Waiter | undefined
   /** What the first call was last told to wait for. */
   #bell: number = native.DONE
 
   /** `goal` is the end of the sentence "timed out waiting for ...". */
-  constructor(goal: string) {
+  constructor(goal: string, cause?: () => string) {
     this.#goal = goal
+    this.#cause = cause
+  }
+
+  /** Sentences that say why the first call waits. Empty if no cause is found. */
+  explain(): string {
+    return (this.#cause?.() ?? '') + native.explainWait(this.#bell)
   }
 
   /**
@@ -56,7 +63,7 @@ export class WaitingLine implements Sleeper {
       }
       const timeOut = (): void => {
         const message = `timed out after ${timeoutMs} ms waiting for ${this.#goal}`
-        giveUp(new BytekeelError('ERR_TIMEOUT', message + native.explainWait(this.#bell)))
+        giveUp(new BytekeelError('ERR_TIMEOUT', message + this.explain()))
       }
       const forgetSignal = signal && onAbort(signal, (): void => giveUp(signal.reason))
       const cancelTimeout = afterTimeout(timeoutMs, timeOut)

@@ -25,7 +25,7 @@ import type {
   WrongEncoding,
 } from '../runtime/value-types'
 import { readMany, type Writes, writeMany } from './batches'
-import { encodingFor, isSameInV8 } from './encodings'
+import { encodingFor, isSameInV8 } from '../runtime/value-encodings'
 import { hot } from './hot-calls'
 import { type Key, MAX_KEY_SIZE, toKey, toSoughtKey } from './keys'
 import type { Load } from './loads'
@@ -77,6 +77,7 @@ export class SharedCache<V = Buffer> implements Disposable {
     this.#opener = opener
     this.#source = { id: opener.id, opener }
     this.#encoding = encodingFor(
+      'cache',
       valueEncoding,
       Math.min(Math.floor(opener.settings.maxBytes / 8), 2 ** 31 - 1),
     )
@@ -335,7 +336,7 @@ export class SharedCache<V = Buffer> implements Disposable {
   #store(key: Key, loaded: unknown, ttl: number, load: Load): V | undefined {
     if (loaded === undefined) return void load.end({ bytes: undefined })
     const { valueEncoding } = this.options
-    const bytes = encodingFor(valueEncoding, Infinity).encode(loaded)
+    const bytes = encodingFor('cache', valueEncoding, Infinity).encode(loaded)
     try {
       if (load.number > 0)
         this.#opener.afterWrite(hot.setLoaded(this.#opener.id, key, bytes, ttl, load.number))

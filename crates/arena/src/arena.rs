@@ -9,7 +9,7 @@ use bytekeel_shm::Moment;
 use bytekeel_shm::region::{self, Listing};
 
 use crate::backing::Backing;
-use crate::channel::Channel;
+use crate::channel::{Channel, ChannelOptions};
 use crate::control::{self, Control};
 use crate::copier::Copier;
 use crate::diagnosis::{self, Pinned};
@@ -268,12 +268,23 @@ impl Arena {
         Duration::from_millis(self.pool().next_sweep_in_ms(self.pool().clock.now()))
     }
 
-    /// Opens the channel of this name, or creates it with this capacity.
+    /// Opens the channel of this name, or creates it with these options, or with just a capacity.
     ///
     /// # Errors
     /// `InvalidName` or `OutOfRange` for a bad argument; `TooManyChannels`; `NoSpace`; `Corrupt`.
-    pub fn channel(&self, name: &str, capacity: u32) -> Result<Channel> {
-        Ok(Channel::new(self.clone(), self.pool().open_channel(name, capacity)?))
+    pub fn channel(&self, name: &str, options: impl Into<ChannelOptions>) -> Result<Channel> {
+        Ok(Channel::new(self.clone(), self.pool().open_channel(name, options.into())?))
+    }
+
+    /// The names of the channels that exist now, sorted.
+    ///
+    /// # Errors
+    /// `Io` where a channel cannot be opened.
+    pub fn channel_names(&self) -> Result<Vec<String>> {
+        let mut names: Vec<_> =
+            self.pool().live_channels()?.iter().map(|channel| channel.name.clone()).collect();
+        names.sort_unstable();
+        Ok(names)
     }
 
     /// Ends the channel, drops what is queued, and frees its name and memory. Returns false if there is no such

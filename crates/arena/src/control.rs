@@ -35,6 +35,7 @@ const CHUNKS_FREED: usize = 88;
 const BLOBS_EXPIRED: usize = 96;
 /// Where the body starts. In an arena that was upgraded, that is past all that format 2 used.
 const BODY: usize = 112;
+const WAS_GIVEN_TTL: usize = 120;
 const HEAD_BYTES: usize = 128;
 
 /// From the start of the body.
@@ -188,6 +189,7 @@ impl Control {
             (PAGE_SIZE, settings.page_size),
             (MODE, settings.mode),
             (PERSIST, settings.persist.into()),
+            (WAS_GIVEN_TTL, settings.was_given_ttl.into()),
         ];
         let long_fields = [
             (PREFETCH_THRESHOLD, settings.prefetch_threshold.to_bits()),
@@ -373,6 +375,7 @@ fn parse_settings(bytes: &[u8]) -> Option<Settings> {
         prefetch_threshold: f64::from_bits(long(PREFETCH_THRESHOLD)?),
         decay_ms: long(DECAY_MS)?,
         ttl_ms: long(TTL_MS)?,
+        was_given_ttl: short(WAS_GIVEN_TTL)? != 0,
         persist: short(PERSIST)? != 0,
         mode: short(MODE)?,
     })

@@ -24,7 +24,7 @@ pub enum Error {
     InUse,
     #[error("a process has stalled while creating or removing it; resume or end that process")]
     Stalled,
-    #[error("the channel has ended")]
+    #[error("the channel has ended, and stays so until it is removed; to start afresh, call removeChannel")]
     Ended,
     #[error("the handle names no live blob of this arena")]
     InvalidHandle,

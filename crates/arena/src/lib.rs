@@ -43,7 +43,9 @@ mod watcher;
 pub use arena::{Arena, WeakArena};
 pub use bytekeel_shm::coarse_clock_ms;
 pub use bytekeel_shm::region::Listing;
-pub use channel::{Channel, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Sink, Verdict};
+pub use channel::{
+    Channel, ChannelOptions, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Sink, Verdict,
+};
 pub use diagnosis::Pinned;
 pub use error::{Error, Result};
 pub use handle::Handle;

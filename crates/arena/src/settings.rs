@@ -13,6 +13,7 @@ pub const MAX_BLOB_BYTES: usize = (1 << 31) - 1;
 pub const FOREVER: u64 = u64::MAX;
 /// As a number of chunks: no limit.
 pub const UNLIMITED: u32 = u32::MAX;
+const DEFAULT_TTL_MS: u64 = 30_000;
 
 /// What the creator of an arena asks for. [`Settings`] describes each field and its default.
 #[derive(Clone, Copy, Debug, Default)]
@@ -43,6 +44,8 @@ pub struct Settings {
     pub decay_ms: u64,
     /// How long a blob lives unacknowledged, and a message with no receiver. Default 30 s.
     pub ttl_ms: u64,
+    /// Whether the creator gave `ttl_ms`. False in an arena of a release that did not note it.
+    pub was_given_ttl: bool,
     /// Whether the arena outlives its last opener. Default false.
     pub persist: bool,
     /// The mode of its files. Default `0o600`.
@@ -72,7 +75,8 @@ impl Options {
             max_chunks: self.max_chunks.unwrap_or(default_max_chunks),
             prefetch_threshold: self.prefetch_threshold.unwrap_or(0.8),
             decay_ms: self.decay_ms.unwrap_or(5_000),
-            ttl_ms: self.ttl_ms.unwrap_or(30_000),
+            ttl_ms: self.ttl_ms.unwrap_or(DEFAULT_TTL_MS),
+            was_given_ttl: self.ttl_ms.is_some(),
             persist: self.persist.unwrap_or(false),
             mode: self.mode.unwrap_or(0o600),
         };
@@ -82,6 +86,12 @@ impl Options {
 }
 
 impl Settings {
+    /// For a channel that was given none. Whoever asks for persistence expects queued messages to stay.
+    pub(crate) fn channel_ttl_ms(&self) -> u64 {
+        let is_default = !self.was_given_ttl && self.ttl_ms == DEFAULT_TTL_MS;
+        if self.persist && is_default { FOREVER } else { self.ttl_ms }
+    }
+
     /// How many chunks the limit allows where all are as small as can be, with the headroom.
     pub(crate) fn most_chunks_of_any_size(&self) -> u32 {
         // A chunk for one message has over half the least size of a chunk for many.

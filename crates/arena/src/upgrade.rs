@@ -87,7 +87,11 @@ fn copy_channel(
             break (id, Object::open(&copy_name)?.ok_or(Error::Deleted)?);
         }
     };
-    Queue::upgrade(&format_channel(Some(&copy), upgraded, name, channel.capacity)?, &old, channel.capacity);
+    Queue::upgrade(
+        &format_channel(Some(&copy), upgraded, name, channel.capacity.into())?,
+        &old,
+        channel.capacity,
+    );
     let directory = upgraded.directory();
     directory.enter(id, channel.hash).and_then(|forming| directory.establish(&forming, |_| false));
     Ok(())

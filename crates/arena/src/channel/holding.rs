@@ -89,6 +89,14 @@ impl Channel {
         true
     }
 
+    /// Sets the attempts that a held message has used. A consumer that is about to leave gives the running one back.
+    pub fn set_attempts(&self, receipt: u16, attempts: u32) {
+        let (seat, holdings) = (Seat(receipt), self.holdings.lock());
+        if holdings.holding.contains_key(&seat) {
+            self.queue().seats().set_attempts(seat, attempts);
+        }
+    }
+
     /// Notes that a held message is being handed to the program as dead. Returns how many holders in a row have done
     /// so, and then died or left without a verdict.
     pub fn begin_burial(&self, receipt: u16) -> u32 {

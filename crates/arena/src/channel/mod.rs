@@ -66,7 +66,33 @@ pub struct Channel {
     arena: Arena,
 }
 
+/// What the creator of a channel fixes.
+#[derive(Clone, Copy, Debug)]
+pub struct ChannelOptions {
+    /// The most messages that it queues.
+    pub capacity: u32,
+    /// How long a message waits while there is no receiver. Default: the arena's; but for ever in a persistent arena
+    /// that was given none.
+    pub ttl_ms: Option<u64>,
+}
+
+impl From<u32> for ChannelOptions {
+    fn from(capacity: u32) -> Self {
+        Self { capacity, ttl_ms: None }
+    }
+}
+
 impl Channel {
+    /// How long a message waits while there is no receiver.
+    pub fn ttl_ms(&self) -> u64 {
+        self.mapped.ttl_ms(&self.pool().control)
+    }
+
+    /// A number that rises whenever a message leaves the queue.
+    pub fn progress(&self) -> u64 {
+        self.queue().head()
+    }
+
     pub(crate) fn new(arena: Arena, mapped: Arc<MappedChannel>) -> Self {
         let (sender_seat, receiver_seat, holdings, sender_spin, receiver_credit) = Default::default();
         let has_had_several = false.into();

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use bytekeel_shm::{Mapping, Memory, Object, Result};
 
-use crate::channel::{MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
+use crate::channel::{ChannelOptions, MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
 use crate::control::Control;
 use crate::protocol::directory::Listed;
 use crate::protocol::queue::{self, GAUGES, Queue};
@@ -21,6 +21,8 @@ const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;
 /// A u32 that is not 0 if a sender may be waiting for room in the arena.
 pub(crate) const WAITERS_HINT: usize = 356;
+/// 0 if the channel was given none.
+const TTL_MS: usize = 376;
 /// A byte for its length, and then the name.
 const NAME: usize = 384;
 const DESCRIBED_BYTES: usize = NAME + 1 + MAX_CHANNEL_NAME_BYTES;
@@ -59,7 +61,7 @@ pub(crate) fn format_channel(
     object: Option<&Object>,
     control: &Control,
     name: &[u8],
-    capacity: u32,
+    ChannelOptions { capacity, ttl_ms }: ChannelOptions,
 ) -> Result<Mapping> {
     let memory = match object {
         Some(object) => {
@@ -70,6 +72,7 @@ pub(crate) fn format_channel(
     for (offset, value) in [(MAGIC_AT, MAGIC), (IDENTITY, control.key() as u32), (CAPACITY, capacity)] {
         memory.u32_at(offset).store(value, Relaxed);
     }
+    memory.u64_at(TTL_MS).store(ttl_ms.unwrap_or(0), Relaxed);
     memory.write(NAME, &[&[name.len() as u8], name].concat());
     Ok(memory)
 }
@@ -125,6 +128,14 @@ impl MappedChannel {
             return Err(object.corrupt("it is truncated"));
         }
         Ok(channel)
+    }
+
+    /// How long a message waits while the channel has no receiver.
+    pub fn ttl_ms(&self, control: &Control) -> u64 {
+        match self.queue.memory().u64_at(TTL_MS).load(Relaxed) {
+            0 => control.settings().channel_ttl_ms(),
+            own => own,
+        }
     }
 
     #[inline]

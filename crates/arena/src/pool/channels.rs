@@ -10,7 +10,7 @@ use rustc_hash::FxHashMap;
 use super::Pool;
 use super::channel_object::{self, MappedChannel, format_channel};
 use crate::backing::Backing;
-use crate::channel::{MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
+use crate::channel::{ChannelOptions, MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
 use crate::control::MAX_CHANNELS;
 use crate::error::{Error, Result};
 use crate::format::Part;
@@ -33,11 +33,14 @@ pub(super) struct ChannelCache {
 }
 
 impl Pool {
-    /// Opens the channel of this name, or creates it with this capacity.
-    pub fn open_channel(&self, name: &str, capacity: u32) -> Result<Arc<MappedChannel>> {
+    /// Opens the channel of this name, or creates it with these options.
+    pub fn open_channel(&self, name: &str, options: ChannelOptions) -> Result<Arc<MappedChannel>> {
         check_name(name, MAX_CHANNEL_NAME_BYTES)?;
-        if !(1..=MAX_CHANNEL_CAPACITY).contains(&capacity) {
+        if !(1..=MAX_CHANNEL_CAPACITY).contains(&options.capacity) {
             return Err(Error::out_of_range("capacity", format!("from 1 to {MAX_CHANNEL_CAPACITY}")));
+        }
+        if options.ttl_ms == Some(0) {
+            return Err(Error::out_of_range("ttl_ms", "at least 1".to_owned()));
         }
         let hash = name_hash(name.as_bytes());
         let is_rival = |listed: Listed| listed.stage == Stage::Forming && listed.has_hash(hash);
@@ -48,7 +51,7 @@ impl Pool {
                 None if tries <= TRIES_OF_COURTESY && self.control.directory().entries().any(is_rival) => {
                     Ok(None)
                 }
-                None => self.create_channel(name, capacity),
+                None => self.create_channel(name, options),
                 found => Ok(found),
             }
         })
@@ -160,12 +163,12 @@ impl Pool {
     }
 
     /// `None` where a rival got in the way, which is worth another try.
-    fn create_channel(&self, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
+    fn create_channel(&self, name: &str, options: ChannelOptions) -> Result<Option<Arc<MappedChannel>>> {
         let (directory, id) = (self.control.directory(), self.control.take_channel_id());
         // Create the object before its entry, and give it memory after, so that a death leaks no memory.
         if !self.backing.create(
             Part::Channel(id),
-            channel_object::first_bytes(capacity),
+            channel_object::first_bytes(options.capacity),
             self.control.settings().mode,
         )? {
             return Ok(None);
@@ -181,7 +184,7 @@ impl Pool {
                 })
             };
         };
-        let created = self.establish(forming, name, capacity);
+        let created = self.establish(forming, name, options);
         if !matches!(created, Ok(Some(_))) {
             directory.strike_out(&forming);
             self.finish_removals();
@@ -189,15 +192,20 @@ impl Pool {
         created
     }
 
-    fn establish(&self, forming: Listed, name: &str, capacity: u32) -> Result<Option<Arc<MappedChannel>>> {
+    fn establish(
+        &self,
+        forming: Listed,
+        name: &str,
+        options: ChannelOptions,
+    ) -> Result<Option<Arc<MappedChannel>>> {
         let object = self.backing.open(Part::Channel(forming.id))?;
         if object.is_none() && !matches!(self.backing, Backing::Heap) {
             return Ok(None);
         }
-        let memory = format_channel(object.as_ref(), &self.control, name.as_bytes(), capacity)?;
+        let memory = format_channel(object.as_ref(), &self.control, name.as_bytes(), options)?;
         let live = forming.at(Stage::Live);
         let channel =
-            self.remember(MappedChannel::new(memory, &self.control, live, name.to_owned(), capacity));
+            self.remember(MappedChannel::new(memory, &self.control, live, name.to_owned(), options.capacity));
         if object.is_none() {
             self.channels.on_heap.lock().insert(forming.id, Arc::clone(&channel));
         }

@@ -39,7 +39,9 @@ impl Pool {
             seats.announce_return();
         }
         let has_receiver = living.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver)));
-        if !has_receiver && !self.is_alive(channel.gauge(Gauge::LastReceiverMs).load(Relaxed), now) {
+        if !has_receiver
+            && !self.is_within_ttl(channel, channel.gauge(Gauge::LastReceiverMs).load(Relaxed), now)
+        {
             self.expire_queued(channel, now);
             self.expire_returned(channel, now);
         }
@@ -103,7 +105,7 @@ impl Pool {
         let mut expired = 0;
         for _ in 0..channel.queue.capacity() {
             match channel.queue.front() {
-                Ok((front, handle)) if self.has_outlived_ttl(&handle, now) => {
+                Ok((front, handle)) if self.has_outlived_ttl(channel, &handle, now) => {
                     if channel.queue.advance(&front, 1) {
                         self.drop_expired(&handle, now);
                         expired += 1;
@@ -120,7 +122,7 @@ impl Pool {
         let adopted: Vec<_> = std::iter::from_fn(|| seats.adopt(self.backing.member())).collect();
         for (seat, how) in adopted {
             let (handle, _) = seats.message(seat);
-            if self.has_outlived_ttl(&handle, now) {
+            if self.has_outlived_ttl(channel, &handle, now) {
                 seats.clear(seat);
                 seats.leave(seat);
                 self.drop_expired(&handle, now);
@@ -132,9 +134,13 @@ impl Pool {
     }
 
     /// True for a blob that is gone, and false where its chunk cannot be opened just now.
-    fn has_outlived_ttl(&self, handle: &Handle, now: Moment) -> bool {
+    fn has_outlived_ttl(&self, channel: &MappedChannel, handle: &Handle, now: Moment) -> bool {
         let born = self.with_chunk(handle.page_id, |chunk| chunk.born_ms(handle));
-        born.is_ok_and(|born| born.is_none_or(|born_ms| !self.is_alive(born_ms, now)))
+        born.is_ok_and(|born| born.is_none_or(|born_ms| !self.is_within_ttl(channel, born_ms, now)))
+    }
+
+    fn is_within_ttl(&self, channel: &MappedChannel, since_ms: u64, now: Moment) -> bool {
+        self.clock.is_alive(since_ms, channel.ttl_ms(&self.control), now)
     }
 
     /// Releases an expired message if its chunk is private. Any other blob may be in view, so it stays until its

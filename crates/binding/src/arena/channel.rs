@@ -5,7 +5,7 @@
 
 use std::rc::Rc;
 
-use bytekeel_arena::{Channel, Ending, Error, Goal};
+use bytekeel_arena::{Channel, ChannelOptions, Ending, Error, FOREVER, Goal};
 use napi::Env;
 use napi_derive::napi;
 
@@ -40,10 +40,17 @@ impl OpenChannel {
 }
 
 #[napi]
-pub fn open_channel(env: Env, arena: i64, name: String, capacity: u32) -> napi::Result<i64> {
+pub fn open_channel(
+    env: Env,
+    arena: i64,
+    name: String,
+    capacity: u32,
+    ttl_ms: Option<f64>,
+) -> napi::Result<i64> {
     enter(env, |scope| {
         let open = scope.arena(arena)?;
-        let channel = open.call(|arena| arena.channel(&name, capacity))?;
+        let options = ChannelOptions { capacity, ttl_ms: ttl_ms.map(|ms| ms as u64) };
+        let channel = open.call(|arena| arena.channel(&name, options))?;
         let opened = OpenChannel {
             arena,
             subject: format!("channel {name:?} of {}", arena_subject(open.arena.name())),
@@ -58,6 +65,11 @@ pub fn open_channel(env: Env, arena: i64, name: String, capacity: u32) -> napi::
         scope.state.channels.insert(id, opened);
         Ok(id)
     })
+}
+
+#[napi]
+pub fn channel_names(env: Env, arena: i64) -> napi::Result<Vec<String>> {
+    enter(env, |scope| scope.arena(arena)?.call(|arena| arena.channel_names()))
 }
 
 #[napi]
@@ -112,6 +124,21 @@ pub fn channel_length(env: Env, channel: i64) -> napi::Result<u32> {
 }
 
 #[napi]
+pub fn channel_ttl_ms(env: Env, channel: i64) -> napi::Result<f64> {
+    ask(
+        env,
+        channel,
+        |channel| if channel.ttl_ms() == FOREVER { f64::INFINITY } else { channel.ttl_ms() as f64 },
+    )
+}
+
+/// A number that rises whenever a message leaves the queue.
+#[napi]
+pub fn channel_progress(env: Env, channel: i64) -> napi::Result<f64> {
+    ask(env, channel, |channel| channel.progress() as f64)
+}
+
+#[napi]
 pub fn channel_stats(env: Env, channel: i64) -> napi::Result<ChannelStats> {
     ask(env, channel, Channel::stats).map(ChannelStats::from)
 }
@@ -131,6 +158,11 @@ pub fn note_waiting(env: Env, channel: i64, size: u32) -> napi::Result<()> {
 #[napi]
 pub fn stop_taking(env: Env, channel: i64) -> napi::Result<()> {
     ask(env, channel, Channel::stop_taking)
+}
+
+#[napi]
+pub fn set_attempts(env: Env, channel: i64, receipt: u16, attempts: u32) -> napi::Result<()> {
+    ask(env, channel, |channel| channel.set_attempts(receipt, attempts))
 }
 
 /// Returns how many consumers in a row have died while they had this message in `onDead`.

@@ -1,12 +1,14 @@
 //! Views and reservations: arena memory on loan to JavaScript, under a number that JavaScript picks.
 
-use napi::bindgen_prelude::{Function, Unknown};
+use bytekeel_arena::{Received, Sink, Verdict};
+use napi::bindgen_prelude::{Either, Function, Unknown};
 use napi::{Env, JsValue};
 use napi_derive::napi;
 
 use super::errors::explain_for_arena;
 use super::lent_buffer::{Leased, LentBuffer, Transfer};
 use super::openers::reader_count;
+use super::receiving::ENDED;
 use super::{Arenas, enter};
 use crate::runtime::{Failure, Id, Outcome};
 
@@ -41,6 +43,30 @@ pub fn view(env: Env, arena: i64, lease: i64) -> napi::Result<Option<Unknown<'st
     enter(env, |scope| {
         let view = scope.arena(arena)?.call(|arena| arena.view(&scope.handle_in()))?;
         view.map(|view| scope.state.lend(env, arena, lease, Leased::View(view))).transpose()
+    })
+}
+
+/// Like the hot call `take`, but lends the message in place of `DONE`.
+#[napi(ts_return_type = "ArrayBuffer | number")]
+pub fn take_view(
+    env: Env,
+    channel: i64,
+    manner: u32,
+    lease: i64,
+) -> napi::Result<Either<Id, Unknown<'static>>> {
+    enter(env, |scope| {
+        let Some(open) = scope.state.channels.get(&channel) else { return Ok(Either::A(ENDED.into())) };
+        let (arena, mut sink) = (open.arena, Sink::View(None));
+        let received = open.take(&mut sink, manner)?;
+        let status = open.report(received, manner, scope.words);
+        let Sink::View(Some(view)) = sink else { return Ok(Either::A(status)) };
+        let lent = scope.state.lend(env, arena, lease, Leased::View(view));
+        if let (Err(_), Received::Held(delivery), Some(open)) =
+            (&lent, received, scope.state.channels.get(&channel))
+        {
+            open.channel.settle(delivery.receipt, Verdict::Untried);
+        }
+        lent.map(Either::B)
     })
 }
 

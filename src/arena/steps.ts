@@ -1,0 +1,51 @@
+// How the loops over a channel decode their messages, and give back lent ones.
+
+import type { Steps } from './channel-iterator'
+import type { Codec } from './codec'
+import type { Lender } from './lender'
+
+export function messageSteps(
+  codec: Codec | undefined,
+  lender: Lender | undefined,
+): Steps<Buffer, unknown> | undefined {
+  if (lender === undefined) return codec && { present: (bytes: Buffer): unknown => codec.decode(bytes) }
+  const lent: Buffer[] = []
+  const letGo = (): void => {
+    for (let bytes = lent.pop(); bytes !== undefined; bytes = lent.pop()) lender.takeBack(bytes)
+  }
+  const present = (bytes: Buffer): unknown => {
+    if (codec === undefined || !codec.copiesOut) lent.push(bytes)
+    try {
+      return codec === undefined ? bytes : codec.decode(bytes)
+    } finally {
+      if (codec?.copiesOut) lender.takeBack(bytes)
+    }
+  }
+  return { present, letGo }
+}
+
+/**
+ * A batch has left the channel, so one that has a bad message still gives all its good ones. The next step then fails,
+ * once for all of them.
+ */
+export function batchSteps(codec: Codec): Steps<Buffer[], unknown[]> {
+  let failure: unknown
+  const present = (batch: Buffer[]): unknown[] => {
+    const messages: unknown[] = []
+    for (const bytes of batch) {
+      try {
+        messages.push(codec.decode(bytes))
+      } catch (error) {
+        failure ??= error
+      }
+    }
+    if (messages.length === 0) throwFailure()
+    return messages
+  }
+  const throwFailure = (): void => {
+    const error = failure
+    failure = undefined
+    if (error !== undefined) throw error
+  }
+  return { present, check: throwFailure }
+}
