@@ -1,9 +1,11 @@
 //! The protocols under loom, and cut at every step.
 
+mod cut_budget;
 mod cut_chunk;
 mod cut_directory;
 mod cut_queue;
 mod cut_seats;
+mod model_budget;
 mod model_chunk;
 mod model_directory;
 mod model_queue;
@@ -110,6 +112,20 @@ fn hold_mark<M: Memory>(queue: &Queue<M>, seat: Seat) -> Option<u32> {
             return Some(mark_of(handle));
         }
     }
+}
+
+fn senders_seat<M: Memory>(queue: &Queue<M>, member: u64) -> Seat {
+    queue.seats().extend(SEATS);
+    queue.seats().take(member, Role::Sender).unwrap()
+}
+
+/// A mark is its message's size too. This one weighs more than several small ones.
+const LARGE: u32 = 1 << 24;
+
+/// All that the channel takes, as a sender of one byte finds it.
+fn measure<M: Memory>(queue: &Queue<M>, sender: Seat) -> u64 {
+    let occupancy = queue.announce_and_measure(sender, 1);
+    occupancy.queued + occupancy.unqueued
 }
 
 /// What a patrol does on finding this member dead.
