@@ -81,7 +81,7 @@ test('a message whose handler throws comes again, and then goes to onDead with t
     return attempt === 1 ? Promise.reject(new Error('later')) : undefined
   }
   const onDead = (message, { attempt, error }) => dead.push([`${message}`, attempt, error.message])
-  await channel.consume(handle, { maxAttempts: 3, onDead })
+  await channel.consume(handle, { maxAttempts: 3, retryDelayMs: 0, onDead })
   t.deepEqual(seen, ['bad 1', 'bad 2', 'bad 3', 'flaky 1', 'flaky 2'])
   t.deepEqual(dead, [['bad', 3, 'no 3']])
   t.like(channel.stats(), { dead: 1, redelivered: 3 })

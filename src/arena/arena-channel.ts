@@ -17,7 +17,7 @@ import {
 import { native } from '../runtime/native'
 import type { Channel, ChannelStats, ConsumeOptions, ReceiveOptions } from './channel'
 import { ChannelIterator, type Steps } from './channel-iterator'
-import type { Codec } from './codec'
+import { type Codec, mayLend } from './codec'
 import { checkDelayMs, Consumer, type Handler } from './consumer'
 import type { Endpoint } from './endpoint'
 import type { Handle, HandleLike } from './handle'
@@ -112,18 +112,14 @@ export class ArenaChannel implements Channel<unknown> {
 
   messages(options?: MessageOptions): AsyncIterableIterator<unknown> {
     const { reuse, ...rest } = checkOptions(options, MESSAGE_CHECKS)
-    const lender = reuse || this.#codec?.copiesOut ? new Lender(this.#endpoint) : undefined
+    const lender = mayLend(this.#codec, reuse) ? new Lender(this.#endpoint) : undefined
     return this.#iterate(messageReader(this.#endpoint, lender), rest, messageSteps(this.#codec, lender))
   }
 
   batches(options?: BatchOptions): AsyncIterableIterator<unknown[]> {
-    const {
-      maxMessages = DEFAULT_BATCH_MESSAGES,
-      reuse = false,
-      ...rest
-    } = checkOptions(options, BATCH_CHECKS)
+    const { maxMessages = DEFAULT_BATCH_MESSAGES, reuse, ...rest } = checkOptions(options, BATCH_CHECKS)
     return this.#iterate(
-      batchReader(this.#endpoint, maxMessages, reuse),
+      batchReader(this.#endpoint, maxMessages, mayLend(this.#codec, reuse)),
       rest,
       this.#codec && batchSteps(this.#codec),
     )

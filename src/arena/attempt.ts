@@ -10,17 +10,24 @@ const JITTER = 0.2
 export class LazyDelivery implements Delivery {
   attempt: number
   #controller: AbortController | undefined
+  #isWatched = false
 
   constructor(attempt: number) {
     this.attempt = attempt
   }
 
-  /** Static, so that a handler does not see it. */
+  /** This and `isWatched` are static, so that a handler does not see them. */
   static abort(delivery: LazyDelivery, reason: unknown): void {
     ;(delivery.#controller ??= new AbortController()).abort(reason)
   }
 
+  /** Whether the handler has asked for the signal. */
+  static isWatched(delivery: LazyDelivery): boolean {
+    return delivery.#isWatched
+  }
+
   get signal(): AbortSignal {
+    this.#isWatched = true
     return (this.#controller ??= new AbortController()).signal
   }
 }

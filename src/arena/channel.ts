@@ -50,7 +50,7 @@ export interface ConsumeOptions<V = Buffer> extends ReceiveOptions {
   onDead?: (message: V | Buffer, last: Delivery & { error?: unknown }) => unknown
   /**
    * The Buffer is lent: it holds until the handler has settled, and must not be written to. A large message is then not
-   * copied at all. It has no effect beside attemptTimeoutMs.
+   * copied at all. It has no effect beside attemptTimeoutMs or a valueEncoding.
    */
   reuse?: boolean
   /**
@@ -85,7 +85,7 @@ export interface ChannelStats {
  * messages keep their order. A queued message expires only after ttlMs in a row with no live receiver.
  */
 export interface Channel<V = Buffer> extends Disposable {
-  /** Copies the message into the arena and queues them. Waits for room in queue and arena. */
+  /** Copies the message into the arena and queues it. Waits for room in queue and arena. */
   send(message: Sendable<V>, options?: WaitOptions): Promise<void>
   /** Sends each message in order, like send(). If it fails midway, the error's `sent` counts those that were sent. */
   sendMany(messages: readonly Sendable<V>[], options?: WaitOptions): Promise<void>

@@ -13,6 +13,11 @@ const SCRATCH_BYTES = 16 * 2 ** 10
 const scratch = Buffer.allocUnsafeSlow(SCRATCH_BYTES)
 const scratchMemory = scratch.buffer
 
+/** Whether the messages of a call can lie in memory that is reused. A decoded one is always its receiver's to keep. */
+export function mayLend(codec: Codec | undefined, reuse: boolean = false): boolean {
+  return codec === undefined ? reuse : codec.copiesOut
+}
+
 export class Codec {
   /** Whether a decoded message never shares memory with its bytes, which can then be reused at once. */
   readonly copiesOut: boolean

@@ -10,7 +10,7 @@ import { copyOf } from '../runtime/slab'
 import { afterTimeout, type Cancel } from '../runtime/timers'
 import { defaultRetryDelayMs, LazyDelivery } from './attempt'
 import type { ConsumeOptions, Delivery } from './channel'
-import type { Codec } from './codec'
+import { type Codec, mayLend } from './codec'
 import type { Endpoint } from './endpoint'
 import { overdueTurn } from './fair-turn'
 import { hot } from './hot-calls'
@@ -71,11 +71,11 @@ export class Consumer {
     options: ConsumeOptions<unknown>,
   ) {
     // A handler that has timed out may still read its message, which another consumer may finish meanwhile.
-    const mayLend = options.reuse && (options.attemptTimeoutMs ?? Infinity) === Infinity
+    const reuse = options.reuse && (options.attemptTimeoutMs ?? Infinity) === Infinity
     this.#endpoint = endpoint
     this.#receiver = receiver
     this.#codec = codec
-    this.#lender = mayLend || codec?.copiesOut ? new Lender(endpoint) : undefined
+    this.#lender = mayLend(codec, reuse) ? new Lender(endpoint) : undefined
     this.#read = heldReader(endpoint, this.#lender)
     this.#handler = handler
     this.#options = options
@@ -137,7 +137,7 @@ export class Consumer {
       const result = scope.runInAsyncScope(this.#handler, undefined, this.#messageForHandler(held), delivery)
       if (isThenable(result)) return this.#awaitHandler(held, delivery, result)
     } catch (error) {
-      return this.#fail(held, error)
+      return this.#fail(held, delivery, error)
     }
     this.#settle(held, FINISHED)
   }
@@ -155,10 +155,10 @@ export class Consumer {
     const cancelTimeout =
       attemptTimeoutMs === undefined ? undefined : this.#startTimeout(held, delivery, attemptTimeoutMs)
     this.#pending.set(held, { delivery, cancelTimeout })
-    if (this.#signal?.aborted) this.#excuse(held, delivery)
+    if (this.#signal?.aborted) this.#noticeAbort()
     Promise.resolve(result).then(
       (): unknown => this.#endAttempt(held) && this.#settle(held, FINISHED),
-      (error: unknown): unknown => this.#endAttempt(held) && this.#fail(held, error),
+      (error: unknown): unknown => this.#endAttempt(held) && this.#fail(held, delivery, error),
     )
   }
 
@@ -168,7 +168,7 @@ export class Consumer {
       const error = new BytekeelError('ERR_TIMEOUT', message)
       if (!this.#endAttempt(held)) return
       LazyDelivery.abort(delivery, error)
-      this.#fail(held, error)
+      this.#fail(held, delivery, error)
     })
   }
 
@@ -182,32 +182,38 @@ export class Consumer {
   }
 
   #noticeAbort(): void {
-    for (const [held, { delivery }] of this.#pending) this.#excuse(held, delivery)
+    // First for all, since a listener of one delivery may end the process.
+    this.#excuseAll()
+    for (const { delivery } of this.#pending.values()) LazyDelivery.abort(delivery, this.#signal?.reason)
     this.#endDelays()
   }
 
-  /** The process may now leave before the handler ends, which is no fault of the message. */
-  #excuse(held: Held, delivery: LazyDelivery): void {
-    native.setAttempts(this.#endpoint.id, held.receipt, held.attempt - 1)
-    LazyDelivery.abort(delivery, this.#signal?.reason)
+  /** The process may now leave before the handlers end, which is no fault of their messages. */
+  #excuseAll(): void {
+    for (const { receipt, attempt } of this.#pending.keys())
+      native.setAttempts(this.#endpoint.id, receipt, attempt - 1)
   }
 
   #noticeClose(): void {
+    // The program's own listener may have heard of the abort before ours.
+    if (this.#signal?.aborted) this.#excuseAll()
     this.#lender?.endViews()
     for (const { cancelTimeout } of this.#pending.values()) cancelTimeout?.()
     this.#endDelays()
     this.#resume?.()
   }
 
-  #fail(held: Held, error: unknown): void {
-    if (this.#isAbort(error)) this.#settle(held, UNTRIED)
+  #fail(held: Held, delivery: LazyDelivery, error: unknown): void {
+    if (this.#isAbort(delivery, error)) this.#settle(held, UNTRIED)
     else if (held.attempt < this.#maxAttempts) this.#retry(held, error)
     else if (this.#endpoint.isOpen) void this.#bury(held, { attempt: held.attempt, error })
   }
 
   /** Whether the signal cut the handler short. That is not the message's fault, so the attempt does not count. */
-  #isAbort(error: unknown): boolean {
+  #isAbort(delivery: LazyDelivery, error: unknown): boolean {
     if (!this.#signal?.aborted) return false
+    // Many a library that is given a signal rejects with an error of its own.
+    if (LazyDelivery.isWatched(delivery)) return true
     return error === this.#signal.reason || (error instanceof Error && error.cause === this.#signal.reason)
   }
 

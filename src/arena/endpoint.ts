@@ -43,8 +43,9 @@ export class Endpoint {
 
   /** Adds a close listener, for a call that waits outside the lines. Returns a function that removes the listener. */
   onClose(listener: () => void): () => void {
-    this.#closeListeners.add(listener)
-    return (): void => void this.#closeListeners.delete(listener)
+    const sets = [this.#closeListeners, this.opener.closeListeners]
+    for (const listeners of sets) listeners.add(listener)
+    return (): void => sets.forEach((listeners: Set<() => void>): boolean => listeners.delete(listener))
   }
 
   wake(): void {
@@ -62,12 +63,12 @@ export class Endpoint {
     this.#isClosed = true
     this.#forget()
     this.rejectAll(this.#closedError())
+    for (const listener of this.#closeListeners) listener()
     native.closeChannel(this.id)
   }
 
   rejectAll(reason: unknown): void {
     for (const line of this.#lines) line.rejectAll(reason)
-    for (const listener of this.#closeListeners) listener()
   }
 
   #forget(): void {

@@ -27,6 +27,8 @@ export class Opener {
   #id: number | undefined
   #waitingBytes = 0
   readonly #endpoints = new Map<number, Endpoint>()
+  /** Also those of removed channels, whose handlers may still run. */
+  readonly closeListeners: Set<() => void> = new Set()
   readonly #sweeper: Sweeper
 
   constructor(id: number, name: string | undefined, cleanupIntervalMs: number | undefined) {
@@ -117,6 +119,7 @@ export class Opener {
     collected.unregister(this)
     this.appenders.rejectAll(this.#closedError())
     for (const endpoint of this.#endpoints.values()) endpoint.rejectAll(this.#closedError())
+    for (const listener of this.closeListeners) listener()
     native.closeArena(id).forEach(warnNow)
   }
 

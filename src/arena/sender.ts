@@ -28,6 +28,8 @@ export class Sender {
   readonly #alarm: StallAlarm
   /** The message that waits at the head of the line. The channel's other senders leave room for it. */
   #refused: Uint8Array | undefined
+  /** What it waits for. */
+  #bell: number = DONE
 
   constructor(endpoint: Endpoint) {
     this.#endpoint = endpoint
@@ -109,19 +111,21 @@ export class Sender {
       return (resolve: () => void): number => {
         const status = pending.send()
         if (status === DONE) resolve()
-        else if (pending.next !== this.#refused) this.#noteRefused(pending.next)
+        else if (pending.next !== this.#refused || status !== this.#bell)
+          this.#noteRefused(pending.next, status)
         hasBeenRefused ||= status !== DONE
         return status
       }
     }
-    const onLeave = (): unknown => hasBeenRefused && this.#noteRefused(undefined)
+    const onLeave = (): unknown => hasBeenRefused && this.#noteRefused(undefined, DONE)
     return this.#endpoint.opener.waitWith(messages, this.#line, wait, attemptWith, onLeave)
   }
 
-  #noteRefused(message: Uint8Array | undefined): void {
+  #noteRefused(message: Uint8Array | undefined, bell: number): void {
     this.#refused = message
+    this.#bell = bell
     if (message === undefined) this.#alarm.stop()
     else this.#alarm.start()
-    native.noteWaiting(this.#id, message?.length ?? 0)
+    native.noteWaiting(this.#id, message?.length ?? 0, bell)
   }
 }

@@ -9,19 +9,26 @@ export function messageSteps(
   lender: Lender | undefined,
 ): Steps<Buffer, unknown> | undefined {
   if (lender === undefined) return codec && { present: (bytes: Buffer): unknown => codec.decode(bytes) }
+  return codec === undefined ? lendingSteps(lender) : decodingSteps(codec, lender)
+}
+
+function lendingSteps(lender: Lender): Steps<Buffer, Buffer> {
   const lent: Buffer[] = []
   const letGo = (): void => {
     for (let bytes = lent.pop(); bytes !== undefined; bytes = lent.pop()) lender.takeBack(bytes)
   }
+  return { present: (bytes: Buffer): Buffer => (lent.push(bytes), bytes), letGo }
+}
+
+function decodingSteps(codec: Codec, lender: Lender): Steps<Buffer, unknown> {
   const present = (bytes: Buffer): unknown => {
-    if (codec === undefined || !codec.copiesOut) lent.push(bytes)
     try {
-      return codec === undefined ? bytes : codec.decode(bytes)
+      return codec.decode(bytes)
     } finally {
-      if (codec?.copiesOut) lender.takeBack(bytes)
+      lender.takeBack(bytes)
     }
   }
-  return { present, letGo }
+  return { present }
 }
 
 /**

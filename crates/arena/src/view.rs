@@ -81,6 +81,10 @@ impl OpenViews {
         self.count.load(Relaxed) == 0
     }
 
+    pub fn has(&self, handle: &Handle) -> bool {
+        self.blobs.lock().contains_key(handle)
+    }
+
     /// Runs an acknowledgement, telling it whether to take a hold.
     #[inline]
     pub fn holding(&self, handle: &Handle, acknowledge: impl FnOnce(bool) -> Option<Fill>) -> Option<Fill> {

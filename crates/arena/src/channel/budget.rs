@@ -34,7 +34,15 @@ impl Channel {
     pub fn note_waiting(&self, size: u32) {
         let Some(&seat) = self.sender_seat.get() else { return };
         self.queue().seats().set_waiting(seat, size, self.queue().head());
-        self.waiters_hint().fetch_add(1, Release);
+        (size > 0).then(|| self.waiters_hint().fetch_add(1, Release));
+    }
+
+    /// A channel that has run dry has budget again, though no chunk may have been freed.
+    #[inline]
+    pub(super) fn offer_budget(&self) {
+        if self.waiters_hint().load(Relaxed) != 0 && !self.queue().has_news() {
+            self.pool().room_listeners().ring_all();
+        }
     }
 
     #[inline]
@@ -87,7 +95,7 @@ impl Channel {
     #[cold]
     fn owed_to_waiters(&self, size: usize) -> u64 {
         let (hint, head) = (self.waiters_hint().load(Acquire), self.queue().head());
-        let span = u64::from(blob::span(size as u32));
+        let span = size as u64 + u64::from(blob::HEADER_BYTES);
         let waiters =
             self.queue().seats().wants_beside(Seat(0)).filter(|want| want.waiting > 0).collect::<Vec<_>>();
         if waiters.is_empty() {

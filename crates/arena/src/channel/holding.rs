@@ -75,6 +75,7 @@ impl Channel {
                 seats.clear(seat);
                 holdings.empty.push(seat);
                 self.release(&handle, self.pool().clock.lately());
+                self.offer_budget();
             }
             Verdict::Failed | Verdict::Untried => {
                 seats.set_attempts(seat, attempts.saturating_sub((verdict == Verdict::Untried).into()));
@@ -170,7 +171,8 @@ impl Channel {
 
     fn move_if_it_pins(&self, seat: Seat, now: Moment) -> Option<()> {
         let (pool, seats) = (self.pool(), self.queue().seats());
-        let (handle, _) = seats.message(seat);
+        // One that is lent would keep its old place too.
+        let handle = Some(seats.message(seat).0).filter(|handle| !self.arena.views().has(handle))?;
         let is_active = [Purpose::Message, Purpose::Headroom]
             .map(|purpose| pool.control.active_id(purpose))
             .contains(&handle.page_id);

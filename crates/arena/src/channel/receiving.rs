@@ -92,6 +92,7 @@ impl Channel {
         };
         if let (count @ 1.., bytes) = sink.totals() {
             self.receiver_credit.earn(count, bytes);
+            self.offer_budget();
             (count > 1).then(|| self.has_had_several.store(true, Relaxed));
             (!matches!(sink, Sink::Handle(_))).then(|| self.pool().counters.count_reads(count, bytes));
             // Any error or status that ended the loop will come again on the next call.

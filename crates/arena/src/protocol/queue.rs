@@ -97,9 +97,9 @@ pub const fn bytes_for(capacity: u32, seats: u16) -> usize {
 
 /// However small a message is, it pins its chunk. Neighbours mostly share one.
 fn pinned_bytes(messages: impl Iterator<Item = Handle>) -> u64 {
-    let mut last_chunk = None;
-    let firsts = messages.filter(|message| last_chunk.replace(message.page_id) != Some(message.page_id));
-    firsts.map(|message| u64::from(message.size.max(MIN_CHUNK_BYTES))).sum()
+    let messages: Vec<_> = messages.collect();
+    let sizes = |neighbours: &[Handle]| neighbours.iter().map(|message| u64::from(message.size)).sum::<u64>();
+    messages.chunk_by(|a, b| a.page_id == b.page_id).map(|run| sizes(run).max(MIN_CHUNK_BYTES.into())).sum()
 }
 
 fn skipped(position: u64) -> u64 {
@@ -293,7 +293,8 @@ impl<M: Memory> Queue<M> {
         M::fence(SeqCst);
         // In the order in which a message passes them, so that none is missed.
         let placing: u64 = seats.wants_beside(sender).map(|want| want.placing).sum();
-        let (front, len) = (self.read_head(), self.len() as usize);
+        let front = self.read_head();
+        let len = self.tail().saturating_sub(front.position) as usize;
         let queued = match len {
             ..MAX_MEASURED => pinned_bytes((0..len).filter_map(|index| self.behind(&front, index))),
             _ => u64::MAX,

@@ -149,10 +149,15 @@ pub fn take_expired_count(env: Env, channel: i64) -> napi::Result<f64> {
     ask(env, channel, |channel| channel.take_expired_count() as f64)
 }
 
-/// Says that a message of this size waits for room in the arena, or with 0 that none does.
+/// Says that a message of this size waits for this bell, or with `DONE` that none does.
 #[napi]
-pub fn note_waiting(env: Env, channel: i64, size: u32) -> napi::Result<()> {
-    ask(env, channel, |channel| channel.note_waiting(size))
+pub fn note_waiting(env: Env, channel: i64, size: u32, bell: i64) -> napi::Result<()> {
+    enter(env, |scope| {
+        if let Some(open) = scope.state.channels.get(&channel) {
+            open.channel.note_waiting(if bell == open.room_bell { size } else { 0 });
+        }
+        Ok(())
+    })
 }
 
 #[napi]

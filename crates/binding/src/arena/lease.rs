@@ -8,7 +8,7 @@ use napi_derive::napi;
 use super::errors::explain_for_arena;
 use super::lent_buffer::{Leased, LentBuffer, Transfer};
 use super::openers::reader_count;
-use super::receiving::ENDED;
+use super::receiving::{ENDED, HOLDING};
 use super::{Arenas, enter};
 use crate::runtime::{Failure, Id, Outcome};
 
@@ -57,14 +57,16 @@ pub fn take_view(
     enter(env, |scope| {
         let Some(open) = scope.state.channels.get(&channel) else { return Ok(Either::A(ENDED.into())) };
         let (arena, mut sink) = (open.arena, Sink::View(None));
-        let received = open.take(&mut sink, manner)?;
+        // It is held until it is lent, so that a failure to lend loses nothing.
+        let received = open.take(&mut sink, manner | HOLDING)?;
         let status = open.report(received, manner, scope.words);
         let Sink::View(Some(view)) = sink else { return Ok(Either::A(status)) };
         let lent = scope.state.lend(env, arena, lease, Leased::View(view));
-        if let (Err(_), Received::Held(delivery), Some(open)) =
-            (&lent, received, scope.state.channels.get(&channel))
+        if let (Received::Held(delivery), Some(open)) = (received, scope.state.channels.get(&channel))
+            && (lent.is_err() || manner & HOLDING == 0)
         {
-            open.channel.settle(delivery.receipt, Verdict::Untried);
+            open.channel
+                .settle(delivery.receipt, if lent.is_ok() { Verdict::Finished } else { Verdict::Untried });
         }
         lent.map(Either::B)
     })

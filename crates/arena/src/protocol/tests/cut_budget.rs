@@ -92,7 +92,6 @@ fn a_message_is_measured_wherever_its_sender_or_consumer_stalls() {
 }
 
 #[test]
-#[ignore = "fails: `announce_and_measure` takes the front and the length from two readings of the head"]
 fn a_queued_message_is_measured_though_the_one_before_it_is_taken() {
     at_every_step(|cut| {
         let queue = queue_with(&[7, LARGE]);
