@@ -9,6 +9,8 @@ import { parseArgs } from 'node:util'
 import { calls } from './arena/calls'
 import { lowRates } from './arena/low-rates'
 import { memory } from './arena/memory'
+import { objects } from './arena/objects'
+import { polling } from './arena/polling'
 import { roundTrip } from './arena/round-trip'
 import { throughput } from './arena/throughput'
 import { cacheBatches } from './cache/batches'
@@ -37,8 +39,10 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   memory,
   calls,
   'round-trip': roundTrip,
+  polling,
   'low-rates': lowRates,
   throughput,
+  objects,
   cache: cacheCalls,
   'cache-batches': cacheBatches,
   'cache-sharing': cacheSharing,

@@ -13,16 +13,17 @@ type Rates = Record<TransportName, number[]>
 interface Targets {
   batchesToSocket: number
   messagesToChildSend: number
+  reuseToSocket?: number
 }
 
 const TARGETS = new Map<number, Targets>([
   [64, { batchesToSocket: 1, messagesToChildSend: 15 }],
-  [256, { batchesToSocket: 1.2, messagesToChildSend: 15 }],
+  [256, { batchesToSocket: 1.2, messagesToChildSend: 15, reuseToSocket: 0.5 }],
   [1024, { batchesToSocket: 1.5, messagesToChildSend: 5 }],
-  [4096, { batchesToSocket: 2, messagesToChildSend: 5 }],
-  [65_536, { batchesToSocket: 2, messagesToChildSend: 3 }],
-  [MIB, { batchesToSocket: 2, messagesToChildSend: 3 }],
-  [8 * MIB, { batchesToSocket: 1.2, messagesToChildSend: 3 }],
+  [4096, { batchesToSocket: 2, messagesToChildSend: 5, reuseToSocket: 1 }],
+  [65_536, { batchesToSocket: 2, messagesToChildSend: 3, reuseToSocket: 2.5 }],
+  [MIB, { batchesToSocket: 2, messagesToChildSend: 3, reuseToSocket: 3 }],
+  [8 * MIB, { batchesToSocket: 1.2, messagesToChildSend: 3, reuseToSocket: 3 }],
 ])
 
 export async function throughput({ scorecard, rounds, folder }: Context): Promise<void> {
@@ -43,6 +44,8 @@ export async function throughput({ scorecard, rounds, folder }: Context): Promis
     compare('batches', 'batching socket', targets.batchesToSocket)
     compare('messages', 'child.send', targets.messagesToChildSend)
     compare('messages', 'zeromq', 1)
+    if (targets.reuseToSocket) compare('consume with reuse', 'batching socket', targets.reuseToSocket)
+    if (size >= 65_536) compare('consume', 'batching socket', 1)
     if (size === 256) compare('consume', 'Redis Streams', 20)
     if (size >= MIB) compare('view', 'batching socket', 2)
   }

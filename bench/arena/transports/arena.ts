@@ -85,17 +85,19 @@ export const batches: Transport = readingBy((_arena: SharedArena, channel: Chann
   }
 }, inBatches)
 
-export const consumed: Transport = readingBy((_arena: SharedArena, channel: Channel): Consume => {
-  let handle: (message: Buffer) => void
-  void channel.consume((message: Buffer): void => handle(message))
-  return (count: number, _size: number, sink: Sink): Promise<void> =>
-    new Promise((resolve: () => void): void => {
-      handle = (message: Buffer): void => {
-        sink(message, message.length)
-        if (--count === 0) resolve()
-      }
-    })
-})
+export function consumed(reuse: boolean): Transport {
+  return readingBy((_arena: SharedArena, channel: Channel): Consume => {
+    let handle: (message: Buffer) => void
+    void channel.consume((message: Buffer): void => handle(message), { reuse })
+    return (count: number, _size: number, sink: Sink): Promise<void> =>
+      new Promise((resolve: () => void): void => {
+        handle = (message: Buffer): void => {
+          sink(message, message.length)
+          if (--count === 0) resolve()
+        }
+      })
+  })
+}
 
 function drain(batch: Buffer[], sink: Sink): number {
   for (const message of batch) sink(message, message.length)

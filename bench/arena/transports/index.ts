@@ -10,7 +10,8 @@ import { zeromq } from './zeromq'
 export const TRANSPORTS = {
   batches,
   messages,
-  consume: consumed,
+  consume: consumed(false),
+  'consume with reuse': consumed(true),
   resolveInto: copied,
   view: viewed,
   'batching socket': socket,
