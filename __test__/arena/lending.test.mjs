@@ -7,7 +7,7 @@ import { KIB, MIB, patterned, sleep, tellParent, until } from '../support/common
 import { inProcess } from '../support/processes.mjs'
 import { closing, scratchArena } from '../support/scratch.mjs'
 
-const SIZES = [0, 5, 4 * KIB, 32 * KIB, 32 * KIB + 1, 300 * KIB, 20 * KIB]
+const SIZES = [0, 5, 4 * KIB, 64 * KIB, 64 * KIB + 1, 300 * KIB, 20 * KIB]
 const MIXED = Array.from({ length: 210 }, (_, index) => patterned(SIZES[index % SIZES.length], index))
 
 async function sendAll(channel, messages) {
@@ -22,7 +22,7 @@ for (const concurrency of [1, 5]) {
     let [next, right] = [0, 0]
     const handle = async (message) => {
       const index = next++
-      if (message.length > 32 * KIB) large.push(message)
+      if (message.length > 64 * KIB) large.push(message)
       await sleep(index % 50 === 5 ? 60 : index % 3)
       right += message.equals(MIXED[index])
     }

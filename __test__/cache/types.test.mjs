@@ -1,12 +1,6 @@
 // The compiler accepts a value's type only with an encoding that carries it.
 
-import fs from 'node:fs'
-import { join } from 'node:path'
-
-import test from 'ava'
-
-import { ROOT } from '../support/processes.mjs'
-import { node, scratchProject } from '../support/programs.mjs'
+import { testTypes } from '../support/types.mjs'
 
 const SOURCE = `
   import { type BytekeelError, type CacheOptions, SharedCache } from 'bytekeel'
@@ -59,18 +53,4 @@ const SOURCE = `
   SharedCache.open('c', utf8).setMany([['k', 1]]) // wrong
   export const misread: SharedCache<User> = SharedCache.open('c') // wrong`
 
-test('the lines that are marked do not compile, and all the others do', async (t) => {
-  const cwd = scratchProject(t, 'keyv', 'keyv6', 'express-rate-limit')
-  fs.writeFileSync(join(cwd, 'a.mts'), SOURCE)
-  const flags =
-    '--strict --noEmit --skipLibCheck --module node16 --target es2022 --types node --typeRoots'.split(' ')
-  const tsc = join(ROOT, 'node_modules/typescript/bin/tsc')
-  const { stdout } = await node([tsc, ...flags, join(ROOT, 'node_modules/@types'), 'a.mts'], { cwd })
-  const lines = SOURCE.split('\n')
-  const refused = new Set(Array.from(stdout.matchAll(/^a\.mts\((\d+)/gm), ([, number]) => lines[number - 1]))
-  t.deepEqual(
-    [...refused],
-    lines.filter((line) => line.endsWith('// wrong')),
-    stdout,
-  )
-})
+testTypes(SOURCE, 'keyv', 'keyv6', 'express-rate-limit')

@@ -34,7 +34,6 @@ const DEFAULT_MAX_ATTEMPTS = 5
 const SUSPECT_ATTEMPT = 3
 /** While this many messages wait for a retry, no more are taken. So an outage cannot use up a whole queue's attempts. */
 const MAX_DELAYED = 1024
-const SCOPE_OPTIONS = { requireManualDestroy: true }
 
 export const checkDelayMs: (value: unknown, name: string) => number = numberIn(0, MAX_TIMER_MS)
 
@@ -133,7 +132,7 @@ export class Consumer {
     if (this.#signal?.aborted) LazyDelivery.abort(delivery, this.#signal.reason)
     try {
       // A scope of its own, so that what a handler enters in an AsyncLocalStorage does not reach the next.
-      const scope = new AsyncResource('bytekeel.consume', SCOPE_OPTIONS)
+      const scope = new AsyncResource('bytekeel.consume')
       const result = scope.runInAsyncScope(this.#handler, undefined, this.#messageForHandler(held), delivery)
       if (isThenable(result)) return this.#awaitHandler(held, delivery, result)
     } catch (error) {

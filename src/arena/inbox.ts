@@ -2,13 +2,13 @@
 
 import type { Buffer } from 'node:buffer'
 
-import { allocate } from '../runtime/bytes'
 import { native, sharedWords } from '../runtime/native'
 import { copyOf, Slab } from '../runtime/slab'
 import { allocateForSlices } from '../runtime/transfers'
 import { hot } from './hot-calls'
 import type { Endpoint } from './endpoint'
 import { takeView, type View } from './lease'
+import { allocateOwn } from './own-buffers'
 
 const { COUNT_WORD, DONE, LARGEST_WORD, MAX_SIZES, NEEDS_ROOM, SIZES_WORD, LINGERING } = native
 export const BATCH_BYTES: number = 256 * 2 ** 10
@@ -128,7 +128,7 @@ export class Inbox {
       this.#slab.renew(endpoint.subject)
       return NEEDS_ROOM
     }
-    const own = allocate(size, endpoint.subject)
+    const own = allocateOwn(size, endpoint.subject)
     const status = receiveAlone(endpoint, manner, own)
     if (status !== DONE) return status
     // Another receiver may have taken the message that `own` was sized for.

@@ -7,7 +7,7 @@ import { Inbox } from './inbox'
 import type { View } from './lease'
 
 /** A view costs about as much as a copy of this many bytes. */
-const LARGEST_COPIED = 32 * 2 ** 10
+const LARGEST_COPIED = 64 * 2 ** 10
 
 export class Lender {
   readonly #endpoint: Endpoint

@@ -2,6 +2,8 @@
 
 import { BytekeelError, describe } from './errors'
 
+type Fields = Record<string, unknown>
+
 export function stringify(value: unknown): string {
   try {
     // Stringify first: it throws on cycles and excessive depth, which would overflow the stack in check().
@@ -19,7 +21,7 @@ export function stringify(value: unknown): string {
 function check(value: unknown): void {
   if (value === null || typeof value === 'string' || typeof value === 'boolean' || Number.isFinite(value))
     return
-  if (typeof value !== 'object' || typeof Reflect.get(value, 'toJSON') === 'function') refuse(value)
+  if (typeof value !== 'object' || typeof (value as Fields).toJSON === 'function') refuse(value)
   if (Array.isArray(value)) {
     for (let index = 0; index < value.length; index++) check(value[index])
     return
@@ -27,7 +29,11 @@ function check(value: unknown): void {
   // Test the length of the prototype chain, since an object from another V8 context has its own Object.prototype.
   const prototype: unknown = Object.getPrototypeOf(value)
   if (prototype !== null && Object.getPrototypeOf(prototype) !== null) refuse(value)
-  for (const property of Object.values(value)) if (property !== undefined) check(property)
+  // Unlike Object.values, this loop makes no array.
+  for (const name in value) {
+    const property = (value as Fields)[name]
+    if (property !== undefined && Object.prototype.hasOwnProperty.call(value, name)) check(property)
+  }
 }
 
 function refuse(value: unknown): never {

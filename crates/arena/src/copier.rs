@@ -21,6 +21,8 @@ const LAPS_PER_SPELL: u32 = 4;
 const SPELLS_PER_TRIAL: u32 = 32;
 /// After a streaming copy, the reader must fetch from memory. That takes about this many times as long as the write.
 const STREAMING_HANDICAP: f64 = 2.5;
+/// Much of a payload of several megabytes leaves the caches however it is copied.
+const HUGE_STREAMING_HANDICAP: f64 = 1.5;
 /// With runs of small messages the sender is the slower side, so the reader's extra time matters little.
 const RUN_STREAMING_HANDICAP: f64 = 1.2;
 
@@ -62,7 +64,8 @@ impl Copier {
         } else {
             memory.write(offset, data)
         }
-        timings.add(data.len(), started.elapsed().as_nanos() as u64, STREAMING_HANDICAP);
+        let handicap = if data.len() < LAP_BYTES { STREAMING_HANDICAP } else { HUGE_STREAMING_HANDICAP };
+        timings.add(data.len(), started.elapsed().as_nanos() as u64, handicap);
     }
 
     /// Writes a run of small blobs, of about `size` bytes. Given a buffer, `write` appends them to it, headers and

@@ -14,6 +14,14 @@ pub const MAX_COPIED_BYTES: u32 = 1 << 20;
 /// A result, which another thread may have produced.
 pub type OwnedBytes = Box<dyn DerefMut<Target = [u8]> + Send>;
 
+/// Has glibc keep freed memory, as a batch of collected Buffers is, rather than return it to the kernel and fault it in
+/// again. It keeps twice the largest block that was ever freed, counting those under 32 MiB. Unlike `mallopt`, this
+/// yields to the program's own settings.
+#[napi(catch_unwind)]
+pub fn keep_freed_memory() {
+    drop(std::hint::black_box(Vec::<u8>::with_capacity((32 << 20) - (64 << 10))));
+}
+
 pub fn to_buffer(env: &Env, bytes: Vec<u8>) -> napi::Result<BufferSlice<'_>> {
     hand_over(env, Box::new(bytes))
 }
