@@ -1,7 +1,5 @@
 // One call of consume(): takes messages, runs the handler on each, and gives the channel its verdicts.
 
-import { AsyncResource } from 'node:async_hooks'
-
 import { onAbort } from '../runtime/abort'
 import { MAX_TIMER_MS, numberIn } from '../runtime/arguments'
 import { BytekeelError, describe } from '../runtime/errors'
@@ -18,6 +16,7 @@ import { Lender } from './lender'
 import { type Held, heldReader, type Reader } from './readers'
 import { NOT_YET, type Receiver } from './receiver'
 import { warn } from './warnings'
+import { scopeMaker } from './scopes'
 
 export type Handler = (message: unknown, delivery: Delivery) => unknown
 type Death = { attempt: number; error?: unknown }
@@ -48,6 +47,7 @@ export class Consumer {
   readonly #signal: AbortSignal | undefined
   readonly #concurrency: number
   readonly #maxAttempts: number
+  readonly #newScope = scopeMaker('bytekeel.consume')
   /** The places of `concurrency` that are taken. */
   #running = 0
   readonly #pending = new Map<Held, Pending>()
@@ -131,8 +131,7 @@ export class Consumer {
     const delivery = new LazyDelivery(held.attempt)
     if (this.#signal?.aborted) LazyDelivery.abort(delivery, this.#signal.reason)
     try {
-      // A scope of its own, so that what a handler enters in an AsyncLocalStorage does not reach the next.
-      const scope = new AsyncResource('bytekeel.consume')
+      const scope = this.#newScope()
       const result = scope.runInAsyncScope(this.#handler, undefined, this.#messageForHandler(held), delivery)
       if (isThenable(result)) return this.#awaitHandler(held, delivery, result)
     } catch (error) {
@@ -258,12 +257,7 @@ export class Consumer {
       } else {
         const signal = this.#signal ?? new AbortController().signal
         const last = Object.defineProperty(death, 'signal', { value: signal }) as Death & Delivery
-        await new AsyncResource('bytekeel.consume').runInAsyncScope(
-          onDead,
-          undefined,
-          this.#messageForOnDead(held),
-          last,
-        )
+        await this.#newScope().runInAsyncScope(onDead, undefined, this.#messageForOnDead(held), last)
       }
     } catch (reason) {
       this.#stopFor(reason)

@@ -170,8 +170,8 @@ impl Channel {
             // A handle that was read while the head moved may be torn.
             return Ok(leave().then_some(Received::NeedsRoom(handle.size as usize)));
         }
-        let chunk = self.pool().find(handle.page_id).inspect_err(|_| _ = leave())?;
-        match (&mut *sink, source, &chunk) {
+        let chunk = self.pool().borrow(handle.page_id).inspect_err(|_| _ = leave())?;
+        match (&mut *sink, source, &*chunk) {
             (Sink::Copies(inbox), Source::Queued(front), Some(chunk))
                 if holdings.is_none() && inbox.room() > 1 && self.queue().behind(&front, 1).is_some() =>
             {
@@ -194,8 +194,8 @@ impl Channel {
                 }
             };
             let is_delivered = is_won && self.deliver(chunk.as_ref(), &handle, sink);
-            if is_delivered && let Some(chunk) = chunk.filter(|_| !matches!(sink, Sink::Handle(_))) {
-                self.release_in(&chunk, &handle, now);
+            if is_delivered && let Some(chunk) = chunk.as_ref().filter(|_| !matches!(sink, Sink::Handle(_))) {
+                self.release_in(chunk, &handle, now);
             }
             return Ok(is_delivered.then_some(Received::Taken));
         };

@@ -2,13 +2,16 @@
 
 use std::sync::Arc;
 
-use arc_swap::ArcSwapOption;
+use arc_swap::{ArcSwapOption, Guard};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Mapped;
 
 const RECENT_CHUNKS: usize = 256;
+
+/// A chunk, if there is one, for the length of a call.
+pub(crate) type Borrowed = Guard<Option<Arc<Mapped>>>;
 
 pub(super) struct Cache {
     /// A subset of `all`, changed only under its lock.
@@ -26,14 +29,10 @@ impl Cache {
         self.recent(id).load_full().filter(|chunk| chunk.id() == id).or_else(|| self.promote(id))
     }
 
-    /// Runs `work` on a chunk that is in rotation, without touching its reference count. Otherwise returns `work`
-    /// unrun.
+    /// Borrows a chunk that is in rotation, without touching its reference count.
     #[inline]
-    pub fn with_recent<T, F: FnOnce(&Mapped) -> T>(&self, id: u32, work: F) -> Result<T, F> {
-        match self.recent(id).load().as_deref() {
-            Some(chunk) if chunk.id() == id => Ok(work(chunk)),
-            _ => Err(work),
-        }
+    pub fn borrow_recent(&self, id: u32) -> Option<Borrowed> {
+        Some(self.recent(id).load()).filter(|chunk| chunk.as_ref().is_some_and(|chunk| chunk.id() == id))
     }
 
     /// Of two threads that mapped the same chunk, both get the first one's mapping.

@@ -89,8 +89,13 @@ impl Pool {
 
     /// Like `find`, for a caller that need not keep the chunk.
     #[inline]
+    pub fn borrow(&self, id: u32) -> Result<cache::Borrowed> {
+        self.cache.borrow_recent(id).map_or_else(|| self.find(id).map(cache::Borrowed::from_inner), Ok)
+    }
+
+    #[inline]
     pub fn with_chunk<T>(&self, id: u32, work: impl FnOnce(&Mapped) -> Option<T>) -> Result<Option<T>> {
-        self.cache.with_recent(id, work).or_else(|work| Ok(self.find(id)?.and_then(|chunk| work(&chunk))))
+        Ok(self.borrow(id)?.as_deref().and_then(work))
     }
 
     #[cold]
