@@ -33,10 +33,13 @@ async function produce(name) {
   }
 }
 
-/** Notes each start and end in a file that all append to, which puts them in one order. */
+/**
+ * Notes each start and end in a file that all append to, which puts them in one order. A kill can cut a write at a
+ * page's end, so every line has a size that divides a page.
+ */
 async function consume(name, notes, self) {
   const [descriptor, pattern, below] = [fs.openSync(notes, 'a'), patterned(200 * KIB), seeded(self)]
-  const note = (event, index) => fs.writeSync(descriptor, `${event} ${self} ${index}\n`)
+  const note = (event, index) => fs.writeSync(descriptor, `${event} ${self} ${index}`.padEnd(31) + '\n')
   const handle = async (message) => {
     const index = message.readUInt32LE()
     note('start', index)
@@ -66,7 +69,7 @@ function judge(notes) {
       else if (handlers.has(index)) faults.push(`${line}, while ${handlers.get(index)} has it`)
       handlers.set(index, who)
     } else {
-      if (event === 'spoilt' || handlers.get(index) !== who) faults.push(line)
+      if (!['finish', 'throw'].includes(event) || handlers.get(index) !== who) faults.push(line)
       if (event === 'finish') finished.add(Number(index))
       handlers.delete(index)
     }
@@ -95,7 +98,7 @@ test(`through ${FAULTS} kills and stops, each message is finished, by one handle
     const child = consumers[place]
     if (below(2) === 0) {
       counts.kills++
-      fs.appendFileSync(notes, `kill ${child.self}\n`)
+      fs.appendFileSync(notes, `kill ${child.self}`.padEnd(31) + '\n')
       t.is(await child.kill(), 'SIGKILL', 'it had not failed by itself')
       consumers[place] = await start()
     } else {
@@ -113,7 +116,8 @@ test(`through ${FAULTS} kills and stops, each message is finished, by one handle
   )
   t.deepEqual(faults, [])
   t.true(rescues > 0 && [...finished].every((index) => index < confirmed))
-  t.is(finished.size, confirmed)
   t.like(channel.stats(), { queued: 0, inFlight: 0, dead: 0, expired: 0 })
+  const unfinished = [...Array(confirmed).keys()].filter((index) => !finished.has(index))
+  t.deepEqual(unfinished, [])
   await until(() => arena.chunks().length === 0)
 })

@@ -142,9 +142,9 @@ export function idOf(number) {
   return number.toString(16).padStart(32, '0')
 }
 
-/** Notes, where a kill cannot take it back, how far a store has confirmed. */
+/** Notes, where a kill cannot take it back, how far a store has confirmed. No line crosses a page, where a kill could cut it. */
 export function confirm(folder, count) {
-  fs.appendFileSync(`${folder}/.confirmed`, `${count}\n`)
+  fs.appendFileSync(`${folder}/.confirmed`, `${count}`.padEnd(15) + '\n')
 }
 
 export function lastConfirmed(folder) {
