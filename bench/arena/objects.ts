@@ -10,6 +10,7 @@ import { stopChild } from './child'
 import { perSecond } from '../contest'
 import type { Context } from '../context'
 import { printRates } from '../report'
+import { sendToChild } from './transports/child-send'
 
 /** About 200 bytes as JSON. */
 export interface Job {
@@ -24,6 +25,8 @@ export interface Job {
 type Send = (count: number, child: ChildProcess) => Promise<void>
 
 const COUNT = 100_000
+const byChildSend: Send = (count: number, child: ChildProcess): Promise<void> =>
+  sendToChild(count, jobOf, child)
 
 export async function objects({ scorecard, rounds }: Context): Promise<void> {
   const name = `bk${process.pid}o`
@@ -55,22 +58,6 @@ export async function objects({ scorecard, rounds }: Context): Promise<void> {
   )
   scorecard.compare('objects of 200 B: channel / child.send', rates.channel, faster, { atLeast: 5 })
   printRates('Objects of 200 B', 'thousands a second', { 'one at a time': rates })
-}
-
-/** Pauses when it reports a backlog. */
-async function byChildSend(count: number, child: ChildProcess): Promise<void> {
-  let written = 0
-  let onWritten: (() => void) | undefined
-  const countWrite = (): void => {
-    written++
-    onWritten?.()
-  }
-  for (let id = 0; id < count; id++) {
-    if (child.send(jobOf(id), countWrite)) continue
-    await new Promise<void>((resolve: () => void): void => {
-      onWritten = (): void => (written > id ? resolve() : undefined)
-    })
-  }
 }
 
 function jobOf(id: number): Job {

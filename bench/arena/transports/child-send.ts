@@ -1,10 +1,14 @@
 // `child.send` with advanced serialization, pausing when it reports a backlog.
 
-import type { ChildProcess } from 'node:child_process'
+import type { ChildProcess, Serializable } from 'node:child_process'
 
-import type { Consume, Producer, Sink, Source, Transport } from './transport'
+import type { Consume, Producer, Sink, Transport } from './transport'
 
-async function send(count: number, source: Source, consumer: ChildProcess): Promise<void> {
+export async function sendToChild(
+  count: number,
+  source: (index: number) => Serializable,
+  consumer: ChildProcess,
+): Promise<void> {
   let written = 0
   let onWritten: (() => void) | undefined
   const countWrite = (): void => {
@@ -31,6 +35,6 @@ function consume(count: number, _size: number, sink: Sink): Promise<void> {
 }
 
 export const childSend: Transport = {
-  produce: async (): Promise<Producer> => ({ address: '', send, close(): void {} }),
+  produce: async (): Promise<Producer> => ({ address: '', send: sendToChild, close(): void {} }),
   consume: async (): Promise<Consume> => consume,
 }
