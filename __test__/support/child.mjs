@@ -12,6 +12,12 @@ import * as common from './common.mjs'
 const { ppid } = process
 setInterval(() => process.ppid === ppid || process.exit(1), 2000).unref()
 
+// The child's own output may be far from the report of the test that it has failed.
+process.on(
+  'uncaughtExceptionMonitor',
+  (error) => process.connected && process.send({ failure: `${error?.stack}` }),
+)
+
 const scope = { ...common, assert, fs, ...bytekeel.default }
 const { source, args } = workerData ?? JSON.parse(process.argv[2])
 const run = new Function(...Object.keys(scope), `return ${source}`)(...Object.values(scope))

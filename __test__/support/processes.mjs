@@ -63,6 +63,7 @@ function listen(child, endEvent, ended) {
   const next = async () => {
     const { value, done } = await messages.next()
     if (done) throw new Error(`the child ended early, with ${await ended}`)
+    if (value[0].failure) throw new Error(`the child ended early, with ${await ended}: ${value[0].failure}`)
     return value[0]
   }
   return {

@@ -29,14 +29,17 @@ pub struct Census {
 }
 
 impl<H: Host> Opener<H> {
-    /// It passes over the segments that are `stuck`.
+    /// For an entry of this span. It passes over the segments that are `stuck`.
     #[inline(never)]
-    pub(super) fn census(&self, stuck: &[usize]) -> Census {
+    pub(super) fn census(&self, span: usize, stuck: &[usize]) -> Census {
         let mut census = Census { claimed: self.claimed(), ..Census::default() };
         let (pinned, now) = (self.pinned(&PINS), self.host.now());
         let heads = [Queue::Probation, Queue::Main, Queue::Counters]
             .map(|queue| self.head(queue).map(|(segment, _)| segment));
         let segment_bytes = self.layout.segment_bytes as u64;
+        // Cleaning may leave another unused end, so a short one is no garbage. But writers that open segments side by
+        // side leave many, and where nothing is evicted those may be all the room that there is.
+        let least_end = if self.evicts { segment_bytes / 2 } else { span as u64 };
         // The ranks to beat. Most segments beat none, and the loop must be quick for those.
         let (mut least_live, mut first_sweep, mut first_births) = (u64::MAX, now + 1, [u64::MAX; 2]);
         let (mut total_age, mut on_probation, mut live_bytes) = (0, 0, 0);
@@ -53,8 +56,7 @@ impl<H: Host> Opener<H> {
             let (queue, used, is_drained) =
                 (birth as usize & 1, status.used() as u64, status.phase() == Phase::Drained);
             on_probation += usize::from(queue == Queue::Probation as usize);
-            // An unused end counts as garbage only if it is longer than any entry. Cleaning would leave another.
-            let taken = if used > segment_bytes / 2 { segment_bytes } else { used };
+            let taken = if used + least_end > segment_bytes { segment_bytes } else { used };
             live_bytes += taken.saturating_sub(garbage) as usize;
             let may_win = taken.saturating_sub(garbage) < least_live
                 || sweep_at < first_sweep

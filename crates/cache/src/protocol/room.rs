@@ -138,7 +138,7 @@ impl<H: Host> Opener<H> {
                     return Ok(claim);
                 }
             }
-            let census = self.census(&effort.stuck);
+            let census = self.census(span, &effort.stuck);
             effort.live_bytes = census.live_bytes;
             effort.has_seen_pins |= census.has_pinned_garbage;
             if census.free_count > 0 && !effort.stuck.is_empty() {

@@ -1,6 +1,7 @@
 //! The real protocol, on tiny caches: under loom, and with a victim that is cut at each of its steps.
 
 mod cut;
+mod ends;
 mod lines;
 mod model;
 mod overflow;
