@@ -83,7 +83,7 @@ linuxTest('a tree with one key takes under 1 MiB and 5 descriptors, and an idle 
   }
   // Under an emulator, the patrols of 200 trees keep several threads at work.
   t.deepEqual(await inProcess(t, measure, [scratchFolder(t), IS_EMULATED ? 20 : 200]).result(), [
-    { descriptors: 3, isSmall: true },
+    { descriptors: 4, isSmall: true },
     { descriptors: 4, isSmall: true },
   ])
 })

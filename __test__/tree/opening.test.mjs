@@ -168,8 +168,8 @@ test('a damaged block is ERR_CORRUPT where it is read, and the others still serv
 })
 
 // The first has nodes of every kind. The second has shards of several runs, with tombstones and a long key. Each has a
-// large value, and a record of each kind in its log.
-for (const version of [1, 2]) {
+// large value, and a record of each kind in its log. The third is the first, with a catalog of format 2 that still names its blobs.
+for (const version of [1, 2, '2-on-blobs']) {
   const wanted = { '': 'root', large: 'L'.repeat(600_000), logged: 'put', renamed: 'key', 'new/a': 'prefix' }
   for (const children of [3, 10, 30, 100]) {
     for (let label = 0; label < children; label++)
@@ -183,7 +183,7 @@ for (const version of [1, 2]) {
   ]
   const whole = [Object.keys(wanted).length, wanted, Object.values(wanted)]
 
-  test(`a tree of format version ${version} opens whole, and a reader changes nothing`, async (t) => {
+  test(`a tree of format version ${version} opens whole, and a reader changes nothing`, (t) => {
     const path = scratchFixture(t, `tree-v${version}`)
     const [before, open] = [
       contentsOf(path),
@@ -193,7 +193,7 @@ for (const version of [1, 2]) {
     t.deepEqual(contentsOf(path), before)
     const writer = open(false)
     t.deepEqual(contentOf(writer), whole)
-    await until(() => !fs.existsSync(join(path, 'blobs')))
+    t.false(fs.existsSync(join(path, 'blobs')))
     writer.closeSync()
     t.deepEqual(contentOf(closing(t, open(false))), whole)
   })

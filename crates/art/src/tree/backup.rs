@@ -2,11 +2,10 @@
 
 use std::sync::Arc;
 
-use bytekeel_io::{Error, Folder, Result, try_zeros};
+use bytekeel_io::{Folder, Result, try_zeros};
 
 use super::archive::Edition;
 use super::dividing::Division;
-use super::follower::MAX_ATTEMPTS;
 use super::journal::Journal;
 use super::packs::{Packs, Stream};
 use super::runs::{Indexes, RunWriter};
@@ -38,16 +37,7 @@ impl View {
     fn copy_as_reader(&self, packs: &Packs) -> Result<Edition> {
         let options = self.engine.options;
         let options = TreeOptions { cache_bytes: options.cache_bytes.min(READER_CACHE_BYTES), ..options };
-        for _ in 0..MAX_ATTEMPTS {
-            self.engine.check_open()?;
-            match Tree::open_in(Arc::clone(&self.engine.folder), options)
-                .and_then(|it| it.snapshot()?.copy_to(packs))
-            {
-                Err(Error::Outrun) => packs.close(),
-                outcome => return outcome,
-            }
-        }
-        Err(Error::Outrun)
+        Tree::open_in(Arc::clone(&self.engine.folder), options)?.snapshot()?.copy_to(packs)
     }
 
     /// For a snapshot.

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::{Arc, OnceLock};
 
 use bytekeel_io::{Error, Folder, Result};
 use bytekeel_ring::Log;
@@ -11,14 +11,12 @@ use parking_lot::RwLock;
 
 use super::TreeOptions;
 use super::archive::Archive;
-use super::checkpoint::{Checkpoints, Effort};
+use super::checkpoint::{Checkpoints, Effort, Intent};
 use super::follower::Position;
 use super::opening::{self, Parts};
-use super::packs::Intent;
-use super::patience::{hold, may_wait, share};
+use super::patience::Patience;
 use super::record::{Operation, operands_of};
 use super::shards::{Lens, Moment, Shards};
-use crate::store::BlobStore;
 
 /// A thread keeps a buffer of up to this size for its next record.
 const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
@@ -31,8 +29,6 @@ pub struct TreeEngine {
     pub checkpoints: Checkpoints,
     /// Taken before any latch. In a writer, the writes share it. In a read-only opener, the reads do.
     pub gate: RwLock<Position>,
-    /// What format 1 left. It has a lock of its own, which the close must let go of.
-    store: Weak<BlobStore>,
     stop: OnceLock<Error>,
     is_closed: AtomicBool,
 }
@@ -45,12 +41,11 @@ impl TreeEngine {
     /// For a writer, the caller must hold the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
         let parts = opening::open(&folder, &options)?;
-        let store = parts.store.clone();
         let engine = Self::without_shards(folder, options, parts);
         if options.read_only {
             return engine.catch_up().map(|()| engine);
         }
-        engine.recover(store)?;
+        engine.recover()?;
         if options.background_checkpoints {
             engine.start_checkpoints()?;
         }
@@ -58,37 +53,40 @@ impl TreeEngine {
     }
 
     pub fn without_shards(folder: Arc<dyn Folder>, options: TreeOptions, parts: Parts) -> Arc<Self> {
-        let Parts { log, packs, archive, store } = parts;
+        let Parts { log, packs, archive } = parts;
         let checkpoints = Checkpoints::new(archive.unwrap_or_else(|| Archive::empty(Arc::clone(&folder))));
-        let (shards, store) =
-            (Shards::new(packs, &options), store.as_ref().map_or_else(Weak::new, Arc::downgrade));
+        let shards = Shards::new(packs, &options);
         let (gate, stop, is_closed) = Default::default();
-        Arc::new(Self { folder, options, log, shards, checkpoints, gate, store, stop, is_closed })
+        Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed })
     }
 
     /// `read` may run more than once.
     #[inline]
-    pub fn read<T>(&self, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
+    pub fn read<T>(&self, patience: Patience, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
         self.check_open()?;
         if self.options.read_only {
-            self.follow(|_| read(self.shards.now()))
+            self.follow(patience, |_| read(self.shards.now(patience)))
         } else {
-            read(self.shards.now())
+            read(self.shards.now(patience))
         }
     }
 
     /// Like `read`, for a read that visits several shards and must not see half of a batch.
-    pub fn read_steadily<T>(&self, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
-        let (before, outcome) = (self.shards.compound_writes(), self.read(&mut read));
+    pub fn read_steadily<T>(
+        &self,
+        patience: Patience,
+        mut read: impl FnMut(Lens<'_>) -> Result<T>,
+    ) -> Result<T> {
+        let (before, outcome) = (self.shards.compound_writes(), self.read(patience, &mut read));
         if self.options.read_only || self.shards.compound_writes() == before {
             return outcome;
         }
-        read(self.shards.at(&self.moment()?))
+        read(self.shards.at(&self.moment(patience)?, patience))
     }
 
     /// For a writer.
-    pub fn moment(&self) -> Result<Moment> {
-        hold(&self.gate).map(|_gate| self.shards.moment())
+    pub fn moment(&self, patience: Patience) -> Result<Moment> {
+        patience.hold(&self.gate).map(|_gate| self.shards.moment())
     }
 
     /// Runs a write of one operation. `write` gets the record's copies of the two operands, because another thread
@@ -97,13 +95,14 @@ impl TreeEngine {
     pub fn write_one<T>(
         &self,
         operation: Operation<'_>,
-        write: impl FnOnce(&Shards, [&[u8]; 2], &mut dyn FnMut() -> Result<()>) -> Result<T>,
+        patience: Patience,
+        write: impl Fn(&Shards, [&[u8]; 2], &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         let mut record = RECORD.try_with(Cell::take).unwrap_or_default();
         record.clear();
         let intent = if operation.only_deletes() { Intent::Delete } else { Intent::Store };
         let outcome = operation.append_to(&mut record).and_then(|()| {
-            self.write(&record, intent, |shards, log| write(shards, operands_of(&record), log))
+            self.write(&record, intent, patience, |shards, log| write(shards, operands_of(&record), log))
         });
         if record.capacity() <= MAX_KEPT_RECORD_BYTES {
             let _ = RECORD.try_with(|kept| kept.set(record));
@@ -111,29 +110,40 @@ impl TreeEngine {
         outcome
     }
 
-    /// Runs a write while holding the gate open. `write` gets a function to call, which logs the record.
+    /// Runs a write while holding the gate open. `write` gets a function to call, which logs the record. If the disk
+    /// lacks room, it runs again once checkpoints have made some.
     #[inline]
     pub fn write<T>(
         &self,
         record: &[u8],
         intent: Intent,
-        write: impl FnOnce(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
+        patience: Patience,
+        write: impl Fn(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let room = self.admit(record.len(), intent)?;
-        let (gate, mut end) = (share(&self.gate)?, None);
-        self.check()?;
-        let mut log = || {
-            let address = if may_wait() { self.log.put(record) } else { self.log.try_put(record) };
-            address.map(|address| end = Some(address + record.len() as u64)).map_err(from_log)
-        };
-        let outcome = write(&self.shards, &mut log)?;
-        drop(gate);
-        if let Some(end) = end {
-            room.pass_to_log();
-            self.note_write(end);
+        let mut checkpoints = 0;
+        loop {
+            let outcome = self.admit(record.len(), intent, patience, checkpoints > 0).and_then(|_admitted| {
+                let (_gate, mut end) = (patience.share(&self.gate)?, None);
+                self.check()?;
+                let mut log = || {
+                    let address = if patience == Patience::Waits {
+                        self.log.put(record)
+                    } else {
+                        self.log.try_put(record)
+                    };
+                    address.map(|address| end = Some(address + record.len() as u64)).map_err(from_log)
+                };
+                write(&self.shards, &mut log)
+                    .inspect(|_| end.into_iter().for_each(|end| self.note_write(end)))
+            });
+            match outcome {
+                Err(error) if error.is_lack_of_space() && self.make_room(checkpoints, patience)? => {
+                    checkpoints += 1
+                }
+                outcome => return outcome,
+            }
         }
-        Ok(outcome)
     }
 
     #[inline]
@@ -182,14 +192,13 @@ impl TreeEngine {
             }
             Err(_) => self.log.close(),
         };
-        self.store.upgrade().inspect(|store| drop(store.close()));
         self.folder.unlock();
         drop(turn);
         self.checkpoints.end_background();
         outcome.map_err(from_log)
     }
 
-    fn recover(&self, store: Option<Arc<BlobStore>>) -> Result<()> {
+    fn recover(&self) -> Result<()> {
         let (mut archive, packs) = (self.checkpoints.take_turn(), &self.shards.packs);
         let address = archive.edition.address;
         self.check_log_covers(address)?;
@@ -198,7 +207,7 @@ impl TreeEngine {
         packs.is_replaying.store(true, Relaxed);
         self.replay(address..self.log.durable())?;
         packs.is_replaying.store(false, Relaxed);
-        archive.settle(store, packs)
+        archive.settle(packs)
     }
 }
 

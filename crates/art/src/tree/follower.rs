@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use bytekeel_io::{Error, Result};
 
-use super::archive::{Edition, Stamp};
+use super::archive::Stamp;
 use super::checkpoint::MAX_LAG;
 use super::packs::Pins;
-use super::patience::{check_may_wait, share};
-use super::{TreeEngine, from_log};
+use super::patience::Patience;
+use super::{TreeEngine, from_log, legacy};
 
 /// A reader tries again only if the writer has finished a checkpoint since the attempt before.
-pub const MAX_ATTEMPTS: usize = 100;
+const MAX_ATTEMPTS: usize = 100;
 
 /// How far a reader has got. It changes only while the gate is closed.
 #[derive(Default)]
@@ -36,17 +36,22 @@ impl Position {
 
 impl TreeEngine {
     /// Runs a read. If the writer has overtaken this reader, loads the newer checkpoint and runs the read again.
-    pub(super) fn follow<T>(&self, mut read: impl FnMut(&Position) -> Result<T>) -> Result<T> {
+    pub(super) fn follow<T>(
+        &self,
+        patience: Patience,
+        mut read: impl FnMut(&Position) -> Result<T>,
+    ) -> Result<T> {
         for _ in 0..MAX_ATTEMPTS {
-            let position = share(&self.gate)?;
+            let position = patience.share(&self.gate)?;
             let (base, outcome) = (position.base, position.is_reached.then(|| read(&position)));
             drop(position);
             match outcome {
-                Some(Err(Error::Corrupt { .. })) if self.is_superseded(base)? => {}
+                Some(Err(Error::Corrupt { .. }))
+                    if patience.check().and_then(|()| self.is_superseded(base))? => {}
                 Some(outcome) => return outcome,
                 None => {}
             }
-            check_may_wait()?;
+            patience.check()?;
             let mut position = self.gate.write();
             // Another thread may have loaded a newer checkpoint meanwhile.
             if position.base == base || !position.is_reached {
@@ -67,7 +72,6 @@ impl TreeEngine {
     }
 
     pub(super) fn is_superseded(&self, base: Option<Stamp>) -> Result<bool> {
-        check_may_wait()?;
         match Stamp::newest(&*self.folder) {
             Err(Error::Corrupt { .. } | Error::Foreign { .. } | Error::NotFound { .. }) if base.is_none() => {
                 Ok(false)
@@ -100,8 +104,8 @@ impl TreeEngine {
     }
 
     fn load(&self, stamp: Stamp, position: &mut Position) -> Result<()> {
-        let found = stamp.read(&*self.folder, &self.options)?;
-        let edition = Edition::open(found.contents, found.store.as_ref(), &self.shards.packs)?;
+        let edition =
+            legacy::open_edition(stamp.read(&*self.folder)?.contents, &*self.folder, &self.shards.packs)?;
         let usage = edition.usage();
         usage.values().try_for_each(|used| used.pack.check_present())?;
         self.log.refresh().map_err(from_log)?;

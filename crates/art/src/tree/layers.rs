@@ -7,6 +7,7 @@ use bytekeel_io::Result;
 
 use super::Direction;
 use super::journal::{Entry, Journal, JournalCursor};
+use super::patience::Patience;
 use super::range::Bounds;
 use super::runs::{Indexes, KeyHash, Run, RunCursor, SIEVED_RUNS};
 use crate::radix::Payload;
@@ -20,6 +21,7 @@ pub struct Layers<'a> {
     pub runs: &'a [Arc<Run>],
     pub bounds: Bounds<'a>,
     pub indexes: &'a Indexes,
+    pub patience: Patience,
 }
 
 /// The newest entry of each key, in key order. Tombstones are among them.
@@ -43,6 +45,11 @@ enum Source<'a> {
 }
 
 impl<'a> Layers<'a> {
+    /// With all of the journal, for a thread that may wait.
+    pub fn of(journal: &'a Journal, runs: &'a [Arc<Run>], bounds: Bounds<'a>, indexes: &'a Indexes) -> Self {
+        Self { journal, entries: journal.len(), runs, bounds, indexes, patience: Patience::Waits }
+    }
+
     #[inline]
     pub fn get<T>(
         self,
@@ -56,9 +63,9 @@ impl<'a> Layers<'a> {
         for runs in self.runs.rchunks(SIEVED_RUNS) {
             let passed = Run::sieve(runs, hash);
             for (_, run) in runs.iter().enumerate().rev().filter(|(index, _)| passed >> index & 1 == 1) {
-                if let Some(found) =
-                    run.find((key, hash), self.indexes, |payload| payload.map(&mut visit).transpose())?
-                {
+                if let Some(found) = run.find((key, hash), self.indexes, self.patience, |payload| {
+                    payload.map(&mut visit).transpose()
+                })? {
                     return Ok(found);
                 }
             }
@@ -87,8 +94,7 @@ impl<'a> Layers<'a> {
     }
 
     fn open(self, bound: Option<&[u8]>, direction: Direction, is_thorough: bool) -> Result<Merge<'a>> {
-        let open =
-            |run| RunCursor::new(run, self.indexes, self.bounds, direction, is_thorough).map(Source::Run);
+        let open = |run| RunCursor::new(run, self, direction, is_thorough).map(Source::Run);
         let mut sources = self.runs.iter().map(open).collect::<Result<Vec<_>>>()?;
         sources.extend(
             (self.entries > 0).then(|| Source::Journal(self.journal.cursor(self.entries, direction))),

@@ -36,12 +36,11 @@ use std::sync::Arc;
 
 use bytekeel_io::{Backend, Error, Folder, OsFolder, Result, folder_at, open_locked};
 
-use self::checkpoint::Effort;
+use self::checkpoint::{Effort, Intent};
 use self::engine::{TreeEngine, from_log};
 pub use self::entries::Entries;
 pub use self::options::TreeOptions;
-use self::packs::Intent;
-pub use self::patience::without_waiting;
+pub use self::patience::Patience;
 pub use self::range::{Direction, KeyRange};
 pub use self::record::{Batch, MAX_VALUE_BYTES};
 use self::record::{Change, Operation, changes_in, range_of, settle};
@@ -127,6 +126,22 @@ impl Tree {
         salvage::open(bytekeel_io::lenient(folder)).map(|(engine, losses)| (Self(View::of(engine)), losses))
     }
 
+    /// Another handle of the tree, whose reads and writes have [`Patience::Tries`]. Dropping it does not close the tree.
+    ///
+    /// # Examples
+    /// ```
+    /// use bytekeel_art::{Error, Tree, TreeOptions};
+    ///
+    /// # let scratch = tempfile::tempdir().expect("a folder");
+    /// let tree = Tree::open(scratch.path(), TreeOptions::default())?;
+    /// let refusal = tree.without_waiting().put(b"large", &[0; 1 << 20]);
+    /// assert!(matches!(refusal, Err(Error::WouldWait)) && !tree.contains(b"large")?);
+    /// # Ok::<(), Error>(())
+    /// ```
+    pub fn without_waiting(&self) -> Self {
+        Self(self.0.without_waiting())
+    }
+
     /// The options that the tree was opened with.
     pub fn options(&self) -> TreeOptions {
         self.engine.options
@@ -145,7 +160,9 @@ impl Tree {
     #[inline]
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let operation = Operation::Change(Change { key, value: Some(value) });
-        self.engine.write_one(operation, |shards, [key, value], log| shards.put(key, value, log))
+        self.engine.write_one(operation, self.patience, |shards, [key, value], log| {
+            shards.put(key, value, self.patience, log)
+        })
     }
 
     /// Deletes the key. Returns false if there is no such key.
@@ -154,7 +171,9 @@ impl Tree {
     /// Those of [`Self::put`].
     pub fn delete(&self, key: &[u8]) -> Result<bool> {
         let operation = Operation::Change(Change { key, value: None });
-        self.engine.write_one(operation, |shards, [key, _], log| shards.delete(key, log))
+        self.engine.write_one(operation, self.patience, |shards, [key, _], log| {
+            shards.delete(key, self.patience, log)
+        })
     }
 
     /// Applies the batch. If one of its checks fails, changes nothing and returns false.
@@ -168,7 +187,9 @@ impl Tree {
         checks.sort_by_key(|check| check.key);
         let intent =
             if changes.iter().any(|change| change.value.is_some()) { Intent::Store } else { Intent::Delete };
-        self.engine.write(&batch.record, intent, |shards, log| shards.change(&changes, &checks, log))
+        self.engine.write(&batch.record, intent, self.patience, |shards, log| {
+            shards.change(&changes, &checks, self.patience, log)
+        })
     }
 
     /// Renames a key. Returns false if `from` is absent. Fails with [`crate::Error::Exists`] if `to` is present,
@@ -178,8 +199,9 @@ impl Tree {
     /// `Exists`, and those of [`Self::put`].
     pub fn rename(&self, from: &[u8], to: &[u8], may_overwrite: bool) -> Result<bool> {
         let operation = Operation::Rename { from, to };
-        self.engine
-            .write_one(operation, |shards, [from, to], log| shards.rename(from, to, may_overwrite, log))
+        self.engine.write_one(operation, self.patience, |shards, [from, to], log| {
+            shards.rename(from, to, may_overwrite, self.patience, log)
+        })
     }
 
     /// Deletes all keys that start with the prefix. Returns their number.
@@ -187,8 +209,8 @@ impl Tree {
     /// # Errors
     /// Those of [`Self::put`].
     pub fn delete_prefix(&self, prefix: &[u8]) -> Result<u64> {
-        self.engine.write_one(Operation::DeletePrefix(prefix), |shards, [prefix, _], log| {
-            shards.delete_range(&KeyRange::under(prefix), log)
+        self.engine.write_one(Operation::DeletePrefix(prefix), self.patience, |shards, [prefix, _], log| {
+            shards.delete_range(&KeyRange::under(prefix), self.patience, log)
         })
     }
 
@@ -203,8 +225,9 @@ impl Tree {
         }
         let operation =
             Operation::DeleteRange { start: &range.start, end: range.end.as_deref().unwrap_or_default() };
-        self.engine
-            .write_one(operation, |shards, [start, end], log| shards.delete_range(&range_of(start, end), log))
+        self.engine.write_one(operation, self.patience, |shards, [start, end], log| {
+            shards.delete_range(&range_of(start, end), self.patience, log)
+        })
     }
 
     /// Replaces the prefix `from` with `to` in all keys that have it. Returns their number. Fails with
@@ -214,7 +237,9 @@ impl Tree {
     /// `Exists`, and those of [`Self::put`].
     pub fn rename_prefix(&self, from: &[u8], to: &[u8]) -> Result<u64> {
         let operation = Operation::RenamePrefix { from, to };
-        self.engine.write_one(operation, |shards, [from, to], log| shards.rename_prefix(from, to, log))
+        self.engine.write_one(operation, self.patience, |shards, [from, to], log| {
+            shards.rename_prefix(from, to, self.patience, log)
+        })
     }
 
     /// Makes every write so far durable. Concurrent callers share one sync.
@@ -235,13 +260,16 @@ impl Tree {
     /// # Errors
     /// `Io` where the disk is full; `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn checkpoint(&self) -> Result<()> {
-        self.checkpoint_around(|| ())
+        self.engine.check_writable()?;
+        self.engine.checkpoint(&mut self.engine.checkpoints.take_turn(), Effort::Prompt, || ())
     }
 
-    /// Like [`Self::checkpoint`], but runs `meanwhile` between the cut and the commit. A simulation writes there.
-    #[doc(hidden)]
+    /// Like [`Self::checkpoint`], but runs `meanwhile` between the cut and the commit.
+    ///
+    /// # Errors
+    /// Those of [`Self::checkpoint`].
+    #[cfg(feature = "testing")]
     pub fn checkpoint_around(&self, meanwhile: impl FnOnce()) -> Result<()> {
-        self.engine.check_writable()?;
         self.engine.checkpoint(&mut self.engine.checkpoints.take_turn(), Effort::Prompt, meanwhile)
     }
 
@@ -300,7 +328,7 @@ impl Tree {
             is_direct: log.stats().is_direct,
             shards: shards.len() as u64,
             cached_bytes: shards.cache.used_bytes() as u64,
-            log_bytes: log.end().saturating_sub(checkpoints.committed_address()),
+            log_bytes: self.engine.unsaved_log_bytes(),
             file_bytes: checkpoints.stored_bytes(),
         }
     }
@@ -325,6 +353,8 @@ impl Deref for Tree {
 
 impl Drop for Tree {
     fn drop(&mut self) {
-        let _ = self.close();
+        if self.patience == Patience::Waits {
+            let _ = self.close();
+        }
     }
 }

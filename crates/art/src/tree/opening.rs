@@ -12,7 +12,6 @@ use super::archive::marker::{self, Marker};
 use super::archive::{Archive, Edition, Stamp};
 use super::packs::{self, Packs};
 use super::{TreeOptions, from_log, legacy};
-use crate::store::BlobStore;
 
 const NEW_TREE: &str = "tree.meta.tmp";
 const NEW_BACKUP: &str = "backup.tmp";
@@ -26,8 +25,6 @@ pub struct Parts {
     pub packs: Packs,
     /// `None` in a reader, which finds its checkpoints as it goes.
     pub archive: Option<Archive>,
-    /// What format 1 left, if a writer still needs any of it.
-    pub store: Option<Arc<BlobStore>>,
 }
 
 /// For a writer, the caller must hold the folder's lock.
@@ -67,13 +64,13 @@ pub fn open(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let (log, packs) = begin(folder, NEW_TREE, options)?;
     let mut archive = Archive::empty(Arc::clone(folder));
     archive.commit(Edition::empty(), &packs, NEW_TREE)?;
-    Ok(Parts { log, packs, archive: Some(archive), store: None })
+    Ok(Parts { log, packs, archive: Some(archive) })
 }
 
 /// This does not look at the marker.
 pub fn open_for_reading(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let log = Log::open_read_only_in(existing(&**folder, LOG, META_FILE_NAME)?).map_err(from_log)?;
-    Ok(Parts { log, packs: Packs::new(Arc::clone(folder), options)?, archive: None, store: None })
+    Ok(Parts { log, packs: Packs::new(Arc::clone(folder), options)?, archive: None })
 }
 
 /// Fills a vacant folder with a tree whose log is empty. The folder does not open as a tree until this has succeeded.
@@ -146,13 +143,13 @@ pub fn log_damage(folder: &dyn Folder, address: u64, fault: &'static str) -> Err
 /// The checkpoint is read first, so that a damaged tree is refused before anything is changed.
 fn reopen(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let log = existing(&**folder, LOG, META_FILE_NAME)?;
-    let found = Stamp::newest(&**folder)?.read(&**folder, options)?;
-    let (packs, store) = (Packs::new(Arc::clone(folder), options)?, found.store.clone());
+    let found = Stamp::newest(&**folder)?.read(&**folder)?;
+    let packs = Packs::new(Arc::clone(folder), options)?;
     // The last writer may have been killed before it synced the marker's name, and nothing may be deleted until then.
     // In a tree of format 1, the name of the packs' folder is new too.
     folder.sync()?;
-    let archive = Some(Archive::open(Arc::clone(folder), found, &packs)?);
-    Ok(Parts { log: Log::open_in(log, &options.log()).map_err(from_log)?, packs, archive, store })
+    let archive = Some(Archive::open(Arc::clone(folder), found, &packs).inspect_err(|_| packs.close())?);
+    Ok(Parts { log: Log::open_in(log, &options.log()).map_err(from_log)?, packs, archive })
 }
 
 fn begin(folder: &Arc<dyn Folder>, name: &str, options: &TreeOptions) -> Result<(Log, Packs)> {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytekeel_io::{BLOCK_BYTES, Backend, Error, Result};
 use bytekeel_ring::LogOptions;
 
-use crate::store::{MAX_BLOB_BYTES, StoreOptions};
+use crate::store::MAX_BLOB_BYTES;
 
 /// How to open a tree. The options are not stored, so they may differ from one opening to the next.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -54,11 +54,6 @@ impl TreeOptions {
         } else {
             Ok(())
         }
-    }
-
-    /// For the blob store of format 1. The tree makes only blocking calls to it, so it needs no io_uring.
-    pub(super) fn store(&self) -> StoreOptions {
-        StoreOptions { read_only: self.read_only, backend: Some(Backend::Threads), direct: self.direct }
     }
 
     /// A trim frees only whole segments, so segments are kept small compared with the log between two checkpoints.

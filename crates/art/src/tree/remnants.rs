@@ -18,7 +18,7 @@ use super::{Direction, KeyRange};
 /// Reads all of a shard's blocks, and checks that its filters and its summary agree with them.
 pub fn check(shards: &Shards, shard: &SavedShard, bounds: Bounds<'_>) -> Result<()> {
     let (journal, indexes) = (&Journal::default(), &shards.cache.indexes);
-    let layers = Layers { journal, entries: 0, runs: &shard.runs, bounds, indexes };
+    let layers = Layers::of(journal, &shard.runs, bounds, indexes);
     let (mut merge, mut keys, mut links) = (layers.merge(Some(&[]), Direction::Forward)?, 0, 0);
     while let Some((key, payload, layer)) = merge.next()? {
         if !shard.runs[layer].may_hold(KeyHash::of(key), indexes)? {
@@ -57,7 +57,12 @@ pub fn rescue(
         }
     };
     for run in &shard.runs {
-        match RunCursor::new(run, &shards.cache.indexes, bounds, Direction::Forward, false) {
+        match RunCursor::new(
+            run,
+            Layers::of(&Journal::default(), &[], bounds, &shards.cache.indexes),
+            Direction::Forward,
+            false,
+        ) {
             Err(Error::Corrupt { .. }) => take(Remnant::Gap(bounds.to_range()), &|_| true),
             cursor => {
                 let may_hold =

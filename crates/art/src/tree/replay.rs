@@ -5,6 +5,7 @@ use std::ops::Range;
 use bytekeel_io::{Error, Result, try_zeros};
 
 use super::opening::log_damage;
+use super::patience::Patience::Waits;
 use super::record::{Change, Operation, range_of, settle};
 use super::{KeyRange, TreeEngine, from_log};
 
@@ -98,15 +99,15 @@ impl TreeEngine {
         }
         match operation {
             Operation::Change(change) => changes.push(change),
-            Operation::Rename { from, to } => return self.shards.rename(from, to, true, logged),
+            Operation::Rename { from, to } => return self.shards.rename(from, to, true, Waits, logged),
             Operation::DeletePrefix(prefix) => {
-                _ = self.shards.delete_range(&KeyRange::under(prefix), logged)?
+                _ = self.shards.delete_range(&KeyRange::under(prefix), Waits, logged)?
             }
             Operation::DeleteRange { start, end } => {
-                _ = self.shards.delete_range(&range_of(start, end), logged)?
+                _ = self.shards.delete_range(&range_of(start, end), Waits, logged)?
             }
             Operation::RenamePrefix { from, to } => {
-                return Ok(self.shards.rename_prefix(from, to, logged)? > 0);
+                return Ok(self.shards.rename_prefix(from, to, Waits, logged)? > 0);
             }
         }
         Ok(true)
@@ -114,7 +115,7 @@ impl TreeEngine {
 
     fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
         settle(changes);
-        self.shards.change(changes, &[], logged).map(|_| changes.clear())?;
+        self.shards.change(changes, &[], Waits, logged).map(|_| changes.clear())?;
         if self.shards.cache.journals.bytes() < self.shards.cache.most_bytes / 3 {
             return Ok(());
         }

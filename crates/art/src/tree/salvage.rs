@@ -9,12 +9,12 @@ use super::archive::marker::Marker;
 use super::archive::{self, Contents, Edition, Reading, Stamp};
 use super::follower::Position;
 use super::legacy::{self, Head};
+use super::patience::Patience::Waits;
 use super::range::Bounds;
 use super::record::{Change, Operation, range_of};
 use super::replay::logged;
 use super::shards::Shards;
 use super::{KeyRange, TreeEngine, TreeOptions, from_log, opening, remnants};
-use crate::store::BlobStore;
 
 /// A small cache is enough: the shards are read one after another, and few are needed again.
 const CACHE_BYTES: u64 = 32 << 20;
@@ -56,7 +56,6 @@ struct Losses(Vec<Loss>);
 struct Remains {
     stamp: Option<Stamp>,
     contents: Contents,
-    store: Option<Arc<BlobStore>>,
 }
 
 pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<TreeEngine>, Vec<Loss>)> {
@@ -70,14 +69,15 @@ pub fn open(folder: Arc<dyn Folder>) -> Result<(Arc<TreeEngine>, Vec<Loss>)> {
         parts => (parts?, Some(Marker::read(&*folder)?)),
     };
     let engine = TreeEngine::without_shards(folder, options, parts);
-    let Remains { stamp, contents, store } = find_remains(&engine, marker, &mut losses)?;
+    let Remains { stamp, contents } = find_remains(&engine, marker, &mut losses)?;
     let stamp = stamp.filter(|_| marker.is_some());
-    let outcome = Edition::open(contents, store.as_ref(), &engine.shards.packs).and_then(|mut edition| {
-        drop_damaged_keys(&engine.shards, &mut edition, &mut losses)?;
-        engine.shards.reset(&edition);
-        engine.log.refresh().map_err(from_log)?;
-        replay_around_damage(&engine, edition.address, &mut losses)
-    });
+    let outcome =
+        legacy::open_edition(contents, &*engine.folder, &engine.shards.packs).and_then(|mut edition| {
+            drop_damaged_keys(&engine.shards, &mut edition, &mut losses)?;
+            engine.shards.reset(&edition);
+            engine.log.refresh().map_err(from_log)?;
+            replay_around_damage(&engine, edition.address, &mut losses)
+        });
     // Anything that a writer has replaced meanwhile looks like damage, so the losses would be wrong.
     if engine.is_superseded(stamp)? {
         return Err(Error::Locked { path: engine.folder.path().into() });
@@ -102,23 +102,18 @@ fn find_remains(engine: &TreeEngine, marker: Option<Option<Marker>>, losses: &mu
     if bytes == 0 {
         contents = Contents { address: engine.log.start(), ..Contents::empty() };
     }
-    // Without the blob store, each parcel is taken for a pack that is missing.
-    let store = match contents.has_parcels().then(|| legacy::open_store(home, &engine.options)) {
-        Some(Err(Error::Corrupt { .. })) => None,
-        store => store.transpose()?,
-    };
-    Ok(Remains { stamp: marker.flatten().map(Stamp::Format2), contents, store })
+    Ok(Remains { stamp: marker.flatten().map(Stamp::Format2), contents })
 }
 
 fn find_remains_of_format_1(engine: &TreeEngine, losses: &mut Losses) -> Result<Remains> {
-    let store = legacy::open_store(&*engine.folder, &engine.options)?;
+    let store = legacy::open_store(&*engine.folder)?;
     let head = losses.unless_damaged(Head::read(&store), || Lost::Head)?;
     let listed = head.map(|head| losses.unless_damaged(head.contents(&store), || Lost::Catalog));
     let contents = match listed.transpose()?.flatten() {
         Some(contents) => contents,
         None => legacy::search::contents_of(&store, head.unwrap_or(Head::guess(engine.log.start())))?,
     };
-    Ok(Remains { stamp: head.map(Stamp::Format1), contents, store: Some(store) })
+    Ok(Remains { stamp: head.map(Stamp::Format1), contents })
 }
 
 fn drop_damaged_keys(shards: &Shards, edition: &mut Edition, losses: &mut Losses) -> Result<()> {
@@ -196,7 +191,7 @@ fn pass_over(engine: &TreeEngine, address: u64, operation: Option<Operation<'_>>
     let (lost, fault) = match operation {
         Some(Operation::Rename { to, .. }) => {
             // Otherwise `to` would keep the value that the rename replaced.
-            engine.shards.delete(to, logged)?;
+            engine.shards.delete(to, Waits, logged)?;
             (Lost::Keys(KeyRange::only(to), Some(1)), "it was renamed from a key that is lost")
         }
         Some(Operation::RenamePrefix { to, .. }) => {

@@ -9,8 +9,7 @@ use crate::radix::{Displaced, MAX_INLINE_BYTES, Payload};
 /// About what an image spends on an entry, besides its key and payload.
 pub const ENTRY_BYTES: usize = 20;
 
-/// The fields are signed, so that a summary can also stand for a change. Format 1 did not record the sizes, so they
-/// are only estimates until a shard is converted.
+/// The fields are signed, so that a summary can also stand for a change.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Summary {
     pub keys: i64,

@@ -8,6 +8,7 @@ use immutable_chunkmap::map::Map;
 
 use super::fields::Salt;
 use super::packs::{Pack, Packs, Stream};
+use super::patience::Patience;
 use super::record::MAX_VALUE_BYTES;
 use crate::radix::{LINK_BYTES, MAX_INLINE_BYTES};
 
@@ -25,7 +26,6 @@ pub struct LargeValue {
     pub pack: Arc<Pack>,
     pub offset: u64,
     pub len: u64,
-    /// Unused in a parcel, which the blob store checks.
     pub checksum: u64,
 }
 
@@ -59,16 +59,16 @@ impl LargeValue {
     }
 
     /// The target must be as long as the value.
-    pub fn read(&self, serial: u64, target: &mut [u8]) -> Result<()> {
-        self.pack.read(self.offset, target)?;
-        let is_sound = self.pack.is_parcel() || Salt::of(serial, 0).confirms(target, self.checksum);
+    pub fn read(&self, serial: u64, target: &mut [u8], patience: Patience) -> Result<()> {
+        self.pack.read(self.offset, target, patience)?;
+        let is_sound = Salt::of(serial, 0).confirms(target, self.checksum);
         if is_sound { Ok(()) } else { Err(self.pack.damage(self.offset, "a value fails its checksum")) }
     }
 
     /// Writes the value again, into a pack of `packs`.
     pub fn copy_to(&self, packs: &Packs, serial: u64) -> Result<Self> {
         let mut bytes = bytekeel_io::try_zeros(self.len as usize)?;
-        self.read(serial, &mut bytes)?;
+        self.read(serial, &mut bytes, Patience::Waits)?;
         Self::write(packs, Stream::Old, serial, &bytes)
     }
 

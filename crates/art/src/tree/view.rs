@@ -3,10 +3,10 @@
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use bytekeel_io::{Error, Result};
+use bytekeel_io::Result;
 
-use super::archive::Stamp;
 use super::packs::Pin;
+use super::patience::Patience;
 use super::shards::{Lens, Moment};
 use super::{Direction, KeyRange, Level, Listing, TreeEngine, Value};
 
@@ -29,17 +29,23 @@ use super::{Direction, KeyRange, Level, Listing, TreeEngine, Value};
 pub struct View {
     pub(super) engine: Arc<TreeEngine>,
     frozen: Option<Arc<Frozen>>,
+    pub(super) patience: Patience,
 }
 
 struct Frozen {
     moment: Moment,
-    /// In a read-only opener: the checkpoint that the moment rests on, and the hold on its packs.
-    base: Option<(Option<Stamp>, Pin)>,
+    /// In a read-only opener: the hold on the packs that the moment rests on.
+    _pin: Option<Pin>,
 }
 
 impl View {
     pub(super) fn of(engine: Arc<TreeEngine>) -> Self {
-        Self { engine, frozen: None }
+        Self { engine, frozen: None, patience: Patience::Waits }
+    }
+
+    /// The same view, but with [`Patience::Tries`].
+    pub fn without_waiting(&self) -> Self {
+        Self { engine: Arc::clone(&self.engine), frozen: self.frozen.clone(), patience: Patience::Tries }
     }
 
     /// What this view shows now, for as long as the result lives and the tree is open. It takes constant time. Until it
@@ -52,13 +58,12 @@ impl View {
         engine.check_open()?;
         let frozen = match &self.frozen {
             Some(frozen) => Arc::clone(frozen),
-            None if engine.options.read_only => Arc::new(engine.follow(|position| {
-                let base = Some((position.base, position.pins.pin()?));
-                Ok(Frozen { moment: engine.shards.moment(), base })
+            None if engine.options.read_only => Arc::new(engine.follow(self.patience, |position| {
+                Ok(Frozen { _pin: Some(position.pins.pin()?), moment: engine.shards.moment() })
             })?),
-            None => Arc::new(Frozen { moment: engine.moment()?, base: None }),
+            None => Arc::new(Frozen { moment: engine.moment(self.patience)?, _pin: None }),
         };
-        Ok(Self { engine: Arc::clone(engine), frozen: Some(frozen) })
+        Ok(Self { frozen: Some(frozen), ..Self::of(Arc::clone(engine)) })
     }
 
     /// The number of keys.
@@ -133,7 +138,7 @@ impl View {
         self.read_steadily(|lens| lens.summarize(KeyRange::under(prefix))).map(|summary| summary.keys as u64)
     }
 
-    /// The size of the keys and values in a range. It is an estimate until a tree of format 1 has been converted.
+    /// The size of the keys and values in a range.
     ///
     /// # Errors
     /// Those of [`Self::get`].
@@ -155,19 +160,11 @@ impl View {
 
     #[inline]
     pub(super) fn read<T>(&self, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
-        let Some(Frozen { moment, base }) = self.frozen.as_deref() else { return self.engine.read(read) };
-        self.engine.check_open()?;
-        match (read(self.engine.shards.at(moment)), base) {
-            (Err(Error::Corrupt { .. }), Some((stamp, pin)))
-                if pin.has_parcels() && self.engine.is_superseded(*stamp)? =>
-            {
-                Err(Error::Outrun)
-            }
-            (outcome, _) => outcome,
-        }
+        let Some(moment) = self.moment() else { return self.engine.read(self.patience, read) };
+        self.engine.check_open().and_then(|()| read(self.engine.shards.at(moment, self.patience)))
     }
 
     fn read_steadily<T>(&self, read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
-        if self.frozen.is_some() { self.read(read) } else { self.engine.read_steadily(read) }
+        if self.frozen.is_some() { self.read(read) } else { self.engine.read_steadily(self.patience, read) }
     }
 }

@@ -62,38 +62,18 @@ fn a_reader_sees_all_of_it_and_changes_nothing() -> Result<()> {
 }
 
 #[test]
-fn a_writer_converts_it_under_its_snapshots_and_under_a_reader() -> Result<()> {
+fn a_writer_converts_it_at_its_opening_under_a_reader_and_its_snapshot() -> Result<()> {
     let disk = Disk::new(0);
     let map = create(&disk)?;
     let reader = Tree::open_in(disk.folder(), READER)?;
-    let (readers_snapshot, writer) = (reader.snapshot()?, Tree::open_in(disk.folder(), CRAMPED)?);
-    assert_eq!(
-        disk.folder().open("tree.meta", Access::Read)?.size()?,
-        32,
-        "the old release would still open it"
+    let (snapshot, writer) = (reader.snapshot()?, Tree::open_in(disk.folder(), CRAMPED)?);
+    let marker_bytes = disk.folder().open("tree.meta", Access::Read)?.size()?;
+    assert_eq!((marker_bytes, files_in(&disk, "blobs")?), (32, vec![]));
+    assert!(
+        [&*writer, &*reader, &snapshot].into_iter().all(|view| content_of(view).is_ok_and(|it| it == map))
     );
-    let snapshot = writer.snapshot()?;
-    writer.compact()?;
-    assert!(content_of(&snapshot)? == map);
-    drop(snapshot);
-    writer.checkpoint()?;
-    assert_eq!(files_in(&disk, "blobs")?, []);
-    assert!(content_of(&writer)? == map && content_of(&reader)? == map);
-    assert!(matches!(content_of(&readers_snapshot), Err(Error::Outrun)));
     let data_bytes: usize = map.iter().map(|(key, value)| key.len() + value.len()).sum();
     writer.data_bytes(&Default::default()).map(|bytes| assert_eq!(bytes, data_bytes as u64))
-}
-
-#[test]
-fn it_can_be_reopened_halfway_while_a_snapshot_of_the_closed_tree_lives() -> Result<()> {
-    let disk = Disk::new(0);
-    let map = create(&disk)?;
-    let writer = Tree::open_in(disk.folder(), CRAMPED)?;
-    let snapshot = writer.snapshot()?;
-    writer.close()?;
-    assert!(content_of(&*Tree::open_in(disk.folder(), CRAMPED)?)? == map);
-    assert!(matches!(snapshot.key_count(), Err(Error::Closed)));
-    Ok(())
 }
 
 #[test]
@@ -151,7 +131,7 @@ fn spoiled_blobs_with_good_checksums_are_refused_or_work_as_a_tree() -> Result<(
 }
 
 #[test]
-fn an_opening_that_fails_in_its_replay_converts_nothing() -> Result<()> {
+fn a_damaged_shard_keeps_it_from_being_converted_and_salvage_finds_the_others() -> Result<()> {
     let disk = Disk::new(0);
     let store = create(&disk).and_then(|_| open_store(&disk))?;
     for id in store.ids() {
@@ -166,5 +146,8 @@ fn an_opening_that_fails_in_its_replay_converts_nothing() -> Result<()> {
         (open_store(&disk)?.ids(), disk.folder().open("tree.meta", Access::Read)?.size()?),
         (before, 12)
     );
+    assert_eq!(files_in(&disk, "packs")?, [("reserve".into(), 0)]);
+    let (salvaged, losses) = Tree::open_damaged_in(disk.folder())?;
+    assert!(matches!(losses[0].lost, Lost::Keys(..)) && salvaged.get(b"large/a")? == Some(vec![7; 33_000]));
     Ok(())
 }

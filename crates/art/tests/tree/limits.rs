@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use bytekeel_art::{Direction, Error, KeyRange, Result, Tree, TreeOptions, without_waiting};
+use bytekeel_art::{Direction, Error, KeyRange, Result, Tree, TreeOptions};
 use bytekeel_io::sim::{Disk, Fault};
 use fastrand::Rng;
 
@@ -136,14 +136,15 @@ fn a_full_disk_refuses_a_put_without_stopping_the_tree() -> Result<()> {
 fn a_call_that_may_not_wait_changes_nothing_where_it_would_have_to() -> Result<()> {
     let tree = Tree::open_in(Disk::new(0).folder(), SMALL)?;
     fill(&tree, 1)?;
-    let would_wait = |call: &dyn Fn() -> Result<()>| matches!(without_waiting(call), Err(Error::WouldWait));
-    assert!(would_wait(&|| tree.delete_prefix(b"").map(drop)));
+    let would_wait =
+        |call: &dyn Fn(&Tree) -> Result<()>| matches!(call(&tree.without_waiting()), Err(Error::WouldWait));
+    assert!(would_wait(&|tree| tree.delete_prefix(b"").map(drop)));
     // The scan holds the first shard's latch.
     tree.scan(&mut KeyRange::default(), Direction::Forward, |_, _| {
-        assert!(would_wait(&|| tree.put(b"", b"")));
+        assert!(would_wait(&|tree| tree.put(b"", b"")));
         Ok(ControlFlow::Break(()))
     })?;
-    let refused = (0..KEYS).find(|&number| would_wait(&|| tree.put(&key(number), &[2; 200])));
+    let refused = (0..KEYS).find(|&number| would_wait(&|tree| tree.put(&key(number), &[2; 200])));
     assert_eq!(tree.get(&key(refused.expect("no write waited for a checkpoint")))?, Some(vec![1; 200]));
     tree.key_count().map(|count| assert_eq!(count, KEYS.into()))
 }

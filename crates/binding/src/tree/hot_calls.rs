@@ -5,13 +5,13 @@
 
 use std::mem::MaybeUninit;
 
+use bytekeel_art::Patience::{self, Tries, Waits};
 use bytekeel_art::{Direction, KeyRange, Level, MAX_KEY_BYTES, MAX_VALUE_BYTES};
 use napi::Env;
 use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
 use super::output::Scan;
-use super::reading::Patience::{self, Tries, Waits};
 use super::{Scope, line, reading, snapshots};
 use crate::runtime::Outcome;
 use crate::runtime::hot::{Call, export};

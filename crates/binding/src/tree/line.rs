@@ -4,7 +4,7 @@
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock, mpsc};
 
-use bytekeel_art::{Batch, Direction, Error, KeyRange, Result, Tree, View, without_waiting};
+use bytekeel_art::{Batch, Direction, Error, KeyRange, Result, Tree, View};
 use napi::Env;
 use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
@@ -77,13 +77,17 @@ impl OpenTree {
     /// Makes a call only if nothing is in line, and it needs no wait. Returns `None` otherwise.
     #[inline]
     pub fn attempt<T>(&self, call: impl FnOnce(&Tree) -> Result<T>) -> Outcome<Option<T>> {
-        if self.line.is_empty() { self.share.call(|tree| unless_waiting(|| call(tree))) } else { Ok(None) }
+        if self.line.is_empty() {
+            self.share.call(|_| unless_waiting(call(&self.impatient)))
+        } else {
+            Ok(None)
+        }
     }
 }
 
 #[inline]
-pub fn unless_waiting<T>(call: impl FnOnce() -> Result<T>) -> Result<Option<T>> {
-    match without_waiting(call) {
+pub fn unless_waiting<T>(outcome: Result<T>) -> Result<Option<T>> {
+    match outcome {
         Err(Error::WouldWait) => Ok(None),
         outcome => outcome.map(Some),
     }

@@ -36,6 +36,8 @@ pub struct OpenTree {
     snapshots: Registry<Snapshot>,
     unfinished_reads: Arc<Tally>,
     share: Share<Tree>,
+    /// For the calls that must not hold up the event loop.
+    impatient: Tree,
     batch: Batch,
 }
 
@@ -189,7 +191,15 @@ pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
 impl OpenTree {
     pub fn new(share: Share<Tree>) -> Self {
         let (lane, line, snapshots, unfinished_reads, batch) = Default::default();
-        Self { lane, line, snapshots, unfinished_reads, share, batch }
+        Self {
+            lane,
+            line,
+            snapshots,
+            unfinished_reads,
+            impatient: share.store.without_waiting(),
+            share,
+            batch,
+        }
     }
 }
 

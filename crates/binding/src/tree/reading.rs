@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use bytekeel_art::{KeyRange, Result, View};
+use bytekeel_art::{KeyRange, Patience, Result, View};
 use napi::Env;
 use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
@@ -24,13 +24,6 @@ pub const READING_THREADS: u32 = 8;
 /// The threads for reads, each with the number of its unfinished jobs.
 #[derive(Default)]
 pub struct Readers([(Lane, Arc<Tally>); READING_THREADS as usize]);
-
-#[derive(Clone, Copy, PartialEq)]
-pub enum Patience {
-    Waits,
-    /// Returns `WOULD_WAIT` instead.
-    Tries,
-}
 
 /// Returns the value's size, or -1 if the key is missing. A target that is too small is left alone.
 #[inline]

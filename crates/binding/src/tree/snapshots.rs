@@ -77,7 +77,7 @@ impl Scope<'_> {
         if snapshot.0.get().is_none() {
             return Ok(None);
         }
-        open.share.call(|_| unless_waiting(|| read(snapshot.wait()?)))
+        open.share.call(|_| unless_waiting(read(&snapshot.wait()?.without_waiting())))
     }
 
     /// What a read on another thread should see: the snapshot itself, or the tree as it is now.

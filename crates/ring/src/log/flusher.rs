@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytekeel_io::{Bytes, Queue, Request, Result, Transfer};
 
 use super::orders::Orders;
-use super::space::{Destination, Space};
+use super::space::{Segment, Space};
 use crate::ring::{Flush, Flusher};
 
 /// Under automatic flushing, a commit is ordered each time the log reaches a multiple of this size, whatever the flush
@@ -48,10 +48,10 @@ impl Request for BufferWrite {
         if rest.is_empty() {
             return Ok(None);
         }
-        let Destination { file, offset, len } =
-            self.space.prepare(self.flush.address() + self.done as u64, rest.len())?;
-        self.under_way = len;
-        Ok(Some(Transfer { file, offset, bytes: Bytes::From(&rest[..len]) }))
+        let address = self.flush.address() + self.done as u64;
+        let Segment { file, start, end, .. } = self.space.prepare(address, rest.len())?;
+        self.under_way = rest.len().min((end - address) as usize);
+        Ok(Some(Transfer { file, offset: address - start, bytes: Bytes::From(&rest[..self.under_way]) }))
     }
 
     fn finish(self: Box<Self>, outcome: Result<()>) {

@@ -306,8 +306,8 @@ impl Log {
         self.writer().map_or_else(|_| self.durable(), |writer| writer.space.claimed())
     }
 
-    /// Takes the disk space for all before this address, so that no other program can. A failure stops nothing.
-    /// [`Self::claimed`] tells whether the file system could do that.
+    /// Takes the disk space for all before this address, so that no other program can. It may take more. A failure
+    /// stops nothing.
     ///
     /// # Errors
     /// `Storage`, with `Io` where the disk lacks the room; `ReadOnly`, `Closed` or `Stopped`.

@@ -56,8 +56,13 @@ impl LogOptions {
         shape.auto_flush(self.auto_flush).keep_alignment(self.auto_flush).dispatch(self.dispatch)
     }
 
-    pub(super) fn segment_bytes(&self) -> Result<u64> {
+    /// Returns the ring's size.
+    pub(super) fn check(&self) -> Result<usize> {
         require((64 << 10..=1 << 40).contains(&self.segment_size), "segment_size", "from 64 KiB to 1 TiB")?;
-        Ok(self.segment_size.next_multiple_of(BLOCK))
+        self.ring().checked_bytes()
+    }
+
+    pub(super) fn segment_bytes(&self) -> u64 {
+        self.segment_size.next_multiple_of(BLOCK)
     }
 }

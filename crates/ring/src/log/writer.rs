@@ -65,7 +65,7 @@ impl Writer {
     /// no file.
     pub fn open(segments: &Arc<Segments>, options: LogOptions) -> Result<Self> {
         let folder = &*segments.folder;
-        let (segment_bytes, ring_bytes) = (options.segment_bytes()?, options.ring().checked_bytes()?);
+        let ring_bytes = options.check()?;
         let memory = Memory::new(if options.auto_flush { 2 * ring_bytes } else { ring_bytes })?;
         let queue = Arc::new(folder.queue(options.backend)?);
         let mut meta = match Meta::open(folder, Access::Write) {
@@ -85,7 +85,7 @@ impl Writer {
             // This only finds out whether direct I/O is allowed, since there may be no segment to try it on yet.
             folder.open(meta::NAME, Access::Read)?.bypass_cache();
         }
-        let space = Arc::new(Space::new(Arc::clone(segments), mark.boundary, segment_bytes, options.direct)?);
+        let space = Arc::new(Space::new(Arc::clone(segments), mark.boundary, &options)?);
         let orders = Arc::new(Orders::new(options.flush_interval.filter(|_| options.auto_flush)));
         let flusher = SegmentFlusher {
             space: Arc::clone(&space),

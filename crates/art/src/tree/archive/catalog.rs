@@ -94,9 +94,10 @@ impl Catalog {
         let mut bytes = [&(amendment.len() as u64).to_le_bytes(), amendment].concat();
         Salt::of(catalog, catalog_bytes).append_checksum(&mut bytes, size_of::<u64>());
         bytes.resize(len as usize, 0);
-        let _room = packs.reserve().draw(2 * len)?;
         let files = self.files(&*packs.folder()?, Access::Write)?;
-        files.iter().try_for_each(|file| file.write_at(catalog_bytes, &bytes))?;
+        files
+            .iter()
+            .try_for_each(|file| packs.reserve().draw(len, || file.write_at(catalog_bytes, &bytes)))?;
         files.iter().try_for_each(|file| file.sync()).map_err(Error::into_stop)?;
         Ok(Marker { catalog, catalog_bytes: catalog_bytes + len })
     }

@@ -64,10 +64,9 @@ impl Contents {
         Self { next_serial: 1, shards: [Default::default()].into(), ..Self::default() }
     }
 
-    pub fn has_parcels(&self) -> bool {
-        let mut packs = self.shards.values().flat_map(|shard| &shard.runs).map(|run| run.pack);
-        packs.any(|pack| pack < self.first_pack)
-            || self.values.values().any(|value| value.pack < self.first_pack)
+    pub fn packs(&self) -> impl Iterator<Item = u64> {
+        let runs = self.shards.values().flat_map(|shard| &shard.runs);
+        runs.map(|run| run.pack).chain(self.values.values().map(|value| value.pack))
     }
 
     /// Returns `None` if the amendment is malformed. The contents are then of no use.
@@ -118,7 +117,7 @@ impl Contents {
 /// The amendment that turns one edition into another. Without `before`, it lists everything.
 pub fn amendment(before: Option<&Edition>, after: &Edition, next_serial: u64) -> Vec<u8> {
     let mut bytes = Vec::new();
-    push_numbers(&mut bytes, [after.address, next_serial, after.first_pack]);
+    push_numbers(&mut bytes, [after.address, next_serial, 0]);
     fn shards_of(edition: &Edition) -> impl Iterator<Item = (&[u8], &Arc<SavedShard>)> {
         edition.shards.iter().map(|shard| (&*shard.low, shard))
     }

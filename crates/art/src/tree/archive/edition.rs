@@ -7,8 +7,6 @@ use std::sync::Arc;
 use bytekeel_io::{BLOCK_BYTES, Result};
 
 use super::contents::{Contents, ListedRun, ListedValue};
-use crate::store::BlobStore;
-use crate::tree::legacy::Parcel;
 use crate::tree::packs::{Pack, Packs};
 use crate::tree::range::Fence;
 use crate::tree::runs::{Place, Run};
@@ -19,8 +17,6 @@ use crate::tree::values::{LargeValue, ValueTable};
 pub struct Edition {
     /// It holds every record before this log address, and none after.
     pub address: u64,
-    /// Lower numbers are those of parcels.
-    pub first_pack: u64,
     /// In key order. The first starts at the empty key, and each reaches up to the next.
     pub shards: Vec<Arc<SavedShard>>,
     pub values: ValueTable,
@@ -51,35 +47,29 @@ impl SavedShard {
 
 impl Edition {
     pub fn empty() -> Self {
-        Self { address: 0, first_pack: 0, shards: vec![Arc::default()], values: ValueTable::new() }
+        Self { address: 0, shards: vec![Arc::default()], values: ValueTable::new() }
     }
 
-    /// Opens the packs that the contents name. `store` holds their parcels, if they have any.
-    pub fn open(contents: Contents, store: Option<&Arc<BlobStore>>, packs: &Packs) -> Result<Self> {
-        let Contents { address, next_serial, first_pack, .. } = contents;
-        packs.skip_serials_to(next_serial);
+    /// Opens the packs that the contents name.
+    pub fn open(contents: Contents, packs: &Packs) -> Result<Self> {
+        packs.skip_serials_to(contents.next_serial);
         let mut opened = BTreeMap::new();
-        let mut open = |number, len| match (opened.entry(number), store.filter(|_| number < first_pack)) {
-            (Entry::Occupied(known), None) => Ok(Arc::clone(known.get())),
-            (Entry::Occupied(_), Some(_)) => Err(packs.damage("the catalog names a parcel twice")),
-            (Entry::Vacant(new), None) => Ok(Arc::clone(new.insert(packs.open_file(number)?))),
-            (Entry::Vacant(new), Some(store)) => {
-                Ok(Arc::clone(new.insert(packs.open_parcel(store, Parcel { serial: number, len }))))
-            }
+        let mut open = |number| match opened.entry(number) {
+            Entry::Occupied(known) => Ok(Arc::clone(known.get())),
+            Entry::Vacant(new) => packs.open_file(number).map(|pack| Arc::clone(new.insert(pack))),
         };
         let (mut shards, mut values) = (Vec::new(), Vec::new());
         for (low, shard) in contents.shards {
             let open_run = |ListedRun { serial, pack, blocks_at, index_at, sizes }| {
-                open(pack, sizes.blocks.into())
-                    .map(|pack| Run::at(serial, sizes, Place { pack, blocks_at, index_at }))
+                open(pack).map(|pack| Run::at(serial, sizes, Place { pack, blocks_at, index_at }))
             };
             let runs = shard.runs.into_iter().map(open_run).collect::<Result<_>>()?;
             shards.push(Arc::new(SavedShard { low: low.into(), runs, summary: shard.summary }));
         }
         for (serial, ListedValue { pack, offset, len, checksum }) in contents.values {
-            values.push((serial, LargeValue { pack: open(pack, len)?, offset, len, checksum }));
+            values.push((serial, LargeValue { pack: open(pack)?, offset, len, checksum }));
         }
-        Ok(Self { address, first_pack, shards, values: values.into_iter().collect() })
+        Ok(Self { address: contents.address, shards, values: values.into_iter().collect() })
     }
 
     pub fn runs(&self) -> impl Iterator<Item = &Arc<Run>> {

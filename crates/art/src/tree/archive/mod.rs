@@ -8,6 +8,7 @@ mod contents;
 mod edition;
 pub mod marker;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -19,12 +20,13 @@ use self::contents::amendment;
 pub use self::contents::{Contents, ListedRun, ListedShard, ListedValue};
 pub use self::edition::{Edition, PackUse, SavedShard, Usage};
 use self::marker::Marker;
+use super::legacy;
 use super::packs::{self, Packs};
-use super::{TreeOptions, legacy};
-use crate::store::BlobStore;
 
 /// A catalog is written anew once it is this many times as long as it need be.
 const MAX_CATALOG_GROWTH: u64 = 4;
+/// For a short file, and its entry in a folder.
+const NEW_FILE_BYTES: u64 = 2 * BLOCK_BYTES as u64;
 
 /// Tells one commit from another.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -35,10 +37,9 @@ pub enum Stamp {
 
 /// A commit, read but with its packs not yet open.
 pub struct Found {
-    pub stamp: Stamp,
     pub contents: Contents,
-    /// The blob store that format 1 left, as long as any of it is needed.
-    pub store: Option<Arc<BlobStore>>,
+    /// `None` for format 1.
+    marker: Option<Marker>,
     is_worn: bool,
 }
 
@@ -56,28 +57,21 @@ impl Stamp {
         if let Some(marker) = Marker::read(home)? {
             return Ok(Self::Format2(marker));
         }
-        let reader = TreeOptions { read_only: true, ..TreeOptions::default() };
-        let head = legacy::open_store(home, &reader).and_then(|store| legacy::Head::read(&store));
+        let head = legacy::open_store(home).and_then(|store| legacy::Head::read(&store));
         // A writer may have converted the tree meanwhile.
         head.map(Self::Format1).or_else(|error| Marker::read(home)?.map(Self::Format2).ok_or(error))
     }
 
-    pub fn read(self, home: &dyn Folder, options: &TreeOptions) -> Result<Found> {
+    pub fn read(self, home: &dyn Folder) -> Result<Found> {
         match self {
-            Self::Format1(head) => {
-                let store = legacy::open_store(home, options)?;
-                Ok(Found {
-                    stamp: self,
-                    contents: head.contents(&store)?,
-                    store: Some(store),
-                    is_worn: false,
-                })
-            }
+            Self::Format1(head) => Ok(Found {
+                contents: head.contents(&legacy::open_store(home)?)?,
+                marker: None,
+                is_worn: false,
+            }),
             Self::Format2(marker) => {
                 let Reading { contents, fault, wear, .. } = catalog::read(home, marker)?;
-                fault.map_or(Ok(()), Err)?;
-                let store = contents.has_parcels().then(|| legacy::open_store(home, options)).transpose()?;
-                Ok(Found { stamp: self, contents, store, is_worn: wear.is_some() })
+                fault.map_or(Ok(Found { contents, marker: Some(marker), is_worn: wear.is_some() }), Err)
             }
         }
     }
@@ -111,28 +105,36 @@ impl Archive {
         Self { home, catalog: None, edition: Edition::empty(), usage: Usage::new() }
     }
 
-    pub fn open(home: Arc<dyn Folder>, found: Found, packs: &Packs) -> Result<Self> {
-        let edition = Edition::open(found.contents, found.store.as_ref(), packs)?;
+    pub fn open(
+        home: Arc<dyn Folder>,
+        Found { contents, marker, is_worn }: Found,
+        packs: &Packs,
+    ) -> Result<Self> {
+        let (named, folder): (BTreeSet<_>, _) = (contents.packs().collect(), packs.folder()?);
+        let strays = strays_in(&*folder, &named, marker)?;
+        let has_parcels = named.first().is_some_and(|&first| first < contents.first_pack);
+        if has_parcels {
+            // The conversion needs their room, and will use their names again.
+            strays.iter().try_for_each(|name| folder.remove(name))?;
+        }
+        let edition = legacy::open_edition(contents, &*home, packs)?;
         let usage = edition.usage();
         usage.values().try_for_each(|used| used.pack.check_present())?;
-        let catalog = match found.stamp {
-            Stamp::Format2(marker) if !found.is_worn => Some(Catalog::open(&*packs.folder()?, marker)?),
-            _ => None,
-        };
-        let archive = Self { home, catalog, edition, usage };
-        let committed = if let Stamp::Format2(marker) = found.stamp { Some(marker.catalog) } else { None };
-        archive.delete_strays(packs, committed)?;
+        let catalog =
+            marker.filter(|_| !is_worn && !has_parcels).map(|marker| Catalog::open(&*folder, marker));
+        let archive = Self { home, catalog: catalog.transpose()?, edition, usage };
+        strays.iter().filter(|_| !has_parcels).try_for_each(|name| folder.remove(name))?;
         packs.fit_to(archive.named_bytes());
         Ok(archive)
     }
 
-    /// Ends the opening. It commits the edition again if it is of format 1, or one copy of its catalog is damaged.
+    /// Ends the opening. It commits the edition again if it has been converted, or one copy of its catalog is damaged.
     /// That comes before any new write, so that an earlier release never meets a log that it cannot read.
-    pub fn settle(&mut self, store: Option<Arc<BlobStore>>, packs: &Packs) -> Result<()> {
+    pub fn settle(&mut self, packs: &Packs) -> Result<()> {
         if self.catalog.is_none() {
             self.commit(self.edition.clone(), packs, marker::NEXT_NAME)?;
         }
-        legacy::delete_strays(&*self.home, store.as_deref(), |serial| self.usage.contains_key(&serial));
+        legacy::remove_store(&*self.home);
         Ok(())
     }
 
@@ -144,8 +146,6 @@ impl Archive {
     /// stands, and this can be tried again.
     pub fn commit(&mut self, edition: Edition, packs: &Packs, marker_name: &str) -> Result<()> {
         let folder = &*packs.folder()?;
-        // For the marker, and the folders' entries.
-        let _room = packs.reserve().draw(2 * BLOCK_BYTES as u64)?;
         let usage = edition.usage();
         usage.values().try_for_each(|used| used.pack.sync()).map_err(Error::into_stop)?;
         let changes = amendment(Some(&self.edition), &edition, packs.next_serial());
@@ -161,7 +161,10 @@ impl Archive {
             None => start_catalog(&edition, packs).map(|(catalog, marker)| (Some(catalog), marker))?,
         };
         let give_up = |_: &Error| fresh.iter().for_each(|it| catalog::delete(folder, it.marker.catalog));
-        marker.prepare(&*self.home, marker_name).inspect_err(give_up)?;
+        packs
+            .reserve()
+            .draw(NEW_FILE_BYTES, || marker.prepare(&*self.home, marker_name))
+            .inspect_err(give_up)?;
 
         usage.values().for_each(|used| used.pack.is_named.store(true, Relaxed));
         self.home
@@ -183,24 +186,22 @@ impl Archive {
         packs.fit_to(self.named_bytes());
         Ok(())
     }
+}
 
-    /// Deletes the files that a checkpoint made and did not commit, or committed and did not get to delete.
-    fn delete_strays(&self, packs: &Packs, committed: Option<u64>) -> Result<()> {
-        let is_stray = |name: &String| match catalog::number_in(name) {
-            Some(number) => Some(number) != committed,
-            None => packs::number_in(name).is_some_and(|number| !self.usage.contains_key(&number)),
-        };
-        let folder = packs.folder()?;
-        let names = folder.files()?.into_iter().map(|(name, _)| name);
-        names.filter(is_stray).try_for_each(|name| folder.remove(&name))
-    }
+/// The files that a checkpoint made and did not commit, or committed and did not get to delete.
+fn strays_in(folder: &dyn Folder, named: &BTreeSet<u64>, marker: Option<Marker>) -> Result<Vec<String>> {
+    let is_stray = |name: &String| match catalog::number_in(name) {
+        Some(number) => marker.is_none_or(|marker| marker.catalog != number),
+        None => packs::number_in(name).is_some_and(|number| !named.contains(&number)),
+    };
+    Ok(folder.files()?.into_iter().map(|(name, _)| name).filter(is_stray).collect())
 }
 
 fn start_catalog(edition: &Edition, packs: &Packs) -> Result<(Catalog, Marker)> {
     let folder = &*packs.folder()?;
     let number = packs.take_serial();
     let start = || {
-        let catalog = Catalog::create(folder, number)?;
+        let catalog = packs.reserve().draw(NEW_FILE_BYTES, || Catalog::create(folder, number))?;
         let marker = catalog.append(&amendment(None, edition, packs.next_serial()), packs)?;
         folder.sync().map_err(Error::into_stop).map(|()| (catalog, marker))
     };

@@ -1,19 +1,18 @@
 //! What a write must pass before it starts: checkpoints must be keeping up, and the disk must have room for it.
 //!
-//! A write to the log that fails would stop the tree. So the free space is looked up beforehand, at least once for each
-//! of the log's commits, and a write that might not fit is refused.
+//! A failed write to the log would stop the tree. So the log claims its room in steps, before records are let in.
 
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use bytekeel_io::{BLOCK_BYTES, Result};
 use bytekeel_ring::record_span;
 
 use super::Effort;
-use crate::tree::TreeEngine;
+use crate::radix::MAX_INLINE_BYTES;
 use crate::tree::archive::Usage;
-use crate::tree::packs::{Booking, Expected, Intent};
-use crate::tree::patience::check_may_wait;
+use crate::tree::patience::Patience;
+use crate::tree::{TreeEngine, from_log};
 
 /// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
 pub const MAX_LAG: u64 = 4;
@@ -21,40 +20,35 @@ pub const MAX_LAG: u64 = 4;
 const LEAST_RESERVE_BYTES: u64 = 64 << 10;
 /// A closed tree keeps this share of its size in reserve.
 const CLOSED_RESERVE_SHARE: u64 = 16;
-/// For the padding of a commit of what is logged already, and the log's own frames.
-const LOG_SLACK_BYTES: u64 = 3 * BLOCK_BYTES as u64;
+/// A commit may pad the log after any record.
+const PADDING_BYTES: u64 = BLOCK_BYTES as u64;
+/// A write that lacks room waits for at most this many checkpoints.
+const MAX_CHECKPOINTS_FOR_ROOM: u32 = 32;
 
-/// With less free space than this, another program could take it all before the log's next commit. So the log claims
-/// its room ahead, which costs a system call.
-const SHORT_DISK_BYTES: u64 = 64 << 20;
-/// The room of a larger store is not claimed. If its write failed, the log would keep that room until it grew into it.
-const MAX_CLAIMED_STORE_BYTES: u64 = 1 << 20;
-
-/// The disk space that is held for a record until it is logged.
-pub enum RecordRoom<'a> {
-    /// A part of what the last look at the disk allowed.
-    Allowed(Expected<'a>),
-    /// Apart from that, so that a large record does not make all others look again.
-    Booked(Booking<'a>),
+#[derive(Clone, Copy, PartialEq)]
+pub enum Intent {
+    Store,
+    /// Only deletes, which may use the reserve.
+    Delete,
 }
 
 #[derive(Default)]
 pub struct Admission {
-    /// Where the latest record ends, or one of the latest.
-    last_end: AtomicU64,
-    /// The log's durable address at the last look at the disk.
-    looked_at: AtomicU64,
+    /// Running totals of the room of records: those that were let in, and those that are logged or given up.
+    admitted_bytes: AtomicU64,
+    finished_bytes: AtomicU64,
     /// The room that it takes to empty a pack.
     moving_bytes: AtomicU64,
 }
 
-impl RecordRoom<'_> {
+/// Keeps a part of the log's claim for one record.
+pub struct Admitted<'a>(&'a Admission, u64);
+
+impl Drop for Admitted<'_> {
     #[inline]
-    pub fn pass_to_log(self) {
-        match self {
-            Self::Allowed(expected) => expected.note_logged(),
-            Self::Booked(booking) => booking.pass_to_log(),
-        }
+    fn drop(&mut self) {
+        let finished = self.0.finished_bytes.fetch_add(self.1, SeqCst) + self.1;
+        debug_assert!(finished <= self.0.admitted_bytes.load(SeqCst));
     }
 }
 
@@ -68,29 +62,59 @@ impl Admission {
 }
 
 impl TreeEngine {
-    /// Call before each write, with no lock held.
+    /// Call before each write, with no lock held. Unless `may_exhaust`, a delete leaves most of the reserve for a
+    /// checkpoint.
     #[inline]
-    pub(in crate::tree) fn admit(&self, record_len: usize, intent: Intent) -> Result<RecordRoom<'_>> {
-        let Admission { last_end, looked_at, .. } = &self.checkpoints.admission;
-        if self.is_far_behind(last_end.load(Relaxed)) {
-            self.catch_up_with_writes(intent)?;
-        }
-        // A commit of about four blocks or more is padded to a block's end, and each record bears its share of that.
-        let span = record_span(record_len);
-        let record_bytes = (span + (span / 3).min(BLOCK_BYTES)) as u64;
-        if looked_at.load(Relaxed) == self.log.durable() {
-            let expected = self.shards.packs.reserve().log_room.expect(record_bytes);
-            if expected.is_allowed(intent) {
-                return Ok(RecordRoom::Allowed(expected));
+    pub(in crate::tree) fn admit(
+        &self,
+        record_len: usize,
+        intent: Intent,
+        patience: Patience,
+        may_exhaust: bool,
+    ) -> Result<Admitted<'_>> {
+        let (admission, bytes) =
+            (&self.checkpoints.admission, record_span(record_len) as u64 + PADDING_BYTES);
+        let mut has_caught_up = false;
+        loop {
+            let (admitted, end) = self.admitted_end();
+            if !has_caught_up && self.is_far_behind(end) {
+                has_caught_up = self.catch_up_with_writes(intent, patience).map(|()| true)?;
+            } else if intent == Intent::Store
+                && self.shards.packs.reserve().len() < self.wanted_reserve_bytes()
+            {
+                patience.check().and_then(|()| self.fill_reserve())?;
+            } else if end + bytes > self.log.claimed() {
+                patience.check().and_then(|()| self.claim(end + bytes, record_len, intent, may_exhaust))?;
+            } else if admission
+                .admitted_bytes
+                .compare_exchange(admitted, admitted + bytes, SeqCst, Relaxed)
+                .is_ok()
+            {
+                return Ok(Admitted(admission, bytes));
             }
         }
-        self.find_room(record_bytes, intent)
+    }
+
+    /// Call after a write was refused for lack of room, and so many checkpoints have not helped. Returns whether to try
+    /// the write again.
+    #[cold]
+    pub(in crate::tree) fn make_room(&self, checkpoints: u32, patience: Patience) -> Result<bool> {
+        // A checkpoint trims the log, and frees what was deleted.
+        let may_gain = || self.unsaved_log_bytes() > 0 || self.checkpoints.has_more.load(Relaxed);
+        let available_bytes = self.shards.packs.reserve().available_bytes();
+        if checkpoints == MAX_CHECKPOINTS_FOR_ROOM {
+            return Ok(false);
+        }
+        match self.checkpoint_if(patience, may_gain) {
+            Err(error) if !error.is_lack_of_space() => Err(error),
+            _ => Ok(checkpoints == 0 || self.shards.packs.reserve().available_bytes() > available_bytes),
+        }
     }
 
     /// Call after each write. `end` is where its record ends.
     #[inline]
     pub(in crate::tree) fn note_write(&self, end: u64) {
-        self.checkpoints.admission.last_end.store(end, Relaxed);
+        debug_assert!(end <= self.log.claimed() || self.log.check().is_err());
         if self.is_checkpoint_due(end) {
             self.checkpoints.order();
         }
@@ -115,7 +139,13 @@ impl TreeEngine {
         self.shards.packs.reserve().resize(share.min(self.reserve_bytes(0)), 0);
     }
 
+    #[inline]
+    fn wanted_reserve_bytes(&self) -> u64 {
+        self.reserve_bytes(self.shards.cache.journals.bytes() as u64)
+    }
+
     /// The room to replay the log, to log many deletes, to save the journals, and to empty a pack.
+    #[inline]
     fn reserve_bytes(&self, journal_bytes: u64) -> u64 {
         let log_bytes =
             (self.checkpoints.named_bytes.load(Relaxed) + journal_bytes).min(self.options.log().segment_size);
@@ -135,113 +165,67 @@ impl TreeEngine {
     }
 
     #[cold]
-    fn catch_up_with_writes(&self, intent: Intent) -> Result<()> {
-        match self.checkpoint_if(|| self.is_far_behind(self.log.end())) {
+    fn catch_up_with_writes(&self, intent: Intent, patience: Patience) -> Result<()> {
+        match self.checkpoint_if(patience, || self.is_far_behind(self.log.end())) {
             Err(error) if error.is_lack_of_space() && intent == Intent::Delete => Ok(()),
             outcome => outcome,
         }
     }
 
-    fn checkpoint_if(&self, is_needed: impl Fn() -> bool) -> Result<()> {
+    fn checkpoint_if(&self, patience: Patience, is_needed: impl Fn() -> bool) -> Result<()> {
         // In a simulation, this thread may itself be running the checkpoint, and must not wait for it.
         if !is_needed() || (!self.options.background_checkpoints && self.checkpoints.archive.is_locked()) {
             return Ok(());
         }
-        check_may_wait()?;
+        patience.check()?;
         let mut turn = self.checkpoints.take_turn();
         if is_needed() { self.checkpoint(&mut turn, Effort::Prompt, || ()) } else { Ok(()) }
     }
 
+    /// The total that was let in, and how far the log may reach once all of that is logged and padded.
+    #[inline]
+    fn admitted_end(&self) -> (u64, u64) {
+        // In this order, a record that is logged meanwhile counts twice rather than not at all.
+        let finished = self.checkpoints.admission.finished_bytes.load(SeqCst);
+        let admitted = self.checkpoints.admission.admitted_bytes.load(SeqCst);
+        (admitted, self.log.end() + PADDING_BYTES + admitted - finished)
+    }
+
     #[cold]
-    fn find_room(&self, record_bytes: u64, intent: Intent) -> Result<RecordRoom<'_>> {
+    fn fill_reserve(&self) -> Result<()> {
+        let wanted = self.wanted_reserve_bytes();
+        self.check()
+            .and_then(|()| self.shards.packs.reserve().fill_to(wanted, wanted / 8 + LEAST_RESERVE_BYTES))
+    }
+
+    #[cold]
+    fn claim(&self, until: u64, record_len: usize, intent: Intent, may_exhaust: bool) -> Result<()> {
         self.check()?;
-        let log_bytes = || self.log.end().saturating_sub(self.checkpoints.committed_address());
-        let unsaved_bytes = log_bytes() + self.shards.cache.journals.bytes() as u64;
-        let is_little_unsaved =
-            unsaved_bytes < LEAST_RESERVE_BYTES.max(self.shards.packs.reserve().len() / 16);
-        match self.look_for_room(record_bytes, intent, is_little_unsaved) {
-            Err(error) if error.is_lack_of_space() => {}
-            outcome => return outcome,
-        }
-        // A checkpoint trims the log, and frees what was deleted.
-        match self.checkpoint_if(|| log_bytes() > 0) {
-            Err(error) if !error.is_lack_of_space() => Err(error),
-            _ => self.look_for_room(record_bytes, intent, true),
+        let (reserve, bytes) = (self.shards.packs.reserve(), until.saturating_sub(self.log.claimed()));
+        let claim = || self.log.claim(until).map_err(from_log);
+        let unsaved_bytes = self.unsaved_log_bytes() + self.shards.cache.journals.bytes() as u64;
+        let may_draw = may_exhaust
+            || unsaved_bytes < LEAST_RESERVE_BYTES.max(reserve.len() / 16)
+            || reserve.available_bytes() >= self.wanted_reserve_bytes() / 4 * 3;
+        match intent {
+            Intent::Delete if may_draw => reserve.draw(bytes, claim),
+            // Large values go to a pack too. If that failed, the log would keep their room until it grew into it.
+            Intent::Store if record_len > MAX_INLINE_BYTES => reserve.spare(bytes + record_len as u64, claim),
+            _ => reserve.spare(0, claim),
         }
     }
 
-    /// Unless `may_exhaust` is set, a delete leaves most of the reserve for a checkpoint.
-    fn look_for_room(&self, record_bytes: u64, intent: Intent, may_exhaust: bool) -> Result<RecordRoom<'_>> {
-        let (admission, reserve) = (&self.checkpoints.admission, self.shards.packs.reserve());
-        let (durable, journal_bytes) = (self.log.durable(), self.shards.cache.journals.bytes() as u64);
-        self.recount_log_room();
-        admission.last_end.store(self.log.end(), Relaxed);
-        let free_bytes = reserve.free_bytes();
-        let step = (journal_bytes / 8).max(LEAST_RESERVE_BYTES).min(free_bytes / 16);
-        let wanted = self.reserve_bytes(journal_bytes + step + record_bytes);
-        let is_short = free_bytes < SHORT_DISK_BYTES;
-        if is_short && intent == Intent::Delete && step < record_bytes {
-            // Another program may take whatever is drawn from the reserve, so first use up what the log has claimed.
-            let expected = reserve.log_room.expect(record_bytes);
-            if reserve.log_room.needed_bytes() == 0 {
-                return Ok(RecordRoom::Allowed(expected));
-            }
-        }
-        if is_short {
-            check_may_wait()?;
-        }
-        let booking = match intent {
-            // Even for a moment, its booking could make a delete or a checkpoint fail.
-            Intent::Store if record_bytes > free_bytes => Err(reserve.lack_of_space()),
-            Intent::Store => {
-                reserve.book(record_bytes).and_then(|room| reserve.fill_to(wanted).map(|()| room))
-            }
-            Intent::Delete if may_exhaust || reserve.available_bytes() >= wanted / 4 * 3 => {
-                reserve.draw(record_bytes)
-            }
-            Intent::Delete => reserve.book(record_bytes),
-        }?;
-        // This booking holds the step's room until the log's count does. Without it, the next write looks again.
-        let held = reserve.book(step).ok();
-        let room = if is_short && (intent == Intent::Delete || record_bytes <= MAX_CLAIMED_STORE_BYTES) {
-            let expected = reserve.log_room.expect(record_bytes);
-            drop(booking);
-            self.claim_log_room(held.as_ref().map_or(0, |_| step));
-            RecordRoom::Allowed(expected)
-        } else {
-            RecordRoom::Booked(booking)
-        };
-        if held.is_some() {
-            reserve.log_room.allow(step, intent);
-            admission.looked_at.store(durable, Relaxed);
-        }
-        Ok(room)
+    pub(in crate::tree) fn unsaved_log_bytes(&self) -> u64 {
+        self.log.end().saturating_sub(self.checkpoints.committed_address())
     }
 
-    /// Gives the log the room for what it has been given already, from the reserve if need be. Call before a flush
-    /// that no write has just looked for.
+    /// Claims the room for a flush of what the opening has found in the log, from the reserve if need be.
     pub(in crate::tree) fn prepare_flush(&self) -> Result<()> {
-        let reserve = self.shards.packs.reserve();
-        if reserve.free_bytes() < SHORT_DISK_BYTES {
-            self.recount_log_room();
-            reserve.draw(0)?;
-            self.claim_log_room(0);
+        let end = self.log.end();
+        if end <= self.log.claimed() {
+            Ok(())
+        } else {
+            self.claim(end + PADDING_BYTES, 0, Intent::Delete, true)
         }
-        Ok(())
-    }
-
-    /// Moves what the log needs, and so much more, from the free space into its files.
-    fn claim_log_room(&self, more_bytes: u64) {
-        let unlogged_bytes = self.shards.packs.reserve().log_room.unlogged_bytes();
-        // After a failure, the room still counts as free space that the log needs.
-        let _ = self.log.claim(self.log.end() + LOG_SLACK_BYTES + unlogged_bytes + more_bytes);
-        self.recount_log_room();
-    }
-
-    fn recount_log_room(&self) {
-        self.shards.packs.reserve().log_room.recount(|| {
-            let claimed = self.log.claimed();
-            (self.log.end() + LOG_SLACK_BYTES) as i64 - claimed as i64
-        });
     }
 }

@@ -91,7 +91,7 @@ impl TreeEngine {
             return false;
         }
         let enough = (checkpoints.named_bytes.load(Relaxed) / WASTE_SHARE).max(packs.least_bytes() / 2);
-        let log_bytes = self.log.end().saturating_sub(checkpoints.committed_address());
+        let log_bytes = self.unsaved_log_bytes();
         let is_worthwhile = checkpoints.has_more.load(Relaxed)
             || since_cut.has_unfit_shard.load(Relaxed)
             || since_cut.shed_bytes.load(Relaxed) >= enough

@@ -5,6 +5,7 @@
 
 mod admission;
 mod background;
+mod cramped;
 mod plan;
 mod saving;
 mod victims;
@@ -17,7 +18,7 @@ use bytekeel_io::{Error, Result, release_free_memory};
 use parking_lot::{Mutex, MutexGuard};
 
 use self::admission::Admission;
-pub use self::admission::MAX_LAG;
+pub use self::admission::{Intent, MAX_LAG};
 use self::background::Background;
 pub use self::plan::Effort;
 use self::plan::Plan;
@@ -191,8 +192,7 @@ impl TreeEngine {
         // addresses, and a replay would skip those.
         self.log.flush().map_err(from_log)?;
         let (saved_shards, values) = saved.contents(cut);
-        let edition =
-            Edition { address, first_pack: archive.edition.first_pack, shards: saved_shards, values };
+        let edition = Edition { address, shards: saved_shards, values };
         archive.commit(edition, &shards.packs, marker::NEXT_NAME)?;
         saved.install(shards, cut);
         checkpoints.note_commit(address, &archive.usage);

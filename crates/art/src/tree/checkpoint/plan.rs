@@ -1,13 +1,13 @@
 //! Decides what a checkpoint writes. It must save every journal. All else is *upkeep*: merging runs, splitting and
 //! joining shards, and emptying packs. Upkeep has a budget, and the most pressing comes first.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::victims::{Tolerance, victims_in};
-use crate::tree::archive::{Edition, SavedShard};
+use crate::tree::archive::{Edition, SavedShard, Usage};
 use crate::tree::runs::Run;
 use crate::tree::shards::{Latch, Moment, Shards};
 use crate::tree::summary::Summary;
@@ -41,7 +41,7 @@ pub struct Outline {
     pub summary: Summary,
     /// The raw size of its journal.
     journal_bytes: u64,
-    weight: u64,
+    pub weight: u64,
     pub is_hot: bool,
     pub is_unfit: bool,
 }
@@ -58,8 +58,8 @@ pub struct Task {
 
 pub struct Plan {
     pub outlines: Vec<Outline>,
-    /// In key order.
-    pub tasks: Vec<Task>,
+    /// For each shard, the task that it is a part of.
+    granted: Vec<Option<Task>>,
     pub victims: BTreeSet<u64>,
     /// The serials of the large values to move.
     pub values: Vec<u64>,
@@ -69,9 +69,9 @@ pub struct Plan {
     pub is_cramped: bool,
 }
 
-struct Wish {
+pub struct Wish {
     urgency: f64,
-    bytes: u64,
+    pub bytes: u64,
     work: Work,
 }
 
@@ -86,62 +86,62 @@ impl Plan {
         let journal_bytes: u64 = outlines.iter().map(|outline| outline.journal_bytes).sum();
         let shard_bytes = shards.shard_bytes as u64;
         let prompt_bytes = 4 * journal_bytes + 32 * shard_bytes;
-        let (wanted, spare) = match effort {
-            Effort::Least => (0, 0),
-            Effort::Interim => (0, u64::MAX),
-            _ => {
-                let wanted = prompt_bytes + if effort == Effort::Prompt { 0 } else { 256 * shard_bytes };
-                (wanted, shards.packs.reserve().available_bytes().saturating_sub(journal_bytes))
-            }
+        let spare = match effort {
+            Effort::Least => 0,
+            Effort::Interim => u64::MAX,
+            _ => shards.packs.reserve().available_bytes().saturating_sub(journal_bytes),
         };
-        let is_cramped = spare / 2 < prompt_bytes;
-        let budget = wanted.min(if is_cramped { spare / 8 * 7 } else { spare / 2 });
-        let (tasks, victims, values, has_more) = Default::default();
-        let mut plan = Self { outlines, tasks, victims, values, has_more, is_cramped };
-        let mut wishes = plan.joins(shard_bytes);
-        let urgency = if budget > 0 { plan.pick_victims(shards, cut, effort, budget) } else { 0.0 };
-        for (index, outline) in plan.outlines.iter().enumerate() {
-            let mut wish = |(urgency, bytes, merged_from), moves_runs| {
-                let work = Work::Shards(Task { shards: index..index + 1, merged_from, moves_runs });
-                wishes.push(Wish { urgency, bytes, work });
-            };
-            let (kept, rewrite) =
-                (outline.saved.runs.len(), outline.rewrite(shard_bytes, effort, is_cramped));
-            outline.merge().into_iter().chain(rewrite).for_each(|work| wish(work, false));
-            let is_due_anyway = rewrite.is_some() && matches!(effort, Effort::Thorough { .. });
-            match outline.bytes_in(&plan.victims) {
-                // The first run is most of the shard, so writing it all anew costs little more. And a run that is moved
-                // just before its shard is rewritten leaves garbage in a new pack.
-                Some((_, first)) if (first == 0 || is_due_anyway) && !is_cramped && !outline.is_stuck() => {
-                    wish((urgency, outline.weight, 0), false)
-                }
-                Some((bytes, _)) => wish((urgency, bytes, kept), true),
-                None => {}
-            }
-        }
-        if !plan.victims.is_empty() {
-            let values =
-                (&cut.values).into_iter().filter(|(_, value)| plan.victims.contains(&value.pack.number));
-            wishes.extend(values.map(|(&serial, value)| Wish {
-                urgency,
-                bytes: value.len,
-                work: Work::Value(serial),
-            }));
-        }
-        if is_cramped && budget > 0 {
-            // The victims were picked to fit. Other upkeep frees nothing at once, so it hardly touches the reserve.
-            let (freeing, others) = wishes.into_iter().partition(|wish| wish.urgency == f64::MAX);
-            let small_budget = (shards.packs.reserve().free_bytes() / 8).max(journal_bytes).min(spare / 16);
-            plan.grant([(freeing, u64::MAX), (others, small_budget)], effort);
-            plan.has_more = !plan.victims.is_empty();
+        let wanted = prompt_bytes + if effort == Effort::Prompt { 0 } else { 256 * shard_bytes };
+        let granted = outlines.iter().enumerate().map(|(index, outline)| outline.least_task(index)).collect();
+        let (victims, values, has_more) = Default::default();
+        let mut plan =
+            Self { outlines, granted, victims, values, has_more, is_cramped: spare / 2 < prompt_bytes };
+        if plan.is_cramped {
+            plan.add_cramped_upkeep(shards, cut, effort, (wanted.min(spare / 8 * 7), spare, journal_bytes));
         } else {
-            plan.grant([(wishes, budget)], effort);
+            plan.add_upkeep(
+                shards,
+                cut,
+                effort,
+                if effort == Effort::Interim { 0 } else { wanted.min(spare / 2) },
+            );
         }
         plan
     }
 
+    /// In key order.
+    pub fn tasks(&self) -> impl Iterator<Item = &Task> {
+        let granted = self.granted.iter().enumerate();
+        granted.filter_map(|(index, task)| task.as_ref().filter(|task| task.shards.start == index))
+    }
+
+    fn add_upkeep(&mut self, shards: &Shards, cut: &Moment, effort: Effort, budget: u64) {
+        let shard_bytes = shards.shard_bytes as u64;
+        let mut wishes = self.joins(shard_bytes, 1.9);
+        let urgency = if budget > 0 { self.pick_victims(shards, cut, effort, budget) } else { 0.0 };
+        for (index, outline) in self.outlines.iter().enumerate() {
+            let rewrite = outline.rewrite(index, shard_bytes, effort);
+            let is_due_anyway = rewrite.is_some() && matches!(effort, Effort::Thorough { .. });
+            wishes.extend(outline.merge(index).into_iter().chain(rewrite));
+            // The first run is most of the shard, so writing it all anew costs little more. And a run that is moved
+            // just before its shard is rewritten leaves garbage in a new pack.
+            wishes.extend(outline.move_from(&self.victims, index, urgency).map(|wish| {
+                let is_whole =
+                    is_due_anyway || self.victims.contains(&outline.saved.runs[0].place().pack.number);
+                if is_whole && !outline.is_stuck() {
+                    Wish::to_merge(index, 0, urgency, outline.weight)
+                } else {
+                    wish
+                }
+            }));
+        }
+        wishes.extend(self.value_moves(cut, urgency));
+        // Only the writes of this checkpoint can be urgent, or a burst of deletes would rewrite the whole tree.
+        self.grant(wishes, budget, |wish, left, has_task| left > 0 || (wish.urgency >= URGENT && has_task));
+    }
+
     /// Neighbours are joined only if together they are far below the size at which a shard splits.
-    fn joins(&self, shard_bytes: u64) -> Vec<Wish> {
+    pub(super) fn joins(&self, shard_bytes: u64, urgency: f64) -> Vec<Wish> {
         let (mut wishes, mut start) = (Vec::new(), 0);
         while start < self.outlines.len() {
             let mut bytes = 0;
@@ -154,107 +154,96 @@ impl Plan {
             if shards.len() > 1 {
                 let bytes = self.outlines[shards.clone()].iter().map(|outline| outline.weight).sum();
                 let work = Work::Shards(Task { shards, merged_from: 0, moves_runs: false });
-                wishes.push(Wish { urgency: if self.is_cramped { 1.0 } else { 1.9 }, bytes, work });
+                wishes.push(Wish { urgency, bytes, work });
             }
         }
         wishes
     }
 
     /// Returns how pressing it is to empty them.
-    fn pick_victims(&mut self, shards: &Shards, cut: &Moment, effort: Effort, budget: u64) -> f64 {
-        let saved = self.outlines.iter().map(|outline| Arc::clone(&outline.saved)).collect();
-        let mut usage = Edition { shards: saved, values: cut.values.clone(), ..Edition::empty() }.usage();
+    fn pick_victims(&mut self, shards: &Shards, cut: &Moment, effort: Effort, mut budget: u64) -> f64 {
+        let mut usage = self.usage(shards, cut);
         let [stored, named] = usage
             .values()
             .fold([0; 2], |[stored, named], used| [stored + used.pack.len(), named + used.named_bytes]);
-        shards
-            .packs
-            .fit_to(self.outlines.iter().map(|it| it.weight + it.summary.linked_bytes.max(0) as u64).sum());
-        let most_live: BTreeMap<_, _> =
-            usage.iter().map(|(&number, used)| (number, used.named_bytes)).collect();
-        // With no room to rewrite shards first, a run's dead entries count as garbage of its pack too.
-        for outline in self.outlines.iter().filter(|outline| self.is_cramped || outline.is_cheap_to_rewrite())
-        {
-            for run in &outline.saved.runs {
-                let live_bytes = if outline.is_cheap_to_rewrite() { 0 } else { outline.live_bytes_of(run) };
-                usage
-                    .entry(run.place().pack.number)
-                    .and_modify(|it| it.named_bytes -= run.stored_bytes() - live_bytes);
-            }
-        }
+        self.outlines
+            .iter()
+            .filter(|it| it.is_cheap_to_rewrite())
+            .for_each(|it| it.discount_dead(&mut usage));
         let tolerance = match effort {
             Effort::Thorough { before } => Tolerance::Strict { parts: 64, before },
-            _ if self.is_cramped => {
-                Tolerance::Strict { parts: 8, before: shards.since_cut.shed_before.load(Relaxed) }
-            }
             Effort::Prompt => Tolerance::Busy,
             _ => Tolerance::Usual,
         };
         // A pack is freed only once it is empty. So the budget goes to few packs, and not a little to each.
-        let (mut left, mut victims) = (budget, victims_in(&usage, &shards.packs, tolerance));
-        if self.is_cramped {
-            // The estimates may be far off. Going by age, each pack gets its turn before any gets a second.
-            victims.sort_by_key(|used| used.pack.number);
-        }
-        for used in victims {
-            let bytes = if self.is_cramped { most_live[&used.pack.number] } else { used.named_bytes };
-            let fits = bytes <= left || (self.victims.is_empty() && used.named_bytes <= left / 2);
-            if fits || (!self.is_cramped && left > 0) {
+        for used in victims_in(&usage, &shards.packs, tolerance) {
+            if budget > 0 || used.named_bytes == 0 {
                 self.victims.insert(used.pack.number);
-                left = left.saturating_sub(bytes);
+                budget = budget.saturating_sub(used.named_bytes);
             } else {
                 self.has_more = true;
             }
         }
         shards.packs.close_if(|pack| self.victims.contains(&pack.number));
-        if self.is_cramped { f64::MAX } else { 1.1 * stored as f64 / named.max(1) as f64 }
+        1.1 * stored as f64 / named.max(1) as f64
     }
 
-    /// Each list of wishes has its own budget.
-    fn grant<const N: usize>(&mut self, lists: [(Vec<Wish>, u64); N], effort: Effort) {
-        let needed = |(index, outline): (usize, &Outline)| {
-            let is_rewritten = outline.is_cheap_to_rewrite();
-            let merged_from = if is_rewritten { 0 } else { outline.saved.runs.len() };
-            let has_work = outline.journal_bytes > 0 || (is_rewritten && !outline.saved.runs.is_empty());
-            has_work.then_some(Task { shards: index..index + 1, merged_from, moves_runs: false })
-        };
-        let mut tasks: Vec<Option<Task>> = self.outlines.iter().enumerate().map(needed).collect();
-        lists.into_iter().for_each(|(wishes, budget)| self.grant_within(wishes, budget, effort, &mut tasks));
-        self.tasks = tasks.into_iter().flatten().collect();
-        self.tasks.dedup_by_key(|task| task.shards.start);
+    /// That of the cut. This also fits the size of new packs to it.
+    pub(super) fn usage(&self, shards: &Shards, cut: &Moment) -> Usage {
+        let sizes = self.outlines.iter().map(|it| it.weight + it.summary.linked_bytes.max(0) as u64);
+        shards.packs.fit_to(sizes.sum());
+        let saved = self.outlines.iter().map(|outline| Arc::clone(&outline.saved)).collect();
+        Edition { shards: saved, values: cut.values.clone(), ..Edition::empty() }.usage()
     }
 
-    /// `tasks` has an entry for each shard.
-    fn grant_within(
+    pub(super) fn value_moves(&self, cut: &Moment, urgency: f64) -> impl Iterator<Item = Wish> {
+        let values = (!self.victims.is_empty()).then_some(&cut.values).into_iter().flatten();
+        let doomed = values.filter(|(_, value)| self.victims.contains(&value.pack.number));
+        doomed.map(move |(&serial, value)| Wish { urgency, bytes: value.len, work: Work::Value(serial) })
+    }
+
+    /// `is_allowed` is given a wish, what is left of the budget, and whether the wish's shard has a task already.
+    pub(super) fn grant(
         &mut self,
         mut wishes: Vec<Wish>,
         mut budget: u64,
-        effort: Effort,
-        tasks: &mut [Option<Task>],
+        is_allowed: impl Fn(&Wish, u64, bool) -> bool,
     ) {
         wishes.sort_by(|left, right| right.urgency.total_cmp(&left.urgency));
-        for Wish { urgency, bytes, work } in wishes {
-            let old = if let Work::Shards(task) = &work { tasks[task.shards.start].clone() } else { None };
+        for wish in wishes {
+            let old = if let Work::Shards(task) = &wish.work {
+                self.granted[task.shards.start].clone()
+            } else {
+                None
+            };
             let is_rewritten = old.as_ref().is_some_and(|old| old.merged_from == 0);
-            if is_rewritten && matches!(&work, Work::Shards(task) if task.shards.len() == 1) {
+            if is_rewritten && matches!(&wish.work, Work::Shards(task) if task.shards.len() == 1) {
                 continue;
-            }
-            // Only the writes of this checkpoint can be urgent, or a burst of deletes would rewrite the whole tree.
-            let is_urgent = urgency >= URGENT && old.is_some() && effort != Effort::Least;
-            if bytes > 0 && !(if self.is_cramped { bytes <= budget } else { budget > 0 || is_urgent }) {
+            } else if wish.bytes > 0 && !is_allowed(&wish, budget, old.is_some()) {
                 self.has_more = true;
                 continue;
             }
-            budget = budget.saturating_sub(bytes);
-            match (work, old) {
+            budget = budget.saturating_sub(wish.bytes);
+            match (wish.work, old) {
                 (Work::Value(serial), _) => self.values.push(serial),
                 (Work::Shards(mut task), old) => {
                     task.merged_from =
                         old.as_ref().map_or(task.merged_from, |old| old.merged_from.min(task.merged_from));
                     task.moves_runs |= old.is_some_and(|old| old.moves_runs);
-                    tasks[task.shards.clone()].fill(Some(task));
+                    self.granted[task.shards.clone()].fill(Some(task));
                 }
             }
+        }
+    }
+}
+
+impl Wish {
+    /// To merge a shard's runs, from this one on, with its journal.
+    pub(super) fn to_merge(shard: usize, merged_from: usize, urgency: f64, bytes: u64) -> Self {
+        Self {
+            urgency,
+            bytes,
+            work: Work::Shards(Task { shards: shard..shard + 1, merged_from, moves_runs: false }),
         }
     }
 }
@@ -278,8 +267,16 @@ impl Outline {
         }
     }
 
-    fn is_stuck(&self) -> bool {
+    pub(super) fn is_stuck(&self) -> bool {
         self.summary.keys > 0 && self.saved.runs.iter().any(|run| run.is_stuck.load(Relaxed))
+    }
+
+    /// What it takes to save its journal.
+    fn least_task(&self, index: usize) -> Option<Task> {
+        let is_rewritten = self.is_cheap_to_rewrite();
+        let merged_from = if is_rewritten { 0 } else { self.saved.runs.len() };
+        let has_work = self.journal_bytes > 0 || (is_rewritten && !self.saved.runs.is_empty());
+        has_work.then_some(Task { shards: index..index + 1, merged_from, moves_runs: false })
     }
 
     /// Whether writing it anew costs no more than saving its journal.
@@ -288,7 +285,7 @@ impl Outline {
         self.summary.keys == 0 || self.saved.runs.is_empty() || is_small
     }
 
-    fn bloat(&self) -> f64 {
+    pub(super) fn bloat(&self) -> f64 {
         let held: u64 = self.saved.runs.iter().map(|run| run.sizes.raw).sum();
         (held + self.journal_bytes) as f64 / self.summary.raw_bytes().max(1) as f64
     }
@@ -298,19 +295,26 @@ impl Outline {
         (run.stored_bytes() as f64 / self.bloat().max(1.0)) as u64
     }
 
-    /// The live size of its runs that lie in these packs, and the position of the first.
-    fn bytes_in(&self, packs: &BTreeSet<u64>) -> Option<(u64, usize)> {
-        let lies_there = |run: &Arc<Run>| packs.contains(&run.place().pack.number);
-        let first = self.saved.runs.iter().position(lies_there)?;
-        Some((
-            self.saved.runs.iter().filter(|run| lies_there(run)).map(|run| self.live_bytes_of(run)).sum(),
-            first,
-        ))
+    /// Counts what is dead in its runs as garbage of their packs.
+    pub(super) fn discount_dead(&self, usage: &mut Usage) {
+        for run in &self.saved.runs {
+            let live_bytes = if self.is_cheap_to_rewrite() { 0 } else { self.live_bytes_of(run) };
+            usage
+                .entry(run.place().pack.number)
+                .and_modify(|it| it.named_bytes -= run.stored_bytes() - live_bytes);
+        }
+    }
+
+    pub(super) fn move_from(&self, victims: &BTreeSet<u64>, index: usize, urgency: f64) -> Option<Wish> {
+        let doomed = self.saved.runs.iter().filter(|run| victims.contains(&run.place().pack.number));
+        let bytes = doomed.map(|run| self.live_bytes_of(run)).reduce(|sum, bytes| sum + bytes)?;
+        let task = Task { shards: index..index + 1, merged_from: self.saved.runs.len(), moves_runs: true };
+        Some(Wish { urgency, bytes, work: Work::Shards(task) })
     }
 
     /// If there would be too many runs, the newest are merged, together with each older one that is not much larger
-    /// than they are. Returns the urgency, the cost, and the first run to merge.
-    fn merge(&self) -> Option<(f64, u64, usize)> {
+    /// than they are.
+    pub(super) fn merge(&self, index: usize) -> Option<Wish> {
         let runs = &self.saved.runs;
         let first_movable =
             runs.iter().rposition(|run| run.is_stuck.load(Relaxed)).map_or(0, |stuck| stuck + 1);
@@ -323,11 +327,11 @@ impl Outline {
             from -= 1;
             bytes += runs[from].sizes.raw;
         }
-        (from < runs.len()).then_some((URGENT, bytes - self.journal_bytes, from))
+        (from < runs.len()).then(|| Wish::to_merge(index, from, URGENT, bytes - self.journal_bytes))
     }
 
-    /// The same for writing the shard anew, if it is bloated or too large for an image.
-    fn rewrite(&self, shard_bytes: u64, effort: Effort, is_cramped: bool) -> Option<(f64, u64, usize)> {
+    /// A shard is written anew if it is bloated or too large for an image.
+    fn rewrite(&self, index: usize, shard_bytes: u64, effort: Effort) -> Option<Wish> {
         let fullness = self.weight as f64 / shard_bytes as f64;
         let is_too_large = self.summary.keys > 1 && !self.is_hot && (self.is_unfit || fullness > 0.875);
         let is_untidy = match effort {
@@ -337,8 +341,8 @@ impl Outline {
             }
             _ => self.bloat() > MAX_BLOAT,
         };
-        let is_wanted = if is_cramped { self.bloat() > 4.0 } else { is_untidy || is_too_large };
         let urgency = self.bloat().max(if is_too_large { 0.5 + fullness } else { 0.0 });
-        (is_wanted && !self.is_stuck() && effort != Effort::Interim).then_some((urgency, self.weight, 0))
+        let is_wanted = (is_untidy || is_too_large) && !self.is_stuck() && effort != Effort::Interim;
+        is_wanted.then(|| Wish::to_merge(index, 0, urgency, self.weight))
     }
 }

@@ -12,6 +12,7 @@ use crate::tree::dividing::Division;
 use crate::tree::journal::Journal;
 use crate::tree::layers::Layers;
 use crate::tree::packs::Stream;
+use crate::tree::patience::Patience;
 use crate::tree::range::{Bounds, Fence};
 use crate::tree::runs::{Run, RunWriter};
 use crate::tree::shards::{Moment, Shards};
@@ -42,7 +43,7 @@ struct Detached<'a> {
 
 impl Plan {
     pub fn is_empty(&self) -> bool {
-        self.tasks.is_empty() && self.values.is_empty()
+        self.tasks().next().is_none() && self.values.is_empty()
     }
 
     /// Upkeep that meets damage is given up, and is not tried again while the tree is open.
@@ -51,7 +52,7 @@ impl Plan {
         let mut saver =
             Saver { shards, cut, plan: &self, young: writer(Stream::Young), old: writer(Stream::Old) };
         let (mut successions, mut moved_values) = (Vec::new(), Vec::new());
-        for task in &self.tasks {
+        for task in self.tasks() {
             match saver.save(task) {
                 Err(Error::Corrupt { .. }) => {
                     for index in task.shards.clone() {
@@ -139,7 +140,9 @@ impl<'a> Saver<'a> {
     fn live_entries_of(&self, outline: &'a Outline) -> Result<Journal> {
         if outline.summary.keys == 0 {
             return Ok(Journal::default());
-        } else if let Some(entries) = self.shards.at(self.cut).gather_from_image(&outline.saved.low)? {
+        } else if let Some(entries) =
+            self.shards.at(self.cut, Patience::Waits).gather_from_image(&outline.saved.low)?
+        {
             return Ok(entries);
         }
         let shard = Detached::of(outline, self.cut)?;
@@ -178,13 +181,7 @@ impl<'a> Detached<'a> {
 
     fn layers_from<'b>(&'b self, first_run: usize, shards: &'b Shards) -> Layers<'b> {
         let SavedShard { low, runs, .. } = &*self.outline.saved;
-        let (bounds, indexes) = (Bounds { low, high: self.high.as_deref() }, &shards.cache.indexes);
-        Layers {
-            journal: &self.journal,
-            entries: self.journal.len(),
-            runs: &runs[first_run..],
-            bounds,
-            indexes,
-        }
+        let bounds = Bounds { low, high: self.high.as_deref() };
+        Layers::of(&self.journal, &runs[first_run..], bounds, &shards.cache.indexes)
     }
 }

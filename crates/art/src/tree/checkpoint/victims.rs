@@ -22,8 +22,7 @@ pub enum Tolerance {
 
 /// The most rewarding come first.
 pub fn victims_in<'a>(usage: &'a Usage, packs: &Packs, tolerance: Tolerance) -> Vec<&'a PackUse> {
-    let movable = usage.values().filter(|used| !used.pack.is_stuck.load(Relaxed));
-    let (parcels, mut files): (Vec<_>, Vec<_>) = movable.partition(|used| used.pack.is_parcel());
+    let mut files: Vec<_> = usage.values().filter(|used| !used.pack.is_stuck.load(Relaxed)).collect();
     // Any pack has the padding of its appends, so emptying one gains nothing of that.
     let padding_in = |len| len * BLOCK_BYTES as u64 / packs.append_bytes();
     let garbage_in =
@@ -47,6 +46,5 @@ pub fn victims_in<'a>(usage: &'a Usage, packs: &Packs, tolerance: Tolerance) -> 
             is_needed || (are_many_small && is_small(used))
         }
     });
-    files.extend(parcels);
     files
 }

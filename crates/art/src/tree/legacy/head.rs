@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use bytekeel_io::{Result, try_zeros};
+use bytekeel_io::Result;
 
 use super::{Parcel, serial_of};
 use crate::radix::{MAX_KEY_BYTES, Totals};
@@ -48,8 +48,7 @@ impl Head {
         if !store.contains(self.catalog.id((self.catalog.len as usize - 1) / MAX_BLOB_BYTES)) {
             return Err(malformed());
         }
-        let mut bytes = try_zeros(self.catalog.len as usize)?;
-        self.catalog.read(store, &mut bytes)?;
+        let bytes = self.catalog.read(store)?;
         let (mut fields, mut shards) = (Fields(&bytes), BTreeMap::new());
         while !fields.0.is_empty() {
             let (low, shard) = self.take_shard(&mut fields).ok_or_else(malformed)?;

@@ -3,7 +3,6 @@
 //! Each append starts at a fresh block, and no pack is appended to after the tree is reopened. So a torn write can
 //! never spoil bytes that a commit has confirmed.
 
-mod log_room;
 mod pack;
 mod pins;
 mod reserve;
@@ -15,14 +14,11 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use bytekeel_io::{Access, BLOCK_BYTES, Error, Folder, Result};
 use parking_lot::Mutex;
 
-pub use self::log_room::{Expected, Intent};
 pub use self::pack::Pack;
 use self::pack::{Body, Spent};
 pub use self::pins::{Pin, Pins};
-pub use self::reserve::{Booking, NAME as RESERVE_NAME, Reserve};
+pub use self::reserve::{NAME as RESERVE_NAME, Reserve};
 use super::TreeOptions;
-use super::legacy::Parcel;
-use crate::store::BlobStore;
 
 pub const FOLDER_NAME: &str = "packs";
 /// The first serial of a reader's own runs and values. A writer's serials never get this high.
@@ -144,7 +140,9 @@ impl Packs {
     pub fn open_file(&self, number: u64) -> Result<Arc<Pack>> {
         let access = if self.writable.is_some() { Access::Write } else { Access::Read };
         match self.folder().and_then(|folder| folder.open(&name_of(number), access)) {
-            Err(Error::NotFound { path }) => Ok(self.named(number, Body::Missing(path), 0)),
+            Err(Error::NotFound { path }) => {
+                Ok(self.lost(number, Error::Corrupt { path, offset: 0, fault: "it is missing" }))
+            }
             file => {
                 let file = file?;
                 file.expect_small_reads();
@@ -153,29 +151,29 @@ impl Packs {
         }
     }
 
-    pub fn open_parcel(&self, store: &Arc<BlobStore>, parcel: Parcel) -> Arc<Pack> {
-        self.named(parcel.serial, Body::Parcel(Arc::clone(store), parcel), parcel.len)
+    pub fn lost(&self, number: u64, damage: Error) -> Arc<Pack> {
+        self.named(number, Body::Lost(damage), 0)
     }
 
     /// Returns where the bytes now lie. They are not durable until the pack is synced.
     pub fn append(&self, stream: Stream, bytes: &[u8]) -> Result<(Arc<Pack>, u64)> {
         let len = bytes.len().next_multiple_of(BLOCK_BYTES) as u64;
-        let may_draw = stream != Stream::Incoming || self.is_replaying.load(Relaxed);
-        let reserve = self.writable.as_ref().map(|writable| &writable.reserve);
-        let _room = reserve
-            .map(|reserve| if may_draw { reserve.draw(len) } else { reserve.book(len) })
-            .transpose()?;
-        if stream == Stream::Incoming {
-            self.incoming_bytes.fetch_add(len, Relaxed);
-        }
-        let mut open = self.open[stream as usize].lock();
-        let pack = match open.as_ref().filter(|pack| pack.len() + len <= self.capacity_of(pack)) {
-            Some(pack) => Arc::clone(pack),
-            None => Arc::clone(open.insert(self.create(len)?)),
+        // A write that is tried again goes to the same place.
+        let mut place = None;
+        let mut write = || {
+            let (pack, offset) = match place.take() {
+                Some(same) => place.insert(same),
+                None => place.insert(self.allot(stream, len)?),
+            };
+            pack.write(*offset, bytes).map(|()| (Arc::clone(pack), *offset))
         };
-        let offset = pack.len.fetch_add(len, Relaxed);
-        drop(open);
-        pack.write(offset, bytes)?;
+        let (pack, offset) = match &self.writable {
+            None => write(),
+            Some(it) if stream == Stream::Incoming && !self.is_replaying.load(Relaxed) => {
+                it.reserve.spare(len, write)
+            }
+            Some(it) => it.reserve.draw(len, write),
+        }?;
         // A checkpoint will sync these soon. The device can work while it makes the next runs.
         if let Some(file) = pack.file().filter(|_| stream != Stream::Incoming && self.writable.is_some()) {
             file.write_behind(offset, len);
@@ -201,20 +199,11 @@ impl Packs {
     /// Deletes the packs that nothing uses any more. A failure only leaves space taken until the next opening.
     pub fn delete_spent(&self) {
         let Some(Writable { spent, .. }) = &self.writable else { return };
-        let (spent, mut parcels_in) = (std::mem::take(&mut *spent.lock()), None);
-        for (number, body) in spent {
-            match body {
-                Body::File(file) => {
-                    let _ = self.folder().and_then(|folder| folder.remove(&name_of(number)));
-                    // A reader that has the file open would keep its space taken. Only one with a snapshot may.
-                    let _ = file.lock().and_then(|()| file.set_len(0));
-                }
-                Body::Parcel(store, parcel) => parcel.delete(parcels_in.insert(store)),
-                Body::Memory { .. } | Body::Missing(_) => {}
-            }
-        }
-        if let Some(store) = parcels_in {
-            super::legacy::finish_deleting(&*self.home, &store);
+        let spent = std::mem::take(&mut *spent.lock());
+        for (number, file) in spent {
+            let _ = self.folder().and_then(|folder| folder.remove(&name_of(number)));
+            // A reader that has the file open would keep its space taken. Only one with a snapshot may.
+            let _ = file.lock().and_then(|()| file.set_len(0));
         }
     }
 
@@ -232,6 +221,19 @@ impl Packs {
             Pack::new(number, body, len, self.writable.as_ref().map(|writable| writable.spent.clone()));
         pack.is_named.store(true, Relaxed);
         pack
+    }
+
+    fn allot(&self, stream: Stream, len: u64) -> Result<(Arc<Pack>, u64)> {
+        let mut open = self.open[stream as usize].lock();
+        let pack = match open.as_ref().filter(|pack| pack.len() + len <= self.capacity_of(pack)) {
+            Some(pack) => Arc::clone(pack),
+            None => Arc::clone(open.insert(self.create(len)?)),
+        };
+        if stream == Stream::Incoming {
+            self.incoming_bytes.fetch_add(len, Relaxed);
+        }
+        let offset = pack.len.fetch_add(len, Relaxed);
+        Ok((pack, offset))
     }
 
     fn capacity_of(&self, pack: &Pack) -> u64 {

@@ -1,6 +1,5 @@
 //! One pack: bytes that are only appended to, and are deleted all at once.
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -8,15 +7,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use bytekeel_io::{Error, File, Result};
 use parking_lot::{Mutex, RwLock};
 
-use crate::store::BlobStore;
-use crate::tree::legacy::Parcel;
-use crate::tree::patience::{check_may_wait, may_wait};
+use crate::tree::patience::Patience;
 
 /// An impatient thread does not read more than this, even from the page cache.
 const MAX_QUICK_READ_BYTES: usize = 2 << 20;
 
 /// The packs that nothing uses any more. Deleting a file can be slow, so whoever lets go of one only lists it here.
-pub type Spent = Arc<Mutex<Vec<(u64, Body)>>>;
+pub type Spent = Arc<Mutex<Vec<(u64, Arc<dyn File>)>>>;
 
 pub struct Pack {
     pub number: u64,
@@ -39,9 +36,8 @@ pub enum Body {
         bytes: RwLock<Vec<u8>>,
         _token: Arc<()>,
     },
-    /// What format 1 stored. It can only be read whole.
-    Parcel(Arc<BlobStore>, Parcel),
-    Missing(PathBuf),
+    /// It cannot be read, for this reason.
+    Lost(Error),
 }
 
 impl Pack {
@@ -54,13 +50,8 @@ impl Pack {
         self.len.load(Relaxed)
     }
 
-    #[inline]
-    pub fn is_parcel(&self) -> bool {
-        matches!(self.body, Body::Parcel(..))
-    }
-
     pub fn check_present(&self) -> Result<()> {
-        if matches!(self.body, Body::Missing(_)) { Err(self.damage(0, "it is missing")) } else { Ok(()) }
+        if let Body::Lost(damage) = &self.body { Err(damage.clone()) } else { Ok(()) }
     }
 
     pub fn file(&self) -> Option<&dyn File> {
@@ -68,9 +59,9 @@ impl Pack {
     }
 
     #[inline]
-    pub fn read(&self, offset: u64, target: &mut [u8]) -> Result<()> {
+    pub fn read(&self, offset: u64, target: &mut [u8], patience: Patience) -> Result<()> {
         match &self.body {
-            Body::File(file) if may_wait() => file.read_exact_at(offset, target),
+            Body::File(file) if patience == Patience::Waits => file.read_exact_at(offset, target),
             Body::File(file) => {
                 let is_read = target.len() <= MAX_QUICK_READ_BYTES && file.read_cached_at(offset, target);
                 if is_read { Ok(()) } else { Err(Error::WouldWait) }
@@ -79,23 +70,28 @@ impl Pack {
                 target.copy_from_slice(&bytes.read()[offset as usize..][..target.len()]);
                 Ok(())
             }
-            Body::Parcel(store, parcel) => check_may_wait().and_then(|()| parcel.read(store, target)),
-            Body::Missing(_) => self.check_present(),
+            Body::Lost(damage) => Err(damage.clone()),
         }
     }
 
     /// Reads into the start of a buffer, which grows if it must, and returns that part.
     #[inline]
-    pub fn read_into<'a>(&self, offset: u64, len: usize, buffer: &'a mut Vec<u8>) -> Result<&'a [u8]> {
+    pub fn read_into<'a>(
+        &self,
+        offset: u64,
+        len: usize,
+        buffer: &'a mut Vec<u8>,
+        patience: Patience,
+    ) -> Result<&'a [u8]> {
         if len > buffer.len() {
             // Check the length first, since the catalog could claim any.
             if offset.saturating_add(len as u64) > self.len() {
-                return self.check_present().and(Err(self.damage(self.len(), "it is truncated")));
+                return Err(self.damage(self.len(), "it is truncated"));
             }
             buffer.try_reserve_exact(len - buffer.len()).map_err(|_| Error::OutOfMemory { bytes: len })?;
             buffer.resize(len, 0);
         }
-        self.read(offset, &mut buffer[..len])?;
+        self.read(offset, &mut buffer[..len], patience)?;
         Ok(&buffer[..len])
     }
 
@@ -104,8 +100,7 @@ impl Pack {
         match &self.body {
             Body::File(file) => file.damage(offset, fault),
             Body::Memory { .. } => Error::Corrupt { path: "a reader's memory".into(), offset, fault },
-            Body::Parcel(store, parcel) => parcel.damage(store, fault),
-            Body::Missing(path) => Error::Corrupt { path: path.clone(), offset, fault },
+            Body::Lost(damage) => damage.clone(),
         }
     }
 
@@ -131,10 +126,9 @@ impl Pack {
 
 impl Drop for Pack {
     fn drop(&mut self) {
-        if let Some(spent) = self.spent.as_ref().filter(|_| !self.is_named.load(Relaxed)) {
-            spent
-                .lock()
-                .push((self.number, std::mem::replace(&mut self.body, Body::Missing(PathBuf::new()))));
+        if let (Some(spent), Body::File(file), false) = (&self.spent, &self.body, self.is_named.load(Relaxed))
+        {
+            spent.lock().push((self.number, Arc::clone(file)));
         }
     }
 }

@@ -38,13 +38,6 @@ impl Pins {
     }
 }
 
-impl Pin {
-    /// Parcels cannot be locked, so the writer may still take them away.
-    pub fn has_parcels(&self) -> bool {
-        self.0.packs.iter().any(|pack| pack.is_parcel())
-    }
-}
-
 impl Drop for Pin {
     fn drop(&mut self) {
         let mut holders = self.0.holders.lock();

@@ -6,8 +6,10 @@ use std::sync::Arc;
 use bytekeel_io::{Error, Result};
 
 use super::block::Decoded;
-use super::{Indexes, Loaded, Run};
+use super::{Loaded, Run};
 use crate::radix::Payload;
+use crate::tree::layers::Layers;
+use crate::tree::patience::Patience;
 use crate::tree::range::Bounds;
 use crate::tree::{Direction, KeyRange};
 
@@ -26,6 +28,7 @@ pub struct RunCursor<'a> {
     /// Those of the shard. A key outside them is damage.
     bounds: Bounds<'a>,
     direction: Direction,
+    patience: Patience,
     /// The blocks whose bytes are in `buffer`.
     window: Range<usize>,
     buffer: Vec<u8>,
@@ -42,19 +45,19 @@ impl<'a> RunCursor<'a> {
     /// Call `seek` first. `is_thorough` says that all entries will be read.
     pub fn new(
         run: &'a Arc<Run>,
-        indexes: &Indexes,
-        bounds: Bounds<'a>,
+        Layers { indexes, bounds, patience, .. }: Layers<'a>,
         direction: Direction,
         is_thorough: bool,
     ) -> Result<Self> {
         let (window, buffer, block, block_at, decoded, entry) = Default::default();
         let (loaded, next_window_blocks) =
-            (run.load(indexes)?, if is_thorough { MAX_WINDOW_BLOCKS } else { 1 });
+            (run.load(indexes, patience)?, if is_thorough { MAX_WINDOW_BLOCKS } else { 1 });
         Ok(Self {
             run,
             loaded,
             bounds,
             direction,
+            patience,
             window,
             buffer,
             next_window_blocks,
@@ -148,7 +151,7 @@ impl<'a> RunCursor<'a> {
                 Direction::Backward => (block + 1).saturating_sub(count)..block + 1,
             };
             self.window = 0..0;
-            self.run.read_blocks(&self.loaded, index.bytes_of(window.clone()), &mut self.buffer)?;
+            self.run.read_blocks(index.bytes_of(window.clone()), &mut self.buffer, self.patience)?;
             (self.window, self.next_window_blocks) = (window, MAX_WINDOW_BLOCKS.min(4 * count));
         }
         let bytes = index.bytes_of(block..block + 1);

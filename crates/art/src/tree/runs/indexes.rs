@@ -41,9 +41,9 @@ impl Indexes {
         self.meter.bytes()
     }
 
-    pub(super) fn admit(&self, run: &Arc<Run>, index: Index, blocks: Option<Vec<u8>>) -> Arc<Loaded> {
-        let bytes = OVERHEAD_BYTES + index.memory_bytes() + blocks.as_ref().map_or(0, Vec::capacity);
-        let loaded = Arc::new(Loaded { index, blocks, _charge: self.meter.charge(bytes) });
+    pub(super) fn admit(&self, run: &Arc<Run>, index: Index) -> Arc<Loaded> {
+        let bytes = OVERHEAD_BYTES + index.memory_bytes();
+        let loaded = Arc::new(Loaded { index, _charge: self.meter.charge(bytes) });
         let mut clock = self.clock.lock();
         for _ in 0..2 * clock.runs.len() {
             if self.used_bytes() <= self.most_bytes {

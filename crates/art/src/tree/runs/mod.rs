@@ -14,19 +14,18 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
-use bytekeel_io::{BLOCK_BYTES, Error, Result};
+use bytekeel_io::{Error, Result};
 use parking_lot::RwLock;
 
 pub use self::cursor::{Remnant, RunCursor};
-use self::encoder::Encoder;
+use self::index::Index;
 pub use self::index::KeyHash;
-use self::index::{Index, IndexBuilder};
 pub use self::indexes::Indexes;
 pub use self::writer::RunWriter;
 use super::fields::Salt;
-use super::legacy;
 use super::meter::Charge;
 use super::packs::Pack;
+use super::patience::Patience;
 use super::summary::ENTRY_BYTES;
 use crate::radix::Payload;
 
@@ -66,8 +65,6 @@ pub struct Place {
 
 struct Loaded {
     index: Index,
-    /// A parcel has an image instead of blocks. Its blocks are made when it is read, and kept here.
-    blocks: Option<Vec<u8>>,
     _charge: Charge,
 }
 
@@ -127,7 +124,7 @@ impl Run {
     /// Whether the filter lets the key pass.
     #[inline]
     pub fn may_hold(self: &Arc<Self>, hash: KeyHash, indexes: &Indexes) -> Result<bool> {
-        self.load(indexes).map(|loaded| loaded.index.may_hold(hash))
+        self.load(indexes, Patience::Waits).map(|loaded| loaded.index.may_hold(hash))
     }
 
     /// Reads the key's block, unless the filter rules the key out. If the run has the key, lends `visit` its payload, which is `None` for a tombstone.
@@ -136,16 +133,17 @@ impl Run {
         self: &Arc<Self>,
         (key, hash): (&[u8], KeyHash),
         indexes: &Indexes,
+        patience: Patience,
         visit: impl FnOnce(Option<Payload<'_>>) -> Result<T>,
     ) -> Result<Option<T>> {
-        let loaded = self.load(indexes)?;
+        let loaded = self.load(indexes, patience)?;
         if !loaded.index.may_hold(hash) {
             return Ok(None);
         }
         let block = loaded.index.block_of(key);
         let bytes = loaded.index.bytes_of(block..block + 1);
         let mut buffer = BLOCK.try_with(Cell::take).unwrap_or_default();
-        let outcome = self.read_blocks(&loaded, bytes.clone(), &mut buffer).and_then(|()| {
+        let outcome = self.read_blocks(bytes.clone(), &mut buffer, patience).and_then(|()| {
             let entries = self.check_block(bytes.start, &buffer[..bytes.len()])?;
             block::find(entries, key).map_err(|_| self.malformed(bytes.start))?.map(visit).transpose()
         });
@@ -177,47 +175,31 @@ impl Run {
     }
 
     #[inline]
-    fn load(self: &Arc<Self>, indexes: &Indexes) -> Result<Arc<Loaded>> {
+    fn load(self: &Arc<Self>, indexes: &Indexes, patience: Patience) -> Result<Arc<Loaded>> {
         self.note_use();
         let loaded = self.loaded.read().clone();
-        loaded.map_or_else(|| self.read_index(indexes), Ok)
+        loaded.map_or_else(|| self.read_index(indexes, patience), Ok)
     }
 
     #[cold]
-    fn read_index(self: &Arc<Self>, indexes: &Indexes) -> Result<Arc<Loaded>> {
+    fn read_index(self: &Arc<Self>, indexes: &Indexes, patience: Patience) -> Result<Arc<Loaded>> {
         let (Place { pack, index_at, .. }, len) = (self.place(), self.sizes.index as usize);
-        if pack.is_parcel() {
-            let (image, mut blocks, mut index) =
-                (legacy::read_image(pack)?, Vec::new(), IndexBuilder::default());
-            let (mut walk, mut encoder) =
-                (image.walk_from(&[]), Encoder::new(&mut blocks, &mut index, self.serial, BLOCK_BYTES));
-            while let Some((key, payload)) = walk.next() {
-                encoder.push(key, KeyHash::of(key), Some(payload));
-            }
-            let (index, _) = encoder.finish();
-            blocks.shrink_to_fit();
-            return Ok(indexes.admit(self, index, Some(blocks)));
-        }
         if let Some(file) = pack.file() {
             let start = index_at - index_at % INDEX_PIECE_BYTES;
             file.read_ahead(start, (index_at + len as u64).next_multiple_of(INDEX_PIECE_BYTES) - start);
         }
         let index = Salt::of(self.serial, self.sizes.blocks.into())
-            .strip_checksum(pack.read_into(*index_at, len, &mut Vec::new())?)
+            .strip_checksum(pack.read_into(*index_at, len, &mut Vec::new(), patience)?)
             .and_then(|bytes| Index::decode(bytes, self.sizes.blocks))
             .ok_or_else(|| pack.damage(*index_at, "an index of keys fails its checksum, or is malformed"))?;
-        Ok(indexes.admit(self, index, None))
+        Ok(indexes.admit(self, index))
     }
 
     /// Reads a part of the run into the start of the buffer.
     #[inline]
-    fn read_blocks(&self, loaded: &Loaded, bytes: Range<usize>, buffer: &mut Vec<u8>) -> Result<()> {
-        if let Some(blocks) = &loaded.blocks {
-            blocks[bytes].clone_into(buffer);
-            return Ok(());
-        }
+    fn read_blocks(&self, bytes: Range<usize>, buffer: &mut Vec<u8>, patience: Patience) -> Result<()> {
         let Place { pack, blocks_at, .. } = self.place();
-        pack.read_into(blocks_at + bytes.start as u64, bytes.len(), buffer).map(drop)
+        pack.read_into(blocks_at + bytes.start as u64, bytes.len(), buffer, patience).map(drop)
     }
 
     /// Returns the block's entries. `offset` is where it starts in the run.

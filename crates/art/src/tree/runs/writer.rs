@@ -53,7 +53,7 @@ impl<'a> RunWriter<'a> {
         let run =
             Run::unplaced(serial, Sizes { index: (self.index_bytes.len() - index_start) as u32, ..sizes });
         if keeps_index {
-            self.indexes.admit(&run, index, None);
+            self.indexes.admit(&run, index);
         }
         self.waiting.push((Arc::clone(&run), start, index_start));
         Ok(Some(run))

@@ -15,7 +15,7 @@ use crate::tree::archive::SavedShard;
 use crate::tree::dividing::{Division, fence_between};
 use crate::tree::journal::{Entry, Journal};
 use crate::tree::packs::Stream;
-use crate::tree::patience::check_may_wait;
+use crate::tree::patience::Patience;
 use crate::tree::range::Fence;
 use crate::tree::runs::RunWriter;
 use crate::tree::summary::Summary;
@@ -24,11 +24,16 @@ use crate::tree::summary::Summary;
 type Filling<'a> = (&'a KeyRange, Vec<Arc<SavedShard>>);
 
 impl Shards {
-    pub fn delete_range(&self, range: &KeyRange, log: impl FnOnce() -> Result<()>) -> Result<u64> {
+    pub fn delete_range(
+        &self,
+        range: &KeyRange,
+        patience: Patience,
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<u64> {
         if range.is_empty() {
             return Ok(0);
         }
-        let (mut latched, mut values) = (Latched::new(self), ValueChanges::default());
+        let (mut latched, mut values) = (Latched::new(self, patience), ValueChanges::default());
         latched.cover_range(range)?;
         let total = latched.summarize(range)?;
         if total.keys == 0 {
@@ -39,7 +44,7 @@ impl Shards {
             let tombstones: Vec<_> = doomed.all().iter().map(Entry::tombstone).collect();
             return latched.commit(&tombstones, values, log).map(|()| doomed.len() as u64);
         }
-        check_may_wait()?;
+        patience.check()?;
         for shown in latched.shown_within(range).filter(|shown| shown.summary().links > 0) {
             shown.for_each(range, |_, payload| {
                 values.drop_if_linked(Some(payload.into()));
@@ -49,8 +54,15 @@ impl Shards {
         latched.carve(range, None, (values, total), log).map(|()| total.keys as u64)
     }
 
-    pub fn rename_prefix(&self, from: &[u8], to: &[u8], log: impl FnOnce() -> Result<()>) -> Result<u64> {
-        let (old, new, mut latched) = (KeyRange::under(from), KeyRange::under(to), Latched::new(self));
+    pub fn rename_prefix(
+        &self,
+        from: &[u8],
+        to: &[u8],
+        patience: Patience,
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<u64> {
+        let (old, new, mut latched) =
+            (KeyRange::under(from), KeyRange::under(to), Latched::new(self, patience));
         let in_order = if from <= to { [&old, &new] } else { [&new, &old] };
         in_order.into_iter().try_for_each(|range| latched.cover_range(range))?;
         let exists = Error::Exists { what: "a key starts with the new prefix already" };
@@ -70,7 +82,7 @@ impl Shards {
                 leaving.all().iter().map(Entry::tombstone).chain(arriving.all().iter()).collect();
             latched.commit(&entries, ValueChanges::default(), log)?;
         } else {
-            check_may_wait()?;
+            patience.check()?;
             let filling = latched.write_renamed(&old, to.into(), rename)?;
             let shed = Summary { linked_bytes: 0, ..total };
             latched.carve(&old, Some((&new, filling)), (ValueChanges::default(), shed), log)?;

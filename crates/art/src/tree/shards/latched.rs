@@ -13,12 +13,13 @@ use super::{KeyPoint, Shards};
 use crate::radix::{Displaced, Payload};
 use crate::tree::KeyRange;
 use crate::tree::journal::Entry;
-use crate::tree::patience::{SHORT_WAIT, check_may_wait, may_wait, would_wait};
+use crate::tree::patience::Patience;
 use crate::tree::summary::{Summary, value_len};
 use crate::tree::values::{LargeValue, Link};
 
 pub struct Latched<'a> {
     pub shards: &'a Shards,
+    pub patience: Patience,
     /// In key order.
     pub guards: SmallVec<[Guard; 2]>,
     /// The indexes of those that should ask for an image once the write is done.
@@ -38,16 +39,15 @@ pub struct Applying<'a>(pub &'a Shards);
 impl Shards {
     /// Latches the key's shard for a write.
     #[inline]
-    pub(super) fn latch(&self, key: &[u8]) -> Result<Guard> {
+    pub(super) fn latch(&self, key: &[u8], patience: Patience) -> Result<Guard> {
         loop {
             let latch = self.directory.read().latch_of(KeyPoint::At(key));
-            let wait =
-                || if may_wait() { Some(latch.write_arc()) } else { latch.try_write_arc_for(SHORT_WAIT) };
-            let shard = latch.try_write_arc().or_else(wait).ok_or_else(would_wait)?;
+            let wait = || patience.take(|| latch.write_arc(), |most| latch.try_write_arc_for(most));
+            let shard = latch.try_write_arc().map_or_else(wait, Ok)?;
             if shard.replaced_in.is_none() {
                 // The last write could not reshape it without waiting. So this one must be able to.
                 if shard.image.is_none() && self.needs_reshaping(&shard) {
-                    check_may_wait()?;
+                    patience.check()?;
                 }
                 return Ok(shard);
             }
@@ -81,12 +81,16 @@ impl Shards {
 
 impl<'a> Latched<'a> {
     #[inline]
-    pub fn new(shards: &'a Shards) -> Self {
-        Self { shards, guards: SmallVec::new(), warm: Vec::new() }
+    pub fn new(shards: &'a Shards, patience: Patience) -> Self {
+        Self { shards, patience, guards: SmallVec::new(), warm: Vec::new() }
     }
 
     #[inline]
     pub fn add(&mut self, mut shard: Guard) -> Result<()> {
+        debug_assert!(
+            self.guards.last().is_none_or(|last| last.low() < shard.low()),
+            "latches are taken in order"
+        );
         shard.fill_journal().map(|()| self.guards.push(shard))
     }
 
@@ -94,7 +98,7 @@ impl<'a> Latched<'a> {
     #[inline]
     pub fn cover(&mut self, key: &[u8]) -> Result<()> {
         if self.guards.last().is_none_or(|last| last.high.as_deref().is_some_and(|high| key >= high)) {
-            self.add(self.shards.latch(key)?)?;
+            self.add(self.shards.latch(key, self.patience)?)?;
         }
         Ok(())
     }
@@ -112,14 +116,16 @@ impl<'a> Latched<'a> {
     /// The latched shards that have a part of the range.
     pub fn shown_within(&self, range: &KeyRange) -> impl Iterator<Item = Shown<'_>> {
         let from_start = self.guards[self.index_of(&range.start)..].iter();
-        from_start.take_while(|shard| range.reaches(shard.low())).map(|shard| self.shards.show(shard))
+        from_start
+            .take_while(|shard| range.reaches(shard.low()))
+            .map(|shard| self.shards.show(shard, self.patience))
     }
 
     #[inline]
     pub fn get<T>(&mut self, key: &[u8], visit: impl FnMut(Payload<'_>) -> Result<T>) -> Result<Option<T>> {
         let (index, cache) = (self.index_of(key), &self.shards.cache);
         let shard = &self.guards[index];
-        let found = self.shards.show(shard).get(key, visit)?;
+        let found = self.shards.show(shard, self.patience).get(key, visit)?;
         // The filters answer for a new key about as fast as an image would.
         let would_gain = found.is_some() || shard.runs.is_empty();
         if shard.image.is_some() {
@@ -174,10 +180,10 @@ impl<'a> Latched<'a> {
         drop(applying);
 
         for &index in &self.warm {
-            self.shards.promote(&mut self.guards[index]);
+            self.shards.promote(&mut self.guards[index], self.patience);
         }
         let has_stored = entries.iter().any(|entry| entry.payload.is_some());
-        self.guards.into_iter().for_each(|shard| self.shards.release(shard, has_stored));
+        self.guards.into_iter().for_each(|shard| self.shards.release(shard, has_stored, self.patience));
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use super::{KeyPoint, Moment, Shards};
 use crate::radix::Payload;
 use crate::tree::Value;
 use crate::tree::layers::Layers;
-use crate::tree::patience::share;
+use crate::tree::patience::Patience;
 use crate::tree::runs::Indexes;
 use crate::tree::summary::Summary;
 use crate::tree::values::Link;
@@ -18,6 +18,7 @@ use crate::tree::values::Link;
 pub struct Lens<'a> {
     pub(super) shards: &'a Shards,
     pub(super) moment: Option<&'a Moment>,
+    pub(super) patience: Patience,
 }
 
 /// One latched shard, as a lens shows it.
@@ -27,6 +28,7 @@ pub struct Shown<'a> {
     /// `None` if the shard is shown as it is now.
     past: Option<&'a Depth>,
     indexes: &'a Indexes,
+    patience: Patience,
 }
 
 impl<'a> Lens<'a> {
@@ -42,7 +44,7 @@ impl<'a> Lens<'a> {
         };
         let value =
             value.filter(|value| value.len == link.len).ok_or_else(|| Link::dangling(&self.shards.packs))?;
-        value.read(link.serial, target)
+        value.read(link.serial, target, self.patience)
     }
 
     #[inline]
@@ -66,20 +68,24 @@ impl<'a> Lens<'a> {
                 Some(moment) => moment.directory.latch_of(point),
                 None => directory.read().latch_of(point),
             };
-            let shard = share(&latch)?;
+            let shard = self.patience.share(&latch)?;
             if shard.replaced_in.is_some() && self.moment.is_none() {
                 continue;
             }
             let past = self.moment.and_then(|moment| shard.past_depth(moment.epoch));
-            let (outcome, is_used) =
-                visit(Shown { shard: &shard, past: past.as_ref(), indexes: &cache.indexes })?;
+            let (outcome, is_used) = visit(Shown {
+                shard: &shard,
+                past: past.as_ref(),
+                indexes: &cache.indexes,
+                patience: self.patience,
+            })?;
             if is_used && shard.image.is_some() {
                 cache.note_hot_use(&shard.heat);
             } else if is_used {
                 let is_warm = shard.summary.keys > 0 && cache.note_cold_use(&shard.heat);
                 drop(shard);
                 if let Some(mut shard) = is_warm.then(|| latch.try_write_arc()).flatten() {
-                    self.shards.promote(&mut shard);
+                    self.shards.promote(&mut shard, self.patience);
                 }
                 cache.trim();
             }
@@ -103,7 +109,16 @@ impl<'a> Shown<'a> {
 
     #[inline]
     pub fn layers(self) -> Layers<'a> {
-        self.shard.layers(self.past.copied().unwrap_or_else(|| self.shard.depth()), self.indexes)
+        let (Self { shard, indexes, patience, .. }, depth) = (self, self.past.copied());
+        let Depth { runs, entries, .. } = depth.unwrap_or_else(|| shard.depth());
+        Layers {
+            journal: &shard.journal,
+            entries,
+            runs: &shard.runs[..runs],
+            bounds: shard.bounds(),
+            indexes,
+            patience,
+        }
     }
 
     #[inline]
@@ -115,7 +130,7 @@ impl<'a> Shown<'a> {
 impl Shards {
     /// Shows a shard whose latch the caller holds, as it is now.
     #[inline]
-    pub(super) fn show<'a>(&'a self, shard: &'a Shard) -> Shown<'a> {
-        Shown { shard, past: None, indexes: &self.cache.indexes }
+    pub(super) fn show<'a>(&'a self, shard: &'a Shard, patience: Patience) -> Shown<'a> {
+        Shown { shard, past: None, indexes: &self.cache.indexes, patience }
     }
 }

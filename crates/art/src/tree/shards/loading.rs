@@ -15,6 +15,7 @@ use crate::radix::{Builder, Payload};
 use crate::tree::archive::SavedShard;
 use crate::tree::dividing::{fence_between, scattered_half};
 use crate::tree::journal::{Entry, Journal};
+use crate::tree::patience::Patience;
 use crate::tree::range::Fence;
 use crate::tree::summary::{Summary, value_len};
 
@@ -32,6 +33,7 @@ impl Shards {
         mut shard: Guard,
         key: &[u8],
         value: &[u8],
+        patience: Patience,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         let (payload, epoch) = (Some(Payload::Inline(value)), self.epochs.current());
@@ -63,9 +65,9 @@ impl Shards {
         if self.needs_reshaping(&shard) && self.split_bare(&mut shard, key, epoch).is_none() {
             // Without memory for this, the shard stays full, and the next put to it is refused.
             let has_journal = shard.fill_journal().is_ok();
-            self.release(shard, has_journal);
+            self.release(shard, has_journal, patience);
         } else {
-            self.release(shard, false);
+            self.release(shard, false, patience);
         }
         Ok(())
     }

@@ -35,9 +35,10 @@ pub use self::lens::Lens;
 pub use self::listing::{Item, Level, Listing};
 use self::moment::Epochs;
 pub use self::moment::Moment;
-pub use self::shard::Latch;
+pub use self::shard::{Latch, entries_of};
 use super::TreeOptions;
 use super::packs::Packs;
+use super::patience::Patience;
 use super::values::ValueTable;
 
 pub struct Shards {
@@ -97,8 +98,8 @@ impl Shards {
 
     /// Shows the keys as they are at each read.
     #[inline]
-    pub fn now(&self) -> Lens<'_> {
-        Lens { shards: self, moment: None }
+    pub fn now(&self, patience: Patience) -> Lens<'_> {
+        Lens { shards: self, moment: None, patience }
     }
 
     pub fn len(&self) -> usize {

@@ -16,6 +16,7 @@ use super::{Directory, Lens, Shards};
 use crate::tree::journal::Journal;
 use crate::tree::layers::Layers;
 use crate::tree::packs::Stream;
+use crate::tree::patience::Patience;
 use crate::tree::runs::RunWriter;
 use crate::tree::values::ValueTable;
 
@@ -84,8 +85,8 @@ impl Shards {
         }
     }
 
-    pub fn at<'a>(&'a self, moment: &'a Moment) -> Lens<'a> {
-        Lens { shards: self, moment: Some(moment) }
+    pub fn at<'a>(&'a self, moment: &'a Moment, patience: Patience) -> Lens<'a> {
+        Lens { shards: self, moment: Some(moment), patience }
     }
 
     /// Frees the journals that only snapshots still need, if they take too much memory. What those snapshots see of
@@ -108,12 +109,7 @@ impl Shards {
             for &epoch in epochs.range(..shard.replaced_in.unwrap_or(0)) {
                 let depth = shard.depth_in(epoch);
                 let journal = &shard.journal.slice(start..depth.entries).to_journal()?;
-                let layers = Layers {
-                    journal,
-                    entries: journal.len(),
-                    runs: &[],
-                    ..shard.layers(depth, &self.cache.indexes)
-                };
+                let layers = Layers::of(journal, &[], shard.bounds(), &self.cache.indexes);
                 runs.extend(writer.write(layers.gather(0, |_, _| true)?.all(), false)?);
                 history.pop_if(|(_, earlier): &mut (u64, Depth)| earlier.runs == runs.len());
                 history.push((epoch + 1, Depth { runs: runs.len(), entries: 0, ..depth }));

@@ -1,5 +1,6 @@
 //! Putting new shards in the place of old ones. An old shard keeps its keys, for the snapshots that have it.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -83,7 +84,9 @@ impl Shards {
 
     /// The successors must cover the same keys as the old shards. Others see all of them appear at once.
     pub(super) fn replace(&self, old: &mut [Guard], successors: Vec<Shard>) {
+        debug_assert!(old.is_empty() || edges_of(old.iter().map(|it| &**it)) == edges_of(successors.iter()));
         let list = |shard: Shard| {
+            debug_assert!(shard.is_consistent());
             let (low, has_image) = (Arc::clone(shard.low()), shard.image.is_some());
             let latch = Arc::new(Latch::new(shard));
             has_image.then(|| self.cache.admit(&latch));
@@ -105,4 +108,10 @@ impl Shards {
             }
         }
     }
+}
+
+/// Where the keys that some shards cover begin and end. A fence between two of them comes twice, and drops out.
+fn edges_of<'a>(shards: impl Iterator<Item = &'a Shard>) -> BTreeSet<Option<Fence>> {
+    let fences = shards.flat_map(|shard| [Some(Arc::clone(shard.low())), shard.high.clone()]);
+    fences.fold(BTreeSet::new(), |edges, fence| &edges ^ &[fence].into())
 }

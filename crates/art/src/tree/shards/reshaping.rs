@@ -12,6 +12,7 @@ use crate::radix::Builder;
 use crate::tree::archive::SavedShard;
 use crate::tree::dividing::{Division, Piece};
 use crate::tree::journal::{Journal, Slice};
+use crate::tree::patience::Patience;
 use crate::tree::range::Fence;
 use crate::tree::runs::MAX_SHARING;
 
@@ -19,12 +20,13 @@ impl Shards {
     /// Ends a write's hold on a shard. A write that only deletes never splits it: the pieces would have to be saved
     /// whole, and the disk may be full.
     #[inline]
-    pub(super) fn release(&self, mut shard: Guard, has_stored: bool) {
+    pub(super) fn release(&self, mut shard: Guard, has_stored: bool, patience: Patience) {
         if has_stored && self.needs_reshaping(&shard) {
-            self.reshape(&mut shard);
+            self.reshape(&mut shard, patience);
         } else if let Some(image) = shard.image.as_ref().filter(|image| self.has_garbage(image)) {
             shard.image = self.without_garbage(image).or_else(|| shard.image.take());
         }
+        debug_assert!(shard.is_consistent());
         drop(shard);
         self.cache.trim();
     }
@@ -38,7 +40,7 @@ impl Shards {
 
     /// Gives a shard an image, if the cache agrees.
     #[cold]
-    pub(super) fn promote(&self, shard: &mut Guard) {
+    pub(super) fn promote(&self, shard: &mut Guard, patience: Patience) {
         if shard.image.is_some() || shard.replaced_in.is_some() || shard.is_unfit || shard.has_overflowed {
             return;
         }
@@ -47,7 +49,7 @@ impl Shards {
         if seems_to_fit && !self.cache.make_room_for(&shard.heat) {
             return;
         }
-        let build = || self.show(shard).gather().and_then(|entries| self.image_of(entries.all()));
+        let build = || self.show(shard, patience).gather().and_then(|entries| self.image_of(entries.all()));
         match if seems_to_fit { build() } else { Ok(None) } {
             Ok(Some(image)) => {
                 shard.image = Some(image);
@@ -108,7 +110,7 @@ impl Shards {
     }
 
     #[cold]
-    fn reshape(&self, shard: &mut Guard) {
+    fn reshape(&self, shard: &mut Guard, patience: Patience) {
         let is_crowded = |image: &Image| self.is_crowded(image);
         let must_split = shard.summary.keys > 1
             && (shard.image.as_ref().is_some_and(is_crowded) || self.shares_too_much(shard));
@@ -118,7 +120,7 @@ impl Shards {
                 return;
             }
         }
-        match self.refill(shard, must_split) {
+        match self.refill(shard, must_split, patience) {
             Ok(()) | Err(Error::WouldWait) => {}
             Err(_) => {
                 (shard.image, shard.has_overflowed) = (None, false);
@@ -137,8 +139,8 @@ impl Shards {
     }
 
     /// Replaces the shard with as many as its keys need.
-    fn refill(&self, old: &mut Guard, must_split: bool) -> Result<()> {
-        let entries = self.show(old).gather()?;
+    fn refill(&self, old: &mut Guard, must_split: bool, patience: Patience) -> Result<()> {
+        let entries = self.show(old, patience).gather()?;
         let recent = |age| old.journal.len().checked_sub(age).map(|index| old.journal.key(index));
         let last_added = recent(1).map_or(0, |key| entries.count_below(key));
         let is_rising =

@@ -7,13 +7,12 @@ use parking_lot::{ArcRwLockWriteGuard, RawRwLock, RwLock};
 
 use super::buffers::ImageBuffer;
 use super::cache::{Cache, Heat};
-use crate::radix::{Displaced, Payload, Radix};
+use crate::radix::{Displaced, Memory, Payload, Radix};
 use crate::tree::archive::SavedShard;
 use crate::tree::journal::{Entry, Journal};
-use crate::tree::layers::Layers;
 use crate::tree::meter::Charge;
 use crate::tree::range::{Bounds, Fence};
-use crate::tree::runs::{Indexes, Run};
+use crate::tree::runs::Run;
 use crate::tree::summary::{ENTRY_BYTES, Summary};
 
 const BARE_STEP_BYTES: usize = 4096;
@@ -109,12 +108,6 @@ impl Shard {
         self.past_depth(epoch).unwrap_or_else(|| self.depth())
     }
 
-    #[inline]
-    pub fn layers<'a>(&'a self, depth: Depth, indexes: &'a Indexes) -> Layers<'a> {
-        let Depth { runs, entries, .. } = depth;
-        Layers { journal: &self.journal, entries, runs: &self.runs[..runs], bounds: self.bounds(), indexes }
-    }
-
     /// An estimate of the weight of the keys at some depth. `journal_bytes` is the raw size of that much journal.
     pub fn weight(&self, summary: Summary, journal_bytes: u64) -> u64 {
         let [weight, raw] = (self.runs.iter())
@@ -163,6 +156,9 @@ impl Shard {
         if self.history.last().is_none_or(|&(last, _)| last != epoch) {
             self.history.push((epoch, self.depth()));
         }
+        debug_assert!(
+            self.replaced_in.is_none() && self.bare_in.is_none() && self.bounds().contain(entry.key)
+        );
         self.journal.push(entry);
         if entry.payload.is_none() {
             self.journal_floor += (ENTRY_BYTES + entry.key.len()) as u64;
@@ -170,6 +166,16 @@ impl Shard {
         let effect = entry.effect();
         self.summary += effect;
         effect
+    }
+
+    pub(super) fn is_consistent(&self) -> bool {
+        let Summary { keys, links, .. } = self.summary;
+        let is_bare_or_filled = self.bare_in.is_none() || (self.image.is_some() && self.journal.len() == 0);
+        let has_range = self.high.as_ref().is_none_or(|high| self.low() < high);
+        is_bare_or_filled
+            && has_range
+            && self.history.is_sorted_by_key(|&(epoch, _)| epoch)
+            && (0..=keys).contains(&links)
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -187,7 +193,7 @@ impl Shard {
 }
 
 /// Copies out an image's entries, in key order.
-pub fn entries_of(image: &Image) -> Result<Journal> {
+pub fn entries_of(image: &Radix<impl Memory>) -> Result<Journal> {
     let (mut entries, mut walk) = (Journal::default(), image.walk_from(&[]));
     entries.reserve(image.totals().keys as usize, image.totals().live_bytes as usize)?;
     while let Some((key, payload)) = walk.next() {

@@ -9,21 +9,27 @@ use super::latched::{Latched, ValueChanges};
 use crate::radix::{MAX_INLINE_BYTES, Payload};
 use crate::tree::journal::{Entry, Journal};
 use crate::tree::packs::Stream;
-use crate::tree::patience::check_may_wait;
+use crate::tree::patience::Patience;
 use crate::tree::record::Change;
 use crate::tree::values::{LargeValue, Link};
 
 impl Shards {
     #[inline]
-    pub fn put(&self, key: &[u8], value: &[u8], log: impl FnOnce() -> Result<()>) -> Result<()> {
+    pub fn put(
+        &self,
+        key: &[u8],
+        value: &[u8],
+        patience: Patience,
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
         if is_large(value) {
-            return self.change(&[Change { key, value: Some(value) }], &[], log).map(drop);
+            return self.change(&[Change { key, value: Some(value) }], &[], patience, log).map(drop);
         }
-        let mut shard = self.latch(key)?;
+        let mut shard = self.latch(key, patience)?;
         if shard.image_with_room(key).is_some() {
-            return self.put_hot(shard, key, value, log);
+            return self.put_hot(shard, key, value, patience, log);
         }
-        let (mut latched, mut values) = (Latched::new(self), ValueChanges::default());
+        let (mut latched, mut values) = (Latched::new(self, patience), ValueChanges::default());
         latched.add(shard)?;
         let entry = latched.entry_for(key, Some(Payload::Inline(value)), &mut values)?;
         latched.commit(&[entry], values, log)
@@ -34,17 +40,18 @@ impl Shards {
         &self,
         changes: &[Change<'_>],
         checks: &[Change<'_>],
+        patience: Patience,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
         // Large values are written first, so that no latch is held for as long as that takes.
         let (mut values, mut links) = (ValueChanges::default(), Vec::new());
         for value in changes.iter().filter_map(|change| change.value).filter(|value| is_large(value)) {
-            check_may_wait()?;
+            patience.check()?;
             let serial = self.packs.take_serial();
             values.added.push((serial, LargeValue::write(&self.packs, Stream::Incoming, serial, value)?));
             links.push(Link { serial, len: value.len() as u64 }.to_bytes());
         }
-        let (mut latched, mut unlatched) = (Latched::new(self), checks.iter().peekable());
+        let (mut latched, mut unlatched) = (Latched::new(self, patience), checks.iter().peekable());
         for change in changes {
             while let Some(check) = unlatched.next_if(|check| check.key < change.key) {
                 latched.cover(check.key)?;
@@ -53,8 +60,9 @@ impl Shards {
         }
         unlatched.try_for_each(|check| latched.cover(check.key))?;
         for &Change { key, value: expected } in checks {
-            let is_expected =
-                |found: Payload<'_>| expected.map_or(Ok(false), |it| self.now().value(found).equals(it));
+            let is_expected = |found: Payload<'_>| {
+                expected.map_or(Ok(false), |it| self.now(patience).value(found).equals(it))
+            };
             if !latched.get(key, is_expected)?.unwrap_or(expected.is_none()) {
                 return Ok(false);
             }
@@ -74,8 +82,8 @@ impl Shards {
         latched.commit(&entries, values, log).map(|()| true)
     }
 
-    pub fn delete(&self, key: &[u8], log: impl FnOnce() -> Result<()>) -> Result<bool> {
-        let (mut latched, mut values) = (Latched::new(self), ValueChanges::default());
+    pub fn delete(&self, key: &[u8], patience: Patience, log: impl FnOnce() -> Result<()>) -> Result<bool> {
+        let (mut latched, mut values) = (Latched::new(self, patience), ValueChanges::default());
         latched.cover(key)?;
         let entry = latched.entry_for(key, None, &mut values)?;
         if entry.displaced_len.is_none() {
@@ -90,10 +98,11 @@ impl Shards {
         from: &[u8],
         to: &[u8],
         may_overwrite: bool,
+        patience: Patience,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
         let (mut latched, mut copy, mut values) =
-            (Latched::new(self), Journal::default(), ValueChanges::default());
+            (Latched::new(self, patience), Journal::default(), ValueChanges::default());
         [from.min(to), from.max(to)].into_iter().try_for_each(|key| latched.cover(key))?;
         if latched.get(from, |payload| copy.try_push(Entry::new(from, Some(payload))))?.is_none() {
             return Ok(false);
