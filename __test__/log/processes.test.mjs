@@ -41,6 +41,31 @@ for (const ending of ['return', 'exit', 'throw', 'exit listener']) {
   })
 }
 
+for (const ending of ['exit', 'throw', 'close', 'exit listener']) {
+  test(`what streams have buffered is in the log after an end by ${ending}`, async (t) => {
+    const path = scratchFolder(t)
+    const write = async (folder, how) => {
+      const log = AppendLog.openSync(folder)
+      const [stream, corked] = [log.writable(), log.writable()]
+      const dump = () =>
+        ['x'.repeat(10 * MIB), 'y'.repeat(5 * MIB), 'fatal'].forEach((text) => stream.write(text))
+      // An endless source.
+      stream.on('drain', dump).on('error', () => {})
+      corked.cork()
+      corked.write('corked')
+      if (how === 'exit listener') process.on('exit', dump)
+      else dump()
+      if (how === 'close') return log.close()
+      if (how.startsWith('exit')) process.exit()
+      fs.closeSync(2)
+      throw new Error('uncaught')
+    }
+    t.is(await inProcess(t, write, [path, ending]).ended, ending === 'throw' ? 1 : 0)
+    const lengths = textsOf(closing(t, AppendLog.openSync(path))).map((text) => text.length)
+    t.deepEqual([lengths.filter((length) => length !== 6), lengths.length], [[10 * MIB, 5 * MIB, 5], 4])
+  })
+}
+
 test("workers fill one ring, and each one's records stay in its order", async (t) => {
   const log = scratchLog(t)
   const write = async (path, name) => {

@@ -6,7 +6,7 @@ import { join } from 'node:path'
 import test from 'ava'
 import { AppendLog, BlobStore, PathTree } from 'bytekeel'
 
-import { idOf, KIB, MIB, patterned, until } from '../support/common.mjs'
+import { idOf, KIB, MIB, patterned, resourcesInUse, seeded, until } from '../support/common.mjs'
 import { inProcess, linuxTest, namespaceTest, withPrivateMounts } from '../support/processes.mjs'
 import { closing, scratchBlobs, scratchFolder, scratchTree } from '../support/scratch.mjs'
 
@@ -51,6 +51,69 @@ test('compact() leaves little more than the data, and so does a copy of the clos
   await tree.compact()
   await tree.close()
   t.true(spaceOf(copyFillingHoles(t, tree.path)) < 1.2 * (300 * 33 + 10_000) * KIB)
+})
+
+test('batches whose checks fail take no space for their large values', (t) => {
+  const [tree, value] = [scratchTree(t), patterned(40 * KIB)]
+  const add = (key) =>
+    tree.batch([
+      { type: 'check', key, value: undefined },
+      { type: 'put', key, value },
+    ])
+  t.deepEqual([add('key'), ...new Set(Array.from({ length: 1000 }, () => add('key')))], [true, false])
+  t.true(spaceOf(tree.path) < MIB)
+})
+
+test.serial('while large values are overwritten, the packs stay below twice the data', (t) => {
+  const [tree, random, value] = [scratchTree(t), seeded(1), patterned(MIB)]
+  let most = 0
+  for (let round = 0; round < 500; round++) {
+    tree.put(`${round < 100 ? round : Math.floor(100 * random())}`, value)
+    most = Math.max(most, spaceOf(join(tree.path, 'packs')))
+  }
+  t.true(most < 200 * MIB, `${most / MIB} MiB`)
+})
+
+namespaceTest('--mount')('no put is refused while garbage could make room for it', async (t) => {
+  const overwrite = (path) => {
+    const tree = PathTree.openSync(`${path}/tree`)
+    for (let round = 0; round < 200; round++) tree.put(`${round % 7}`, Buffer.alloc(3 * MIB, round))
+    return tree.size
+  }
+  const path = scratchFolder(t)
+  const prefix = withPrivateMounts(`mount -t tmpfs -o size=48m tmpfs ${path}`)
+  t.is(await inProcess(t, overwrite, [path], { prefix }).result(), 7)
+})
+
+linuxTest('a hundred small trees that are in use take little memory', async (t) => {
+  const use = async (path) => {
+    const [before, value] = [process.memoryUsage.rss(), Buffer.alloc(100)]
+    const trees = Array.from({ length: 100 }, (_, index) => PathTree.openSync(`${path}/${index}`))
+    for (let round = 0; round < 8; round++)
+      for (const tree of trees) for (let key = 0; key < 450; key++) tree.put(`${key}`, value)
+    await until(() => process.memoryUsage.rss() - before < 100 * MIB)
+    return trees.length
+  }
+  t.is(await inProcess(t, use, [scratchFolder(t)]).result(), 100)
+})
+
+linuxTest("a reader's snapshots share their descriptors, and each keeps its keys", async (t) => {
+  const roll = async (path) => {
+    const [tree, held] = [PathTree.openSync(path), []]
+    for (let index = 0; index < 20; index++) tree.put(`${index}`, patterned(2 * MIB))
+    const [reader, before] = [PathTree.openSync(path, { readOnly: true }), resourcesInUse().descriptors]
+    for (let round = 0; round < 24; round++) {
+      // Twice, so that the log which the reader needs is trimmed.
+      for (const _ of [0, 1]) await (tree.put('changing', patterned(3 * MIB, round)), tree.checkpoint())
+      reader.refresh()
+      held.push([reader.snapshot(), round])
+      if (held.length > 8) held.shift()[0].release()
+      for (const [snapshot, seed] of held) assert(snapshot.get('changing').equals(patterned(3 * MIB, seed)))
+    }
+    return resourcesInUse().descriptors - before
+  }
+  const descriptors = await inProcess(t, roll, [scratchFolder(t)]).result()
+  t.true(descriptors < 50, `${descriptors} more`)
 })
 
 linuxTest('a blob store gives back the holes that a copy has filled', async (t) => {

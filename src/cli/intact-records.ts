@@ -12,7 +12,7 @@ import { damageIn, type Reading } from './reading'
 /** Opens the log at once, and reads as it is iterated. */
 export function intactRecords(path: string, reading: Reading): Iterable<Buffer> {
   return readAround(
-    new LogOpener(native.openLog(resolve(path), { readOnly: true }, true), path, true),
+    new LogOpener(native.openLog(resolve(path), { readOnly: true, keepsStart: true }, true), path, true),
     reading,
   )
 }

@@ -27,6 +27,8 @@ export interface IoOptions {
   io?: 'auto' | 'io_uring' | 'threads'
   /** Bypass the page cache. Default: where the file system allows it. */
   direct?: boolean
+  /** How long open waits for another process to let go of the store, before ERR_LOCKED. Default 0. */
+  openTimeoutMs?: number
 }
 
 /** The kind of I/O that a store is using. */
@@ -37,13 +39,14 @@ export interface IoStats {
   direct: boolean
 }
 
+export const checkDuration: Check<number> = orInfinity(numberIn(0, MAX_TIMER_MS))
+
 export const IO_CHECKS: Checks<IoOptions> = {
   readOnly: checkBoolean,
   io: oneOf('auto', 'io_uring', 'threads'),
   direct: checkBoolean,
+  openTimeoutMs: checkDuration,
 }
-
-export const checkFlushInterval: Check<number> = orInfinity(numberIn(0, MAX_TIMER_MS))
 
 export function toAbsolutePath(path: unknown, name: string): string {
   if (typeof path !== 'string' && !(path instanceof URL)) throw invalidType(name, 'a string or a URL', path)

@@ -10,6 +10,7 @@ import { Opening } from '../files/opening'
 import type { Path } from '../files/options'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
+import { warnOnce } from '../runtime/warnings'
 import { hot } from './hot-calls'
 import { Cursor, type LogRecord, readRecord } from './cursor'
 import { Follower } from './follower'
@@ -22,7 +23,7 @@ import {
   type LogStats,
   RECORDS_CHECKS,
 } from './options'
-import { writableOf } from './writable'
+import { LogStream } from './writable'
 
 const { MAX_TEXT_LENGTH } = native
 
@@ -31,8 +32,17 @@ const opening = new Opening<LogOptions, LogOpener>({
   checks: LOG_CHECKS,
   openNatively: native.openLog,
   makeOpener: (id: number, path: string, { readOnly }: LogOptions): LogOpener =>
-    new LogOpener(id, path, readOnly),
+    warnIfDeleted(new LogOpener(id, path, readOnly)),
 })
+
+function warnIfDeleted(opener: LogOpener): LogOpener {
+  const bytes = native.skippedLogBytes(opener.id)
+  if (bytes === 0) return opener
+  const fact = `another program has deleted its oldest segments, so it opens without ${bytes} bytes`
+  const message = `${opener.subject}: ${fact}; use retainBytes, retainMs or trim() instead`
+  warnOnce({ code: 'BYTEKEEL_DATA_LOST', message })
+  return opener
+}
 
 /** Checksummed records, appended at the speed of the device. All the threads of a process fill the same ring. */
 export class AppendLog extends FileBacked {
@@ -89,13 +99,13 @@ export class AppendLog extends FileBacked {
 
   /**
    * A stream that writes one record for each chunk, with backpressure. 'finish' means that all are durable. Ending the
-   * stream leaves the log open.
+   * stream leaves the log open. What it has buffered when the log is closed, or the process exits, goes into the log.
    */
   writable(): Writable {
     this.#opener.checkOpen()
     if (this.#opener.isReadOnly)
       throw new BytekeelError('ERR_READ_ONLY', `${this.#opener.subject}: it is open read-only`)
-    return writableOf(this.#opener)
+    return new LogStream(this.#opener)
   }
 
   /** Reads the record at this address, even one that is only staged. Returns undefined if no record starts there. */

@@ -5,6 +5,7 @@ import { TickGroup } from '../files/tick-group'
 import { native } from '../runtime/native'
 import { hot } from './hot-calls'
 import { CommitWatch } from './commit-watch'
+import { LogStream } from './writable'
 
 export class LogOpener extends StoreOpener {
   readonly isReadOnly: boolean
@@ -40,6 +41,7 @@ export class LogOpener extends StoreOpener {
   }
 
   protected override beforeEnd(): void {
+    LogStream.emptyAllOf(this)
     this.#group.start()
     this.watch.close()
   }

@@ -10,7 +10,7 @@ import {
   oneOf,
   orInfinity,
 } from '../runtime/arguments'
-import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
+import { checkDuration, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 
 /** How to open a log. No option is stored, so they may differ from one opening to the next. */
 export interface LogOptions extends IoOptions {
@@ -48,7 +48,7 @@ export const LOG_CHECKS: Checks<LogOptions> = {
   ...IO_CHECKS,
   buffers: integerIn(1, 1024),
   autoFlush: checkBoolean,
-  flushIntervalMs: checkFlushInterval,
+  flushIntervalMs: checkDuration,
   dispatch: oneOf('parallel', 'serial'),
   segmentSize: integerIn(2 ** 16, 2 ** 40),
   retainBytes: orInfinity(integerIn(0)),

@@ -5,7 +5,7 @@ import { type Bytes, toBytes } from '../runtime/bytes'
 import { FileBacked } from '../files/file-backed'
 import { StoreOpener } from '../files/opener'
 import { Opening } from '../files/opening'
-import type { Path } from '../files/options'
+import { checkDuration, type Path } from '../files/options'
 import { TickGroup } from '../files/tick-group'
 import { native } from '../runtime/native'
 import { allocateResult } from '../runtime/slab'
@@ -21,9 +21,15 @@ export interface StackOptions {
    * absent. When false, one sync covers both, and an unfinished push may survive in part.
    */
   atomicPush?: boolean
+  /** How long open waits for another process to let go of the stack, before ERR_LOCKED. Default 0. */
+  openTimeoutMs?: number
 }
 
-const STACK_CHECKS: Checks<StackOptions> = { readOnly: checkBoolean, atomicPush: checkBoolean }
+const STACK_CHECKS: Checks<StackOptions> = {
+  readOnly: checkBoolean,
+  atomicPush: checkBoolean,
+  openTimeoutMs: checkDuration,
+}
 const checkCount = integerIn(0)
 /** A caller can ask for a range of any size. Above this size, check the range before allocating. */
 const TRUSTED_SIZE = 2 ** 16

@@ -3,7 +3,7 @@
 import { type Check, checkBoolean, type Checks, integerIn, oneOf, orInfinity } from '../runtime/arguments'
 import type { Bytes } from '../runtime/bytes'
 import { invalidType } from '../runtime/errors'
-import { checkFlushInterval, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
+import { checkDuration, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
 import { type Key, toSoughtKey } from './keys'
 
 export type KeyEncoding = 'utf8' | 'buffer'
@@ -94,7 +94,7 @@ export const TREE_CHECKS: Checks<TreeOptions> = {
   valueEncoding: oneOf('buffer', 'utf8', 'json'),
   keyEncoding: oneOf('utf8', 'buffer'),
   cacheBytes: integerIn(1),
-  flushIntervalMs: checkFlushInterval,
+  flushIntervalMs: checkDuration,
 }
 
 const checkLimit: Check<number> = orInfinity(integerIn(0))

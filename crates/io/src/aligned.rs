@@ -56,7 +56,7 @@ impl AlignedBuffer {
         let mapping = NonNull::slice_from_raw_parts(start, mapped_len);
         // SAFETY: the mapping is ours, and has room for any alignment.
         let aligned = unsafe {
-            sys::prepare_for_transfers(mapping);
+            sys::prepare_for_transfers(mapping, len >= HUGE_PAGE_BYTES);
             start.add(start.addr().get().wrapping_neg() % alignment)
         };
         Ok(Self { mapping, bytes: NonNull::slice_from_raw_parts(aligned, len) })
@@ -98,9 +98,24 @@ impl AlignedBuffer {
                     protection,
                     MapFlags::PRIVATE | MapFlags::FIXED,
                 );
-                sys::prepare_for_transfers(part);
+                sys::prepare_for_transfers(part, false);
             }
             is_mapped
+        }
+    }
+
+    /// Lets go of the pages of a range, until they are next used. The file keeps what they hold.
+    ///
+    /// # Safety
+    /// All of the range must have been given to [`Self::map_file`], with success.
+    pub unsafe fn release_pages(&self, range: Range<usize>) {
+        assert!(range.start <= range.end && range.end <= self.bytes.len());
+        // SAFETY: the range lies within our mapping. It is shared, so no byte of it changes.
+        unsafe {
+            sys::release_pages(NonNull::slice_from_raw_parts(
+                self.bytes.cast::<u8>().add(range.start),
+                range.len(),
+            ))
         }
     }
 

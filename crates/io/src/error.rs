@@ -4,6 +4,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use rustix::io::Errno;
+
 /// The result of an operation on files.
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -55,7 +57,7 @@ impl Error {
 
     /// The error of a full disk, for a store that has found it out before a system call could fail.
     pub fn disk_full(path: &Path) -> Self {
-        Self::io("write", path, rustix::io::Errno::NOSPC)
+        Self::io("write", path, Errno::NOSPC)
     }
 
     /// Wraps the failure as the reason why a store refuses all further writes.
@@ -65,7 +67,13 @@ impl Error {
 
     /// Whether the device failed, as it does at a bad sector.
     pub fn is_device_fault(&self) -> bool {
-        matches!(self, Self::Io { source, .. } if source.raw_os_error() == Some(rustix::io::Errno::IO.raw_os_error()))
+        matches!(self, Self::Io { source, .. } if source.raw_os_error() == Some(Errno::IO.raw_os_error()))
+    }
+
+    /// Whether a file could not be opened since the process, or the system, has too many open. That may soon pass.
+    pub fn is_lack_of_descriptors(&self) -> bool {
+        let numbers = [Errno::MFILE, Errno::NFILE].map(|errno| Some(errno.raw_os_error()));
+        matches!(self, Self::Io { source, .. } if numbers.contains(&source.raw_os_error()))
     }
 
     /// Whether a system call found no room on the disk, in the quota, or under the limit on file size.

@@ -66,6 +66,11 @@ pub trait Folder: Send + Sync {
         None
     }
 
+    /// Like [`File::check_named`], but also fails if the file has been moved away from this name.
+    fn check_holds(&self, _name: &str, file: &dyn File) -> Result<()> {
+        file.check_named()
+    }
+
     /// Gives [`Error::Foreign`] for the first file that is not in `ours`, since no store may be created beside it.
     /// What a file manager or a person leaves, such as `.gitkeep` or a README, does not count.
     fn stranger_among(&self, files: &[(String, u64)], ours: &[&str]) -> Option<Error> {

@@ -248,6 +248,16 @@ impl Folder for OsFolder {
         Some(self.id)
     }
 
+    fn check_holds(&self, name: &str, file: &dyn File) -> Result<()> {
+        let is_other =
+            |ino| file.as_os_file().is_some_and(|it| rustix::fs::fstat(it).is_ok_and(|it| it.st_ino != ino));
+        match rustix::fs::statat(&self.folder, name, AtFlags::empty()) {
+            Err(Errno::NOENT) => Err(deletion_of(file.path())),
+            Ok(named) if is_other(named.st_ino) => Err(deletion_of(file.path())),
+            _ => Ok(()),
+        }
+    }
+
     fn allows_direct(&self) -> bool {
         self.allows_direct.load(Relaxed)
     }
@@ -267,6 +277,10 @@ fn lock(file: &fs::File, path: &Path, kind: FlockOperation) -> Result<()> {
 /// Closing the file is not enough to unlock it: a child between fork and exec shares the lock.
 fn unlock(file: &fs::File) {
     let _ = rustix::fs::flock(file, FlockOperation::Unlock);
+}
+
+fn deletion_of(path: &Path) -> Error {
+    Error::io("use", path, io::Error::new(ErrorKind::NotFound, "it was deleted while it was open"))
 }
 
 fn sync_folder(folder: &fs::File) -> io::Result<()> {
@@ -402,8 +416,7 @@ impl File for OsFile {
 
     fn check_named(&self) -> Result<()> {
         if self.counts_names && self.file.metadata().is_ok_and(|metadata| metadata.nlink() == 0) {
-            let reason = io::Error::new(ErrorKind::NotFound, "it was deleted while it was open");
-            return Err(Error::io("use", &self.path, reason));
+            return Err(deletion_of(&self.path));
         }
         Ok(())
     }

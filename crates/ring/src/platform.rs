@@ -31,6 +31,8 @@ pub trait Keeper: Send + Sync {
     fn begin_claim(&self, memory: &AlignedBuffer, range: Range<usize>);
     /// Called once such a claim is filled.
     fn end_claim(&self, range: Range<usize>, address: u64, bytes: &[u8]);
+    /// Called while nobody writes, so that it can give memory back. No byte may change.
+    fn rest(&self, memory: &AlignedBuffer);
 }
 
 impl Memory {
@@ -45,6 +47,10 @@ impl Memory {
     /// Returns the buffer's offset, unless that is the usual one.
     pub fn begin_turn(&self, index: usize, address: u64) -> Option<usize> {
         self.keeper.as_ref().map(|keeper| keeper.begin_turn(&self.bytes, index, address))
+    }
+
+    pub fn rest(&self) {
+        self.keeper.iter().for_each(|keeper| keeper.rest(&self.bytes));
     }
 
     #[inline]

@@ -47,6 +47,8 @@ mod platform {
             None
         }
 
+        pub fn rest(&self) {}
+
         pub fn begin_claim(&self, _: Range<usize>) {}
 
         pub unsafe fn end_claim(&self, _: Range<usize>, _: u64) {}

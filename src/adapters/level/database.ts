@@ -168,6 +168,13 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     await outcomeOf(native.compactTree(this.#opener.id)).catch(throwForLevel)
   }
 
+  /** For a read-only database beside a writer: catches up with at least all that is durable. */
+  async refresh(): Promise<void> {
+    if (this.status === 'opening') return this.deferAsync((): Promise<void> => this.refresh())
+    if (this.status !== 'open') throw notOpen()
+    attempt((): void => native.refreshTree(this.#opener.id))
+  }
+
   /** One of LevelDB's reports, as far as a tree has such a thing. An unknown name gives the empty string. */
   getProperty(property: string): string {
     if (typeof property !== 'string') throw invalidType('property', 'a string', property)
@@ -184,12 +191,21 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     direct,
     cacheBytes,
     flushIntervalMs,
+    openTimeoutMs,
   }: OpenOptions): Promise<void> {
     const [path, exists] = [this.#path, existsSync(join(this.#path, 'tree.meta'))]
     if (!exists && !createIfMissing)
       throw new BytekeelError('ERR_NOT_FOUND', `a tree does not exist in ${path}`, { path })
     if (exists && errorIfExists) throw new BytekeelError('ERR_EXISTS', `a tree exists in ${path}`, { path })
-    const options = { readOnly, io, direct, cacheBytes, flushIntervalMs, keyEncoding: 'buffer' } as const
+    const options = {
+      readOnly,
+      io,
+      direct,
+      cacheBytes,
+      flushIntervalMs,
+      openTimeoutMs,
+      keyEncoding: 'buffer',
+    } as const
     this.#opener = await opening.soon(path, options).catch(throwForLevel)
   }
 

@@ -130,7 +130,11 @@ impl BlobEngine {
         drop(pending);
         // On a full disk, the space that overwrites have freed may be the only room for the new manifest.
         writing.slots.give_back();
-        self.or_stop(self.replace_manifest(durable, changes))?;
+        match self.replace_manifest(durable, changes) {
+            // No file has changed. The next commit has these changes too.
+            Err(error) if error.is_lack_of_descriptors() => return Err(error),
+            outcome => self.or_stop(outcome)?,
+        }
         writing.committed_cut.store(last_cut, SeqCst);
         durable.in_doubt.clear();
         writing.slots.give_back();

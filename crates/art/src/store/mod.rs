@@ -374,9 +374,11 @@ impl BlobEngine {
         Ok(engine)
     }
 
-    /// Stops the store if its folder has been deleted.
+    /// Stops the store if its data file has been deleted.
     fn check_named(&self) -> Result<()> {
-        self.data.check_named().map_err(|error| self.stop.get_or_init(|| error.into_stop()).clone())
+        self.folder
+            .check_holds(opening::DATA_NAME, &*self.data)
+            .map_err(|error| self.stop.get_or_init(|| error.into_stop()).clone())
     }
 
     fn writing(&self) -> Result<&Writing> {

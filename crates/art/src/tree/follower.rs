@@ -3,8 +3,6 @@
 //! A reader cannot stop the writer from trimming that log or deleting those packs. If either is missing, the reader
 //! looks for a newer checkpoint. It reports damage only if there is none.
 
-use std::sync::Arc;
-
 use bytekeel_io::{Error, Result};
 
 use super::archive::Stamp;
@@ -21,7 +19,7 @@ const MAX_ATTEMPTS: usize = 100;
 pub struct Position {
     /// The checkpoint that was last loaded, and its packs.
     pub base: Option<Stamp>,
-    pub pins: Arc<Pins>,
+    pub pins: Pins,
     /// Reads must reflect every record before this log address. It only rises, so a reader never goes back in time.
     address: u64,
     /// Whether the shards hold the tree as of `address`. After a failure, their state is unknown.
@@ -30,7 +28,7 @@ pub struct Position {
 
 impl Position {
     pub fn reached(base: Option<Stamp>, address: u64) -> Self {
-        Self { base, pins: Arc::default(), address, is_reached: true }
+        Self { base, pins: Pins::default(), address, is_reached: true }
     }
 }
 

@@ -35,7 +35,7 @@ pub struct View {
 struct Frozen {
     moment: Moment,
     /// In a read-only opener: the hold on the packs that the moment rests on.
-    _pin: Option<Pin>,
+    _pin: Option<Arc<Pin>>,
 }
 
 impl View {

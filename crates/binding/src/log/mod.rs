@@ -19,7 +19,9 @@ pub struct OpenLog {
     lane: Lane,
     share: Share<Log>,
     /// For each record that waits for room, the cell that will get its address.
-    waiting: Vec<Arc<OnceLock<u64>>>,
+    waiting: Vec<Arc<OnceLock<bytekeel_ring::Result<u64>>>>,
+    /// What the opening found deleted.
+    skipped_bytes: u64,
 }
 
 impl_store!(Log);

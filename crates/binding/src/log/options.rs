@@ -19,11 +19,13 @@ pub struct LogOptions {
     pub segment_size: Option<i64>,
     pub retain_bytes: Option<f64>,
     pub retain_ms: Option<f64>,
+    /// For the command line, which reports deleted segments as damage.
+    pub keeps_start: Option<bool>,
 }
 
 impl LogOptions {
     pub fn settle(&self) -> ring::LogOptions {
-        self.over(ring::LogOptions::default())
+        self.over(ring::LogOptions { skips_deleted: true, ..Default::default() })
     }
 
     pub fn differences(&self, log: &Log) -> Differences<9> {

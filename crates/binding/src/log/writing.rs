@@ -1,6 +1,6 @@
 //! Opening and writing logs. A call that may wait returns a job, unless its name ends in `Sync`.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use bytekeel_ring::{Log, Queued};
 use napi::Env;
@@ -18,10 +18,13 @@ pub const WAITING: i32 = -1;
 
 #[napi]
 pub fn open_log(env: Env, path: String, options: LogOptions, is_sync: bool) -> napi::Result<i64> {
-    let open = move |path: &str| {
-        Ok(OpenLog { share: share(path, &options)?, waiting: Vec::new(), lane: Lane::default() })
-    };
-    files::open::<Logs>(env, path, is_sync, open)
+    files::open::<Logs>(env, path, is_sync, move |path| open(path, &options))
+}
+
+/// The size of the oldest segments, if the opening has found them deleted.
+#[napi]
+pub fn skipped_log_bytes(env: Env, log: i64) -> napi::Result<i64> {
+    enter(env, |scope| Ok(scope.state.open.get(&log).ok_or_else(closed)?.skipped_bytes as i64))
 }
 
 #[inline]
@@ -54,10 +57,12 @@ pub fn flush_log(env: Env, log: i64) -> napi::Result<i64> {
         let (id, open) = (job.id, scope.state.open.get_mut(&log).ok_or_else(closed)?);
         let (waiting, subject) = (std::mem::take(&mut open.waiting), Arc::clone(&open.share.subject));
         open.share.store.flush_then(move |outcome| {
-            let addresses = waiting.iter().filter_map(|address| Some(*address.get()? as i64)).collect();
-            job.end(giving(
-                outcome.map(|()| Yield::Numbers(addresses)).map_err(|error| error.explain(&subject)),
-            ));
+            // An earlier flush may have failed to stage one of them, without stopping the log.
+            let address_of =
+                |cell: &OnceLock<bytekeel_ring::Result<u64>>| Some(cell.get()?.clone().map(|it| it as i64));
+            let addresses =
+                outcome.and_then(|()| waiting.iter().filter_map(|cell| address_of(cell)).collect());
+            job.end(giving(addresses.map(Yield::Numbers).map_err(|error| error.explain(&subject))));
         });
         Ok(id)
     })
@@ -91,10 +96,14 @@ pub fn watch_log(env: Env, log: i64, address: i64) -> napi::Result<i64> {
     })
 }
 
-fn share(path: &str, asked: &LogOptions) -> Outcome<Share<Log>> {
-    let read_only = asked.read_only.unwrap_or(false);
+fn open(path: &str, asked: &LogOptions) -> Outcome<OpenLog> {
+    let (read_only, mut skipped_bytes) = (asked.read_only.unwrap_or(false), 0);
     let open = |folder| {
-        if read_only { Log::open_read_only_in(folder) } else { Log::open_in(folder, &asked.settle()) }
+        let log =
+            if read_only { Log::open_read_only_in(folder) } else { Log::open_in(folder, &asked.settle()) }?;
+        skipped_bytes = if asked.keeps_start == Some(true) { 0 } else { log.skip_deleted()? };
+        Ok::<_, bytekeel_ring::Error>(log)
     };
-    Share::in_folder(("log", path), read_only, open, |log| asked.differences(log))
+    let share = Share::in_folder(("log", path), read_only, open, |log| asked.differences(log))?;
+    Ok(OpenLog { share, waiting: Vec::new(), lane: Lane::default(), skipped_bytes })
 }

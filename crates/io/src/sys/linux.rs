@@ -116,12 +116,21 @@ fn takes_room_at_each_fault(file: &File) -> bool {
 
 /// # Safety
 /// `mapping` must be a whole anonymous mapping of the caller's.
-pub unsafe fn prepare_for_transfers(mapping: NonNull<[u8]>) {
+pub unsafe fn prepare_for_transfers(mapping: NonNull<[u8]>, is_large: bool) {
     // Node forks to spawn a child. A fork during a direct transfer would share the transfer's pages with the child.
-    for advice in [mm::Advice::LinuxDontFork, mm::Advice::LinuxHugepage] {
-        // SAFETY: neither advice changes what this process sees.
+    // And small mappings that lie side by side must not join into huge pages.
+    let paging = if is_large { mm::Advice::LinuxHugepage } else { mm::Advice::LinuxNoHugepage };
+    for advice in [mm::Advice::LinuxDontFork, paging] {
+        // SAFETY: no advice here changes what this process sees.
         let _ = unsafe { mm::madvise(mapping.as_ptr().cast(), mapping.len(), advice) };
     }
+}
+
+/// # Safety
+/// `mapping` must be a shared mapping of a file.
+pub unsafe fn release_pages(mapping: NonNull<[u8]>) {
+    // SAFETY: in such a mapping, the advice does not change what this process sees.
+    let _ = unsafe { mm::madvise(mapping.as_ptr().cast(), mapping.len(), mm::Advice::LinuxDontNeed) };
 }
 
 /// Returns false if a store to the mapping would raise SIGBUS, where the kernel can tell.

@@ -86,7 +86,11 @@ pub fn read_ahead(_: &File, _offset: u64, _len: u64) {}
 
 /// # Safety
 /// Nothing is required. This is `unsafe` only to match the Linux version.
-pub unsafe fn prepare_for_transfers(_: NonNull<[u8]>) {}
+pub unsafe fn prepare_for_transfers(_: NonNull<[u8]>, _is_large: bool) {}
+
+/// # Safety
+/// As above.
+pub unsafe fn release_pages(_: NonNull<[u8]>) {}
 
 /// # Safety
 /// As above.

@@ -18,8 +18,8 @@ const LEAST_CHARGE: usize = 256;
 pub enum Queued {
     /// It is in the ring, at this address.
     Staged(u64),
-    /// A copy of the record waits for room. Its address is set by the time a later flush succeeds.
-    Waiting(Arc<OnceLock<u64>>),
+    /// A copy of the record waits for room. Its outcome is set by the time a later flush ends.
+    Waiting(Arc<OnceLock<Result<u64>>>),
 }
 
 #[derive(Default)]
@@ -32,7 +32,7 @@ pub struct Backlog {
 
 struct Waiting {
     data: Vec<u8>,
-    address: Arc<OnceLock<u64>>,
+    address: Arc<OnceLock<Result<u64>>>,
 }
 
 impl Backlog {
@@ -53,7 +53,7 @@ impl Backlog {
         Ok(Queued::Waiting(address))
     }
 
-    /// Stages every record that is waiting. After a failure the rest are still tried, so that their memory is freed.
+    /// Stages every record that is waiting. After a failure the rest are dropped, and get the same error.
     pub fn drain(&self, stage: impl Fn(&[u8]) -> Result<u64>) -> Result<()> {
         if self.is_empty() {
             return Ok(());
@@ -62,7 +62,7 @@ impl Backlog {
         let records = std::mem::take(&mut *self.records.lock());
         let mut outcome = Ok(());
         for Waiting { data, address } in records {
-            outcome = outcome.and(stage(&data).map(|staged| _ = address.set(staged)));
+            outcome = address.get_or_init(|| outcome.and_then(|()| stage(&data))).clone().map(drop);
             self.charged_bytes.fetch_sub(charge(&data), Release);
         }
         outcome

@@ -279,6 +279,7 @@ impl Log {
     fn patrol(&self) -> Result<()> {
         let writer = self.writer()?;
         writer.check_named()?;
+        writer.rest_if_idle();
         let _turn = writer.is_open.lock();
         writer.ring.check().map(|()| self.retain(writer))
     }
@@ -340,6 +341,14 @@ impl Log {
                 && self.segments.folder.allows_direct(),
             discarded_bytes: writer.map_or(0, |writer| writer.discarded_bytes),
             buffers: writer.map_or(Vec::new(), |writer| writer.ring.buffers()),
+        }
+    }
+
+    /// The segments are durable this far.
+    fn boundary(&self) -> u64 {
+        match &self.role {
+            Role::Writing(writer) => writer.boundary(),
+            Role::Reading(reader) => reader.lock().mark().boundary,
         }
     }
 

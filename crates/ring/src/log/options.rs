@@ -31,6 +31,9 @@ pub struct LogOptions {
     pub retain_bytes: Option<u64>,
     /// Trims each segment but the newest, once it was last written this long ago. By default, none is trimmed.
     pub retain_for: Option<Duration>,
+    /// Whether a log whose oldest segments another program has deleted counts as trimmed. Call
+    /// [`crate::Log::skip_deleted`] after the opening. By default, such a log is damaged.
+    pub skips_deleted: bool,
 }
 
 impl Default for LogOptions {
@@ -46,6 +49,7 @@ impl Default for LogOptions {
             direct: true,
             retain_bytes: None,
             retain_for: None,
+            skips_deleted: false,
         }
     }
 }

@@ -1,5 +1,7 @@
 //! A writer's opening: moving all that survived into the segments, and making it durable.
 
+use std::ops::Range;
+
 use bytekeel_io::{Access, BLOCK_BYTES, File};
 
 use super::frame::BLOCK;
@@ -18,9 +20,10 @@ pub struct Recovered {
 }
 
 /// Cuts the files to the log's end, and makes the whole log durable. If it finds damage, it changes nothing.
-pub fn recover(segments: &Segments, meta: &mut Meta) -> Result<Recovered> {
+pub fn recover(segments: &Segments, meta: &mut Meta, skips_deleted: bool) -> Result<Recovered> {
     let (mark, lens) = (meta.mark(), segments.list()?);
-    check_coverage(segments, &lens, mark)?;
+    let oldest = if skips_deleted { lens.keys().next().copied().unwrap_or(mark.boundary) } else { 0 };
+    check_coverage(segments, &lens, mark.start.max(oldest)..mark.boundary)?;
     survey::settle(segments, &lens, mark)?;
     let ring = ring_file::open(&*segments.folder, Access::Write)?;
     let found = Survey::take(segments, &lens, meta, ring.as_ref())?;
@@ -118,12 +121,12 @@ fn cut(segments: &Segments, end: u64) -> bytekeel_io::Result<()> {
     file.set_len(file.size()?.min(end - start))
 }
 
-fn check_coverage(segments: &Segments, lens: &Lens, mark: Mark) -> Result<()> {
-    let mut covered = mark.start;
+fn check_coverage(segments: &Segments, lens: &Lens, range: Range<u64>) -> Result<()> {
+    let mut covered = range.start;
     for (&start, &len) in lens {
         if start <= covered {
             covered = covered.max(start.saturating_add(len));
         }
     }
-    if covered >= mark.boundary { Ok(()) } else { Err(segments.damage_at(covered).into()) }
+    if covered >= range.end { Ok(()) } else { Err(segments.damage_at(covered).into()) }
 }

@@ -37,10 +37,12 @@ pub struct Space {
 
 #[derive(Default)]
 struct Open {
-    /// The oldest first.
+    /// The oldest first. The newest stays open until there is a next one.
     segments: VecDeque<Segment>,
     next_start: u64,
+    synced: u64,
     has_new_names: bool,
+    is_closed: bool,
     /// No write, of records or of zeros, has been started past this address.
     touched: u64,
     /// The small writes since the last large one. In a stream of large writes, each commit adds one or two small ones.
@@ -57,6 +59,12 @@ pub struct Segment {
     unwritten_bytes: u64,
 }
 
+impl Open {
+    fn close_synced(&mut self) {
+        self.segments.retain(|segment| segment.end > self.synced || segment.end == self.next_start);
+    }
+}
+
 impl Space {
     /// Continues the last segment, unless it has already reached the options' size, which may differ between openings.
     pub fn new(segments: Arc<Segments>, end: u64, options: &LogOptions) -> Result<Self> {
@@ -71,10 +79,29 @@ impl Space {
         Ok(space)
     }
 
+    /// Opens the first segment, if there is none. From then on, no write fails for lack of a descriptor.
+    pub fn begin(&self) -> Result<()> {
+        let open = &mut *self.open.lock();
+        if open.segments.is_empty() && !open.is_closed {
+            self.open_next(open, open.next_start)
+        } else {
+            Ok(())
+        }
+    }
+
     /// Readies the segment that holds the address. Writes may come in any order.
     pub fn prepare(&self, address: u64, len: usize) -> Result<Segment> {
         let open = &mut *self.open.lock();
-        let segment = self.segment_at(open, address)?;
+        let segment = match (self.segment_at(open, address), open.segments.back_mut()) {
+            // A write that failed would stop the log, so the newest segment grows instead.
+            (Err(error), Some(newest)) if error.is_lack_of_descriptors() => {
+                open.next_start = (address + len as u64).next_multiple_of(LEAST_STEP_BYTES);
+                newest.unwritten_bytes +=
+                    open.next_start - std::mem::replace(&mut newest.end, open.next_start);
+                newest.clone()
+            }
+            (segment, _) => segment?,
+        };
         let end = segment.end.min(address + len as u64);
         open.small_writes = if len <= SMALL_WRITE_BYTES { open.small_writes + 1 } else { 0 };
         if end > open.touched && open.small_writes > 2 {
@@ -112,7 +139,7 @@ impl Space {
             return Ok(());
         };
         segments[index].unwritten_bytes -= len as u64;
-        if segments[index].unwritten_bytes == 0 && segments.len() > MAX_OPEN_SEGMENTS {
+        if segments[index].unwritten_bytes == 0 && segments.len() > MAX_OPEN_SEGMENTS.max(index + 1) {
             self.sync_file(&*segments[index].file)?;
             segments.remove(index);
         }
@@ -124,19 +151,32 @@ impl Space {
         let mut open = self.open.lock();
         let written: Vec<_> = open.segments.iter().filter(|it| it.start < end).cloned().collect();
         let has_new_names = std::mem::take(&mut open.has_new_names);
-        open.segments.retain(|segment| segment.end > end);
+        open.synced = end;
+        open.close_synced();
         self.claimed.fetch_max(end, SeqCst);
         drop(open);
         written.iter().try_for_each(|segment| self.sync_file(&*segment.file))?;
         if has_new_names { self.segments.folder.sync() } else { Ok(()) }
     }
 
+    /// Fails if another program has deleted a segment that is being written.
+    pub fn check_named(&self) -> Result<()> {
+        let open = self.open.lock();
+        open.segments
+            .iter()
+            .try_for_each(|it| self.segments.folder.check_holds(&name_of(it.start), &*it.file))
+    }
+
     /// Closes the files. Given an `end`, it also cuts off the room past it. A failed cut leaves only harmless zeros.
     pub fn close(&self, end: Option<u64>) {
-        for segment in std::mem::take(&mut self.open.lock().segments) {
-            if let Some(end) = end.filter(|&end| end < segment.end) {
-                let _ = segment.file.set_len(end.saturating_sub(segment.start));
-            }
+        let open = &mut *self.open.lock();
+        open.is_closed = true;
+        for Segment { file, start, .. } in open.segments.drain(..) {
+            let _ = match end {
+                Some(end) if end > start => file.size().and_then(|len| file.set_len(len.min(end - start))),
+                Some(_) => self.segments.remove(start..start + 1),
+                None => Ok(()),
+            };
         }
     }
 
@@ -194,6 +234,7 @@ impl Space {
         self.segments.add(start);
         open.segments.push_back(Segment { file, start, end, unwritten_bytes: end - written });
         (open.next_start, open.has_new_names) = (end, open.has_new_names || written == start);
+        open.close_synced();
         Ok(())
     }
 

@@ -27,10 +27,8 @@ use crate::platform::Keeper;
 /// The file takes no room from a disk that has less than this left. The segments need that room more.
 const SPARE_BYTES: u64 = 16 << 20;
 /// The buffers move once this much has been staged since the opening.
-const GROWN_BYTES: u64 = 256 << 10;
+const GROWN_BYTES: u64 = 2 << 20;
 const MAX_WARMED_BYTES: usize = 8 << 20;
-/// From this piece of a turn on, the rest of the buffer is mapped at once.
-const PIECES_OF_A_STREAM: usize = 3;
 
 /// The end of the last bytes that the file could not take.
 pub type Exposure = Arc<AtomicU64>;
@@ -61,6 +59,8 @@ struct State {
     has_grown: bool,
     /// The pieces that were mapped since the newest turn began.
     mapped_in_turn: usize,
+    /// Whether the pages have been let go of since the newest turn began.
+    has_rested: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -180,7 +180,7 @@ impl Keeper for Staging {
         let count = self.buffer_bytes / self.piece_bytes;
         let plain = state.pieces[index * count..][..count].iter_mut().filter(|piece| **piece == Piece::Plain);
         plain.for_each(|piece| *piece = Piece::Unused);
-        (state.file, state.mapped_in_turn) = (None, 0);
+        (state.file, state.mapped_in_turn, state.has_rested) = (None, 0, false);
         place as usize * self.ring_bytes + index * self.buffer_bytes
     }
 
@@ -189,18 +189,33 @@ impl Keeper for Staging {
         let state = &mut *self.state.lock();
         for piece in pieces {
             if state.pieces[piece] == Piece::Unused && state.table.is_some() && state.is_listed[index] {
-                state.mapped_in_turn += 1;
+                // Each step maps as much as the turn has had so far, so that a stream needs few.
                 let rest = &state.pieces[piece..(index + 1) * self.buffer_bytes / self.piece_bytes];
-                let most = if state.mapped_in_turn < PIECES_OF_A_STREAM { 1 } else { rest.len() };
-                let count = rest[..most].iter().take_while(|&&it| it == Piece::Unused).count();
+                let count = rest
+                    .iter()
+                    .take(state.mapped_in_turn.max(1))
+                    .take_while(|&&it| it == Piece::Unused)
+                    .count();
+                state.mapped_in_turn += count;
                 self.map(state, memory, piece..piece + count);
-                if count > 1 && !state.has_grown {
-                    self.grow(state, memory);
-                }
             }
             if state.pieces[piece] == Piece::Unused {
                 state.pieces[piece] = Piece::Plain;
             }
+        }
+    }
+
+    fn rest(&self, memory: &AlignedBuffer) {
+        let state = &mut *self.state.lock();
+        if std::mem::replace(&mut state.has_rested, true) {
+            return;
+        }
+        let mapped = state.pieces.iter().enumerate().filter(|(_, piece)| **piece == Piece::Mapped);
+        let first_places =
+            mapped.map(|(at, _)| self.ring_bytes + at * self.piece_bytes).map(|at| at..at + self.piece_bytes);
+        for range in first_places.chain(state.has_grown.then_some(0..self.ring_bytes)) {
+            // SAFETY: those are the ranges that are mapped.
+            unsafe { memory.release_pages(range) };
         }
     }
 

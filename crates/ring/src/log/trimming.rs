@@ -1,6 +1,8 @@
 //! Removing old segments: on request, and by the options for retention.
 
-use bytekeel_io::Access;
+use std::sync::atomic::Ordering::Release;
+
+use bytekeel_io::{Access, Error};
 
 use super::Log;
 use super::segments::name_of;
@@ -22,9 +24,36 @@ impl Log {
         self.trim_durable(writer, before)
     }
 
+    /// If another program has deleted the oldest segments, moves the log's start past them. Returns by how much.
+    ///
+    /// # Errors
+    /// `Storage`, where a read, write or sync fails.
+    pub fn skip_deleted(&self) -> Result<u64> {
+        // In this order, so that a segment which is missing from the list was there before it was made.
+        let (boundary, oldest) = (self.boundary(), self.segments.lens()?.into_keys().next());
+        // A trim in another process moves the start before it removes anything.
+        self.refresh()?;
+        let (start, kept) = (self.start(), oldest.unwrap_or(boundary).min(boundary));
+        if kept <= start {
+            return Ok(0);
+        }
+        let first = self.first_frame_kept(kept, u64::MAX)?.min(boundary);
+        match self.writer() {
+            Ok(writer) => writer.save_start(first).and_then(|()| Ok(self.segments.remove(0..kept)?))?,
+            Err(_) => _ = self.extent.start.fetch_max(first, Release),
+        }
+        Ok(first - start)
+    }
+
     /// Trims what the options do not ask to keep. A failure has either stopped the log, or is tried again later. The
     /// caller must hold the lock on `is_open`.
     pub(super) fn retain(&self, writer: &Writer) {
+        let oldest = self.segments.holding(self.start()).filter(|_| writer.options.skips_deleted);
+        if let Some(Err(Error::NotFound { .. })) =
+            oldest.map(|it| self.segments.folder.open(&name_of(it), Access::Read))
+        {
+            let _ = self.skip_deleted();
+        }
         let mut before = self.segments.holding(self.limit_by_size(writer).max(self.start())).unwrap_or(0);
         let is_old = |start: u64| {
             let age =

@@ -6,8 +6,8 @@
 
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::time::Instant;
 
 use bytekeel_io::{Access, CHECKSUM_BYTES, Chore, File, Queue, Turns, check_size};
@@ -32,6 +32,7 @@ use crate::ring::{FlushRing, WhenFull};
 const PADDING_SHARE: u64 = 16;
 /// Once the log is durable this far, it refuses records. The margin is far more than can be staged at one time.
 const LAST_ADMISSION: u64 = meta::MAX_ADDRESS - (1 << 40);
+const HAS_SEGMENT: i64 = i64::MIN / 2;
 
 pub type CommitWatch = Box<dyn FnOnce() + Send>;
 
@@ -50,6 +51,9 @@ pub struct Writer {
     pub patrol: Chore,
     segments: Arc<Segments>,
     boundary: AtomicU64,
+    end_at_patrol: AtomicU64,
+    /// What may still be staged before a buffer is full. It is `HAS_SEGMENT` once there is a segment to write one to.
+    room_without_segment: AtomicI64,
     exposure: Exposure,
     meta_file: Arc<dyn File>,
     backlog: Backlog,
@@ -74,7 +78,7 @@ impl Writer {
         };
         // Before the opening number rises. Otherwise a reader could take this opening for one that has ended.
         meta.file().set_present(true);
-        let recovered = recovery::recover(segments, &mut meta)?;
+        let recovered = recovery::recover(segments, &mut meta, options.skips_deleted)?;
         let (mark, meta_file, exposure) = (meta.mark(), meta.file(), Exposure::default());
         segments.close_files();
         let memory = match options.auto_flush {
@@ -110,6 +114,10 @@ impl Writer {
             patrol: Chore::default(),
             segments: Arc::clone(segments),
             boundary: mark.boundary.into(),
+            end_at_patrol: AtomicU64::default(),
+            room_without_segment: (options.buffer_bytes as i64
+                - (mark.boundary % options.buffer_bytes as u64 + (mark.durable - mark.boundary)) as i64)
+                .into(),
             exposure,
             meta_file,
             backlog: Backlog::default(),
@@ -170,9 +178,22 @@ impl Writer {
         self.boundary.load(Acquire)
     }
 
-    /// Stops the log if its folder has been deleted.
+    /// Stops the log if a file that it writes has been deleted.
     pub fn check_named(&self) -> Result<()> {
-        self.or_stop(self.meta_file.check_named()).inspect_err(|_| self.call_watchers())
+        let named = self
+            .segments
+            .folder
+            .check_holds(meta::NAME, &*self.meta_file)
+            .and_then(|()| self.space.check_named());
+        self.or_stop(named).inspect_err(|_| self.call_watchers())
+    }
+
+    /// Lets go of the ring's pages if nothing has been staged since the last call.
+    pub fn rest_if_idle(&self) {
+        let end = self.ring.end();
+        if self.end_at_patrol.swap(end, Relaxed) == end {
+            self.ring.rest();
+        }
     }
 
     /// Calls the watcher after the next commit. Calls it at once if the log is durable past `address`, or has stopped.
@@ -189,9 +210,9 @@ impl Writer {
     pub fn save_start(&self, start: u64) -> Result<()> {
         let mut meta = self.meta.lock();
         self.ring.check()?;
-        let mark = Mark { start, ..meta.mark() };
+        let mark = Mark { start: start.max(meta.mark().start), ..meta.mark() };
         self.or_stop(meta.save(mark))?;
-        self.extent.start.store(start, Release);
+        self.extent.start.store(mark.start, Release);
         Ok(())
     }
 
@@ -256,12 +277,26 @@ impl Writer {
 
     #[inline]
     fn stage(&self, data: &[u8], when_full: WhenFull) -> Result<u64> {
-        let mut stream = self.ring.stream_or(frame::record_span(data.len()), when_full)?;
+        let (span, room) = (frame::record_span(data.len()), &self.room_without_segment);
+        if room.load(Acquire) > HAS_SEGMENT && room.fetch_sub(span as i64, Acquire) <= span as i64 {
+            self.begin_segments()?;
+        }
+        let mut stream = self.ring.stream_or(span, when_full)?;
         self.extent.salt.write_record(&mut stream, data)?;
         let address = stream.address();
         stream.finish_in_order()?;
         self.orders.note_record();
         Ok(address)
+    }
+
+    /// A lack of descriptors only refuses the call, where a failed write would stop the log.
+    #[cold]
+    fn begin_segments(&self) -> Result<()> {
+        self.ring.check()?;
+        match self.space.begin() {
+            Err(error) if error.is_lack_of_descriptors() => Err(error.into()),
+            outcome => self.or_stop(outcome).map(|()| self.room_without_segment.store(HAS_SEGMENT, Release)),
+        }
     }
 
     fn drain_backlog(&self) -> Result<()> {
@@ -307,6 +342,7 @@ impl Writer {
     }
 
     fn commit_padded(&self, meta: &mut Meta) -> Result<()> {
+        self.begin_segments()?;
         let mut sealed = self.ring.seal_for_trailer()?;
         let padding = sealed.padding();
         self.extent.salt.write_commit(padding.address(), meta.mark().boundary, false, padding);

@@ -149,6 +149,10 @@ impl FlushRing {
         self.0.claim(Want::Spanning(len), when_full).map(|claim| Stream::new(claim, len))
     }
 
+    pub(crate) fn rest(&self) {
+        self.0.memory.rest();
+    }
+
     #[inline]
     pub(crate) fn when_full(&self) -> WhenFull {
         if self.0.shape.auto_flush { WhenFull::Flush } else { WhenFull::Refuse }

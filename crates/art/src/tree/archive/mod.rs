@@ -148,6 +148,7 @@ impl Archive {
         let folder = &*packs.folder()?;
         let usage = edition.usage();
         usage.values().try_for_each(|used| used.pack.sync()).map_err(Error::into_stop)?;
+        packs.check_named(usage.values().map(|used| &used.pack)).map_err(Error::into_stop)?;
         let changes = amendment(Some(&self.edition), &edition, packs.next_serial());
         let most_bytes = MAX_CATALOG_GROWTH * (edition.listed_bytes() + 2 * BLOCK_BYTES as u64);
         let has_room =

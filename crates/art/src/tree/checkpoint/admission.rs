@@ -12,10 +12,12 @@ use super::Effort;
 use crate::radix::MAX_INLINE_BYTES;
 use crate::tree::archive::Usage;
 use crate::tree::patience::Patience;
+use crate::tree::shards::Shards;
 use crate::tree::{TreeEngine, from_log};
 
 /// Writers wait for a checkpoint once the log since the last one reaches this many times `checkpoint_bytes`.
 pub const MAX_LAG: u64 = 4;
+const REPLACED_SHARE: u64 = 48;
 /// Even an empty tree keeps this much in reserve.
 const LEAST_RESERVE_BYTES: u64 = 64 << 10;
 /// A closed tree keeps this share of its size in reserve.
@@ -125,6 +127,7 @@ impl TreeEngine {
         let logged_bytes = end.saturating_sub(self.checkpoints.cut_address.load(Relaxed));
         logged_bytes + self.shards.since_cut.moved_bytes.load(Relaxed) >= self.options.checkpoint_bytes
             || self.shards.cache.journals.bytes() >= self.shards.cache.most_bytes / 4
+            || self.has_replaced_large_values(2)
     }
 
     pub(super) fn fit_reserve(&self) {
@@ -162,6 +165,17 @@ impl TreeEngine {
     fn is_far_behind(&self, end: u64) -> bool {
         end.saturating_sub(self.checkpoints.committed_address()) >= MAX_LAG * self.options.checkpoint_bytes
             || self.shards.cache.journals.bytes() >= self.shards.cache.most_bytes / 2
+            || self.has_replaced_large_values(3)
+    }
+
+    /// Whether about so many shares of the tree have been replaced since the cut. Each takes its room thrice: in the
+    /// log, in a new pack and in an old one.
+    #[inline]
+    fn has_replaced_large_values(&self, shares: u64) -> bool {
+        let Shards { packs, since_cut, .. } = &self.shards;
+        let share = || (self.checkpoints.named_bytes.load(Relaxed) / REPLACED_SHARE).max(packs.least_bytes());
+        let incoming_bytes = packs.incoming_bytes.load(Relaxed);
+        incoming_bytes > 0 && incoming_bytes.min(since_cut.shed_bytes.load(Relaxed)) >= shares * share()
     }
 
     #[cold]

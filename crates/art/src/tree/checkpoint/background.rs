@@ -13,6 +13,7 @@ use super::{Checkpoints, Effort};
 use crate::tree::TreeEngine;
 
 const TICK: Duration = Duration::from_secs(1);
+const PATROL_PERIOD: Duration = Duration::from_millis(500);
 /// A checkpoint is worth its syncs once it would free this share of the tree.
 const WASTE_SHARE: u64 = 8;
 
@@ -60,11 +61,15 @@ impl TreeEngine {
         self.fit_reserve();
     }
 
-    /// Returns the next tick. A failure is not reported here. If it matters, it has stopped the tree, and the next write
+    /// Returns when to come again. A failure is not reported here. If it matters, it has stopped the tree, and the next write
     /// reports it.
     fn serve(&self, next_tick: &mut Instant, last_end: &mut u64) -> Instant {
         let checkpoints = &self.checkpoints;
-        if checkpoints.background.is_wanted.swap(false, SeqCst) {
+        if let Err(error) =
+            self.shards.packs.check_named(checkpoints.take_turn().usage.values().map(|it| &it.pack))
+        {
+            self.stop_with(error);
+        } else if checkpoints.background.is_wanted.swap(false, SeqCst) {
             let mut turn = checkpoints.take_turn();
             if self.is_checkpoint_due(self.log.end()) {
                 let _ = self.checkpoint(&mut turn, Effort::Prompt, || ());
@@ -76,7 +81,7 @@ impl TreeEngine {
             let may_go_on = has_more && self.log.end() == checkpoints.committed_address();
             *next_tick = Instant::now() + if may_go_on { Duration::ZERO } else { TICK };
         }
-        *next_tick
+        (*next_tick).min(Instant::now() + PATROL_PERIOD)
     }
 
     fn is_disk_short(&self) -> bool {

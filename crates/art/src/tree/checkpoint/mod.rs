@@ -85,7 +85,7 @@ impl Checkpoints {
 }
 
 impl TreeEngine {
-    /// A lack of space or of memory changes nothing, and can be tried again. Any other failure stops the tree.
+    /// A lack of space, memory or descriptors changes nothing, and can be tried again. Any other failure stops the tree.
     pub(super) fn checkpoint(
         &self,
         turn: &mut Turn<'_>,
@@ -93,8 +93,11 @@ impl TreeEngine {
         meanwhile: impl FnOnce(),
     ) -> Result<()> {
         self.check()?;
-        let is_passing =
-            |error: &Error| error.is_lack_of_space() || matches!(error, Error::OutOfMemory { .. });
+        let is_passing = |error: &Error| {
+            error.is_lack_of_space()
+                || error.is_lack_of_descriptors()
+                || matches!(error, Error::OutOfMemory { .. })
+        };
         self.fold(turn, effort, meanwhile)
             .map_err(|error| if is_passing(&error) { error } else { self.stop_with(error) })
     }

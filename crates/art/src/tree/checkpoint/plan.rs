@@ -86,12 +86,14 @@ impl Plan {
         let journal_bytes: u64 = outlines.iter().map(|outline| outline.journal_bytes).sum();
         let shard_bytes = shards.shard_bytes as u64;
         let prompt_bytes = 4 * journal_bytes + 32 * shard_bytes;
+        let incoming_bytes = shards.packs.incoming_bytes.load(Relaxed);
         let spare = match effort {
             Effort::Least => 0,
             Effort::Interim => u64::MAX,
             _ => shards.packs.reserve().available_bytes().saturating_sub(journal_bytes),
         };
-        let wanted = prompt_bytes + if effort == Effort::Prompt { 0 } else { 256 * shard_bytes };
+        let wanted =
+            prompt_bytes + 2 * incoming_bytes + if effort == Effort::Prompt { 0 } else { 256 * shard_bytes };
         let granted = outlines.iter().enumerate().map(|(index, outline)| outline.least_task(index)).collect();
         let (victims, values, has_more) = Default::default();
         let mut plan =

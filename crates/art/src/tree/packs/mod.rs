@@ -7,11 +7,12 @@ mod pack;
 mod pins;
 mod reserve;
 
-use std::sync::Arc;
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Weak};
 
-use bytekeel_io::{Access, BLOCK_BYTES, Error, Folder, Result};
+use bytekeel_io::{Access, BLOCK_BYTES, Error, File, Folder, Result};
 use parking_lot::Mutex;
 
 pub use self::pack::Pack;
@@ -53,6 +54,8 @@ pub struct Packs {
     full_bytes: AtomicU64,
     /// The pack that each stream appends to.
     open: [Mutex<Option<Arc<Pack>>>; 3],
+    /// What a reader has opened. All its editions and snapshots share those files.
+    known: Mutex<BTreeMap<u64, Weak<Pack>>>,
     memory_token: Arc<()>,
     /// What has been appended to the incoming stream since the cut of the last commit.
     pub incoming_bytes: AtomicU64,
@@ -80,7 +83,7 @@ impl Packs {
         let writable = (!options.read_only).then(writable).transpose()?;
         let least_bytes = (4 * options.shard_bytes).max(4 * BLOCK_BYTES) as u64;
         let next_serial = if options.read_only { FIRST_PRIVATE_SERIAL } else { 1 }.into();
-        let (open, memory_token, incoming_bytes, is_replaying) = Default::default();
+        let (open, known, memory_token, incoming_bytes, is_replaying) = Default::default();
         let full_bytes = least_bytes.into();
         Ok(Self {
             home,
@@ -89,6 +92,7 @@ impl Packs {
             least_bytes,
             full_bytes,
             open,
+            known,
             memory_token,
             incoming_bytes,
             is_replaying,
@@ -138,6 +142,15 @@ impl Packs {
 
     /// Opens a pack that a catalog names. A missing pack is no error until it is read.
     pub fn open_file(&self, number: u64) -> Result<Arc<Pack>> {
+        let known = &mut *self.known.lock();
+        if let Some(pack) = known.get(&number).and_then(Weak::upgrade) {
+            // The writer may have appended to it since.
+            return pack
+                .file()
+                .map_or(Ok(0), File::size)
+                .map(|len| pack.len.fetch_max(len, Relaxed))
+                .map(|_| pack);
+        }
         let access = if self.writable.is_some() { Access::Write } else { Access::Read };
         match self.folder().and_then(|folder| folder.open(&name_of(number), access)) {
             Err(Error::NotFound { path }) => {
@@ -146,7 +159,12 @@ impl Packs {
             file => {
                 let file = file?;
                 file.expect_small_reads();
-                file.size().map(|len| self.named(number, Body::File(file), len))
+                let pack = file.size().map(|len| self.named(number, Body::File(file), len))?;
+                if self.writable.is_none() {
+                    known.retain(|_, pack| pack.strong_count() > 0);
+                    known.insert(number, Arc::downgrade(&pack));
+                }
+                Ok(pack)
             }
         }
     }
@@ -185,6 +203,17 @@ impl Packs {
         self.open.iter().any(|open| open.lock().as_ref().is_some_and(|open| open.number == pack.number))
     }
 
+    /// Fails if one of these packs, or one that takes appends, has been deleted by another program.
+    pub fn check_named<'a>(&self, named: impl Iterator<Item = &'a Arc<Pack>>) -> Result<()> {
+        let open = self.open.iter().filter_map(|open| open.lock().clone());
+        let mut packs = named.cloned().chain(open).peekable();
+        let folder = packs.peek().and_then(|_| self.folder().ok());
+        packs.try_for_each(|pack| match (pack.file(), &folder) {
+            (Some(file), Some(folder)) => folder.check_holds(&name_of(pack.number), file),
+            (file, _) => file.map_or(Ok(()), File::check_named),
+        })
+    }
+
     /// Ends the appends to some packs, so that they can be deleted once nothing else uses them.
     pub fn close_if(&self, is_done: impl Fn(&Pack) -> bool) {
         self.open.iter().for_each(|open| drop(open.lock().take_if(|pack| is_done(pack))));
@@ -199,9 +228,10 @@ impl Packs {
     /// Deletes the packs that nothing uses any more. A failure only leaves space taken until the next opening.
     pub fn delete_spent(&self) {
         let Some(Writable { spent, .. }) = &self.writable else { return };
+        let Some(folder) = (!spent.lock().is_empty()).then(|| self.folder().ok()).flatten() else { return };
         let spent = std::mem::take(&mut *spent.lock());
         for (number, file) in spent {
-            let _ = self.folder().and_then(|folder| folder.remove(&name_of(number)));
+            let _ = folder.remove(&name_of(number));
             // A reader that has the file open would keep its space taken. Only one with a snapshot may.
             let _ = file.lock().and_then(|()| file.set_len(0));
         }

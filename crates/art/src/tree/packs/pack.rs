@@ -25,6 +25,8 @@ pub struct Pack {
     /// Set if the pack cannot be emptied, because some of it is damaged.
     pub is_stuck: AtomicBool,
     is_unsynced: AtomicBool,
+    /// In a reader: the editions that hold a lock on it.
+    pub(super) pins: Mutex<usize>,
     /// `None` in a reader, which deletes nothing.
     spent: Option<Spent>,
 }
@@ -42,8 +44,8 @@ pub enum Body {
 
 impl Pack {
     pub(super) fn new(number: u64, body: Body, len: u64, spent: Option<Spent>) -> Arc<Self> {
-        let (is_named, is_stuck, is_unsynced) = Default::default();
-        Arc::new(Self { number, body, len: len.into(), is_named, is_stuck, is_unsynced, spent })
+        let (is_named, is_stuck, is_unsynced, pins) = Default::default();
+        Arc::new(Self { number, body, len: len.into(), is_named, is_stuck, is_unsynced, pins, spent })
     }
 
     pub fn len(&self) -> u64 {

@@ -1,7 +1,7 @@
 //! How a snapshot in a read-only opener keeps its packs. A writer empties a deleted pack unless someone holds a lock
 //! on it.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytekeel_io::{Error, File, Result};
 use parking_lot::Mutex;
@@ -12,38 +12,43 @@ use super::Pack;
 #[derive(Default)]
 pub struct Pins {
     packs: Vec<Arc<Pack>>,
-    holders: Mutex<usize>,
+    /// What its snapshots share.
+    pin: Mutex<Weak<Pin>>,
 }
 
 /// The packs stay whole while this lives.
-pub struct Pin(Arc<Pins>);
+pub struct Pin(Vec<Arc<Pack>>);
 
 impl Pins {
-    pub fn of(packs: impl Iterator<Item = Arc<Pack>>) -> Arc<Self> {
-        Arc::new(Self { packs: packs.collect(), holders: 0.into() })
+    pub fn of(packs: impl Iterator<Item = Arc<Pack>>) -> Self {
+        Self { packs: packs.collect(), pin: Mutex::default() }
     }
 
     /// Reports damage if the writer has emptied one of them already.
-    pub fn pin(self: &Arc<Self>) -> Result<Pin> {
-        let mut holders = self.holders.lock();
-        if *holders == 0 {
-            self.files().try_for_each(lock_whole).inspect_err(|_| self.files().for_each(File::unlock))?;
+    pub fn pin(&self) -> Result<Arc<Pin>> {
+        let shared = &mut *self.pin.lock();
+        if let Some(pin) = shared.upgrade() {
+            return Ok(pin);
         }
-        *holders += 1;
-        Ok(Pin(Arc::clone(self)))
-    }
-
-    fn files(&self) -> impl Iterator<Item = &dyn File> {
-        self.packs.iter().filter_map(|pack| pack.file())
+        let mut pin = Pin(Vec::new());
+        for pack in &self.packs {
+            let mut count = pack.pins.lock();
+            *count += 1;
+            pin.0.push(Arc::clone(pack));
+            pack.file().map_or(Ok(()), lock_whole)?;
+        }
+        let pin = Arc::new(pin);
+        *shared = Arc::downgrade(&pin);
+        Ok(pin)
     }
 }
 
 impl Drop for Pin {
     fn drop(&mut self) {
-        let mut holders = self.0.holders.lock();
-        *holders -= 1;
-        if *holders == 0 {
-            self.0.files().for_each(File::unlock);
+        for pack in &self.0 {
+            let mut count = pack.pins.lock();
+            *count -= 1;
+            pack.file().filter(|_| *count == 0).inspect(|file| file.unlock());
         }
     }
 }

@@ -11,7 +11,8 @@ use parking_lot::Mutex;
 use crate::store::MAX_BLOB_BYTES;
 
 pub const IMAGE_BYTES: usize = MAX_BLOB_BYTES;
-/// Buffers are allocated four at a time.
+/// A small tree has buffers in small pages, of which it touches few. From so many on, they come four to a huge page.
+const MAX_SINGLE_BUFFERS: usize = 4;
 const MAX_IDLE_BUFFERS: usize = 6;
 
 #[derive(Default)]
@@ -34,7 +35,9 @@ impl ImageBuffers {
     /// Staying within `cache_bytes` is the cache's job.
     pub fn take(self: &Arc<Self>) -> Result<ImageBuffer> {
         let mut idle = self.idle.lock();
-        if idle.is_empty() {
+        if idle.is_empty() && self.in_use.load(Relaxed) < MAX_SINGLE_BUFFERS {
+            idle.push(AlignedBuffer::new(IMAGE_BYTES)?);
+        } else if idle.is_empty() {
             idle.extend(AlignedBuffer::batch(IMAGE_BYTES)?);
         }
         self.in_use.fetch_add(1, Relaxed);

@@ -43,14 +43,6 @@ impl Shards {
         patience: Patience,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
-        // Large values are written first, so that no latch is held for as long as that takes.
-        let (mut values, mut links) = (ValueChanges::default(), Vec::new());
-        for value in changes.iter().filter_map(|change| change.value).filter(|value| is_large(value)) {
-            patience.check()?;
-            let serial = self.packs.take_serial();
-            values.added.push((serial, LargeValue::write(&self.packs, Stream::Incoming, serial, value)?));
-            links.push(Link { serial, len: value.len() as u64 }.to_bytes());
-        }
         let (mut latched, mut unlatched) = (Latched::new(self, patience), checks.iter().peekable());
         for change in changes {
             while let Some(check) = unlatched.next_if(|check| check.key < change.key) {
@@ -70,12 +62,20 @@ impl Shards {
         if changes.is_empty() {
             return Ok(true);
         }
-        let (mut entries, mut links) = (SmallVec::<[_; 2]>::new(), links.into_iter());
+        let (mut entries, mut values) = (SmallVec::<[_; 2]>::new(), ValueChanges::default());
         entries.try_reserve(changes.len()).map_err(|_| Error::OutOfMemory { bytes: size_of_val(changes) })?;
         for &Change { key, value } in changes {
-            let payload = value.and_then(|it| {
-                if is_large(it) { links.next().map(Payload::Link) } else { Some(Payload::Inline(it)) }
-            });
+            let payload = match value {
+                Some(value) if is_large(value) => {
+                    patience.check()?;
+                    let serial = self.packs.take_serial();
+                    values
+                        .added
+                        .push((serial, LargeValue::write(&self.packs, Stream::Incoming, serial, value)?));
+                    Some(Payload::Link(Link { serial, len: value.len() as u64 }.to_bytes()))
+                }
+                value => value.map(Payload::Inline),
+            };
             let entry = latched.entry_for(key, payload, &mut values)?;
             entries.extend((payload.is_some() || entry.displaced_len.is_some()).then_some(entry));
         }
