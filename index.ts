@@ -18,7 +18,7 @@ export type { CacheOptions, CacheStats, EntryOptions } from './src/cache/options
 export { type HeldLock, SharedCache } from './src/cache/shared-cache'
 export type { Bytes } from './src/runtime/bytes'
 export { BytekeelError } from './src/runtime/errors'
-export type { IoOptions, IoStats, Path } from './src/files/options'
+export type { IoOptions, IoStats, Path, SharingOptions } from './src/files/options'
 export { AppendLog } from './src/log/append-log'
 export type { LogRecord } from './src/log/cursor'
 export type { LogOptions, LogStats } from './src/log/options'

@@ -14,6 +14,8 @@ export type Rates = Record<string, number[]>
 
 export const OURS: Record<string, IoOptions> = { bytekeel: {}, 'bytekeel, threads': { io: 'threads' } }
 
+export const SHARED = 'bytekeel, shared'
+
 export function onBothPaths(contestantFor: (options: IoOptions) => Contestant): Record<string, Contestant> {
   const entries = Object.entries(OURS)
   return Object.fromEntries(
@@ -48,6 +50,10 @@ export function compareThreads({ scorecard }: Context, work: string, rates: Rate
   scorecard.compare(`${work}: threads / io_uring`, rates['bytekeel, threads'], rates.bytekeel, {
     atLeast: 0.8,
   })
+}
+
+export function compareShared({ scorecard }: Context, work: string, rates: Rates): void {
+  scorecard.compare(`${work}: shared / not shared`, rates[SHARED], rates.bytekeel, { atLeast: 0.8 })
 }
 
 export async function perSecond(count: number, work: () => unknown): Promise<number> {

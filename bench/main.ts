@@ -21,6 +21,7 @@ import type { Context } from './context'
 import { commits } from './log/commits'
 import { footprint, smallUses } from './log/footprint'
 import { replay } from './log/replay'
+import { sharing } from './log/sharing'
 import { streaming } from './log/streaming'
 import { writePage } from './page'
 import { Scorecard } from './report'
@@ -53,6 +54,7 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   'cache-prefix': cachePrefix,
   streaming,
   commits,
+  'log-sharing': sharing,
   replay,
   stack,
   blobs,

@@ -12,6 +12,7 @@ const SIMULATED = 'power-cuts'
 const POWER_CUTS = 100_000
 const SIMULATIONS = [
   ['bytekeel-ring', 'crashes'],
+  ['bytekeel-ring', 'sharing'],
   ['bytekeel-bstack', 'crashes'],
   ['bytekeel-art', 'crashes'],
   ['bytekeel-art', 'tree'],

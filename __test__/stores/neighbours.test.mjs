@@ -55,11 +55,13 @@ test('all stores go on after a moment without descriptors, and keep what they co
       (index) => blobs.write(idOf(index), patterned(500 * KIB, index)).then(() => blobs.flush()),
     ]
     for (let index = 0; index < 5000; index++) tree.put(`old/${index}`, patterned(1000))
-    await tree.checkpoint()
+    await Promise.all([tree.checkpoint(), log.append(patterned(500 * KIB))])
+    const unused = AppendLog.openSync(`${path}/unused`)
     // A checkpoint in the background will meet the shortage.
     tree.deletePrefix('old/')
     const [taken, confirmed] = [[], [[], [], []]]
     failureOf(() => Array.from({ length: 256 }, () => taken.push(fs.openSync('/dev/null'))))
+    assert.equal(failureOf(() => unused.put(patterned(2 * MIB))).systemCode, 'EMFILE')
     for (let index = 0; index < 14; index++) {
       if (index === 12) {
         await sleep(1500)
@@ -71,12 +73,13 @@ test('all stores go on after a moment without descriptors, and keep what they co
           (error) => assert.equal(error.systemCode, 'EMFILE'),
         )
     }
+    await unused.append(patterned(2 * MIB))
     await Promise.all([tree.close(), log.close(), blobs.close()])
     ;[tree, log, blobs] = open()
     const records = [...log.records()]
     const reads = [
       (index) => tree.get(`${index}`),
-      (index) => records[index].data,
+      (index) => records[index + 1].data,
       (index) => blobs.readSync(idOf(index)),
     ]
     for (const [store, read] of reads.entries())

@@ -73,6 +73,7 @@ const METHODS = [
   {
     follow: 'from',
     put: 'bytes',
+    putMany: 'many',
     append: 'bytes',
     writable: '',
     read: 'address',
@@ -263,7 +264,8 @@ export class Monkey {
       entries: () => makers.keys().map((key) => [key, makers.bytes(), makers.entry()]),
       prefix: () => ({ prefix: makers.key() }),
       loader: () => this.#pick([makers.bytes, makers.handler()]),
-      io: () => this.#pick([{}, {}, { readOnly: true }, { io: 'threads' }, { direct: false }]),
+      io: () =>
+        this.#pick([{}, {}, { readOnly: true }, { io: 'threads' }, { direct: false }, { shared: true }]),
       bytes: () =>
         this.#pick([
           '',
@@ -361,6 +363,8 @@ export class Monkey {
           'io',
           'cacheBytes',
           'buffers',
+          'shared',
+          'busyTimeoutMs',
           'ttlMs',
           'unknown',
         ])]: this.#pick([-1, NaN, 2 ** 64, {}, null, '']),

@@ -12,7 +12,9 @@ import type { Context } from '../context'
 import { printRates, sizeLabel } from '../report'
 import { figuresOf } from '../rust'
 import {
+  compareShared,
   compareThreads,
+  SHARED,
   contest,
   type Contestant,
   onBothPaths,
@@ -25,6 +27,7 @@ import { checkLog } from './check'
 const TOTAL_BYTES = 2 ** 28
 const GB = TOTAL_BYTES / 1e9
 const ONE_BY_ONE = 'writeSync for each record'
+const IN_BATCHES = 'bytekeel, putMany of 100'
 const LIMIT = 'plain direct writes'
 
 export async function streaming(context: Context): Promise<void> {
@@ -33,6 +36,8 @@ export async function streaming(context: Context): Promise<void> {
     const record = recordOf(size)
     const rates = await contest(context, {
       ...onBothPaths((options: LogOptions): Contestant => putting(record, options)),
+      [SHARED]: putting(record, { shared: true }),
+      [IN_BATCHES]: puttingMany(record),
       'sonic-boom': toFile(record, bySonicBoom),
       'fs.WriteStream': toFile(record, byWriteStream),
       [ONE_BY_ONE]: toFile(record, byWriteSync),
@@ -51,6 +56,11 @@ export async function streaming(context: Context): Promise<void> {
     const [peer, atLeast] = size === 128 ? [ONE_BY_ONE, 5] : [LIMIT, 0.85]
     context.scorecard.compare(`${work} / ${peer}`, rates.bytekeel, rates[peer], { atLeast })
     compareThreads(context, work, rates)
+    compareShared(context, work, rates)
+    if (size === 128)
+      context.scorecard.compare('putMany, 128 B / sonic-boom', rates[IN_BATCHES], rates['sonic-boom'], {
+        atLeast: 2,
+      })
     columns[sizeLabel(size)] = rates
   }
   printRates('Streaming, one sync at the end', 'GB/s', columns)
@@ -62,6 +72,19 @@ function putting(record: Buffer, options: LogOptions): Contestant {
     const count = TOTAL_BYTES / record.length
     const rate = await perSecond(GB, (): Promise<void> => {
       for (let index = 0; index < count; index++) log.put(record)
+      return log.flush()
+    })
+    checkLog(folder, record, count)
+    return rate
+  }
+}
+
+function puttingMany(record: Buffer): Contestant {
+  return async (folder: string): Promise<number> => {
+    using log = AppendLog.openSync(folder)
+    const [count, batch] = [TOTAL_BYTES / record.length, Array<Buffer>(100).fill(record)]
+    const rate = await perSecond(GB, (): Promise<void> => {
+      for (let left = count; left > 0; left -= 100) log.putMany(left < 100 ? batch.slice(0, left) : batch)
       return log.flush()
     })
     checkLog(folder, record, count)

@@ -5,7 +5,7 @@ import { StoreOpener } from './opener'
 
 /**
  * Threads of one process that open the same path for writing share one store, and the last close unlocks it. A second
- * process gets ERR_LOCKED after openTimeoutMs, unless it opens read-only.
+ * process gets ERR_LOCKED after openTimeoutMs, unless it opens read-only or both say `shared`.
  */
 export abstract class FileBacked implements Disposable, AsyncDisposable {
   /** The store's absolute path. */

@@ -31,6 +31,18 @@ export interface IoOptions {
   openTimeoutMs?: number
 }
 
+/** For a store that several processes can write. */
+export interface SharingOptions {
+  /**
+   * Any number of processes may write, if all of them say so; otherwise the later gets ERR_LOCKED. They need share only
+   * the folder. A write that has returned in one process shows in the next read of every other. A closed folder is the
+   * same with or without it.
+   */
+  shared?: boolean
+  /** How long a call waits for a process that is stopped, before ERR_TIMEOUT. Default 10,000. */
+  busyTimeoutMs?: number
+}
+
 /** The kind of I/O that a store is using. */
 export interface IoStats {
   /** What carries out transfers in the background. */
@@ -47,6 +59,8 @@ export const IO_CHECKS: Checks<IoOptions> = {
   direct: checkBoolean,
   openTimeoutMs: checkDuration,
 }
+
+export const SHARING_CHECKS: Checks<SharingOptions> = { shared: checkBoolean, busyTimeoutMs: checkDuration }
 
 export function toAbsolutePath(path: unknown, name: string): string {
   if (typeof path !== 'string' && !(path instanceof URL)) throw invalidType(name, 'a string or a URL', path)

@@ -11,6 +11,7 @@ import type { Path } from '../files/options'
 import { outcomeOf } from '../runtime/jobs'
 import { native } from '../runtime/native'
 import { warnOnce } from '../runtime/warnings'
+import { putMany } from './batch'
 import { hot } from './hot-calls'
 import { Cursor, type LogRecord, readRecord } from './cursor'
 import { Follower } from './follower'
@@ -44,7 +45,7 @@ function warnIfDeleted(opener: LogOpener): LogOpener {
   return opener
 }
 
-/** Checksummed records, appended at the speed of the device. All the threads of a process fill the same ring. */
+/** Checksummed records, appended at the speed of the device. All the threads of a process fill the same ring, and with `shared` all processes do. */
 export class AppendLog extends FileBacked {
   readonly #opener: LogOpener
 
@@ -72,6 +73,14 @@ export class AppendLog extends FileBacked {
   put(data: Bytes): number {
     if (typeof data === 'string' && data.length <= MAX_TEXT_LENGTH) return hot.putText(this.#opener.id, data)
     return hot.put(this.#opener.id, toBytes(data))
+  }
+
+  /**
+   * As put() for each, and no other writer's records come between them. Returns their addresses. Together they may take
+   * 256 MiB. If the call is refused, none of them is staged.
+   */
+  putMany(records: readonly Bytes[]): number[] {
+    return putMany(this.#opener, records)
   }
 
   /**

@@ -10,7 +10,8 @@ export class CommitWatch {
   readonly #id: number
   readonly #metaFile: string | undefined
   readonly #sleepers = new Set<() => void>()
-  #hasJob = false
+  /** The least address that a native job is watching. */
+  #watched = Infinity
   #watcher: FSWatcher | undefined
 
   constructor(id: number, path: string, isReadOnly: boolean) {
@@ -39,12 +40,12 @@ export class CommitWatch {
   }
 
   #startJob(address: number): void {
-    if (this.#hasJob) return
+    if (address >= this.#watched) return
     whenEnded(native.watchLog(this.#id, address), (): void => {
-      this.#hasJob = false
+      this.#watched = Infinity
       this.#wakeAll()
     })
-    this.#hasJob = true
+    this.#watched = address
   }
 
   #watchFile(file: string): FSWatcher | undefined {

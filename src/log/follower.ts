@@ -1,11 +1,12 @@
 // Durable records, and then new ones as they become durable.
 
 import { onAbort } from '../runtime/abort'
+import { MAX_TIMER_MS } from '../runtime/arguments'
 import { after, type Cancel, nextTurn } from '../runtime/timers'
 import { Cursor, type LogRecord } from './cursor'
 import type { LogOpener } from './opener'
 
-/** A file watch may fail, or begin too late. So a follower also polls, with pauses that double up to this. */
+/** A file watch may fail, or begin too late. So a read-only follower also polls, with pauses that double up to this. */
 const LONGEST_PAUSE_MS = 250
 
 type Step = IteratorResult<LogRecord, undefined>
@@ -65,7 +66,7 @@ export class Follower implements AsyncIterableIterator<LogRecord> {
       const [hasLoaded] = await Promise.all([cursor.loadDurable(), nextTurn()])
       if (hasLoaded) return true
       if (this.#opener.isOpen) watch.expect(cursor.unread)
-      cancelPause = after(pauseMs, wake, true)
+      cancelPause = after(this.#opener.isReadOnly ? pauseMs : MAX_TIMER_MS, wake, true)
       await woken
       return false
     } finally {

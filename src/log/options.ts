@@ -10,11 +10,18 @@ import {
   oneOf,
   orInfinity,
 } from '../runtime/arguments'
-import { checkDuration, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
+import {
+  checkDuration,
+  IO_CHECKS,
+  type IoOptions,
+  type IoStats,
+  SHARING_CHECKS,
+  type SharingOptions,
+} from '../files/options'
 
 /** How to open a log. No option is stored, so they may differ from one opening to the next. */
-export interface LogOptions extends IoOptions {
-  /** 1 MiB buffers in the ring, from 1 to 1024. Default 4. */
+export interface LogOptions extends IoOptions, SharingOptions {
+  /** 1 MiB buffers in the ring, from 1 to 1024. Default 4. In a shared log, the first process to open it decides. */
   buffers?: number
   /** Default true. When false, nothing is written until append(), flush() or close(), so a kill loses it. */
   autoFlush?: boolean
@@ -46,6 +53,7 @@ export interface LogStats extends IoStats {
 
 export const LOG_CHECKS: Checks<LogOptions> = {
   ...IO_CHECKS,
+  ...SHARING_CHECKS,
   buffers: integerIn(1, 1024),
   autoFlush: checkBoolean,
   flushIntervalMs: checkDuration,

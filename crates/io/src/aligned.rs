@@ -67,8 +67,8 @@ impl AlignedBuffer {
     /// [`LARGEST_PAGE_BYTES`].
     ///
     /// # Safety
-    /// Nobody may be using the range, or the rest of its last page. The file's range must have been claimed for mapping,
-    /// and nobody else may change it from now on.
+    /// Nobody may be using the range, or the rest of its last page. The file's range must have been claimed for mapping.
+    /// If others may change it, it must only be reached through [`Self::as_raw`].
     pub unsafe fn map_file(
         &self,
         range: Range<usize>,

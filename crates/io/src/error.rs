@@ -3,6 +3,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use rustix::io::Errno;
 
@@ -39,6 +40,8 @@ pub enum Error {
     Busy { what: &'static str },
     #[error("its writer kept replacing what was being read; try again")]
     Outrun,
+    #[error("another process has held it up for {} ms, and may be stopped; resume or end that process", waited.as_millis())]
+    Timeout { waited: Duration },
     #[error("the call would have to wait")]
     WouldWait,
     #[error("{0}; it takes no more writes until it is reopened")]

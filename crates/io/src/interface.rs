@@ -1,12 +1,14 @@
 //! The interface between the stores and their disk. Nothing is durable until it is synced.
 
 use std::io::ErrorKind;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use crate::aligned::BLOCK_BYTES;
 use crate::error::{Error, Result};
+use crate::mapping::Mapping;
 use crate::os::{Identity, OsFile};
 use crate::queue::{Backend, Queue};
 
@@ -22,6 +24,18 @@ pub enum Access {
     /// An empty file, to read and write. It replaces any file of that name.
     Create,
 }
+
+/// How a lock is held.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Hold {
+    /// Beside any number of others who hold it so.
+    Shared,
+    /// Alone.
+    Exclusive,
+}
+
+/// The byte whose lock says that an opener is at work.
+const PRESENCE_BYTE: u64 = 0;
 
 /// The folder that holds one store.
 ///
@@ -53,6 +67,8 @@ pub trait Folder: Send + Sync {
     fn sync_ancestors(&self) -> Result<()>;
     /// Shuts other writers out, or fails at once with [`Error::Locked`]. The lock dies with its process.
     fn lock(&self) -> Result<()>;
+    /// Like [`Folder::lock`], but any number of writers may hold this lock together.
+    fn lock_shared(&self) -> Result<()>;
     /// Lets other writers in.
     fn unlock(&self);
     /// False once any file of this folder has refused direct I/O, at [`File::bypass_cache`] or at a later transfer.
@@ -102,10 +118,11 @@ pub trait File: Send + Sync {
     fn lock_shared(&self) -> Result<()>;
     /// Lets go of either lock.
     fn unlock(&self);
-    /// Says whether this opener is at work. That ends with its process, too. It shuts nobody out.
-    fn set_present(&self, is_present: bool);
-    /// Whether no other opener says that it is at work. False if that cannot be known.
-    fn is_deserted(&self) -> bool;
+    /// Takes the lock on one byte or, for `None`, lets go of it. Returns false if another opener is in the way. The lock
+    /// dies with its process, and has no bearing on reads and writes.
+    fn lock_byte(&self, byte: u64, hold: Option<Hold>) -> Result<bool>;
+    /// Whether another opener holds that lock.
+    fn is_byte_locked(&self, byte: u64) -> Result<bool>;
     /// Returns the number of bytes read, which falls short only at the end of the file.
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize>;
     /// Returns the number of bytes written, which may fall short.
@@ -127,6 +144,19 @@ pub trait File: Send + Sync {
     /// Asks for direct I/O, which needs aligned transfers. If the system refuses, now or at a later transfer, the file
     /// falls back to the page cache.
     fn bypass_cache(&self);
+
+    /// Says whether this opener is at work, by the lock on byte 0. That shuts nobody out.
+    fn set_present(&self, is_present: bool) {
+        let _ = self.lock_byte(PRESENCE_BYTE, is_present.then_some(Hold::Shared));
+    }
+
+    /// Whether another opener says that it is at work.
+    fn has_company(&self) -> Result<bool> {
+        self.is_byte_locked(PRESENCE_BYTE)
+    }
+
+    /// Maps parts whose room has been claimed. On the system's files, each must start at a multiple of 64 KiB.
+    fn map(&self, parts: &[Range<usize>]) -> Result<Mapping>;
 
     /// The disk space that the file takes, which is less than its length if it has holes.
     fn allocated_bytes(&self) -> Result<u64> {

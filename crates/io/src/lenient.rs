@@ -1,11 +1,13 @@
 //! A read-only view of a folder, in which a block that the device cannot read is zeros. A store then finds the block
 //! damaged by its checksum, and can salvage what lies around it.
 
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
 use crate::error::{Error, Result};
-use crate::interface::{Access, File, Folder};
+use crate::interface::{Access, File, Folder, Hold};
+use crate::mapping::Mapping;
 use crate::queue::{Backend, Queue};
 
 /// Makes such a view of a folder.
@@ -65,6 +67,10 @@ impl Folder for Lenient<dyn Folder> {
         Err(Error::ReadOnly)
     }
 
+    fn lock_shared(&self) -> Result<()> {
+        Err(Error::ReadOnly)
+    }
+
     fn unlock(&self) {}
 
     fn allows_direct(&self) -> bool {
@@ -97,10 +103,16 @@ impl File for Lenient<dyn File> {
         self.0.unlock();
     }
 
-    fn set_present(&self, _: bool) {}
+    fn lock_byte(&self, _: u64, _: Option<Hold>) -> Result<bool> {
+        Err(Error::ReadOnly)
+    }
 
-    fn is_deserted(&self) -> bool {
-        self.0.is_deserted()
+    fn is_byte_locked(&self, byte: u64) -> Result<bool> {
+        self.0.is_byte_locked(byte)
+    }
+
+    fn map(&self, _: &[Range<usize>]) -> Result<Mapping> {
+        Err(Error::ReadOnly)
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {

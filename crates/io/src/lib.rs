@@ -11,6 +11,8 @@ pub mod contest;
 mod error;
 mod interface;
 mod lenient;
+#[allow(unsafe_code)]
+mod mapping;
 mod opening;
 mod os;
 mod queue;
@@ -27,8 +29,9 @@ pub use aligned::{
 };
 pub use checksum::{CHECKSUM_BYTES, Checksum, end_with_checksum, ends_with_checksum};
 pub use error::{Error, Result, check_size, try_copy, try_zeros};
-pub use interface::{Access, File, Folder};
+pub use interface::{Access, File, Folder, Hold};
 pub use lenient::lenient;
+pub use mapping::Mapping;
 pub use opening::{folder_at, open_locked};
 pub use os::{Identity, OsFolder};
 pub use queue::{Backend, Bytes, Queue, Request, Transfer, perform};

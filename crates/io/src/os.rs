@@ -4,6 +4,7 @@ use std::ffi::CStr;
 use std::fs;
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, ErrorKind};
+use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
@@ -16,7 +17,8 @@ use rustix::fs::{AtFlags, FileType, FlockOperation, Mode, OFlags};
 use rustix::io::{Errno, retry_on_intr};
 
 use crate::error::{Error, Result};
-use crate::interface::{Access, File, Folder};
+use crate::interface::{Access, File, Folder, Hold};
+use crate::mapping::Mapping;
 use crate::queue::{Backend, Queue};
 use crate::sys;
 
@@ -240,6 +242,10 @@ impl Folder for OsFolder {
         lock(&self.folder, &self.path, FlockOperation::NonBlockingLockExclusive)
     }
 
+    fn lock_shared(&self) -> Result<()> {
+        lock(&self.folder, &self.path, FlockOperation::NonBlockingLockShared)
+    }
+
     fn unlock(&self) {
         unlock(&self.folder);
     }
@@ -345,12 +351,16 @@ impl File for OsFile {
         unlock(&self.file);
     }
 
-    fn set_present(&self, is_present: bool) {
-        sys::presence::set(&self.file, is_present);
+    fn lock_byte(&self, byte: u64, hold: Option<Hold>) -> Result<bool> {
+        sys::byte_locks::set(&self.file, byte, hold).map_err(|error| Error::io("lock", &self.path, error))
     }
 
-    fn is_deserted(&self) -> bool {
-        sys::presence::is_absent(&self.file)
+    fn is_byte_locked(&self, byte: u64) -> Result<bool> {
+        sys::byte_locks::is_held(&self.file, byte).map_err(|error| Error::io("lock", &self.path, error))
+    }
+
+    fn map(&self, parts: &[Range<usize>]) -> Result<Mapping> {
+        Mapping::of(self, parts)
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {

@@ -31,4 +31,4 @@ pub use memory::{Atomic, Memory};
 pub use name::{Name, check_name};
 pub use object::{Object, free_bytes, private_memory, total_bytes};
 pub use retry::{keep_trying, random_key};
-pub use sys::{Mapping, current_core, memory_limit_bytes, page_bytes};
+pub use sys::{Mapping, current_core, memory_limit_bytes, page_bytes, sleep_on, wake_all};

@@ -23,7 +23,7 @@ fn details_of(error: Error) -> Details {
         Error::Exists { .. } => ("ERR_EXISTS", None, None),
         Error::Locked { path } => ("ERR_LOCKED", None, Some(path)),
         Error::ReadOnly => ("ERR_READ_ONLY", None, None),
-        Error::Outrun | Error::WouldWait => ("ERR_TIMEOUT", None, None),
+        Error::Outrun | Error::WouldWait | Error::Timeout { .. } => ("ERR_TIMEOUT", None, None),
         Error::Closed => ("ERR_CLOSED", None, None),
         Error::Foreign { path } | Error::Version { path, .. } => ("ERR_UNSUPPORTED_FORMAT", None, Some(path)),
         Error::Corrupt { path, .. } => ("ERR_CORRUPT", None, Some(path)),

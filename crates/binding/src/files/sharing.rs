@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Weak};
 
 use bytekeel_io::{Folder, Identity, folder_at};
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
 
 use super::Explain;
 use crate::runtime::exit::{Step, at_exit};
@@ -138,10 +138,15 @@ impl<S: Store> Share<S> {
             Tie::Joined(slot) => slot,
             Tie::Closed => return Ok(()),
         };
-        let flushed = self.store.flush(&self.subject);
-        let mut running = slot.lock();
+        let (mut running, mut flushed) = (slot.lock(), Ok(()));
+        let is_ours =
+            |store: &Arc<dyn Store>| std::ptr::addr_eq(Arc::as_ptr(store), Arc::as_ptr(&self.store));
+        // The last share leaves that to the close, or it could wait twice for a process that is stopped.
+        if !running.as_ref().is_some_and(|(store, shares)| is_ours(store) && *shares == 1) {
+            flushed = MutexGuard::unlocked(&mut running, || self.store.flush(&self.subject));
+        }
         let was_last = running.take_if(|(store, shares)| {
-            *shares -= usize::from(std::ptr::addr_eq(Arc::as_ptr(store), Arc::as_ptr(&self.store)));
+            *shares -= usize::from(is_ours(store));
             *shares == 0
         });
         if was_last.is_some() { self.store.close(&self.subject) } else { flushed }

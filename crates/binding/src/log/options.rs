@@ -19,6 +19,8 @@ pub struct LogOptions {
     pub segment_size: Option<i64>,
     pub retain_bytes: Option<f64>,
     pub retain_ms: Option<f64>,
+    pub shared: Option<bool>,
+    pub busy_timeout_ms: Option<f64>,
     /// For the command line, which reports deleted segments as damage.
     pub keeps_start: Option<bool>,
 }
@@ -28,12 +30,14 @@ impl LogOptions {
         self.over(ring::LogOptions { skips_deleted: true, ..Default::default() })
     }
 
-    pub fn differences(&self, log: &Log) -> Differences<9> {
+    pub fn differences(&self, log: &Log) -> Differences<11> {
         let running = log.options().copied().unwrap_or_default();
         let running = ring::LogOptions { backend: Some(log.stats().backend), ..running };
         let wanted = self.over(running);
         [
-            ("io", wanted.backend != running.backend),
+            ("io", wanted.backend != running.backend && !running.shared),
+            ("shared", wanted.shared != running.shared),
+            ("busyTimeoutMs", wanted.busy_timeout != running.busy_timeout),
             ("direct", wanted.direct != running.direct),
             ("buffers", wanted.buffers != running.buffers),
             ("autoFlush", wanted.auto_flush != running.auto_flush),
@@ -65,6 +69,10 @@ impl LogOptions {
             retain_for: self
                 .retain_ms
                 .map_or(base.retain_for, |ms| Duration::try_from_secs_f64(ms / 1e3).ok()),
+            shared: self.shared.unwrap_or(base.shared),
+            busy_timeout: (self.busy_timeout_ms).map_or(base.busy_timeout, |ms| {
+                Duration::try_from_secs_f64(ms / 1e3).unwrap_or(Duration::MAX)
+            }),
             ..base
         }
     }

@@ -9,6 +9,7 @@ use napi_derive::napi;
 use super::options::LogOptions;
 use super::{Logs, OpenLog, Scope, enter};
 use crate::files::{self, Explain, Share, closed};
+use crate::runtime::hot::wrong;
 use crate::runtime::jobs::{Yield, done, giving};
 use crate::runtime::{Id, Lane, Outcome};
 
@@ -31,6 +32,20 @@ pub fn skipped_log_bytes(env: Env, log: i64) -> napi::Result<i64> {
 pub fn put(scope: &mut Scope, log: Id, data: &[u8]) -> Outcome<i64> {
     Ok(scope.log(log)?.call(|log| log.put(data))? as i64)
 }
+
+pub fn put_many(scope: &mut Scope, log: Id, mut packed: &[u8], numbers: &mut [[u8; 8]]) -> Outcome<i64> {
+    let mut records = Vec::with_capacity(numbers.len());
+    for size in &*numbers {
+        records.push(packed.split_off(..f64::from_ne_bytes(*size) as usize).ok_or_else(wrong)?);
+    }
+    let addresses = scope.log(log)?.call(|log| log.put_many(&records))?;
+    numbers.iter_mut().zip(addresses).for_each(|(number, address)| *number = (address as f64).to_ne_bytes());
+    Ok(0)
+}
+
+/// The most bytes of one record, and of the frames of one `putMany`.
+#[napi]
+pub const MAX_RECORD_SIZE: u32 = bytekeel_ring::MAX_RECORD_BYTES as u32;
 
 #[inline]
 pub fn enqueue(scope: &mut Scope, log: Id, data: &[u8]) -> Outcome<i64> {

@@ -1,11 +1,13 @@
 //! One simulated file: what reads see, what the disk holds, and the changes between the two.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use fastrand::Rng;
 
 use super::sparse::Sparse;
-use crate::aligned::BLOCK_BYTES;
+use crate::aligned::{AlignedBuffer, BLOCK_BYTES};
+use crate::error::Result;
 
 pub const SECTOR_BYTES: usize = 512;
 
@@ -14,6 +16,8 @@ pub struct Content {
     pub cached: Sparse,
     durable: Sparse,
     unsynced: Vec<Change>,
+    /// The memory that processes have mapped. It may be ahead of `cached`.
+    mapped: Option<Arc<AlignedBuffer>>,
 }
 
 pub enum Change {
@@ -23,12 +27,37 @@ pub enum Change {
 }
 
 impl Content {
+    /// A change through a call ends all mappings' tie to the file.
     pub fn change(&mut self, change: Change) {
+        self.absorb();
+        self.mapped = None;
         change.apply(&mut self.cached);
         self.unsynced.push(change);
     }
 
+    pub fn map(&mut self) -> Result<Arc<AlignedBuffer>> {
+        if self.mapped.is_none() {
+            let mut memory = AlignedBuffer::new(self.cached.len())?;
+            self.cached.read(0, &mut memory);
+            self.mapped = Some(Arc::new(memory));
+        }
+        Ok(Arc::clone(self.mapped.as_ref().expect("a mapping")))
+    }
+
+    /// Takes each block that has been stored to as a write, as the kernel may at any time.
+    pub fn absorb(&mut self) {
+        let mut known = [0; BLOCK_BYTES];
+        for (index, block) in self.mapped.iter().flat_map(|memory| memory.chunks(BLOCK_BYTES)).enumerate() {
+            let (offset, len) = (index * BLOCK_BYTES, self.cached.read(index * BLOCK_BYTES, &mut known));
+            if known[..len] != *block {
+                self.cached.write(offset, block);
+                self.unsynced.push(Change::Write { offset, bytes: block.into(), may_garble: true });
+            }
+        }
+    }
+
     pub fn sync(&mut self) {
+        self.absorb();
         self.unsynced.drain(..).for_each(|change| change.apply(&mut self.durable));
     }
 
@@ -53,6 +82,8 @@ impl Content {
     }
 
     pub fn lose_power(&mut self, rng: &mut Rng) {
+        self.absorb();
+        self.mapped = None;
         if rng.bool() {
             rng.shuffle(&mut self.unsynced);
         }

@@ -1,5 +1,6 @@
 //! The interface, on the simulated disk.
 
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -9,44 +10,54 @@ use parking_lot::MutexGuard;
 use rustix::io::Errno;
 
 use super::content::{Change, Content, SECTOR_BYTES};
-use super::{Disk, State};
+use super::locks::{Holder, Target};
+use super::{Disk, Process, State};
 use crate::error::{Error, Result};
-use crate::interface::{Access, File, Folder};
+use crate::interface::{Access, File, Folder, Hold};
+use crate::mapping::Mapping;
 use crate::queue::{Backend, Queue};
 
 static NEXT_ID: AtomicU64 = AtomicU64::new(0);
 
 /// A folder as one simulated process sees it, until that process dies. Every folder exists, and is durable.
 #[derive(Clone)]
-pub struct Process {
-    pub disk: Disk,
-    pub life: u32,
-    pub path: PathBuf,
-}
-
-pub struct FileLock {
-    file: usize,
-    holder: u64,
-    is_exclusive: bool,
+pub struct OpenFolder {
+    process: Process,
+    holder: Holder,
+    path: PathBuf,
 }
 
 struct OpenFile {
-    id: u64,
-    process: Process,
+    /// It has a holder of its own.
+    folder: OpenFolder,
     index: usize,
     path: PathBuf,
     access: Access,
 }
 
-impl Process {
+impl OpenFolder {
+    pub fn at(process: Process, path: PathBuf) -> Self {
+        Self { holder: Holder { process: process.id, opening: NEXT_ID.fetch_add(1, Relaxed) }, process, path }
+    }
+
     fn state(&self) -> Result<MutexGuard<'_, State>> {
-        let state = self.disk.0.lock();
-        state.check_alive(self.life, self.path())?;
+        let state = self.process.disk.0.lock();
+        state.check_alive(self.process.id, self.path())?;
         Ok(state)
     }
 
     fn step<T>(&self, work: impl FnOnce(&mut State, bool) -> T) -> Result<T> {
-        self.disk.0.lock().step(self.life, self.path(), work)
+        self.process.disk.reach_step();
+        self.process.disk.0.lock().step(self.process.id, self.path(), work)
+    }
+
+    fn set_lock(&self, target: Target, hold: Option<Hold>) -> Result<bool> {
+        self.process.disk.reach_step();
+        Ok(self.state()?.locks.set(target, self.holder, hold))
+    }
+
+    fn take_lock(&self, target: Target, hold: Hold, path: &Path) -> Result<()> {
+        if self.set_lock(target, Some(hold))? { Ok(()) } else { Err(Error::Locked { path: path.into() }) }
     }
 
     fn find(&self, name: &str) -> Result<usize> {
@@ -55,13 +66,13 @@ impl Process {
     }
 }
 
-impl Folder for Process {
+impl Folder for OpenFolder {
     fn path(&self) -> &Path {
         &self.path
     }
 
     fn subfolder(&self, name: &str, _: bool) -> Result<Arc<dyn Folder>> {
-        Ok(Arc::new(Self { path: self.path.join(name), ..self.clone() }))
+        Ok(Arc::new(Self::at(self.process.clone(), self.path.join(name))))
     }
 
     fn temporary_file(&self) -> Result<Arc<dyn File>> {
@@ -80,8 +91,7 @@ impl Folder for Process {
         }
         let (index, path) = (self.find(name)?, self.path().join(name));
         Ok(Arc::new(OpenFile {
-            id: NEXT_ID.fetch_add(1, Relaxed),
-            process: self.clone(),
+            folder: Self::at(self.process.clone(), self.path.clone()),
             index,
             path,
             access,
@@ -127,14 +137,15 @@ impl Folder for Process {
     }
 
     fn lock(&self) -> Result<()> {
-        let was_free = self.state()?.locked.insert(self.path.clone());
-        if was_free { Ok(()) } else { Err(Error::Locked { path: self.path.clone() }) }
+        self.take_lock(Target::Folder(self.path.clone()), Hold::Exclusive, &self.path)
+    }
+
+    fn lock_shared(&self) -> Result<()> {
+        self.take_lock(Target::Folder(self.path.clone()), Hold::Shared, &self.path)
     }
 
     fn unlock(&self) {
-        if let Ok(mut state) = self.state() {
-            state.locked.remove(&self.path);
-        }
+        let _ = self.set_lock(Target::Folder(self.path.clone()), None);
     }
 
     fn allows_direct(&self) -> bool {
@@ -148,25 +159,14 @@ impl Folder for Process {
 
 impl Drop for OpenFile {
     fn drop(&mut self) {
-        self.unlock();
-        self.set_present(false);
+        self.folder.process.disk.0.lock().locks.release_if(|holder| holder == self.folder.holder);
     }
 }
 
 impl OpenFile {
-    fn take_lock(&self, is_exclusive: bool) -> Result<()> {
-        let locks = &mut self.process.state()?.file_locks;
-        let mut others = locks.iter().filter(|lock| lock.file == self.index && lock.holder != self.id);
-        if others.any(|lock| lock.is_exclusive || is_exclusive) {
-            return Err(Error::Locked { path: self.path.clone() });
-        }
-        locks.push(FileLock { file: self.index, holder: self.id, is_exclusive });
-        Ok(())
-    }
-
     fn change(&self, change: Change) -> Result<()> {
         assert!(self.access != Access::Read, "{} is open for reading", self.path.display());
-        self.process.step(|state, _| state.files[self.index].change(change))
+        self.folder.step(|state, _| state.files[self.index].change(change))
     }
 }
 
@@ -176,35 +176,41 @@ impl File for OpenFile {
     }
 
     fn size(&self) -> Result<u64> {
-        Ok(self.process.state()?.files[self.index].cached.len() as u64)
+        Ok(self.folder.state()?.files[self.index].cached.len() as u64)
     }
 
     fn lock(&self) -> Result<()> {
-        self.take_lock(true)
+        self.folder.take_lock(Target::File(self.index), Hold::Exclusive, &self.path)
     }
 
     fn lock_shared(&self) -> Result<()> {
-        self.take_lock(false)
+        self.folder.take_lock(Target::File(self.index), Hold::Shared, &self.path)
     }
 
     fn unlock(&self) {
-        self.process.disk.0.lock().file_locks.retain(|lock| lock.holder != self.id);
+        let _ = self.folder.set_lock(Target::File(self.index), None);
     }
 
-    fn set_present(&self, is_present: bool) {
-        if let Ok(mut state) = self.process.state() {
-            state.present.retain(|&(_, opener)| opener != self.id);
-            state.present.extend(is_present.then_some((self.index, self.id)));
-        }
+    fn lock_byte(&self, byte: u64, hold: Option<Hold>) -> Result<bool> {
+        self.folder.set_lock(Target::Byte(self.index, byte), hold)
     }
 
-    fn is_deserted(&self) -> bool {
-        let is_other = |&(file, opener): &(usize, u64)| file == self.index && opener != self.id;
-        self.process.state().is_ok_and(|state| !state.present.iter().any(is_other))
+    fn is_byte_locked(&self, byte: u64) -> Result<bool> {
+        self.folder.process.disk.reach_step();
+        Ok(self.folder.state()?.locks.is_in_the_way(
+            &Target::Byte(self.index, byte),
+            self.folder.holder,
+            Hold::Exclusive,
+        ))
+    }
+
+    fn map(&self, _: &[Range<usize>]) -> Result<Mapping> {
+        self.size().and_then(|_| self.folder.process.map(self.index))
     }
 
     fn read_at(&self, offset: u64, target: &mut [u8]) -> Result<usize> {
-        let (state, range) = (self.process.state()?, offset..offset + target.len() as u64);
+        let (mut state, range) = (self.folder.state()?, offset..offset + target.len() as u64);
+        state.files[self.index].absorb();
         if state.bad_sectors.iter().any(|(file, at)| *file == self.index && range.contains(at)) {
             return Err(Error::io("read", &self.path, Errno::IO));
         }
@@ -213,7 +219,7 @@ impl File for OpenFile {
 
     fn write_some_at(&self, offset: u64, bytes: &[u8]) -> Result<usize> {
         let (offset, len) = (offset as usize, self.size()? as usize);
-        let mut state = self.process.state()?;
+        let mut state = self.folder.state()?;
         if state.is_full && offset + bytes.len() > len {
             return Err(Error::io("write", &self.path, Errno::NOSPC));
         }
@@ -231,14 +237,14 @@ impl File for OpenFile {
     }
 
     fn allocate(&self, offset: u64, len: u64) {
-        let has_room = self.process.state().is_ok_and(|state| !state.is_full);
+        let has_room = self.folder.state().is_ok_and(|state| !state.is_full);
         if has_room && self.size().is_ok_and(|old| old < offset + len) {
             let _ = self.set_len(offset + len);
         }
     }
 
     fn claim(&self, offset: u64, len: u64) -> Result<()> {
-        if self.process.state()?.is_full {
+        if self.folder.state()?.is_full {
             return Err(Error::disk_full(&self.path));
         }
         self.set_len(self.size()?.max(offset + len))
@@ -252,14 +258,14 @@ impl File for OpenFile {
     }
 
     fn sync(&self) -> Result<()> {
-        self.process.step(|State { files, rng, .. }, succeeds| match succeeds {
+        self.folder.step(|State { files, rng, .. }, succeeds| match succeeds {
             true => files[self.index].sync(),
             false => files[self.index].fail_to_sync(rng),
         })
     }
 
     fn evict_cache(&self, offset: u64) {
-        if let Ok(mut state) = self.process.state() {
+        if let Ok(mut state) = self.folder.state() {
             state.files[self.index].evict_cache(offset as usize);
         }
     }

@@ -5,6 +5,8 @@
 
 mod content;
 mod folder;
+mod locks;
+mod processes;
 mod sparse;
 mod sweep;
 
@@ -17,6 +19,9 @@ use parking_lot::Mutex;
 use rustix::io::Errno;
 
 use self::content::Content;
+use self::locks::Locks;
+pub use self::processes::Process;
+use self::processes::{Interruption, Mapped};
 pub use self::sweep::{at_every_step, at_every_step_of};
 use crate::error::{Error, Result};
 use crate::interface::Folder;
@@ -28,7 +33,7 @@ const ROOT: &str = "simulated";
 pub enum Fault {
     /// The step is under way as the power goes. Only folders opened afterwards work.
     PowerCut,
-    /// The process dies before the step, and the page cache lives on. Only folders opened afterwards work.
+    /// Every process dies before the step, and the page cache lives on. Only folders opened afterwards work.
     Kill,
     /// The step fails with EIO. A failed sync leaves bytes in the cache that never reach the disk.
     IoError,
@@ -56,12 +61,14 @@ struct State {
     names: Names,
     durable_names: Names,
     unsynced_relinks: Vec<Relink>,
-    /// Counts the deaths of the process. A folder or file that was opened in an earlier life no longer works.
-    life: u32,
-    locked: BTreeSet<PathBuf>,
-    file_locks: Vec<folder::FileLock>,
-    /// Each is a file, and an opener that is at work on it.
-    present: Vec<(usize, u64)>,
+    /// A folder or file works only while the process that opened it is one of these.
+    living: BTreeSet<u64>,
+    /// The newest process, and the one that [`Disk::folder`] opens for.
+    last_process: u64,
+    usual_process: u64,
+    locks: Locks,
+    mappings: Vec<Arc<Mapped>>,
+    interruption: Option<Interruption>,
     is_full: bool,
     /// What it reports while it is not full.
     free_bytes: u64,
@@ -80,10 +87,12 @@ impl Disk {
             names: Names::new(),
             durable_names: Names::new(),
             unsynced_relinks: Vec::new(),
-            life: 0,
-            locked: BTreeSet::new(),
-            file_locks: Vec::new(),
-            present: Vec::new(),
+            living: [0].into(),
+            last_process: 0,
+            usual_process: 0,
+            locks: Locks::default(),
+            mappings: Vec::new(),
+            interruption: None,
             is_full: false,
             free_bytes: u64::MAX,
             has_atomic_sectors: false,
@@ -106,7 +115,8 @@ impl Disk {
 
     /// Opens the folder, as a newly started process would.
     pub fn folder(&self) -> Arc<dyn Folder> {
-        Arc::new(folder::Process { disk: self.clone(), life: self.0.lock().life, path: ROOT.into() })
+        let id = self.0.lock().usual_process;
+        Process { disk: self.clone(), id }.folder()
     }
 
     /// Lets this many steps pass, and fails the next.
@@ -121,6 +131,11 @@ impl Disk {
         state.planned.take().is_none()
     }
 
+    /// Whether the planned fault has happened.
+    pub fn has_struck(&self) -> bool {
+        self.0.lock().planned.is_none()
+    }
+
     /// Makes each read of this byte fail with EIO. The path starts inside the disk's folder.
     pub fn spoil_sector(&self, path: &str, offset: u64) {
         let mut state = self.0.lock();
@@ -133,20 +148,20 @@ impl Disk {
         self.0.lock().cut_power();
     }
 
-    /// Ends the process now, between steps.
+    /// Ends every process now, between steps.
     pub fn kill(&self) {
         self.0.lock().end_life();
     }
 }
 
 impl State {
-    fn check_alive(&self, life: u32, path: &Path) -> Result<()> {
-        if life == self.life { Ok(()) } else { Err(Error::io("reach", path, Errno::IO)) }
+    fn check_alive(&self, process: u64, path: &Path) -> Result<()> {
+        if self.living.contains(&process) { Ok(()) } else { Err(Error::io("reach", path, Errno::IO)) }
     }
 
     /// Takes a step. `work` is told whether the step succeeds. A step that fails may still leave changes behind.
-    fn step<T>(&mut self, life: u32, path: &Path, work: impl FnOnce(&mut Self, bool) -> T) -> Result<T> {
-        self.check_alive(life, path)?;
+    fn step<T>(&mut self, process: u64, path: &Path, work: impl FnOnce(&mut Self, bool) -> T) -> Result<T> {
+        self.check_alive(process, path)?;
         let Some((_, fault)) = self.planned.take_if(|(steps, _)| *steps == 0) else {
             self.planned.iter_mut().for_each(|(steps, _)| *steps -= 1);
             return Ok(work(self, true));
@@ -188,10 +203,8 @@ impl State {
     }
 
     fn end_life(&mut self) {
-        self.life += 1;
-        self.locked.clear();
-        self.file_locks.clear();
-        self.present.clear();
+        self.living.clone().into_iter().for_each(|process| self.end_process(process));
+        self.usual_process = self.start_process();
     }
 }
 

@@ -10,7 +10,7 @@ pub use {
     uring::{check_uring, serve_by_uring},
 };
 
-pub mod presence;
+pub mod byte_locks;
 
 #[cfg(any(not(target_os = "linux"), feature = "portable"))]
 mod portable;

@@ -29,6 +29,26 @@ pub enum Frame {
     Commit { durable: u64, ends_recovery: bool },
 }
 
+/// Consecutive addresses to fill, which may lie in several parts of a ring's memory.
+pub trait Room {
+    /// The length of the next part, if that is at hand.
+    fn contiguous_bytes(&self) -> usize;
+    /// Hands out the next bytes: at least one, and at most `most`.
+    fn next_part(&mut self, most: usize) -> Result<&mut [u8]>;
+}
+
+impl Room for Stream<'_> {
+    #[inline]
+    fn contiguous_bytes(&self) -> usize {
+        self.contiguous_bytes()
+    }
+
+    #[inline]
+    fn next_part(&mut self, most: usize) -> Result<&mut [u8]> {
+        self.next_part(most)
+    }
+}
+
 /// The bytes that a record of this length takes in the log.
 pub const fn record_span(len: usize) -> usize {
     (HEADER_BYTES + len + CHECKSUM_BYTES).next_multiple_of(HEADER_BYTES)
@@ -78,13 +98,13 @@ impl Salt {
 
     /// Writes a record's frame. The checksum is taken over the copy, since another thread may be changing `data`.
     #[inline]
-    pub fn write_record(self, stream: &mut Stream<'_>, data: &[u8]) -> Result<()> {
-        let header = self.header(stream.address(), RECORD << KIND_SHIFT | data.len() as u32);
-        if !stream.is_contiguous() {
-            return write_in_parts(stream, header, data);
+    pub fn write_record(self, room: &mut impl Room, address: u64, data: &[u8]) -> Result<()> {
+        let (header, span) =
+            (self.header(address, RECORD << KIND_SHIFT | data.len() as u32), record_span(data.len()));
+        if room.contiguous_bytes() < span {
+            return write_in_parts(room, header, data);
         }
-        let frame = stream.next_part(usize::MAX)?;
-        let span = frame.len();
+        let frame = room.next_part(span)?;
         // Up to seven zeros lie before the checksum. Zero eight bytes, and let the copies below overwrite the excess.
         frame[span - CHECKSUM_BYTES - 8..][..8].fill(0);
         frame[..HEADER_BYTES].copy_from_slice(&header);
@@ -114,11 +134,22 @@ impl Salt {
 }
 
 #[cold]
-fn write_in_parts(stream: &mut Stream<'_>, header: [u8; HEADER_BYTES], data: &[u8]) -> Result<()> {
-    let zeros = &[0; HEADER_BYTES][..stream.remaining() - HEADER_BYTES - data.len() - CHECKSUM_BYTES];
+fn write_in_parts(room: &mut impl Room, header: [u8; HEADER_BYTES], data: &[u8]) -> Result<()> {
+    let zeros = &[0; HEADER_BYTES][..record_span(data.len()) - HEADER_BYTES - data.len() - CHECKSUM_BYTES];
     let mut checksum = Checksum::default();
-    for part in [&header, data, zeros] {
-        stream.write(part, |copy| checksum.update(copy))?;
+    for bytes in [&header, data, zeros] {
+        fill(room, bytes, |copy| checksum.update(copy))?;
     }
-    stream.write(&checksum.to_bytes(), |_| ())
+    fill(room, &checksum.to_bytes(), |_| ())
+}
+
+/// Copies the bytes in, and shows each part of the copy to `inspect`.
+pub fn fill(room: &mut impl Room, mut bytes: &[u8], mut inspect: impl FnMut(&[u8])) -> Result<()> {
+    while !bytes.is_empty() {
+        let part = room.next_part(bytes.len())?;
+        part.copy_from_slice(&bytes[..part.len()]);
+        inspect(part);
+        bytes = &bytes[part.len()..];
+    }
+    Ok(())
 }

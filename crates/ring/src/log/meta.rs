@@ -17,7 +17,7 @@ use super::sides::{self, Sides};
 
 /// The file that changes after each commit, for a reader that watches the folder.
 pub const NAME: &str = "log.meta";
-const UNFINISHED_NAME: &str = "log.meta.tmp";
+pub const UNFINISHED_NAME: &str = "log.meta.tmp";
 const MAGIC: [u8; 8] = *b"BKEELLOG";
 const VERSION: u32 = 2;
 const BLOCKS: usize = 4;
@@ -78,13 +78,20 @@ impl Meta {
             Error::Foreign { .. } if has_segments() => file.damage(0, "its magic number is wrong"),
             error => error,
         })?;
-        let reach = |block: usize| marks[block].map(|mark| (mark.opening, mark.start, mark.durable));
-        let older_block = if reach(1) <= reach(2) { 1 } else { 2 };
-        Ok(Self { mark: furthest(&*file, &marks)?, file, older_block, saved_boundary: 0, sides: None })
+        let (mark, older_block) = (furthest(&*file, &marks)?, older_block_of(&marks));
+        Ok(Self { mark, file, older_block, saved_boundary: 0, sides: None })
+    }
+
+    /// For a writer, which must keep others from creating the file.
+    pub fn open_or_create(folder: &dyn Folder) -> Result<Self> {
+        match Self::open(folder, Access::Write) {
+            Err(Error::NotFound { .. }) => Self::create(folder),
+            outcome => outcome,
+        }
     }
 
     /// Writes the file under another name and then renames it, so that `log.meta` is never seen half written.
-    pub fn create(folder: &dyn Folder) -> Result<Self> {
+    fn create(folder: &dyn Folder) -> Result<Self> {
         let salt = Salt(RandomState::new().hash_one(NAME));
         let mark = Mark { salt, start: 0, boundary: 0, durable: 0, opening: UPGRADING + 1 };
         let mut bytes = vec![0; BLOCKS * BLOCK_BYTES];
@@ -110,6 +117,29 @@ impl Meta {
         Ok(self.mark)
     }
 
+    /// What the next process to commit needs to know, besides the mark.
+    pub fn hand_over(&self) -> u64 {
+        let side = self.sides.map_or(0, |sides| 1 + sides.older as u64);
+        self.saved_boundary | side << 1 | (self.older_block - 1) as u64
+    }
+
+    /// Goes on from where another process has left the file.
+    pub fn take_over(&mut self, mark: Mark, handed: u64) {
+        (self.mark, self.older_block) = (mark, 1 + (handed & 1) as usize);
+        self.sides = (handed >> 1 & 3).checked_sub(1).map(|older| Sides { older: older as usize & 1 });
+        self.saved_boundary = mark.boundary.min(handed / BLOCK * BLOCK);
+    }
+
+    /// The same after that process has died, by what the disk holds. `known` is what it had confirmed.
+    pub fn take_over_from_dead(&mut self, known: Mark) -> Result<()> {
+        self.settle()?;
+        let marks = read_marks(&*self.file)?;
+        (self.mark, self.older_block) = (known.max(furthest(&*self.file, &marks)?), older_block_of(&marks));
+        (self.sides, self.saved_boundary) = (Sides::prepare(&*self.file, known.salt)?, 0);
+        // A new start must be durable twice before any segment is removed.
+        if self.mark.start > known.start { self.save(self.mark) } else { Ok(()) }
+    }
+
     pub fn overhangs(&self) -> Result<[Option<Patch>; 2]> {
         sides::read(&*self.file, self.mark.salt)
     }
@@ -127,7 +157,7 @@ impl Meta {
     }
 
     pub fn is_deserted(&self) -> bool {
-        self.file.is_deserted()
+        self.file.has_company().is_ok_and(|it| !it)
     }
 
     pub fn file(&self) -> Arc<dyn File> {
@@ -282,6 +312,11 @@ fn read_marks(file: &dyn File) -> Result<[Option<Mark>; BLOCKS]> {
     } else {
         Ok(marks)
     }
+}
+
+fn older_block_of(marks: &[Option<Mark>; BLOCKS]) -> usize {
+    let reach = |block: usize| marks[block].map(|mark| (mark.opening, mark.start, mark.durable));
+    if reach(1) <= reach(2) { 1 } else { 2 }
 }
 
 fn furthest(file: &dyn File, marks: &[Option<Mark>]) -> Result<Mark> {

@@ -6,6 +6,7 @@ mod frame;
 mod meta;
 mod options;
 mod orders;
+mod own;
 mod patch;
 mod reader;
 mod reading;
@@ -14,6 +15,7 @@ mod recovery;
 mod ring_file;
 mod scanner;
 mod segments;
+mod shared;
 mod sides;
 mod space;
 #[allow(unsafe_code)]
@@ -27,7 +29,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
 
-use bytekeel_io::{Access, Backend, Folder, folder_at, open_locked};
+use bytekeel_io::{Access, Backend, Folder, folder_at};
 use parking_lot::Mutex;
 
 pub use self::backlog::{MAX_WAITING_BYTES, Queued};
@@ -36,11 +38,14 @@ pub use self::frame::{MAX_RECORD_BYTES, record_span};
 pub use self::meta::NAME as META_FILE_NAME;
 use self::meta::{Mark, Meta};
 pub use self::options::LogOptions;
+use self::orders::Orders;
+use self::own::OwnRing;
 use self::reader::Reader;
 pub use self::reading::{Batch, Entry};
 pub use self::records::{Record, Records};
 use self::segments::Segments;
-use self::writer::Writer;
+use self::shared::SharedRing;
+use self::writer::{Ring, Writer};
 use crate::error::Result;
 use crate::ring::BufferState;
 
@@ -63,7 +68,8 @@ use crate::ring::BufferState;
 /// ```
 pub struct Log {
     segments: Arc<Segments>,
-    extent: Arc<Extent>,
+    salt: Salt,
+    extent: Extent,
     role: Role,
     /// False in the patrol's own handle, which must not close the log.
     is_owner: bool,
@@ -74,9 +80,9 @@ enum Role {
     Writing(Arc<Writer>),
 }
 
-/// The mark, as all threads see it. Both addresses only rise.
+/// What this opener has read of the mark. Both addresses only rise. A writer's ring knows better.
+#[derive(Default)]
 struct Extent {
-    salt: Salt,
     start: AtomicU64,
     durable: AtomicU64,
 }
@@ -118,23 +124,26 @@ impl Log {
     /// # Errors
     /// Those of [`Self::open`].
     pub fn open_in(folder: Arc<dyn Folder>, options: &LogOptions) -> Result<Self> {
-        open_locked(folder, false, |folder| {
-            let segments = Arc::new(Segments::new(Arc::clone(&folder), false));
-            let writer = Arc::new(Writer::open(&segments, *options)?);
-            let handle = |is_owner| Self {
-                segments: Arc::clone(&segments),
-                extent: Arc::clone(&writer.extent),
-                role: Role::Writing(Arc::clone(&writer)),
-                is_owner,
-            };
-            let (log, patrolled, committer) = (handle(true), handle(false), Arc::clone(&writer));
-            writer.orders.chore.start(folder.path(), move || {
-                committer.orders.take().into_iter().for_each(|callbacks| committer.commit_for(callbacks));
-                committer.orders.due()
-            })?;
-            writer.patrol.start_patrol(folder.path(), move || patrolled.patrol().is_ok())?;
-            Ok(log)
-        })
+        if options.shared { folder.lock_shared() } else { folder.lock() }?;
+        let segments = Arc::new(Segments::new(Arc::clone(&folder), options.shared));
+        let orders = Arc::new(Orders::new(options.flush_interval.filter(|_| options.auto_flush)));
+        let open = || -> Result<Box<dyn Ring>> {
+            match options.shared {
+                true => Ok(Box::new(SharedRing::join(&segments, &orders, *options)?)),
+                false => Ok(Box::new(OwnRing::open(&segments, &orders, *options)?)),
+            }
+        };
+        let ring = open().inspect_err(|_| folder.unlock())?;
+        let (salt, writer) =
+            (ring.salt(), Arc::new(Writer::new(ring, orders, Arc::clone(&segments), *options)));
+        let handle = |is_owner| {
+            let (segments, role) = (Arc::clone(&segments), Role::Writing(Arc::clone(&writer)));
+            Self { segments, salt, extent: Extent::default(), role, is_owner }
+        };
+        let (log, patrolled, committer) = (handle(true), handle(false), Arc::clone(&writer));
+        writer.orders.chore.start(folder.path(), move || committer.serve())?;
+        writer.patrol.start_patrol(folder.path(), move || patrolled.patrol().is_ok())?;
+        Ok(log)
     }
 
     /// [`Log::open_read_only`], on any disk.
@@ -144,8 +153,9 @@ impl Log {
     pub fn open_read_only_in(folder: Arc<dyn Folder>) -> Result<Self> {
         let segments = Arc::new(Segments::new(folder, true));
         let reader = Reader::open(&segments)?;
-        let extent = Arc::new(Extent::new(reader.mark()));
-        Ok(Self { segments, extent, role: Role::Reading(reader.into()), is_owner: true })
+        let Mark { salt, start, durable, .. } = reader.mark();
+        let extent = Extent { start: start.into(), durable: durable.into() };
+        Ok(Self { segments, salt, extent, role: Role::Reading(reader.into()), is_owner: true })
     }
 
     /// Stages a record and returns its address. From then on, the record outlives the process. If every buffer is busy,
@@ -154,10 +164,22 @@ impl Log {
     ///
     /// # Errors
     /// `Exhausted`; or `Storage`, with `TooLarge`, `OutOfRange`, `ReadOnly`, `Closed`, or `Stopped` once a write or
-    /// sync has failed.
+    /// sync has failed. In a shared log, also `Timeout`.
     #[inline]
     pub fn put(&self, data: &[u8]) -> Result<u64> {
-        self.writer()?.put(data)
+        let mut address = [0];
+        self.writer()?.put(&[data], &mut address).map(|()| address[0])
+    }
+
+    /// Like [`Self::put`] for each, and no other writer's record comes between them. Together, with their frames, they
+    /// may take as much as one record. Returns their addresses.
+    ///
+    /// # Errors
+    /// Those of [`Self::put`]. If they are refused, none is staged.
+    pub fn put_many(&self, records: &[&[u8]]) -> Result<Vec<u64>> {
+        let (writer, mut addresses) = (self.writer()?, vec![0; records.len()]);
+        if records.is_empty() { writer.ring.check() } else { writer.put(records, &mut addresses) }
+            .map(|()| addresses)
     }
 
     /// Like [`Self::put`], but never waits for room in the ring.
@@ -184,7 +206,7 @@ impl Log {
     /// # Errors
     /// `Storage`, where a write or sync fails or has failed, or the log is read-only or closed.
     pub fn flush(&self) -> Result<()> {
-        self.writer()?.commit()
+        self.writer()?.flush(false)
     }
 
     /// Like [`Log::flush`], but always pads the commit. An idle log then ends where [`Log::close_spent`] needs it to.
@@ -192,15 +214,13 @@ impl Log {
     /// # Errors
     /// Those of [`Self::flush`].
     pub fn flush_to_segments(&self) -> Result<()> {
-        self.writer()?.commit_to_segments()
+        self.writer()?.flush(true)
     }
 
     /// Flushes on another thread, and calls back there. The callback must not trim, claim or close.
     pub fn flush_then(&self, callback: impl FnOnce(Result<()>) + Send + 'static) {
         match self.writer() {
-            Ok(writer) => {
-                writer.orders.commit_then(Box::new(callback)).map_or((), |late| late(writer.commit()))
-            }
+            Ok(writer) => writer.flush_then(Box::new(callback)),
             Err(error) => callback(Err(error)),
         }
     }
@@ -230,7 +250,7 @@ impl Log {
             Role::Writing(writer) if writer.ring.check().is_err() => {
                 Meta::open(&*self.segments.folder, Access::Read)?.mark().start
             }
-            Role::Writing(_) => return Ok(()),
+            Role::Writing(writer) => return writer.ring.refresh(),
         };
         if self.extent.start.fetch_max(start, Release) < start {
             self.segments.close_files();
@@ -262,10 +282,15 @@ impl Log {
         if !std::mem::take(&mut *is_open) {
             return Ok(());
         }
-        writer.commit_for(writer.orders.end());
+        let callbacks = writer.orders.end();
+        // In a shared log, a second try could take a second timeout.
+        if !callbacks.is_empty() || writer.options.has_retention() {
+            writer.commit_for(callbacks);
+        }
         self.retain(writer);
-        let is_spent = spent
-            .is_some_and(|end| [writer.boundary(), self.end()] == [end; 2] && writer.save_start(end).is_ok());
+        let is_spent = spent.filter(|_| !writer.options.shared).is_some_and(|end| {
+            [self.boundary(), self.end()] == [end; 2] && writer.ring.save_start(end).is_ok()
+        });
         let outcome = writer.close();
         if is_spent && outcome.is_ok() && self.durable() == self.start() {
             // A failure is harmless: the segments that are left lie before the log's start, and are never read.
@@ -278,8 +303,7 @@ impl Log {
 
     fn patrol(&self) -> Result<()> {
         let writer = self.writer()?;
-        writer.check_named()?;
-        writer.rest_if_idle();
+        writer.look_around()?;
         let _turn = writer.is_open.lock();
         writer.ring.check().map(|()| self.retain(writer))
     }
@@ -294,17 +318,17 @@ impl Log {
 
     /// The log's first address. The records before it were trimmed.
     pub fn start(&self) -> u64 {
-        self.extent.start.load(Acquire)
+        self.extent.start.load(Acquire).max(self.writer().map_or(0, |writer| writer.ring.start()))
     }
 
     /// Every record before this address is durable, and none after it is confirmed.
     pub fn durable(&self) -> u64 {
-        self.extent.durable.load(Acquire)
+        self.writer().map_or_else(|_| self.extent.durable.load(Acquire), |writer| writer.ring.durable())
     }
 
     /// All before this address has its room on the disk. Later bytes have yet to take theirs.
     pub fn claimed(&self) -> u64 {
-        self.writer().map_or_else(|_| self.durable(), |writer| writer.space.claimed())
+        self.writer().map_or_else(|_| self.durable(), |writer| writer.ring.claimed())
     }
 
     /// Takes the disk space for all before this address, so that no other program can. It may take more. A failure
@@ -316,7 +340,7 @@ impl Log {
         let writer = self.writer()?;
         let _turn = writer.is_open.lock();
         writer.ring.check()?;
-        Ok(writer.space.claim(until)?)
+        writer.ring.claim(until)
     }
 
     /// The address that follows all records, staged ones too. Once the log has failed, only durable records count.
@@ -334,26 +358,21 @@ impl Log {
 
     /// How the log writes, and the state of its ring.
     pub fn stats(&self) -> LogStats {
-        let writer = self.writer().ok();
-        LogStats {
-            backend: writer.map_or(Backend::Threads, |writer| writer.queue.backend()),
-            is_direct: writer.is_some_and(|writer| writer.options.direct)
-                && self.segments.folder.allows_direct(),
-            discarded_bytes: writer.map_or(0, |writer| writer.discarded_bytes),
-            buffers: writer.map_or(Vec::new(), |writer| writer.ring.buffers()),
-        }
+        let of_reader =
+            LogStats { backend: Backend::Threads, is_direct: false, discarded_bytes: 0, buffers: Vec::new() };
+        self.writer().map_or(of_reader, |writer| writer.ring.stats())
     }
 
     /// The segments are durable this far.
     fn boundary(&self) -> u64 {
         match &self.role {
-            Role::Writing(writer) => writer.boundary(),
+            Role::Writing(writer) => writer.ring.boundary(),
             Role::Reading(reader) => reader.lock().mark().boundary,
         }
     }
 
     #[inline]
-    fn writer(&self) -> Result<&Writer> {
+    fn writer(&self) -> Result<&Arc<Writer>> {
         match &self.role {
             Role::Writing(writer) => Ok(writer),
             Role::Reading(_) => Err(bytekeel_io::Error::ReadOnly.into()),
@@ -366,11 +385,5 @@ impl Drop for Log {
         if self.is_owner {
             let _ = self.close();
         }
-    }
-}
-
-impl Extent {
-    fn new(mark: Mark) -> Self {
-        Self { salt: mark.salt, start: mark.start.into(), durable: mark.durable.into() }
     }
 }

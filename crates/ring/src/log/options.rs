@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytekeel_io::Backend;
 
+use super::flusher::MAX_COMMIT_BYTES;
 use super::frame::BLOCK;
 use crate::error::{Result, require};
 use crate::ring::{Builder, Dispatch};
@@ -34,6 +35,12 @@ pub struct LogOptions {
     /// Whether a log whose oldest segments another program has deleted counts as trimmed. Call
     /// [`crate::Log::skip_deleted`] after the opening. By default, such a log is damaged.
     pub skips_deleted: bool,
+    /// Lets any number of processes write, if all of them say so. The first to open the log sets the ring's size, and
+    /// `buffer_bytes` must be a multiple of 64 KiB. Writes are blocking calls, one at a time, whatever `backend` and
+    /// `dispatch` say. Default false.
+    pub shared: bool,
+    /// How long a call waits for another process that makes no progress. Default 10 s.
+    pub busy_timeout: Duration,
 }
 
 impl Default for LogOptions {
@@ -50,6 +57,8 @@ impl Default for LogOptions {
             retain_bytes: None,
             retain_for: None,
             skips_deleted: false,
+            shared: false,
+            busy_timeout: Duration::from_secs(10),
         }
     }
 }
@@ -64,6 +73,20 @@ impl LogOptions {
     pub(super) fn check(&self) -> Result<usize> {
         require((64 << 10..=1 << 40).contains(&self.segment_size), "segment_size", "from 64 KiB to 1 TiB")?;
         self.ring().checked_bytes()
+    }
+
+    #[inline]
+    pub(super) fn ring_bytes(&self) -> usize {
+        self.buffers * self.buffer_bytes
+    }
+
+    pub(super) fn has_retention(&self) -> bool {
+        self.retain_bytes.is_some() || self.retain_for.is_some()
+    }
+
+    /// The mark is synced each time the log has grown by this much.
+    pub(super) fn mark_stride(&self) -> u64 {
+        self.segment_size.min(MAX_COMMIT_BYTES)
     }
 
     pub(super) fn segment_bytes(&self) -> u64 {

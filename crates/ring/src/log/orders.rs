@@ -47,6 +47,11 @@ impl Orders {
         }
     }
 
+    /// Orders a run of the work that need not be a commit.
+    pub fn run_now(&self) {
+        self.chore.run_by(Instant::now());
+    }
+
     pub fn commit_now(&self) {
         self.commit_by(Instant::now());
     }

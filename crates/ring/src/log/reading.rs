@@ -79,7 +79,7 @@ impl Log {
         mut visit: impl FnMut(Entry),
     ) -> Result<Batch> {
         let len = range.end.min(self.end()).saturating_sub(range.start).min(target.len() as u64) as usize;
-        let (target, salt) = (&mut target[..len], self.extent.salt);
+        let (target, salt) = (&mut target[..len], self.salt);
         if range.end > self.end() {
             self.check()?;
         }
@@ -163,13 +163,10 @@ impl Log {
         match attempt() {
             Err(Error::Storage(bytekeel_io::Error::Corrupt { .. })) => {
                 self.refresh()?;
-                self.segments.each_file(
-                    address..self.durable().min(address + MAX_SPAN),
-                    |file, offset| {
-                        file.evict_cache(offset);
-                        Ok(())
-                    },
-                )?;
+                self.segments.each_file(address..self.end().min(address + MAX_SPAN), |file, offset| {
+                    file.evict_cache(offset);
+                    Ok(())
+                })?;
                 attempt()
             }
             outcome => outcome,
@@ -179,20 +176,16 @@ impl Log {
     fn header_at(&self, address: u64) -> Result<Option<Frame>> {
         let mut header = [0; HEADER_BYTES];
         self.read_at(address, &mut header)?;
-        Ok(self.extent.salt.parse(address, &header))
+        Ok(self.salt.parse(address, &header))
     }
 
     fn scanner(&self, limit: u64) -> Scanner<impl Fn(u64, &mut [u8]) -> Result<()>> {
-        Scanner::new(self.extent.salt, limit, |address, target| self.read_at(address, target))
+        Scanner::new(self.salt, limit, |address, target| self.read_at(address, target))
     }
 
     fn read_at(&self, address: u64, target: &mut [u8]) -> Result<()> {
-        let on_disk = match self.writer() {
-            Ok(writer) if address + target.len() as u64 > self.durable() => {
-                writer.ring.read_staged(address, target)?
-            }
-            _ => target.len(),
-        };
+        let on_disk =
+            self.writer().map_or(Ok(target.len()), |writer| writer.ring.read_staged(address, target))?;
         Ok(self.segments.read_at(address, &mut target[..on_disk])?)
     }
 }

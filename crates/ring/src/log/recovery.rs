@@ -61,7 +61,7 @@ pub fn recover(segments: &Segments, meta: &mut Meta, skips_deleted: bool) -> Res
         segments.folder.remove(ring_file::NAME)?;
     }
     // Remove the segments that an interrupted trim left.
-    segments.remove(0..segments.holding(mark.start).unwrap_or(0))?;
+    segments.remove_before(mark.start)?;
     Ok(Recovered { overhang, discarded_bytes: found.last_written - end })
 }
 
@@ -82,8 +82,8 @@ fn keep_all(
     let write_all =
         |patches: &[Patch]| patches.iter().chain([&commit]).try_for_each(|patch| write(segments, patch));
     match (write_all(&found.patches), ring) {
-        // The ring file's own room is enough for what it holds.
-        (Err(error), Some(ring)) if error.is_lack_of_space() => {
+        // The ring file's own room is enough for what it holds. But the writers of a failed log may still map it.
+        (Err(error), Some(ring)) if error.is_lack_of_space() && !ring.has_company().unwrap_or(false) => {
             let in_memory = |it: &Patch| it.read().map(|bytes| Patch::of_bytes(it.range.start, bytes.into()));
             let patches = found.patches.iter().map(in_memory).collect::<bytekeel_io::Result<Vec<_>>>()?;
             ring.set_len(0).and_then(|()| ring.sync())?;
@@ -114,7 +114,7 @@ fn write(segments: &Segments, patch: &Patch) -> bytekeel_io::Result<()> {
 }
 
 /// Removes all from this address on. Resizing also waits for a killed writer's direct writes to that file.
-fn cut(segments: &Segments, end: u64) -> bytekeel_io::Result<()> {
+pub fn cut(segments: &Segments, end: u64) -> bytekeel_io::Result<()> {
     segments.remove(end..u64::MAX)?;
     let Some(start) = segments.holding(end) else { return Ok(()) };
     let file = segments.folder.open(&name_of(start), Access::Write)?;

@@ -18,7 +18,7 @@ pub const NAME: &str = "log.ring";
 const MAGIC: [u8; 8] = *b"BKEELRNG";
 /// The table ends the file, and has room for the entries of 1,024 buffers.
 pub const TABLE_BYTES: usize = 20 << 10;
-const HEADER_BYTES: usize = 36;
+pub const HEADER_BYTES: usize = 36;
 const FIRST_ENTRY: usize = 64;
 const ENTRY_BYTES: usize = 16;
 
@@ -89,6 +89,6 @@ fn entry_of(address: u64, place: Place) -> [u8; ENTRY_BYTES] {
     entry
 }
 
-fn word_at(bytes: &[u8], offset: usize) -> u64 {
+pub fn word_at(bytes: &[u8], offset: usize) -> u64 {
     u64::from_le_bytes(std::array::from_fn(|index| bytes[offset + index]))
 }

@@ -43,7 +43,9 @@ impl Segments {
 
     /// Lists the folder again, and updates `starts`. Returns each segment's length, by its start.
     pub fn list(&self) -> Result<BTreeMap<u64, u64>> {
-        self.lens().inspect(|lens| *self.starts.lock() = lens.keys().copied().collect())
+        // Held meanwhile, so that an older list cannot replace a newer one.
+        let mut starts = self.starts.lock();
+        self.lens().inspect(|lens| *starts = lens.keys().copied().collect())
     }
 
     /// Like `list`, but does not update `starts`.
@@ -112,6 +114,15 @@ impl Segments {
         });
         self.close_files();
         outcome
+    }
+
+    /// Removes the segments that lie wholly before the log's start.
+    pub fn remove_before(&self, start: u64) -> Result<()> {
+        // An older list could have a segment that another process has taken back, in the middle of one that is needed.
+        if self.is_followed {
+            self.list()?;
+        }
+        self.remove(0..self.holding(start).unwrap_or(0))
     }
 
     /// Closes the cached files. A removed segment keeps its disk space for as long as it is open.

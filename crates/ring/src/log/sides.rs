@@ -3,6 +3,7 @@
 //! A small commit writes the whole overhang, to each side in turn. So a torn write spoils at most the newer side, which
 //! was not confirmed yet.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytekeel_io::{BLOCK_BYTES, CHECKSUM_BYTES, File, Result, end_with_checksum, ends_with_checksum};
@@ -17,9 +18,13 @@ const SIDE_BYTES: usize = 16 << 10;
 const FIELD_BYTES: usize = 24;
 pub const MAX_OVERHANG_BYTES: u64 = (SIDE_BYTES - FIELD_BYTES - CHECKSUM_BYTES) as u64;
 
+/// A commit is padded as soon as that adds at most this share to the bytes since the boundary.
+const PADDING_SHARE: u64 = 16;
+
 /// Which side the writer overwrites next.
+#[derive(Clone, Copy)]
 pub struct Sides {
-    older: usize,
+    pub older: usize,
 }
 
 impl Sides {
@@ -51,6 +56,12 @@ impl Sides {
         self.older = 1 - self.older;
         Ok(())
     }
+}
+
+/// Whether these bytes past the boundary are better made durable on a side than by padding them.
+pub fn suit(overhang: Range<u64>) -> bool {
+    let (len, padding) = (overhang.end - overhang.start, BLOCK - overhang.end % BLOCK);
+    len <= MAX_OVERHANG_BYTES && padding > len / PADDING_SHARE
 }
 
 /// The overhang of each side that is intact.

@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::SeqCst;
 
-use bytekeel_io::{Access, AlignedBuffer, Error, File, Result};
+use bytekeel_io::{Access, AlignedBuffer, Error, File, Folder, Result};
 use parking_lot::Mutex;
 
-use super::LogOptions;
-use super::frame::BLOCK;
+use super::frame::{BLOCK, HEADER_BYTES};
 use super::segments::{Segments, name_of};
+use super::{LogOptions, meta};
 
 /// A write up to this size costs less than its sync. Such writes get zeros written ahead of them, since a sync is
 /// faster into blocks that were written before.
@@ -59,6 +59,16 @@ pub struct Segment {
     unwritten_bytes: u64,
 }
 
+/// What one process that writes the segments leaves for the next.
+#[derive(Clone, Copy, Default)]
+pub struct Tail {
+    /// The addresses that the newest segment is for. If there are none, the next segment starts there.
+    pub start: u64,
+    pub end: u64,
+    pub touched: u64,
+    pub claimed: u64,
+}
+
 impl Open {
     fn close_synced(&mut self) {
         self.segments.retain(|segment| segment.end > self.synced || segment.end == self.next_start);
@@ -68,25 +78,82 @@ impl Open {
 impl Space {
     /// Continues the last segment, unless it has already reached the options' size, which may differ between openings.
     pub fn new(segments: Arc<Segments>, end: u64, options: &LogOptions) -> Result<Self> {
-        let (segment_bytes, is_direct) = (options.segment_bytes(), options.direct);
-        let start = segments.holding(end).filter(|start| end - start < segment_bytes).unwrap_or(end);
-        let open = Mutex::new(Open { next_start: start, touched: end, ..Open::default() });
-        let (zeros, claimed, synced) = (AlignedBuffer::new(MAX_ZEROED_AHEAD)?, end.into(), Ok(()).into());
-        let space = Self { segments, segment_bytes, opened_at: end, is_direct, zeros, open, claimed, synced };
-        if start < end {
-            space.open_next(&mut space.open.lock(), end)?;
+        let space = Self::detached(segments, end, options)?;
+        space.resume(space.tail_at(end, 0), end).map(|()| space)
+    }
+
+    /// Call `resume` before it is used.
+    pub fn detached(segments: Arc<Segments>, opened_at: u64, options: &LogOptions) -> Result<Self> {
+        let (segment_bytes, is_direct, (open, claimed)) =
+            (options.segment_bytes(), options.direct, Default::default());
+        let (zeros, synced) = (AlignedBuffer::new(MAX_ZEROED_AHEAD)?, Ok(()).into());
+        Ok(Self { segments, segment_bytes, opened_at, is_direct, zeros, open, claimed, synced })
+    }
+
+    /// Finds out whether direct I/O is allowed, since there may be no segment to try it on yet.
+    pub fn probe_direct(folder: &dyn Folder, options: &LogOptions) -> Result<()> {
+        if options.direct {
+            folder.open(meta::NAME, Access::Read).map(|file| file.bypass_cache())
+        } else {
+            Ok(())
         }
-        Ok(space)
+    }
+
+    /// The tail of segments that are written this far. The last one's file reaches to `file_end`.
+    pub fn tail_at(&self, written: u64, file_end: u64) -> Tail {
+        let last =
+            self.segments.holding(written).map(|start| (start, file_end.max(start + self.segment_bytes)));
+        let (start, end) = last.filter(|&(_, end)| end > written).unwrap_or((written, written));
+        Tail { start, end, touched: written, claimed: written }
+    }
+
+    /// Goes on from a tail. All before its segment must be durable.
+    pub fn resume(&self, Tail { start, end, touched, claimed }: Tail, written: u64) -> Result<()> {
+        let open = &mut *self.open.lock();
+        let known = open.segments.drain(..).find(|segment| segment.start == start && start < written);
+        (open.next_start, open.touched) = (end, touched);
+        self.claimed.store(claimed, SeqCst);
+        if start < end {
+            let file =
+                known.map_or_else(|| self.open_file(start, Access::Write), |segment| Ok(segment.file))?;
+            open.segments.push_back(Segment { file, start, end, unwritten_bytes: end - written });
+        }
+        Ok(())
+    }
+
+    /// Syncs all that the next process could not: the older segments, and the names.
+    pub fn hand_over(&self) -> Result<Tail> {
+        let open = &mut *self.open.lock();
+        while open.segments.len() > 1 {
+            open.segments.pop_front().map_or(Ok(()), |segment| self.sync_file(&*segment.file))?;
+        }
+        if std::mem::take(&mut open.has_new_names) {
+            self.segments.folder.sync()?;
+        }
+        let start = open.segments.back().map_or(open.next_start, |newest| newest.start);
+        Ok(Tail { start, end: open.next_start, touched: open.touched, claimed: self.claimed() })
+    }
+
+    /// Whether it has kept this segment open, or bypasses the page cache. Otherwise a failure to write the cached
+    /// pages may have been reported to others alone.
+    pub fn hears_of_failures_in(&self, start: u64) -> bool {
+        let is_direct = self.is_direct && self.segments.folder.allows_direct();
+        is_direct || self.open.lock().segments.iter().any(|segment| segment.start == start)
+    }
+
+    /// Closes the files, until the next `resume`.
+    pub fn detach(&self) {
+        self.open.lock().segments.clear();
+    }
+
+    pub fn has_room_to_pad(&self, end: u64) -> bool {
+        !self.claim(end + HEADER_BYTES as u64).is_err_and(|error| error.is_lack_of_space())
     }
 
     /// Opens the first segment, if there is none. From then on, no write fails for lack of a descriptor.
     pub fn begin(&self) -> Result<()> {
         let open = &mut *self.open.lock();
-        if open.segments.is_empty() && !open.is_closed {
-            self.open_next(open, open.next_start)
-        } else {
-            Ok(())
-        }
+        if open.segments.is_empty() && !open.is_closed { self.open_next(open) } else { Ok(()) }
     }
 
     /// Readies the segment that holds the address. Writes may come in any order.
@@ -216,26 +283,27 @@ impl Space {
         loop {
             match open.segments.iter().find(|segment| segment.end > address) {
                 Some(segment) => return Ok(segment.clone()),
-                None => self.open_next(open, open.next_start)?,
+                None => self.open_next(open)?,
             }
         }
     }
 
-    /// It has been written up to `written` already.
-    fn open_next(&self, open: &mut Open, written: u64) -> Result<()> {
+    fn open_next(&self, open: &mut Open) -> Result<()> {
         let (start, end) = (open.next_start, open.next_start + self.segment_bytes);
-        let file = self
-            .segments
-            .folder
-            .open(&name_of(start), if written > start { Access::Write } else { Access::Create })?;
+        let file = self.open_file(start, Access::Create)?;
+        open.segments.push_back(Segment { file, start, end, unwritten_bytes: end - start });
+        (open.next_start, open.has_new_names) = (end, true);
+        open.close_synced();
+        Ok(())
+    }
+
+    fn open_file(&self, start: u64, access: Access) -> Result<Arc<dyn File>> {
+        let file = self.segments.folder.open(&name_of(start), access)?;
         if self.is_direct {
             file.bypass_cache();
         }
         self.segments.add(start);
-        open.segments.push_back(Segment { file, start, end, unwritten_bytes: end - written });
-        (open.next_start, open.has_new_names) = (end, open.has_new_names || written == start);
-        open.close_synced();
-        Ok(())
+        Ok(file)
     }
 
     /// Room made ahead of the writes only speeds them up. So it must leave most of the free space to those who need it.

@@ -17,9 +17,9 @@ impl Log {
     pub fn trim(&self, before: u64) -> Result<()> {
         let writer = self.writer()?;
         let _turn = writer.is_open.lock();
-        writer.ring.check()?;
+        writer.ring.check().and_then(|()| writer.ring.refresh())?;
         if before > self.durable() && writer.options.auto_flush {
-            writer.commit()?;
+            writer.flush(false)?;
         }
         self.trim_durable(writer, before)
     }
@@ -39,7 +39,9 @@ impl Log {
         }
         let first = self.first_frame_kept(kept, u64::MAX)?.min(boundary);
         match self.writer() {
-            Ok(writer) => writer.save_start(first).and_then(|()| Ok(self.segments.remove(0..kept)?))?,
+            Ok(writer) => {
+                writer.ring.save_start(first).and_then(|()| Ok(self.segments.remove(0..kept)?))?
+            }
             Err(_) => _ = self.extent.start.fetch_max(first, Release),
         }
         Ok(first - start)
@@ -48,6 +50,7 @@ impl Log {
     /// Trims what the options do not ask to keep. A failure has either stopped the log, or is tried again later. The
     /// caller must hold the lock on `is_open`.
     pub(super) fn retain(&self, writer: &Writer) {
+        let _ = writer.ring.refresh();
         let oldest = self.segments.holding(self.start()).filter(|_| writer.options.skips_deleted);
         if let Some(Err(Error::NotFound { .. })) =
             oldest.map(|it| self.segments.folder.open(&name_of(it), Access::Read))
@@ -60,7 +63,7 @@ impl Log {
                 || self.segments.folder.open(&name_of(start), Access::Read).ok()?.modified()?.elapsed().ok();
             writer.options.retain_for.is_some_and(|most| age().is_some_and(|age| age >= most))
         };
-        while self.segments.start_after(before) <= writer.boundary() && is_old(before) {
+        while self.segments.start_after(before) <= writer.ring.boundary() && is_old(before) {
             before = self.segments.start_after(before);
         }
         if before > self.start() {
@@ -81,10 +84,14 @@ impl Log {
     }
 
     fn trim_durable(&self, writer: &Writer, before: u64) -> Result<()> {
-        let before = before.min(writer.boundary());
+        let before = before.min(writer.ring.boundary());
         if let Some(kept) = self.segments.holding(before).filter(|&kept| kept > self.start()) {
-            writer.save_start(self.first_frame_kept(kept, before)?)?;
+            match self.first_frame_kept(kept, before) {
+                // Another process has trimmed further meanwhile.
+                Err(crate::Error::Trimmed { .. }) => {}
+                first => writer.ring.save_start(first?)?,
+            }
         }
-        Ok(self.segments.remove(0..self.segments.holding(self.start()).unwrap_or(0))?)
+        Ok(self.segments.remove_before(self.start())?)
     }
 }

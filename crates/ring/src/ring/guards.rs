@@ -137,6 +137,12 @@ impl<'a> Stream<'a> {
         self.claim.as_ref().is_some_and(|claim| claim.len() - self.filled_in_claim == self.remaining)
     }
 
+    /// What is left of it in the present buffer.
+    #[inline]
+    pub(crate) fn contiguous_bytes(&self) -> usize {
+        self.claim.as_ref().map_or(0, |claim| claim.len() - self.filled_in_claim)
+    }
+
     /// Ends a stream that is filled, and waits until all earlier claims are too. No gap is then left before its bytes.
     /// Fails if the ring has stopped meanwhile, since whoever stopped it may not have seen this claim.
     #[inline]
