@@ -9,7 +9,7 @@ use napi::Env;
 use napi::bindgen_prelude::{BufferSlice, Either4};
 use napi::threadsafe_function::ThreadsafeFunctionCallMode;
 use napi_derive::napi;
-use parking_lot::Mutex;
+use parking_lot::{Mutex, RwLock};
 use rustc_hash::FxHashMap;
 
 use super::buffers::{OwnedBytes, hand_over};
@@ -31,21 +31,22 @@ type Given<'a> = Either4<Vec<i64>, BufferSlice<'a>, Vec<BufferSlice<'a>>, ()>;
 pub type Finish = Box<dyn FnOnce(&mut Realm) -> Outcome<Yield> + Send>;
 
 pub struct Jobs {
-    /// Set to `None` when the realm ends, since no thread may call into the realm after that.
-    mailbox: Arc<Mutex<Option<Mailbox>>>,
+    /// Set to `None` when the realm ends, since no thread may call into the realm after that. Until then the lock is
+    /// only shared, so that a realm which has been woken need not wait for its waker.
+    mailbox: Arc<RwLock<Option<Mailbox>>>,
     /// For opening, closing and trimming. Each path has its own, so that a stalled disk holds up no other store.
     lanes: FxHashMap<String, Lane>,
 }
 
 struct Mailbox {
-    ended: FxHashMap<Id, Finish>,
+    ended: Mutex<FxHashMap<Id, Finish>>,
     on_ring: Arc<OnRing>,
 }
 
 /// The right to end one job, from any thread.
 pub struct Job {
     pub id: Id,
-    mailbox: Arc<Mutex<Option<Mailbox>>>,
+    mailbox: Arc<RwLock<Option<Mailbox>>>,
 }
 
 /// Returns what the job gave, or throws its failure.
@@ -53,7 +54,7 @@ pub struct Job {
 pub fn finish_job(env: &Env, job: i64) -> napi::Result<Given<'_>> {
     let given = Realm::enter(*env, |realm| {
         let mailbox = &realm.scope::<()>().jobs.mailbox;
-        let finish = mailbox.lock().as_mut().and_then(|mailbox| mailbox.ended.remove(&job));
+        let finish = mailbox.read().as_ref().and_then(|mailbox| mailbox.ended.lock().remove(&job));
         finish.ok_or_else(|| Failure::closed("job"))?(realm)
     })?;
     Ok(match given {
@@ -85,22 +86,22 @@ pub fn done(outcome: Outcome<()>) -> Finish {
 
 impl Jobs {
     pub fn new(on_ring: Arc<OnRing>) -> Self {
-        let mailbox = Mailbox { ended: FxHashMap::default(), on_ring };
-        Self { mailbox: Arc::new(Mutex::new(Some(mailbox))), lanes: FxHashMap::default() }
+        let mailbox = Mailbox { ended: Mutex::default(), on_ring };
+        Self { mailbox: Arc::new(RwLock::new(Some(mailbox))), lanes: FxHashMap::default() }
     }
 }
 
 impl Drop for Jobs {
     fn drop(&mut self) {
-        let uncollected = self.mailbox.lock().take();
+        let uncollected = self.mailbox.write().take();
         drop(uncollected);
     }
 }
 
 impl Job {
     pub fn end(self, finish: Finish) {
-        if let Some(mailbox) = self.mailbox.lock().as_mut() {
-            mailbox.ended.insert(self.id, finish);
+        if let Some(mailbox) = self.mailbox.read().as_ref() {
+            mailbox.ended.lock().insert(self.id, finish);
             mailbox.on_ring.call(self.id, ThreadsafeFunctionCallMode::NonBlocking);
         }
     }

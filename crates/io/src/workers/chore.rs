@@ -56,7 +56,7 @@ impl Chore {
         alarms::start().map_err(|error| Error::io("start a thread for", path, error))?;
         let mut state = self.0.state.lock();
         state.work = Some(Box::new(work));
-        self.0.schedule(&mut state);
+        self.0.schedule(state);
         Ok(())
     }
 
@@ -74,7 +74,7 @@ impl Chore {
         let mut state = self.0.state.lock();
         if state.due.is_none_or(|known| due < known) {
             state.due = Some(due);
-            self.0.schedule(&mut state);
+            self.0.schedule(state);
         }
     }
 
@@ -91,16 +91,18 @@ impl Chore {
 }
 
 impl Shared {
-    fn schedule(self: &Arc<Self>, state: &mut State) {
+    fn schedule(self: &Arc<Self>, state: MutexGuard<'_, State>) {
         self.schedule_with(state, Workers::run);
     }
 
-    fn schedule_with(self: &Arc<Self>, state: &mut State, run: Run) {
+    fn schedule_with(self: &Arc<Self>, mut state: MutexGuard<'_, State>, run: Run) {
         let is_ready = state.work.is_some() && !state.is_queued && !state.is_ended;
         let Some(due) = state.due.filter(|_| is_ready) else { return };
         let shared = Arc::clone(self);
         if due <= Instant::now() {
             state.is_queued = true;
+            // The thread that this wakes may run at once, and needs the lock.
+            drop(state);
             // This never runs on the calling thread, since `start` has made sure of the thread for alarms.
             run(if self.is_heavy { &HEAVY_TASKS } else { &SHORT_TASKS }, Box::new(move || shared.run()));
         } else if state.alarm.is_none_or(|(at, _)| due < at) {
@@ -113,7 +115,7 @@ impl Shared {
     fn ring(self: Arc<Self>, run: Run) {
         let mut state = self.state.lock();
         state.alarm.take_if(|(at, _)| *at <= Instant::now());
-        self.schedule_with(&mut state, run);
+        self.schedule_with(state, run);
     }
 
     fn run(self: Arc<Self>) {
@@ -129,6 +131,6 @@ impl Shared {
             self.run_ended.notify_all();
         }
         state.is_queued = false;
-        self.schedule(&mut state);
+        self.schedule(state);
     }
 }

@@ -167,8 +167,12 @@ impl Ring for OwnRing {
         addresses: &mut [u64],
     ) -> Result<()> {
         check_addresses_left(self.durable())?;
-        let (room, may_write) = (&self.room_without_segment, self.options.auto_flush || when_full == WhenFull::Flush);
-        if room.load(Acquire) > HAS_SEGMENT && room.fetch_sub(span as i64, Acquire) <= span as i64 && may_write {
+        let (room, may_write) =
+            (&self.room_without_segment, self.options.auto_flush || when_full == WhenFull::Flush);
+        if room.load(Acquire) > HAS_SEGMENT
+            && room.fetch_sub(span as i64, Acquire) <= span as i64
+            && may_write
+        {
             self.begin_segments()?;
         }
         let mut stream = self.ring.stream_or(span, when_full)?;

@@ -64,6 +64,9 @@ pub trait Ring: Send + Sync {
         Ok(())
     }
 
+    /// Says that a caller is about to wait for a commit.
+    fn expect_commit(&self) {}
+
     /// Writes the full buffers to the segments, unless the ring does that by itself.
     fn write_out(&self) {}
 
@@ -159,11 +162,13 @@ impl Writer {
 
     /// Makes all records so far durable, other processes' too.
     pub fn flush(&self, must_pad: bool) -> Result<()> {
+        self.ring.expect_commit();
         self.commit_up_to(self.ring.end(), must_pad)
     }
 
     pub fn flush_then(&self, callback: OnCommit) {
         self.requested.fetch_max(self.ring.end(), SeqCst);
+        self.ring.expect_commit();
         if let Some(late) = self.orders.commit_then(callback) {
             late(self.flush(false));
         }

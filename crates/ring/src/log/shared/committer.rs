@@ -178,9 +178,12 @@ impl<'a> Committer<'a> {
             let Segment { file, start, end, .. } = space.prepare(written, bytes.len())?;
             let bytes = &bytes[..bytes.len().min((end - written) as usize)];
             file.write_at(written - start, bytes).and_then(|()| space.finish(written, bytes.len()))?;
+            let limit = control.limit_for(written);
             written += bytes.len() as u64;
             control.word(Word::Written).store(written, SeqCst);
-            self.held.nudge();
+            if control.limit_for(written) > limit {
+                self.held.nudge();
+            }
         }
         Ok(())
     }

@@ -47,6 +47,16 @@ pub enum Word {
     SegmentEnd = 440,
     Touched = 448,
     Claimed = 456,
+
+    /// Counts the calls that have come for a commit.
+    Requests = 520,
+    /// Under the commit lock: that count when the last commit began, and what it may soon be.
+    Served = 464,
+    Expected = 472,
+    /// How long the last commit took, in nanoseconds.
+    CommitTime = 480,
+    /// So many commits will not wait for more requests.
+    Hasty = 488,
 }
 
 /// The words that members sleep on. A lock's is followed by its heir's ticket, and by the count of its tickets.
@@ -56,6 +66,8 @@ pub enum Bell {
     CommitLock = 384,
     /// Changes after each commit.
     Commits = 512,
+    /// Not 0 while the committer waits for more requests: the low half of the count that it waits for.
+    Gathering = 516,
 }
 
 pub struct Control {

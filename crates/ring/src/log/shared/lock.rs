@@ -62,6 +62,10 @@ impl Patience {
         Self { is_brief: true, ..Self::of(BRIEF_WAIT) }
     }
 
+    fn is_used_up(&self) -> bool {
+        self.waited >= self.most
+    }
+
     /// Sleeps for up to `nap` by the given call, unless the time is up.
     pub fn pass(
         &mut self,
@@ -119,6 +123,8 @@ impl<'a> Lock<'a> {
         let (mut ticket, mut slept, mut progress) = (None::<Ticket<'_>>, Duration::ZERO, None);
         // The heir that a free lock has been left to, and for how long.
         let mut absent = (0, Duration::ZERO);
+        // Asking the kernel about the holder is worth it only if that has not woken this caller.
+        let mut is_suspicious = false;
         loop {
             // A commit takes far longer than a spin.
             for round in 0..if self.bell == Bell::WriteLock { SPIN_ROUNDS } else { 1 } {
@@ -132,7 +138,7 @@ impl<'a> Lock<'a> {
             }
             let (word, heir) = (self.control.bell(self.bell).load(SeqCst), self.heir().load(Relaxed));
             let holder = word >> 1;
-            if holder != 0 && !self.control.is_alive(holder)? {
+            if holder != 0 && (is_suspicious || patience.is_used_up()) && !self.control.is_alive(holder)? {
                 if self.replace(word) {
                     return Ok(Some(Held { lock: self, is_inherited: true }));
                 }
@@ -159,8 +165,9 @@ impl<'a> Lock<'a> {
                 }
             };
             let is_foreign = holder != 0 && holder != self.control.member;
-            let passed = patience.pass(if holder == 0 { GRACE } else { NAP }, is_foreign, sleep)?;
-            slept += passed;
+            let passed =
+                patience.pass(if holder == 0 || slept < GRACE { GRACE } else { NAP }, is_foreign, sleep)?;
+            (slept, is_suspicious) = (slept + passed, passed >= GRACE);
             absent = if holder == 0 && absent.0 == heir {
                 (heir, absent.1 + passed)
             } else {

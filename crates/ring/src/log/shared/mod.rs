@@ -6,6 +6,7 @@
 #[allow(unsafe_code)]
 mod committer;
 mod control;
+mod gathering;
 mod joining;
 mod lock;
 #[allow(unsafe_code)]
@@ -296,9 +297,14 @@ impl Ring for SharedRing {
 
     fn commit(&self, wanted: u64, must_pad: bool) -> Result<()> {
         let is_done = || self.load(if must_pad { Word::Boundary } else { Word::Durable }) >= wanted;
-        let commit =
-            |committer: &mut Committer<'_>| if is_done() { Ok(()) } else { committer.commit(must_pad) };
+        let commit = |committer: &mut Committer<'_>| {
+            if is_done() { Ok(()) } else { self.control.gathered(|| committer.commit(must_pad)) }
+        };
         self.as_committer(&mut self.patience(), is_done, commit).map(drop)
+    }
+
+    fn expect_commit(&self) {
+        self.control.request_commit();
     }
 
     fn write_out(&self) {
