@@ -48,11 +48,17 @@ test('a pool finishes all its jobs while its workers are killed', async (t) => {
   t.regex(stdout, /^1000 jobs finished through [1-9]\d* kills; their squares add up to 332833500\n$/)
 })
 
-test('each line from pino is a record', async (t) => {
+test('each line from pino in each worker is a record, in its order', async (t) => {
   const folder = scratchFolder(t)
   await node([example('pino.js'), folder])
   const lines = textsOf(closing(t, AppendLog.openSync(folder))).map((line) => JSON.parse(line))
-  t.like([lines.length, lines[999], lines[1000]], [1001, { order: 1000, msg: 'shipped' }, { level: 40 }])
+  const workers = [...new Set(lines.map(({ pid }) => pid))]
+  t.deepEqual(
+    workers.map((worker) =>
+      lines.filter(({ pid }) => pid === worker).map(({ order, level }) => order ?? -level),
+    ),
+    Array(4).fill([...Array.from({ length: 1000 }, (_, index) => index + 1), -40]),
+  )
 })
 
 redisTest('the spool sends each record to Redis once, however often it is killed', async (t) => {

@@ -204,6 +204,39 @@ test("the Writable makes a record of each chunk, pushes back, and is durable at 
   t.like((await once(stream.end('late'), 'error'))[0], { code: 'ERR_CLOSED' })
 })
 
+for (const options of [{}, { shared: true }, { autoFlush: false }]) {
+  test(`putMany stages records of every kind in a row, or none of them (${JSON.stringify(options)})`, (t) => {
+    const log = scratchLog(t, options)
+    const few = [
+      '',
+      'é😀\ud800',
+      new Uint16Array([1, 2]),
+      new ArrayBuffer(3),
+      Buffer.from('buffer').subarray(1),
+    ]
+    const many = Array.from({ length: 5000 }, (_, index) => `${index}`.padEnd(index % 1000 ? 300 : 300 * KIB))
+    const addresses = [few, [], many].flatMap((records) => log.putMany(records))
+    const { endAddress } = log.stats()
+    t.throws(() => log.putMany(['fine', 7]), { code: 'ERR_INVALID_ARG_TYPE' })
+    t.throws(() => log.putMany('text'), { code: 'ERR_INVALID_ARG_TYPE' })
+    t.throws(() => log.putMany(Array(257).fill(Buffer.alloc(MIB))), { code: 'ERR_DATA_TOO_LARGE' })
+    t.throws(() => log.putMany(Array(2 ** 30)), { code: 'ERR_DATA_TOO_LARGE' })
+    if (options.autoFlush === false) t.throws(() => log.putMany(many), { code: 'ERR_RING_EXHAUSTED' })
+    const records = [...log.records()]
+    t.true(options.autoFlush !== false || log.stats().endAddress === endAddress)
+    t.deepEqual(
+      records.map(({ address }) => address),
+      addresses,
+    )
+    t.deepEqual(
+      records.map(({ data }) => `${data}`),
+      ['', 'é😀\ufffd', '\x01\0\x02\0', '\0\0\0', 'uffer', ...many],
+    )
+    log.closeSync()
+    t.throws(() => log.putMany([]), { code: 'ERR_CLOSED' })
+  })
+}
+
 test('a log of ten records takes little disk, open or closed', (t) => {
   const log = scratchLog(t)
   const diskBytes = () =>

@@ -151,7 +151,7 @@ pub trait File: Send + Sync {
     }
 
     /// Whether another opener says that it is at work.
-    fn has_company(&self) -> Result<bool> {
+    fn has_others(&self) -> Result<bool> {
         self.is_byte_locked(PRESENCE_BYTE)
     }
 

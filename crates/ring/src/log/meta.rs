@@ -157,7 +157,7 @@ impl Meta {
     }
 
     pub fn is_deserted(&self) -> bool {
-        self.file.has_company().is_ok_and(|it| !it)
+        self.file.has_others().is_ok_and(|it| !it)
     }
 
     pub fn file(&self) -> Arc<dyn File> {

@@ -83,7 +83,7 @@ fn keep_all(
         |patches: &[Patch]| patches.iter().chain([&commit]).try_for_each(|patch| write(segments, patch));
     match (write_all(&found.patches), ring) {
         // The ring file's own room is enough for what it holds. But the writers of a failed log may still map it.
-        (Err(error), Some(ring)) if error.is_lack_of_space() && !ring.has_company().unwrap_or(false) => {
+        (Err(error), Some(ring)) if error.is_lack_of_space() && !ring.has_others().unwrap_or(false) => {
             let in_memory = |it: &Patch| it.read().map(|bytes| Patch::of_bytes(it.range.start, bytes.into()));
             let patches = found.patches.iter().map(in_memory).collect::<bytekeel_io::Result<Vec<_>>>()?;
             ring.set_len(0).and_then(|()| ring.sync())?;

@@ -95,7 +95,7 @@ pub struct Writer {
 struct Watchers {
     waiting: Vec<CommitWatch>,
     /// Whether a thread is waiting for other processes' commits.
-    has_lookout: bool,
+    has_thread: bool,
 }
 
 pub fn check_addresses_left(durable: u64) -> Result<()> {
@@ -209,7 +209,7 @@ impl Writer {
             return watcher();
         }
         watchers.waiting.push(watcher);
-        if self.options.shared && !std::mem::replace(&mut watchers.has_lookout, true) {
+        if self.options.shared && !std::mem::replace(&mut watchers.has_thread, true) {
             drop(watchers);
             let writer = Arc::clone(self);
             run_in_background(Box::new(move || {

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::{Acquire, Release, SeqCst};
 
 use super::SharedRing;
 use super::control::Word;
-use super::lock::{Held, Patience};
+use super::lock::{Held, Timeout};
 use super::staging::Stager;
 use crate::error::Result;
 use crate::log::flusher::MAX_COMMIT_BYTES;
@@ -26,7 +26,7 @@ pub struct Files {
 pub struct Committer<'a> {
     pub ring: &'a SharedRing,
     pub files: &'a mut Files,
-    pub patience: &'a mut Patience,
+    pub timeout: &'a mut Timeout,
     pub held: &'a Held<'a>,
 }
 
@@ -57,13 +57,13 @@ impl<'a> Committer<'a> {
         let SharedRing { control, segments, salt, .. } = self.ring;
         self.files.space.detach();
         segments.close_files();
-        if control.has_stump() {
-            let mut stager = Stager::take(control, *salt, self.patience)?;
+        if control.has_partial_record() {
+            let mut stager = Stager::take(control, *salt, self.timeout)?;
             segments.list().and_then(|_| recovery::cut(segments, stager.next))?;
             // It must be durably gone, or the next writes could complete it.
             segments.each_file(stager.next.saturating_sub(1)..stager.next, |file, _| file.sync())?;
             segments.folder.sync()?;
-            stager.drop_stump();
+            stager.drop_partial_record();
         }
         self.files.meta.take_over_from_dead(self.known_mark())?;
         let (lens, written) = (self.check_written()?, self.load(Word::Written));
@@ -99,7 +99,7 @@ impl<'a> Committer<'a> {
             self.files.meta.commit_overhang(&overhang)?;
         } else {
             self.files.space.begin()?;
-            let mut stager = Stager::take(control, self.ring.salt, self.patience)?;
+            let mut stager = Stager::take(control, self.ring.salt, self.timeout)?;
             let end = self.pad(&mut stager)?;
             drop(stager);
             self.write_out(end)?;
@@ -126,7 +126,7 @@ impl<'a> Committer<'a> {
         let SharedRing { control, salt, .. } = self.ring;
         self.files.space.begin()?;
         self.write_full_buffers()?;
-        let mut stager = Stager::take(control, *salt, self.patience)?;
+        let mut stager = Stager::take(control, *salt, self.timeout)?;
         self.ring.check_takes_records()?;
         for (data, address) in records.iter().zip(addresses) {
             let span = record_span(data.len()) as u64;
@@ -212,7 +212,7 @@ impl<'a> Committer<'a> {
         for (word, value) in [(Word::Durable, durable), (Word::Boundary, boundary), (Word::Start, start)] {
             self.ring.control.word(word).store(value, SeqCst);
         }
-        self.ring.wake_lookouts();
+        self.ring.wake_watchers();
     }
 
     fn known_mark(&self) -> Mark {

@@ -56,12 +56,12 @@ pub enum Word {
     /// How long the last commit took, in nanoseconds.
     CommitTime = 480,
     /// So many commits will not wait for more requests.
-    Hasty = 488,
+    Undelayed = 488,
 }
 
 /// The words that members sleep on. A lock's is followed by its heir's ticket, and by the count of its tickets.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Bell {
+pub enum Futex {
     WriteLock = 128,
     CommitLock = 384,
     /// Changes after each commit.
@@ -143,8 +143,8 @@ impl Control {
     }
 
     #[inline]
-    pub fn bell(&self, bell: Bell) -> &AtomicU32 {
-        self.mapping.short_word(self.ring_bytes as usize + bell as usize)
+    pub fn futex(&self, futex: Futex) -> &AtomicU32 {
+        self.mapping.short_word(self.ring_bytes as usize + futex as usize)
     }
 
     pub fn is_alive(&self, member: u32) -> Result<bool> {

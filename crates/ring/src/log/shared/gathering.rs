@@ -9,27 +9,27 @@ use std::time::{Duration, Instant};
 
 use bytekeel_shm::{sleep_on, wake_all};
 
-use super::control::{Bell, Control, Word};
+use super::control::{Control, Futex, Word};
 
 const LONGEST_WAIT: Duration = Duration::from_millis(2);
 /// After a wait in vain, so many commits go without one.
-const HASTY_COMMITS: u64 = 16;
+const UNDELAYED_COMMITS: u64 = 16;
 
 impl Control {
     pub fn request_commit(&self) {
         let count = self.word(Word::Requests).fetch_add(1, SeqCst).wrapping_add(1);
-        if self.bell(Bell::Gathering).compare_exchange(count as u32, 0, SeqCst, SeqCst).is_ok() {
-            wake_all(self.bell(Bell::Gathering));
+        if self.futex(Futex::Gathering).compare_exchange(count as u32, 0, SeqCst, SeqCst).is_ok() {
+            wake_all(self.futex(Futex::Gathering));
         }
     }
 
     /// Call under the commit lock.
     pub fn gathered<T>(&self, commit: impl FnOnce() -> T) -> T {
         let load = |word| self.word(word).load(SeqCst);
-        match load(Word::Hasty) {
+        match load(Word::Undelayed) {
             0 if self.gather(load(Word::Expected)) => {}
-            0 => self.word(Word::Hasty).store(HASTY_COMMITS, Relaxed),
-            left => self.word(Word::Hasty).store(left - 1, Relaxed),
+            0 => self.word(Word::Undelayed).store(UNDELAYED_COMMITS, Relaxed),
+            left => self.word(Word::Undelayed).store(left - 1, Relaxed),
         }
         let (requests, start) = (load(Word::Requests), Instant::now());
         let (outcome, served) =
@@ -46,11 +46,11 @@ impl Control {
             let most =
                 2 * Duration::from_nanos(self.word(Word::CommitTime).load(Relaxed)).min(LONGEST_WAIT / 2);
             let start = Instant::now();
-            self.bell(Bell::Gathering).store(expected as u32, SeqCst);
+            self.futex(Futex::Gathering).store(expected as u32, SeqCst);
             while !has_all() && start.elapsed() < most {
-                sleep_on(self.bell(Bell::Gathering), expected as u32, most.saturating_sub(start.elapsed()));
+                sleep_on(self.futex(Futex::Gathering), expected as u32, most.saturating_sub(start.elapsed()));
             }
-            self.bell(Bell::Gathering).store(0, SeqCst);
+            self.futex(Futex::Gathering).store(0, SeqCst);
         }
         has_all()
     }

@@ -1,6 +1,6 @@
 //! How a process becomes a member of a shared log.
 //!
-//! Openers and closers pass the *gate* one at a time: a lock on a byte of `log.meta`. An opener that finds nobody
+//! Openers and closers take the *entry lock* one at a time. It is a lock on a byte of `log.meta`. An opener that finds nobody
 //! present recovers the log, and makes a new ring. So nothing in an old ring's words is ever trusted.
 
 use std::sync::Arc;
@@ -10,14 +10,14 @@ use std::time::Duration;
 use bytekeel_io::{Access, Error, File, Folder, Hold};
 
 use super::control::{Control, Found, Word};
-use super::lock::Patience;
+use super::lock::Timeout;
 use super::staging::Stager;
 use crate::error::Result;
 use crate::log::meta::{self, Meta};
 use crate::log::segments::Segments;
 use crate::log::{LogOptions, recovery};
 
-const GATE_BYTE: u64 = 1;
+const ENTRY_BYTE: u64 = 1;
 const PAUSE: Duration = Duration::from_millis(1);
 /// A recovery shows no progress, and the members of a failed log take half a second to leave. So an opener that may
 /// wait at all waits at least this long.
@@ -31,44 +31,44 @@ pub struct Membership {
     pub discarded_bytes: u64,
 }
 
-/// Dropping it opens the gate.
-pub struct Gate<'a>(&'a dyn File);
+/// Dropping it lets go.
+pub struct EntryLock<'a>(&'a dyn File);
 
-impl<'a> Gate<'a> {
-    pub fn close(file: &'a dyn File, patience: &mut Patience) -> Result<Self> {
-        while !file.lock_byte(GATE_BYTE, Some(Hold::Exclusive))? {
-            patience.pass(PAUSE, true, std::thread::sleep)?;
+impl<'a> EntryLock<'a> {
+    pub fn take(file: &'a dyn File, timeout: &mut Timeout) -> Result<Self> {
+        while !file.lock_byte(ENTRY_BYTE, Some(Hold::Exclusive))? {
+            timeout.pass(PAUSE, true, std::thread::sleep)?;
         }
         Ok(Self(file))
     }
 }
 
-impl Drop for Gate<'_> {
+impl Drop for EntryLock<'_> {
     fn drop(&mut self) {
-        let _ = self.0.lock_byte(GATE_BYTE, None);
+        let _ = self.0.lock_byte(ENTRY_BYTE, None);
     }
 }
 
 /// The caller must hold the folder's shared lock.
 pub fn join(segments: &Segments, options: &LogOptions) -> Result<Membership> {
     let (folder, most) = (&*segments.folder, options.busy_timeout);
-    let patience = &mut Patience::of(if most.is_zero() { most } else { most.max(LEAST_WAIT) });
-    create_if_missing(folder, patience)?;
+    let timeout = &mut Timeout::of(if most.is_zero() { most } else { most.max(LEAST_WAIT) });
+    create_if_missing(folder, timeout)?;
     let presence = folder.open(meta::NAME, Access::Write)?;
     loop {
-        let gate = Gate::close(&*presence, patience)?;
+        let entry = EntryLock::take(&*presence, timeout)?;
         // First, so that no reader takes the log for deserted while it passes from a dying member to this one.
         presence.set_present(true);
         match enter(segments, &*presence, options) {
             Ok(Some((control, meta, discarded_bytes))) => {
-                drop(gate);
+                drop(entry);
                 return Ok(Membership { presence, control, meta, discarded_bytes });
             }
             outcome => {
                 presence.set_present(false);
-                drop(gate);
+                drop(entry);
                 outcome?;
-                patience.pass(10 * PAUSE, true, std::thread::sleep)?;
+                timeout.pass(10 * PAUSE, true, std::thread::sleep)?;
             }
         }
     }
@@ -82,8 +82,8 @@ fn enter(
 ) -> Result<Option<(Control, Meta, u64)>> {
     let folder = &*segments.folder;
     // In this order, so that the mark of an opener that is alone is the last that anybody has written.
-    let (has_company, mut meta) = (presence.has_company()?, Meta::open(folder, Access::Write)?);
-    if has_company {
+    let (has_others, mut meta) = (presence.has_others()?, Meta::open(folder, Access::Write)?);
+    if has_others {
         return match Control::join(folder, meta.mark())? {
             Found::Joined(control) if control.word(Word::Failure).load(SeqCst) == 0 => {
                 Ok(Some((control, meta, 0)))
@@ -96,19 +96,19 @@ fn enter(
     segments.close_files();
     let control = Control::create(folder, meta.mark(), options)?;
     if let Some(overhang) = recovered.overhang {
-        Stager::take(&control, meta.mark().salt, &mut Patience::brief())?.restage(&overhang.read()?)?;
+        Stager::take(&control, meta.mark().salt, &mut Timeout::brief())?.restage(&overhang.read()?)?;
     }
     Ok(Some((control, meta, recovered.discarded_bytes)))
 }
 
-/// Until there is a `log.meta`, the gate is in the file that will become it.
-fn create_if_missing(folder: &dyn Folder, patience: &mut Patience) -> Result<()> {
+/// Until there is a `log.meta`, the entry lock is on the file that will become it.
+fn create_if_missing(folder: &dyn Folder, timeout: &mut Timeout) -> Result<()> {
     match Meta::open(folder, Access::Read) {
         Err(Error::NotFound { .. }) => {}
         outcome => return Ok(outcome.map(drop)?),
     }
     let unfinished = folder.open(meta::UNFINISHED_NAME, Access::WriteOrCreate)?;
-    let _gate = Gate::close(&*unfinished, patience)?;
+    let _entry = EntryLock::take(&*unfinished, timeout)?;
     Meta::open_or_create(folder)?;
     // This opener may have made one after another had renamed its own.
     Ok(folder.remove(meta::UNFINISHED_NAME)?)

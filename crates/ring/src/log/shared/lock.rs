@@ -11,7 +11,7 @@ use std::time::{Duration, Instant};
 use bytekeel_io::{Error, Result};
 use bytekeel_shm::{sleep_on, wake_all};
 
-use super::control::{Bell, Control, Word};
+use super::control::{Control, Futex, Word};
 
 const SLEEPERS: u32 = 1;
 /// A sleeper looks this often whether the holder has died.
@@ -23,7 +23,7 @@ const SPIN_ROUNDS: u32 = 8;
 const BRIEF_WAIT: Duration = Duration::from_millis(1);
 
 /// How long one call may yet wait, for all the locks that it needs.
-pub struct Patience {
+pub struct Timeout {
     most: Duration,
     /// Since the holder last made progress.
     waited: Duration,
@@ -41,7 +41,7 @@ pub struct Held<'a> {
 #[derive(Clone, Copy)]
 pub struct Lock<'a> {
     pub control: &'a Control,
-    pub bell: Bell,
+    pub futex: Futex,
 }
 
 /// A place among those who have had to sleep. The lowest is the oldest.
@@ -50,7 +50,7 @@ struct Ticket<'a> {
     number: u64,
 }
 
-impl Patience {
+impl Timeout {
     #[inline]
     pub fn of(most: Duration) -> Self {
         Self { most, waited: Duration::ZERO, is_brief: false }
@@ -90,24 +90,20 @@ impl Patience {
 impl<'a> Lock<'a> {
     /// Returns `None` if `is_done` becomes true first.
     #[inline]
-    pub fn take_unless(
-        self,
-        patience: &mut Patience,
-        is_done: impl Fn() -> bool,
-    ) -> Result<Option<Held<'a>>> {
+    pub fn take_unless(self, timeout: &mut Timeout, is_done: impl Fn() -> bool) -> Result<Option<Held<'a>>> {
         if is_done() {
             return Ok(None);
         }
-        self.try_take(u64::MAX).map_or_else(|| self.wait(patience, &is_done), |held| Ok(Some(held)))
+        self.try_take(u64::MAX).map_or_else(|| self.wait(timeout, &is_done), |held| Ok(Some(held)))
     }
 
     pub fn is_held_here(self) -> bool {
-        self.control.bell(self.bell).load(SeqCst) >> 1 == self.control.member
+        self.control.futex(self.futex).load(SeqCst) >> 1 == self.control.member
     }
 
     #[inline]
     fn try_take(self, ticket: u64) -> Option<Held<'a>> {
-        let word = self.control.bell(self.bell).load(Relaxed);
+        let word = self.control.futex(self.futex).load(Relaxed);
         let is_free = word >> 1 == 0 && self.heir().load(Relaxed).wrapping_sub(1) >= ticket - 1;
         (is_free && self.replace(word)).then(|| Held { lock: self, is_inherited: false })
     }
@@ -115,11 +111,11 @@ impl<'a> Lock<'a> {
     #[inline]
     fn replace(self, word: u32) -> bool {
         let own = self.control.member << 1 | word & SLEEPERS;
-        self.control.bell(self.bell).compare_exchange(word, own, SeqCst, Relaxed).is_ok()
+        self.control.futex(self.futex).compare_exchange(word, own, SeqCst, Relaxed).is_ok()
     }
 
     #[cold]
-    fn wait(self, patience: &mut Patience, is_done: &dyn Fn() -> bool) -> Result<Option<Held<'a>>> {
+    fn wait(self, timeout: &mut Timeout, is_done: &dyn Fn() -> bool) -> Result<Option<Held<'a>>> {
         let (mut ticket, mut slept, mut progress) = (None::<Ticket<'_>>, Duration::ZERO, None);
         // The heir that a free lock has been left to, and for how long.
         let mut absent = (0, Duration::ZERO);
@@ -127,18 +123,18 @@ impl<'a> Lock<'a> {
         let mut is_suspicious = false;
         loop {
             // A commit takes far longer than a spin.
-            for round in 0..if self.bell == Bell::WriteLock { SPIN_ROUNDS } else { 1 } {
+            for round in 0..if self.futex == Futex::WriteLock { SPIN_ROUNDS } else { 1 } {
                 (0..1 << round).for_each(|_| std::hint::spin_loop());
                 if is_done() {
                     return Ok(None);
                 } else if let Some(held) = self.try_take(ticket.as_ref().map_or(u64::MAX, |it| it.number)) {
-                    self.note_progress(patience, &mut progress);
+                    self.note_progress(timeout, &mut progress);
                     return Ok(Some(held));
                 }
             }
-            let (word, heir) = (self.control.bell(self.bell).load(SeqCst), self.heir().load(Relaxed));
+            let (word, heir) = (self.control.futex(self.futex).load(SeqCst), self.heir().load(Relaxed));
             let holder = word >> 1;
-            if holder != 0 && (is_suspicious || patience.is_used_up()) && !self.control.is_alive(holder)? {
+            if holder != 0 && (is_suspicious || timeout.is_used_up()) && !self.control.is_alive(holder)? {
                 if self.replace(word) {
                     return Ok(Some(Held { lock: self, is_inherited: true }));
                 }
@@ -156,17 +152,17 @@ impl<'a> Lock<'a> {
                     .heir()
                     .fetch_update(Relaxed, Relaxed, |it| (it == 0 || number < it).then_some(number));
             }
-            self.note_progress(patience, &mut progress);
+            self.note_progress(timeout, &mut progress);
             let sleep = |most| {
                 let is_known =
-                    self.control.bell(self.bell).compare_exchange(word, word | SLEEPERS, SeqCst, SeqCst);
+                    self.control.futex(self.futex).compare_exchange(word, word | SLEEPERS, SeqCst, SeqCst);
                 if is_known.is_ok() && !is_done() {
-                    sleep_on(self.control.bell(self.bell), word | SLEEPERS, most);
+                    sleep_on(self.control.futex(self.futex), word | SLEEPERS, most);
                 }
             };
             let is_foreign = holder != 0 && holder != self.control.member;
             let passed =
-                patience.pass(if holder == 0 || slept < GRACE { GRACE } else { NAP }, is_foreign, sleep)?;
+                timeout.pass(if holder == 0 || slept < GRACE { GRACE } else { NAP }, is_foreign, sleep)?;
             (slept, is_suspicious) = (slept + passed, passed >= GRACE);
             absent = if holder == 0 && absent.0 == heir {
                 (heir, absent.1 + passed)
@@ -177,29 +173,29 @@ impl<'a> Lock<'a> {
     }
 
     /// Starts the time afresh if the log has moved on since the last look.
-    fn note_progress(self, patience: &mut Patience, last: &mut Option<u64>) {
-        let words = match self.bell {
-            Bell::WriteLock => &[Word::Written, Word::End][..],
+    fn note_progress(self, timeout: &mut Timeout, last: &mut Option<u64>) {
+        let words = match self.futex {
+            Futex::WriteLock => &[Word::Written, Word::End][..],
             _ => &[Word::Written, Word::Durable, Word::Start],
         };
         let now =
             words.iter().fold(0, |sum: u64, &word| sum.wrapping_add(self.control.word(word).load(Relaxed)));
-        if last.replace(now).is_some_and(|last| last != now) && !patience.is_brief {
-            patience.waited = Duration::ZERO;
+        if last.replace(now).is_some_and(|last| last != now) && !timeout.is_brief {
+            timeout.waited = Duration::ZERO;
         }
     }
 
     #[inline]
     fn heir(self) -> &'a AtomicU64 {
-        self.control.word_at(self.bell as usize + 8)
+        self.control.word_at(self.futex as usize + 8)
     }
 }
 
 impl Held<'_> {
     /// Has the sleepers look whether they still need the lock.
     pub fn nudge(&self) {
-        if self.lock.control.bell(self.lock.bell).fetch_and(!SLEEPERS, SeqCst) & SLEEPERS != 0 {
-            wake_all(self.lock.control.bell(self.lock.bell));
+        if self.lock.control.futex(self.lock.futex).fetch_and(!SLEEPERS, SeqCst) & SLEEPERS != 0 {
+            wake_all(self.lock.control.futex(self.lock.futex));
         }
     }
 }
@@ -207,8 +203,8 @@ impl Held<'_> {
 impl Drop for Held<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.lock.control.bell(self.lock.bell).swap(0, SeqCst) & SLEEPERS != 0 {
-            wake_all(self.lock.control.bell(self.lock.bell));
+        if self.lock.control.futex(self.lock.futex).swap(0, SeqCst) & SLEEPERS != 0 {
+            wake_all(self.lock.control.futex(self.lock.futex));
         }
     }
 }
@@ -219,7 +215,7 @@ impl<'a> Ticket<'a> {
             lock,
             number: lock
                 .control
-                .word_at(lock.bell as usize + 16)
+                .word_at(lock.futex as usize + 16)
                 .fetch_add(1, Relaxed)
                 .wrapping_add(1)
                 .max(1),

@@ -23,9 +23,9 @@ use bytekeel_shm::{sleep_on, wake_all};
 use parking_lot::Mutex;
 
 use self::committer::{Committer, Files};
-use self::control::{Bell, Control, Word};
-use self::joining::{Gate, Membership};
-use self::lock::{Lock, Patience};
+use self::control::{Control, Futex, Word};
+use self::joining::{EntryLock, Membership};
+use self::lock::{Lock, Timeout};
 use self::staging::Stager;
 use super::frame::Salt;
 use super::orders::Orders;
@@ -39,9 +39,9 @@ use crate::ring::{BufferState, WhenFull};
 /// After others have so often used up the room that it had waited for, a caller makes its own.
 const MAX_RACES_FOR_ROOM: u32 = 2;
 /// A committer may die between its commit and its wake-up call.
-const LONGEST_LOOKOUT: Duration = Duration::from_millis(80);
-const LOOKOUTS: u32 = 1;
-/// A closer waits no longer for the gate. All that it may miss is the tidying up.
+const LONGEST_WATCH: Duration = Duration::from_millis(80);
+const WATCHERS: u32 = 1;
+/// A closer waits no longer for the entry lock. All that it may miss is the tidying up.
 const CLOSING_WAIT: Duration = Duration::from_secs(1);
 /// EIO, for a failure that has no number.
 const SOME_FAILURE: i32 = 5;
@@ -94,12 +94,12 @@ impl SharedRing {
     /// Does the work as the committer, unless `is_done` becomes true first. Returns whether it did.
     fn as_committer(
         &self,
-        patience: &mut Patience,
+        timeout: &mut Timeout,
         is_done: impl Fn() -> bool,
         work: impl FnOnce(&mut Committer<'_>) -> Result<()>,
     ) -> Result<bool> {
         self.check()?;
-        let Some(held) = self.lock(Bell::CommitLock).take_unless(patience, &is_done)? else {
+        let Some(held) = self.lock(Futex::CommitLock).take_unless(timeout, &is_done)? else {
             return Ok(false);
         };
         self.check()?;
@@ -107,7 +107,7 @@ impl SharedRing {
             return Ok(false);
         }
         let (files, me) = (&mut *self.files.lock(), u64::from(self.control.member));
-        let mut committer = Committer { ring: self, files, patience, held: &held };
+        let mut committer = Committer { ring: self, files, timeout, held: &held };
         let last = self.control.word(Word::Committer).swap(0, SeqCst);
         let taken_over = match last {
             0 => committer.take_over_from_dead(),
@@ -120,7 +120,7 @@ impl SharedRing {
         }
         let outcome = work(&mut committer).map_err(|error| self.stop_unless_passing(error));
         // After a refusal within a record, the next committer must do as after a death.
-        if self.load(Word::Failure) == 0 && !self.control.has_stump() {
+        if self.load(Word::Failure) == 0 && !self.control.has_partial_record() {
             committer.hand_over().map_err(|error| self.stop_unless_passing(error))?;
             self.control.word(Word::Committer).store(me, SeqCst);
         }
@@ -133,10 +133,10 @@ impl SharedRing {
         &self,
         records: &[&[u8]],
         span: u64,
-        patience: &mut Patience,
+        timeout: &mut Timeout,
         addresses: &mut [u64],
     ) -> Result<bool> {
-        let mut stager = Stager::take(&self.control, self.salt, patience)?;
+        let mut stager = Stager::take(&self.control, self.salt, timeout)?;
         self.check_takes_records()?;
         if stager.room_bytes() < span {
             return Ok(false);
@@ -186,7 +186,7 @@ impl SharedRing {
             SeqCst,
             SeqCst,
         );
-        self.wake_lookouts();
+        self.wake_watchers();
         stop
     }
 
@@ -201,28 +201,28 @@ impl SharedRing {
         self.stop.get_or_init(of_another).clone()
     }
 
-    fn wake_lookouts(&self) {
-        let ring = |word: u32| Some(word.wrapping_add(2) & !LOOKOUTS);
+    fn wake_watchers(&self) {
+        let ring = |word: u32| Some(word.wrapping_add(2) & !WATCHERS);
         if self
             .control
-            .bell(Bell::Commits)
+            .futex(Futex::Commits)
             .fetch_update(SeqCst, SeqCst, ring)
-            .is_ok_and(|word| word & LOOKOUTS != 0)
+            .is_ok_and(|word| word & WATCHERS != 0)
         {
-            wake_all(self.control.bell(Bell::Commits));
+            wake_all(self.control.futex(Futex::Commits));
         }
     }
 
     /// Waits until no thread of this process is at work under the lock. Those who take it later will find that they may not.
-    fn wait_out(&self, bell: Bell) {
-        while self.lock(bell).is_held_here() {
+    fn wait_out(&self, futex: Futex) {
+        while self.lock(futex).is_held_here() {
             std::thread::sleep(Duration::from_micros(100));
         }
     }
 
     /// Call once it has stopped. Another process may then recover the log.
     fn leave(&self) {
-        [Bell::CommitLock, Bell::WriteLock].into_iter().for_each(|bell| self.wait_out(bell));
+        [Futex::CommitLock, Futex::WriteLock].into_iter().for_each(|futex| self.wait_out(futex));
         self.presence.set_present(false);
         self.files.lock().space.detach();
     }
@@ -248,12 +248,12 @@ impl SharedRing {
         named.map_err(|error| self.stop_unless_passing(error.into()))
     }
 
-    fn patience(&self) -> Patience {
-        Patience::of(self.options.busy_timeout)
+    fn timeout(&self) -> Timeout {
+        Timeout::of(self.options.busy_timeout)
     }
 
-    fn lock(&self, bell: Bell) -> Lock<'_> {
-        Lock { control: &self.control, bell }
+    fn lock(&self, futex: Futex) -> Lock<'_> {
+        Lock { control: &self.control, futex }
     }
 
     #[inline]
@@ -272,22 +272,22 @@ impl Ring for SharedRing {
     ) -> Result<()> {
         let span = span as u64;
         if when_full == WhenFull::Refuse {
-            return match self.try_stage(records, span, &mut Patience::brief(), addresses) {
+            return match self.try_stage(records, span, &mut Timeout::brief(), addresses) {
                 Ok(false) | Err(Error::Storage(FileError::Timeout { .. })) => {
                     self.check().and(Err(Error::Exhausted))
                 }
                 outcome => outcome.map(drop),
             };
         }
-        let (patience, mut races) = (&mut self.patience(), 0);
-        while !self.try_stage(records, span, patience, addresses)? {
+        let (timeout, mut races) = (&mut self.timeout(), 0);
+        while !self.try_stage(records, span, timeout, addresses)? {
             let has_room = || {
-                let has_stump = self.control.has_stump();
+                let has_partial_record = self.control.has_partial_record();
                 races < MAX_RACES_FOR_ROOM
-                    && !has_stump
+                    && !has_partial_record
                     && self.end() + span <= self.control.limit_for(self.load(Word::Written))
             };
-            if self.as_committer(patience, has_room, |committer| committer.stage(records, addresses))? {
+            if self.as_committer(timeout, has_room, |committer| committer.stage(records, addresses))? {
                 break;
             }
             races += 1;
@@ -300,7 +300,7 @@ impl Ring for SharedRing {
         let commit = |committer: &mut Committer<'_>| {
             if is_done() { Ok(()) } else { self.control.gathered(|| committer.commit(must_pad)) }
         };
-        self.as_committer(&mut self.patience(), is_done, commit).map(drop)
+        self.as_committer(&mut self.timeout(), is_done, commit).map(drop)
     }
 
     fn expect_commit(&self) {
@@ -311,14 +311,14 @@ impl Ring for SharedRing {
         let full = self.end() / self.control.buffer_bytes * self.control.buffer_bytes;
         // If this fails, whoever needs the room will hear of it.
         let _ = self.as_committer(
-            &mut self.patience(),
+            &mut self.timeout(),
             || self.load(Word::Written) >= full,
             |it| it.write_full_buffers(),
         );
     }
 
     fn save_start(&self, start: u64) -> Result<()> {
-        self.as_committer(&mut self.patience(), || self.start() >= start, |it| it.save_start(start)).map(drop)
+        self.as_committer(&mut self.timeout(), || self.start() >= start, |it| it.save_start(start)).map(drop)
     }
 
     fn read_staged(&self, address: u64, target: &mut [u8]) -> Result<usize> {
@@ -356,29 +356,29 @@ impl Ring for SharedRing {
 
     fn wait_past(&self, durable: u64) {
         loop {
-            let word = self.control.bell(Bell::Commits).fetch_or(LOOKOUTS, SeqCst) | LOOKOUTS;
+            let word = self.control.futex(Futex::Commits).fetch_or(WATCHERS, SeqCst) | WATCHERS;
             if self.durable() > durable || self.check().is_err() {
                 return;
             }
-            sleep_on(self.control.bell(Bell::Commits), word, LONGEST_LOOKOUT);
+            sleep_on(self.control.futex(Futex::Commits), word, LONGEST_WATCH);
         }
     }
 
     fn close(&self) -> Result<()> {
         self.is_closing.store(true, SeqCst);
-        self.wait_out(Bell::WriteLock);
+        self.wait_out(Futex::WriteLock);
         let (committed, named) = (self.commit(self.own_end(), false), self.check_named());
-        let patience = &mut Patience::of(self.options.busy_timeout.min(CLOSING_WAIT));
-        let gate = Gate::close(&*self.presence, patience).ok();
+        let timeout = &mut Timeout::of(self.options.busy_timeout.min(CLOSING_WAIT));
+        let entry = EntryLock::take(&*self.presence, timeout).ok();
         let is_last =
-            gate.is_some() && self.check().is_ok() && self.presence.has_company().is_ok_and(|it| !it);
+            entry.is_some() && self.check().is_ok() && self.presence.has_others().is_ok_and(|it| !it);
         let tidied = if is_last {
-            self.as_committer(patience, || false, |it| self.tidy_up(it)).map(drop)
+            self.as_committer(timeout, || false, |it| self.tidy_up(it)).map(drop)
         } else {
             Ok(())
         };
         let _ = self.stop.set(self.check().err().unwrap_or(FileError::Closed.into()));
-        self.wake_lookouts();
+        self.wake_watchers();
         self.leave();
         let is_whole = self.own_end() <= self.durable();
         let tidied = tidied.or_else(|error| if self.load(Word::Failure) == 0 { Ok(()) } else { Err(error) });

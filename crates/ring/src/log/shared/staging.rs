@@ -7,8 +7,8 @@ use std::ops::Range;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::fence;
 
-use super::control::{Bell, Control, Word};
-use super::lock::{Held, Lock, Patience};
+use super::control::{Control, Futex, Word};
+use super::lock::{Held, Lock, Timeout};
 use crate::error::{Error, Result};
 use crate::log::frame::{self, BLOCK, Room, Salt};
 use crate::log::ring_file::{self, Place};
@@ -33,7 +33,7 @@ impl Control {
 
     /// Whether a death within a record larger than the ring has left some of it in the segments.
     #[inline]
-    pub fn has_stump(&self) -> bool {
+    pub fn has_partial_record(&self) -> bool {
         // In this order, since a commit may write past an end that was read before.
         self.word(Word::Written).load(Acquire) > self.word(Word::End).load(Acquire)
     }
@@ -78,9 +78,9 @@ impl Control {
 
 impl<'a> Stager<'a> {
     #[inline]
-    pub fn take(control: &'a Control, salt: Salt, patience: &mut Patience) -> Result<Self> {
+    pub fn take(control: &'a Control, salt: Salt, timeout: &mut Timeout) -> Result<Self> {
         let held =
-            Lock { control, bell: Bell::WriteLock }.take_unless(patience, || false)?.expect("the lock");
+            Lock { control, futex: Futex::WriteLock }.take_unless(timeout, || false)?.expect("the lock");
         let (next, written) =
             (control.word(Word::End).load(Relaxed), control.word(Word::Written).load(Acquire));
         let (is_inherited, limit) =
@@ -124,7 +124,7 @@ impl<'a> Stager<'a> {
     }
 
     /// Makes the ring start afresh at the end, once the segments have been cut there.
-    pub fn drop_stump(&mut self) {
+    pub fn drop_partial_record(&mut self) {
         self.control.word(Word::Listed).store(self.next, Relaxed);
         self.control.word(Word::Written).store(self.next, Release);
         self.look_for_room();
