@@ -40,7 +40,8 @@ function countsOf(log) {
 /** Stops a process that writes large records, until that has left it with both locks. */
 async function stoppedHolder(t, log) {
   const write = (path) => {
-    const [own, record] = [AppendLog.openSync(path, { shared: true, retainBytes: 0 }), Buffer.alloc(16 * MIB)]
+    const own = AppendLog.openSync(path, { shared: true, retainBytes: 64 * MIB })
+    const record = Buffer.alloc(16 * MIB)
     tellParent('writing')
     for (;;) own.put(record)
   }
@@ -201,6 +202,65 @@ test.serial(
   },
 )
 
+test.serial("a close or an exit that loses a stream's chunks beside a stopped holder says so", async (t) => {
+  const log = scratchLog(t, { shared: true, busyTimeoutMs: 100 })
+  const holder = await stoppedHolder(t, log)
+  const end = async (path, how, notes) => {
+    const own = AppendLog.openSync(path, { shared: true, busyTimeoutMs: 100 })
+    const stream = own.writable().on('error', () => {})
+    for (let count = 0; count < 100; count++) stream.write('chunk')
+    process.removeAllListeners('warning').on('warning', ({ code }) => fs.writeFileSync(notes, code))
+    try {
+      await (how === 'exit' ? process.exit() : own[how]())
+    } catch ({ code }) {
+      fs.writeFileSync(notes, code)
+    }
+  }
+  const told = []
+  for (const how of ['close', 'closeSync', 'exit']) {
+    const notes = join(scratchFolder(t), 'notes')
+    await inProcess(t, end, [log.path, how, notes]).ended
+    told.push(fs.readFileSync(notes, 'utf8'))
+  }
+  t.deepEqual(told, ['ERR_TIMEOUT', 'ERR_TIMEOUT', 'BYTEKEEL_DATA_LOST'])
+  await holder.kill()
+})
+
+test.serial(
+  'trims that are queued behind one that times out fail with it, and leave the close clean',
+  async (t) => {
+    const log = scratchLog(t, { shared: true, busyTimeoutMs: 100, segmentSize: 64 * KIB })
+    for (let count = 0; count < 3; count++) await log.append(Buffer.alloc(100 * KIB))
+    const holder = await stoppedHolder(t, log)
+    await t.throwsAsync(log.append('refused'), TIMEOUT)
+    // One timeout for each would outlast the test's own limit.
+    const trims = Array.from({ length: 10_000 }, () => log.trim(2 ** 50).catch(({ code }) => code))
+    t.deepEqual(new Set(await Promise.all(trims)), new Set(['ERR_TIMEOUT']))
+    await holder.kill()
+    await log.trim(2 ** 50)
+    await t.notThrowsAsync(log.close())
+  },
+)
+
+test.serial('signals do not keep a waiter from noticing that the holder is dead', async (t) => {
+  const log = scratchLog(t, { shared: true, busyTimeoutMs: 100 })
+  const holder = await stoppedHolder(t, log)
+  const wait = async (path) => {
+    const session = new (await import('node:inspector')).Session()
+    const own = AppendLog.openSync(path, { shared: true, busyTimeoutMs: Infinity })
+    session.connect()
+    session.post('Profiler.enable')
+    session.post('Profiler.setSamplingInterval', { interval: 100 })
+    session.post('Profiler.start')
+    tellParent('waiting')
+    return own.put('waited')
+  }
+  const waiter = inProcess(t, wait, [log.path])
+  await waiter.hear()
+  await holder.kill()
+  t.is(`${log.read(await waiter.result())}`, 'waited')
+})
+
 test.serial('a writer is not starved, nor timed out, beside others that never pause', async (t) => {
   const log = scratchLog(t, { shared: true, busyTimeoutMs: 5000 })
   const flood = (path, size) => {
@@ -334,3 +394,23 @@ namespaceTest('--mount')('a full disk stops a shared log, which goes on once the
   const prefix = withPrivateMounts(`mount -t tmpfs -o size=16m tmpfs ${path}`)
   t.deepEqual(await inProcess(t, fill, [path], { prefix }).result(), [['ENOSPC', 'ENOSPC'], true])
 })
+
+namespaceTest('--mount')(
+  'a full disk can be trimmed while a writer that it has stopped stays open',
+  async (t) => {
+    const fill = async (path) => {
+      const stopped = AppendLog.openSync(path, { shared: true, segmentSize: MIB })
+      const append = () =>
+        stopped.append(Buffer.alloc(100 * KIB)).then(append, ({ systemCode }) => systemCode)
+      const refusal = await append()
+      const trim = `const log = require('bytekeel').AppendLog.openSync(process.argv[1], { openTimeoutMs: 30000 })
+      log.trimSync(2 ** 50)`
+      ;(await import('node:child_process')).execFileSync(process.execPath, ['-e', trim, path])
+      const again = AppendLog.openSync(path, { shared: true })
+      return [refusal, `${again.read(await again.append('again'))}`]
+    }
+    const path = scratchFolder(t)
+    const prefix = withPrivateMounts(`mount -t tmpfs -o size=24m tmpfs ${path}`)
+    t.deepEqual(await inProcess(t, fill, [path], { prefix }).result(), ['ENOSPC', 'again'])
+  },
+)

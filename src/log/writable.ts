@@ -6,6 +6,7 @@ import { toBytes } from '../runtime/bytes'
 import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { afterPromises } from '../runtime/timers'
+import { warnAtOnce } from '../runtime/warnings'
 import type { LogOpener } from './opener'
 
 type Callback = (error?: Error | null) => void
@@ -39,14 +40,14 @@ export class LogStream extends Writable {
     try {
       outcome = this.#enqueue(toBytes(chunk), mayPushBack)
     } catch (error) {
-      return callback(error as Error)
+      return callback(warnIfExiting(error as Error))
     }
     if (typeof outcome === 'number') return callback()
     outcome.then(
       (): void => this.#resume(),
       (error: Error): void => this.#resume(error),
     )
-    if (!mayPushBack) return callback()
+    if (!mayPushBack) return callback(this.#flushIfExiting())
     this.#callback = callback
     holders.get(this.#opener)?.add(this)
   }
@@ -83,6 +84,16 @@ export class LogStream extends Writable {
     }
   }
 
+  /** At the exit no promise settles, so only a flush can tell whether the chunks that wait got into the log. */
+  #flushIfExiting(): Error | undefined {
+    try {
+      if (isExiting) native.flushLogSync(this.#opener.id)
+      return undefined
+    } catch (error) {
+      return warnIfExiting(error as Error)
+    }
+  }
+
   #resume(error?: Error): void {
     const callback = this.#callback
     this.#callback = undefined
@@ -98,9 +109,15 @@ export class LogStream extends Writable {
   #empty(): void {
     this.#isEmptying = true
     while (this.writableCorked > 0) this.uncork()
-    this.#resume()
+    if (this.#callback !== undefined) this.#resume(this.#flushIfExiting())
     this.#isEmptying = false
   }
+}
+
+function warnIfExiting(error: Error): Error {
+  const message = `a stream may have lost its last chunks at the exit: ${error.message}`
+  if (isExiting) warnAtOnce({ code: 'BYTEKEEL_DATA_LOST', message })
+  return error
 }
 
 function emptyAll(): void {

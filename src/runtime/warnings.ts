@@ -13,6 +13,11 @@ export function warn({ code, message }: Warning): void {
   process.emitWarning(message, { code })
 }
 
+/** For the process's exit, when the tick that `warn` waits for never comes. */
+export function warnAtOnce({ code, message }: Warning): void {
+  process.emit('warning', Object.assign(new Error(message), { name: 'Warning', code }))
+}
+
 /** Warns unless this thread has lately given the same message. */
 export function warnOnce(warning: Warning): void {
   if (told.has(warning.message)) return

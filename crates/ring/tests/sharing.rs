@@ -358,3 +358,24 @@ fn a_call_that_may_not_wait_is_queued_behind_a_stopped_holder_and_fails_with_not
     assert!(refusals > 3);
     Ok(())
 }
+
+#[test]
+fn a_close_that_drops_a_queued_record_fails() -> Result<()> {
+    let failures = Arc::new(Mutex::new(Vec::new()));
+    for step in 0..20 {
+        let (world, rng) = (World::new(0), &mut Rng::with_seed(0));
+        let stopped = world.open(world.disk.process(), rng)?.log;
+        // With retention, the close commits twice.
+        let options = LogOptions { retain_bytes: Some(1 << 30), ..shared(rng) };
+        let (other, noted) = (Log::open_in(world.disk.process().folder(), &options)?, Arc::clone(&failures));
+        world.disk.interrupt(step, move || {
+            if let Queued::Waiting(_) = other.enqueue(b"queued").expect("room") {
+                noted.lock().push(other.close().is_err());
+            }
+        });
+        stopped.put(b"first")?;
+        world.disk.end_interruption();
+    }
+    assert!(failures.lock().len() > 3 && !failures.lock().contains(&false));
+    Ok(())
+}

@@ -7,24 +7,42 @@ mod reading;
 mod writing;
 
 use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
-use bytekeel_ring::Log;
+use bytekeel_ring::{Error, Log};
 use napi::Env;
+use parking_lot::Mutex;
 
-use crate::files::{Share, Stores, closed, impl_store};
+use crate::files::{Explain, Share, Stores, closed, impl_store};
 use crate::runtime::{self, Id, Lane, Outcome, Registry, Subsystem};
+
+/// For a record that waits for room: the cell that will get its address.
+type Waiting = Arc<OnceLock<bytekeel_ring::Result<u64>>>;
 
 pub struct OpenLog {
     /// For the reads of followers.
     lane: Lane,
     share: Share<Log>,
-    /// For each record that waits for room, the cell that will get its address.
-    waiting: Vec<Arc<OnceLock<bytekeel_ring::Result<u64>>>>,
+    /// The records that no flush job has yet.
+    waiting: Vec<Waiting>,
+    /// Those of each flush job whose outcome has not been collected.
+    untold: Registry<Arc<[Waiting]>>,
+    /// When a trim last timed out. Those that were queued behind it have then waited for the same process.
+    trim_timeout: Arc<Mutex<Option<(Instant, Error)>>>,
     /// What the opening found deleted.
     skipped_bytes: u64,
 }
 
 impl_store!(Log);
+
+impl OpenLog {
+    /// Fails if a record was dropped while it waited, and its caller has not been told.
+    fn check_untold(&self) -> Outcome<()> {
+        let mut cells = self.untold.values().flat_map(|cells| &**cells).chain(&self.waiting);
+        let dropped = cells.find_map(|cell| cell.get()?.clone().err());
+        dropped.map_or(Ok(()), |error| Err(error.explain(&self.share.subject)))
+    }
+}
 
 /// What one realm has open.
 #[derive(Default)]
@@ -45,7 +63,7 @@ impl Stores for Logs {
 
     fn close(mut open: OpenLog) -> Outcome<()> {
         open.lane.finish();
-        open.share.close()
+        open.share.close().and_then(|()| open.check_untold())
     }
 }
 

@@ -1,16 +1,17 @@
 //! Opening and writing logs. A call that may wait returns a job, unless its name ends in `Sync`.
 
-use std::sync::{Arc, OnceLock};
+use std::sync::Arc;
+use std::time::Instant;
 
-use bytekeel_ring::{Log, Queued};
+use bytekeel_ring::{Error, Log, Queued};
 use napi::Env;
 use napi_derive::napi;
 
 use super::options::LogOptions;
-use super::{Logs, OpenLog, Scope, enter};
+use super::{Logs, OpenLog, Scope, Waiting, enter};
 use crate::files::{self, Explain, Share, closed};
 use crate::runtime::hot::wrong;
-use crate::runtime::jobs::{Yield, done, giving};
+use crate::runtime::jobs::{Yield, done};
 use crate::runtime::{Id, Lane, Outcome};
 
 /// In place of an address: the record waits for room, and the next flush job gives its address.
@@ -61,7 +62,10 @@ pub fn enqueue(scope: &mut Scope, log: Id, data: &[u8]) -> Outcome<i64> {
 
 #[napi]
 pub fn flush_log_sync(env: Env, log: i64) -> napi::Result<()> {
-    enter(env, |scope| scope.log(log)?.call(Log::flush))
+    enter(env, |scope| {
+        let open = scope.state.open.get(&log).ok_or_else(closed)?;
+        open.share.call(Log::flush).and_then(|()| open.check_untold())
+    })
 }
 
 /// The job gives the addresses of the records that were `WAITING` since the last such job.
@@ -71,13 +75,17 @@ pub fn flush_log(env: Env, log: i64) -> napi::Result<i64> {
         let job = scope.new_job();
         let (id, open) = (job.id, scope.state.open.get_mut(&log).ok_or_else(closed)?);
         let (waiting, subject) = (std::mem::take(&mut open.waiting), Arc::clone(&open.share.subject));
+        if !waiting.is_empty() {
+            open.untold.insert(id, waiting.as_slice().into());
+        }
         open.share.store.flush_then(move |outcome| {
             // An earlier flush may have failed to stage one of them, without stopping the log.
-            let address_of =
-                |cell: &OnceLock<bytekeel_ring::Result<u64>>| Some(cell.get()?.clone().map(|it| it as i64));
-            let addresses =
-                outcome.and_then(|()| waiting.iter().filter_map(|cell| address_of(cell)).collect());
-            job.end(giving(addresses.map(Yield::Numbers).map_err(|error| error.explain(&subject))));
+            let address_of = |cell: &Waiting| Some(cell.get()?.clone().map(|it| it as i64));
+            let addresses = outcome.and_then(|()| waiting.iter().filter_map(address_of).collect());
+            job.end(Box::new(move |realm| {
+                realm.scope::<Logs>().state.open.get_mut(&log).and_then(|open| open.untold.remove(&id));
+                addresses.map(Yield::Numbers).map_err(|error| error.explain(&subject))
+            }));
         });
         Ok(id)
     })
@@ -91,10 +99,18 @@ pub fn trim_log_sync(env: Env, log: i64, before: i64) -> napi::Result<()> {
 #[napi]
 pub fn trim_log(env: Env, log: i64, path: String, before: i64) -> napi::Result<i64> {
     enter(env, |scope| {
-        let Share { store, subject, .. } = scope.log(log)?;
-        let (log, subject) = (Arc::clone(store), Arc::clone(subject));
-        Ok(scope
-            .start_job(path, move || done(log.trim(before as u64).map_err(|error| error.explain(&subject)))))
+        let OpenLog { share, trim_timeout, .. } = scope.state.open.get(&log).ok_or_else(closed)?;
+        let (log, subject) = (Arc::clone(&share.store), Arc::clone(&share.subject));
+        let (last_timeout, asked) = (Arc::clone(trim_timeout), Instant::now());
+        let trim = move || match &mut *last_timeout.lock() {
+            Some((at, error)) if *at > asked => Err(error.clone()),
+            last => log.trim(before as u64).inspect_err(|error| {
+                if matches!(error, Error::Storage(bytekeel_io::Error::Timeout { .. })) {
+                    *last = Some((Instant::now(), error.clone()));
+                }
+            }),
+        };
+        Ok(scope.start_job(path, move || done(trim().map_err(|error| error.explain(&subject)))))
     })
 }
 
@@ -120,5 +136,6 @@ fn open(path: &str, asked: &LogOptions) -> Outcome<OpenLog> {
         Ok::<_, bytekeel_ring::Error>(log)
     };
     let share = Share::in_folder(("log", path), read_only, open, |log| asked.differences(log))?;
-    Ok(OpenLog { share, waiting: Vec::new(), lane: Lane::default(), skipped_bytes })
+    let (waiting, untold, trim_timeout) = Default::default();
+    Ok(OpenLog { share, waiting, untold, trim_timeout, lane: Lane::default(), skipped_bytes })
 }

@@ -283,15 +283,18 @@ impl Log {
             return Ok(());
         }
         let callbacks = writer.orders.end();
+        let drained = writer.drain_backlog();
         // In a shared log, a second try could take a second timeout.
-        if !callbacks.is_empty() || writer.options.has_retention() {
+        if drained.is_err() {
+            callbacks.into_iter().for_each(|callback| callback(drained.clone()));
+        } else if !callbacks.is_empty() || writer.options.has_retention() {
             writer.commit_for(callbacks);
         }
         self.retain(writer);
         let is_spent = spent.filter(|_| !writer.options.shared).is_some_and(|end| {
             [self.boundary(), self.end()] == [end; 2] && writer.ring.save_start(end).is_ok()
         });
-        let outcome = writer.close();
+        let outcome = writer.close().and(drained);
         if is_spent && outcome.is_ok() && self.durable() == self.start() {
             // A failure is harmless: the segments that are left lie before the log's start, and are never read.
             let _ = self.segments.remove(0..u64::MAX);
@@ -305,7 +308,11 @@ impl Log {
         let writer = self.writer()?;
         writer.look_around()?;
         let _turn = writer.is_open.lock();
-        writer.ring.check().map(|()| self.retain(writer))
+        // If it has stopped meanwhile, the next look around must still come, to let go of the log.
+        if writer.ring.check().is_ok() {
+            self.retain(writer);
+        }
+        Ok(())
     }
 
     /// Checks that the log has not failed or been closed. A reader always passes.

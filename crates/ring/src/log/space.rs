@@ -69,6 +69,13 @@ pub struct Tail {
     pub claimed: u64,
 }
 
+impl Segment {
+    /// One that was still empty may have been removed and made again by another process.
+    fn is_surely_at(&self, start: u64) -> bool {
+        self.start == start && self.unwritten_bytes < self.end - start
+    }
+}
+
 impl Open {
     fn close_synced(&mut self) {
         self.segments.retain(|segment| segment.end > self.synced || segment.end == self.next_start);
@@ -110,7 +117,7 @@ impl Space {
     /// Goes on from a tail. All before its segment must be durable.
     pub fn resume(&self, Tail { start, end, touched, claimed }: Tail, written: u64) -> Result<()> {
         let open = &mut *self.open.lock();
-        let known = open.segments.drain(..).find(|segment| segment.start == start && start < written);
+        let known = open.segments.drain(..).find(|segment| segment.is_surely_at(start));
         (open.next_start, open.touched) = (end, touched);
         self.claimed.store(claimed, SeqCst);
         if start < end {
@@ -134,11 +141,12 @@ impl Space {
         Ok(Tail { start, end: open.next_start, touched: open.touched, claimed: self.claimed() })
     }
 
-    /// Whether it has kept this segment open, or bypasses the page cache. Otherwise a failure to write the cached
-    /// pages may have been reported to others alone.
-    pub fn hears_of_failures_in(&self, start: u64) -> bool {
-        let is_direct = self.is_direct && self.segments.folder.allows_direct();
-        is_direct || self.open.lock().segments.iter().any(|segment| segment.start == start)
+    pub fn has_kept_open(&self, start: u64) -> bool {
+        self.open.lock().segments.iter().any(|segment| segment.is_surely_at(start))
+    }
+
+    pub fn bypasses_cache(&self) -> bool {
+        self.is_direct && self.segments.folder.allows_direct()
     }
 
     /// Closes the files, until the next `resume`.

@@ -243,7 +243,7 @@ impl Writer {
         if self.ring.is_exposed() { self.flush(false) } else { Ok(()) }
     }
 
-    fn drain_backlog(&self) -> Result<()> {
+    pub fn drain_backlog(&self) -> Result<()> {
         self.backlog.drain(|data| {
             let mut address = [0];
             self.stage(&[data], record_span(data.len()), WhenFull::Flush, &mut address).map(|()| address[0])

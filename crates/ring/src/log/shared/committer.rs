@@ -43,7 +43,9 @@ impl<'a> Committer<'a> {
     pub fn take_over(&mut self) -> Result<()> {
         let [start, end, touched, claimed] = TAIL.map(|word| self.load(word));
         self.files.meta.take_over(self.known_mark(), self.load(Word::Meta));
-        let (written, would_hear) = (self.load(Word::Written), self.files.space.hears_of_failures_in(start));
+        // A failure to write cached pages may have been reported only to those who had the file open.
+        let would_hear = self.load(Word::Cached) == 0 || self.files.space.has_kept_open(start);
+        let written = self.load(Word::Written);
         self.files.space.resume(Tail { start, end, touched, claimed }, written)?;
         if !would_hear && written > self.load(Word::Boundary) {
             self.check_written().inspect_err(|_| self.files.space.detach())?;
@@ -82,6 +84,9 @@ impl<'a> Committer<'a> {
             .zip([start, end, touched, claimed])
             .for_each(|(word, value)| self.store(word, value));
         self.store(Word::Meta, self.files.meta.hand_over());
+        if !self.files.space.bypasses_cache() {
+            self.store(Word::Cached, 1);
+        }
         Ok(())
     }
 
@@ -90,7 +95,9 @@ impl<'a> Committer<'a> {
         let (control, boundary, end) = (&self.ring.control, self.load(Word::Boundary), self.load(Word::End));
         // Recovery takes the last commit frame for the boundary, so an overhang must not have one.
         let is_unpadded = self.load(Word::Written) == boundary && self.load(Word::Padded) <= boundary;
-        if !must_pad && is_unpadded && sides::suit(boundary..end) && self.files.meta.has_sides() {
+        // On a full disk, the next opening must be able to stage it again without filling a buffer.
+        let is_small = sides::suit(boundary..end) && control.limit_for(boundary) == control.limit_for(end);
+        if !must_pad && is_unpadded && is_small && self.files.meta.has_sides() {
             let mut overhang = Vec::new();
             while boundary + (overhang.len() as u64) < end {
                 // SAFETY: this holds the commit lock, and nothing past the boundary is written.

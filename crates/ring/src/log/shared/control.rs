@@ -47,6 +47,8 @@ pub enum Word {
     SegmentEnd = 440,
     Touched = 448,
     Claimed = 456,
+    /// Not 0 once any member has written through the page cache.
+    Cached = 496,
 
     /// Counts the calls that have come for a commit.
     Requests = 520,

@@ -62,6 +62,12 @@ impl Timeout {
         Self { is_brief: true, ..Self::of(BRIEF_WAIT) }
     }
 
+    fn restart(&mut self) {
+        if !self.is_brief {
+            self.waited = Duration::ZERO;
+        }
+    }
+
     fn is_used_up(&self) -> bool {
         self.waited >= self.most
     }
@@ -94,7 +100,8 @@ impl<'a> Lock<'a> {
         if is_done() {
             return Ok(None);
         }
-        self.try_take(u64::MAX).map_or_else(|| self.wait(timeout, &is_done), |held| Ok(Some(held)))
+        let wait = || self.wait(timeout, &is_done).inspect(|_| timeout.restart());
+        self.try_take(u64::MAX).map_or_else(wait, |held| Ok(Some(held)))
     }
 
     pub fn is_held_here(self) -> bool {
@@ -119,8 +126,8 @@ impl<'a> Lock<'a> {
         let (mut ticket, mut slept, mut progress) = (None::<Ticket<'_>>, Duration::ZERO, None);
         // The heir that a free lock has been left to, and for how long.
         let mut absent = (0, Duration::ZERO);
-        // Asking the kernel about the holder is worth it only if that has not woken this caller.
-        let mut is_suspicious = false;
+        // Asking the kernel about the holder is worth it only after a while. Signals may cut each sleep short.
+        let mut ask_at = GRACE;
         loop {
             // A commit takes far longer than a spin.
             for round in 0..if self.futex == Futex::WriteLock { SPIN_ROUNDS } else { 1 } {
@@ -128,17 +135,19 @@ impl<'a> Lock<'a> {
                 if is_done() {
                     return Ok(None);
                 } else if let Some(held) = self.try_take(ticket.as_ref().map_or(u64::MAX, |it| it.number)) {
-                    self.note_progress(timeout, &mut progress);
                     return Ok(Some(held));
                 }
             }
             let (word, heir) = (self.control.futex(self.futex).load(SeqCst), self.heir().load(Relaxed));
             let holder = word >> 1;
-            if holder != 0 && (is_suspicious || timeout.is_used_up()) && !self.control.is_alive(holder)? {
-                if self.replace(word) {
+            if holder != 0 && (slept >= ask_at || timeout.is_used_up()) {
+                if self.control.is_alive(holder)? {
+                    ask_at = slept + GRACE;
+                } else if self.replace(word) {
                     return Ok(Some(Held { lock: self, is_inherited: true }));
+                } else {
+                    continue;
                 }
-                continue;
             }
             let number = ticket.get_or_insert_with(|| Ticket::draw(self)).number;
             if holder == 0 && (heir == 0 || heir >= number) {
@@ -163,7 +172,7 @@ impl<'a> Lock<'a> {
             let is_foreign = holder != 0 && holder != self.control.member;
             let passed =
                 timeout.pass(if holder == 0 || slept < GRACE { GRACE } else { NAP }, is_foreign, sleep)?;
-            (slept, is_suspicious) = (slept + passed, passed >= GRACE);
+            slept += passed;
             absent = if holder == 0 && absent.0 == heir {
                 (heir, absent.1 + passed)
             } else {
@@ -180,8 +189,8 @@ impl<'a> Lock<'a> {
         };
         let now =
             words.iter().fold(0, |sum: u64, &word| sum.wrapping_add(self.control.word(word).load(Relaxed)));
-        if last.replace(now).is_some_and(|last| last != now) && !timeout.is_brief {
-            timeout.waited = Duration::ZERO;
+        if last.replace(now).is_some_and(|last| last != now) {
+            timeout.restart();
         }
     }
 

@@ -43,8 +43,11 @@ const LONGEST_WATCH: Duration = Duration::from_millis(80);
 const WATCHERS: u32 = 1;
 /// A closer waits no longer for the entry lock. All that it may miss is the tidying up.
 const CLOSING_WAIT: Duration = Duration::from_secs(1);
-/// EIO, for a failure that has no number.
+/// ENOENT and EIO, for failures that have no number.
+const DELETION: i32 = 2;
 const SOME_FAILURE: i32 = 5;
+/// In place of the last committer, so that all take over from what it has handed over, itself included.
+const ANOTHER_MEMBER: u64 = u64::MAX;
 
 pub struct SharedRing {
     control: Control,
@@ -115,7 +118,8 @@ impl SharedRing {
             _ => committer.take_over(),
         };
         if let Err(error) = taken_over {
-            self.control.word(Word::Committer).store(last, SeqCst);
+            // The last committer may have closed its files meanwhile.
+            self.control.word(Word::Committer).store(if last == 0 { 0 } else { ANOTHER_MEMBER }, SeqCst);
             return Err(self.stop_unless_passing(error));
         }
         let outcome = work(&mut committer).map_err(|error| self.stop_unless_passing(error));
@@ -123,6 +127,8 @@ impl SharedRing {
         if self.load(Word::Failure) == 0 && !self.control.has_partial_record() {
             committer.hand_over().map_err(|error| self.stop_unless_passing(error))?;
             self.control.word(Word::Committer).store(me, SeqCst);
+        } else {
+            committer.files.space.detach();
         }
         outcome.map(|()| true)
     }
@@ -178,7 +184,11 @@ impl SharedRing {
             }
             passing => return passing,
         };
-        let number = if let FileError::Io { source, .. } = &cause { source.raw_os_error() } else { None };
+        let number = match &cause {
+            FileError::Io { source, .. } if source.kind() == ErrorKind::NotFound => Some(DELETION),
+            FileError::Io { source, .. } => source.raw_os_error(),
+            _ => None,
+        };
         let stop = self.stop.get_or_init(|| cause.into_stop().into()).clone();
         let _ = self.control.word(Word::Failure).compare_exchange(
             0,
@@ -220,11 +230,12 @@ impl SharedRing {
         }
     }
 
-    /// Call once it has stopped. Another process may then recover the log.
+    /// Call once it has stopped. Another process may then recover the log, with `shared` or without.
     fn leave(&self) {
         [Futex::CommitLock, Futex::WriteLock].into_iter().for_each(|futex| self.wait_out(futex));
         self.presence.set_present(false);
         self.files.lock().space.detach();
+        self.segments.folder.unlock();
     }
 
     /// Leaves the folder as a log that is not shared would.
