@@ -32,6 +32,7 @@ import { growth } from './tree/growth'
 import { levelLoad } from './tree/level'
 import { pastTheCache } from './tree/past-the-cache'
 import { tree } from './tree/rows'
+import { treeCrowd, treeSharing } from './tree/sharing'
 import { snapshots } from './tree/snapshots'
 
 const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
@@ -63,6 +64,8 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   'tree-past-cache': pastTheCache,
   'tree-level': levelLoad,
   'tree-snapshots': snapshots,
+  'tree-sharing': treeSharing,
+  'tree-crowd': treeCrowd,
   tenfold,
 }
 

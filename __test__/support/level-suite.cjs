@@ -7,5 +7,9 @@ const { BytekeelLevel } = require('bytekeel/level')
 let count = 0
 require('abstract-level/test')({
   test: require('tape'),
-  factory: (options) => new BytekeelLevel(join(process.argv[2], `${count++}`), options),
+  factory: (options) =>
+    new BytekeelLevel(join(process.argv[2], `${count++}`), {
+      shared: process.argv[3] === 'true',
+      ...options,
+    }),
 })

@@ -1,14 +1,14 @@
 // One log that several processes write, beside one file that they all append to.
 
 import assert from 'node:assert/strict'
-import { type ChildProcess, fork } from 'node:child_process'
-import { once } from 'node:events'
+import type { ChildProcess } from 'node:child_process'
 import { closeSync, fdatasyncSync, openSync, writeSync } from 'node:fs'
 import { join } from 'node:path'
 import { setTimeout as sleep } from 'node:timers/promises'
 
 import { AppendLog } from 'bytekeel'
 
+import { end, nowUs, run, serve, start } from '../children'
 import { contest, type Contestant, perSecond, recordOf, sideBySide } from '../contest'
 import type { Context } from '../context'
 import { printRates } from '../report'
@@ -91,7 +91,7 @@ export async function sharing(context: Context): Promise<void> {
 function together(work: Work, count: number, record: Buffer): Contestant {
   return async (folder: string): Promise<number> => {
     const children = await Promise.all(
-      Array.from({ length: PROCESSES }, (): Promise<ChildProcess> => start(work, folder, count)),
+      Array.from({ length: PROCESSES }, (): Promise<ChildProcess> => start(__filename, work, folder, count)),
     )
     const rate = await perSecond(PROCESSES * count, (): Promise<unknown> => Promise.all(children.map(run)))
     await Promise.all(children.map(end))
@@ -102,7 +102,7 @@ function together(work: Work, count: number, record: Buffer): Contestant {
 
 function following(options: { shared?: boolean; readOnly?: boolean }): Contestant {
   return async (folder: string): Promise<number> => {
-    const writer = await start('commitSlowly', folder, FOLLOWED_COUNT)
+    const writer = await start(__filename, 'commitSlowly', folder, FOLLOWED_COUNT)
     using log = AppendLog.openSync(folder, options)
     const [committed, arrivals]: [Promise<number[]>, number[]] = [run(writer), []]
     for await (const { data } of log.follow()) {
@@ -115,29 +115,4 @@ function following(options: { shared?: boolean; readOnly?: boolean }): Contestan
   }
 }
 
-async function start(work: Work, folder: string, count: number): Promise<ChildProcess> {
-  const child = fork(__filename, [work, folder, `${count}`])
-  await once(child, 'message')
-  return child
-}
-
-async function run<T>(child: ChildProcess): Promise<T> {
-  child.send('go')
-  return (await once(child, 'message'))[0].result
-}
-
-async function end(child: ChildProcess): Promise<void> {
-  child.disconnect()
-  assert.deepEqual(await once(child, 'exit'), [0, null])
-}
-
-/** All processes of a machine share this clock. */
-function nowUs(): number {
-  return Number(process.hrtime.bigint()) / 1e3
-}
-
-if (require.main === module) {
-  const work = WORKS[process.argv[2] as Work](process.argv[3], Number(process.argv[4]))
-  process.on('message', async (): Promise<unknown> => process.send?.({ result: await work() }))
-  process.send?.('ready')
-}
+if (require.main === module) serve(WORKS[process.argv[2] as Work](process.argv[3], Number(process.argv[4])))

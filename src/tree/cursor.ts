@@ -25,6 +25,8 @@ export class Cursor<T> implements IterableIterator<T> {
   #start: Buffer
   #end: Buffer | null
   #wanted: number
+  #isAtEnd = false
+  #writes: number | undefined
   #batchSize = FIRST_BATCH
   #found: Found<unknown, unknown> | undefined
   #index = 0
@@ -54,6 +56,7 @@ export class Cursor<T> implements IterableIterator<T> {
   /** An entry that cannot be decoded throws, and the next call goes on after it. */
   next(): IteratorResult<T, undefined> {
     this.#source.checkOpen()
+    if (this.#writes !== this.#source.writes) this.#forgetReadAhead()
     if (this.#needsBatch()) this.#accept(Found.take(this.#source.opener, this.#scan(hot.scan)))
     const found = this.#found
     if (found === undefined) return { value: undefined, done: true }
@@ -69,7 +72,17 @@ export class Cursor<T> implements IterableIterator<T> {
   #needsBatch(): boolean {
     if (this.#found !== undefined && this.#index < this.#found.count) return false
     this.#found = undefined
-    return this.#wanted > 0
+    return this.#wanted > 0 && !this.#isAtEnd
+  }
+
+  #forgetReadAhead(): void {
+    this.#writes = this.#source.writes
+    if (this.#found === undefined) return
+    this.#wanted += this.#found.count - this.#index
+    this.#pass(this.#found.keyBytes(this.#index - 1))
+    this.#found = undefined
+    this.#isAtEnd = false
+    this.#batchSize = 1
   }
 
   #scan(scan: typeof hot.scan): number {
@@ -78,9 +91,10 @@ export class Cursor<T> implements IterableIterator<T> {
   }
 
   #accept(found: Found<unknown, unknown>): void {
-    this.#wanted = found.isLast ? 0 : this.#wanted - found.count
+    this.#wanted -= found.count
+    this.#isAtEnd = found.isLast
     if (found.count === 0) return
-    if (this.#wanted > 0) this.#pass(found.keyBytes(found.count - 1))
+    if (this.#wanted > 0 && !found.isLast) this.#pass(found.keyBytes(found.count - 1))
     this.#index = 0
     this.#found = found
   }

@@ -13,6 +13,8 @@ export class TreeOpener extends StoreOpener implements Source {
   readonly keys: Encoding
   readonly values: Encoding
   readonly hasTextKeys: boolean
+  /** The one whose work is running. */
+  transaction: { abandon(): void } | undefined
   readonly #group = new TickGroup<void>((): number => native.flushTree(this.id))
 
   constructor(id: number, path: string, { keyEncoding = 'utf8', valueEncoding = 'buffer' }: TreeOptions) {
@@ -29,6 +31,7 @@ export class TreeOpener extends StoreOpener implements Source {
   }
 
   protected override beforeEnd(): void {
+    this.transaction?.abandon()
     this.#group.start()
   }
 }

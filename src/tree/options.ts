@@ -3,14 +3,21 @@
 import { type Check, checkBoolean, type Checks, integerIn, oneOf, orInfinity } from '../runtime/arguments'
 import type { Bytes } from '../runtime/bytes'
 import { invalidType } from '../runtime/errors'
-import { checkDuration, IO_CHECKS, type IoOptions, type IoStats } from '../files/options'
+import {
+  checkDuration,
+  IO_CHECKS,
+  type IoOptions,
+  type IoStats,
+  SHARING_CHECKS,
+  type SharingOptions,
+} from '../files/options'
 import { type Key, toSoughtKey } from './keys'
 
 export type KeyEncoding = 'utf8' | 'buffer'
 export type ValueEncoding = 'buffer' | 'utf8' | 'json'
 
 /** How to open a tree. The options are not stored, so they may differ from one opening to the next. */
-export interface TreeOptions extends IoOptions {
+export interface TreeOptions extends IoOptions, SharingOptions {
   /** Default 'buffer'. Values run from 0 to 64 MiB. */
   valueEncoding?: ValueEncoding
   /** How keys are returned. Default 'utf8'. Data that an encoding cannot carry unchanged throws ERR_ENCODING. */
@@ -91,6 +98,7 @@ export interface TreeStats extends IoStats {
 
 export const TREE_CHECKS: Checks<TreeOptions> = {
   ...IO_CHECKS,
+  ...SHARING_CHECKS,
   valueEncoding: oneOf('buffer', 'utf8', 'json'),
   keyEncoding: oneOf('utf8', 'buffer'),
   cacheBytes: integerIn(1),

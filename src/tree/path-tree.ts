@@ -25,9 +25,11 @@ import {
 } from './options'
 import * as reads from './reads'
 import { Snapshot, type TreeSnapshot } from './snapshot'
+import { transact, type Transaction } from './transaction'
+import { Watch } from './watch'
 
 /**
- * An adaptive radix tree on disk. Writes are visible at once to every thread, and are durable when a later flush()
+ * An adaptive radix tree on disk. Writes are visible at once to every thread, with `shared` in every process, and are durable when a later flush()
  * resolves. A crash keeps all writes up to some point, and none after it. Each batch, rename and prefix operation
  * survives whole or not at all.
  */
@@ -100,6 +102,25 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
    */
   batch(operations: readonly BatchOperation<ValueInput<V>>[]): boolean {
     return applyBatch(this.#opener, operations)
+  }
+
+  /**
+   * Runs `work` as if no other thread or process wrote meanwhile, and applies its writes as one batch. If it throws,
+   * nothing is changed. It must be synchronous, and it may be run more than once. Other writers wait for it, so keep it
+   * short. A write to the tree itself within it is ERR_LOCKED.
+   */
+  transaction<T>(work: (transaction: Transaction<V, K>) => T): T {
+    return transact(this.#opener, work)
+  }
+
+  /**
+   * From this call on, tells of writes under the prefix by any thread or process; a read then shows them. Each step has
+   * the keys written since the last, once each. Past 10,000 of them, or after an operation on a prefix or range, `keys`
+   * is undefined: read again what you need. It never holds a writer back. It throws the signal's reason on abort, and
+   * ERR_CLOSED after close(). Waiting keeps the process alive.
+   */
+  watch(prefix: Key, options?: { signal?: AbortSignal }): AsyncIterableIterator<{ keys: K[] | undefined }> {
+    return new Watch<K>(this.#opener, prefix, options)
   }
 
   /** Renames a key. Returns false if `from` is absent. ERR_EXISTS if `to` is present, unless `overwrite` is set. */

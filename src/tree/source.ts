@@ -1,4 +1,4 @@
-// What a read is made on: a tree as it is now, or a snapshot of it.
+// What a read is made on: a tree as it is now, a snapshot of it, or a transaction.
 
 import { BytekeelError } from '../runtime/errors'
 import { hot } from './hot-calls'
@@ -8,6 +8,8 @@ export interface Source {
   /** The number by which native calls know it. Throws ERR_CLOSED once it is closed. */
   readonly id: number
   readonly opener: TreeOpener
+  /** If it counts its writes, an iterator does not miss them. */
+  readonly writes?: number
   checkOpen(): void
 }
 

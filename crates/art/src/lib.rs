@@ -27,6 +27,6 @@ pub use store::{
     BlobBytes, BlobId, BlobStore, Cut, MAX_BLOB_BYTES, MAX_BLOBS, MAX_WAITING_BYTES, StoreOptions, StoreStats,
 };
 pub use tree::{
-    Batch, Direction, Entries, Item, KeyRange, Level, Listing, Loss, Lost, MAX_VALUE_BYTES, Patience, Tree,
-    TreeOptions, TreeStats, Value, View,
+    Batch, Direction, Entries, Item, KeyRange, Level, Listing, Loss, Lost, MAX_VALUE_BYTES, Patience,
+    Transaction, Tree, TreeOptions, TreeStats, Value, View, Watch, Written,
 };

@@ -19,6 +19,8 @@ const OPTIONS: TreeOptions = TreeOptions {
     checkpoint_bytes: 1 << 20,
     background_checkpoints: false,
     shard_bytes: 1024,
+    shared: false,
+    busy_timeout: std::time::Duration::ZERO,
 };
 /// A put, a delete, a rename, the two operations on a prefix, and the deletion of a range.
 const RECORD: &[u8] = b"\x01\x01\0\x01\0\0\0kv\x02\x01\0\0\0\0\0a\x03\x01\0\x01\0\0\0kl\x04\x02\0\0\0\0\0ab\x05\x01\0\x01\0\0\0cx\x06\x01\0\x02\0\0\0bbc";

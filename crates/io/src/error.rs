@@ -40,8 +40,10 @@ pub enum Error {
     Busy { what: &'static str },
     #[error("its writer kept replacing what was being read; try again")]
     Outrun,
-    #[error("another process has held it up for {} ms, and may be stopped; resume or end that process", waited.as_millis())]
+    #[error("another process or thread has held it up for {} ms, and may be stopped; resume or end it", waited.as_millis())]
     Timeout { waited: Duration },
+    #[error("this thread has a transaction open on it; write through that, or after it")]
+    Reentered,
     #[error("the call would have to wait")]
     WouldWait,
     #[error("{0}; it takes no more writes until it is reopened")]

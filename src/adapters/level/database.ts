@@ -192,6 +192,8 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
     cacheBytes,
     flushIntervalMs,
     openTimeoutMs,
+    shared,
+    busyTimeoutMs,
   }: OpenOptions): Promise<void> {
     const [path, exists] = [this.#path, existsSync(join(this.#path, 'tree.meta'))]
     if (!exists && !createIfMissing)
@@ -204,6 +206,8 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
       cacheBytes,
       flushIntervalMs,
       openTimeoutMs,
+      shared,
+      busyTimeoutMs,
       keyEncoding: 'buffer',
     } as const
     this.#opener = await opening.soon(path, options).catch(throwForLevel)

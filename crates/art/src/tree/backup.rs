@@ -23,7 +23,7 @@ impl View {
         self.engine.check()?;
         opening::check_vacant(&**folder)?;
         folder.lock()?;
-        let options = TreeOptions { read_only: false, ..self.engine.options };
+        let options = TreeOptions { read_only: false, shared: false, ..self.engine.options };
         let outcome = opening::create_backup(folder, &options, |packs| match self.engine.options.read_only {
             true => self.copy_as_reader(packs),
             false => self.snapshot()?.copy_to(packs),

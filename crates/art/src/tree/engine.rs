@@ -6,17 +6,20 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, OnceLock};
 
 use bytekeel_io::{Error, Folder, Result};
-use bytekeel_ring::Log;
+use bytekeel_ring::{Log, record_span};
 use parking_lot::RwLock;
 
 use super::TreeOptions;
 use super::archive::Archive;
-use super::checkpoint::{Checkpoints, Effort, Intent};
+use super::checkpoint::{Checkpoints, Effort, Intent, Turn};
 use super::follower::Position;
 use super::opening::{self, Parts};
 use super::patience::Patience;
 use super::record::{Operation, operands_of};
 use super::shards::{Lens, Moment, Shards};
+use super::sharing::Keeper;
+use super::turns::Writers;
+use super::watch::Watches;
 
 /// A thread keeps a buffer of up to this size for its next record.
 const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
@@ -27,8 +30,11 @@ pub struct TreeEngine {
     pub log: Log,
     pub shards: Shards,
     pub checkpoints: Checkpoints,
-    /// Taken before any latch. In a writer, the writes share it. In a read-only opener, the reads do.
+    /// Taken before any latch. In a replica, the reads share it. Otherwise the writes do.
     pub gate: RwLock<Position>,
+    pub writers: Writers,
+    pub watches: Watches,
+    pub keeper: Keeper,
     stop: OnceLock<Error>,
     is_closed: AtomicBool,
 }
@@ -38,15 +44,16 @@ thread_local! {
 }
 
 impl TreeEngine {
-    /// For a writer, the caller must hold the folder's lock.
+    /// For a writer that does not share, the caller must hold the folder's lock.
     pub fn open(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Arc<Self>> {
         let parts = opening::open(&folder, &options)?;
         let engine = Self::without_shards(folder, options, parts);
         if options.read_only {
             return engine.catch_up().map(|()| engine);
         }
-        engine.recover()?;
+        if options.shared { engine.current(Patience::Waits).map(drop) } else { engine.recover() }?;
         if options.background_checkpoints {
+            options.shared.then(|| engine.start_keeper()).transpose()?;
             engine.start_checkpoints()?;
         }
         Ok(engine)
@@ -56,15 +63,27 @@ impl TreeEngine {
         let Parts { log, packs, archive } = parts;
         let checkpoints = Checkpoints::new(archive.unwrap_or_else(|| Archive::empty(Arc::clone(&folder))));
         let shards = Shards::new(packs, &options);
-        let (gate, stop, is_closed) = Default::default();
-        Arc::new(Self { folder, options, log, shards, checkpoints, gate, stop, is_closed })
+        let (gate, writers, watches, keeper, stop, is_closed) = Default::default();
+        Arc::new(Self {
+            folder,
+            options,
+            log,
+            shards,
+            checkpoints,
+            gate,
+            writers,
+            watches,
+            keeper,
+            stop,
+            is_closed,
+        })
     }
 
     /// `read` may run more than once.
     #[inline]
     pub fn read<T>(&self, patience: Patience, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
         self.check_open()?;
-        if self.options.read_only {
+        if self.options.is_replica() {
             self.follow(patience, |_| read(self.shards.now(patience)))
         } else {
             read(self.shards.now(patience))
@@ -78,13 +97,13 @@ impl TreeEngine {
         mut read: impl FnMut(Lens<'_>) -> Result<T>,
     ) -> Result<T> {
         let (before, outcome) = (self.shards.compound_writes(), self.read(patience, &mut read));
-        if self.options.read_only || self.shards.compound_writes() == before {
+        if self.options.is_replica() || self.shards.compound_writes() == before {
             return outcome;
         }
         read(self.shards.at(&self.moment(patience)?, patience))
     }
 
-    /// For a writer.
+    /// Not for a replica.
     pub fn moment(&self, patience: Patience) -> Result<Moment> {
         patience.hold(&self.gate).map(|_gate| self.shards.moment())
     }
@@ -110,8 +129,7 @@ impl TreeEngine {
         outcome
     }
 
-    /// Runs a write while holding the gate open. `write` gets a function to call, which logs the record. If the disk
-    /// lacks room, it runs again once checkpoints have made some.
+    /// Runs a write. `write` gets a function to call, which logs the record.
     #[inline]
     pub fn write<T>(
         &self,
@@ -121,21 +139,50 @@ impl TreeEngine {
         write: impl Fn(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
+        let mut turn = self.options.shared.then(|| self.take_write_turn(intent, patience)).transpose()?;
+        loop {
+            match self.write_if_free(record, intent, patience, turn.is_some(), &write)? {
+                Some(outcome) => return Ok(outcome),
+                None => turn = Some(self.take_write_turn(intent, patience)?),
+            }
+        }
+    }
+
+    /// Returns `None` if a transaction is open, and the write lacks the turn. If the disk lacks room, `write` runs again
+    /// once checkpoints have made some.
+    #[inline]
+    pub fn write_if_free<T>(
+        &self,
+        record: &[u8],
+        intent: Intent,
+        patience: Patience,
+        has_turn: bool,
+        write: impl Fn(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
+    ) -> Result<Option<T>> {
+        let apply = |end: &mut u64| {
+            self.check()?;
+            let before = *end;
+            let mut log = || {
+                let address =
+                    if patience == Patience::Waits { self.log.put(record) } else { self.log.try_put(record) };
+                address.map(|address| *end = address + record_span(record.len()) as u64).map_err(from_log)
+            };
+            let outcome = write(&self.shards, &mut log)?;
+            if *end > before {
+                self.note_write(*end);
+                self.watches.note([record].into_iter());
+            }
+            Ok(Some(outcome))
+        };
         let mut checkpoints = 0;
         loop {
-            let outcome = self.admit(record.len(), intent, patience, checkpoints > 0).and_then(|_admitted| {
-                let (_gate, mut end) = (patience.share(&self.gate)?, None);
-                self.check()?;
-                let mut log = || {
-                    let address = if patience == Patience::Waits {
-                        self.log.put(record)
-                    } else {
-                        self.log.try_put(record)
-                    };
-                    address.map(|address| end = Some(address + record.len() as u64)).map_err(from_log)
-                };
-                write(&self.shards, &mut log)
-                    .inspect(|_| end.into_iter().for_each(|end| self.note_write(end)))
+            let admitted = self.admit(record.len(), intent, patience, checkpoints > 0, has_turn);
+            let outcome = admitted.and_then(|_admitted| {
+                if self.options.shared {
+                    return self.write_to_replica(patience, apply);
+                }
+                let _gate = patience.share(&self.gate)?;
+                if has_turn || !self.writers.has_transaction() { apply(&mut 0) } else { Ok(None) }
             });
             match outcome {
                 Err(error) if error.is_lack_of_space() && self.make_room(checkpoints, patience)? => {
@@ -171,31 +218,36 @@ impl TreeEngine {
         self.stop.get_or_init(stop).clone()
     }
 
-    /// Makes a last checkpoint, which only saves the next opening a replay. So the close can succeed even if that
+    /// The last process to close makes a checkpoint, which only saves the next opening a replay. So the close can succeed even if that
     /// fails.
     pub fn close(&self) -> Result<()> {
-        let mut turn = self.checkpoints.take_turn();
+        let mut turn = self.checkpoints.take_last_turn();
         let gate = self.gate.write();
         let health = self.check();
         let _ = self.stop.set(health.clone().err().unwrap_or(Error::Closed));
-        if self.is_closed.swap(true, Relaxed) || self.options.read_only {
+        let was_closed = self.is_closed.swap(true, Relaxed);
+        drop(gate);
+        self.end_keeper();
+        self.watches.fail(&Error::Closed);
+        if was_closed || self.options.read_only {
             return Ok(());
         }
-        drop(gate);
-        let padded = health
-            .and_then(|()| self.prepare_flush())
-            .and_then(|()| self.log.flush_to_segments().map_err(from_log));
-        let outcome = match padded.and_then(|()| self.fold(&mut turn, Effort::Prompt, || ())) {
-            Ok(()) => {
-                self.shards.packs.close();
-                self.log.close_spent(turn.edition.address).inspect(|()| self.shrink_reserve())
-            }
-            Err(_) => self.log.close(),
+        let outcome = match self.log.is_alone().then(|| health.and_then(|()| self.save_all(&mut turn))) {
+            Some(Ok(address)) => self.log.close_spent(address).inspect(|()| self.shrink_reserve()),
+            _ => self.log.close(),
         };
         self.folder.unlock();
         drop(turn);
         self.checkpoints.end_background();
         outcome.map_err(from_log)
+    }
+
+    /// Returns the address of the checkpoint.
+    fn save_all(&self, turn: &mut Turn<'_>) -> Result<u64> {
+        self.prepare_flush().and_then(|()| self.log.flush_to_segments().map_err(from_log))?;
+        self.fold_in_turn(turn, Effort::Prompt, || true, || ())?;
+        self.shards.packs.close();
+        Ok(self.checkpoints.committed_address())
     }
 
     fn recover(&self) -> Result<()> {

@@ -1,81 +1,131 @@
-//! A read-only opener. It loads a checkpoint, and replays the durable log on top of it, for its own use only.
+//! A *replica*: shards that load a checkpoint, and replay the log on top of it. A read-only opener is one, and so is
+//! each process of a shared tree.
 //!
-//! A reader cannot stop the writer from trimming that log or deleting those packs. If either is missing, the reader
-//! looks for a newer checkpoint. It reports damage only if there is none.
+//! A replica cannot stop others from trimming that log or deleting those packs. If either is missing, it looks for a
+//! newer checkpoint. It reports damage only if there is none.
+
+use std::sync::Arc;
 
 use bytekeel_io::{Error, Result};
 
-use super::archive::Stamp;
+use super::archive::{Edition, Stamp};
 use super::checkpoint::MAX_LAG;
 use super::packs::Pins;
 use super::patience::Patience;
 use super::{TreeEngine, from_log, legacy};
 
-/// A reader tries again only if the writer has finished a checkpoint since the attempt before.
-const MAX_ATTEMPTS: usize = 100;
+/// A replica tries again only if a checkpoint has been finished since the attempt before.
+pub const MAX_ATTEMPTS: usize = 100;
 
-/// How far a reader has got. It changes only while the gate is closed.
+/// How far a replica has got. It changes only while the gate is closed.
 #[derive(Default)]
 pub struct Position {
-    /// The checkpoint that was last loaded, and its packs.
-    pub base: Option<Stamp>,
-    pub pins: Pins,
-    /// Reads must reflect every record before this log address. It only rises, so a reader never goes back in time.
-    address: u64,
+    /// That of the checkpoint that was last loaded.
+    pub stamp: Option<Stamp>,
+    pub base: Base,
+    /// Reads must reflect every record before this log address. It only rises, so a replica never goes back in time.
+    pub address: u64,
     /// Whether the shards hold the tree as of `address`. After a failure, their state is unknown.
-    is_reached: bool,
+    pub is_reached: bool,
+    /// In a shared tree: how many checkpoints had been announced when the stamp was read.
+    pub notices: u64,
+}
+
+/// The checkpoint that a replica rests on.
+pub struct Base {
+    pub edition: Edition,
+    pub pins: Pins,
+    pub is_worn: bool,
 }
 
 impl Position {
-    pub fn reached(base: Option<Stamp>, address: u64) -> Self {
-        Self { base, pins: Pins::default(), address, is_reached: true }
+    pub fn reached(stamp: Option<Stamp>, address: u64) -> Self {
+        Self { stamp, address, is_reached: true, ..Self::default() }
+    }
+}
+
+impl Base {
+    pub fn of(edition: Edition, is_worn: bool) -> Self {
+        Self { pins: Pins::of(edition.usage().values().map(|used| Arc::clone(&used.pack))), edition, is_worn }
+    }
+}
+
+impl Default for Base {
+    fn default() -> Self {
+        Self::of(Edition::empty(), false)
     }
 }
 
 impl TreeEngine {
-    /// Runs a read. If the writer has overtaken this reader, loads the newer checkpoint and runs the read again.
+    /// Runs a read. If a writer has overtaken this replica, loads the newer checkpoint and runs the read again.
+    #[inline]
     pub(super) fn follow<T>(
         &self,
         patience: Patience,
         mut read: impl FnMut(&Position) -> Result<T>,
     ) -> Result<T> {
         for _ in 0..MAX_ATTEMPTS {
-            let position = patience.share(&self.gate)?;
-            let (base, outcome) = (position.base, position.is_reached.then(|| read(&position)));
+            let position =
+                if self.options.shared { self.current(patience) } else { patience.share(&self.gate) }?;
+            let (stamp, outcome) = (position.stamp, position.is_reached.then(|| read(&position)));
             drop(position);
             match outcome {
                 Some(Err(Error::Corrupt { .. }))
-                    if patience.check().and_then(|()| self.is_superseded(base))? => {}
+                    if patience.check().and_then(|()| self.is_superseded(stamp))? => {}
                 Some(outcome) => return outcome,
                 None => {}
             }
             patience.check()?;
             let mut position = self.gate.write();
             // Another thread may have loaded a newer checkpoint meanwhile.
-            if position.base == base || !position.is_reached {
+            if position.stamp == stamp || !position.is_reached {
                 self.rebase(&mut position)?;
             }
         }
         Err(Error::Outrun)
     }
 
+    /// For a read-only opener.
     pub(super) fn catch_up(&self) -> Result<()> {
         self.log.refresh().map_err(from_log)?;
         let mut position = self.gate.write();
         let unread = position.address..self.log.durable();
         position.address = unread.start.max(unread.end);
         let was_reached = std::mem::take(&mut position.is_reached);
-        position.is_reached = was_reached && !self.is_far_past_base(&position) && self.replay(unread).is_ok();
-        if position.is_reached { Ok(()) } else { self.rebase(&mut position) }
+        position.is_reached =
+            was_reached && !self.is_far_past_base(&position) && self.replay_news(unread.clone()).is_ok();
+        if position.is_reached {
+            return Ok(());
+        }
+        self.tell_watches_of(unread);
+        self.rebase(&mut position)
     }
 
-    pub(super) fn is_superseded(&self, base: Option<Stamp>) -> Result<bool> {
+    pub(super) fn is_superseded(&self, stamp: Option<Stamp>) -> Result<bool> {
         match Stamp::newest(&*self.folder) {
-            Err(Error::Corrupt { .. } | Error::Foreign { .. } | Error::NotFound { .. }) if base.is_none() => {
+            Err(Error::Corrupt { .. } | Error::Foreign { .. } | Error::NotFound { .. })
+                if stamp.is_none() =>
+            {
                 Ok(false)
             }
-            newest => Ok(Some(newest?) != base),
+            newest => Ok(Some(newest?) != stamp),
         }
+    }
+
+    /// Loads the newest checkpoint, and replays the log up to the replica's address. That address stays fixed during
+    /// the retries. So a writer that outruns the replay soon makes a checkpoint that needs no replay.
+    pub(super) fn rebase(&self, position: &mut Position) -> Result<()> {
+        for _ in 0..MAX_ATTEMPTS {
+            let was_reached = std::mem::take(&mut position.is_reached);
+            position.notices = self.log.news().map_or(0, |news| news.notices);
+            let stamp = Stamp::newest(&*self.folder)?;
+            position.stamp = Some(stamp);
+            let outcome = self.load(stamp, position, was_reached);
+            if !matches!(outcome, Err(Error::Corrupt { .. })) || !self.is_superseded(position.stamp)? {
+                return outcome.map(|()| position.is_reached = true);
+            }
+        }
+        Err(Error::Outrun)
     }
 
     /// Whether to move to a newer checkpoint although nothing is missing. A reader that keeps up with the log may
@@ -83,38 +133,32 @@ impl TreeEngine {
     fn is_far_past_base(&self, position: &Position) -> bool {
         let replayed_bytes = position.address.saturating_sub(self.checkpoints.committed_address());
         replayed_bytes >= MAX_LAG * self.options.checkpoint_bytes
-            && self.is_superseded(position.base).unwrap_or(false)
+            && self.is_superseded(position.stamp).unwrap_or(false)
     }
 
-    /// Loads the newest checkpoint, and replays the log up to the reader's address. That address stays fixed during
-    /// the retries. So a writer that outruns the replay soon makes a checkpoint that needs no replay.
-    fn rebase(&self, position: &mut Position) -> Result<()> {
-        position.is_reached = false;
-        for _ in 0..MAX_ATTEMPTS {
-            let stamp = Stamp::newest(&*self.folder)?;
-            position.base = Some(stamp);
-            let outcome = self.load(stamp, position);
-            if !matches!(outcome, Err(Error::Corrupt { .. })) || !self.is_superseded(position.base)? {
-                return outcome.map(|()| position.is_reached = true);
-            }
-        }
-        Err(Error::Outrun)
-    }
-
-    fn load(&self, stamp: Stamp, position: &mut Position) -> Result<()> {
-        let edition =
-            legacy::open_edition(stamp.read(&*self.folder)?.contents, &*self.folder, &self.shards.packs)?;
-        let usage = edition.usage();
+    fn load(&self, stamp: Stamp, position: &mut Position, was_reached: bool) -> Result<()> {
+        let (shards, found) = (&self.shards, stamp.read(&*self.folder)?);
+        let mut edition = legacy::open_edition(found.contents, &*self.folder, &shards.packs)?;
+        edition.share_runs_with(&position.base.edition);
+        let (usage, address) = (edition.usage(), edition.address);
         usage.values().try_for_each(|used| used.pack.check_present())?;
         self.log.refresh().map_err(from_log)?;
-        self.check_log_covers(edition.address)?;
-        self.shards.packs.close();
-        self.shards.reset(&edition);
-        self.shards.spill_retired()?;
-        self.checkpoints.note_commit(edition.address, &usage);
-        position.pins = Pins::of(usage.into_values().map(|used| used.pack));
-        self.replay(edition.address..position.address)?;
-        position.address = position.address.max(edition.address);
+        self.check_log_covers(address)?;
+        shards.packs.close();
+        let images = Some(shards.take_images()?).filter(|_| was_reached && address <= position.address);
+        shards.reset(&edition);
+        self.checkpoints.note_commit(address, &usage);
+        if self.options.shared {
+            self.take_over_upkeep(&usage);
+        }
+        position.base = Base::of(edition, found.is_worn);
+        if !self.may_have_cut() {
+            shards.spill_retired()?;
+        }
+        self.replay(address..position.address)?;
+        shards.give_images(images.unwrap_or_default());
+        self.tell_watches_of(position.address..address);
+        position.address = position.address.max(address);
         Ok(())
     }
 }

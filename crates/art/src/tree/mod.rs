@@ -9,6 +9,7 @@ mod engine;
 mod entries;
 mod fields;
 mod follower;
+mod joining;
 mod journal;
 mod layers;
 mod legacy;
@@ -25,10 +26,14 @@ mod replay;
 mod runs;
 mod salvage;
 mod shards;
+mod sharing;
 mod summary;
+mod transaction;
+mod turns;
 mod value;
 mod values;
 mod view;
+mod watch;
 
 use std::ops::Deref;
 use std::path::Path;
@@ -46,8 +51,10 @@ pub use self::record::{Batch, MAX_VALUE_BYTES};
 use self::record::{Change, Operation, changes_in, range_of, settle};
 pub use self::salvage::{Loss, Lost};
 pub use self::shards::{Item, Level, Listing};
+pub use self::transaction::Transaction;
 pub use self::value::Value;
 pub use self::view::View;
+pub use self::watch::{Watch, Written};
 
 /// An open tree, which any number of threads may share. Dropping it closes it. Its reads are those of [`View`].
 ///
@@ -103,9 +110,12 @@ impl Tree {
     /// Those of [`Self::open`].
     pub fn open_in(folder: Arc<dyn Folder>, options: TreeOptions) -> Result<Self> {
         options.check()?;
-        open_locked(folder, options.read_only, |folder| {
-            TreeEngine::open(folder, options).map(View::of).map(Self)
-        })
+        let options = TreeOptions { shared: options.shared && !options.read_only, ..options };
+        let open = |folder| TreeEngine::open(folder, options).map(View::of).map(Self);
+        match options.shared {
+            true => open(Arc::clone(&folder)).inspect_err(|_| folder.unlock()),
+            false => open_locked(folder, options.read_only, open),
+        }
     }
 
     /// Opens the intact parts of a tree, read-only, and lists what is lost. It reads all the runs and the log, but
@@ -156,7 +166,7 @@ impl Tree {
     ///
     /// # Errors
     /// `TooLarge`; `Corrupt` where the key's block is damaged; `Io` where the disk is full; `ReadOnly`; `Closed`;
-    /// `Stopped` once a write or sync has failed.
+    /// `Stopped` once a write or sync has failed; `Timeout` or `Reentered` beside a transaction or a stopped process.
     #[inline]
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let operation = Operation::Change(Change { key, value: Some(value) });
@@ -185,9 +195,7 @@ impl Tree {
             [&batch.record, &batch.checks].map(|list| changes_in(list).collect::<Vec<_>>());
         settle(&mut changes);
         checks.sort_by_key(|check| check.key);
-        let intent =
-            if changes.iter().any(|change| change.value.is_some()) { Intent::Store } else { Intent::Delete };
-        self.engine.write(&batch.record, intent, self.patience, |shards, log| {
+        self.engine.write(&batch.record, Intent::of(&changes), self.patience, |shards, log| {
             shards.change(&changes, &checks, self.patience, log)
         })
     }
@@ -261,7 +269,7 @@ impl Tree {
     /// `Io` where the disk is full; `Stopped` where a write or sync fails, or has failed; `ReadOnly`; `Closed`.
     pub fn checkpoint(&self) -> Result<()> {
         self.engine.check_writable()?;
-        self.engine.checkpoint(&mut self.engine.checkpoints.take_turn(), Effort::Prompt, || ())
+        self.engine.checkpoint(&mut self.engine.checkpoints.take_turn(), Effort::Prompt)
     }
 
     /// Like [`Self::checkpoint`], but runs `meanwhile` between the cut and the commit.
@@ -270,7 +278,12 @@ impl Tree {
     /// Those of [`Self::checkpoint`].
     #[cfg(feature = "testing")]
     pub fn checkpoint_around(&self, meanwhile: impl FnOnce()) -> Result<()> {
-        self.engine.checkpoint(&mut self.engine.checkpoints.take_turn(), Effort::Prompt, meanwhile)
+        self.engine.checkpoint_when(
+            &mut self.engine.checkpoints.take_turn(),
+            Effort::Prompt,
+            || true,
+            meanwhile,
+        )
     }
 
     /// Gives back the disk space of all that was deleted or replaced, and that no snapshot holds. Other threads can

@@ -11,7 +11,7 @@ use bytekeel_ring::{Log, META_FILE_NAME};
 use super::archive::marker::{self, Marker};
 use super::archive::{Archive, Edition, Stamp};
 use super::packs::{self, Packs};
-use super::{TreeOptions, from_log, legacy};
+use super::{TreeOptions, from_log, joining, legacy};
 
 const NEW_TREE: &str = "tree.meta.tmp";
 const NEW_BACKUP: &str = "backup.tmp";
@@ -23,12 +23,17 @@ pub const LOG: &str = "log";
 pub struct Parts {
     pub log: Log,
     pub packs: Packs,
-    /// `None` in a reader, which finds its checkpoints as it goes.
+    /// `None` in a replica, which finds its checkpoints as it goes.
     pub archive: Option<Archive>,
 }
 
-/// For a writer, the caller must hold the folder's lock.
+/// For a writer that does not share, the caller must hold the folder's lock.
 pub fn open(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
+    if options.shared { joining::join(folder, options) } else { open_to_prepare(folder, options) }
+}
+
+/// Opens the packs as their only writer, even if the log is shared.
+pub fn open_to_prepare(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let files = folder.files()?;
     let has = |wanted: &str| files.iter().any(|(name, _)| name == wanted);
     if has(marker::NAME) || (options.read_only && folder.open(marker::NAME, Access::Read).is_ok()) {
@@ -38,7 +43,7 @@ pub fn open(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     if has(DESTROYING) && options.read_only {
         return Err(Error::NotFound { path: folder.path().join(marker::NAME) });
     } else if has(DESTROYING) {
-        return remove_remains(&**folder).and_then(|()| open(folder, options));
+        return remove_remains(&**folder).and_then(|()| open_to_prepare(folder, options));
     } else if has(REPAIRING) {
         return Err(damage(&**folder, REPAIRING, "a repair was cut short; run it again"));
     } else if has(NEW_BACKUP) {
@@ -144,7 +149,7 @@ pub fn log_damage(folder: &dyn Folder, address: u64, fault: &'static str) -> Err
 fn reopen(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
     let log = existing(&**folder, LOG, META_FILE_NAME)?;
     let found = Stamp::newest(&**folder)?.read(&**folder)?;
-    let packs = Packs::new(Arc::clone(folder), options)?;
+    let packs = Packs::new(Arc::clone(folder), &TreeOptions { shared: false, ..*options })?;
     // The last writer may have been killed before it synced the marker's name, and nothing may be deleted until then.
     // In a tree of format 1, the name of the packs' folder is new too.
     folder.sync()?;
@@ -155,7 +160,7 @@ fn reopen(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Result<Parts> {
 fn begin(folder: &Arc<dyn Folder>, name: &str, options: &TreeOptions) -> Result<(Log, Packs)> {
     folder.open(name, Access::Create)?;
     folder.sync()?;
-    let packs = Packs::new(Arc::clone(folder), options)?;
+    let packs = Packs::new(Arc::clone(folder), &TreeOptions { shared: false, ..*options })?;
     folder.sync()?;
     Ok((Log::open_in(folder.subfolder(LOG, true)?, &options.log()).map_err(from_log)?, packs))
 }

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bytekeel_io::{BLOCK_BYTES, Backend, Error, Result};
+use bytekeel_io::{BLOCK_BYTES, Backend, Error, LARGEST_PAGE_BYTES, Result};
 use bytekeel_ring::LogOptions;
 
 use crate::store::MAX_BLOB_BYTES;
@@ -28,6 +28,10 @@ pub struct TreeOptions {
     pub background_checkpoints: bool,
     /// The size at which a shard is full, from 256 up to the default of 512 KiB. Tests lower it.
     pub shard_bytes: usize,
+    /// Lets any number of processes write, if all of them say so. Each keeps a replica. Default false.
+    pub shared: bool,
+    /// How long a write waits for a transaction, or for another process that makes no progress. Default 10 s.
+    pub busy_timeout: Duration,
 }
 
 impl Default for TreeOptions {
@@ -41,6 +45,8 @@ impl Default for TreeOptions {
             checkpoint_bytes: 32 << 20,
             background_checkpoints: true,
             shard_bytes: MAX_BLOB_BYTES,
+            shared: false,
+            busy_timeout: LogOptions::default().busy_timeout,
         }
     }
 }
@@ -56,15 +62,26 @@ impl TreeOptions {
         }
     }
 
+    /// Whether its shards follow a log that others write.
+    #[inline]
+    pub(super) fn is_replica(&self) -> bool {
+        self.read_only || self.shared
+    }
+
     /// A trim frees only whole segments, so segments are kept small compared with the log between two checkpoints.
     pub(super) fn log(&self) -> LogOptions {
         let (usual, segment_size) = (LogOptions::default(), (self.checkpoint_bytes / 8).max(64 << 10));
+        let unit = if self.shared { LARGEST_PAGE_BYTES } else { BLOCK_BYTES };
         LogOptions {
-            buffer_bytes: usual.buffer_bytes.min((segment_size as usize).next_multiple_of(BLOCK_BYTES)),
+            buffer_bytes: usual.buffer_bytes.min((segment_size as usize).next_multiple_of(unit)),
             segment_size,
             flush_interval: self.flush_interval,
             backend: self.backend,
             direct: self.direct,
+            shared: self.shared,
+            // In a shared log this only adds writes in the background, which a simulation could not repeat.
+            auto_flush: !self.shared || self.background_checkpoints,
+            busy_timeout: self.busy_timeout,
             ..usual
         }
     }

@@ -72,6 +72,14 @@ impl Batch {
     }
 }
 
+impl Change<'_> {
+    /// What it takes in a record. Fails if the key or the value is too large.
+    pub fn record_bytes(self) -> Result<usize> {
+        let value = self.value.unwrap_or_default();
+        check_operands(1, self.key, value).map(|()| HEADER_BYTES + self.key.len() + value.len())
+    }
+}
+
 impl<'a> Operation<'a> {
     #[inline]
     pub fn only_deletes(self) -> bool {

@@ -1,4 +1,4 @@
-//! Applies the log's records to the shards: for a writer as it opens, and for a reader as it catches up.
+//! Applies the log's records to the shards: for a writer as it opens, and for a replica as it catches up.
 
 use std::ops::Range;
 
@@ -18,6 +18,22 @@ impl TreeEngine {
         self.replay_judging(addresses, true, |address, _| {
             Err(log_damage(&*self.folder, address, "the record there is none of this tree's"))
         })
+    }
+
+    /// Replays records that the watches have not been told of.
+    pub(super) fn replay_news(&self, addresses: Range<u64>) -> Result<()> {
+        self.replay(addresses.clone()).map(|()| self.tell_watches_of(addresses))
+    }
+
+    /// Tells the watches of records, or that anything may have changed if those are gone.
+    pub(super) fn tell_watches_of(&self, addresses: Range<u64>) {
+        let tell = |records: &[(u64, &[u8])]| {
+            self.watches.note(records.iter().map(|&(_, record)| record));
+            Ok(())
+        };
+        if self.watches.are_any() && self.read_log(addresses, tell).is_err() {
+            self.watches.note_everything();
+        }
     }
 
     /// Replays the log, and calls `misfit` with the address of whatever it does not apply. `misfit` gets the

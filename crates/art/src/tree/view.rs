@@ -34,7 +34,7 @@ pub struct View {
 
 struct Frozen {
     moment: Moment,
-    /// In a read-only opener: the hold on the packs that the moment rests on.
+    /// In a replica: the hold on the packs that the moment rests on.
     _pin: Option<Arc<Pin>>,
 }
 
@@ -58,8 +58,8 @@ impl View {
         engine.check_open()?;
         let frozen = match &self.frozen {
             Some(frozen) => Arc::clone(frozen),
-            None if engine.options.read_only => Arc::new(engine.follow(self.patience, |position| {
-                Ok(Frozen { _pin: Some(position.pins.pin()?), moment: engine.shards.moment() })
+            None if engine.options.is_replica() => Arc::new(engine.follow(self.patience, |position| {
+                Ok(Frozen { _pin: Some(position.base.pins.pin()?), moment: engine.shards.moment() })
             })?),
             None => Arc::new(Frozen { moment: engine.moment(self.patience)?, _pin: None }),
         };

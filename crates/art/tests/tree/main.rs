@@ -7,4 +7,6 @@ mod format_1;
 mod limits;
 mod model;
 mod readers;
+mod sharing;
 mod threads;
+mod transactions;

@@ -21,6 +21,8 @@ pub const CRAMPED: TreeOptions = TreeOptions {
     checkpoint_bytes: 64 << 10,
     background_checkpoints: false,
     shard_bytes: 512,
+    shared: false,
+    busy_timeout: std::time::Duration::ZERO,
 };
 pub const READER: TreeOptions = TreeOptions { read_only: true, ..CRAMPED };
 

@@ -1,5 +1,7 @@
 //! The codes and messages of the errors that any store in files may have.
 
+use std::path::PathBuf;
+
 use bytekeel_io::Error;
 
 use crate::runtime::{Details, Failure};
@@ -17,11 +19,22 @@ impl Explain for Error {
     }
 }
 
+/// `Locked`, for a store that could be shared.
+#[cold]
+pub fn unshared(subject: &str, path: PathBuf) -> Box<Failure> {
+    let advice = "close it there, open it read-only, or give shared: true in all processes, on a release that has that option";
+    Failure::detailed(
+        format!("{subject}: another process is writing to it; {advice}"),
+        details_of(Error::Locked { path }),
+    )
+}
+
 fn details_of(error: Error) -> Details {
     match error {
         Error::NotFound { path } => ("ERR_NOT_FOUND", Some(libc::ENOENT), Some(path)),
         Error::Exists { .. } => ("ERR_EXISTS", None, None),
         Error::Locked { path } => ("ERR_LOCKED", None, Some(path)),
+        Error::Reentered => ("ERR_LOCKED", None, None),
         Error::ReadOnly => ("ERR_READ_ONLY", None, None),
         Error::Outrun | Error::WouldWait | Error::Timeout { .. } => ("ERR_TIMEOUT", None, None),
         Error::Closed => ("ERR_CLOSED", None, None),

@@ -3,6 +3,8 @@
 mod errors;
 mod sharing;
 
+use std::time::Duration;
+
 use bytekeel_io::Backend;
 use napi::Env;
 use napi_derive::napi;
@@ -10,7 +12,7 @@ use napi_derive::napi;
 use crate::runtime::jobs::{Yield, done};
 use crate::runtime::{Failure, Id, Outcome, Realm, Registry, Subsystem};
 
-pub use errors::Explain;
+pub use errors::{Explain, unshared};
 pub(crate) use sharing::impl_store;
 pub use sharing::{Differences, Share, Store, subject_of};
 
@@ -73,6 +75,10 @@ pub fn close_store(env: Env, store: i64, path: String) -> napi::Result<i64> {
         let close = remove(realm, store)?;
         Ok(realm.scope::<()>().start_job(path, || done(close())))
     })
+}
+
+pub fn timeout_of(ms: f64) -> Duration {
+    Duration::try_from_secs_f64(ms / 1e3).unwrap_or(Duration::MAX)
 }
 
 /// `None` for 'auto'.

@@ -2,18 +2,14 @@
 
 use bytekeel_ring::Error;
 
-use crate::files::Explain;
+use crate::files::{Explain, unshared};
 use crate::runtime::Failure;
 
 impl Explain for Error {
     #[cold]
     fn explain(self, subject: &str) -> Box<Failure> {
         let code = match self {
-            Self::Storage(bytekeel_io::Error::Locked { path }) => {
-                let advice = "close it there, open it read-only, or give shared: true in all processes, on a release that has that option";
-                let message = format!("{subject}: another process is writing to it; {advice}");
-                return Failure::detailed(message, ("ERR_LOCKED", None, Some(path)));
-            }
+            Self::Storage(bytekeel_io::Error::Locked { path }) => return unshared(subject, path),
             Self::Storage(error) => return error.explain(subject),
             // The log's own flusher drops a buffer only if it panics.
             Self::Abandoned => return Failure::of_bug(&format!("{subject}: {self}")),

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytekeel_ring::{self as ring, Dispatch, Log};
 use napi_derive::napi;
 
-use crate::files::{Differences, backend_named};
+use crate::files::{Differences, backend_named, timeout_of};
 
 #[napi(object, object_to_js = false)]
 pub struct LogOptions {
@@ -70,9 +70,7 @@ impl LogOptions {
                 .retain_ms
                 .map_or(base.retain_for, |ms| Duration::try_from_secs_f64(ms / 1e3).ok()),
             shared: self.shared.unwrap_or(base.shared),
-            busy_timeout: (self.busy_timeout_ms).map_or(base.busy_timeout, |ms| {
-                Duration::try_from_secs_f64(ms / 1e3).unwrap_or(Duration::MAX)
-            }),
+            busy_timeout: self.busy_timeout_ms.map_or(base.busy_timeout, timeout_of),
             ..base
         }
     }

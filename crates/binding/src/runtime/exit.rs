@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 /// The order in which handlers run.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Step {
+    /// What the exiting thread was in the middle of is given up.
+    Abandon,
     /// Writes that wait their turn are done.
     Finish,
     /// Data is made durable.

@@ -12,7 +12,7 @@ use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
 use super::output::Scan;
-use super::{Scope, line, reading, snapshots};
+use super::{Scope, line, reading, snapshots, transactions};
 use crate::runtime::Outcome;
 use crate::runtime::hot::{Call, export};
 
@@ -97,6 +97,17 @@ pub struct TreeCalls {
     /// Applies the staged batch if `isWanted`, and otherwise drops it. Returns 1 if it was applied.
     #[napi(ts_type = "(tree: number, isWanted: number) => number")]
     pub end_batch: Unknown<'static>,
+    /// Returns the transaction's number, which `get`, `has` and `scan` take as a source.
+    #[napi(ts_type = "(tree: number) => number")]
+    pub begin_transaction: Unknown<'static>,
+    /// Puts the key, or deletes it if the value is null. Returns 0 if there was no key to delete.
+    #[napi(
+        ts_type = "(transaction: number, key: string | Uint8Array, value: string | Uint8Array | null) => number"
+    )]
+    pub change: Unknown<'static>,
+    /// Applies its changes if `isWanted`.
+    #[napi(ts_type = "(transaction: number, isWanted: number) => void")]
+    pub end_transaction: Unknown<'static>,
 }
 
 /// Reads a key or value argument, with room on the stack in case it is a string.
@@ -207,6 +218,16 @@ pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
             call.number(0)?,
             call.number(1)? != 0
         )),
+        begin_transaction: export!(env, 1, |scope, call| transactions::begin(scope, call.number(0)?)),
+        change: export!(env, 3, |scope, call| {
+            let mut change = |key, value| transactions::change(scope, call.number(0)?, key, value);
+            change(input!(call, 1), input!(call, 2, or_null))
+        }),
+        end_transaction: export!(env, 2, |scope, call| transactions::end(
+            scope,
+            call.number(0)?,
+            call.number(1)? != 0
+        )),
     })
 }
 
@@ -219,14 +240,12 @@ fn get(scope: &Scope, call: &mut Call<4>, patience: Patience) -> Outcome<i64> {
 
 #[inline]
 fn has(scope: &Scope, call: &Call<2>, patience: Patience) -> Outcome<i64> {
-    let has =
-        |key| reading::number(scope, call.number(0)?, patience, |view| view.contains(key).map(i64::from));
+    let has = |key| reading::has(scope, call.number(0)?, key, patience);
     has(input!(call, 1))
 }
 
 fn scan(scope: &mut Scope, call: &Call<6>, patience: Patience) -> Outcome<i64> {
-    let scan = scan_in(call)?;
-    reading::gather(scope, call.number(0)?, patience, |output, view| output.scan(view, scan))
+    reading::scan(scope, call.number(0)?, scan_in(call)?, patience)
 }
 
 fn scan_in(call: &Call<6>) -> Outcome<Scan> {

@@ -7,6 +7,8 @@ mod reading;
 mod salvage;
 mod snapshots;
 mod tally;
+mod transactions;
+mod watches;
 
 use std::fs::File;
 use std::io::Read;
@@ -14,7 +16,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use bytekeel_art::{Batch, Tree};
+use bytekeel_art::{Batch, Tree, Watch};
 use napi::Env;
 use napi_derive::napi;
 
@@ -23,6 +25,7 @@ use self::output::Output;
 use self::reading::Readers;
 use self::snapshots::Snapshot;
 use self::tally::Tally;
+use self::transactions::OpenTransaction;
 use crate::files::{
     self, Differences, Explain, Share, Stores, backend_named, closed, impl_store, name_of, subject_of,
 };
@@ -34,6 +37,7 @@ pub struct OpenTree {
     lane: Lane,
     line: Line,
     snapshots: Registry<Snapshot>,
+    watches: Registry<Watch>,
     unfinished_reads: Arc<Tally>,
     share: Share<Tree>,
     /// For the calls that must not hold up the event loop.
@@ -49,6 +53,7 @@ pub struct Trees {
     readers: Readers,
     open: Registry<OpenTree>,
     trees_of_snapshots: Registry<Id>,
+    transactions: Registry<OpenTransaction>,
     /// The batch that was last gathered.
     output: Output,
     /// The keys for the next lookup job.
@@ -57,7 +62,12 @@ pub struct Trees {
 
 type Scope<'a> = runtime::Scope<'a, Trees>;
 
-impl Subsystem for Trees {}
+impl Subsystem for Trees {
+    /// A worker may be terminated within a transaction, and its jobs may be waiting for that.
+    fn before_end(&mut self) {
+        self.transactions.clear();
+    }
+}
 
 impl Stores for Trees {
     type Open = OpenTree;
@@ -67,6 +77,7 @@ impl Stores for Trees {
     }
 
     fn close(mut open: OpenTree) -> Outcome<()> {
+        open.watches.clear();
         open.line.finish();
         open.unfinished_reads.wait_for_at_most(0);
         open.snapshots.clear();
@@ -86,6 +97,8 @@ pub struct TreeOptions {
     pub direct: Option<bool>,
     pub cache_bytes: Option<i64>,
     pub flush_interval_ms: Option<f64>,
+    pub shared: Option<bool>,
+    pub busy_timeout_ms: Option<f64>,
 }
 
 #[napi(object, object_from_js = false)]
@@ -190,11 +203,12 @@ pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
 
 impl OpenTree {
     pub fn new(share: Share<Tree>) -> Self {
-        let (lane, line, snapshots, unfinished_reads, batch) = Default::default();
+        let (lane, line, snapshots, watches, unfinished_reads, batch) = Default::default();
         Self {
             lane,
             line,
             snapshots,
+            watches,
             unfinished_reads,
             impatient: share.store.without_waiting(),
             share,
@@ -220,15 +234,19 @@ impl TreeOptions {
             flush_interval: self
                 .flush_interval_ms
                 .map_or(base.flush_interval, |ms| Duration::try_from_secs_f64(ms / 1e3).ok()),
+            shared: self.shared.unwrap_or(base.shared),
+            busy_timeout: self.busy_timeout_ms.map_or(base.busy_timeout, files::timeout_of),
             ..base
         }
     }
 
-    fn differences(&self, tree: &Tree) -> Differences<4> {
+    fn differences(&self, tree: &Tree) -> Differences<6> {
         let running = bytekeel_art::TreeOptions { backend: Some(tree.backend()), ..tree.options() };
         let wanted = self.over(running);
         [
-            ("io", wanted.backend != running.backend),
+            ("io", wanted.backend != running.backend && !running.shared),
+            ("shared", wanted.shared != running.shared),
+            ("busyTimeoutMs", wanted.busy_timeout != running.busy_timeout),
             ("direct", wanted.direct != running.direct),
             ("cacheBytes", wanted.cache_bytes != running.cache_bytes),
             ("flushIntervalMs", wanted.flush_interval != running.flush_interval),
@@ -240,8 +258,10 @@ fn share(path: &str, asked: &TreeOptions) -> Outcome<Share<Tree>> {
     let options = asked.over(bytekeel_art::TreeOptions::default());
     let open = |folder| Tree::open_in(folder, options);
     Share::in_folder(("tree", path), options.read_only, open, |tree| asked.differences(tree)).map_err(
-        |failure| {
-            leveldb_refusal(path).filter(|_| failure.code == "ERR_UNSUPPORTED_FORMAT").unwrap_or(failure)
+        |failure| match failure.code.as_str() {
+            "ERR_LOCKED" => files::unshared(&subject_of("tree", path), path.into()),
+            "ERR_UNSUPPORTED_FORMAT" => leveldb_refusal(path).unwrap_or(failure),
+            _ => failure,
         },
     )
 }

@@ -2,7 +2,7 @@
 
 use std::ops::ControlFlow;
 
-use bytekeel_art::{Direction, KeyRange, Level, Listing, Result, Value, View};
+use bytekeel_art::{Direction, KeyRange, Level, Listing, Result, Transaction, Value, View};
 use bytekeel_io::{Error, check_size, try_zeros};
 use napi_derive::napi;
 
@@ -44,11 +44,42 @@ pub struct Scan {
     pub has_values: bool,
 }
 
+pub trait Scans {
+    /// As `View::scan`.
+    fn scan_with(&self, range: &mut KeyRange, direction: Direction, visit: impl Visit) -> Result<()>;
+}
+
+pub trait Visit: FnMut(&[u8], Value<'_>) -> Result<ControlFlow<()>> {}
+
+impl<F: FnMut(&[u8], Value<'_>) -> Result<ControlFlow<()>>> Visit for F {}
+
+impl Scans for View {
+    #[inline]
+    fn scan_with(&self, range: &mut KeyRange, direction: Direction, visit: impl Visit) -> Result<()> {
+        self.scan(range, direction, visit)
+    }
+}
+
+impl Scans for Transaction {
+    fn scan_with(&self, range: &mut KeyRange, direction: Direction, visit: impl Visit) -> Result<()> {
+        self.scan(range, direction, visit)
+    }
+}
+
 impl Output {
+    pub fn of_keys(keys: impl IntoIterator<Item = impl AsRef<[u8]>>) -> Result<Self> {
+        let mut output = Self::default();
+        keys.into_iter().try_for_each(|key| output.push(key.as_ref(), None)).map(|()| output)
+    }
+
     /// If the scan fails after some entries, the batch has those entries. The next batch meets the failure again.
-    pub fn scan(&mut self, view: &View, Scan { mut range, direction, most, has_values }: Scan) -> Result<()> {
+    pub fn scan(
+        &mut self,
+        view: &impl Scans,
+        Scan { mut range, direction, most, has_values }: Scan,
+    ) -> Result<()> {
         let mut has_left_one = false;
-        let outcome = view.scan(&mut range, direction, |key, value| {
+        let outcome = view.scan_with(&mut range, direction, |key, value| {
             let bytes = size_of::<[u32; 2]>() + key.len() + if has_values { value.len() } else { 0 };
             has_left_one = self.len() + bytes > BATCH_BYTES as usize && !self.ends.is_empty();
             if !has_left_one {

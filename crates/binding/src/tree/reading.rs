@@ -4,7 +4,7 @@
 
 use std::sync::Arc;
 
-use bytekeel_art::{KeyRange, Patience, Result, View};
+use bytekeel_art::{KeyRange, Patience, Result, Value, View};
 use napi::Env;
 use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
@@ -12,7 +12,7 @@ use napi_derive::napi;
 use super::line::WOULD_WAIT;
 use super::output::{Output, Scan};
 use super::tally::Tally;
-use super::{Scope, enter};
+use super::{Scope, Trees, enter};
 use crate::files::Explain;
 use crate::runtime::jobs::{Yield, giving};
 use crate::runtime::{Id, Lane, Outcome};
@@ -28,15 +28,31 @@ pub struct Readers([(Lane, Arc<Tally>); READING_THREADS as usize]);
 /// Returns the value's size, or -1 if the key is missing. A target that is too small is left alone.
 #[inline]
 pub fn get(scope: &Scope, source: Id, key: &[u8], target: &mut [u8], patience: Patience) -> Outcome<i64> {
-    number(scope, source, patience, |view| {
-        let size = view.get_with(key, |value| {
-            target
-                .get_mut(..value.len())
-                .map_or(Ok(()), |room| value.copy_to(room))
-                .map(|()| value.len() as i64)
-        });
-        size.map(|size| size.unwrap_or(-1))
-    })
+    let copy = |value: Value<'_>| {
+        target.get_mut(..value.len()).map_or(Ok(()), |room| value.copy_to(room)).map(|()| value.len() as i64)
+    };
+    match scope.state.transactions.get(&source) {
+        Some(open) => open.read(|transaction| Ok(transaction.get_with(key, copy)?.unwrap_or(-1))),
+        None => number(scope, source, patience, |view| Ok(view.get_with(key, copy)?.unwrap_or(-1))),
+    }
+}
+
+#[inline]
+pub fn has(scope: &Scope, source: Id, key: &[u8], patience: Patience) -> Outcome<i64> {
+    match scope.state.transactions.get(&source) {
+        Some(open) => open.read(|transaction| transaction.contains(key).map(i64::from)),
+        None => number(scope, source, patience, |view| view.contains(key).map(i64::from)),
+    }
+}
+
+/// Returns the length of the batch.
+pub fn scan(scope: &mut Scope, source: Id, scan: Scan, patience: Patience) -> Outcome<i64> {
+    let Trees { transactions, output, .. } = &mut *scope.state;
+    let Some(open) = transactions.get(&source) else {
+        return gather(scope, source, patience, |output, view| output.scan(view, scan));
+    };
+    output.clear();
+    open.read(|transaction| output.scan(transaction, scan)).map(|()| output.len() as i64)
 }
 
 #[inline]

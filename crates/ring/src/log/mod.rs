@@ -45,6 +45,7 @@ pub use self::reading::{Batch, Entry};
 pub use self::records::{Record, Records};
 use self::segments::Segments;
 use self::shared::SharedRing;
+pub use self::shared::{HeldTurn, News, Turn};
 use self::writer::{Ring, Writer};
 use crate::error::Result;
 use crate::ring::BufferState;
@@ -291,14 +292,7 @@ impl Log {
             writer.commit_for(callbacks);
         }
         self.retain(writer);
-        let is_spent = spent.filter(|_| !writer.options.shared).is_some_and(|end| {
-            [self.boundary(), self.end()] == [end; 2] && writer.ring.save_start(end).is_ok()
-        });
-        let outcome = writer.close().and(drained);
-        if is_spent && outcome.is_ok() && self.durable() == self.start() {
-            // A failure is harmless: the segments that are left lie before the log's start, and are never read.
-            let _ = self.segments.remove(0..u64::MAX);
-        }
+        let outcome = writer.close(spent).and(drained);
         self.segments.close_files();
         self.segments.folder.unlock();
         outcome

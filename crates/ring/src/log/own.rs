@@ -224,7 +224,9 @@ impl Ring for OwnRing {
         self.check_named().and_then(|()| self.ring.check())
     }
 
-    fn close(&self) -> Result<()> {
+    fn close(&self, spent: Option<u64>) -> Result<()> {
+        let is_spent = spent
+            .is_some_and(|end| [self.boundary(), self.end()] == [end; 2] && self.save_start(end).is_ok());
         // On a full disk the overhang stays on its side, where it is just as durable.
         let committed = self.commit(self.end(), false).and_then(|()| match self.end() {
             end if self.boundary() < end && self.space.has_room_to_pad(end) => self.commit(end, true),
@@ -242,6 +244,9 @@ impl Ring for OwnRing {
         }
         let saved = if was_running { meta.save(mark) } else { Ok(()) };
         self.meta_file.set_present(false);
+        if is_spent && named.is_ok() && saved.is_ok() && mark.durable == mark.start {
+            self.segments.remove_all();
+        }
         named.and(saved.map_err(Error::from)).and(if is_whole {
             Ok(())
         } else {

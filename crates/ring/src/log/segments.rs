@@ -116,6 +116,11 @@ impl Segments {
         outcome
     }
 
+    /// For a log that ends at its start. A failure is harmless, since the segments that are left are never read.
+    pub fn remove_all(&self) {
+        let _ = self.list().and_then(|_| self.remove(0..u64::MAX));
+    }
+
     /// Removes the segments that lie wholly before the log's start.
     pub fn remove_before(&self, start: u64) -> Result<()> {
         // An older list could have a segment that another process has taken back, in the middle of one that is needed.

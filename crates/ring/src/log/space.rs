@@ -62,6 +62,8 @@ pub struct Segment {
 /// What one process that writes the segments leaves for the next.
 #[derive(Clone, Copy, Default)]
 pub struct Tail {
+    /// Where the first segment starts that is still to be written. It is the newest, unless room was claimed past its end.
+    pub oldest: u64,
     /// The addresses that the newest segment is for. If there are none, the next segment starts there.
     pub start: u64,
     pub end: u64,
@@ -109,21 +111,29 @@ impl Space {
     /// The tail of segments that are written this far. The last one's file reaches to `file_end`.
     pub fn tail_at(&self, written: u64, file_end: u64) -> Tail {
         let last =
-            self.segments.holding(written).map(|start| (start, file_end.max(start + self.segment_bytes)));
+            self.segments.holding(u64::MAX).map(|start| (start, file_end.max(start + self.segment_bytes)));
         let (start, end) = last.filter(|&(_, end)| end > written).unwrap_or((written, written));
-        Tail { start, end, touched: written, claimed: written }
+        let oldest = self.segments.holding(written).filter(|_| start > written).unwrap_or(start);
+        Tail { oldest, start, end, touched: written, claimed: written }
     }
 
-    /// Goes on from a tail. All before its segment must be durable.
-    pub fn resume(&self, Tail { start, end, touched, claimed }: Tail, written: u64) -> Result<()> {
+    /// Goes on from a tail. All before its segments must be durable.
+    pub fn resume(&self, Tail { oldest, start, end, touched, claimed }: Tail, written: u64) -> Result<()> {
         let open = &mut *self.open.lock();
-        let known = open.segments.drain(..).find(|segment| segment.is_surely_at(start));
+        let (known, mut from) = (std::mem::take(&mut open.segments), oldest);
         (open.next_start, open.touched) = (end, touched);
         self.claimed.store(claimed, SeqCst);
-        if start < end {
+        if oldest < start {
+            self.segments.list()?;
+        }
+        while from < end {
+            let until = if from < start { self.segments.start_after(from).min(start) } else { end };
+            let kept = known.iter().find(|segment| segment.is_surely_at(from));
             let file =
-                known.map_or_else(|| self.open_file(start, Access::Write), |segment| Ok(segment.file))?;
-            open.segments.push_back(Segment { file, start, end, unwritten_bytes: end - written });
+                kept.map_or_else(|| self.open_file(from, Access::Write), |it| Ok(Arc::clone(&it.file)))?;
+            let unwritten_bytes = until - written.max(from);
+            open.segments.push_back(Segment { file, start: from, end: until, unwritten_bytes });
+            from = until;
         }
         Ok(())
     }
@@ -131,14 +141,15 @@ impl Space {
     /// Syncs all that the next process could not: the older segments, and the names.
     pub fn hand_over(&self) -> Result<Tail> {
         let open = &mut *self.open.lock();
-        while open.segments.len() > 1 {
+        while open.segments.len() > 1 && open.segments[0].unwritten_bytes == 0 {
             open.segments.pop_front().map_or(Ok(()), |segment| self.sync_file(&*segment.file))?;
         }
         if std::mem::take(&mut open.has_new_names) {
             self.segments.folder.sync()?;
         }
-        let start = open.segments.back().map_or(open.next_start, |newest| newest.start);
-        Ok(Tail { start, end: open.next_start, touched: open.touched, claimed: self.claimed() })
+        let [oldest, start] =
+            [open.segments.front(), open.segments.back()].map(|it| it.map_or(open.next_start, |it| it.start));
+        Ok(Tail { oldest, start, end: open.next_start, touched: open.touched, claimed: self.claimed() })
     }
 
     pub fn has_kept_open(&self, start: u64) -> bool {

@@ -14,6 +14,7 @@ use super::frame::{HEADER_BYTES, MAX_RECORD_BYTES, Salt, record_span};
 use super::meta::MAX_ADDRESS;
 use super::orders::{OnCommit, Orders};
 use super::segments::Segments;
+use super::shared::SharedRing;
 use super::{LogOptions, LogStats};
 use crate::error::{Error, Result};
 use crate::ring::WhenFull;
@@ -40,7 +41,8 @@ pub trait Ring: Send + Sync {
     /// Stops the log if a file that it writes has been deleted, and lets go of what an idle log does not need.
     fn patrol(&self) -> Result<()>;
     /// Commits and stops. No write of this process is in flight afterwards. Fails if its staged records may be lost.
-    fn close(&self) -> Result<()>;
+    /// If the log ends at `spent`, and is padded there, the last process to close it removes all records.
+    fn close(&self, spent: Option<u64>) -> Result<()>;
     fn check(&self) -> Result<()>;
     fn salt(&self) -> Salt;
     fn start(&self) -> u64;
@@ -72,6 +74,10 @@ pub trait Ring: Send + Sync {
 
     /// Blocks until another process may have made the log durable past this address.
     fn wait_past(&self, _durable: u64) {}
+
+    fn as_shared(&self) -> Option<&SharedRing> {
+        None
+    }
 }
 
 pub struct Writer {
@@ -220,8 +226,8 @@ impl Writer {
         }
     }
 
-    pub fn close(&self) -> Result<()> {
-        let (drained, closed) = (self.drain_backlog(), self.ring.close());
+    pub fn close(&self, spent: Option<u64>) -> Result<()> {
+        let (drained, closed) = (self.drain_backlog(), self.ring.close(spent));
         self.call_watchers();
         closed.and(drained)
     }

@@ -72,6 +72,17 @@ impl Edition {
         Ok(Self { address: contents.address, shards, values: values.into_iter().collect() })
     }
 
+    /// Takes the earlier edition's runs in place of the same ones, since they may have their indexes in memory.
+    pub fn share_runs_with(&mut self, earlier: &Self) {
+        let known: BTreeMap<_, _> = earlier.runs().map(|run| (run.serial, run)).collect();
+        for run in self.shards.iter_mut().filter_map(Arc::get_mut).flat_map(|shard| &mut shard.runs) {
+            let is_same = |old: &&&Arc<Run>| Arc::ptr_eq(&old.place().pack, &run.place().pack);
+            if let Some(old) = known.get(&run.serial).filter(is_same) {
+                *run = Arc::clone(old);
+            }
+        }
+    }
+
     pub fn runs(&self) -> impl Iterator<Item = &Arc<Run>> {
         self.shards.iter().flat_map(|shard| &shard.runs)
     }

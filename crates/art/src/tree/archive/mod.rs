@@ -12,7 +12,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytekeel_io::{BLOCK_BYTES, Error, Folder, Result};
+use bytekeel_io::{Access, BLOCK_BYTES, Error, Folder, Result};
 
 use self::catalog::Catalog;
 pub use self::catalog::Reading;
@@ -40,7 +40,8 @@ pub struct Found {
     pub contents: Contents,
     /// `None` for format 1.
     marker: Option<Marker>,
-    is_worn: bool,
+    /// Whether one copy of its catalog is damaged.
+    pub is_worn: bool,
 }
 
 /// A writer's last commit.
@@ -128,6 +129,32 @@ impl Archive {
         Ok(archive)
     }
 
+    /// For a process of a shared tree, as its turn for checkpoints begins. The stamp must be the newest.
+    pub fn resume(home: Arc<dyn Folder>, (stamp, is_worn): (Stamp, bool), edition: Edition) -> Result<Self> {
+        let catalog = match stamp {
+            Stamp::Format2(marker) if !is_worn => {
+                Some(Catalog::open(&*home.subfolder(packs::FOLDER_NAME, false)?, marker)?)
+            }
+            _ => None,
+        };
+        Ok(Self { home, catalog, usage: edition.usage(), edition })
+    }
+
+    /// `None` if the next commit must start a new catalog.
+    pub fn stamp(&self) -> Option<Stamp> {
+        self.catalog.as_ref().map(|catalog| Stamp::Format2(catalog.marker))
+    }
+
+    /// For a shared tree: deletes the files that the last commit does not name, whoever has made them. A failure only
+    /// leaves space taken until the next checkpoint.
+    pub fn sweep(&self, packs: &Packs) {
+        packs.close_if(|pack| !pack.is_private && !self.usage.contains_key(&pack.number));
+        let (Ok(folder), Ok(marker)) = (packs.folder(), Marker::read(&*self.home)) else { return };
+        for name in strays_in(&*folder, &self.usage.keys().copied().collect(), marker).unwrap_or_default() {
+            let _ = folder.open(&name, Access::Write).map(|file| packs::delete(&*folder, &name, &*file));
+        }
+    }
+
     /// Ends the opening. It commits the edition again if it has been converted, or one copy of its catalog is damaged.
     /// That comes before any new write, so that an earlier release never meets a log that it cannot read.
     pub fn settle(&mut self, packs: &Packs) -> Result<()> {
@@ -147,6 +174,9 @@ impl Archive {
     pub fn commit(&mut self, edition: Edition, packs: &Packs, marker_name: &str) -> Result<()> {
         let folder = &*packs.folder()?;
         let usage = edition.usage();
+        if usage.values().any(|used| used.pack.is_private) {
+            return Err(packs.damage("a temporary file of this process is damaged"));
+        }
         usage.values().try_for_each(|used| used.pack.sync()).map_err(Error::into_stop)?;
         packs.check_named(usage.values().map(|used| &used.pack)).map_err(Error::into_stop)?;
         let changes = amendment(Some(&self.edition), &edition, packs.next_serial());
@@ -182,7 +212,7 @@ impl Archive {
         if is_fresh {
             let numbers =
                 folder.files().into_iter().flatten().filter_map(|(name, _)| catalog::number_in(&name));
-            numbers.filter(|&old| old != marker.catalog).for_each(|old| catalog::delete(folder, old));
+            numbers.filter(|&old| old < marker.catalog).for_each(|old| catalog::delete(folder, old));
         }
         packs.fit_to(self.named_bytes());
         Ok(())

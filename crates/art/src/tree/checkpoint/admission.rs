@@ -12,6 +12,7 @@ use super::Effort;
 use crate::radix::MAX_INLINE_BYTES;
 use crate::tree::archive::Usage;
 use crate::tree::patience::Patience;
+use crate::tree::record::Change;
 use crate::tree::shards::Shards;
 use crate::tree::{TreeEngine, from_log};
 
@@ -32,6 +33,12 @@ pub enum Intent {
     Store,
     /// Only deletes, which may use the reserve.
     Delete,
+}
+
+impl Intent {
+    pub fn of(changes: &[Change<'_>]) -> Self {
+        if changes.iter().any(|change| change.value.is_some()) { Self::Store } else { Self::Delete }
+    }
 }
 
 #[derive(Default)]
@@ -65,7 +72,7 @@ impl Admission {
 
 impl TreeEngine {
     /// Call before each write, with no lock held. Unless `may_exhaust`, a delete leaves most of the reserve for a
-    /// checkpoint.
+    /// checkpoint. A write that has its turn has kept pace before it took that.
     #[inline]
     pub(in crate::tree) fn admit(
         &self,
@@ -73,14 +80,14 @@ impl TreeEngine {
         intent: Intent,
         patience: Patience,
         may_exhaust: bool,
+        mut has_kept_pace: bool,
     ) -> Result<Admitted<'_>> {
         let (admission, bytes) =
             (&self.checkpoints.admission, record_span(record_len) as u64 + PADDING_BYTES);
-        let mut has_caught_up = false;
         loop {
             let (admitted, end) = self.admitted_end();
-            if !has_caught_up && self.is_far_behind(end) {
-                has_caught_up = self.catch_up_with_writes(intent, patience).map(|()| true)?;
+            if !has_kept_pace && self.is_far_behind(end) {
+                has_kept_pace = self.catch_up_with_writes(intent, patience).map(|()| true)?;
             } else if intent == Intent::Store
                 && self.shards.packs.reserve().len() < self.wanted_reserve_bytes()
             {
@@ -95,6 +102,12 @@ impl TreeEngine {
                 return Ok(Admitted(admission, bytes));
             }
         }
+    }
+
+    /// Waits for a checkpoint if those are far behind.
+    #[inline]
+    pub(in crate::tree) fn keep_pace(&self, intent: Intent, patience: Patience) -> Result<()> {
+        if self.is_far_behind(self.log.end()) { self.catch_up_with_writes(intent, patience) } else { Ok(()) }
     }
 
     /// Call after a write was refused for lack of room, and so many checkpoints have not helped. Returns whether to try
@@ -116,7 +129,8 @@ impl TreeEngine {
     /// Call after each write. `end` is where its record ends.
     #[inline]
     pub(in crate::tree) fn note_write(&self, end: u64) {
-        debug_assert!(end <= self.log.claimed() || self.log.check().is_err());
+        // A shared log forgets its claim when a committer dies.
+        debug_assert!(end <= self.log.claimed() || self.log.check().is_err() || self.options.shared);
         if self.is_checkpoint_due(end) {
             self.checkpoints.order();
         }
@@ -155,7 +169,7 @@ impl TreeEngine {
         // A replay writes large values again. Their first copies stay, if they lie in a pack that a commit has named.
         let packs = &self.shards.packs;
         LEAST_RESERVE_BYTES
-            + packs.incoming_bytes.load(Relaxed).min(packs.full_bytes())
+            + packs.incoming_bytes.load(Relaxed).min(packs.full_bytes()).max(packs.unplaced_bytes())
             + log_bytes
             + journal_bytes
             + self.checkpoints.admission.moving_bytes.load(Relaxed)
@@ -192,8 +206,7 @@ impl TreeEngine {
             return Ok(());
         }
         patience.check()?;
-        let mut turn = self.checkpoints.take_turn();
-        if is_needed() { self.checkpoint(&mut turn, Effort::Prompt, || ()) } else { Ok(()) }
+        self.checkpoint_when(&mut self.checkpoints.take_turn(), Effort::Prompt, is_needed, || ())
     }
 
     /// The total that was let in, and how far the log may reach once all of that is logged and padded.
@@ -216,6 +229,10 @@ impl TreeEngine {
     fn claim(&self, until: u64, record_len: usize, intent: Intent, may_exhaust: bool) -> Result<()> {
         self.check()?;
         let (reserve, bytes) = (self.shards.packs.reserve(), until.saturating_sub(self.log.claimed()));
+        // Another process may have drawn on it.
+        if self.options.shared && intent == Intent::Store {
+            reserve.refresh().and_then(|_| self.fill_reserve())?;
+        }
         let claim = || self.log.claim(until).map_err(from_log);
         let unsaved_bytes = self.unsaved_log_bytes() + self.shards.cache.journals.bytes() as u64;
         let may_draw = may_exhaust

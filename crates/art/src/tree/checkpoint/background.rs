@@ -46,7 +46,7 @@ impl TreeEngine {
     pub(in crate::tree) fn start_checkpoints(self: &Arc<Self>) -> Result<()> {
         let has_more =
             !victims_in(&self.checkpoints.take_turn().usage, &self.shards.packs, Tolerance::Usual).is_empty();
-        self.checkpoints.has_more.store(has_more || self.is_disk_short(), Relaxed);
+        self.checkpoints.has_more.fetch_or(has_more || self.is_disk_short(), Relaxed);
         let (engine, mut next_tick, mut last_end) = (Arc::clone(self), Instant::now() + TICK, self.log.end());
         let serve = move || engine.check().ok().map(|()| engine.serve(&mut next_tick, &mut last_end));
         self.checkpoints.background.chore.start(self.folder.path(), serve)?;
@@ -71,9 +71,8 @@ impl TreeEngine {
             self.stop_with(error);
         } else if checkpoints.background.is_wanted.swap(false, SeqCst) {
             let mut turn = checkpoints.take_turn();
-            if self.is_checkpoint_due(self.log.end()) {
-                let _ = self.checkpoint(&mut turn, Effort::Prompt, || ());
-            }
+            let is_due = || self.is_checkpoint_due(self.log.end());
+            let _ = self.checkpoint_when(&mut turn, Effort::Prompt, is_due, || ());
             MutexGuard::unlock_fair(turn);
         } else if Instant::now() >= *next_tick {
             let is_idle = std::mem::replace(last_end, self.log.end()) == *last_end;
@@ -95,16 +94,21 @@ impl TreeEngine {
         if self.check().is_err() {
             return false;
         }
-        let enough = (checkpoints.named_bytes.load(Relaxed) / WASTE_SHARE).max(packs.least_bytes() / 2);
-        let log_bytes = self.unsaved_log_bytes();
-        let is_worthwhile = checkpoints.has_more.load(Relaxed)
-            || since_cut.has_unfit_shard.load(Relaxed)
-            || since_cut.shed_bytes.load(Relaxed) >= enough
-            || (log_bytes > 0 && self.is_disk_short())
-            || (is_idle && log_bytes >= enough.max(self.options.log().segment_size));
-        if is_worthwhile {
-            let _ =
-                self.checkpoint(&mut turn, if is_idle { Effort::Leisurely } else { Effort::Prompt }, || ());
+        let is_worthwhile = || {
+            let enough = (checkpoints.named_bytes.load(Relaxed) / WASTE_SHARE).max(packs.least_bytes() / 2);
+            let log_bytes = self.unsaved_log_bytes();
+            checkpoints.has_more.load(Relaxed)
+                || since_cut.has_unfit_shard.load(Relaxed)
+                || since_cut.shed_bytes.load(Relaxed) >= enough
+                || (log_bytes > 0 && self.is_disk_short())
+                || (is_idle && log_bytes >= enough.max(self.options.log().segment_size))
+        };
+        if is_worthwhile() {
+            let effort = if is_idle { Effort::Leisurely } else { Effort::Prompt };
+            if self.checkpoint_when(&mut turn, effort, is_worthwhile, || ()).is_err() && self.options.shared {
+                // It may have failed before it began, and must not be tried again without a pause.
+                return false;
+            }
         } else {
             packs.delete_spent();
             is_idle.then(|| self.rest());

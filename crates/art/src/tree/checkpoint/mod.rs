@@ -8,6 +8,7 @@ mod background;
 mod cramped;
 mod plan;
 mod saving;
+mod sharing;
 mod victims;
 
 use std::sync::atomic::Ordering::Relaxed;
@@ -24,6 +25,7 @@ pub use self::plan::Effort;
 use self::plan::Plan;
 use self::victims::{Tolerance, victims_in};
 use super::archive::{Archive, Edition, Usage, marker};
+use super::patience::Patience;
 use super::shards::Moment;
 use super::{TreeEngine, from_log};
 
@@ -39,6 +41,8 @@ pub struct Checkpoints {
     named_bytes: AtomicU64,
     /// Whether upkeep is left to do.
     has_more: AtomicBool,
+    /// Set while a close waits for the turn, whose holder may be waiting for another process.
+    is_hurried: AtomicBool,
     admission: Admission,
     background: Background,
 }
@@ -57,6 +61,7 @@ impl Checkpoints {
             stored_bytes,
             named_bytes,
             has_more,
+            is_hurried: false.into(),
             admission,
             background,
         }
@@ -82,24 +87,57 @@ impl Checkpoints {
     pub fn take_turn(&self) -> Turn<'_> {
         self.archive.lock()
     }
+
+    pub fn take_last_turn(&self) -> Turn<'_> {
+        self.is_hurried.store(true, Relaxed);
+        let turn = self.take_turn();
+        self.is_hurried.store(false, Relaxed);
+        turn
+    }
 }
 
 impl TreeEngine {
-    /// A lack of space, memory or descriptors changes nothing, and can be tried again. Any other failure stops the tree.
-    pub(super) fn checkpoint(
+    pub(super) fn checkpoint(&self, turn: &mut Turn<'_>, effort: Effort) -> Result<()> {
+        self.checkpoint_when(turn, effort, || true, || ())
+    }
+
+    /// A lack of space, memory or descriptors changes nothing, and can be tried again. So can a wait for another process.
+    /// Any other failure stops the tree.
+    pub(super) fn checkpoint_when(
         &self,
         turn: &mut Turn<'_>,
         effort: Effort,
+        is_needed: impl Fn() -> bool,
         meanwhile: impl FnOnce(),
     ) -> Result<()> {
+        if !is_needed() {
+            return Ok(());
+        }
         self.check()?;
         let is_passing = |error: &Error| {
             error.is_lack_of_space()
                 || error.is_lack_of_descriptors()
-                || matches!(error, Error::OutOfMemory { .. })
+                || matches!(
+                    error,
+                    Error::OutOfMemory { .. } | Error::Timeout { .. } | Error::Outrun | Error::Closed
+                )
         };
-        self.fold(turn, effort, meanwhile)
+        self.fold_in_turn(turn, effort, is_needed, meanwhile)
             .map_err(|error| if is_passing(&error) { error } else { self.stop_with(error) })
+    }
+
+    pub(super) fn fold_in_turn(
+        &self,
+        turn: &mut Turn<'_>,
+        effort: Effort,
+        is_needed: impl Fn() -> bool,
+        meanwhile: impl FnOnce(),
+    ) -> Result<()> {
+        if self.options.shared {
+            self.in_turn_among_processes(turn, is_needed, |archive| self.fold(archive, effort, meanwhile))
+        } else {
+            self.fold(turn, effort, meanwhile)
+        }
     }
 
     /// Makes checkpoints until no garbage is left of what was there at the start.
@@ -107,12 +145,12 @@ impl TreeEngine {
         self.check_writable()?;
         let packs = &self.shards.packs;
         // This checkpoint finds what the journals have made garbage of.
-        self.checkpoint(&mut self.checkpoints.take_turn(), Effort::Prompt, || ())?;
+        self.checkpoint(&mut self.checkpoints.take_turn(), Effort::Prompt)?;
         packs.close_if(|_| true);
         let effort = Effort::Thorough { before: packs.next_serial() };
         loop {
             let mut turn = self.checkpoints.take_turn();
-            self.checkpoint(&mut turn, effort, || ())?;
+            self.checkpoint(&mut turn, effort)?;
             if !self.checkpoints.has_more.load(Relaxed) {
                 self.rest();
                 return Ok(());
@@ -123,15 +161,18 @@ impl TreeEngine {
     }
 
     /// `meanwhile` runs between the cut and the commit.
-    pub(super) fn fold(&self, archive: &mut Archive, effort: Effort, meanwhile: impl FnOnce()) -> Result<()> {
+    fn fold(&self, archive: &mut Archive, effort: Effort, meanwhile: impl FnOnce()) -> Result<()> {
         let (shards, packs) = (&self.shards, &self.shards.packs);
         // Without that room the flush may still fit, and the checkpoint may free some.
         let _ = self.prepare_flush();
         // Flush first, so that an idle tree is cut at the very end of its log.
         self.log.flush().map_err(from_log)?;
-        let gate = self.gate.write();
+        let mut gate = self.gate.write();
         shards.broken_by.get().cloned().map_or(Ok(()), Err)?;
-        let address = self.log.end();
+        let address = match self.options.shared {
+            true => self.advance(&mut gate, Patience::Waits).map(|()| gate.address)?,
+            false => self.log.end(),
+        };
         // When a log fails, its end moves back, to before records that were already applied.
         self.log.check().map_err(from_log)?;
         let (cut, first_uncut) = (shards.moment(), packs.next_serial());
@@ -146,7 +187,8 @@ impl TreeEngine {
         self.checkpoints.has_more.store(false, Relaxed);
         let outcome = match self.save(archive, &cut, address, effort) {
             Err(error) if error.is_lack_of_space() => {
-                packs.close();
+                packs.close_if(|_| true);
+                self.delete_unused(archive);
                 let outcome = self.save(archive, &cut, address, Effort::Least);
                 if matches!(effort, Effort::Thorough { .. }) { outcome.and(Err(error)) } else { outcome }
             }
@@ -160,9 +202,10 @@ impl TreeEngine {
         packs.close_if(|pack| {
             outcome.is_err() || (pack.number < first_uncut && !archive.usage.contains_key(&pack.number))
         });
-        packs.delete_spent();
+        self.delete_unused(archive);
         outcome?;
-        packs.incoming_bytes.fetch_sub(incoming_bytes, Relaxed);
+        let _ =
+            packs.incoming_bytes.fetch_update(Relaxed, Relaxed, |it| Some(it.saturating_sub(incoming_bytes)));
         self.log.trim(address).map_err(from_log)?;
         // A failure only leaves the memory taken.
         let _ = shards.spill_retired();
@@ -175,12 +218,24 @@ impl TreeEngine {
 
     /// Frees the journals during a replay, by saving them to runs that no catalog names yet.
     pub(super) fn save_interim(&self) -> Result<()> {
+        if self.may_have_cut() {
+            return Ok(());
+        }
         let cut = self.shards.moment();
         Plan::of(&self.shards, &cut, Effort::Interim)
             .carry_out(&self.shards, &cut)?
             .install(&self.shards, &cut);
         drop(cut);
         self.shards.spill_retired()
+    }
+
+    /// Whether a checkpoint of this replica may be reading the journals, so that they must stay. Call under the gate.
+    pub(super) fn may_have_cut(&self) -> bool {
+        self.options.shared && self.checkpoints.archive.is_locked()
+    }
+
+    fn delete_unused(&self, archive: &Archive) {
+        if self.options.shared { archive.sweep(&self.shards.packs) } else { self.shards.packs.delete_spent() }
     }
 
     fn save(&self, archive: &mut Archive, cut: &Moment, address: u64, effort: Effort) -> Result<()> {
@@ -197,7 +252,10 @@ impl TreeEngine {
         let (saved_shards, values) = saved.contents(cut);
         let edition = Edition { address, shards: saved_shards, values };
         archive.commit(edition, &shards.packs, marker::NEXT_NAME)?;
-        saved.install(shards, cut);
+        match self.options.shared {
+            true => self.announce(archive, || saved.install(shards, cut)),
+            false => saved.install(shards, cut),
+        }
         checkpoints.note_commit(address, &archive.usage);
 
         let tolerance = match effort {

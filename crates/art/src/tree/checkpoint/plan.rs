@@ -67,6 +67,7 @@ pub struct Plan {
     pub has_more: bool,
     /// Whether the disk has so little room that only upkeep which frees some at once is done.
     pub is_cramped: bool,
+    pub is_interim: bool,
 }
 
 pub struct Wish {
@@ -90,14 +91,18 @@ impl Plan {
         let spare = match effort {
             Effort::Least => 0,
             Effort::Interim => u64::MAX,
-            _ => shards.packs.reserve().available_bytes().saturating_sub(journal_bytes),
+            _ => shards
+                .packs
+                .reserve()
+                .available_bytes()
+                .saturating_sub(journal_bytes + shards.packs.unplaced_bytes()),
         };
         let wanted =
             prompt_bytes + 2 * incoming_bytes + if effort == Effort::Prompt { 0 } else { 256 * shard_bytes };
         let granted = outlines.iter().enumerate().map(|(index, outline)| outline.least_task(index)).collect();
         let (victims, values, has_more) = Default::default();
-        let mut plan =
-            Self { outlines, granted, victims, values, has_more, is_cramped: spare / 2 < prompt_bytes };
+        let (is_cramped, is_interim) = (spare / 2 < prompt_bytes, effort == Effort::Interim);
+        let mut plan = Self { outlines, granted, victims, values, has_more, is_cramped, is_interim };
         if plan.is_cramped {
             plan.add_cramped_upkeep(shards, cut, effort, (wanted.min(spare / 8 * 7), spare, journal_bytes));
         } else {
@@ -108,7 +113,22 @@ impl Plan {
                 if effort == Effort::Interim { 0 } else { wanted.min(spare / 2) },
             );
         }
+        if !is_interim && shards.packs.has_private_stream() {
+            plan.empty_private_packs(cut);
+        }
         plan
+    }
+
+    /// No catalog may name them, so this is done whatever the budget.
+    fn empty_private_packs(&mut self, cut: &Moment) {
+        let run_packs = self.outlines.iter().flat_map(|it| &it.saved.runs).map(|run| &run.place().pack);
+        let private: BTreeSet<_> = run_packs.filter(|pack| pack.is_private).map(|pack| pack.number).collect();
+        let moves =
+            self.outlines.iter().enumerate().filter_map(|(index, it)| it.move_from(&private, index, 0.0));
+        self.grant(moves.collect(), 0, |_, _, _| true);
+        self.victims.extend(private);
+        let values = (&cut.values).into_iter().filter(|(_, value)| value.pack.is_private);
+        self.values.extend(values.map(|(&serial, _)| serial));
     }
 
     /// In key order.

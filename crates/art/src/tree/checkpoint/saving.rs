@@ -48,7 +48,8 @@ impl Plan {
 
     /// Upkeep that meets damage is given up, and is not tried again while the tree is open.
     pub fn carry_out(self, shards: &Shards, cut: &Moment) -> Result<Saved> {
-        let writer = |stream| RunWriter::new(&shards.packs, &shards.cache.indexes, stream);
+        let stream_for = |usual| if self.is_interim { shards.packs.interim_stream(usual) } else { usual };
+        let writer = |stream| RunWriter::new(&shards.packs, &shards.cache.indexes, stream_for(stream));
         let mut saver =
             Saver { shards, cut, plan: &self, young: writer(Stream::Young), old: writer(Stream::Old) };
         let (mut successions, mut moved_values) = (Vec::new(), Vec::new());

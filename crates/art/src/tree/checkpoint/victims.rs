@@ -22,7 +22,8 @@ pub enum Tolerance {
 
 /// The most rewarding come first.
 pub fn victims_in<'a>(usage: &'a Usage, packs: &Packs, tolerance: Tolerance) -> Vec<&'a PackUse> {
-    let mut files: Vec<_> = usage.values().filter(|used| !used.pack.is_stuck.load(Relaxed)).collect();
+    let mut files: Vec<_> =
+        usage.values().filter(|used| !used.pack.is_stuck.load(Relaxed) && !used.pack.is_private).collect();
     // Any pack has the padding of its appends, so emptying one gains nothing of that.
     let padding_in = |len| len * BLOCK_BYTES as u64 / packs.append_bytes();
     let garbage_in =

@@ -30,7 +30,7 @@ pub const FIRST_PRIVATE_SERIAL: u64 = 1 << 63;
 const PACKS_PER_TREE: u64 = 16;
 const MAX_PACK_BYTES: u64 = 1 << 30;
 const MAX_APPEND_BYTES: u64 = 2 << 20;
-/// A reader keeps this many of its own packs in memory, so that most readers need no writable folder at all.
+/// A replica keeps this many private packs in memory, so that most need no temporary folder at all.
 const MAX_PACKS_IN_MEMORY: usize = 8;
 const TEMPORARY_PACK_BYTES: u64 = 64 << 20;
 
@@ -47,25 +47,22 @@ pub enum Stream {
 
 pub struct Packs {
     home: Arc<dyn Folder>,
-    /// `None` in a reader. Its own packs hold what it replays of the log, in memory or in temporary files.
-    writable: Option<Writable>,
+    /// `None` in a reader. What a replica makes of the log goes to *private* packs, in memory or in temporary files.
+    reserve: Option<Reserve>,
+    /// `None` in a replica.
+    spent: Option<Spent>,
     next_serial: AtomicU64,
     least_bytes: u64,
     full_bytes: AtomicU64,
     /// The pack that each stream appends to.
     open: [Mutex<Option<Arc<Pack>>>; 3],
-    /// What a reader has opened. All its editions and snapshots share those files.
+    /// What a replica has opened. All its editions and snapshots share those files.
     known: Mutex<BTreeMap<u64, Weak<Pack>>>,
     memory_token: Arc<()>,
     /// What has been appended to the incoming stream since the cut of the last commit.
     pub incoming_bytes: AtomicU64,
     /// The log's writes were all admitted once, so a replay may use up the reserve for them.
     pub is_replaying: AtomicBool,
-}
-
-struct Writable {
-    reserve: Reserve,
-    spent: Spent,
 }
 
 fn name_of(number: u64) -> String {
@@ -76,18 +73,24 @@ pub fn number_in(name: &str) -> Option<u64> {
     u64::from_str_radix(name.strip_suffix(".pack")?, 16).ok()
 }
 
+/// A replica that has the file open would keep its space taken. Only one with a snapshot may.
+pub fn delete(folder: &dyn Folder, name: &str, file: &dyn File) {
+    let _ = folder.remove(name);
+    let _ = file.lock().and_then(|()| file.set_len(0));
+}
+
 impl Packs {
     pub fn new(home: Arc<dyn Folder>, options: &TreeOptions) -> Result<Self> {
-        let writable =
-            || Ok(Writable { reserve: Reserve::open(Arc::clone(&home))?, spent: Spent::default() });
-        let writable = (!options.read_only).then(writable).transpose()?;
+        let reserve = (!options.read_only).then(|| Reserve::open(Arc::clone(&home))).transpose()?;
+        let spent = (!options.is_replica()).then(Spent::default);
         let least_bytes = (4 * options.shard_bytes).max(4 * BLOCK_BYTES) as u64;
         let next_serial = if options.read_only { FIRST_PRIVATE_SERIAL } else { 1 }.into();
         let (open, known, memory_token, incoming_bytes, is_replaying) = Default::default();
         let full_bytes = least_bytes.into();
         Ok(Self {
             home,
-            writable,
+            reserve,
+            spent,
             next_serial,
             least_bytes,
             full_bytes,
@@ -106,7 +109,23 @@ impl Packs {
 
     /// Panics in a reader.
     pub fn reserve(&self) -> &Reserve {
-        &self.writable().reserve
+        self.reserve.as_ref().expect("a writer")
+    }
+
+    #[inline]
+    pub fn has_private_stream(&self) -> bool {
+        self.is_private(Stream::Incoming)
+    }
+
+    /// The stream for runs that no checkpoint has asked for. In a replica they must be private.
+    pub fn interim_stream(&self, usual: Stream) -> Stream {
+        if self.has_private_stream() { Stream::Incoming } else { usual }
+    }
+
+    /// The room that the next checkpoint needs for what has come in.
+    #[inline]
+    pub fn unplaced_bytes(&self) -> u64 {
+        if self.has_private_stream() { self.incoming_bytes.load(Relaxed) } else { 0 }
     }
 
     /// Packs, runs, large values and catalogs all take their numbers from here.
@@ -151,7 +170,7 @@ impl Packs {
                 .map(|len| pack.len.fetch_max(len, Relaxed))
                 .map(|_| pack);
         }
-        let access = if self.writable.is_some() { Access::Write } else { Access::Read };
+        let access = if self.spent.is_some() { Access::Write } else { Access::Read };
         match self.folder().and_then(|folder| folder.open(&name_of(number), access)) {
             Err(Error::NotFound { path }) => {
                 Ok(self.lost(number, Error::Corrupt { path, offset: 0, fault: "it is missing" }))
@@ -160,13 +179,20 @@ impl Packs {
                 let file = file?;
                 file.expect_small_reads();
                 let pack = file.size().map(|len| self.named(number, Body::File(file), len))?;
-                if self.writable.is_none() {
+                if self.spent.is_none() {
                     known.retain(|_, pack| pack.strong_count() > 0);
                     known.insert(number, Arc::downgrade(&pack));
                 }
                 Ok(pack)
             }
         }
+    }
+
+    /// Notes packs that this replica has made and committed, so that later editions share them.
+    pub fn remember<'a>(&self, packs: impl Iterator<Item = &'a Arc<Pack>>) {
+        let known = &mut *self.known.lock();
+        known.retain(|_, pack| pack.strong_count() > 0);
+        known.extend(packs.map(|pack| (pack.number, Arc::downgrade(pack))));
     }
 
     pub fn lost(&self, number: u64, damage: Error) -> Arc<Pack> {
@@ -185,15 +211,15 @@ impl Packs {
             };
             pack.write(*offset, bytes).map(|()| (Arc::clone(pack), *offset))
         };
-        let (pack, offset) = match &self.writable {
-            None => write(),
-            Some(it) if stream == Stream::Incoming && !self.is_replaying.load(Relaxed) => {
-                it.reserve.spare(len, write)
-            }
-            Some(it) => it.reserve.draw(len, write),
+        let (pack, offset) = if self.is_private(stream) {
+            write()
+        } else if stream == Stream::Incoming && !self.is_replaying.load(Relaxed) {
+            self.reserve().spare(len, write)
+        } else {
+            self.reserve().draw(len, write)
         }?;
         // A checkpoint will sync these soon. The device can work while it makes the next runs.
-        if let Some(file) = pack.file().filter(|_| stream != Stream::Incoming && self.writable.is_some()) {
+        if let Some(file) = pack.file().filter(|_| stream != Stream::Incoming && !pack.is_private) {
             file.write_behind(offset, len);
         }
         Ok((pack, offset))
@@ -206,7 +232,7 @@ impl Packs {
     /// Fails if one of these packs, or one that takes appends, has been deleted by another program.
     pub fn check_named<'a>(&self, named: impl Iterator<Item = &'a Arc<Pack>>) -> Result<()> {
         let open = self.open.iter().filter_map(|open| open.lock().clone());
-        let mut packs = named.cloned().chain(open).peekable();
+        let mut packs = named.cloned().chain(open).filter(|pack| !pack.is_private).peekable();
         let folder = packs.peek().and_then(|_| self.folder().ok());
         packs.try_for_each(|pack| match (pack.file(), &folder) {
             (Some(file), Some(folder)) => folder.check_holds(&name_of(pack.number), file),
@@ -227,13 +253,11 @@ impl Packs {
 
     /// Deletes the packs that nothing uses any more. A failure only leaves space taken until the next opening.
     pub fn delete_spent(&self) {
-        let Some(Writable { spent, .. }) = &self.writable else { return };
+        let Some(spent) = &self.spent else { return };
         let Some(folder) = (!spent.lock().is_empty()).then(|| self.folder().ok()).flatten() else { return };
         let spent = std::mem::take(&mut *spent.lock());
         for (number, file) in spent {
-            let _ = folder.remove(&name_of(number));
-            // A reader that has the file open would keep its space taken. Only one with a snapshot may.
-            let _ = file.lock().and_then(|()| file.set_len(0));
+            delete(&*folder, &name_of(number), &*file);
         }
     }
 
@@ -242,22 +266,22 @@ impl Packs {
         Error::Corrupt { path: self.home.path().join(FOLDER_NAME), offset: 0, fault }
     }
 
-    fn writable(&self) -> &Writable {
-        self.writable.as_ref().expect("a writer")
+    #[inline]
+    fn is_private(&self, stream: Stream) -> bool {
+        self.reserve.is_none() || (self.spent.is_none() && stream == Stream::Incoming)
     }
 
     fn named(&self, number: u64, body: Body, len: u64) -> Arc<Pack> {
-        let pack =
-            Pack::new(number, body, len, self.writable.as_ref().map(|writable| writable.spent.clone()));
+        let pack = Pack::new(number, body, len, self.spent.clone());
         pack.is_named.store(true, Relaxed);
-        pack
+        pack.into()
     }
 
     fn allot(&self, stream: Stream, len: u64) -> Result<(Arc<Pack>, u64)> {
         let mut open = self.open[stream as usize].lock();
         let pack = match open.as_ref().filter(|pack| pack.len() + len <= self.capacity_of(pack)) {
             Some(pack) => Arc::clone(pack),
-            None => Arc::clone(open.insert(self.create(len)?)),
+            None => Arc::clone(open.insert(self.create(stream, len)?.into())),
         };
         if stream == Stream::Incoming {
             self.incoming_bytes.fetch_add(len, Relaxed);
@@ -267,26 +291,26 @@ impl Packs {
     }
 
     fn capacity_of(&self, pack: &Pack) -> u64 {
-        match (&self.writable, pack.file()) {
-            (Some(_), _) => self.full_bytes(),
-            (None, Some(_)) => TEMPORARY_PACK_BYTES,
-            (None, None) => self.least_bytes,
+        match (pack.is_private, pack.file()) {
+            (false, _) => self.full_bytes(),
+            (true, Some(_)) => TEMPORARY_PACK_BYTES,
+            (true, None) => self.least_bytes,
         }
     }
 
-    fn create(&self, first_bytes: u64) -> Result<Arc<Pack>> {
+    fn create(&self, stream: Stream, first_bytes: u64) -> Result<Pack> {
         let number = self.take_serial();
-        let Some(Writable { spent, .. }) = &self.writable else {
+        if self.is_private(stream) {
             let fits_memory = first_bytes <= self.least_bytes
                 && Arc::strong_count(&self.memory_token) <= MAX_PACKS_IN_MEMORY;
             let body = match fits_memory {
                 true => Body::Memory { bytes: Default::default(), _token: Arc::clone(&self.memory_token) },
                 false => Body::File(self.home.temporary_file()?),
             };
-            return Ok(Pack::new(number, body, 0, None));
-        };
+            return Ok(Pack::private(number, body));
+        }
         let file = self.folder()?.open(&name_of(number), Access::Create)?;
         file.expect_small_reads();
-        Ok(Pack::new(number, Body::File(file), 0, Some(Arc::clone(spent))))
+        Ok(Pack::new(number, Body::File(file), 0, self.spent.clone()))
     }
 }

@@ -24,16 +24,18 @@ pub struct Pack {
     pub is_named: AtomicBool,
     /// Set if the pack cannot be emptied, because some of it is damaged.
     pub is_stuck: AtomicBool,
+    /// Whether it lies in memory or in a temporary file, so that no catalog may name it.
+    pub is_private: bool,
     is_unsynced: AtomicBool,
-    /// In a reader: the editions that hold a lock on it.
+    /// In a replica: the editions that hold a lock on it.
     pub(super) pins: Mutex<usize>,
-    /// `None` in a reader, which deletes nothing.
+    /// `None` in a replica, which cannot know whether others still use the pack.
     spent: Option<Spent>,
 }
 
 pub enum Body {
     File(Arc<dyn File>),
-    /// A reader's own bytes. The token counts the packs of this kind.
+    /// A private pack's bytes. The token counts the packs of this kind.
     Memory {
         bytes: RwLock<Vec<u8>>,
         _token: Arc<()>,
@@ -43,9 +45,15 @@ pub enum Body {
 }
 
 impl Pack {
-    pub(super) fn new(number: u64, body: Body, len: u64, spent: Option<Spent>) -> Arc<Self> {
-        let (is_named, is_stuck, is_unsynced, pins) = Default::default();
-        Arc::new(Self { number, body, len: len.into(), is_named, is_stuck, is_unsynced, pins, spent })
+    pub(super) fn new(number: u64, body: Body, len: u64, spent: Option<Spent>) -> Self {
+        let (is_named, is_stuck, is_private, is_unsynced, pins) = Default::default();
+        Self { number, body, len: len.into(), is_named, is_stuck, is_private, is_unsynced, pins, spent }
+    }
+
+    pub(super) fn private(number: u64, body: Body) -> Self {
+        let mut pack = Self::new(number, body, 0, None);
+        pack.is_private = true;
+        pack
     }
 
     pub fn len(&self) -> u64 {

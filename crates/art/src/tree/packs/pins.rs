@@ -1,4 +1,4 @@
-//! How a snapshot in a read-only opener keeps its packs. A writer empties a deleted pack unless someone holds a lock
+//! How a snapshot in a replica keeps its packs. A writer empties a deleted pack unless someone holds a lock
 //! on it.
 
 use std::sync::{Arc, Weak};

@@ -34,6 +34,12 @@ impl Reserve {
         self.len.load(Relaxed)
     }
 
+    /// Learns what other processes have made of it.
+    pub fn refresh(&self) -> Result<u64> {
+        let _turn = self.turn.write();
+        self.measure()
+    }
+
     /// The free space outside the reserve.
     pub fn free_bytes(&self) -> u64 {
         self.home.free_bytes()
@@ -59,7 +65,7 @@ impl Reserve {
                 turn = Some(self.turn.write());
                 continue;
             } else if lacking > 0 {
-                self.cut_to(self.len().checked_sub(lacking).ok_or_else(|| self.lack_of_space())?)?;
+                self.cut_to(self.measure()?.checked_sub(lacking).ok_or_else(|| self.lack_of_space())?)?;
             }
             match write() {
                 // Another has taken the room first, or the file system needs some for itself.
@@ -71,7 +77,8 @@ impl Reserve {
 
     /// Grows the reserve to at least this size. It takes `more` too if it can, so that it grows seldom.
     pub fn fill_to(&self, wanted: u64, more: u64) -> Result<()> {
-        let (_turn, len) = (self.turn.write(), self.len());
+        let _turn = self.turn.write();
+        let len = if self.len() < wanted { self.measure()? } else { wanted };
         if len < wanted {
             let mut growths =
                 [wanted + more, wanted].into_iter().map(|size| size.next_multiple_of(BLOCK) - len);
@@ -90,7 +97,7 @@ impl Reserve {
         let _ = self.fill_to(wanted.min(self.available_bytes().saturating_sub(2 * BLOCK)), 0);
         if self.len() > wanted + slack {
             let _turn = self.turn.write();
-            let _ = self.cut_to(wanted.min(self.len()));
+            let _ = self.measure().and_then(|len| self.cut_to(wanted.min(len)));
         }
     }
 
@@ -100,6 +107,10 @@ impl Reserve {
 
     fn file(&self) -> Result<Arc<dyn File>> {
         self.home.subfolder(FOLDER_NAME, false)?.open(NAME, Access::Write)
+    }
+
+    fn measure(&self) -> Result<u64> {
+        self.file()?.size().inspect(|&len| self.len.store(len, Relaxed))
     }
 
     fn cut_to(&self, len: u64) -> Result<()> {

@@ -9,6 +9,7 @@
 
 mod buffers;
 mod cache;
+mod carrying;
 mod carving;
 mod directory;
 mod latched;

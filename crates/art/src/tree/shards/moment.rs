@@ -101,8 +101,10 @@ impl Shards {
             return Ok(());
         }
         let epochs = self.epochs.held.lock().clone();
-        let (mut writer, mut spilled) =
-            (RunWriter::new(&self.packs, &self.cache.indexes, Stream::Young), Vec::new());
+        let (mut writer, mut spilled) = (
+            RunWriter::new(&self.packs, &self.cache.indexes, self.packs.interim_stream(Stream::Young)),
+            Vec::new(),
+        );
         for latch in &latches {
             let shard = latch.read();
             let (mut runs, mut history, mut start) = (shard.runs.clone(), Vec::new(), 0);

@@ -36,17 +36,18 @@ struct Overflow<'a, 'b> {
     stager: &'a mut Stager<'b>,
 }
 
-const TAIL: [Word; 4] = [Word::SegmentStart, Word::SegmentEnd, Word::Touched, Word::Claimed];
+const TAIL: [Word; 5] =
+    [Word::OldestSegment, Word::SegmentStart, Word::SegmentEnd, Word::Touched, Word::Claimed];
 
 impl<'a> Committer<'a> {
     /// Goes on from what the last committer has handed over.
     pub fn take_over(&mut self) -> Result<()> {
-        let [start, end, touched, claimed] = TAIL.map(|word| self.load(word));
+        let [oldest, start, end, touched, claimed] = TAIL.map(|word| self.load(word));
         self.files.meta.take_over(self.known_mark(), self.load(Word::Meta));
         // A failure to write cached pages may have been reported only to those who had the file open.
-        let would_hear = self.load(Word::Cached) == 0 || self.files.space.has_kept_open(start);
+        let would_hear = self.load(Word::Cached) == 0 || self.files.space.has_kept_open(oldest);
         let written = self.load(Word::Written);
-        self.files.space.resume(Tail { start, end, touched, claimed }, written)?;
+        self.files.space.resume(Tail { oldest, start, end, touched, claimed }, written)?;
         if !would_hear && written > self.load(Word::Boundary) {
             self.check_written().inspect_err(|_| self.files.space.detach())?;
         }
@@ -79,9 +80,9 @@ impl<'a> Committer<'a> {
     }
 
     pub fn hand_over(&mut self) -> Result<()> {
-        let Tail { start, end, touched, claimed } = self.files.space.hand_over()?;
+        let Tail { oldest, start, end, touched, claimed } = self.files.space.hand_over()?;
         TAIL.into_iter()
-            .zip([start, end, touched, claimed])
+            .zip([oldest, start, end, touched, claimed])
             .for_each(|(word, value)| self.store(word, value));
         self.store(Word::Meta, self.files.meta.hand_over());
         if !self.files.space.bypasses_cache() {

@@ -36,6 +36,8 @@ pub enum Word {
     Durable = 280,
     /// The error number that has stopped the log, or 0.
     Failure = 288,
+    /// Counts the notices of the store that is built on the log.
+    Notices = 296,
 
     /// Under the commit lock: who let go of it last. It is 0 while it is held, and so after a death.
     Committer = 408,
@@ -43,6 +45,7 @@ pub enum Word {
     Padded = 416,
     /// What that member has handed over.
     Meta = 424,
+    OldestSegment = 504,
     SegmentStart = 432,
     SegmentEnd = 440,
     Touched = 448,
@@ -59,6 +62,9 @@ pub enum Word {
     CommitTime = 480,
     /// So many commits will not wait for more requests.
     Undelayed = 488,
+
+    /// The holder of the turn for upkeep raises it twice a second.
+    Pulse = 792,
 }
 
 /// The words that members sleep on. A lock's is followed by its heir's ticket, and by the count of its tickets.
@@ -70,6 +76,11 @@ pub enum Futex {
     Commits = 512,
     /// Not 0 while the committer waits for more requests: the low half of the count that it waits for.
     Gathering = 516,
+    /// The locks of the two turns.
+    WritingTurn = 640,
+    UpkeepTurn = 768,
+    /// Changes after a turn for writing, if anybody sleeps on it.
+    Records = 896,
 }
 
 pub struct Control {

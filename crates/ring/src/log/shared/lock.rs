@@ -105,7 +105,21 @@ impl<'a> Lock<'a> {
     }
 
     pub fn is_held_here(self) -> bool {
-        self.control.futex(self.futex).load(SeqCst) >> 1 == self.control.member
+        self.holder() == self.control.member
+    }
+
+    /// 0 if it is free.
+    #[inline]
+    pub fn holder(self) -> u32 {
+        self.control.futex(self.futex).load(SeqCst) >> 1
+    }
+
+    /// For a holder that has forgotten its `Held`.
+    #[inline]
+    pub fn release(self) {
+        if self.control.futex(self.futex).swap(0, SeqCst) & SLEEPERS != 0 {
+            wake_all(self.control.futex(self.futex));
+        }
     }
 
     #[inline]
@@ -130,7 +144,9 @@ impl<'a> Lock<'a> {
         let mut ask_at = GRACE;
         loop {
             // A commit takes far longer than a spin.
-            for round in 0..if self.futex == Futex::WriteLock { SPIN_ROUNDS } else { 1 } {
+            for round in
+                0..if matches!(self.futex, Futex::WriteLock | Futex::WritingTurn) { SPIN_ROUNDS } else { 1 }
+            {
                 (0..1 << round).for_each(|_| std::hint::spin_loop());
                 if is_done() {
                     return Ok(None);
@@ -184,7 +200,8 @@ impl<'a> Lock<'a> {
     /// Starts the time afresh if the log has moved on since the last look.
     fn note_progress(self, timeout: &mut Timeout, last: &mut Option<u64>) {
         let words = match self.futex {
-            Futex::WriteLock => &[Word::Written, Word::End][..],
+            Futex::WriteLock | Futex::WritingTurn => &[Word::Written, Word::End][..],
+            Futex::UpkeepTurn => &[Word::Pulse],
             _ => &[Word::Written, Word::Durable, Word::Start],
         };
         let now =
@@ -212,9 +229,7 @@ impl Held<'_> {
 impl Drop for Held<'_> {
     #[inline]
     fn drop(&mut self) {
-        if self.lock.control.futex(self.lock.futex).swap(0, SeqCst) & SLEEPERS != 0 {
-            wake_all(self.lock.control.futex(self.lock.futex));
-        }
+        self.lock.release();
     }
 }
 

@@ -11,6 +11,7 @@ mod joining;
 mod lock;
 #[allow(unsafe_code)]
 mod staging;
+mod turns;
 
 use std::io::ErrorKind;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
@@ -27,6 +28,7 @@ use self::control::{Control, Futex, Word};
 use self::joining::{EntryLock, Membership};
 use self::lock::{Lock, Timeout};
 use self::staging::Stager;
+pub use self::turns::{HeldTurn, News, Turn};
 use super::frame::Salt;
 use super::orders::Orders;
 use super::segments::Segments;
@@ -212,15 +214,30 @@ impl SharedRing {
     }
 
     fn wake_watchers(&self) {
-        let ring = |word: u32| Some(word.wrapping_add(2) & !WATCHERS);
-        if self
-            .control
-            .futex(Futex::Commits)
-            .fetch_update(SeqCst, SeqCst, ring)
-            .is_ok_and(|word| word & WATCHERS != 0)
-        {
-            wake_all(self.control.futex(Futex::Commits));
+        self.wake(Futex::Commits);
+    }
+
+    /// Call after the change that they wait for.
+    #[inline]
+    fn wake(&self, futex: Futex) {
+        let ring = |word: u32| (word & WATCHERS != 0).then(|| word.wrapping_add(1));
+        if self.control.futex(futex).fetch_update(SeqCst, SeqCst, ring).is_ok() {
+            wake_all(self.control.futex(futex));
         }
+    }
+
+    /// Sleeps once, unless `is_done` or the log has stopped. Returns whether it has slept.
+    fn watch_unless(&self, futex: Futex, is_done: impl Fn() -> bool) -> bool {
+        let word = self.control.futex(futex).fetch_or(WATCHERS, SeqCst) | WATCHERS;
+        let must_sleep = !is_done() && self.check().is_ok();
+        if must_sleep {
+            sleep_on(self.control.futex(futex), word, LONGEST_WATCH);
+        }
+        must_sleep
+    }
+
+    fn is_alone(&self) -> bool {
+        self.presence.has_others().is_ok_and(|it| !it)
     }
 
     /// Waits until no thread of this process is at work under the lock. Those who take it later will find that they may not.
@@ -239,18 +256,22 @@ impl SharedRing {
     }
 
     /// Leaves the folder as a log that is not shared would.
-    fn tidy_up(&self, committer: &mut Committer<'_>) -> Result<()> {
+    fn tidy_up(&self, committer: &mut Committer<'_>, spent: Option<u64>) -> Result<()> {
         if self.durable() < self.end() {
             committer.commit(false)?;
         }
         if self.boundary() < self.end() && committer.files.space.has_room_to_pad(self.end()) {
             committer.commit(true)?;
         }
+        let spent = spent.filter(|&end| [self.boundary(), self.end()] == [end; 2]);
+        spent.map_or(Ok(()), |end| committer.save_start(end))?;
         let Files { meta, space } = &mut *committer.files;
         space.close(Some(meta.mark().boundary));
         // A failure is harmless: the file has nothing past the mark.
         let _ = self.segments.folder.remove(ring_file::NAME);
-        Ok(meta.save(meta.mark())?)
+        meta.save(meta.mark())?;
+        spent.inspect(|_| self.segments.remove_all());
+        Ok(())
     }
 
     fn check_named(&self) -> Result<()> {
@@ -336,8 +357,15 @@ impl Ring for SharedRing {
         self.control.read(address, target)
     }
 
-    fn claim(&self, _until: u64) -> Result<()> {
-        Err(FileError::OutOfRange { what: "a log that claims room", range: "unshared" }.into())
+    fn claim(&self, until: u64) -> Result<()> {
+        // Its failure must not stop the log.
+        let mut outcome = Ok(());
+        let claim = |committer: &mut Committer<'_>| {
+            outcome = committer.files.space.claim(until);
+            Ok(())
+        };
+        self.as_committer(&mut self.timeout(), || self.claimed() >= until, claim)?;
+        Ok(outcome?)
     }
 
     fn claimed(&self) -> u64 {
@@ -356,6 +384,7 @@ impl Ring for SharedRing {
     }
 
     fn patrol(&self) -> Result<()> {
+        self.pulse();
         // An open segment would keep its space when another member trims it.
         if let Some(files) =
             self.files.try_lock().filter(|_| self.load(Word::Committer) != self.control.member.into())
@@ -366,25 +395,23 @@ impl Ring for SharedRing {
     }
 
     fn wait_past(&self, durable: u64) {
-        loop {
-            let word = self.control.futex(Futex::Commits).fetch_or(WATCHERS, SeqCst) | WATCHERS;
-            if self.durable() > durable || self.check().is_err() {
-                return;
-            }
-            sleep_on(self.control.futex(Futex::Commits), word, LONGEST_WATCH);
-        }
+        while self.watch_unless(Futex::Commits, || self.durable() > durable) {}
     }
 
-    fn close(&self) -> Result<()> {
+    #[inline]
+    fn as_shared(&self) -> Option<&Self> {
+        Some(self)
+    }
+
+    fn close(&self, spent: Option<u64>) -> Result<()> {
         self.is_closing.store(true, SeqCst);
         self.wait_out(Futex::WriteLock);
         let (committed, named) = (self.commit(self.own_end(), false), self.check_named());
         let timeout = &mut Timeout::of(self.options.busy_timeout.min(CLOSING_WAIT));
         let entry = EntryLock::take(&*self.presence, timeout).ok();
-        let is_last =
-            entry.is_some() && self.check().is_ok() && self.presence.has_others().is_ok_and(|it| !it);
+        let is_last = entry.is_some() && self.check().is_ok() && self.is_alone();
         let tidied = if is_last {
-            self.as_committer(timeout, || false, |it| self.tidy_up(it)).map(drop)
+            self.as_committer(timeout, || false, |it| self.tidy_up(it, spent)).map(drop)
         } else {
             Ok(())
         };

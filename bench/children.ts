@@ -1,0 +1,32 @@
+// Processes that get ready, do their work when they are told to, and then end.
+
+import assert from 'node:assert/strict'
+import { type ChildProcess, fork } from 'node:child_process'
+import { once } from 'node:events'
+
+/** The module must call `serve` when it is the main one. */
+export async function start(module: string, ...values: (string | number)[]): Promise<ChildProcess> {
+  const child = fork(module, values.map(String))
+  await once(child, 'message')
+  return child
+}
+
+export async function run<T>(child: ChildProcess): Promise<T> {
+  child.send('go')
+  return (await once(child, 'message'))[0].result
+}
+
+export async function end(child: ChildProcess): Promise<void> {
+  child.disconnect()
+  assert.deepEqual(await once(child, 'exit'), [0, null])
+}
+
+export function serve(work: () => Promise<unknown>): void {
+  process.on('message', async (): Promise<unknown> => process.send?.({ result: await work() }))
+  process.send?.('ready')
+}
+
+/** All processes of a machine share this clock. */
+export function nowUs(): number {
+  return Number(process.hrtime.bigint()) / 1e3
+}

@@ -1,0 +1,78 @@
+//! The turn for writing. A transaction has it throughout, and so has each write of a shared tree.
+//!
+//! In a tree that is not shared, writes run side by side, and take the turn only if they meet a transaction.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+
+use bytekeel_io::{Error, Result};
+use bytekeel_ring::{HeldTurn, Turn};
+use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
+
+use super::checkpoint::Intent;
+use super::patience::Patience;
+use super::{TreeEngine, from_log};
+
+#[derive(Default)]
+pub struct Writers {
+    turn: Arc<Mutex<()>>,
+    /// The thread that has a transaction open, or 0.
+    transacting: AtomicUsize,
+}
+
+/// Dropping it ends the turn.
+pub struct WriteTurn {
+    _among_processes: Option<HeldTurn>,
+    _among_threads: ArcMutexGuard<RawMutex, ()>,
+}
+
+impl Writers {
+    /// Call under the gate.
+    #[inline]
+    pub fn has_transaction(&self) -> bool {
+        self.transacting.load(Acquire) != 0
+    }
+
+    /// Call with the turn.
+    pub fn set_transaction(&self, is_open: bool) {
+        self.transacting.store(if is_open { this_thread() } else { 0 }, Release);
+    }
+}
+
+impl TreeEngine {
+    /// All that may take long is done before, so that it holds up nobody else.
+    #[inline]
+    pub(super) fn take_write_turn(&self, intent: Intent, patience: Patience) -> Result<WriteTurn> {
+        let (Writers { turn, transacting }, most) = (&self.writers, self.options.busy_timeout);
+        if transacting.load(Relaxed) == this_thread() {
+            return patience.check().and(Err(Error::Reentered));
+        }
+        self.check()?;
+        if self.options.shared {
+            self.come_near(patience)?;
+        }
+        self.keep_pace(intent, patience)?;
+        let wait = || {
+            let taken =
+                patience.take(|| turn.try_lock_arc_for(most), |it| turn.try_lock_arc_for(it).map(Some))?;
+            taken.ok_or(Error::Timeout { waited: most })
+        };
+        let _among_threads = turn.try_lock_arc().map_or_else(wait, Ok)?;
+        let _among_processes = match self.options.shared {
+            true => {
+                self.log.take_turn(Turn::Writing, patience == Patience::Waits, || false).map_err(from_log)?
+            }
+            false => None,
+        };
+        Ok(WriteTurn { _among_processes, _among_threads })
+    }
+}
+
+#[inline]
+fn this_thread() -> usize {
+    thread_local! {
+        static MARK: u8 = const { 0 };
+    }
+    MARK.with(|mark| std::ptr::from_ref(mark).addr())
+}
