@@ -57,7 +57,7 @@ test('each line from pino in each worker is a record, in its order', async (t) =
     workers.map((worker) =>
       lines.filter(({ pid }) => pid === worker).map(({ order, level }) => order ?? -level),
     ),
-    Array(4).fill([...Array.from({ length: 1000 }, (_, index) => index + 1), -40]),
+    Array.from({ length: 4 }, () => [...Array.from({ length: 1000 }, (_, index) => index + 1), -40]),
   )
 })
 

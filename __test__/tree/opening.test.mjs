@@ -7,7 +7,7 @@ import { isDeepStrictEqual } from 'node:util'
 import test from 'ava'
 import { AppendLog, BlobStore, PathTree } from 'bytekeel'
 
-import { contentsOf, flipByte, KIB, MIB, patterned, until } from '../support/common.mjs'
+import { contentsOf, flipByte, KIB, MIB, patterned } from '../support/common.mjs'
 import { closing, scratchFixture, scratchFolder, scratchTree } from '../support/scratch.mjs'
 
 function fill(tree, count, size = KIB) {

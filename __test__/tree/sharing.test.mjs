@@ -7,7 +7,7 @@ import { join } from 'node:path'
 import test from 'ava'
 import { PathTree } from 'bytekeel'
 
-import { failureOf, hearParent, KIB, linger, MIB, seeded, tellParent } from '../support/common.mjs'
+import { failureOf, hearParent, KIB, linger, MIB, seeded, sleep, tellParent } from '../support/common.mjs'
 import { inProcess, namespaceTest, withPrivateMounts } from '../support/processes.mjs'
 import { bytekeel } from '../support/programs.mjs'
 import { closing, scratchFixture, scratchFolder, scratchLevel, scratchTree } from '../support/scratch.mjs'
@@ -139,8 +139,11 @@ test.serial(
     const tree = scratchTree(t, { shared: true }, { first: 'old' })
     const sleeper = async (path) => {
       const own = PathTree.openSync(path, { shared: true })
+      await own.checkpoint()
       tellParent(`${own.get('first')}`)
       await hearParent()
+      await sleep(100)
+      own.put('k0', '')
       tellParent([`${own.get('first')}`, own.size, own.get('k7')[0]])
       await linger()
     }
@@ -157,6 +160,8 @@ test.serial(
     await tree.backup(copy)
     t.is(closing(t, PathTree.openSync(copy)).size, 201)
     t.regex((await bytekeel('verify', tree.path)).stdout, /is intact/)
+    // Its looks in the background are then all due at once.
+    await sleep(600)
     stopped.signal('SIGCONT')
     stopped.tell('read')
     t.deepEqual(await stopped.hear(), ['new', 201, 29])

@@ -60,7 +60,7 @@ for (const shared of [false, true]) {
       { instanceOf: SyntaxError },
     )
     t.throws(
-      failing(async (own) => own.put('a', await 3)),
+      failing(async (own) => own.put('a', await sleep(1, 3))),
       { code: 'ERR_INVALID_ARG_VALUE' },
     )
     t.throws(

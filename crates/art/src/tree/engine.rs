@@ -179,7 +179,7 @@ impl TreeEngine {
             let admitted = self.admit(record.len(), intent, patience, checkpoints > 0, has_turn);
             let outcome = admitted.and_then(|_admitted| {
                 if self.options.shared {
-                    return self.write_to_replica(patience, apply);
+                    return self.write_to_replica(record.len(), patience, apply);
                 }
                 let _gate = patience.share(&self.gate)?;
                 if has_turn || !self.writers.has_transaction() { apply(&mut 0) } else { Ok(None) }

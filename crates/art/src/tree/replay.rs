@@ -13,6 +13,9 @@ use super::{KeyRange, TreeEngine, from_log};
 /// time.
 const MAX_BATCH_BYTES: u64 = 8 << 20;
 
+/// A shared tree applies up to this many one by one, since so few would rarely meet in a shard.
+const MAX_SINGLE_CHANGES: usize = 4096;
+
 impl TreeEngine {
     pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
         self.replay_judging(addresses, true, |address, _| {
@@ -130,8 +133,15 @@ impl TreeEngine {
     }
 
     fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
-        settle(changes);
-        self.shards.change(changes, &[], Waits, logged).map(|_| changes.clear())?;
+        if self.options.shared && changes.len() <= MAX_SINGLE_CHANGES {
+            changes.drain(..).try_for_each(|Change { key, value }| match value {
+                Some(value) => self.shards.put(key, value, Waits, logged),
+                None => self.shards.delete(key, Waits, logged).map(drop),
+            })?;
+        } else {
+            settle(changes);
+            self.shards.change(changes, &[], Waits, logged).map(|_| changes.clear())?;
+        }
         if self.shards.cache.journals.bytes() < self.shards.cache.most_bytes / 3 {
             return Ok(());
         }

@@ -7,14 +7,18 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytekeel_io::{Chore, Error, Result};
-use bytekeel_ring::News;
-use parking_lot::{RwLockReadGuard, RwLockWriteGuard};
+use bytekeel_ring::{HeldTurn, News, Turn};
+use parking_lot::{Mutex, RwLockReadGuard, RwLockWriteGuard};
 
 use super::follower::{MAX_ATTEMPTS, Position};
 use super::patience::Patience;
 use super::{TreeEngine, from_log};
 
-/// So much log is applied even by a call that may not wait, or while other writers do.
+/// A write applies at most about so much log in its turn, while other writers wait.
+const NEAR_BYTES: u64 = 1 << 10;
+/// After it has so often fallen behind while it waited, a write waits for its turn whatever comes.
+const MAX_APPROACHES: u32 = 4;
+/// So much log is applied even by a call that may not wait.
 const QUICK_REPLAY_BYTES: u64 = 64 << 10;
 /// So much is applied before a newer checkpoint is loaded, since images are kept only if that is not ahead of them.
 const SHORT_REPLAY_BYTES: u64 = 1 << 20;
@@ -27,7 +31,10 @@ const WATCHING_PAUSE: Duration = Duration::from_micros(200);
 
 /// Applies others' records in the background, so that the next read is quick, and watches are told.
 #[derive(Default)]
-pub struct Keeper(Chore);
+pub struct Keeper {
+    chore: Chore,
+    is_started: Mutex<bool>,
+}
 
 impl Position {
     /// Whether it lacks at most so many bytes of log, and nothing else.
@@ -39,7 +46,7 @@ impl Position {
 
 impl Keeper {
     pub fn hurry(&self) {
-        self.0.run_by(Instant::now());
+        self.chore.run_by(Instant::now());
     }
 }
 
@@ -50,19 +57,38 @@ impl TreeEngine {
         self.approach(0, patience)
     }
 
-    /// Call before the turn for a write is taken, so that little is left to do in it.
+    /// Replays while it waits, so that little is left to do in the turn.
     #[inline]
-    pub(super) fn come_near(&self, patience: Patience) -> Result<()> {
-        self.approach(QUICK_REPLAY_BYTES, patience).map(drop)
+    pub(super) fn take_turn_among_processes(&self, mut address: u64, patience: Patience) -> Result<HeldTurn> {
+        for approaches in 0.. {
+            let is_far = || approaches < MAX_APPROACHES && self.log.end() > address + NEAR_BYTES;
+            let turn = self.log.take_turn(Turn::Writing, patience == Patience::Waits, is_far);
+            match turn.map_err(from_log)? {
+                Some(turn) => return Ok(turn),
+                None => address = self.come_near(patience)?,
+            }
+        }
+        Err(Error::Outrun)
     }
 
-    /// Runs a write in its turn. `write` gets a function to call with the address that follows its record.
+    /// Returns how far the replica has got.
+    #[inline]
+    pub(super) fn come_near(&self, patience: Patience) -> Result<u64> {
+        self.approach(NEAR_BYTES, patience).map(|position| position.address)
+    }
+
+    /// Runs a write in its turn. `write` must move the replica's address past the record that it logs.
     #[inline]
     pub(super) fn write_to_replica<T>(
         &self,
+        record_bytes: usize,
         patience: Patience,
         mut write: impl FnMut(&mut u64) -> Result<T>,
     ) -> Result<T> {
+        if patience == Patience::Waits {
+            // This may wait for a stopped process, and must not keep reads out meanwhile.
+            self.log.wait_for_room(record_bytes).map_err(from_log)?;
+        }
         let position = &mut *patience.hold(&self.gate)?;
         for _ in 0..MAX_ATTEMPTS {
             self.advance(position, patience)?;
@@ -87,7 +113,11 @@ impl TreeEngine {
 
     pub(super) fn start_keeper(self: &Arc<Self>) -> Result<()> {
         let (engine, mut last_end) = (Arc::downgrade(self), 0);
-        self.keeper.0.start(self.folder.path(), move || engine.upgrade()?.keep_up(&mut last_end))?;
+        let mut is_started = self.keeper.is_started.lock();
+        if !*is_started {
+            self.keeper.chore.start(self.folder.path(), move || engine.upgrade()?.keep_up(&mut last_end))?;
+            *is_started = true;
+        }
         self.keeper.hurry();
         Ok(())
     }
@@ -95,7 +125,7 @@ impl TreeEngine {
     /// Call once the tree is closed.
     pub(super) fn end_keeper(&self) {
         self.log.end_waits_for_records();
-        self.keeper.0.end();
+        self.keeper.chore.end();
     }
 
     #[inline]

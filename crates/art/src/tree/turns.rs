@@ -5,14 +5,17 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::time::Duration;
 
 use bytekeel_io::{Error, Result};
-use bytekeel_ring::{HeldTurn, Turn};
+use bytekeel_ring::HeldTurn;
 use parking_lot::{ArcMutexGuard, Mutex, RawMutex};
 
+use super::TreeEngine;
 use super::checkpoint::Intent;
 use super::patience::Patience;
-use super::{TreeEngine, from_log};
+
+const LEAST_WAIT: Duration = Duration::from_millis(1);
 
 #[derive(Default)]
 pub struct Writers {
@@ -28,7 +31,6 @@ pub struct WriteTurn {
 }
 
 impl Writers {
-    /// Call under the gate.
     #[inline]
     pub fn has_transaction(&self) -> bool {
         self.transacting.load(Acquire) != 0
@@ -49,22 +51,18 @@ impl TreeEngine {
             return patience.check().and(Err(Error::Reentered));
         }
         self.check()?;
-        if self.options.shared {
-            self.come_near(patience)?;
-        }
+        let address = self.options.shared.then(|| self.come_near(patience)).transpose()?;
         self.keep_pace(intent, patience)?;
-        let wait = || {
-            let taken =
-                patience.take(|| turn.try_lock_arc_for(most), |it| turn.try_lock_arc_for(it).map(Some))?;
-            taken.ok_or(Error::Timeout { waited: most })
-        };
-        let _among_threads = turn.try_lock_arc().map_or_else(wait, Ok)?;
-        let _among_processes = match self.options.shared {
-            true => {
-                self.log.take_turn(Turn::Writing, patience == Patience::Waits, || false).map_err(from_log)?
+        // Any other holder is at work, or will time out itself.
+        let wait_out = || loop {
+            match turn.try_lock_arc_for(most.max(LEAST_WAIT)) {
+                None if !self.writers.has_transaction() => {}
+                taken => return taken.ok_or(Error::Timeout { waited: most }),
             }
-            false => None,
         };
+        let wait = || patience.take(wait_out, |most| turn.try_lock_arc_for(most).map(Ok))?;
+        let _among_threads = turn.try_lock_arc().map_or_else(wait, Ok)?;
+        let _among_processes = address.map(|it| self.take_turn_among_processes(it, patience)).transpose()?;
         Ok(WriteTurn { _among_processes, _among_threads })
     }
 }

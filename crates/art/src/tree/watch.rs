@@ -75,7 +75,7 @@ impl Tree {
         // Earlier writes are not told of.
         engine.read(Patience::Waits, |_| Ok(()))?;
         let number = watches.last_number.fetch_add(1, Relaxed);
-        if number == 0 && engine.options.read_only {
+        if engine.options.read_only {
             engine.start_keeper()?;
         }
         let mut all = watches.all.lock();

@@ -127,6 +127,20 @@ fn an_idle_process_pins_no_space_but_for_its_snapshots() -> Result<()> {
 }
 
 #[test]
+fn a_snapshot_of_shards_that_were_only_images_outlives_the_packs_that_they_are_then_saved_to() -> Result<()> {
+    let (disk, options) = (Disk::new(0), TreeOptions { cache_bytes: 64 << 20, ..SHARED });
+    let tree = Tree::open_in(disk.process().folder(), options)?;
+    let map: Map = (0..200u8).map(|key| (vec![key], vec![key; 20])).collect();
+    // The reads give the first shard an image.
+    tree.put(&[0], b"").and_then(|()| (0..99).try_for_each(|_| tree.get(&[0]).map(drop)))?;
+    map.iter().try_for_each(|(key, value)| tree.put(key, value))?;
+    let snapshot = tree.snapshot()?;
+    tree.checkpoint().and_then(|()| tree.delete_prefix(b"")).and_then(|_| tree.compact())?;
+    assert!(content_of(&snapshot)? == map);
+    Ok(())
+}
+
+#[test]
 fn a_watch_names_the_keys_that_another_process_has_written_across_its_checkpoint() -> Result<()> {
     let disk = Disk::new(0);
     let (writer, watcher) = (open(&disk.process())?, open(&disk.process())?);

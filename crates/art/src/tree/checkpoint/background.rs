@@ -65,9 +65,10 @@ impl TreeEngine {
     /// reports it.
     fn serve(&self, next_tick: &mut Instant, last_end: &mut u64) -> Instant {
         let checkpoints = &self.checkpoints;
-        if let Err(error) =
-            self.shards.packs.check_named(checkpoints.take_turn().usage.values().map(|it| &it.pack))
-        {
+        let check =
+            || self.shards.packs.check_named(checkpoints.take_turn().usage.values().map(|it| &it.pack));
+        // In a shared tree another process may have deleted them rightly, so only a commit checks that.
+        if let Some(Err(error)) = (!self.options.shared).then(check) {
             self.stop_with(error);
         } else if checkpoints.background.is_wanted.swap(false, SeqCst) {
             let mut turn = checkpoints.take_turn();

@@ -114,16 +114,7 @@ impl TreeEngine {
             return Ok(());
         }
         self.check()?;
-        let is_passing = |error: &Error| {
-            error.is_lack_of_space()
-                || error.is_lack_of_descriptors()
-                || matches!(
-                    error,
-                    Error::OutOfMemory { .. } | Error::Timeout { .. } | Error::Outrun | Error::Closed
-                )
-        };
         self.fold_in_turn(turn, effort, is_needed, meanwhile)
-            .map_err(|error| if is_passing(&error) { error } else { self.stop_with(error) })
     }
 
     pub(super) fn fold_in_turn(
@@ -133,11 +124,16 @@ impl TreeEngine {
         is_needed: impl Fn() -> bool,
         meanwhile: impl FnOnce(),
     ) -> Result<()> {
-        if self.options.shared {
-            self.in_turn_among_processes(turn, is_needed, |archive| self.fold(archive, effort, meanwhile))
-        } else {
-            self.fold(turn, effort, meanwhile)
-        }
+        let is_passing = |error: &Error| {
+            error.is_lack_of_space()
+                || error.is_lack_of_descriptors()
+                || matches!(error, Error::OutOfMemory { .. } | Error::Timeout { .. } | Error::Outrun)
+        };
+        let fold = |archive: &mut Archive| {
+            let outcome = self.fold(archive, effort, meanwhile);
+            outcome.map_err(|error| if is_passing(&error) { error } else { self.stop_with(error) })
+        };
+        if self.options.shared { self.in_turn_among_processes(turn, is_needed, fold) } else { fold(turn) }
     }
 
     /// Makes checkpoints until no garbage is left of what was there at the start.
@@ -170,7 +166,10 @@ impl TreeEngine {
         let mut gate = self.gate.write();
         shards.broken_by.get().cloned().map_or(Ok(()), Err)?;
         let address = match self.options.shared {
-            true => self.advance(&mut gate, Patience::Waits).map(|()| gate.address)?,
+            // A failed replay has changed no file, and the next call meets it again.
+            true => {
+                self.advance(&mut gate, Patience::Waits).map(|()| gate.address).map_err(|_| Error::Outrun)?
+            }
             false => self.log.end(),
         };
         // When a log fails, its end moves back, to before records that were already applied.

@@ -115,14 +115,16 @@ impl<'a> Saver<'a> {
         }
     }
 
-    /// Saves only the journal, which needs no read.
+    /// Saves only the journal and the private runs, which needs no read of the others.
     fn save_beside_damage(&mut self, index: usize) -> Result<Vec<Arc<SavedShard>>> {
         let runs = &self.plan.outlines[index].saved.runs;
         for run in runs {
             run.is_stuck.store(true, Relaxed);
             run.place().pack.is_stuck.store(true, Relaxed);
         }
-        self.save(&Task { shards: index..index + 1, merged_from: runs.len(), moves_runs: false })
+        let merged_from = runs.iter().take_while(|run| !run.place().pack.is_private).count();
+        let merged_from = if self.plan.is_interim { runs.len() } else { merged_from };
+        self.save(&Task { shards: index..index + 1, merged_from, moves_runs: false })
     }
 
     fn rewrite(&mut self, outlines: &'a [Outline]) -> Result<Vec<Arc<SavedShard>>> {

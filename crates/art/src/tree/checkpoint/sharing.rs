@@ -25,7 +25,7 @@ impl TreeEngine {
     ) -> Result<()> {
         let Some(_turn) = self.take_upkeep_turn(&is_needed)? else { return Ok(()) };
         // The last holder may have died before it synced the marker's name, and nothing may be deleted until then.
-        self.folder.sync().map_err(Error::into_stop)?;
+        self.folder.sync().map_err(|error| self.stop_with(error))?;
         let (stamp, mut position) = (Stamp::newest(&*self.folder)?, self.gate.write());
         if position.stamp != Some(stamp) {
             // It may have died before it gave notice.

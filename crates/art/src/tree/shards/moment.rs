@@ -50,6 +50,10 @@ impl Epochs {
         !self.held.lock().is_empty()
     }
 
+    pub fn are_several_held(&self) -> bool {
+        self.held.lock().len() > 1
+    }
+
     pub fn retire(&self, latch: &Arc<Latch>) {
         self.retired.lock().push(Arc::downgrade(latch));
     }

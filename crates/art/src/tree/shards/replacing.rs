@@ -31,7 +31,9 @@ impl Shards {
         if guards.iter().any(|old| old.replaced_in.is_some()) {
             return Ok(());
         }
-        if guards.len() > 1 || saved.len() > 1 {
+        // A replica's snapshot has locked only the packs of its own time, so the new runs cannot stand in for an image.
+        let has_snapshots = self.packs.has_private_stream() && self.epochs.are_several_held();
+        if guards.len() > 1 || saved.len() > 1 || has_snapshots {
             guards.iter_mut().try_for_each(|old| old.fill_journal())?;
         }
         let mut journals: Vec<Journal> = saved.iter().map(|_| Journal::default()).collect();

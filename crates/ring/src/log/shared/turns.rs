@@ -11,6 +11,7 @@ use super::lock::Timeout;
 use super::staging::Stager;
 use crate::error::{Error, Result};
 use crate::log::Log;
+use crate::log::frame::BLOCK;
 use crate::log::writer::{Ring, Writer};
 
 /// Each is had by one thread of one member at a time, and passes on when that member dies.
@@ -59,7 +60,7 @@ impl Log {
         let (ring, writer) = (self.shared_ring()?, self.writer()?);
         let timeout = &mut if may_wait { ring.timeout() } else { Timeout::brief() };
         let mut take = || {
-            let held = ring.lock(turn.futex()).take_unless(timeout, || is_moot() || ring.check().is_err())?;
+            let held = ring.lock(turn.futex()).take_unless(timeout, || ring.check().is_err() || is_moot())?;
             ring.check()?;
             // The last holder may have died with a record that the next to stage anything will publish.
             if turn == Turn::Writing && held.is_some() && ring.lock(Futex::WriteLock).holder() != 0 {
@@ -71,6 +72,23 @@ impl Log {
             Error::Storage(FileError::Timeout { .. }) if !may_wait => Error::Exhausted,
             error => error,
         })
+    }
+
+    /// Waits until a record of this size fits the ring, or as much of it as can.
+    ///
+    /// # Errors
+    /// Those of [`Self::take_turn`].
+    #[inline]
+    pub fn wait_for_room(&self, record_bytes: usize) -> Result<()> {
+        let ring = self.shared_ring()?;
+        // A commit may pad the log meanwhile.
+        let wanted =
+            (record_bytes as u64 + 2 * BLOCK).min(ring.control.ring_bytes - ring.control.buffer_bytes);
+        let has_room = || ring.end() + wanted <= ring.control.limit_for(ring.load(Word::Written));
+        if has_room() {
+            return Ok(());
+        }
+        ring.as_committer(&mut ring.timeout(), has_room, |it| it.write_full_buffers()).map(drop)
     }
 
     /// For a shared log.
