@@ -168,6 +168,24 @@ test.serial(
   },
 )
 
+test("a process with no temporary folder applies another's large values, and saves them", async (t) => {
+  const tree = scratchTree(t, { shared: true })
+  const read = async (path) => {
+    const own = PathTree.openSync(path, { shared: true })
+    tellParent('open')
+    await hearParent()
+    const found = [...own.entries()].map(([, value]) => value[MIB - 1])
+    await own.checkpoint()
+    return found
+  }
+  const other = inProcess(t, read, [tree.path], { env: { TMPDIR: join(tree.path, 'missing') } })
+  await other.hear()
+  const numbers = Array.from({ length: 24 }, (_, index) => 10 + index)
+  for (const number of numbers) tree.put(`${number}`, Buffer.alloc(MIB, number))
+  other.tell('read')
+  t.deepEqual([await other.result(), tree.get('33')[0]], [numbers, 33])
+})
+
 for (const version of [1, 2]) {
   test(`a tree of format version ${version} opens whole in several processes at once`, async (t) => {
     const path = scratchFixture(t, `tree-v${version}`)

@@ -5,7 +5,7 @@ import { PathTree } from 'bytekeel'
 
 import { KIB, MIB, sleep, tellParent } from '../support/common.mjs'
 import { inProcess, inWorker } from '../support/processes.mjs'
-import { closing, scratchFolder, scratchTree } from '../support/scratch.mjs'
+import { closing, scratchFolder, scratchLevel, scratchTree } from '../support/scratch.mjs'
 
 const contentOf = (source, range) => Object.fromEntries(source.entries(range))
 const nextOf = async (watch) => (await watch.next()).value.keys
@@ -177,6 +177,24 @@ for (const shared of [false, true]) {
     const [first, second, third] = await steps
     t.deepEqual([first.value.done, second.reason, third.reason.code], [true, 'reason', 'ERR_CLOSED'])
     t.throws(() => tree.watch(''), { code: 'ERR_CLOSED' })
+  })
+
+  both("Level's writes within a transaction are refused too, and so is a generator", async (t) => {
+    const tree = scratchTree(t, options, { a: 1 })
+    const level = scratchLevel(t, options, undefined, tree.path)
+    await level.open()
+    const [writes, value] = tree.transaction(() => [[level.put('a', 2), level.clear()], level.getSync('a')])
+    t.deepEqual(
+      [(await Promise.allSettled(writes)).map(({ status }) => status), value],
+      [['rejected', 'rejected'], 1],
+    )
+    t.throws(
+      () =>
+        tree.transaction(function* () {
+          yield
+        }),
+      { code: 'ERR_INVALID_ARG_VALUE' },
+    )
   })
 
   both("a read-only opener's watch follows the writer", async (t) => {

@@ -35,7 +35,7 @@ export interface IoOptions {
 export interface SharingOptions {
   /**
    * Any number of processes may write, if all of them say so; otherwise the later gets ERR_LOCKED. They need share only
-   * the folder. A write that has returned in one process shows in the next read of every other. A closed folder is the
+   * the folder. A write that has returned in one process shows in the next read of every other writer. A closed folder is the
    * same with or without it.
    */
   shared?: boolean

@@ -1,6 +1,7 @@
 // Reads and writes with no other writer's between them.
 
 import type { Buffer } from 'node:buffer'
+import { types } from 'node:util'
 
 import { BytekeelError, invalidType, invalidValue } from '../runtime/errors'
 import { Cursor } from './cursor'
@@ -30,6 +31,7 @@ export interface Transaction<V = Buffer, K = string> {
 /** @internal */
 export function transact<V, K, T>(opener: TreeOpener, work: (transaction: Transaction<V, K>) => T): T {
   if (typeof work !== 'function') throw invalidType('work', 'a function', work)
+  if (types.isGeneratorFunction(work)) throw invalidValue('work must be synchronous, but it is a generator')
   const source = new TransactionSource(opener)
   try {
     const result = work(new OpenTransaction(source))

@@ -55,6 +55,7 @@ export class Watch<K> implements AsyncIterableIterator<Written<K>> {
     } catch (error) {
       if (this.#isReturned) return undefined
       if (this.#signal?.aborted) throw this.#signal.reason
+      this.#opener.checkOpen()
       throw error
     } finally {
       this.#end()

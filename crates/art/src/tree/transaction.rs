@@ -40,6 +40,14 @@ pub struct Transaction {
 }
 
 impl Tree {
+    /// For a thread that is about to hand a write to another, which would wait for this one's transaction.
+    ///
+    /// # Errors
+    /// `Reentered` where this thread has one open.
+    pub fn check_outside_transaction(&self) -> Result<()> {
+        self.engine.writers.check_outside()
+    }
+
     /// Waits for the turn. Until the transaction ends, other threads and processes wait with their writes, and this
     /// thread's are refused. Reads go on.
     ///

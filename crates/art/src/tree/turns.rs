@@ -36,6 +36,11 @@ impl Writers {
         self.transacting.load(Acquire) != 0
     }
 
+    #[inline]
+    pub fn check_outside(&self) -> Result<()> {
+        if self.transacting.load(Relaxed) == this_thread() { Err(Error::Reentered) } else { Ok(()) }
+    }
+
     /// Call with the turn.
     pub fn set_transaction(&self, is_open: bool) {
         self.transacting.store(if is_open { this_thread() } else { 0 }, Release);
@@ -46,11 +51,8 @@ impl TreeEngine {
     /// All that may take long is done before, so that it holds up nobody else.
     #[inline]
     pub(super) fn take_write_turn(&self, intent: Intent, patience: Patience) -> Result<WriteTurn> {
-        let (Writers { turn, transacting }, most) = (&self.writers, self.options.busy_timeout);
-        if transacting.load(Relaxed) == this_thread() {
-            return patience.check().and(Err(Error::Reentered));
-        }
-        self.check()?;
+        let (turn, most) = (&self.writers.turn, self.options.busy_timeout);
+        self.writers.check_outside().and_then(|()| self.check())?;
         let address = self.options.shared.then(|| self.come_near(patience)).transpose()?;
         self.keep_pace(intent, patience)?;
         // Any other holder is at work, or will time out itself.

@@ -172,6 +172,7 @@ fn enqueue(
 ) -> Outcome<Id> {
     let (job, open) = (scope.new_job(), scope.tree(tree)?);
     let (tree, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
+    open.share.call(Tree::check_outside_transaction)?;
     let (lane, places) = open.line.join(bytes);
     Ok(job.run_on(lane, move || {
         let _places = places;

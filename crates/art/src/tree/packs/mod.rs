@@ -212,7 +212,9 @@ impl Packs {
             pack.write(*offset, bytes).map(|()| (Arc::clone(pack), *offset))
         };
         let (pack, offset) = if self.is_private(stream) {
+            // A process of a shared tree must apply what another has logged, whatever its temporary folder is like.
             write()
+                .or_else(|error| if self.reserve.is_some() { self.keep_in_memory(bytes) } else { Err(error) })
         } else if stream == Stream::Incoming && !self.is_replaying.load(Relaxed) {
             self.reserve().spare(len, write)
         } else {
@@ -277,15 +279,25 @@ impl Packs {
         pack.into()
     }
 
+    fn keep_in_memory(&self, bytes: &[u8]) -> Result<(Arc<Pack>, u64)> {
+        let pack = Pack::private(self.take_serial(), self.memory());
+        pack.len.store(bytes.len() as u64, Relaxed);
+        pack.write(0, bytes).map(|()| (pack.into(), 0))
+    }
+
+    fn memory(&self) -> Body {
+        Body::Memory { bytes: Default::default(), _token: Arc::clone(&self.memory_token) }
+    }
+
     fn allot(&self, stream: Stream, len: u64) -> Result<(Arc<Pack>, u64)> {
+        if stream == Stream::Incoming {
+            self.incoming_bytes.fetch_add(len, Relaxed);
+        }
         let mut open = self.open[stream as usize].lock();
         let pack = match open.as_ref().filter(|pack| pack.len() + len <= self.capacity_of(pack)) {
             Some(pack) => Arc::clone(pack),
             None => Arc::clone(open.insert(self.create(stream, len)?.into())),
         };
-        if stream == Stream::Incoming {
-            self.incoming_bytes.fetch_add(len, Relaxed);
-        }
         let offset = pack.len.fetch_add(len, Relaxed);
         Ok((pack, offset))
     }
@@ -304,7 +316,7 @@ impl Packs {
             let fits_memory = first_bytes <= self.least_bytes
                 && Arc::strong_count(&self.memory_token) <= MAX_PACKS_IN_MEMORY;
             let body = match fits_memory {
-                true => Body::Memory { bytes: Default::default(), _token: Arc::clone(&self.memory_token) },
+                true => self.memory(),
                 false => Body::File(self.home.temporary_file()?),
             };
             return Ok(Pack::private(number, body));
