@@ -328,8 +328,10 @@ fn a_failed_sync_that_only_a_dying_member_has_heard_of_confirms_nothing() -> Res
 #[test]
 fn a_death_in_a_padded_commit_or_a_long_record_hides_no_small_commit() -> Result<()> {
     for (len, step) in [100, 30_000].into_iter().flat_map(|len| (0..400).map(move |step| (len, step))) {
-        let (world, options) =
-            (World::new(step), LogOptions { buffers: 2, ..shared(&mut Rng::with_seed(0)) });
+        let (world, options) = (
+            World::new(step),
+            LogOptions { buffers: 1, buffer_bytes: 16 << 10, ..shared(&mut Rng::with_seed(0)) },
+        );
         let (process, other) = (world.disk.process(), Log::open_in(world.disk.process().folder(), &options)?);
         let dying = Log::open_in(process.folder(), &options)?;
         dying.put(b"").and_then(|_| dying.flush_to_segments())?;

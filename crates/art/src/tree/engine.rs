@@ -139,18 +139,31 @@ impl TreeEngine {
         write: impl Fn(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
     ) -> Result<T> {
         self.check_writable()?;
-        let mut turn = self.options.shared.then(|| self.take_write_turn(intent, patience)).transpose()?;
-        loop {
-            match self.write_if_free(record, intent, patience, turn.is_some(), &write)? {
-                Some(outcome) => return Ok(outcome),
-                None => turn = Some(self.take_write_turn(intent, patience)?),
-            }
+        if !self.options.shared
+            && let Some(outcome) = self.write_if_free(record, intent, patience, false, &write)?
+        {
+            return Ok(outcome);
         }
+        self.write_in_turn(record, intent, patience, write)
+    }
+
+    /// It is kept apart, so that the writes which need no turn stay lean.
+    #[inline(never)]
+    fn write_in_turn<T>(
+        &self,
+        record: &[u8],
+        intent: Intent,
+        patience: Patience,
+        write: impl Fn(&Shards, &mut dyn FnMut() -> Result<()>) -> Result<T>,
+    ) -> Result<T> {
+        let _turn = self.take_write_turn(intent, patience)?;
+        self.write_if_free(record, intent, patience, true, write)
+            .map(|it| it.expect("a write that has its turn"))
     }
 
     /// Returns `None` if a transaction is open, and the write lacks the turn. If the disk lacks room, `write` runs again
     /// once checkpoints have made some.
-    #[inline]
+    #[inline(always)]
     pub fn write_if_free<T>(
         &self,
         record: &[u8],
@@ -178,7 +191,7 @@ impl TreeEngine {
         loop {
             let admitted = self.admit(record.len(), intent, patience, checkpoints > 0, has_turn);
             let outcome = admitted.and_then(|_admitted| {
-                if self.options.shared {
+                if has_turn && self.options.shared {
                     return self.write_to_replica(record.len(), patience, apply);
                 }
                 let _gate = patience.share(&self.gate)?;

@@ -69,8 +69,13 @@ impl TreeOptions {
     }
 
     /// A trim frees only whole segments, so segments are kept small compared with the log between two checkpoints.
+    #[inline]
+    pub(super) fn segment_bytes(&self) -> u64 {
+        (self.checkpoint_bytes / 8).max(64 << 10)
+    }
+
     pub(super) fn log(&self) -> LogOptions {
-        let (usual, segment_size) = (LogOptions::default(), (self.checkpoint_bytes / 8).max(64 << 10));
+        let (usual, segment_size) = (LogOptions::default(), self.segment_bytes());
         let unit = if self.shared { LARGEST_PAGE_BYTES } else { BLOCK_BYTES };
         LogOptions {
             buffer_bytes: usual.buffer_bytes.min((segment_size as usize).next_multiple_of(unit)),

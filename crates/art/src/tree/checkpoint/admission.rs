@@ -165,7 +165,7 @@ impl TreeEngine {
     #[inline]
     fn reserve_bytes(&self, journal_bytes: u64) -> u64 {
         let log_bytes =
-            (self.checkpoints.named_bytes.load(Relaxed) + journal_bytes).min(self.options.log().segment_size);
+            (self.checkpoints.named_bytes.load(Relaxed) + journal_bytes).min(self.options.segment_bytes());
         // A replay writes large values again. Their first copies stay, if they lie in a pack that a commit has named.
         let packs = &self.shards.packs;
         LEAST_RESERVE_BYTES

@@ -102,7 +102,7 @@ impl TreeEngine {
                 || since_cut.has_unfit_shard.load(Relaxed)
                 || since_cut.shed_bytes.load(Relaxed) >= enough
                 || (log_bytes > 0 && self.is_disk_short())
-                || (is_idle && log_bytes >= enough.max(self.options.log().segment_size))
+                || (is_idle && log_bytes >= enough.max(self.options.segment_bytes()))
         };
         if is_worthwhile() {
             let effort = if is_idle { Effort::Leisurely } else { Effort::Prompt };
