@@ -7,6 +7,7 @@ const { BytekeelLevel } = require('bytekeel/level')
 /** The suite compares the options of an opening with those that it has given. */
 class SharedLevel extends BytekeelLevel {
   _open(options) {
+    // oxlint-disable-next-line no-underscore-dangle -- abstract-level names it
     return super._open({ ...options, shared: true })
   }
 }
