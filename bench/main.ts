@@ -31,8 +31,9 @@ import { tenfold } from './tenfold'
 import { growth } from './tree/growth'
 import { levelLoad } from './tree/level'
 import { pastTheCache } from './tree/past-the-cache'
+import { treeQueue } from './tree/queue'
 import { tree } from './tree/rows'
-import { treeCrowd, treeSharing } from './tree/sharing'
+import { treeCrowd, treeIdle, treeSharing } from './tree/sharing'
 import { snapshots } from './tree/snapshots'
 
 const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
@@ -62,9 +63,11 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   tree,
   'tree-growth': growth,
   'tree-past-cache': pastTheCache,
+  'tree-queue': treeQueue,
   'tree-level': levelLoad,
   'tree-snapshots': snapshots,
   'tree-sharing': treeSharing,
+  'tree-idle': treeIdle,
   'tree-crowd': treeCrowd,
   tenfold,
 }

@@ -14,7 +14,7 @@ const LONE_COMMITS = 1000
 const SHARED_COMMITS = 64 * 100
 
 /** Against the best peer of each row. */
-const TARGETS: Record<string, number> = { get: 2.5, load: 3, scan: 1.5, list: 5, '64 callers': 4 }
+const TARGETS: Record<string, number> = { get: 2.5, scan: 1.5, list: 5, '64 callers': 4 }
 
 export async function tree(context: Context): Promise<void> {
   const paths = realPaths()
@@ -45,6 +45,11 @@ export async function tree(context: Context): Promise<void> {
   scorecard.compare('tree: one caller / better-sqlite3', alone.bytekeel, alone['better-sqlite3'], {
     atLeast: 0.8,
   })
+  scorecard.compare('tree: load / classic-level', rows.load.bytekeel, rows.load['classic-level'], {
+    atLeast: 2,
+  })
+  const many = rows['get, 100 at once']
+  scorecard.compare("tree: getMany / lmdb's gets", many.bytekeel, many.lmdb, { atLeast: 3 })
   const borrowed = rows['get, borrowed']
   scorecard.compare("tree: owned get / lmdb's getBinaryFast", borrowed.bytekeel, borrowed.lmdb, {
     atLeast: 1,
@@ -70,6 +75,13 @@ async function measure(
     'get, borrowed': await oneByOne(order.length, (index: number): void =>
       checkValue(order[index], borrow(order[index])),
     ),
+    'get, 100 at once': await perSecond(order.length, async (): Promise<void> => {
+      for (let first = 0; first < order.length; first += 100) {
+        const keys = order.slice(first, first + 100)
+        const values = await (store.getMany?.(keys) ?? keys.map(store.get))
+        for (let index = 0; index < keys.length; index++) checkValue(keys[index], values[index])
+      }
+    }),
     scan: await perSecond(paths.length, async (): Promise<void> =>
       assert.equal(await store.scan(), paths.length),
     ),

@@ -48,7 +48,7 @@ const STORES: Record<string, (folder: string, syncs: boolean) => Store> = {
     return {
       ...access,
       transaction: (work: (access: Access) => void): void => db.transactionSync((): void => work(access)),
-      commit: (key: string): Promise<unknown> => db.put(key, VALUE).then((): unknown => db.flushed),
+      commit: (key: string): Promise<unknown> => db.put(key, newValue()).then((): unknown => db.flushed),
       close: (): Promise<void> => db.close(),
     }
   },
@@ -71,7 +71,7 @@ const STORES: Record<string, (folder: string, syncs: boolean) => Store> = {
     // The callers of one tick share a transaction, as ours share a flush.
     let [keys, done]: [string[], Promise<void> | undefined] = [[], undefined]
     const commitAll = (): void => {
-      transaction((): void => keys.forEach((key: string): unknown => put.run(key, VALUE)))
+      transaction((): void => keys.forEach((key: string): unknown => put.run(key, newValue())))
       ;[keys, done] = [[], undefined]
     }
     const commit = (key: string): Promise<void> => (keys.push(key), (done ??= nextTurn().then(commitAll)))
@@ -83,7 +83,7 @@ type Work = (store: Store, count: number) => unknown
 
 const WORKS = {
   put(store: Store, count: number): void {
-    for (let index = 0; index < count; index++) store.put(anyKey(), VALUE)
+    for (let index = 0; index < count; index++) store.put(anyKey(), newValue())
   },
   transactions(store: Store, count: number): void {
     const addToBoth = (access: Access): void => {
@@ -93,12 +93,17 @@ const WORKS = {
   },
   mixed(store: Store, count: number): void {
     for (let index = 0; index < count; index++) {
-      if (index % 10 === 0) store.put(anyKey(), VALUE)
+      if (index % 10 === 0) store.put(anyKey(), newValue())
       else assert(store.get(anyKey())?.length === VALUE.length)
     }
   },
   durable: (store: Store, count: number): Promise<number> =>
     sideBySide(CALLERS, count, (): Promise<unknown> => store.commit(anyKey())),
+  readLast(store: Store): number {
+    const started = performance.now()
+    assert(store.get('last')?.length === VALUE.length)
+    return performance.now() - started
+  },
   /** It gives the time at which each put has begun. */
   async putSlowly(store: Store, count: number): Promise<number[]> {
     const times: number[] = []
@@ -163,6 +168,18 @@ export async function treeSharing(context: Context): Promise<void> {
   scorecard.limit('from a put to a watch, µs', delays.bytekeel, 200)
 }
 
+export async function treeIdle(context: Context): Promise<void> {
+  const times = await contest(
+    { ...context, rounds: 3 },
+    {
+      idle: (folder: string): Promise<number> => readAfterGigabyte(folder, false),
+      stopped: (folder: string): Promise<number> => readAfterGigabyte(folder, true),
+    },
+  )
+  printRates("The next read after a gigabyte of others' writes", 'process', { ms: times })
+  context.scorecard.limit("an idle process's next read, ms", times.idle, 50)
+}
+
 export async function treeCrowd(context: Context): Promise<void> {
   const [rates, memory]: Record<string, Rates>[] = [{}, {}]
   for (const processes of [1, 2, 4, 8, 16]) {
@@ -183,9 +200,15 @@ function ours(tree: PathTree): Store {
     get: (key: string): Buffer | undefined => tree.get(key),
     put: (key: string, value: Buffer): void => tree.put(key, value),
     transaction: (work: (access: Access) => void): void => tree.transaction(work),
-    commit: (key: string): Promise<void> => (tree.put(key, VALUE), tree.flush()),
+    commit: (key: string): Promise<void> => (tree.put(key, newValue()), tree.flush()),
     close: (): Promise<void> => tree.close(),
   }
+}
+
+/** SQLite neither writes nor syncs if a value is replaced by the same bytes. */
+function newValue(): Buffer {
+  VALUE.writeUInt32LE(Math.floor(Math.random() * 2 ** 32))
+  return VALUE
 }
 
 function anyKey(): string {
@@ -216,7 +239,11 @@ function together(
     if (work === 'transactions')
       assert.equal(`${store.get('a')} ${store.get('b')}`, `${processes * count} ${processes * count}`)
     else
-      assert(KEYS.slice(0, 5000).every((key: string): boolean | undefined => store.get(key)?.equals(VALUE)))
+      assert(
+        KEYS.slice(0, 5000).every((key: string): boolean | undefined =>
+          store.get(key)?.subarray(4).equals(VALUE.subarray(4)),
+        ),
+      )
     await store.close()
     return rate
   }
@@ -238,6 +265,19 @@ function alone(shared: boolean, work: 'get' | 'put'): Contestant {
       else assert(tree.get(anyKey())?.length === VALUE.length)
     })
   }
+}
+
+async function readAfterGigabyte(folder: string, isStopped: boolean): Promise<number> {
+  using tree = PathTree.openSync(folder, { shared: true })
+  for (const key of KEYS) tree.put(key, VALUE)
+  const reader = await start(__filename, 'bytekeel', 'readLast', folder, 1)
+  // A process that is stopped within a turn would hold up the writer, so it is given time to become idle.
+  await tree.checkpoint().then((): Promise<void> => sleep(1500))
+  if (isStopped) reader.kill('SIGSTOP')
+  for (let bytes = 0; bytes < 2 ** 30; bytes += VALUE.length) tree.put(anyKey(), newValue())
+  tree.put('last', VALUE)
+  reader.kill('SIGCONT')
+  return await run<number>(reader).finally((): Promise<unknown> => end(reader))
 }
 
 async function watching(folder: string): Promise<number> {

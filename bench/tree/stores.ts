@@ -16,6 +16,8 @@ export interface Store {
   get(key: string): Buffer | undefined
   /** Where the store has a faster get, whose Buffer is good only until the next call. */
   borrow?(key: string): Buffer | undefined
+  /** Where the store has a faster way than a get for each. */
+  getMany?(keys: string[]): Promise<(Buffer | undefined)[]>
   /** Checks each entry, and returns their number. */
   scan(): number | Promise<number>
   /** The files and the subfolders. Peers seek past each subfolder. */
@@ -41,6 +43,7 @@ function bytekeel(folder: string): Store {
       return tree.flush()
     },
     get: (key: string): Buffer | undefined => tree.get(key),
+    getMany: (keys: string[]): Promise<(Buffer | undefined)[]> => tree.getMany(keys),
     scan(): number {
       let count = 0
       for (const [key, value] of tree.entries()) count += checked(key, value)
@@ -98,6 +101,7 @@ async function classicLevel(folder: string): Promise<Store> {
       return batch.write({ sync: true })
     },
     get: (key: string): Buffer | undefined => db.getSync(key),
+    getMany: (keys: string[]): Promise<(Buffer | undefined)[]> => db.getMany(keys),
     async scan(): Promise<number> {
       const iterator = db.iterator({ highWaterMarkBytes: 2 ** 18 })
       let count = 0

@@ -4,7 +4,8 @@ import { Buffer } from 'node:buffer'
 import { performance } from 'node:perf_hooks'
 
 import { outcomeOf } from '../runtime/jobs'
-import { native } from '../runtime/native'
+import { native, sharedWords } from '../runtime/native'
+import { pack, SCRATCH_BYTES, scratchMemory, takeValues } from '../runtime/packing'
 import { Found } from './found'
 import { hot } from './hot-calls'
 import type { Key } from './keys'
@@ -19,13 +20,15 @@ interface Manner {
   mayWaitForSnapshot: boolean
 }
 
-const { READING_THREADS, WOULD_WAIT } = native
+const { READING_THREADS, SIZES_WORD, WOULD_WAIT } = native
 const PRESENT = Buffer.alloc(0)
 /** After this long on the caller's thread, the other keys are left to jobs. */
 const MAX_BUSY_MS = 4
 /** The clock is read after this many keys, or after a value of this many bytes. */
 const KEYS_PER_LOOK = 32
 const LARGE_VALUE_BYTES = 2 ** 16
+/** The most keys of one native call. */
+const MAX_GROUP = 256
 
 export function lookUpOne(source: Source, key: Key, hasValues: boolean): Outcome | Promise<Outcome> {
   const outcome = attempt(source, key, hasValues)
@@ -37,6 +40,12 @@ export function lookUpOne(source: Source, key: Key, hasValues: boolean): Outcome
 /** All the keys are read as they are at this call. */
 export function lookUp(source: Source, keys: Key[], manner: Manner): Outcome[] | Promise<Outcome[]> {
   if (source instanceof SnapshotSource) return lookUpIn(source, keys, manner.hasValues)
+  if (manner.hasValues && keys.length <= MAX_GROUP) {
+    // One native call reads at one instant, so it needs no snapshot.
+    const all: (Outcome | null)[] = Array(keys.length)
+    if (attemptGroup(source, keys, 0, keys.length, all) === keys.length && !all.includes(null))
+      return all as Outcome[]
+  }
   const snapshot = new SnapshotSource(source.opener, manner.mayWaitForSnapshot)
   try {
     return lookUpIn(snapshot, keys, manner.hasValues)
@@ -48,19 +57,51 @@ export function lookUp(source: Source, keys: Key[], manner: Manner): Outcome[] |
 
 function lookUpIn(snapshot: Source, keys: Key[], hasValues: boolean): Outcome[] | Promise<Outcome[]> {
   snapshot.checkOpen()
-  const [outcomes, left]: [Outcome[], number[]] = [[], []]
+  const [outcomes, left]: [(Outcome | null)[], number[]] = [Array(keys.length).fill(null), []]
+  let [nextGroup, most] = [hasValues ? 0 : Infinity, MAX_GROUP]
   for (let index = 0, until = performance.now() + MAX_BUSY_MS, hasTime = true; index < keys.length; index++) {
-    const outcome: Outcome | null = hasTime ? attempt(snapshot, keys[index], hasValues) : null
-    outcomes.push(outcome ?? undefined)
-    if (outcome === null) left.push(index)
-    if (hasTime && (index % KEYS_PER_LOOK === 0 || (outcome?.length ?? 0) > LARGE_VALUE_BYTES))
+    if (hasTime && index === nextGroup) {
+      const done = attemptGroup(snapshot, keys, index, most, outcomes)
+      // Only as many keys are packed as are likely to be answered.
+      ;[nextGroup, most] = done > 0 ? [index + done, Math.min(2 * done, MAX_GROUP)] : [index + most, most]
+    }
+    if (hasTime && outcomes[index] === null) outcomes[index] = attempt(snapshot, keys[index], hasValues)
+    if (outcomes[index] === null) left.push(index)
+    if (hasTime && (index % KEYS_PER_LOOK === 0 || (outcomes[index]?.length ?? 0) > LARGE_VALUE_BYTES))
       hasTime = performance.now() < until
   }
-  if (left.length === 0) return outcomes
+  if (left.length === 0) return outcomes as Outcome[]
   const [jobs, share]: [Promise<void>[], number] = [[], Math.ceil(left.length / READING_THREADS)]
   for (let start = 0; start < left.length; start += share)
     jobs.push(byJob(snapshot, keys, left.slice(start, start + share), hasValues, outcomes))
-  return Promise.all(jobs).then((): Outcome[] => outcomes)
+  return Promise.all(jobs).then((): Outcome[] => outcomes as Outcome[])
+}
+
+/** Reads up to `most` keys from `first` on, and returns how many. It reads none if one would have to wait. */
+function attemptGroup(
+  source: Source,
+  keys: Key[],
+  first: number,
+  most: number,
+  outcomes: (Outcome | null)[],
+): number {
+  const { input, output } = scratchMemory()
+  const count = packKeys(most >= keys.length && first === 0 ? keys : keys.slice(first, first + most), input)
+  const done = Math.max(0, hot.tryGetMany(source.id, input, count, output))
+  takeValues(outcomes, first, done, source.opener.subject)
+  return done
+}
+
+/** Returns how many it has packed. */
+function packKeys(keys: Key[], input: Buffer): number {
+  let [count, used] = [0, 0]
+  for (; count < keys.length && typeof keys[count] === 'string'; count++)
+    used += sharedWords[SIZES_WORD + count] = keys[count].length
+  // Strings of ASCII alone take as many bytes as characters, and are copied together.
+  if (count === keys.length && 3 * used <= SCRATCH_BYTES && input.write(keys.join('')) === used) return count
+  for (count = used = 0; count < keys.length && used + 3 * keys[count].length <= SCRATCH_BYTES; count++)
+    used += sharedWords[SIZES_WORD + count] = pack(keys[count], input, used)
+  return count
 }
 
 /** Returns null if the read would have to wait. */
@@ -76,8 +117,9 @@ async function byJob(
   keys: Key[],
   indexes: number[],
   hasValues: boolean,
-  outcomes: Outcome[],
+  outcomes: (Outcome | null)[],
 ): Promise<void> {
+  for (const index of indexes) outcomes[index] = undefined
   indexes.forEach((index: number, position: number): void => hot.stageKey(position, keys[index]))
   const found = Found.adopt(source.opener, await outcomeOf<Buffer>(hot.startLookup(source.id, +hasValues)))
   for (let entry = 0; entry < found.count; entry++)

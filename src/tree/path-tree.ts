@@ -64,7 +64,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     return new PathTree(opening.now(directory, options))
   }
 
-  /** The number of keys. */
+  /** The number of keys. After many overwrites with nobody asking, it first reads the shards that they went to. */
   get size(): number {
     return hot.size(this.#opener.id)
   }
@@ -150,7 +150,7 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     return reads.list(this.#opener, prefix, options)
   }
 
-  /** The number of keys that start with the prefix. It reads two shards at most. */
+  /** The number of keys that start with the prefix. It reads two shards, and those that `size` would. */
   count(prefix: Key): number {
     return reads.count(this.#opener, prefix)
   }

@@ -19,7 +19,8 @@ export function get<V>(source: Source, key: unknown): V | undefined {
 
 export async function getMany<V>(source: Source, keys: unknown): Promise<(V | undefined)[]> {
   if (!Array.isArray(keys)) throw invalidType('keys', 'an array', keys)
-  const sought = Array.from(keys, (key: unknown): Key => toSoughtKey(key, 'a key'))
+  const sought: Key[] = []
+  for (const key of keys) sought.push(toSoughtKey(key, 'a key'))
   const { values } = source.opener
   const decode = (bytes: Buffer | undefined): V | undefined => bytes && (values.decode(bytes, 'value') as V)
   const found = lookUp(source, sought, { hasValues: true, mayWaitForSnapshot: true })

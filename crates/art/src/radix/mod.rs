@@ -100,12 +100,30 @@ impl<M: Memory> Radix<M> {
 
     #[inline]
     pub fn get(&self, key: &[u8]) -> Option<Payload<'_>> {
-        let (node, depth, _) = self.descend(key)?;
-        match (node.pass(key, depth)? == key.len(), node.is_leaf()) {
-            (true, true) => Some(node.payload()),
-            (true, false) => Some(self.node(node.own_slot().get(self.bytes())?).payload()),
-            (false, _) => None,
+        self.descend(key).and_then(|(node, depth, _)| self.payload_at(node, depth, key))
+    }
+
+    /// Looks each key up in its image. Every descent takes one step before any takes the next, so that their misses of
+    /// the processor's cache overlap.
+    #[inline]
+    pub fn get_each<'a, const N: usize>(lookups: &[(&'a Self, &[u8])]) -> [Option<Payload<'a>>; N] {
+        let (mut found, mut open, mut count) = ([None; N], [(0, None, 0); N], lookups.len());
+        for (index, (radix, _)) in lookups.iter().enumerate() {
+            open[index] = (index, ROOT.get(radix.bytes()), 0);
         }
+        while count > 0 {
+            for at in 0..std::mem::take(&mut count) {
+                let (index, Some(node), depth) = open[at] else { continue };
+                let ((radix, key), node) = (lookups[index], lookups[index].0.node(node));
+                match radix.step(node, depth, key) {
+                    Some((child, depth, _)) => {
+                        (open[count], count) = ((index, Some(child), depth), count + 1)
+                    }
+                    None => found[index] = radix.payload_at(node, depth, key),
+                }
+            }
+        }
+        found
     }
 
     /// The length of the longest stored key that is a prefix of `key`.
@@ -139,15 +157,33 @@ impl<M: Memory> Radix<M> {
     fn descend(&self, key: &[u8]) -> Option<(Node<'_>, usize, Slot)> {
         let (image, mut depth, mut slot) = (self.bytes(), 0, ROOT);
         let mut node = Node::at(image, slot.get(image)?);
-        while !node.is_leaf()
-            && let Some(end) = node.pass(key, depth)
-            && let Some(next) = key.get(end).and_then(|&label| node.slot_of(label))
-            && let Some(child) = next.get(image)
-        {
-            child.prefetch(image);
-            (node, depth, slot) = (Node::at(image, child), end + 1, next);
+        while let Some((child, child_depth, child_slot)) = self.step(node, depth, key) {
+            (node, depth, slot) = (Node::at(image, child), child_depth, child_slot);
         }
         Some((node, depth, slot))
+    }
+
+    /// The child that the key leads to, the depth at which its path starts, and its slot. The child is prefetched.
+    #[inline(always)]
+    fn step(&self, node: Node<'_>, depth: usize, key: &[u8]) -> Option<(NodeRef, usize, Slot)> {
+        if node.is_leaf() {
+            return None;
+        }
+        let end = node.pass(key, depth)?;
+        let slot = node.slot_of(*key.get(end)?)?;
+        let child = slot.get(self.bytes())?;
+        child.prefetch(self.bytes());
+        Some((child, end + 1, slot))
+    }
+
+    /// `node` is the last of the key's descent.
+    #[inline(always)]
+    fn payload_at<'a>(&'a self, node: Node<'a>, depth: usize, key: &[u8]) -> Option<Payload<'a>> {
+        match (node.pass(key, depth)? == key.len(), node.is_leaf()) {
+            (true, true) => Some(node.payload()),
+            (true, false) => Some(self.node(node.own_slot().get(self.bytes())?).payload()),
+            (false, _) => None,
+        }
     }
 
     #[inline]

@@ -145,7 +145,7 @@ impl TreeEngine {
         self.log.refresh().map_err(from_log)?;
         self.check_log_covers(address)?;
         shards.packs.close();
-        let images = Some(shards.take_images()?).filter(|_| was_reached && address <= position.address);
+        let carried = Some(shards.take_carried()?).filter(|_| was_reached && address <= position.address);
         shards.reset(&edition);
         self.checkpoints.note_commit(address, &usage);
         if self.options.shared {
@@ -156,7 +156,7 @@ impl TreeEngine {
             shards.spill_retired()?;
         }
         self.replay(address..position.address)?;
-        shards.give_images(images.unwrap_or_default());
+        shards.give_carried(carried.unwrap_or_default());
         self.tell_watches_of(position.address..address);
         position.address = position.address.max(address);
         Ok(())

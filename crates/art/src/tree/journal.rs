@@ -13,11 +13,11 @@ use super::summary::{ENTRY_BYTES, Summary, value_len};
 use crate::radix::{LINK_BYTES, Payload};
 
 /// An entry starts with its key's length (u16), its payload's tag (u16), and the length of the value that it displaced
-/// (u32). The tag of an inline value is its length.
+/// (u32), whose top bit marks a blind write. The tag of an inline value is its length.
 const HEADER_BYTES: usize = 8;
 const LINK: u16 = u16::MAX - 1;
 const TOMBSTONE: u16 = u16::MAX;
-const NOTHING_DISPLACED: u32 = u32::MAX;
+const NOTHING_DISPLACED: u32 = u32::MAX >> 1;
 const MAX_EXPECTED_BYTES: usize = 32 << 10;
 
 #[derive(Default)]
@@ -38,6 +38,8 @@ pub struct Entry<'a> {
     /// `None` for a tombstone.
     pub payload: Option<Payload<'a>>,
     pub displaced_len: Option<usize>,
+    /// Set if the key was not looked up. `displaced_len` is then a guess.
+    pub is_blind: bool,
 }
 
 /// Some neighbouring entries of a journal.
@@ -63,7 +65,7 @@ pub struct JournalCursor<'a> {
 impl<'a> Entry<'a> {
     #[inline]
     pub fn new(key: &'a [u8], payload: Option<Payload<'a>>) -> Self {
-        Self { key, hash: KeyHash::of(key), payload, displaced_len: None }
+        Self { key, hash: KeyHash::of(key), payload, displaced_len: None, is_blind: false }
     }
 
     #[inline]
@@ -79,7 +81,9 @@ impl<'a> Entry<'a> {
     /// What this entry changed.
     #[inline]
     pub fn effect(&self) -> Summary {
+        let blind_writes = self.is_blind.into();
         Summary::of_entry(self.key, self.payload) - Summary::of(self.key.len(), self.displaced_len)
+            + Summary { keys: blind_writes, blind_writes, ..Summary::default() }
     }
 }
 
@@ -101,9 +105,10 @@ impl Journal {
     }
 
     /// A shard that is written to again will likely get about as much as before. Growing in small steps is slow.
-    pub fn expect_as_much_as(&mut self, earlier: &Self) {
-        let share = earlier.bytes.len().div_ceil(MAX_EXPECTED_BYTES).max(1);
-        self.expected = (earlier.len() / share * 3 / 2, earlier.bytes.len() / share * 9 / 8);
+    pub fn expect_as_much_as(&mut self, earlier: Slice<'_>) {
+        let (entries, bytes) = (earlier.end - earlier.start, earlier.bytes().len());
+        let share = bytes.div_ceil(MAX_EXPECTED_BYTES).max(1);
+        self.expected = (entries / share * 3 / 2, bytes / share);
     }
 
     /// Makes room for some entries, whose keys and payloads have `bytes` in all.
@@ -117,13 +122,13 @@ impl Journal {
 
     /// Call `reserve` first.
     #[inline]
-    pub fn push(&mut self, Entry { key, hash, payload, displaced_len }: Entry<'_>) {
+    pub fn push(&mut self, Entry { key, hash, payload, displaced_len, is_blind }: Entry<'_>) {
         let tag = match payload {
             None => TOMBSTONE,
             Some(Payload::Link(_)) => LINK,
             Some(Payload::Inline(bytes)) => bytes.len() as u16,
         };
-        let displaced = displaced_len.map_or(NOTHING_DISPLACED, |len| len as u32);
+        let displaced = displaced_len.map_or(NOTHING_DISPLACED, |len| len as u32) | u32::from(is_blind) << 31;
         let header = key.len() as u64 | u64::from(tag) << 16 | u64::from(displaced) << 32;
         self.starts.push(self.bytes.len() as u32);
         self.hashes.push(hash);
@@ -146,8 +151,15 @@ impl Journal {
             LINK => rest.first_chunk::<LINK_BYTES>().copied().map(Payload::Link),
             len => Some(Payload::Inline(&rest[..len.into()])),
         };
-        let displaced = Some((header >> 32) as u32).filter(|&len| len != NOTHING_DISPLACED);
-        Entry { key, hash: self.hashes[index], payload, displaced_len: displaced.map(|len| len as usize) }
+        let displaced =
+            Some((header >> 32) as u32 & NOTHING_DISPLACED).filter(|&len| len != NOTHING_DISPLACED);
+        Entry {
+            key,
+            hash: self.hashes[index],
+            payload,
+            displaced_len: displaced.map(|len| len as usize),
+            is_blind: header >> 63 == 1,
+        }
     }
 
     #[inline]
@@ -207,11 +219,11 @@ impl Journal {
         Arc::clone(order)
     }
 
-    /// Grows by half, since a journal's spare room counts toward the cache too.
+    /// Grows by a quarter, since a journal's spare room counts toward the cache too.
     #[cold]
     fn grow(&mut self, entries: usize, bytes: usize) -> Result<()> {
         fn grow<T>(list: &mut Vec<T>, more: usize) -> bool {
-            list.capacity() - list.len() >= more || list.try_reserve_exact(more.max(list.len() / 2)).is_ok()
+            list.capacity() - list.len() >= more || list.try_reserve_exact(more.max(list.len() / 4)).is_ok()
         }
         let (expected_entries, expected_bytes) = std::mem::take(&mut self.expected);
         let (entries, bytes) = (entries.max(expected_entries), bytes.max(expected_bytes));

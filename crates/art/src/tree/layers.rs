@@ -10,7 +10,10 @@ use super::journal::{Entry, Journal, JournalCursor};
 use super::patience::Patience;
 use super::range::Bounds;
 use super::runs::{Indexes, KeyHash, Run, RunCursor, SIEVED_RUNS};
+use super::summary::Summary;
 use crate::radix::Payload;
+
+const LIKELY_ENTRY_BYTES: usize = 64;
 
 #[derive(Clone, Copy)]
 pub struct Layers<'a> {
@@ -73,6 +76,26 @@ impl<'a> Layers<'a> {
         Ok(None)
     }
 
+    /// Whether a run's filter lets the key pass. This reads no block.
+    #[inline]
+    pub fn may_have_saved(self, hash: KeyHash) -> Result<bool> {
+        for run in self.runs {
+            if run.may_hold(hash, self.indexes, self.patience)? {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Reads all the entries.
+    pub fn summarize(self) -> Result<Summary> {
+        let (mut total, mut merge) = (Summary::default(), self.open(Some(&[]), Direction::Forward, true)?);
+        while let Some((key, payload, _)) = merge.next()? {
+            total += Summary::of_entry(key, payload);
+        }
+        Ok(total)
+    }
+
     /// Starts at the first key from `bound` on or, backward, at the last key before it. `None` is above all keys.
     pub fn merge(self, bound: Option<&[u8]>, direction: Direction) -> Result<Merge<'a>> {
         self.open(bound, direction, false)
@@ -84,7 +107,8 @@ impl<'a> Layers<'a> {
         let (mut gathered, mut merge) = (Journal::default(), self.open(Some(&[]), Direction::Forward, true)?);
         let most_bytes =
             self.journal.raw_bytes() + self.runs.iter().map(|run| run.stored_bytes()).sum::<u64>();
-        gathered.reserve(self.entries, expected_bytes.min(most_bytes).min(16 << 20) as usize)?;
+        let bytes = expected_bytes.min(most_bytes).min(16 << 20) as usize;
+        gathered.reserve(self.entries.max(bytes / LIKELY_ENTRY_BYTES), bytes)?;
         while let Some((key, payload, layer)) = merge.next()? {
             if keeps(payload.is_none(), layer) {
                 gathered.try_push(Entry::new(key, payload))?;

@@ -339,7 +339,7 @@ impl Tree {
         TreeStats {
             backend: self.backend(),
             is_direct: log.stats().is_direct,
-            shards: shards.len() as u64,
+            shards: shards.counter.shards(),
             cached_bytes: shards.cache.used_bytes() as u64,
             log_bytes: self.engine.unsaved_log_bytes(),
             file_bytes: checkpoints.stored_bytes(),

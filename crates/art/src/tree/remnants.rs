@@ -10,6 +10,7 @@ use super::dividing::Division;
 use super::journal::{Entry, Journal};
 use super::layers::Layers;
 use super::packs::Stream;
+use super::patience::Patience::Waits;
 use super::range::Bounds;
 use super::runs::{KeyHash, Remnant, RunCursor, RunWriter};
 use super::shards::Shards;
@@ -21,13 +22,14 @@ pub fn check(shards: &Shards, shard: &SavedShard, bounds: Bounds<'_>) -> Result<
     let layers = Layers::of(journal, &shard.runs, bounds, indexes);
     let (mut merge, mut keys, mut links) = (layers.merge(Some(&[]), Direction::Forward)?, 0, 0);
     while let Some((key, payload, layer)) = merge.next()? {
-        if !shard.runs[layer].may_hold(KeyHash::of(key), indexes)? {
+        if !shard.runs[layer].may_hold(KeyHash::of(key), indexes, Waits)? {
             return Err(shard.runs[layer].malformed(0));
         }
         keys += i64::from(payload.is_some());
         links += i64::from(payload.is_some_and(|payload| payload.link().is_some()));
     }
-    let is_as_listed = (keys, links) == (shard.summary.keys, shard.summary.links);
+    let listed = shard.summary;
+    let is_as_listed = links == listed.links && (0..=listed.blind_writes).contains(&(listed.keys - keys));
     if is_as_listed { Ok(()) } else { Err(shards.packs.damage("a shard is not as the catalog says")) }
 }
 
@@ -66,7 +68,7 @@ pub fn rescue(
             Err(Error::Corrupt { .. }) => take(Remnant::Gap(bounds.to_range()), &|_| true),
             cursor => {
                 let may_hold =
-                    |key: &[u8]| run.may_hold(KeyHash::of(key), &shards.cache.indexes).unwrap_or(true);
+                    |key: &[u8]| run.may_hold(KeyHash::of(key), &shards.cache.indexes, Waits).unwrap_or(true);
                 cursor?.salvage(|remnant| take(remnant, &may_hold))?;
             }
         }

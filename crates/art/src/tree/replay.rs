@@ -134,13 +134,14 @@ impl TreeEngine {
 
     fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
         if self.options.shared && changes.len() <= MAX_SINGLE_CHANGES {
-            changes.drain(..).try_for_each(|Change { key, value }| match value {
-                Some(value) => self.shards.put(key, value, Waits, logged),
-                None => self.shards.delete(key, Waits, logged).map(drop),
+            changes.drain(..).try_for_each(|change @ Change { key, value }| {
+                // Only this put is quick for a hot shard. If it fails, it has changed nothing.
+                let is_put = value.is_some_and(|value| self.shards.put(key, value, Waits, logged).is_ok());
+                if is_put { Ok(()) } else { self.shards.replay(&[change]) }
             })?;
         } else {
             settle(changes);
-            self.shards.change(changes, &[], Waits, logged).map(|_| changes.clear())?;
+            self.shards.replay(changes).map(|()| changes.clear())?;
         }
         if self.shards.cache.journals.bytes() < self.shards.cache.most_bytes / 3 {
             return Ok(());

@@ -102,7 +102,7 @@ fn find_remains(engine: &TreeEngine, marker: Option<Option<Marker>>, losses: &mu
     if bytes == 0 {
         contents = Contents { address: engine.log.start(), ..Contents::empty() };
     }
-    Ok(Remains { stamp: marker.flatten().map(Stamp::Format2), contents })
+    Ok(Remains { stamp: marker.flatten().map(Stamp::Marked), contents })
 }
 
 fn find_remains_of_format_1(engine: &TreeEngine, losses: &mut Losses) -> Result<Remains> {
@@ -124,7 +124,8 @@ fn drop_damaged_keys(shards: &Shards, edition: &mut Edition, losses: &mut Losses
             Err(fault @ Error::Corrupt { .. }) => {
                 let (rescued, range) = remnants::rescue(shards, shard, bounds)?;
                 let count = shard.summary.keys - rescued.iter().map(|it| it.summary.keys).sum::<i64>();
-                losses.note(Lost::Keys(range, Some(count.max(0) as u32)), &fault);
+                losses
+                    .note(Lost::Keys(range, shard.summary.is_exact().then_some(count.max(0) as u32)), &fault);
                 kept.extend(rescued);
             }
             checked => checked.map(|()| kept.push(Arc::clone(shard)))?,

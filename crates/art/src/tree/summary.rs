@@ -10,6 +10,9 @@ use crate::radix::{Displaced, MAX_INLINE_BYTES, Payload};
 pub const ENTRY_BYTES: usize = 20;
 
 /// The fields are signed, so that a summary can also stand for a change.
+///
+/// A *blind* write has not read what it replaces, and counts as if its key had been absent. While a summary has any,
+/// `keys` is only an upper bound, and `bytes` an estimate. So 0 keys always means none.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Summary {
     pub keys: i64,
@@ -19,6 +22,7 @@ pub struct Summary {
     pub bytes: i64,
     /// The size of the large values.
     pub linked_bytes: i64,
+    pub blind_writes: i64,
 }
 
 impl Summary {
@@ -28,12 +32,24 @@ impl Summary {
         let is_large = value_len > MAX_INLINE_BYTES;
         let (payload_len, linked_len) = if is_large { (Link::BYTES, value_len) } else { (value_len, 0) };
         let bytes = (ENTRY_BYTES + key_len + payload_len) as i64;
-        Self { keys: 1, links: is_large.into(), bytes, linked_bytes: linked_len as i64 }
+        Self { keys: 1, links: is_large.into(), bytes, linked_bytes: linked_len as i64, blind_writes: 0 }
     }
 
     #[inline]
     pub fn of_entry(key: &[u8], payload: Option<Payload<'_>>) -> Self {
         Self::of(key.len(), payload.map(|payload| value_len(payload.into())))
+    }
+
+    #[inline]
+    pub fn is_exact(self) -> bool {
+        self.blind_writes == 0
+    }
+
+    /// The length of the value that a blind write is taken to replace: that of an average entry.
+    #[inline]
+    pub fn likely_value_len(self, key_len: usize) -> usize {
+        let entry_bytes = self.raw_bytes() / (self.keys - self.blind_writes).max(1) as u64;
+        (entry_bytes as usize).saturating_sub(ENTRY_BYTES + key_len).min(MAX_INLINE_BYTES)
     }
 
     pub fn raw_bytes(self) -> u64 {
@@ -59,12 +75,13 @@ impl Add for Summary {
     type Output = Self;
 
     #[inline]
-    fn add(self, Self { keys, links, bytes, linked_bytes }: Self) -> Self {
+    fn add(self, Self { keys, links, bytes, linked_bytes, blind_writes }: Self) -> Self {
         Self {
             keys: self.keys + keys,
             links: self.links + links,
             bytes: self.bytes + bytes,
             linked_bytes: self.linked_bytes + linked_bytes,
+            blind_writes: self.blind_writes + blind_writes,
         }
     }
 }
@@ -73,8 +90,14 @@ impl Sub for Summary {
     type Output = Self;
 
     #[inline]
-    fn sub(self, Self { keys, links, bytes, linked_bytes }: Self) -> Self {
-        self.add(Self { keys: -keys, links: -links, bytes: -bytes, linked_bytes: -linked_bytes })
+    fn sub(self, Self { keys, links, bytes, linked_bytes, blind_writes }: Self) -> Self {
+        self.add(Self {
+            keys: -keys,
+            links: -links,
+            bytes: -bytes,
+            linked_bytes: -linked_bytes,
+            blind_writes: -blind_writes,
+        })
     }
 }
 

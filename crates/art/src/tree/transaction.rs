@@ -1,5 +1,6 @@
 //! Transactions. One has the turn for writing, and keeps its changes aside until it applies them as one batch.
 
+use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
 use std::ops::ControlFlow::{self, Continue};
@@ -14,6 +15,9 @@ use super::record::{Change, Operation};
 use super::turns::WriteTurn;
 use super::{Direction, KeyRange, Tree, Value, View};
 use crate::radix::Payload;
+
+/// Enough for a few queues that are taken from by turns.
+const MAX_GAPS: usize = 16;
 
 /// Reads and writes with no other writer's between them. Dropping it changes nothing.
 ///
@@ -36,6 +40,9 @@ pub struct Transaction {
     changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// What those take in the log.
     record_bytes: usize,
+    /// Ranges in which scans have found only deleted keys, the newest last. Without them, taking the first key of a
+    /// queue again and again would pass over all that were taken before.
+    gaps: RefCell<Vec<KeyRange>>,
     _turn: WriteTurn,
 }
 
@@ -66,6 +73,7 @@ impl Tree {
             view: View::of(Arc::clone(engine)),
             changes: BTreeMap::new(),
             record_bytes: 0,
+            gaps: RefCell::default(),
             _turn,
         })
     }
@@ -104,6 +112,31 @@ impl Transaction {
     ) -> Result<()> {
         if range.is_empty() || self.changes.is_empty() {
             return self.view.scan(range, direction, visit);
+        }
+        let (mut gap, mut is_bounded) = (range.clone(), false);
+        let known = self.gaps.borrow().iter().rposition(|known| range.pass_over(known, direction));
+        let outcome = self.scan_merged(range, direction, |key, value| {
+            if !std::mem::replace(&mut is_bounded, true) {
+                if direction == Direction::Forward { gap.end_before(key) } else { gap.start_after(key) }
+            }
+            visit(key, value)
+        });
+        if outcome.is_ok() && !gap.is_empty() {
+            let mut gaps = self.gaps.borrow_mut();
+            known.or((gaps.len() == MAX_GAPS).then_some(0)).map(|replaced| gaps.remove(replaced));
+            gaps.push(gap);
+        }
+        outcome
+    }
+
+    fn scan_merged(
+        &self,
+        range: &mut KeyRange,
+        direction: Direction,
+        mut visit: impl FnMut(&[u8], Value<'_>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        if range.is_empty() {
+            return Ok(());
         }
         let (is_forward, mut stored) = (direction == Direction::Forward, range.clone());
         let bounds = (Included(&range.start[..]), range.end.as_deref().map_or(Unbounded, Excluded));
@@ -184,6 +217,9 @@ impl Transaction {
         check_size(record_bytes, MAX_RECORD_BYTES)?;
         self.changes.insert(try_copy(key)?, value.map(try_copy).transpose()?);
         self.record_bytes = record_bytes;
+        if value.is_some() {
+            self.gaps.get_mut().retain(|gap| !gap.bounds().contain(key));
+        }
         Ok(())
     }
 

@@ -52,7 +52,7 @@ impl View {
     /// is dropped, the disk space of what it shows is not given back.
     ///
     /// # Errors
-    /// Those of [`Self::key_count`].
+    /// `Closed`; or, for a read-only opener that has to reload, `Outrun`, `Corrupt` or `Io`.
     pub fn snapshot(&self) -> Result<Self> {
         let engine = &self.engine;
         engine.check_open()?;
@@ -66,12 +66,12 @@ impl View {
         Ok(Self { frozen: Some(frozen), ..Self::of(Arc::clone(engine)) })
     }
 
-    /// The number of keys.
+    /// The number of keys. After many overwrites with nobody asking, this first reads the shards that they went to.
     ///
     /// # Errors
-    /// `Closed`; or, for a read-only opener that has to reload, `Outrun`, `Corrupt` or `Io`.
+    /// Those of [`Self::get`].
     pub fn key_count(&self) -> Result<u64> {
-        self.read(|lens| Ok(lens.key_count()))
+        self.read(|lens| lens.key_count())
     }
 
     /// A copy of the value.
@@ -103,6 +103,24 @@ impl View {
         mut visit: impl FnMut(Value<'_>) -> Result<T>,
     ) -> Result<Option<T>> {
         self.read(|lens| lens.get(key, &mut visit))
+    }
+
+    /// Lends `visit` each key's index and value, in order and as of one instant, until it breaks. It must not call the
+    /// tree. A replica that is overtaken starts again at the first key.
+    ///
+    /// # Errors
+    /// Those of `visit`, and of [`Self::get`].
+    pub fn get_many(
+        &self,
+        keys: &[&[u8]],
+        mut visit: impl FnMut(usize, Option<Value<'_>>) -> Result<ControlFlow<()>>,
+    ) -> Result<()> {
+        // A replica does not change during a read.
+        if self.frozen.is_some() || self.engine.options.is_replica() {
+            return self.read(|lens| lens.get_many(keys, &mut visit));
+        }
+        let moment = self.engine.check_open().and_then(|()| self.engine.moment(self.patience))?;
+        self.engine.shards.at(&moment, self.patience).get_many(keys, visit)
     }
 
     /// Lends the entries of a range to `visit`, which must not call the tree. Shrinks `range` to the part not visited.

@@ -107,6 +107,23 @@ fn shards_split_as_keys_come_and_merge_as_they_go_within_the_cache() -> Result<(
 }
 
 #[test]
+fn a_queue_leaves_no_row_of_empty_shards_behind_even_before_a_checkpoint() -> Result<()> {
+    for is_last_in_first_out in [false, true] {
+        let tree = Tree::open_in(
+            Disk::new(0).folder(),
+            TreeOptions { checkpoint_bytes: 1 << 30, cache_bytes: 64 << 20, ..CRAMPED },
+        )?;
+        let mut keys: Vec<_> = (0..2000u16).map(u16::to_be_bytes).collect();
+        keys.iter().try_for_each(|key| tree.put(key, b"job")).and_then(|()| tree.checkpoint())?;
+        assert!(tree.stats().shards > 50);
+        is_last_in_first_out.then(|| keys.reverse());
+        keys[..1999].iter().try_for_each(|key| tree.delete(key).map(drop))?;
+        assert!(tree.stats().shards <= 2 && content_of(&tree)?.into_keys().eq([keys[1999]]));
+    }
+    Ok(())
+}
+
+#[test]
 fn keys_that_all_extend_each_other_need_no_deep_stack() -> Result<()> {
     let (disk, key) = (Disk::new(0), vec![0xFF; MAX_KEY_BYTES]);
     let tree = Tree::open_in(disk.folder(), FULL_SIZE)?;

@@ -196,8 +196,17 @@ pub fn pack_bytes(disk: &Disk) -> Result<u64> {
 pub fn check_read(rng: &mut Rng, tree: &View, map: &Map) -> Result<()> {
     let (key, other, limit) = (key(rng, map), key(rng, map), [0, 1, 3, 40, usize::MAX][rng.usize(..5)]);
     let prefix = &key[..rng.usize(..=key.len())];
-    match rng.u8(..5) {
+    match rng.u8(..6) {
         0 => assert!(tree.get(&key)?.as_ref() == map.get(&key)),
+        5 => {
+            let keys: Vec<_> = (0..rng.usize(..40)).map(|_| self::key(rng, map)).collect();
+            let mut found = vec![Some(b"not visited".to_vec()); keys.len()];
+            tree.get_many(&keys.iter().map(Vec::as_slice).collect::<Vec<_>>(), |index, value| {
+                found[index] = value.map(|value| value.to_vec()).transpose()?;
+                Ok(std::ops::ControlFlow::Continue(()))
+            })?;
+            assert!(found.iter().map(Option::as_ref).eq(keys.iter().map(|key| map.get(key))));
+        }
         1 => assert_eq!(tree.count(prefix)?, under(map, prefix).count() as u64),
         2 => {
             let longest = map.iter().rfind(|(stored, _)| key.starts_with(stored));

@@ -68,3 +68,32 @@ fn a_transaction_reads_its_own_writes_and_watches_hear_of_those_that_are_committ
         Ok(())
     });
 }
+
+#[test]
+fn a_transaction_that_takes_from_both_ends_of_queues_misses_no_key_that_it_puts_back() {
+    for_seeds(20, |seed| {
+        let (tree, rng) = (Tree::open_in(Disk::new(seed).folder(), CRAMPED)?, &mut Rng::with_seed(seed));
+        let any_key = |rng: &mut Rng| vec![rng.u8(236..), rng.u8(..20)];
+        let mut keys: BTreeSet<_> = (0..200).map(|_| any_key(rng)).collect();
+        keys.iter().try_for_each(|key| tree.put(key, b""))?;
+        let mut transaction = tree.begin()?;
+        for _ in 0..1000 {
+            let (key, direction) = (any_key(rng), [Direction::Forward, Direction::Backward][rng.usize(..2)]);
+            let (prefix, mut first) = (&key[..usize::from(rng.u8(..20) > 0)], None);
+            transaction.scan(&mut KeyRange::under(prefix), direction, |key, _| {
+                first = Some(key.to_vec());
+                Ok(Break(()))
+            })?;
+            let mut within = keys.iter().filter(|key| key.starts_with(prefix));
+            assert_eq!(
+                first.as_ref(),
+                if direction == Direction::Forward { within.next() } else { within.next_back() }
+            );
+            match first.filter(|_| rng.u8(..5) > 1) {
+                Some(first) => assert!(transaction.delete(&first)? && keys.remove(&first)),
+                None => transaction.put(&key, b"").map(|()| _ = keys.insert(key))?,
+            }
+        }
+        Ok(())
+    });
+}

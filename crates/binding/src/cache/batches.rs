@@ -5,21 +5,13 @@ use std::cell::Cell;
 use std::mem::MaybeUninit;
 
 use bytekeel_cache::Entry;
-use napi_derive::napi;
 
 use super::Scope;
 use super::errors::explain;
 use super::hot_calls::lifetime_of;
 use crate::runtime::hot::{Call, wrong};
-use crate::runtime::shared_words::MAX_SIZES;
+use crate::runtime::shared_words::{ABSENT_SIZE, MAX_BATCHED_VALUE_SIZE, MAX_SIZES};
 use crate::runtime::{Failure, Outcome};
-
-/// As a value's size in a batch: the key is absent.
-#[napi]
-pub const ABSENT_SIZE: u32 = u32::MAX;
-/// A longer value is left to a call of its own, which copies it only once.
-#[napi]
-pub const MAX_BATCHED_VALUE_SIZE: u32 = 4096;
 
 /// Takes the keys' sizes, and passes back the values' in their place. Returns how many it has read.
 pub fn get_many(scope: &mut Scope, call: &mut Call<4>) -> Outcome<i64> {

@@ -29,6 +29,14 @@ pub const SIZES_WORD: u32 = 9;
 #[napi]
 pub const MAX_SIZES: u32 = 1024;
 
+/// As a value's size in a batch: the key is absent.
+#[napi]
+pub const ABSENT_SIZE: u32 = u32::MAX;
+
+/// A longer value is left to a call of its own, which copies it only once.
+#[napi]
+pub const MAX_BATCHED_VALUE_SIZE: u32 = 4096;
+
 /// The length of the array.
 #[napi]
 pub const SHARED_WORDS: u32 = SIZES_WORD + MAX_SIZES;

@@ -30,6 +30,9 @@ pub struct TreeCalls {
     pub get: Unknown<'static>,
     #[napi(ts_type = "TreeCalls['get']")]
     pub try_get: Unknown<'static>,
+    /// Takes the packed keys' sizes, and passes back the values' in their place. Returns how many it has read.
+    #[napi(ts_type = "(source: number, keys: Uint8Array, count: number, target: Uint8Array) => number")]
+    pub try_get_many: Unknown<'static>,
     #[napi(ts_type = "(source: number, key: string | Uint8Array) => number")]
     pub has: Unknown<'static>,
     #[napi(ts_type = "TreeCalls['has']")]
@@ -125,6 +128,12 @@ pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
     Ok(TreeCalls {
         get: export!(env, 4, |scope, call| get(scope, call, Waits)),
         try_get: export!(env, 4, |scope, call| get(scope, call, Tries)),
+        try_get_many: export!(env, 4, |scope, call| {
+            let (source, count, mut unused) =
+                (call.number(0)?, call.number(2)? as usize, MaybeUninit::uninit());
+            let (packed, target) = call.input_and_target((1, &mut unused), (3, 0))?;
+            reading::try_get_many(scope, source, (packed, count), target)
+        }),
         has: export!(env, 2, |scope, call| has(scope, call, Waits)),
         try_has: export!(env, 2, |scope, call| has(scope, call, Tries)),
         size: export!(env, 1, |scope, call| scope.read(call.number(0)?, |view| Ok(view.key_count()? as i64))),

@@ -2,6 +2,7 @@
 //!
 //! For a batch, one call gathers it and returns its length. The next copies it into a Buffer that JavaScript has made.
 
+use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
 
 use bytekeel_art::{KeyRange, Patience, Result, Value, View};
@@ -15,6 +16,7 @@ use super::tally::Tally;
 use super::{Scope, Trees, enter};
 use crate::files::Explain;
 use crate::runtime::jobs::{Yield, giving};
+use crate::runtime::shared_words::{ABSENT_SIZE, MAX_BATCHED_VALUE_SIZE};
 use crate::runtime::{Id, Lane, Outcome};
 
 /// A realm has up to this many threads for reads.
@@ -35,6 +37,36 @@ pub fn get(scope: &Scope, source: Id, key: &[u8], target: &mut [u8], patience: P
         Some(open) => open.read(|transaction| Ok(transaction.get_with(key, copy)?.unwrap_or(-1))),
         None => number(scope, source, patience, |view| Ok(view.get_with(key, copy)?.unwrap_or(-1))),
     }
+}
+
+/// Each value starts at a multiple of 8 in the target. It stops at the first that finds no room.
+pub fn try_get_many(
+    scope: &mut Scope,
+    source: Id,
+    (mut packed, count): (&[u8], usize),
+    target: &mut [u8],
+) -> Outcome<i64> {
+    let keys: Vec<_> =
+        scope.words.sizes(count).iter().map_while(|&size| packed.split_off(..size as usize)).collect();
+    let (mut sizes, mut used) = (Vec::with_capacity(keys.len()), 0);
+    let copy = |index: usize, value: Option<Value<'_>>| {
+        if index == 0 {
+            sizes.clear();
+            used = 0;
+        }
+        if let Some(value) = value.filter(|value| value.len() <= MAX_BATCHED_VALUE_SIZE as usize) {
+            let Some(room) = target.get_mut(used..used + value.len()) else { return Ok(Break(())) };
+            value.copy_to(room)?;
+            used += value.len().next_multiple_of(8);
+        }
+        sizes.push(value.map_or(ABSENT_SIZE, |value| value.len() as u32));
+        Ok(Continue(()))
+    };
+    if scope.try_read(source, |view| view.get_many(&keys, copy))?.is_none() {
+        return Ok(WOULD_WAIT.into());
+    }
+    scope.words.sizes(sizes.len()).copy_from_slice(&sizes);
+    Ok(sizes.len() as i64)
 }
 
 #[inline]

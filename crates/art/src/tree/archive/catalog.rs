@@ -38,7 +38,7 @@ pub fn number_in(name: &str) -> Option<u64> {
     u64::from_str_radix(SUFFIXES.iter().find_map(|suffix| name.strip_suffix(suffix))?, 16).ok()
 }
 
-pub fn read(home: &dyn Folder, Marker { catalog, catalog_bytes }: Marker) -> Result<Reading> {
+pub fn read(home: &dyn Folder, Marker { catalog, catalog_bytes, .. }: Marker) -> Result<Reading> {
     let names = names_of(catalog);
     let copies = [load(home, &names[0], catalog_bytes)?, load(home, &names[1], catalog_bytes)?];
     let damage = |copy: usize, offset, fault| {
@@ -71,8 +71,8 @@ pub fn stored_bytes(amendment: &[u8]) -> u64 {
 
 impl Catalog {
     /// Its names are not durable until the folder is synced.
-    pub fn create(folder: &dyn Folder, number: u64) -> Result<Self> {
-        let catalog = Self { marker: Marker { catalog: number, catalog_bytes: 0 } };
+    pub fn create(folder: &dyn Folder, number: u64, format: u32) -> Result<Self> {
+        let catalog = Self { marker: Marker { format, catalog: number, catalog_bytes: 0 } };
         catalog.files(folder, Access::Create).map(|_| catalog)
     }
 
@@ -90,7 +90,7 @@ impl Catalog {
     /// Writes an amendment after the committed ones, and syncs it. Returns the marker that would commit it. A failed
     /// sync stops the tree.
     pub fn append(&self, amendment: &[u8], packs: &Packs) -> Result<Marker> {
-        let (Marker { catalog, catalog_bytes }, len) = (self.marker, stored_bytes(amendment));
+        let (Marker { catalog, catalog_bytes, .. }, len) = (self.marker, stored_bytes(amendment));
         let mut bytes = [&(amendment.len() as u64).to_le_bytes(), amendment].concat();
         Salt::of(catalog, catalog_bytes).append_checksum(&mut bytes, size_of::<u64>());
         bytes.resize(len as usize, 0);
@@ -99,7 +99,7 @@ impl Catalog {
             .iter()
             .try_for_each(|file| packs.reserve().draw(len, || file.write_at(catalog_bytes, &bytes)))?;
         files.iter().try_for_each(|file| file.sync()).map_err(Error::into_stop)?;
-        Ok(Marker { catalog, catalog_bytes: catalog_bytes + len })
+        Ok(Marker { catalog_bytes: catalog_bytes + len, ..self.marker })
     }
 
     fn files(&self, folder: &dyn Folder, access: Access) -> Result<[Arc<dyn File>; 2]> {

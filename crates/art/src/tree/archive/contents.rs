@@ -20,6 +20,8 @@ const SET_SHARD: u64 = 1;
 const DROP_SHARD: u64 = 2;
 const SET_VALUE: u64 = 3;
 const DROP_VALUE: u64 = 4;
+/// Only in format 3.
+const SET_INEXACT_SHARD: u64 = 5;
 
 /// No size or offset is larger, so that sums of them cannot overflow.
 const MAX_SIZE: u64 = 1 << 44;
@@ -77,7 +79,9 @@ impl Contents {
         let last_serial = (self.next_serial >= least_serial).then(|| self.next_serial - 1)?;
         while !fields.0.is_empty() {
             match fields.number()? {
-                SET_SHARD => drop(self.shards.insert(take_key(fields)?.into(), self.take_shard(fields)?)),
+                tag @ (SET_SHARD | SET_INEXACT_SHARD) => {
+                    self.shards.insert(take_key(fields)?.into(), self.take_shard(fields, tag == SET_SHARD)?);
+                }
                 DROP_SHARD => drop(self.shards.remove(take_key(fields)?)?),
                 SET_VALUE => {
                     let ([serial, pack], [offset, len]) =
@@ -93,7 +97,8 @@ impl Contents {
         self.shards.contains_key(&[][..]).then_some(())
     }
 
-    fn take_shard(&self, fields: &mut Fields<'_>) -> Option<ListedShard> {
+    fn take_shard(&self, fields: &mut Fields<'_>, is_exact: bool) -> Option<ListedShard> {
+        let blind_writes = if is_exact { 0 } else { fields.number_to(MAX_SIZE)? as i64 };
         let [keys, links, bytes, linked_bytes] = fields.numbers_to(MAX_SIZE)?.map(|number| number as i64);
         let take_run = |fields: &mut Fields<'_>| {
             let [serial, pack] = fields.numbers_to(self.next_serial - 1)?;
@@ -110,7 +115,10 @@ impl Contents {
         };
         let runs = (0..fields.number()?).map(|_| take_run(fields)).collect::<Option<Vec<_>>>()?;
         let is_sound = links <= keys && keys <= u32::MAX.into() && (keys == 0 || !runs.is_empty());
-        is_sound.then_some(ListedShard { summary: Summary { keys, links, bytes, linked_bytes }, runs })
+        is_sound.then_some(ListedShard {
+            summary: Summary { keys, links, bytes, linked_bytes, blind_writes },
+            runs,
+        })
     }
 }
 
@@ -122,7 +130,9 @@ pub fn amendment(before: Option<&Edition>, after: &Edition, next_serial: u64) ->
         edition.shards.iter().map(|shard| (&*shard.low, shard))
     }
     differences(before.into_iter().flat_map(shards_of), shards_of(after), Arc::ptr_eq, |low, shard| {
-        push_numbers(&mut bytes, [if shard.is_some() { SET_SHARD } else { DROP_SHARD }, low.len() as u64]);
+        let tag =
+            shard.map_or(DROP_SHARD, |it| if it.summary.is_exact() { SET_SHARD } else { SET_INEXACT_SHARD });
+        push_numbers(&mut bytes, [tag, low.len() as u64]);
         bytes.extend_from_slice(low);
         shard.inspect(|shard| push_shard(&mut bytes, shard));
     });
@@ -166,6 +176,9 @@ fn differences<'a, K: Ord + Copy, V: 'a>(
 }
 
 fn push_shard(bytes: &mut Vec<u8>, SavedShard { summary, runs, .. }: &SavedShard) {
+    if !summary.is_exact() {
+        push_number(bytes, summary.blind_writes as u64);
+    }
     let totals = [summary.keys, summary.links.min(summary.keys), summary.bytes, summary.linked_bytes];
     push_numbers(bytes, totals.map(|total| total.max(0) as u64));
     push_number(bytes, runs.len() as u64);

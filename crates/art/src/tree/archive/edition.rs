@@ -83,6 +83,11 @@ impl Edition {
         }
     }
 
+    /// The oldest that can hold it, so that as many releases as possible open it.
+    pub fn format(&self) -> u32 {
+        if self.shards.iter().all(|shard| shard.summary.is_exact()) { 2 } else { 3 }
+    }
+
     pub fn runs(&self) -> impl Iterator<Item = &Arc<Run>> {
         self.shards.iter().flat_map(|shard| &shard.runs)
     }

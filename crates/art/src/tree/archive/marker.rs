@@ -9,11 +9,12 @@ pub const NAME: &str = "tree.meta";
 pub const NEXT_NAME: &str = "tree.meta.next";
 
 const MAGIC: [u8; 8] = *b"BKEELART";
-const VERSION: u32 = 2;
 const BYTES: usize = MAGIC.len() + size_of::<u32>() + 2 * size_of::<u64>() + CHECKSUM_BYTES;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Marker {
+    /// 3 if the catalog lists a shard that needs a recount, and otherwise 2.
+    pub format: u32,
     pub catalog: u64,
     pub catalog_bytes: u64,
 }
@@ -30,12 +31,12 @@ impl Marker {
         let mut number = || fields.array().map(u64::from_le_bytes);
         match (version, number(), number()) {
             (1, None, _) => Ok(None),
-            (VERSION, Some(catalog), Some(catalog_bytes))
+            (2 | 3, Some(catalog), Some(catalog_bytes))
                 if len == BYTES && ends_with_checksum(&bytes[..len]) =>
             {
-                Ok(Some(Self { catalog, catalog_bytes }))
+                Ok(Some(Self { format: version, catalog, catalog_bytes }))
             }
-            (1 | VERSION, ..) => Err(file.damage(0, "it fails its checksum")),
+            (1..=3, ..) => Err(file.damage(0, "it fails its checksum")),
             _ => Err(Error::Version { path: file.path().into(), version }),
         }
     }
@@ -44,7 +45,7 @@ impl Marker {
     pub fn prepare(self, folder: &dyn Folder, name: &str) -> Result<()> {
         let numbers = [self.catalog, self.catalog_bytes].map(u64::to_le_bytes);
         let mut bytes =
-            [&MAGIC[..], &VERSION.to_le_bytes(), numbers.as_flattened(), &[0; CHECKSUM_BYTES]].concat();
+            [&MAGIC[..], &self.format.to_le_bytes(), numbers.as_flattened(), &[0; CHECKSUM_BYTES]].concat();
         end_with_checksum(&mut bytes);
         let file = folder.open(name, Access::Create)?;
         file.write_at(0, &bytes)?;

@@ -32,7 +32,7 @@ const NEW_FILE_BYTES: u64 = 2 * BLOCK_BYTES as u64;
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Stamp {
     Format1(legacy::Head),
-    Format2(Marker),
+    Marked(Marker),
 }
 
 /// A commit, read but with its packs not yet open.
@@ -56,11 +56,11 @@ pub struct Archive {
 impl Stamp {
     pub fn newest(home: &dyn Folder) -> Result<Self> {
         if let Some(marker) = Marker::read(home)? {
-            return Ok(Self::Format2(marker));
+            return Ok(Self::Marked(marker));
         }
         let head = legacy::open_store(home).and_then(|store| legacy::Head::read(&store));
         // A writer may have converted the tree meanwhile.
-        head.map(Self::Format1).or_else(|error| Marker::read(home)?.map(Self::Format2).ok_or(error))
+        head.map(Self::Format1).or_else(|error| Marker::read(home)?.map(Self::Marked).ok_or(error))
     }
 
     pub fn read(self, home: &dyn Folder) -> Result<Found> {
@@ -70,7 +70,7 @@ impl Stamp {
                 marker: None,
                 is_worn: false,
             }),
-            Self::Format2(marker) => {
+            Self::Marked(marker) => {
                 let Reading { contents, fault, wear, .. } = catalog::read(home, marker)?;
                 fault.map_or(Ok(Found { contents, marker: Some(marker), is_worn: wear.is_some() }), Err)
             }
@@ -92,7 +92,7 @@ pub fn read_leniently(home: &dyn Folder, marker: Option<Marker>) -> Result<Optio
         files.iter().filter_map(|(name, len)| Some((catalog::number_in(name)?, *len))).collect();
     found.sort_unstable();
     for (number, catalog_bytes) in found.into_iter().rev() {
-        let reading = catalog::read(home, Marker { catalog: number, catalog_bytes })?;
+        let reading = catalog::read(home, Marker { format: 3, catalog: number, catalog_bytes })?;
         if reading.bytes > 0 {
             return Ok(Some(reading));
         }
@@ -132,7 +132,7 @@ impl Archive {
     /// For a process of a shared tree, as its turn for checkpoints begins. The stamp must be the newest.
     pub fn resume(home: Arc<dyn Folder>, (stamp, is_worn): (Stamp, bool), edition: Edition) -> Result<Self> {
         let catalog = match stamp {
-            Stamp::Format2(marker) if !is_worn => {
+            Stamp::Marked(marker) if !is_worn => {
                 Some(Catalog::open(&*home.subfolder(packs::FOLDER_NAME, false)?, marker)?)
             }
             _ => None,
@@ -142,7 +142,7 @@ impl Archive {
 
     /// `None` if the next commit must start a new catalog.
     pub fn stamp(&self) -> Option<Stamp> {
-        self.catalog.as_ref().map(|catalog| Stamp::Format2(catalog.marker))
+        self.catalog.as_ref().map(|catalog| Stamp::Marked(catalog.marker))
     }
 
     /// For a shared tree: deletes the files that the last commit does not name, whoever has made them. A failure only
@@ -181,13 +181,15 @@ impl Archive {
         packs.check_named(usage.values().map(|used| &used.pack)).map_err(Error::into_stop)?;
         let changes = amendment(Some(&self.edition), &edition, packs.next_serial());
         let most_bytes = MAX_CATALOG_GROWTH * (edition.listed_bytes() + 2 * BLOCK_BYTES as u64);
-        let has_room =
-            |catalog: &&Catalog| catalog.marker.catalog_bytes + catalog::stored_bytes(&changes) <= most_bytes;
+        let may_append = |Catalog { marker }: &&Catalog| {
+            marker.format == edition.format()
+                && marker.catalog_bytes + catalog::stored_bytes(&changes) <= most_bytes
+        };
         let has_new_packs = usage.keys().any(|number| !self.usage.contains_key(number));
         if has_new_packs {
             folder.sync().map_err(Error::into_stop)?;
         }
-        let (fresh, marker) = match self.catalog.as_ref().filter(has_room) {
+        let (fresh, marker) = match self.catalog.as_ref().filter(may_append) {
             Some(catalog) => (None, catalog.append(&changes, packs)?),
             None => start_catalog(&edition, packs).map(|(catalog, marker)| (Some(catalog), marker))?,
         };
@@ -232,7 +234,8 @@ fn start_catalog(edition: &Edition, packs: &Packs) -> Result<(Catalog, Marker)> 
     let folder = &*packs.folder()?;
     let number = packs.take_serial();
     let start = || {
-        let catalog = packs.reserve().draw(NEW_FILE_BYTES, || Catalog::create(folder, number))?;
+        let catalog =
+            packs.reserve().draw(NEW_FILE_BYTES, || Catalog::create(folder, number, edition.format()))?;
         let marker = catalog.append(&amendment(None, edition, packs.next_serial()), packs)?;
         folder.sync().map_err(Error::into_stop).map(|()| (catalog, marker))
     };

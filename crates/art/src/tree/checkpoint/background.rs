@@ -1,8 +1,8 @@
 //! Checkpoints in the background: when writers order one, and once a second if there is space to win back.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use bytekeel_io::{Chore, Result};
@@ -10,7 +10,7 @@ use parking_lot::MutexGuard;
 
 use super::victims::{Tolerance, victims_in};
 use super::{Checkpoints, Effort};
-use crate::tree::TreeEngine;
+use crate::tree::{Patience, TreeEngine};
 
 const TICK: Duration = Duration::from_secs(1);
 const PATROL_PERIOD: Duration = Duration::from_millis(500);
@@ -19,23 +19,33 @@ const WASTE_SHARE: u64 = 8;
 
 pub struct Background {
     is_wanted: AtomicBool,
+    /// The end of the log when the last recount began.
+    recounted_at: AtomicU64,
     chore: Chore,
+    /// Deletes spent packs while the next checkpoint runs. Each takes the file system some milliseconds.
+    sweeper: Chore,
 }
 
 impl Default for Background {
     fn default() -> Self {
-        Self { is_wanted: AtomicBool::new(false), chore: Chore::heavy() }
+        Self {
+            is_wanted: AtomicBool::new(false),
+            recounted_at: u64::MAX.into(),
+            chore: Chore::heavy(),
+            sweeper: Chore::default(),
+        }
     }
 }
 
 impl Checkpoints {
     pub fn end_background(&self) {
         self.background.chore.end();
+        self.background.sweeper.end();
     }
 
     #[inline]
     pub(super) fn order(&self) {
-        let Background { is_wanted, chore } = &self.background;
+        let Background { is_wanted, chore, .. } = &self.background;
         if !is_wanted.load(Relaxed) && !is_wanted.swap(true, SeqCst) {
             chore.run_by(Instant::now());
         }
@@ -50,9 +60,23 @@ impl TreeEngine {
         let (engine, mut next_tick, mut last_end) = (Arc::clone(self), Instant::now() + TICK, self.log.end());
         let serve = move || engine.check().ok().map(|()| engine.serve(&mut next_tick, &mut last_end));
         self.checkpoints.background.chore.start(self.folder.path(), serve)?;
+        let engine = Arc::clone(self);
+        self.checkpoints.background.sweeper.start(self.folder.path(), move || {
+            engine.shards.packs.delete_spent();
+            None
+        })?;
         // The log that was replayed at the opening may already be long enough for a checkpoint.
         self.checkpoints.order();
         Ok(())
+    }
+
+    /// Returns false unless the next checkpoint is in a hurry, and the disk is not.
+    pub(super) fn leave_deleting_to_sweeper(&self) -> bool {
+        let is_worthwhile = self.options.background_checkpoints
+            && !self.options.shared
+            && self.is_checkpoint_due(self.log.end())
+            && self.shards.packs.reserve().free_bytes() > self.checkpoints.stored_bytes();
+        is_worthwhile.then(|| self.checkpoints.background.sweeper.run_by(Instant::now())).is_some()
     }
 
     /// Lets go of what is held for the next writes. Call with the turn.
@@ -77,6 +101,7 @@ impl TreeEngine {
             MutexGuard::unlock_fair(turn);
         } else if Instant::now() >= *next_tick {
             let is_idle = std::mem::replace(last_end, self.log.end()) == *last_end;
+            is_idle.then(|| self.recount_while_idle(*last_end));
             let has_more = self.tick(is_idle);
             let may_go_on = has_more && self.log.end() == checkpoints.committed_address();
             *next_tick = Instant::now() + if may_go_on { Duration::ZERO } else { TICK };
@@ -86,6 +111,19 @@ impl TreeEngine {
 
     fn is_disk_short(&self) -> bool {
         self.shards.packs.reserve().free_bytes() < self.shards.packs.least_bytes()
+    }
+
+    /// So the next question is answered at once, and garbage that the estimates have missed is found.
+    fn recount_while_idle(&self, end: u64) {
+        // A damaged shard is not tried again until something has been written.
+        if self.checkpoints.background.recounted_at.swap(end, Relaxed) == end {
+            return;
+        }
+        self.shards.counter.restart();
+        for low in self.shards.inexact().iter().take_while(|_| self.log.end() == end && self.check().is_ok())
+        {
+            let _ = self.read(Patience::Waits, |lens| lens.recount(low));
+        }
     }
 
     /// Returns whether upkeep is left to do.

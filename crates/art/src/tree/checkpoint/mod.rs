@@ -201,7 +201,9 @@ impl TreeEngine {
         packs.close_if(|pack| {
             outcome.is_err() || (pack.number < first_uncut && !archive.usage.contains_key(&pack.number))
         });
-        self.delete_unused(archive);
+        if outcome.is_err() || !self.leave_deleting_to_sweeper() {
+            self.delete_unused(archive);
+        }
         outcome?;
         let _ =
             packs.incoming_bytes.fetch_update(Relaxed, Relaxed, |it| Some(it.saturating_sub(incoming_bytes)));

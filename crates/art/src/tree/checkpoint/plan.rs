@@ -293,11 +293,13 @@ impl Outline {
         self.summary.keys > 0 && self.saved.runs.iter().any(|run| run.is_stuck.load(Relaxed))
     }
 
-    /// What it takes to save its journal.
+    /// What it takes to save its journal, and its summary.
     fn least_task(&self, index: usize) -> Option<Task> {
         let is_rewritten = self.is_cheap_to_rewrite();
         let merged_from = if is_rewritten { 0 } else { self.saved.runs.len() };
-        let has_work = self.journal_bytes > 0 || (is_rewritten && !self.saved.runs.is_empty());
+        let is_recounted = self.summary.is_exact() && !self.saved.summary.is_exact();
+        let has_work =
+            self.journal_bytes > 0 || is_recounted || (is_rewritten && !self.saved.runs.is_empty());
         has_work.then_some(Task { shards: index..index + 1, merged_from, moves_runs: false })
     }
 
@@ -359,7 +361,8 @@ impl Outline {
         let is_untidy = match effort {
             Effort::Thorough { before } => {
                 let has_old_run = self.saved.runs.iter().any(|run| run.serial < before);
-                has_old_run && (self.saved.runs.len() > 1 || self.journal_bytes > 0)
+                has_old_run
+                    && (self.saved.runs.len() > 1 || self.journal_bytes > 0 || !self.summary.is_exact())
             }
             _ => self.bloat() > MAX_BLOAT,
         };

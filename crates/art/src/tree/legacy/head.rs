@@ -110,6 +110,6 @@ pub(super) fn shard_in(
     let sizes = Sizes { blocks: len as u32, index: 0, raw: live_bytes.into(), weight: live_bytes.into() };
     let run = ListedRun { serial, pack: serial, blocks_at: 0, index_at: 0, sizes };
     let summary =
-        Summary { keys: keys.into(), links: links.into(), bytes: live_bytes.into(), linked_bytes: 0 };
+        Summary { keys: keys.into(), links: links.into(), bytes: live_bytes.into(), ..Summary::default() };
     ListedShard { summary, runs: (keys > 0).then_some(run).into_iter().collect() }
 }

@@ -51,6 +51,8 @@ pub struct Packs {
     reserve: Option<Reserve>,
     /// `None` in a replica.
     spent: Option<Spent>,
+    /// Held while spent packs are deleted, so that whoever needs their room waits for that.
+    deleting: Mutex<()>,
     next_serial: AtomicU64,
     least_bytes: u64,
     full_bytes: AtomicU64,
@@ -89,6 +91,7 @@ impl Packs {
         let full_bytes = least_bytes.into();
         Ok(Self {
             home,
+            deleting: Mutex::default(),
             reserve,
             spent,
             next_serial,
@@ -255,7 +258,7 @@ impl Packs {
 
     /// Deletes the packs that nothing uses any more. A failure only leaves space taken until the next opening.
     pub fn delete_spent(&self) {
-        let Some(spent) = &self.spent else { return };
+        let (Some(spent), _deleting) = (&self.spent, self.deleting.lock()) else { return };
         let Some(folder) = (!spent.lock().is_empty()).then(|| self.folder().ok()).flatten() else { return };
         let spent = std::mem::take(&mut *spent.lock());
         for (number, file) in spent {

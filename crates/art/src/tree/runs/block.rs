@@ -15,6 +15,8 @@ pub const MAX_ENTRIES: usize = 128;
 /// Limits the memory for a block's keys once they are spelled out. A block ends as soon as they reach this.
 pub const MAX_SPELLED_BYTES: usize = 1 << 20;
 
+const LIKELY_KEY_BYTES: usize = 1000;
+
 const TOMBSTONE: u64 = 0;
 const LINK: u64 = 1;
 /// The tag of an inline value is this plus its length.
@@ -88,6 +90,9 @@ impl Decoded {
     pub fn decode(&mut self, block: &[u8]) -> Result<(), Malformed> {
         self.keys.clear();
         self.entries.clear();
+        // Growing in small steps is slow.
+        self.keys.reserve(block.len().min(LIKELY_KEY_BYTES));
+        self.entries.reserve(MAX_ENTRIES / 4);
         let (mut fields, mut last) = (Fields(block), 0..0);
         while !fields.0.is_empty() {
             let Entry { shared, rest, tag, payload } = take_entry(&mut fields).ok_or(Malformed)?;

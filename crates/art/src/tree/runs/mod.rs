@@ -123,8 +123,10 @@ impl Run {
 
     /// Whether the filter lets the key pass.
     #[inline]
-    pub fn may_hold(self: &Arc<Self>, hash: KeyHash, indexes: &Indexes) -> Result<bool> {
-        self.load(indexes, Patience::Waits).map(|loaded| loaded.index.may_hold(hash))
+    pub fn may_hold(self: &Arc<Self>, hash: KeyHash, indexes: &Indexes, patience: Patience) -> Result<bool> {
+        self.note_use();
+        let known = self.loaded.read().as_ref().map(|loaded| loaded.index.may_hold(hash));
+        known.map_or_else(|| self.read_index(indexes, patience).map(|loaded| loaded.index.may_hold(hash)), Ok)
     }
 
     /// Reads the key's block, unless the filter rules the key out. If the run has the key, lends `visit` its payload, which is `None` for a tombstone.

@@ -8,7 +8,6 @@ use bytekeel_io::{Error, Result, check_size};
 
 use super::Shards;
 use super::latched::{Applying, Latched, ValueChanges};
-use super::shard::Shard;
 use crate::radix::MAX_KEY_BYTES;
 use crate::tree::KeyRange;
 use crate::tree::archive::SavedShard;
@@ -98,7 +97,14 @@ impl Shards {
 }
 
 impl Latched<'_> {
-    fn summarize(&self, range: &KeyRange) -> Result<Summary> {
+    fn summarize(&mut self, range: &KeyRange) -> Result<Summary> {
+        for shard in &mut self.guards {
+            if !shard.summary.is_exact() && shard.bounds().lie_within(range.bounds()) {
+                self.patience.check()?;
+                let exact = self.shards.show(shard, self.patience).layers().summarize()?;
+                self.shards.correct(shard, exact);
+            }
+        }
         self.shown_within(range).map(|shown| shown.summarize(range)).sum()
     }
 
@@ -161,10 +167,7 @@ impl Latched<'_> {
         log()?;
 
         let _applying = Applying(shards);
-        let keys_in = |shard: &Shard| shard.summary.keys;
-        let added_keys = successors.iter().map(keys_in).sum::<i64>()
-            - self.guards.iter().map(|it| keys_in(it)).sum::<i64>();
-        shards.count_write(added_keys, shed.data_bytes(), true);
+        shards.count_write(shed.data_bytes(), true);
         shards.replace(&mut self.guards, successors);
         shards.change_values(values);
         Ok(())

@@ -23,10 +23,6 @@ struct Sorted<T> {
 }
 
 impl Directory {
-    pub fn len(&self) -> usize {
-        self.0.items.iter().map(|(_, page)| page.items.len()).sum()
-    }
-
     /// In key order.
     pub fn latches(&self) -> impl Iterator<Item = &Arc<Latch>> {
         self.0.items.iter().flat_map(|(_, page)| &page.items).map(|(_, latch)| latch)
@@ -34,9 +30,9 @@ impl Directory {
 
     /// There must be a shard at the empty key.
     #[inline]
-    pub fn latch_of(&self, point: KeyPoint<'_>) -> Arc<Latch> {
+    pub fn latch_of(&self, point: KeyPoint<'_>) -> &Arc<Latch> {
         let page = &self.0.items[self.0.count_up_to(point, 1) - 1].1;
-        Arc::clone(&page.items[page.count_up_to(point, 1) - 1].1)
+        &page.items[page.count_up_to(point, 1) - 1].1
     }
 
     /// Adds a shard, or replaces the one that has the same lower bound.

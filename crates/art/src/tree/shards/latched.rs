@@ -2,11 +2,13 @@
 //!
 //! All that can fail comes before the write is logged: reading what it displaces, and making room in the journals.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_io::{Error, Result};
 use smallvec::SmallVec;
 
+use super::counting::KeyCount;
 use super::lens::Shown;
 use super::shard::Guard;
 use super::{KeyPoint, Shards};
@@ -22,6 +24,8 @@ pub struct Latched<'a> {
     pub patience: Patience,
     /// In key order.
     pub guards: SmallVec<[Guard; 2]>,
+    /// A replay must not fail at a block that cannot be read, since the writer may never have read it.
+    pub is_replay: bool,
     /// The indexes of those that should ask for an image once the write is done.
     warm: Vec<usize>,
 }
@@ -41,7 +45,7 @@ impl Shards {
     #[inline]
     pub(super) fn latch(&self, key: &[u8], patience: Patience) -> Result<Guard> {
         loop {
-            let latch = self.directory.read().latch_of(KeyPoint::At(key));
+            let latch = self.now(patience).latch_of(KeyPoint::At(key));
             let wait = || patience.take(|| latch.write_arc(), |most| latch.try_write_arc_for(most));
             let shard = latch.try_write_arc().map_or_else(wait, Ok)?;
             if shard.replaced_in.is_none() {
@@ -56,12 +60,10 @@ impl Shards {
 
     /// Call while the write's latches are held.
     #[inline]
-    pub(super) fn count_write(&self, added_keys: i64, shed_bytes: u64, is_compound: bool) {
-        for (counter, change) in [
-            (&self.keys, added_keys as u64),
-            (&self.since_cut.shed_bytes, shed_bytes),
-            (&self.compound_writes, is_compound.into()),
-        ] {
+    pub(super) fn count_write(&self, shed_bytes: u64, is_compound: bool) {
+        for (counter, change) in
+            [(&self.since_cut.shed_bytes, shed_bytes), (&self.compound_writes, is_compound.into())]
+        {
             if change != 0 {
                 counter.fetch_add(change, Relaxed);
             }
@@ -82,7 +84,7 @@ impl Shards {
 impl<'a> Latched<'a> {
     #[inline]
     pub fn new(shards: &'a Shards, patience: Patience) -> Self {
-        Self { shards, patience, guards: SmallVec::new(), warm: Vec::new() }
+        Self { shards, patience, guards: SmallVec::new(), is_replay: false, warm: Vec::new() }
     }
 
     #[inline]
@@ -130,8 +132,8 @@ impl<'a> Latched<'a> {
         let would_gain = found.is_some() || shard.runs.is_empty();
         if shard.image.is_some() {
             cache.note_hot_use(&shard.heat);
-        } else if would_gain && cache.note_cold_use(&shard.heat) && self.warm.last() != Some(&index) {
-            self.warm.push(index);
+        } else if would_gain {
+            self.note_cold_use(index);
         }
         Ok(found)
     }
@@ -147,6 +149,40 @@ impl<'a> Latched<'a> {
         let displaced = self.get(key, |payload| Ok(payload.into()))?;
         values.drop_if_linked(displaced);
         Ok(Entry { displaced_len: displaced.map(value_len), ..Entry::new(key, payload) })
+    }
+
+    /// The same, for a write that need not say what it has replaced. It may be blind, unless that could be a large value.
+    #[inline]
+    pub fn entry_for_any<'k>(
+        &mut self,
+        key: &'k [u8],
+        payload: Option<Payload<'k>>,
+        values: &mut ValueChanges,
+    ) -> Result<Entry<'k>> {
+        let (index, counter) = (self.index_of(key), &self.shards.counter);
+        let shard = &self.guards[index];
+        if shard.image.is_some() || shard.runs.is_empty() || shard.summary.links > 0 {
+            return self.entry_for(key, payload, values);
+        }
+        let (entry, summary) = (Entry::new(key, payload), shard.summary);
+        let blind =
+            || Entry { displaced_len: Some(summary.likely_value_len(key.len())), is_blind: true, ..entry };
+        let is_blind = payload.is_some()
+            && counter.allows_blind_writes()
+            && shard.journal.find(shard.journal.len(), key, entry.hash).is_none();
+        let outcome = if is_blind {
+            let may_replace = self.shards.show(shard, self.patience).layers().may_have_saved(entry.hash);
+            may_replace.map(|may_replace| if may_replace { blind() } else { entry })
+        } else {
+            self.entry_for(key, payload, values)
+        };
+        match outcome {
+            Err(_) if self.is_replay => return Ok(blind()),
+            Ok(Entry { is_blind: true, .. }) => self.note_cold_use(index),
+            Ok(Entry { displaced_len: Some(_), payload: Some(_), .. }) => counter.note_read(),
+            _ => {}
+        }
+        outcome
     }
 
     /// Logs the write, applies it, and releases the latches. No two entries may have the same key.
@@ -168,23 +204,40 @@ impl<'a> Latched<'a> {
             .try_for_each(|(shard, (count, bytes))| shard.reserve(count, bytes))?;
         log()?;
 
-        let (applying, epoch, mut added_keys, mut shed_bytes) =
-            (Applying(self.shards), self.shards.epochs.current(), 0, 0);
+        let (applying, epoch, mut shed_bytes) = (Applying(self.shards), self.shards.epochs.current(), 0);
+        let before = self.key_count();
         for (&entry, index) in entries.iter().zip(indexes) {
             self.guards[index].edit_image(entry.key, entry.payload);
-            added_keys += self.guards[index].record(entry, epoch).keys;
+            self.guards[index].record(entry, epoch);
             shed_bytes += Summary::of(entry.key.len(), entry.displaced_len).data_bytes();
         }
         self.shards.change_values(values);
-        self.shards.count_write(added_keys, shed_bytes, entries.len() > 1);
+        self.shards.counter.change(before, self.key_count());
+        self.shards.count_write(shed_bytes, entries.len() > 1);
         drop(applying);
 
         for &index in &self.warm {
             self.shards.promote(&mut self.guards[index], self.patience);
         }
         let has_stored = entries.iter().any(|entry| entry.payload.is_some());
+        let emptied = self.guards.iter().filter(|shard| shard.summary.keys == 0);
+        let emptied: Vec<_> = emptied.map(|shard| Arc::clone(shard.low())).collect();
         self.guards.into_iter().for_each(|shard| self.shards.release(shard, has_stored, self.patience));
+        emptied.iter().for_each(|low| self.shards.join_empty(low));
         Ok(())
+    }
+
+    #[inline]
+    fn key_count(&self) -> KeyCount {
+        KeyCount::sum(self.guards.iter().map(|shard| &**shard))
+    }
+
+    /// Notes a use of a shard that an image would have served.
+    #[inline]
+    fn note_cold_use(&mut self, index: usize) {
+        if self.shards.cache.note_cold_use(&self.guards[index].heat) && self.warm.last() != Some(&index) {
+            self.warm.push(index);
+        }
     }
 
     #[inline]

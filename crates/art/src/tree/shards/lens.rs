@@ -1,10 +1,10 @@
 //! How a read gets at the shards: as they are now, or as they were at one moment.
 
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::Arc;
 
 use bytekeel_io::Result;
 
-use super::shard::{Depth, Image, Shard};
+use super::shard::{Depth, Image, Latch, Shard};
 use super::{KeyPoint, Moment, Shards};
 use crate::radix::Payload;
 use crate::tree::Value;
@@ -32,10 +32,6 @@ pub struct Shown<'a> {
 }
 
 impl<'a> Lens<'a> {
-    pub fn key_count(self) -> u64 {
-        self.moment.map_or_else(|| self.shards.keys.load(Relaxed), |moment| moment.keys)
-    }
-
     /// Unless the lens has a moment, the latch of the value's key must be held. Otherwise the value might be dropped.
     pub fn read_linked(self, link: Link, target: &mut [u8]) -> Result<()> {
         let value = match self.moment {
@@ -55,6 +51,14 @@ impl<'a> Lens<'a> {
         Value { payload, lens: self }
     }
 
+    #[inline]
+    pub(super) fn latch_of(self, point: KeyPoint<'_>) -> Arc<Latch> {
+        match self.moment {
+            Some(moment) => Arc::clone(moment.directory.latch_of(point)),
+            None => Arc::clone(self.shards.directory.read().latch_of(point)),
+        }
+    }
+
     /// Lends the point's shard to `visit`, which returns its outcome and whether it has used the shard's keys.
     #[inline]
     pub(super) fn visit<T>(
@@ -62,12 +66,9 @@ impl<'a> Lens<'a> {
         point: KeyPoint<'_>,
         visit: impl FnOnce(Shown<'_>) -> Result<(T, bool)>,
     ) -> Result<T> {
-        let Shards { cache, directory, .. } = self.shards;
+        let cache = &self.shards.cache;
         loop {
-            let latch = match self.moment {
-                Some(moment) => moment.directory.latch_of(point),
-                None => directory.read().latch_of(point),
-            };
+            let latch = self.latch_of(point);
             let shard = self.patience.share(&latch)?;
             if shard.replaced_in.is_some() && self.moment.is_none() {
                 continue;
@@ -101,6 +102,11 @@ impl<'a> Lens<'a> {
 }
 
 impl<'a> Shown<'a> {
+    /// `change` is an index into the shard's history.
+    pub(super) fn as_before(self, change: Option<usize>) -> Self {
+        Self { past: change.map(|change| &self.shard.history[change].1), ..self }
+    }
+
     /// The image, if there is one and the shard has not changed since the lens's moment.
     #[inline]
     pub fn image(self) -> Option<&'a Image> {

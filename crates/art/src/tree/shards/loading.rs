@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytekeel_io::Result;
 
 use super::Shards;
+use super::counting::KeyCount;
 use super::latched::{Applying, ValueChanges};
 use super::shard::{Guard, Image, Shard};
 use crate::radix::{Builder, Payload};
@@ -49,7 +50,7 @@ impl Shards {
 
         let (applying, displaced) = (Applying(self), shard.edit_image(key, payload));
         let (displaced_len, mut values) = (displaced.map(value_len), ValueChanges::default());
-        let shed = Summary::of(key.len(), displaced_len);
+        let (shed, before) = (Summary::of(key.len(), displaced_len), KeyCount::of(shard.summary));
         if shard.bare_in.is_some() {
             shard.summary += Summary::of_entry(key, payload) - shed;
             shard.recharge();
@@ -58,7 +59,8 @@ impl Shards {
         }
         values.drop_if_linked(displaced);
         self.change_values(values);
-        self.count_write(1 - shed.keys, shed.data_bytes(), false);
+        self.counter.change(before, KeyCount::of(shard.summary));
+        self.count_write(shed.data_bytes(), false);
         drop(applying);
 
         self.cache.note_hot_use(&shard.heat);

@@ -4,18 +4,20 @@
 //!
 //! 1. Nobody waits for a latch, or for the disk, while holding the directory, the table of values or a clock.
 //! 2. A reader holds one latch at a time. A writer takes all that it needs first, in the order of their keys.
-//! 3. Eviction only tries latches.
+//! 3. Eviction, joining and overlapped lookups only try latches, so they may take them in any order.
 //! 4. A shard may be replaced while its latch is awaited, so that is checked once the latch is held.
 
 mod buffers;
 mod cache;
 mod carrying;
 mod carving;
+mod counting;
 mod directory;
 mod latched;
 mod lens;
 mod listing;
 mod loading;
+mod lookups;
 mod moment;
 mod reading;
 mod replacing;
@@ -31,6 +33,7 @@ use bytekeel_io::Error;
 use parking_lot::RwLock;
 
 use self::cache::Cache;
+use self::counting::Counter;
 use self::directory::Directory;
 pub use self::lens::Lens;
 pub use self::listing::{Item, Level, Listing};
@@ -49,7 +52,7 @@ pub struct Shards {
     directory: RwLock<Directory>,
     values: RwLock<ValueTable>,
     epochs: Epochs,
-    keys: AtomicU64,
+    pub counter: Counter,
     /// Counts the writes that change several keys. Each write raises it while holding all its latches.
     compound_writes: AtomicU64,
     pub since_cut: SinceCut,
@@ -82,7 +85,7 @@ impl Shards {
     /// There are no shards until `reset` is called.
     pub fn new(packs: Packs, options: &TreeOptions) -> Self {
         let (cache, shard_bytes) = (Cache::new(options), options.shard_bytes);
-        let (directory, values, epochs, keys, compound_writes, since_cut, broken_by) = Default::default();
+        let (directory, values, epochs, counter, compound_writes, since_cut, broken_by) = Default::default();
         Self {
             packs,
             cache,
@@ -90,7 +93,7 @@ impl Shards {
             directory,
             values,
             epochs,
-            keys,
+            counter,
             compound_writes,
             since_cut,
             broken_by,
@@ -101,10 +104,6 @@ impl Shards {
     #[inline]
     pub fn now(&self, patience: Patience) -> Lens<'_> {
         Lens { shards: self, moment: None, patience }
-    }
-
-    pub fn len(&self) -> usize {
-        self.directory.read().len()
     }
 
     pub fn compound_writes(&self) -> u64 {

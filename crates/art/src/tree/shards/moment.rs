@@ -5,12 +5,13 @@
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::{Arc, Weak};
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytekeel_io::Result;
 use parking_lot::Mutex;
 
+use super::counting::KeyCount;
 use super::shard::{Depth, Latch};
 use super::{Directory, Lens, Shards};
 use crate::tree::journal::Journal;
@@ -34,7 +35,8 @@ pub struct Epochs {
 
 pub struct Moment {
     pub epoch: u64,
-    pub keys: u64,
+    pub(super) keys: KeyCount,
+    pub(super) recounted_keys: OnceLock<u64>,
     pub values: ValueTable,
     pub(super) directory: Directory,
     held: Arc<Mutex<BTreeSet<u64>>>,
@@ -82,7 +84,8 @@ impl Shards {
         let (directory, values) = (self.directory.read().clone(), self.values.read().clone());
         Moment {
             epoch,
-            keys: self.keys.load(Relaxed),
+            keys: self.counter.total(),
+            recounted_keys: OnceLock::new(),
             values,
             directory,
             held: Arc::clone(&self.epochs.held),

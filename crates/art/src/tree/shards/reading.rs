@@ -41,19 +41,6 @@ impl Lens<'_> {
         Ok(())
     }
 
-    /// Reads the keys only of the shards at the two ends of the range.
-    pub fn summarize(self, mut range: KeyRange) -> Result<Summary> {
-        let mut total = Summary::default();
-        while !range.is_empty() {
-            let rest = range.clone();
-            total += self.visit(KeyPoint::At(&rest.start), |shown| {
-                shown.pass(&mut range, Direction::Forward);
-                Ok((shown.summarize(&rest)?, !shown.shard.bounds().lie_within(rest.bounds())))
-            })?;
-        }
-        Ok(total)
-    }
-
     /// Finds the longest stored key that is a prefix of `key`. Returns that key's length, and its value.
     pub fn longest_prefix(self, mut key: &[u8]) -> Result<Option<(usize, Vec<u8>)>> {
         loop {
@@ -157,9 +144,10 @@ impl Shown<'_> {
         self.scan(&mut range.clone(), Direction::Forward, &mut visit).map(drop)
     }
 
-    /// That of this shard's keys in the range.
+    /// That of this shard's keys in the range. If it has them all, they must need no recount.
     pub fn summarize(self, range: &KeyRange) -> Result<Summary> {
         if self.shard.bounds().lie_within(range.bounds()) {
+            debug_assert!(self.summary().is_exact());
             return Ok(self.summary());
         }
         let mut total = Summary::default();
@@ -180,7 +168,7 @@ impl Shown<'_> {
     }
 
     /// Shrinks `range` to the part beyond this shard.
-    fn pass(self, range: &mut KeyRange, direction: Direction) {
+    pub(super) fn pass(self, range: &mut KeyRange, direction: Direction) {
         match (direction, &self.shard.high) {
             (Direction::Forward, Some(high)) => range.start_at(high),
             (Direction::Forward, None) => range.clear(),

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_io::Result;
 
+use super::counting::KeyCount;
 use super::shard::{Guard, Latch, Shard};
 use super::{Directory, Shards};
 use crate::tree::archive::{Edition, SavedShard};
@@ -21,7 +22,6 @@ impl Shards {
         self.replace(&mut guards, self.clean(edition.shards.iter().cloned(), None));
         self.since_cut.shed_before.store(self.packs.next_serial(), Relaxed);
         *self.values.write() = edition.values.clone();
-        self.keys.store(edition.shards.iter().map(|shard| shard.summary.keys as u64).sum(), Relaxed);
     }
 
     /// Replaces some neighbouring shards with what a checkpoint has saved of them, as of the end of `epoch`. Later
@@ -37,6 +37,10 @@ impl Shards {
             guards.iter_mut().try_for_each(|old| old.fill_journal())?;
         }
         let mut journals: Vec<Journal> = saved.iter().map(|_| Journal::default()).collect();
+        let is_one_for_one = guards.len() == 1 && saved.len() == 1;
+        if is_one_for_one {
+            journals[0].expect_as_much_as(guards[0].journal.slice(0..guards[0].depth_in(epoch).entries));
+        }
         for old in &guards {
             for entry in old.journal.slice(old.depth_in(epoch).entries..old.journal.len()).iter() {
                 journals[saved[1..].partition_point(|shard| *shard.low <= *entry.key)].try_push(entry)?;
@@ -44,7 +48,6 @@ impl Shards {
         }
         let last_high = guards[guards.len() - 1].high.clone();
         let highs = saved[1..].iter().map(|shard| Some(Arc::clone(&shard.low))).chain([last_high]);
-        let is_one_for_one = guards.len() == 1 && saved.len() == 1;
         let succeed = |((saved, high), journal)| {
             let mut shard = Shard::new(Arc::clone(saved), high, journal, &self.cache);
             shard.heat = self.cache.inherit(&guards[0].heat, is_one_for_one);
@@ -57,7 +60,10 @@ impl Shards {
                 guards[0].runs.clone_from(&saved[0].runs);
             }
             successors[0].image = guards[0].image.take();
-            successors[0].journal.expect_as_much_as(&guards[0].journal);
+            // It may have been recounted since the cut.
+            if guards[0].summary.is_exact() {
+                successors[0].summary = guards[0].summary;
+            }
         }
         self.replace(&mut guards, successors);
         Ok(())
@@ -87,6 +93,8 @@ impl Shards {
     /// The successors must cover the same keys as the old shards. Others see all of them appear at once.
     pub(super) fn replace(&self, old: &mut [Guard], successors: Vec<Shard>) {
         debug_assert!(old.is_empty() || edges_of(old.iter().map(|it| &**it)) == edges_of(successors.iter()));
+        self.counter.change(KeyCount::sum(old.iter().map(|it| &**it)), KeyCount::sum(successors.iter()));
+        self.counter.change_shards(old.len(), successors.len());
         let list = |shard: Shard| {
             debug_assert!(shard.is_consistent());
             let (low, has_image) = (Arc::clone(shard.low()), shard.image.is_some());

@@ -1,4 +1,4 @@
-//! Building images, and splitting shards that writes have filled. No key changes, so nothing is logged, and a failure
+//! Building images, splitting shards that writes have filled, and joining those that they have emptied. No key changes, so nothing is logged, and a failure
 //! only leaves the shard as it was.
 
 use std::sync::Arc;
@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_io::{Error, Result};
 
-use super::Shards;
 use super::shard::{Guard, Image, Shard};
+use super::{KeyPoint, Shards};
 use crate::radix::Builder;
 use crate::tree::archive::SavedShard;
 use crate::tree::dividing::{Division, Piece};
@@ -49,7 +49,13 @@ impl Shards {
         if seems_to_fit && !self.cache.make_room_for(&shard.heat) {
             return;
         }
-        let build = || self.show(shard, patience).gather().and_then(|entries| self.image_of(entries.all()));
+        let mut build = || {
+            let entries = self.show(shard, patience).gather()?;
+            if !shard.summary.is_exact() {
+                self.correct(shard, entries.all().effect());
+            }
+            self.image_of(entries.all())
+        };
         match if seems_to_fit { build() } else { Ok(None) } {
             Ok(Some(image)) => {
                 shard.image = Some(image);
@@ -61,6 +67,26 @@ impl Shards {
                 self.since_cut.has_unfit_shard.store(true, Relaxed);
             }
             Err(_) => {}
+        }
+    }
+
+    /// Joins an empty shard with its empty neighbours. Otherwise a queue would pass over ever more of them to find its
+    /// first key, until the next checkpoint.
+    #[cold]
+    pub(super) fn join_empty(&self, key: &[u8]) {
+        let if_empty = |point| {
+            let shard = self.now(Patience::Tries).latch_of(point).try_write_arc();
+            shard.filter(|shard| shard.replaced_in.is_none() && shard.summary.keys == 0)
+        };
+        let Some(shard) = if_empty(KeyPoint::At(key)) else { return };
+        let (low, high) = (Arc::clone(shard.low()), shard.high.clone());
+        let before = (!low.is_empty()).then(|| if_empty(KeyPoint::Before(Some(&low)))).flatten();
+        let after = high.as_deref().and_then(|high| if_empty(KeyPoint::At(high)));
+        if before.is_some() || after.is_some() {
+            let mut all: Vec<_> = [before, Some(shard), after].into_iter().flatten().collect();
+            let joined =
+                self.clean([SavedShard::empty(Arc::clone(all[0].low()))], all[all.len() - 1].high.clone());
+            self.replace(&mut all, joined);
         }
     }
 

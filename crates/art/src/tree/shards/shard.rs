@@ -100,8 +100,14 @@ impl Shard {
     /// How the shard was at the end of an epoch, or `None` if it has not changed since.
     #[inline]
     pub fn past_depth(&self, epoch: u64) -> Option<Depth> {
+        self.first_change_after(epoch).map(|change| self.history[change].1)
+    }
+
+    /// An index into the history.
+    #[inline]
+    pub(super) fn first_change_after(&self, epoch: u64) -> Option<usize> {
         let first_later = self.history.partition_point(|&(changed_in, _)| changed_in <= epoch);
-        self.history.get(first_later).map(|&(_, depth)| depth)
+        (first_later < self.history.len()).then_some(first_later)
     }
 
     pub fn depth_in(&self, epoch: u64) -> Depth {
@@ -150,9 +156,9 @@ impl Shard {
         None
     }
 
-    /// Adds a change to the journal, and returns its effect.
+    /// Adds a change to the journal.
     #[inline]
-    pub fn record(&mut self, entry: Entry<'_>, epoch: u64) -> Summary {
+    pub fn record(&mut self, entry: Entry<'_>, epoch: u64) {
         if self.history.last().is_none_or(|&(last, _)| last != epoch) {
             self.history.push((epoch, self.depth()));
         }
@@ -163,9 +169,7 @@ impl Shard {
         if entry.payload.is_none() {
             self.journal_floor += (ENTRY_BYTES + entry.key.len()) as u64;
         }
-        let effect = entry.effect();
-        self.summary += effect;
-        effect
+        self.summary += entry.effect();
     }
 
     pub(super) fn is_consistent(&self) -> bool {
@@ -174,6 +178,7 @@ impl Shard {
         let has_range = self.high.as_ref().is_none_or(|high| self.low() < high);
         is_bare_or_filled
             && has_range
+            && (self.image.is_none() || self.summary.is_exact())
             && self.history.is_sorted_by_key(|&(epoch, _)| epoch)
             && (0..=keys).contains(&links)
     }

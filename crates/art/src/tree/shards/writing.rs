@@ -31,7 +31,7 @@ impl Shards {
         }
         let (mut latched, mut values) = (Latched::new(self, patience), ValueChanges::default());
         latched.add(shard)?;
-        let entry = latched.entry_for(key, Some(Payload::Inline(value)), &mut values)?;
+        let entry = latched.entry_for_any(key, Some(Payload::Inline(value)), &mut values)?;
         latched.commit(&[entry], values, log)
     }
 
@@ -43,7 +43,24 @@ impl Shards {
         patience: Patience,
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
-        let (mut latched, mut unlatched) = (Latched::new(self, patience), checks.iter().peekable());
+        self.change_in(Latched::new(self, patience), changes, checks, log)
+    }
+
+    /// The same for changes from the log.
+    pub fn replay(&self, changes: &[Change<'_>]) -> Result<()> {
+        let mut latched = Latched::new(self, Patience::Waits);
+        latched.is_replay = true;
+        self.change_in(latched, changes, &[], || Ok(())).map(drop)
+    }
+
+    fn change_in(
+        &self,
+        mut latched: Latched<'_>,
+        changes: &[Change<'_>],
+        checks: &[Change<'_>],
+        log: impl FnOnce() -> Result<()>,
+    ) -> Result<bool> {
+        let (patience, mut unlatched) = (latched.patience, checks.iter().peekable());
         for change in changes {
             while let Some(check) = unlatched.next_if(|check| check.key < change.key) {
                 latched.cover(check.key)?;
@@ -76,7 +93,7 @@ impl Shards {
                 }
                 value => value.map(Payload::Inline),
             };
-            let entry = latched.entry_for(key, payload, &mut values)?;
+            let entry = latched.entry_for_any(key, payload, &mut values)?;
             entries.extend((payload.is_some() || entry.displaced_len.is_some()).then_some(entry));
         }
         latched.commit(&entries, values, log).map(|()| true)
