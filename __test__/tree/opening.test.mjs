@@ -198,3 +198,18 @@ for (const version of [1, 2, '2-on-blobs']) {
     t.deepEqual(contentOf(closing(t, open(false))), whole)
   })
 }
+
+test('a tree of format version 3 opens whole, and its counts are exact', (t) => {
+  const path = scratchFixture(t, 'tree-v3')
+  const wanted = Array.from({ length: 600 }, (_, index) => [
+    `key/${1000 + index}`,
+    (index % 3 === 0 ? 'new' : 'old').repeat(600),
+  ])
+  t.is(fs.readFileSync(join(path, 'tree.meta'))[8], 3)
+  for (const readOnly of [true, false, false]) {
+    const tree = PathTree.openSync(path, { readOnly, valueEncoding: 'utf8' })
+    t.deepEqual([tree.size, tree.count('key/12'), [...tree.entries()]], [600, 100, wanted])
+    tree.closeSync()
+  }
+  t.is(fs.readFileSync(join(path, 'tree.meta'))[8], 2)
+})

@@ -1,5 +1,7 @@
 // Snapshots, and getMany.
 
+import { isDeepStrictEqual } from 'node:util'
+
 import test from 'ava'
 import { PathTree } from 'bytekeel'
 
@@ -92,6 +94,38 @@ test("a reader's snapshot outlasts the writer's compaction, and the reader's ref
   await writer.compact()
   reader.refresh()
   t.deepEqual([reader.size, Object.fromEntries(snapshot.entries())], [0, { small: 'old', large: LARGE }])
+})
+
+test('getMany answers as get does, for any number and kind of keys and any size of values', async (t) => {
+  const [tree, sizes] = [scratchTree(t), [0, 1, 7, 300, 4096, 4097, 40 * KIB]]
+  const kinds = [
+    (n) => `${n}`,
+    (n) => `é${n}😁`,
+    (n) => Buffer.from([255, n >> 8, n]),
+    (n) => `${n}`.padEnd(30_000, 'k'),
+  ]
+  for (const [kindCount, sizeCount] of [
+    [1, 4],
+    [1, 5],
+    [2, 4],
+    [3, 7],
+    [4, 4],
+  ]) {
+    const keys = Array.from({ length: 700 }, (_, n) => kinds[n % kindCount](n))
+    for (const [n, key] of keys.entries()) {
+      if (n % 11 === 0) tree.delete(key)
+      else tree.put(key, patterned(sizes[n % sizeCount], n))
+    }
+    for (const source of [tree, tree.snapshot()]) {
+      for (const some of [0, 1, 17, 256, 257, 700].map((count) => keys.slice(0, count)))
+        t.true(
+          isDeepStrictEqual(
+            await source.getMany(some),
+            some.map((key) => tree.get(key)),
+          ),
+        )
+    }
+  }
 })
 
 test("getMany sees one instant, beside another thread's batches", async (t) => {

@@ -14,4 +14,4 @@ pub use arena::{arena, handle};
 pub use cache::cache;
 pub use log::log;
 pub use stores::{manifest, stack};
-pub use tree::{old_tree, tree};
+pub use tree::{inexact_tree, old_tree, tree};

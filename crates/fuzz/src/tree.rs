@@ -34,6 +34,13 @@ pub fn tree(input: &[u8]) {
     judge(&disk);
 }
 
+/// The same for a tree of format 3, whose catalog has counts that are only bounds.
+pub fn inexact_tree(input: &[u8]) {
+    let disk = Disk::new(0);
+    write_blindly(&disk).and_then(|()| edit_files(&disk, input)).expect("a tree to spoil");
+    judge(&disk);
+}
+
 /// Edits the head, the catalog and the images of a tree of format 1.
 pub fn old_tree(input: &[u8]) {
     let disk = Disk::new(0);
@@ -60,7 +67,23 @@ fn spoil(disk: &Disk, input: &[u8]) -> Result<()> {
         tree.delete(&[b'd', b'b', b'/', children]).and_then(|_| tree.checkpoint())?;
     }
     tree.put(b"large", &[7; 33_000]).and_then(|()| tree.close())?;
+    edit_files(disk, input)
+}
 
+/// The cache has room for one image, and too few keys are overwritten to have the shards written anew.
+fn write_blindly(disk: &Disk) -> Result<()> {
+    let options = TreeOptions { shard_bytes: 8 << 10, cache_bytes: 0, ..OPTIONS };
+    for count in [600, 200] {
+        let tree = Tree::open_in(disk.folder(), options)?;
+        let mut keys =
+            (0..count).map(|step: u32| step * 7 % 600).map(|it| [b'a' + (it / 150) as u8, (it % 150) as u8]);
+        keys.try_for_each(|key| tree.put(&key, &key)).and_then(|()| tree.close())?;
+    }
+    assert_eq!(read_file(&*disk.folder(), "tree.meta")?[8], 3);
+    Ok(())
+}
+
+fn edit_files(disk: &Disk, input: &[u8]) -> Result<()> {
     let folder = disk.folder().subfolder("packs", false)?;
     let mut names: Vec<_> = folder.files()?.into_iter().map(|(name, _)| name).collect();
     names.retain(|name| name.ends_with(".pack") || name.ends_with(".catalog"));

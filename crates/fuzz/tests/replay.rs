@@ -16,8 +16,8 @@ fn try_random_inputs(target: fn(&[u8])) {
 
 #[test]
 fn random_edits_break_no_store_and_forge_no_handle() {
-    use bytekeel_fuzz::{handle, log, manifest, old_tree, stack, tree};
-    [handle, log, manifest, old_tree, stack, tree].into_iter().for_each(try_random_inputs);
+    use bytekeel_fuzz::{handle, inexact_tree, log, manifest, old_tree, stack, tree};
+    [handle, inexact_tree, log, manifest, old_tree, stack, tree].into_iter().for_each(try_random_inputs);
 }
 
 /// One test, since the target has one arena for its process.

@@ -16,7 +16,7 @@ use super::follower::Position;
 use super::opening::{self, Parts};
 use super::patience::Patience;
 use super::record::{Operation, operands_of};
-use super::shards::{Lens, Moment, Shards};
+use super::shards::{Lens, Moment, Origin, Shards};
 use super::sharing::Keeper;
 use super::turns::Writers;
 use super::watch::Watches;
@@ -270,7 +270,7 @@ impl TreeEngine {
         self.shards.reset(&archive.edition);
         self.checkpoints.note_commit(address, &archive.usage);
         packs.is_replaying.store(true, Relaxed);
-        self.replay(address..self.log.durable())?;
+        self.replay(address..self.log.durable(), Origin::Log)?;
         packs.is_replaying.store(false, Relaxed);
         archive.settle(packs)
     }

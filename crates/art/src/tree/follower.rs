@@ -12,6 +12,7 @@ use super::archive::{Edition, Stamp};
 use super::checkpoint::MAX_LAG;
 use super::packs::Pins;
 use super::patience::Patience;
+use super::shards::Origin;
 use super::{TreeEngine, from_log, legacy};
 
 /// A replica tries again only if a checkpoint has been finished since the attempt before.
@@ -155,7 +156,10 @@ impl TreeEngine {
         if !self.may_have_cut() {
             shards.spill_retired()?;
         }
-        self.replay(address..position.address)?;
+        self.replay(
+            address..position.address,
+            if carried.is_some() { Origin::LogAgain } else { Origin::Log },
+        )?;
         shards.give_carried(carried.unwrap_or_default());
         self.tell_watches_of(position.address..address);
         position.address = position.address.max(address);

@@ -50,6 +50,7 @@ pub use self::range::{Direction, KeyRange};
 pub use self::record::{Batch, MAX_VALUE_BYTES};
 use self::record::{Change, Operation, changes_in, range_of, settle};
 pub use self::salvage::{Loss, Lost};
+use self::shards::Origin::Caller;
 pub use self::shards::{Item, Level, Listing};
 pub use self::transaction::Transaction;
 pub use self::value::Value;
@@ -171,7 +172,7 @@ impl Tree {
     pub fn put(&self, key: &[u8], value: &[u8]) -> Result<()> {
         let operation = Operation::Change(Change { key, value: Some(value) });
         self.engine.write_one(operation, self.patience, |shards, [key, value], log| {
-            shards.put(key, value, self.patience, log)
+            shards.put(key, value, (Caller, self.patience), log)
         })
     }
 
@@ -196,7 +197,7 @@ impl Tree {
         settle(&mut changes);
         checks.sort_by_key(|check| check.key);
         self.engine.write(&batch.record, Intent::of(&changes), self.patience, |shards, log| {
-            shards.change(&changes, &checks, self.patience, log)
+            shards.change(&changes, &checks, (Caller, self.patience), log)
         })
     }
 

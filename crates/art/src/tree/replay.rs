@@ -7,25 +7,23 @@ use bytekeel_io::{Error, Result, try_zeros};
 use super::opening::log_damage;
 use super::patience::Patience::Waits;
 use super::record::{Change, Operation, range_of, settle};
+use super::shards::Origin;
 use super::{KeyRange, TreeEngine, from_log};
 
 /// The puts and deletes in this much log are applied as one batch, in key order. A small cache takes less at a
 /// time.
 const MAX_BATCH_BYTES: u64 = 8 << 20;
 
-/// A shared tree applies up to this many one by one, since so few would rarely meet in a shard.
-const MAX_SINGLE_CHANGES: usize = 4096;
-
 impl TreeEngine {
-    pub(super) fn replay(&self, addresses: Range<u64>) -> Result<()> {
-        self.replay_judging(addresses, true, |address, _| {
+    pub(super) fn replay(&self, addresses: Range<u64>, origin: Origin) -> Result<()> {
+        self.replay_judging(addresses, origin, true, |address, _| {
             Err(log_damage(&*self.folder, address, "the record there is none of this tree's"))
         })
     }
 
     /// Replays records that the watches have not been told of.
     pub(super) fn replay_news(&self, addresses: Range<u64>) -> Result<()> {
-        self.replay(addresses.clone()).map(|()| self.tell_watches_of(addresses))
+        self.replay(addresses.clone(), Origin::Log).map(|()| self.tell_watches_of(addresses))
     }
 
     /// Tells the watches of records, or that anything may have changed if those are gone.
@@ -47,6 +45,7 @@ impl TreeEngine {
     pub(super) fn replay_judging(
         &self,
         addresses: Range<u64>,
+        origin: Origin,
         is_unbroken: bool,
         mut misfit: impl FnMut(u64, Option<Operation<'_>>) -> Result<()>,
     ) -> Result<()> {
@@ -55,7 +54,7 @@ impl TreeEngine {
             for &(address, mut record) in records {
                 while let Some(operation) = Operation::take_from(&mut record) {
                     let may_apply = is_unbroken || matches!(operation, Operation::Change(_));
-                    match if may_apply { self.apply(operation, &mut changes) } else { Ok(false) } {
+                    match if may_apply { self.apply(operation, &mut changes, origin) } else { Ok(false) } {
                         Ok(true) => {}
                         Ok(false) | Err(Error::Exists { .. } | Error::TooLarge { .. }) => {
                             misfit(address, Some(operation))?
@@ -67,7 +66,7 @@ impl TreeEngine {
                     misfit(address, None)?;
                 }
             }
-            self.apply_changes(&mut changes)
+            self.apply_changes(&mut changes, origin)
         })
     }
 
@@ -112,9 +111,14 @@ impl TreeEngine {
     }
 
     /// Returns false for a rename that finds no key, since a writer never logs such a rename.
-    fn apply<'a>(&self, operation: Operation<'a>, changes: &mut Vec<Change<'a>>) -> Result<bool> {
+    fn apply<'a>(
+        &self,
+        operation: Operation<'a>,
+        changes: &mut Vec<Change<'a>>,
+        origin: Origin,
+    ) -> Result<bool> {
         if !matches!(operation, Operation::Change(_)) {
-            self.apply_changes(changes)?;
+            self.apply_changes(changes, origin)?;
         }
         match operation {
             Operation::Change(change) => changes.push(change),
@@ -132,16 +136,16 @@ impl TreeEngine {
         Ok(true)
     }
 
-    fn apply_changes(&self, changes: &mut Vec<Change<'_>>) -> Result<()> {
-        if self.options.shared && changes.len() <= MAX_SINGLE_CHANGES {
-            changes.drain(..).try_for_each(|change @ Change { key, value }| {
-                // Only this put is quick for a hot shard. If it fails, it has changed nothing.
-                let is_put = value.is_some_and(|value| self.shards.put(key, value, Waits, logged).is_ok());
-                if is_put { Ok(()) } else { self.shards.replay(&[change]) }
+    fn apply_changes(&self, changes: &mut Vec<Change<'_>>, origin: Origin) -> Result<()> {
+        // A replica of a shared tree has images of the shards that are written most, and gains nothing by sorting.
+        if self.options.shared {
+            changes.drain(..).try_for_each(|change| match change.value {
+                Some(value) => self.shards.put(change.key, value, (origin, Waits), logged),
+                None => self.shards.change(&[change], &[], (origin, Waits), logged).map(drop),
             })?;
         } else {
             settle(changes);
-            self.shards.replay(changes).map(|()| changes.clear())?;
+            self.shards.change(changes, &[], (origin, Waits), logged).map(|_| changes.clear())?;
         }
         if self.shards.cache.journals.bytes() < self.shards.cache.most_bytes / 3 {
             return Ok(());

@@ -13,7 +13,7 @@ use super::patience::Patience::Waits;
 use super::range::Bounds;
 use super::record::{Change, Operation, range_of};
 use super::replay::logged;
-use super::shards::Shards;
+use super::shards::{Origin, Shards};
 use super::{KeyRange, TreeEngine, TreeOptions, from_log, opening, remnants};
 
 /// A small cache is enough: the shards are read one after another, and few are needed again.
@@ -145,7 +145,7 @@ fn replay_around_damage(engine: &TreeEngine, mut address: u64, losses: &mut Loss
         let damage = engine.log.next_damage(address).map_err(from_log)?;
         let Range { start: intact_end, end: next } = damage.clone().unwrap_or(durable..durable);
         let is_unbroken = !losses.0.iter().any(|loss| matches!(loss.lost, Lost::Writes(_) | Lost::Head));
-        engine.replay_judging(address..intact_end, is_unbroken, |at, operation| {
+        engine.replay_judging(address..intact_end, Origin::Log, is_unbroken, |at, operation| {
             losses.0.push(match operation {
                 Some(operation) if !is_unbroken => left_out(operation),
                 operation => pass_over(engine, at, operation)?,

@@ -181,6 +181,9 @@ impl TreeEngine {
                 self.watches.fail(&error);
                 FAILURE_PAUSE
             }
+            Ok(true) if self.options.shared && self.log.end() > *last_end + QUICK_REPLAY_BYTES => {
+                Duration::ZERO
+            }
             Ok(true) if self.options.shared && self.watches.is_awaited() => WATCHING_PAUSE,
             Ok(false) if self.options.shared && self.watches.is_awaited() => {
                 self.log.wait_for_records(*last_end);

@@ -12,6 +12,7 @@ use bytekeel_ring::MAX_RECORD_BYTES;
 use super::checkpoint::Intent;
 use super::patience::Patience::Waits;
 use super::record::{Change, Operation};
+use super::shards::Origin;
 use super::turns::WriteTurn;
 use super::{Direction, KeyRange, Tree, Value, View};
 use crate::radix::Payload;
@@ -206,7 +207,7 @@ impl Transaction {
         self.view
             .engine
             .write_if_free(&record, Intent::of(&changes), Waits, true, |shards, log| {
-                shards.change(&changes, &[], Waits, log)
+                shards.change(&changes, &[], (Origin::Caller, Waits), log)
             })
             .map(drop)
     }

@@ -2,7 +2,7 @@
 
 use bytekeel_art::{KeyRange, Result, Tree, TreeOptions, View};
 use bytekeel_io::Access;
-use bytekeel_io::sim::Disk;
+use bytekeel_io::sim::{Disk, Fault, at_every_step_of};
 use fastrand::Rng;
 
 use crate::model::{CRAMPED, Map, READER, Write, content_of, files_in, for_seeds, pack_bytes, value};
@@ -156,4 +156,46 @@ fn counts_are_exact_through_blind_writes_snapshots_checkpoints_replicas_and_cras
         tree.close().and_then(|()| pack_bytes(&disk)).map(|bytes| assert_eq!(bytes, 0))
     });
     assert!(inexact_editions.get() > 20, "only {} rounds had blind writes", inexact_editions.get());
+}
+
+#[test]
+fn a_process_that_asks_keeps_its_counts_through_the_checkpoints_of_one_that_writes_blindly() {
+    for_seeds(3, |seed| {
+        let (rng, disk) = (&mut Rng::with_seed(seed), Disk::new(seed));
+        let (tree, mut map) = loaded(&disk, COLD)?;
+        tree.close()?;
+        let open = || Tree::open_in(disk.process().folder(), TreeOptions { shared: true, ..COLD });
+        let (writer, asker) = (open()?, open()?);
+        for _ in 0..20 {
+            let is_asked = rng.bool();
+            writer.checkpoint_around(|| {
+                write_some(rng, &writer, &mut map);
+                is_asked.then(|| check_counts(rng, &asker, &map).expect("a count"));
+            })?;
+            check_counts(rng, &asker, &map)?;
+        }
+        content_of(&writer).map(|content| assert!(content == map))
+    });
+}
+
+/// The tree goes to format 3 and back.
+fn change_format(seed: u64, step: u64, fault: Fault) -> Result<bool> {
+    let disk = Disk::new(seed << 16 | step);
+    let (tree, _) = loaded(&disk, LARGER)?;
+    overwrite(&tree, || Ok(())).and_then(|()| tree.flush())?;
+    disk.plan(step, fault);
+    let _ = tree.checkpoint().and_then(|()| tree.key_count()).and_then(|_| tree.checkpoint());
+    let has_struck = disk.heal();
+    disk.cut_power();
+    let content = content_of(&*Tree::open_in(disk.folder(), LARGER)?)?;
+    assert_eq!(
+        (content.len(), content.values().filter(|it| it[0] == 1).count()),
+        (KEYS.into(), (KEYS / 3).into())
+    );
+    Ok(has_struck)
+}
+
+#[test]
+fn a_change_of_format_that_is_cut_at_any_step_loses_nothing() {
+    at_every_step_of(1, Fault::PowerCut, change_format);
 }

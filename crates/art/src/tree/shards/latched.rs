@@ -24,10 +24,19 @@ pub struct Latched<'a> {
     pub patience: Patience,
     /// In key order.
     pub guards: SmallVec<[Guard; 2]>,
-    /// A replay must not fail at a block that cannot be read, since the writer may never have read it.
-    pub is_replay: bool,
+    origin: Origin,
     /// The indexes of those that should ask for an image once the write is done.
     warm: Vec<usize>,
+}
+
+/// Where a write comes from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Origin {
+    Caller,
+    /// It must not fail at a block that cannot be read, since the writer may never have read that.
+    Log,
+    /// The same, and the replica has applied it before. It will get its images and counts back, so it needs no read.
+    LogAgain,
 }
 
 /// What a write does to the table of large values.
@@ -84,7 +93,12 @@ impl Shards {
 impl<'a> Latched<'a> {
     #[inline]
     pub fn new(shards: &'a Shards, patience: Patience) -> Self {
-        Self { shards, patience, guards: SmallVec::new(), is_replay: false, warm: Vec::new() }
+        Self::of(shards, Origin::Caller, patience)
+    }
+
+    #[inline]
+    pub fn of(shards: &'a Shards, origin: Origin, patience: Patience) -> Self {
+        Self { shards, patience, guards: SmallVec::new(), origin, warm: Vec::new() }
     }
 
     #[inline]
@@ -168,7 +182,7 @@ impl<'a> Latched<'a> {
         let blind =
             || Entry { displaced_len: Some(summary.likely_value_len(key.len())), is_blind: true, ..entry };
         let is_blind = payload.is_some()
-            && counter.allows_blind_writes()
+            && (self.origin == Origin::LogAgain || counter.allows_blind_writes())
             && shard.journal.find(shard.journal.len(), key, entry.hash).is_none();
         let outcome = if is_blind {
             let may_replace = self.shards.show(shard, self.patience).layers().may_have_saved(entry.hash);
@@ -177,9 +191,11 @@ impl<'a> Latched<'a> {
             self.entry_for(key, payload, values)
         };
         match outcome {
-            Err(_) if self.is_replay => return Ok(blind()),
+            Err(_) if self.origin != Origin::Caller => return Ok(blind()),
             Ok(Entry { is_blind: true, .. }) => self.note_cold_use(index),
-            Ok(Entry { displaced_len: Some(_), payload: Some(_), .. }) => counter.note_read(),
+            Ok(Entry { displaced_len: Some(_), payload: Some(_), .. }) if self.origin != Origin::LogAgain => {
+                counter.note_read()
+            }
             _ => {}
         }
         outcome
@@ -235,7 +251,10 @@ impl<'a> Latched<'a> {
     /// Notes a use of a shard that an image would have served.
     #[inline]
     fn note_cold_use(&mut self, index: usize) {
-        if self.shards.cache.note_cold_use(&self.guards[index].heat) && self.warm.last() != Some(&index) {
+        if self.origin != Origin::LogAgain
+            && self.shards.cache.note_cold_use(&self.guards[index].heat)
+            && self.warm.last() != Some(&index)
+        {
             self.warm.push(index);
         }
     }

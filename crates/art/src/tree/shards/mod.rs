@@ -35,6 +35,7 @@ use parking_lot::RwLock;
 use self::cache::Cache;
 use self::counting::Counter;
 use self::directory::Directory;
+pub use self::latched::Origin;
 pub use self::lens::Lens;
 pub use self::listing::{Item, Level, Listing};
 use self::moment::Epochs;

@@ -5,7 +5,7 @@ use bytekeel_io::{Error, Result};
 use smallvec::SmallVec;
 
 use super::Shards;
-use super::latched::{Latched, ValueChanges};
+use super::latched::{Latched, Origin, ValueChanges};
 use crate::radix::{MAX_INLINE_BYTES, Payload};
 use crate::tree::journal::{Entry, Journal};
 use crate::tree::packs::Stream;
@@ -19,17 +19,19 @@ impl Shards {
         &self,
         key: &[u8],
         value: &[u8],
-        patience: Patience,
+        (origin, patience): (Origin, Patience),
         log: impl FnOnce() -> Result<()>,
     ) -> Result<()> {
         if is_large(value) {
-            return self.change(&[Change { key, value: Some(value) }], &[], patience, log).map(drop);
+            return self
+                .change(&[Change { key, value: Some(value) }], &[], (origin, patience), log)
+                .map(drop);
         }
         let mut shard = self.latch(key, patience)?;
         if shard.image_with_room(key).is_some() {
             return self.put_hot(shard, key, value, patience, log);
         }
-        let (mut latched, mut values) = (Latched::new(self, patience), ValueChanges::default());
+        let (mut latched, mut values) = (Latched::of(self, origin, patience), ValueChanges::default());
         latched.add(shard)?;
         let entry = latched.entry_for_any(key, Some(Payload::Inline(value)), &mut values)?;
         latched.commit(&[entry], values, log)
@@ -40,27 +42,10 @@ impl Shards {
         &self,
         changes: &[Change<'_>],
         checks: &[Change<'_>],
-        patience: Patience,
+        (origin, patience): (Origin, Patience),
         log: impl FnOnce() -> Result<()>,
     ) -> Result<bool> {
-        self.change_in(Latched::new(self, patience), changes, checks, log)
-    }
-
-    /// The same for changes from the log.
-    pub fn replay(&self, changes: &[Change<'_>]) -> Result<()> {
-        let mut latched = Latched::new(self, Patience::Waits);
-        latched.is_replay = true;
-        self.change_in(latched, changes, &[], || Ok(())).map(drop)
-    }
-
-    fn change_in(
-        &self,
-        mut latched: Latched<'_>,
-        changes: &[Change<'_>],
-        checks: &[Change<'_>],
-        log: impl FnOnce() -> Result<()>,
-    ) -> Result<bool> {
-        let (patience, mut unlatched) = (latched.patience, checks.iter().peekable());
+        let (mut latched, mut unlatched) = (Latched::of(self, origin, patience), checks.iter().peekable());
         for change in changes {
             while let Some(check) = unlatched.next_if(|check| check.key < change.key) {
                 latched.cover(check.key)?;
