@@ -241,6 +241,8 @@ impl TreeEngine {
         let was_closed = self.is_closed.swap(true, Relaxed);
         drop(gate);
         self.end_keeper();
+        // Once the folder is unlocked, another writer may use the names that it would delete.
+        self.checkpoints.end_sweeper();
         self.watches.fail(&Error::Closed);
         if was_closed || self.options.read_only {
             return Ok(());

@@ -219,7 +219,7 @@ impl Tree {
     /// Those of [`Self::put`].
     pub fn delete_prefix(&self, prefix: &[u8]) -> Result<u64> {
         self.engine.write_one(Operation::DeletePrefix(prefix), self.patience, |shards, [prefix, _], log| {
-            shards.delete_range(&KeyRange::under(prefix), self.patience, log)
+            shards.delete_range(&KeyRange::under(prefix), (Caller, self.patience), log)
         })
     }
 
@@ -235,7 +235,7 @@ impl Tree {
         let operation =
             Operation::DeleteRange { start: &range.start, end: range.end.as_deref().unwrap_or_default() };
         self.engine.write_one(operation, self.patience, |shards, [start, end], log| {
-            shards.delete_range(&range_of(start, end), self.patience, log)
+            shards.delete_range(&range_of(start, end), (Caller, self.patience), log)
         })
     }
 

@@ -124,10 +124,10 @@ impl TreeEngine {
             Operation::Change(change) => changes.push(change),
             Operation::Rename { from, to } => return self.shards.rename(from, to, true, Waits, logged),
             Operation::DeletePrefix(prefix) => {
-                _ = self.shards.delete_range(&KeyRange::under(prefix), Waits, logged)?
+                _ = self.shards.delete_range(&KeyRange::under(prefix), (origin, Waits), logged)?
             }
             Operation::DeleteRange { start, end } => {
-                _ = self.shards.delete_range(&range_of(start, end), Waits, logged)?
+                _ = self.shards.delete_range(&range_of(start, end), (origin, Waits), logged)?
             }
             Operation::RenamePrefix { from, to } => {
                 return Ok(self.shards.rename_prefix(from, to, Waits, logged)? > 0);
@@ -137,16 +137,20 @@ impl TreeEngine {
     }
 
     fn apply_changes(&self, changes: &mut Vec<Change<'_>>, origin: Origin) -> Result<()> {
-        // A replica of a shared tree has images of the shards that are written most, and gains nothing by sorting.
-        if self.options.shared {
-            changes.drain(..).try_for_each(|change| match change.value {
+        let apply_sorted = || {
+            let mut sorted = changes.clone();
+            settle(&mut sorted);
+            self.shards.change(&sorted, &[], (origin, Waits), logged)
+        };
+        // A replica of a shared tree has images of the shards that are written most, and gains nothing by sorting. And
+        // out of their order, the changes may need a block that the writer did not.
+        if self.options.shared || apply_sorted().is_err() {
+            changes.iter().try_for_each(|&change| match change.value {
                 Some(value) => self.shards.put(change.key, value, (origin, Waits), logged),
                 None => self.shards.change(&[change], &[], (origin, Waits), logged).map(drop),
             })?;
-        } else {
-            settle(changes);
-            self.shards.change(changes, &[], (origin, Waits), logged).map(|_| changes.clear())?;
         }
+        changes.clear();
         if self.shards.cache.journals.bytes() < self.shards.cache.most_bytes / 3 {
             return Ok(());
         }

@@ -71,7 +71,7 @@ impl View {
     /// # Errors
     /// Those of [`Self::get`].
     pub fn key_count(&self) -> Result<u64> {
-        self.read(|lens| lens.key_count())
+        self.read_steadily(|lens| lens.key_count())
     }
 
     /// A copy of the value.

@@ -56,25 +56,49 @@ fn a_program_that_keeps_asking_gets_no_blind_write() -> Result<()> {
     })
 }
 
-#[test]
-fn a_blind_write_over_a_damaged_block_is_replayed() -> Result<()> {
-    let disk = Disk::new(0);
-    let (tree, _) = loaded(&disk, LARGER)?;
-    overwrite(&tree, || Ok(())).and_then(|()| tree.checkpoint())?;
-    for (name, len) in files_in(&disk, "packs")?.into_iter().filter(|(name, _)| name.ends_with(".pack")) {
+/// Returns two keys that can no longer be read.
+fn spoil(disk: &Disk) -> Result<Vec<[u8; 2]>> {
+    for (name, len) in files_in(disk, "packs")?.into_iter().filter(|(name, _)| name.ends_with(".pack")) {
         disk.spoil_sector(&format!("packs/{name}"), len / 3);
     }
     let reader = Tree::open_in(disk.folder(), READER)?;
-    let is_damaged = |key: &[u8; 2]| reader.get(key).is_err();
-    let damaged: Vec<_> = (0..KEYS).map(u16::to_be_bytes).filter(is_damaged).take(2).collect();
-    damaged.iter().try_for_each(|key| tree.put(key, b"new"))?;
-    assert!(tree.delete(&damaged[1])?);
+    Ok((0..KEYS).map(u16::to_be_bytes).filter(|key| reader.get(key).is_err()).take(2).collect())
+}
+
+#[test]
+fn a_blind_write_over_a_damaged_block_is_replayed() -> Result<()> {
+    for had_large_values in [false, true] {
+        let disk = Disk::new(0);
+        let (tree, _) = loaded(&disk, LARGER)?;
+        let large = (0..KEYS)
+            .step_by(100)
+            .filter(|_| had_large_values)
+            .map(|key| [&key.to_be_bytes()[..], b"+"].concat());
+        overwrite(&tree, || Ok(()))?;
+        large.clone().try_for_each(|key| tree.put(&key, &[2; 33_000])).and_then(|()| tree.checkpoint())?;
+        large.clone().try_for_each(|key| tree.delete(&key).map(drop))?;
+        let damaged = spoil(&disk)?;
+        damaged.iter().try_for_each(|key| tree.put(key, b"new"))?;
+        assert!(tree.delete(&damaged[1])?);
+        tree.flush()?;
+        disk.cut_power();
+        let tree = Tree::open_in(disk.folder(), TreeOptions { checkpoint_bytes: 8 << 20, ..LARGER })?;
+        assert_eq!([tree.get(&damaged[0])?, tree.get(&damaged[1])?], [Some(b"new".into()), None]);
+        assert!(tree.key_count().is_err(), "a guess is never given as the count");
+    }
+    Ok(())
+}
+
+#[test]
+fn a_replay_does_not_recount_what_the_writer_has_dropped_unread() -> Result<()> {
+    let disk = Disk::new(0);
+    let (tree, _) = loaded(&disk, TreeOptions { cache_bytes: 64 << 20, ..LARGER })?;
+    overwrite(&tree, || tree.key_count().map(drop))?;
+    assert_eq!(spoil(&disk)?.len(), 2);
+    assert_eq!(tree.delete_prefix(b"")?, KEYS.into());
     tree.flush()?;
     disk.cut_power();
-    let tree = Tree::open_in(disk.folder(), LARGER)?;
-    assert_eq!([tree.get(&damaged[0])?, tree.get(&damaged[1])?], [Some(b"new".into()), None]);
-    assert!(tree.key_count().is_err(), "a guess is never given as the count");
-    Ok(())
+    Tree::open_in(disk.folder(), LARGER)?.key_count().map(|count| assert_eq!(count, 0))
 }
 
 fn check_counts(rng: &mut Rng, view: &View, map: &Map) -> Result<()> {

@@ -4,6 +4,7 @@
 
 use std::ops::ControlFlow::{Break, Continue};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use bytekeel_art::{KeyRange, Patience, Result, Value, View};
 use napi::Env;
@@ -23,6 +24,10 @@ use crate::runtime::{Id, Lane, Outcome};
 #[napi]
 pub const READING_THREADS: u32 = 8;
 
+/// Keys that are not cached may each build an image, so `try_get_many` looks at the clock.
+const LONGEST_LOOKUP: Duration = Duration::from_millis(1);
+const KEYS_PER_LOOK: usize = 32;
+
 /// The threads for reads, each with the number of its unfinished jobs.
 #[derive(Default)]
 pub struct Readers([(Lane, Arc<Tally>); READING_THREADS as usize]);
@@ -39,7 +44,7 @@ pub fn get(scope: &Scope, source: Id, key: &[u8], target: &mut [u8], patience: P
     }
 }
 
-/// Each value starts at a multiple of 8 in the target. It stops at the first that finds no room.
+/// Each value starts at a multiple of 8 in the target. It stops at the first that finds no room, or once it has taken long.
 pub fn try_get_many(
     scope: &mut Scope,
     source: Id,
@@ -48,7 +53,7 @@ pub fn try_get_many(
 ) -> Outcome<i64> {
     let keys: Vec<_> =
         scope.words.sizes(count).iter().map_while(|&size| packed.split_off(..size as usize)).collect();
-    let (mut sizes, mut used) = (Vec::with_capacity(keys.len()), 0);
+    let (mut sizes, mut used, started) = (Vec::with_capacity(keys.len()), 0, Instant::now());
     let copy = |index: usize, value: Option<Value<'_>>| {
         if index == 0 {
             sizes.clear();
@@ -60,7 +65,8 @@ pub fn try_get_many(
             used += value.len().next_multiple_of(8);
         }
         sizes.push(value.map_or(ABSENT_SIZE, |value| value.len() as u32));
-        Ok(Continue(()))
+        let is_late = index % KEYS_PER_LOOK == KEYS_PER_LOOK - 1 && started.elapsed() > LONGEST_LOOKUP;
+        Ok(if is_late { Break(()) } else { Continue(()) })
     };
     if scope.try_read(source, |view| view.get_many(&keys, copy))?.is_none() {
         return Ok(WOULD_WAIT.into());

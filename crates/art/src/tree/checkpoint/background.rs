@@ -40,6 +40,9 @@ impl Default for Background {
 impl Checkpoints {
     pub fn end_background(&self) {
         self.background.chore.end();
+    }
+
+    pub fn end_sweeper(&self) {
         self.background.sweeper.end();
     }
 

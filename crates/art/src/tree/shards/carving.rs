@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_io::{Error, Result, check_size};
 
 use super::Shards;
-use super::latched::{Applying, Latched, ValueChanges};
+use super::latched::{Applying, Latched, Origin, ValueChanges};
 use crate::radix::MAX_KEY_BYTES;
 use crate::tree::KeyRange;
 use crate::tree::archive::SavedShard;
@@ -23,10 +23,11 @@ use crate::tree::summary::Summary;
 type Filling<'a> = (&'a KeyRange, Vec<Arc<SavedShard>>);
 
 impl Shards {
+    /// Only for a caller is the number that it returns exact. A replay must not read shards that the writer dropped unread.
     pub fn delete_range(
         &self,
         range: &KeyRange,
-        patience: Patience,
+        (origin, patience): (Origin, Patience),
         log: impl FnOnce() -> Result<()>,
     ) -> Result<u64> {
         if range.is_empty() {
@@ -34,10 +35,11 @@ impl Shards {
         }
         let (mut latched, mut values) = (Latched::new(self, patience), ValueChanges::default());
         latched.cover_range(range)?;
+        (origin == Origin::Caller).then(|| latched.recount(range)).transpose()?;
         let total = latched.summarize(range)?;
         if total.keys == 0 {
             return Ok(0);
-        } else if self.is_small(total) {
+        } else if total.is_exact() && self.is_small(total) {
             let doomed = latched.copy(range, |key| Ok(key.into()))?;
             doomed.all().iter().for_each(|entry| values.drop_if_linked(entry.payload.map(Into::into)));
             let tombstones: Vec<_> = doomed.all().iter().map(Entry::tombstone).collect();
@@ -70,7 +72,7 @@ impl Shards {
             check_size(key.len() - from.len() + to.len(), MAX_KEY_BYTES)
                 .map(|()| [to, &key[from.len()..]].concat())
         };
-        let total = latched.summarize(&old)?;
+        let total = latched.recount(&old).and_then(|()| latched.summarize(&old))?;
         let moved = Summary { bytes: total.bytes + total.keys * to.len() as i64, ..total };
         if total.keys == 0 {
             return Ok(0);
@@ -97,7 +99,8 @@ impl Shards {
 }
 
 impl Latched<'_> {
-    fn summarize(&mut self, range: &KeyRange) -> Result<Summary> {
+    /// Makes the summaries of the shards inside the range exact.
+    fn recount(&mut self, range: &KeyRange) -> Result<()> {
         for shard in &mut self.guards {
             if !shard.summary.is_exact() && shard.bounds().lie_within(range.bounds()) {
                 self.patience.check()?;
@@ -105,6 +108,10 @@ impl Latched<'_> {
                 self.shards.correct(shard, exact);
             }
         }
+        Ok(())
+    }
+
+    fn summarize(&self, range: &KeyRange) -> Result<Summary> {
         self.shown_within(range).map(|shown| shown.summarize(range)).sum()
     }
 

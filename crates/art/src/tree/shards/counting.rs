@@ -31,7 +31,7 @@ pub struct KeyCount(u64);
 pub struct Counter {
     total: AtomicU64,
     shards: AtomicU64,
-    /// The overwrites that have read a block since the last question. Threads may lose each other's counts.
+    /// The overwrites that have read a block since the last question.
     reads: AtomicU64,
     growths: AtomicU32,
 }
@@ -81,7 +81,7 @@ impl Counter {
 
     #[inline]
     pub fn note_read(&self) {
-        self.reads.store(self.reads.load(Relaxed) + 1, Relaxed);
+        self.reads.fetch_add(1, Relaxed);
     }
 
     #[inline]

@@ -144,10 +144,9 @@ impl Shown<'_> {
         self.scan(&mut range.clone(), Direction::Forward, &mut visit).map(drop)
     }
 
-    /// That of this shard's keys in the range. If it has them all, they must need no recount.
+    /// That of this shard's keys in the range.
     pub fn summarize(self, range: &KeyRange) -> Result<Summary> {
         if self.shard.bounds().lie_within(range.bounds()) {
-            debug_assert!(self.summary().is_exact());
             return Ok(self.summary());
         }
         let mut total = Summary::default();
