@@ -77,7 +77,9 @@ fn write_blindly(disk: &Disk) -> Result<()> {
         let tree = Tree::open_in(disk.folder(), options)?;
         let mut keys =
             (0..count).map(|step: u32| step * 7 % 600).map(|it| [b'a' + (it / 150) as u8, (it % 150) as u8]);
-        keys.try_for_each(|key| tree.put(&key, &key)).and_then(|()| tree.close())?;
+        keys.try_for_each(|key| tree.put(&key, &key)).and_then(|()| tree.checkpoint())?;
+        // A close would recount.
+        disk.kill();
     }
     assert_eq!(read_file(&*disk.folder(), "tree.meta")?[8], 3);
     Ok(())

@@ -24,6 +24,9 @@ use super::watch::Watches;
 /// A thread keeps a buffer of up to this size for its next record.
 const MAX_KEPT_RECORD_BYTES: usize = 1 << 20;
 
+/// About a quarter of a second's work. It finds garbage that the estimates have missed, and spares the next opener a recount.
+const MAX_RECOUNTS_AT_CLOSE: usize = 1024;
+
 pub struct TreeEngine {
     pub folder: Arc<dyn Folder>,
     pub options: TreeOptions,
@@ -260,6 +263,11 @@ impl TreeEngine {
     /// Returns the address of the checkpoint.
     fn save_all(&self, turn: &mut Turn<'_>) -> Result<u64> {
         self.prepare_flush().and_then(|()| self.log.flush_to_segments().map_err(from_log))?;
+        let current = self.options.shared.then(|| self.current(Patience::Waits)).transpose()?;
+        for low in self.shards.inexact().iter().take(MAX_RECOUNTS_AT_CLOSE) {
+            let _ = self.shards.now(Patience::Waits).recount(low);
+        }
+        drop(current);
         self.fold_in_turn(turn, Effort::Prompt, || true, || ())?;
         self.shards.packs.close();
         Ok(self.checkpoints.committed_address())

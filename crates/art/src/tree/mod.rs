@@ -9,6 +9,7 @@ mod engine;
 mod entries;
 mod fields;
 mod follower;
+mod gaps;
 mod joining;
 mod journal;
 mod layers;

@@ -34,24 +34,6 @@ pub enum Direction {
 }
 
 impl KeyRange {
-    /// If a scan of this range would begin within `gap`, makes it begin past that, and returns true.
-    pub(super) fn pass_over(&mut self, gap: &Self, direction: Direction) -> bool {
-        let begins_within = match (direction, &self.end) {
-            (Direction::Forward, _) => gap.bounds().contain(&self.start),
-            (Direction::Backward, None) => gap.end.is_none(),
-            (Direction::Backward, Some(end)) => {
-                gap.start < *end && gap.end.as_ref().is_none_or(|it| end <= it)
-            }
-        };
-        match (direction, &gap.end) {
-            _ if !begins_within => {}
-            (Direction::Forward, Some(end)) => self.start_at(end),
-            (Direction::Forward, None) => self.clear(),
-            (Direction::Backward, _) => self.end_before(&gap.start),
-        }
-        begins_within
-    }
-
     /// The keys that start with these bytes.
     pub fn under(prefix: &[u8]) -> Self {
         Self { start: prefix.into(), end: end_of_prefix(prefix) }

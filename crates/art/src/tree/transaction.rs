@@ -10,15 +10,13 @@ use bytekeel_io::{Result, check_size, try_copy};
 use bytekeel_ring::MAX_RECORD_BYTES;
 
 use super::checkpoint::Intent;
+use super::gaps::Gaps;
 use super::patience::Patience::Waits;
 use super::record::{Change, Operation};
 use super::shards::Origin;
 use super::turns::WriteTurn;
 use super::{Direction, KeyRange, Tree, Value, View};
 use crate::radix::Payload;
-
-/// Enough for a few queues that are taken from by turns.
-const MAX_GAPS: usize = 16;
 
 /// Reads and writes with no other writer's between them. Dropping it changes nothing.
 ///
@@ -41,9 +39,7 @@ pub struct Transaction {
     changes: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
     /// What those take in the log.
     record_bytes: usize,
-    /// Ranges in which scans have found only deleted keys, the newest last. Without them, taking the first key of a
-    /// queue again and again would pass over all that were taken before.
-    gaps: RefCell<Vec<KeyRange>>,
+    gaps: RefCell<Gaps>,
     _turn: WriteTurn,
 }
 
@@ -115,7 +111,7 @@ impl Transaction {
             return self.view.scan(range, direction, visit);
         }
         let (mut gap, mut is_bounded) = (range.clone(), false);
-        let known = self.gaps.borrow().iter().rposition(|known| range.pass_over(known, direction));
+        self.gaps.borrow().pass_over(range, direction);
         let outcome = self.scan_merged(range, direction, |key, value| {
             if !std::mem::replace(&mut is_bounded, true) {
                 if direction == Direction::Forward { gap.end_before(key) } else { gap.start_after(key) }
@@ -123,9 +119,7 @@ impl Transaction {
             visit(key, value)
         });
         if outcome.is_ok() && !gap.is_empty() {
-            let mut gaps = self.gaps.borrow_mut();
-            known.or((gaps.len() == MAX_GAPS).then_some(0)).map(|replaced| gaps.remove(replaced));
-            gaps.push(gap);
+            self.gaps.borrow_mut().add(gap);
         }
         outcome
     }
@@ -219,7 +213,9 @@ impl Transaction {
         self.changes.insert(try_copy(key)?, value.map(try_copy).transpose()?);
         self.record_bytes = record_bytes;
         if value.is_some() {
-            self.gaps.get_mut().retain(|gap| !gap.bounds().contain(key));
+            self.gaps.get_mut().note_put(key)
+        } else {
+            self.gaps.get_mut().note_delete(key)
         }
         Ok(())
     }

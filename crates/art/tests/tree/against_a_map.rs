@@ -124,6 +124,19 @@ fn a_queue_leaves_no_row_of_empty_shards_behind_even_before_a_checkpoint() -> Re
 }
 
 #[test]
+fn deletes_from_a_full_image_do_not_cost_the_shard_its_image() -> Result<()> {
+    let tree = Tree::open_in(Disk::new(0).folder(), TreeOptions { cache_bytes: 64 << 20, ..FULL_SIZE })?;
+    let keys = (0..24_000).map(|index| format!("q/{:09}", 2 * index).into_bytes());
+    keys.clone().try_for_each(|key| tree.put(&key, b"x")).and_then(|()| tree.checkpoint())?;
+    for (index, key) in keys.take(16_000).enumerate() {
+        tree.delete(&key)?;
+        (index % 10 == 0).then(|| tree.put(&key, b"again").and_then(|()| tree.delete(&key))).transpose()?;
+        assert!(tree.stats().cached_bytes >= 512 << 10, "after {index}");
+    }
+    Ok(())
+}
+
+#[test]
 fn keys_that_all_extend_each_other_need_no_deep_stack() -> Result<()> {
     let (disk, key) = (Disk::new(0), vec![0xFF; MAX_KEY_BYTES]);
     let tree = Tree::open_in(disk.folder(), FULL_SIZE)?;

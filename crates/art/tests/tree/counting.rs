@@ -33,17 +33,22 @@ const LARGER: TreeOptions = TreeOptions { shard_bytes: 64 << 10, checkpoint_byte
 
 #[test]
 fn a_tree_is_of_format_3_only_while_it_needs_a_recount() -> Result<()> {
-    let disk = Disk::new(0);
-    let (tree, _) = loaded(&disk, LARGER)?;
-    assert_eq!(format_of(&disk)?, 2);
-    overwrite(&tree, || Ok(())).and_then(|()| tree.close())?;
-    assert_eq!(format_of(&disk)?, 3);
-    assert_eq!(Tree::open_in(disk.folder(), READER)?.key_count()?, KEYS.into());
-    assert!(Tree::open_damaged_in(disk.folder())?.1.is_empty());
-    let tree = Tree::open_in(disk.folder(), LARGER)?;
-    assert_eq!(tree.key_count()?, KEYS.into());
-    tree.close()?;
-    format_of(&disk).map(|format| assert_eq!(format, 2))
+    for shared in [false, true] {
+        let disk = Disk::new(0);
+        let (tree, _) = loaded(&disk, LARGER)?;
+        assert_eq!(format_of(&disk)?, 2);
+        overwrite(&tree, || Ok(())).and_then(|()| tree.checkpoint())?;
+        disk.kill();
+        assert_eq!(format_of(&disk)?, 3);
+        assert_eq!(Tree::open_in(disk.folder(), READER)?.key_count()?, KEYS.into());
+        assert!(Tree::open_damaged_in(disk.folder())?.1.is_empty());
+        let reopen = || Tree::open_in(disk.process().folder(), TreeOptions { shared, ..LARGER });
+        reopen()?.close()?;
+        assert_eq!(format_of(&disk)?, 2);
+        overwrite(&reopen()?, || Ok(()))?;
+        assert_eq!(format_of(&disk)?, 2);
+    }
+    Ok(())
 }
 
 #[test]
@@ -142,7 +147,7 @@ fn counts_are_exact_through_blind_writes_snapshots_checkpoints_replicas_and_cras
         let (rng, disk) = (&mut Rng::with_seed(seed), Disk::new(seed));
         let options = TreeOptions { cache_bytes: [1, 3 << 20][seed as usize % 2], ..COLD };
         let (mut tree, mut map) = loaded(&disk, options)?;
-        let (reader, mut held) =
+        let (mut reader, mut held) =
             (Tree::open_in(disk.folder(), TreeOptions { read_only: true, ..COLD })?, None);
         for _ in 0..25 {
             write_some(rng, &tree, &mut map);
@@ -163,8 +168,9 @@ fn counts_are_exact_through_blind_writes_snapshots_checkpoints_replicas_and_cras
                 })?,
                 8 => {
                     held = None;
-                    tree.close()?;
+                    tree.flush().map(|()| disk.kill())?;
                     tree = Tree::open_in(disk.folder(), options)?;
+                    reader = Tree::open_in(disk.folder(), TreeOptions { read_only: true, ..COLD })?;
                 }
                 _ => {}
             }
@@ -179,7 +185,7 @@ fn counts_are_exact_through_blind_writes_snapshots_checkpoints_replicas_and_cras
         assert_eq!(tree.delete_prefix(b"")?, map.len() as u64);
         tree.close().and_then(|()| pack_bytes(&disk)).map(|bytes| assert_eq!(bytes, 0))
     });
-    assert!(inexact_editions.get() > 20, "only {} rounds had blind writes", inexact_editions.get());
+    assert!(inexact_editions.get() > 10, "only {} rounds had blind writes", inexact_editions.get());
 }
 
 #[test]

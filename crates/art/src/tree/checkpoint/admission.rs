@@ -93,7 +93,8 @@ impl TreeEngine {
             {
                 patience.check().and_then(|()| self.fill_reserve())?;
             } else if end + bytes > self.log.claimed() {
-                patience.check().and_then(|()| self.claim(end + bytes, record_len, intent, may_exhaust))?;
+                patience.check().and_then(|()| self.check())?;
+                self.claim(end + bytes, record_len, intent, may_exhaust)?;
             } else if admission
                 .admitted_bytes
                 .compare_exchange(admitted, admitted + bytes, SeqCst, Relaxed)
@@ -227,7 +228,6 @@ impl TreeEngine {
 
     #[cold]
     fn claim(&self, until: u64, record_len: usize, intent: Intent, may_exhaust: bool) -> Result<()> {
-        self.check()?;
         let (reserve, bytes) = (self.shards.packs.reserve(), until.saturating_sub(self.log.claimed()));
         // Another process may have drawn on it.
         if self.options.shared && intent == Intent::Store {

@@ -127,7 +127,13 @@ impl Shards {
 
     #[inline]
     fn has_garbage(&self, image: &Image) -> bool {
-        image.garbage_bytes() > (image.totals().live_bytes as usize).max(self.shard_bytes / 8)
+        // Even a delete needs room, and would otherwise cost the shard its image.
+        let tolerated = if image.has_room_for(0) {
+            (image.totals().live_bytes as usize).max(self.shard_bytes / 8)
+        } else {
+            0
+        };
+        image.garbage_bytes() > tolerated
     }
 
     #[inline]
