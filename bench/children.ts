@@ -11,8 +11,8 @@ export async function start(module: string, ...values: (string | number)[]): Pro
   return child
 }
 
-export async function run<T>(child: ChildProcess): Promise<T> {
-  child.send('go')
+export async function run<T>(child: ChildProcess, count: number = 1): Promise<T> {
+  child.send(count)
   return (await once(child, 'message'))[0].result
 }
 
@@ -21,8 +21,10 @@ export async function end(child: ChildProcess): Promise<void> {
   assert.deepEqual(await once(child, 'exit'), [0, null])
 }
 
-export function serve(work: () => Promise<unknown>): void {
-  process.on('message', async (): Promise<unknown> => process.send?.({ result: await work() }))
+export function serve(work: (count: number) => Promise<unknown>): void {
+  process.on('message', async (count: number): Promise<unknown> =>
+    process.send?.({ result: await work(count) }),
+  )
   process.send?.('ready')
 }
 

@@ -12,7 +12,7 @@ import { memory } from './arena/memory'
 import { objects } from './arena/objects'
 import { polling } from './arena/polling'
 import { roundTrip } from './arena/round-trip'
-import { throughput } from './arena/throughput'
+import { redisArena, throughput } from './arena/throughput'
 import { cacheBatches } from './cache/batches'
 import { cacheCalls, cacheGrowth } from './cache/calls'
 import { cacheFull, cacheHits, cachePrefix, cacheShift } from './cache/full'
@@ -23,6 +23,9 @@ import { footprint, smallUses } from './log/footprint'
 import { replay } from './log/replay'
 import { sharing } from './log/sharing'
 import { streaming } from './log/streaming'
+import { broadcasts } from './messaging/broadcasts'
+import { requests } from './messaging/requests'
+import { socketIo } from './messaging/socket-io'
 import { writePage } from './page'
 import { Scorecard } from './report'
 import { blobs } from './stores/blobs'
@@ -46,6 +49,10 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   'low-rates': lowRates,
   throughput,
   objects,
+  requests,
+  broadcasts,
+  'socket.io': socketIo,
+  'redis-arena': redisArena,
   cache: cacheCalls,
   'cache-batches': cacheBatches,
   'cache-sharing': cacheSharing,

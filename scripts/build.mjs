@@ -53,7 +53,7 @@ const sources = [
   'tsconfig.json',
   'generated/binding.d.ts',
   'src',
-  ...['index', 'keyv', 'level', 'rate-limit', 'session'].map((entry) => `${entry}.ts`),
+  ...readdirSync('.').filter((name) => name.endsWith('.ts')),
 ]
 step('Compiling the package', sources, 'dist', () => {
   compile('tsconfig.json', 'dist')

@@ -158,3 +158,22 @@ export async function transferred(bytes) {
   const { value } = await stream.getReader({ mode: 'byob' }).read(new Uint8Array(bytes.buffer))
   return value.buffer
 }
+
+/** A SharedArena or, if the place has options for Redis, a RedisArena. */
+export async function openArena({ name, redis }) {
+  if (redis === undefined) return (await import('bytekeel')).SharedArena.open(name, { chunkSize: MIB })
+  return (await import('bytekeel/redis')).RedisArena.open(name, redis)
+}
+
+/** Leaves the loop after so many. */
+export async function firstOf(iterable, count) {
+  const items = []
+  for await (const item of iterable) if (items.push(item) === count) break
+  return items
+}
+
+/** A promise that has its own `resolve`. */
+export function gate() {
+  let resolve
+  return Object.assign(new Promise((it) => (resolve = it)), { resolve })
+}

@@ -2,7 +2,7 @@
 
 import { Link } from './link'
 import type { Context } from '../context'
-import { median, printTable, sizeLabel, withSpread } from '../report'
+import { median, printRates, printTable, sizeLabel, withSpread } from '../report'
 import { figuresOf } from '../rust'
 import { type TransportName, TRANSPORTS } from './transports'
 
@@ -27,7 +27,9 @@ const TARGETS = new Map<number, Targets>([
 ])
 
 export async function throughput({ scorecard, rounds, folder }: Context): Promise<void> {
-  const names = Object.keys(TRANSPORTS) as TransportName[]
+  const names = (Object.keys(TRANSPORTS) as TransportName[]).filter(
+    (name: TransportName): boolean => name !== 'RedisArena',
+  )
   const rows = ['GB/s', ...names, 'plain memcpy'].map((label: string): string[] => [label])
   for (const [size, targets] of TARGETS) {
     const rates = await measureAll(names, size, rounds, folder)
@@ -50,6 +52,25 @@ export async function throughput({ scorecard, rounds, folder }: Context): Promis
     if (size >= MIB) compare('view', 'batching socket', 2)
   }
   printTable('Between two processes', rows)
+}
+
+export async function redisArena({ scorecard, rounds, folder }: Context): Promise<void> {
+  const columns: Record<string, Rates> = {}
+  for (const size of [256, 4096, 65_536]) {
+    const rates = (columns[sizeLabel(size)] = await measureAll(
+      ['RedisArena', 'Redis Streams'],
+      size,
+      rounds,
+      folder,
+    ))
+    scorecard.compare(
+      `${sizeLabel(size)}: RedisArena / Redis Streams`,
+      rates.RedisArena,
+      rates['Redis Streams'],
+      { atLeast: 0.8 },
+    )
+  }
+  printRates('Between two processes, through Redis', 'GB/s', columns)
 }
 
 async function measureAll(

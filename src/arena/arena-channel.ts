@@ -1,76 +1,68 @@
 // A channel's calls: each checks its arguments, and goes to the part that does its work.
 
 import {
-  checkBoolean,
   checkFunction,
   checkOptions,
-  type Checks,
-  checkSignal,
   checkWaitOptions,
-  integerIn,
-  MAX_TIMER_MS,
-  numberIn,
-  orInfinity,
   WAIT_CHECKS,
   type WaitOptions,
 } from '../runtime/arguments'
 import { native } from '../runtime/native'
 import type { Channel, ChannelStats, ConsumeOptions, ReceiveOptions } from './channel'
 import { ChannelIterator, type Steps } from './channel-iterator'
+import { ChannelSupply } from './channel-supply'
 import { type Codec, mayLend } from './codec'
-import { checkDelayMs, Consumer, type Handler } from './consumer'
+import { Consumer, type Handler } from './consumer'
 import type { Endpoint } from './endpoint'
 import type { Handle, HandleLike } from './handle'
 import { Lender } from './lender'
+import {
+  BATCH_CHECKS,
+  type BatchOptions,
+  CONSUME_CHECKS,
+  MESSAGE_CHECKS,
+  type MessageOptions,
+  RECEIVE_CHECKS,
+} from './options'
 import { batchReader, handleReader, messageReader, type Reader } from './readers'
 import { Receiver } from './receiver'
+import type { Requester } from './requester'
 import { Sender } from './sender'
+import { whySendWaits } from './stall'
 import { batchSteps, messageSteps } from './steps'
 
-type MessageOptions = ReceiveOptions & { reuse?: boolean }
-type BatchOptions = MessageOptions & { maxMessages?: number }
-
 const DEFAULT_BATCH_MESSAGES = 1024
-const MOST_ATTEMPTS = 1_000_000
-const RECEIVE_CHECKS: Checks<ReceiveOptions> = { signal: checkSignal, endWithSenders: checkBoolean }
-const MESSAGE_CHECKS: Checks<MessageOptions> = { ...RECEIVE_CHECKS, reuse: checkBoolean }
-const BATCH_CHECKS: Checks<BatchOptions> = { ...MESSAGE_CHECKS, maxMessages: integerIn(1) }
-const CONSUME_CHECKS: Checks<ConsumeOptions<unknown>> = {
-  ...MESSAGE_CHECKS,
-  concurrency: integerIn(1, 10_000),
-  maxAttempts: orInfinity(integerIn(1, MOST_ATTEMPTS)),
-  onDead: checkFunction,
-  retryDelayMs: (value: unknown, name: string): Required<ConsumeOptions>['retryDelayMs'] =>
-    typeof value === 'function' ? checkFunction(value, name) : checkDelayMs(value, name),
-  attemptTimeoutMs: orInfinity(numberIn(1, MAX_TIMER_MS)),
-}
 
 /** What the encodings of one channel share in one opener, so that its calls keep their order. */
 export class ChannelEnds {
   readonly endpoint: Endpoint
   readonly sender: Sender
+  readonly requester: Requester
   /** One receiver for each manner. Calls that end at different times cannot share a waiting line. */
   readonly receivers: Receiver[] = []
   readonly takers: Receiver[] = []
 
-  constructor(endpoint: Endpoint) {
+  constructor(endpoint: Endpoint, requester: Requester) {
     this.endpoint = endpoint
-    this.sender = new Sender(endpoint)
+    this.sender = new Sender(endpoint, (): string => whySendWaits(endpoint))
+    this.requester = requester
   }
 }
 
 export class ArenaChannel implements Channel<unknown> {
   readonly #endpoint: Endpoint
   readonly #sender: Sender
+  readonly #requester: Requester
   readonly #receivers: Receiver[]
   readonly #takers: Receiver[]
   readonly #readHandle: Reader<Handle>
   /** Undefined for bytes. */
   readonly #codec: Codec | undefined
 
-  constructor({ endpoint, sender, receivers, takers }: ChannelEnds, codec: Codec | undefined) {
+  constructor({ endpoint, sender, requester, receivers, takers }: ChannelEnds, codec: Codec | undefined) {
     this.#endpoint = endpoint
     this.#sender = sender
+    this.#requester = requester
     this.#receivers = receivers
     this.#takers = takers
     this.#readHandle = handleReader(endpoint)
@@ -98,16 +90,16 @@ export class ArenaChannel implements Channel<unknown> {
     return this.#sender.sendHandle(handle, options)
   }
 
-  async consume(handler: Handler, options?: ConsumeOptions<unknown>): Promise<void> {
-    checkFunction(handler, 'handler')
-    const checked = checkOptions(options, CONSUME_CHECKS)
-    await new Consumer(
-      this.#endpoint,
-      this.#receiverAmong(this.#takers, checked),
-      this.#codec,
-      handler,
-      checked,
-    ).run()
+  request<R>(message: unknown, options?: WaitOptions): Promise<R> {
+    return this.#requester.request(this.#endpoint, this.#sender, message, this.#codec, options) as Promise<R>
+  }
+
+  consume(handler: Handler, options?: ConsumeOptions<unknown>): Promise<void> {
+    return this.#consume(handler, options, false)
+  }
+
+  serve(handler: Handler, options?: ConsumeOptions<unknown>): Promise<void> {
+    return this.#consume(handler, options, true)
   }
 
   messages(options?: MessageOptions): AsyncIterableIterator<unknown> {
@@ -163,6 +155,15 @@ export class ArenaChannel implements Channel<unknown> {
 
   [Symbol.dispose](): void {
     this.close()
+  }
+
+  async #consume(handler: Handler, options: unknown, answers: boolean): Promise<void> {
+    checkFunction(handler, 'handler')
+    const checked = checkOptions(options, CONSUME_CHECKS)
+    // A handler that has timed out may still read its message, which another consumer may finish meanwhile.
+    const lends = mayLend(this.#codec, checked.reuse && (checked.attemptTimeoutMs ?? Infinity) === Infinity)
+    const supply = new ChannelSupply(this.#endpoint, this.#receiverAmong(this.#takers, checked), lends)
+    await new Consumer(supply, this.#codec, handler, checked, answers).run()
   }
 
   #iterate<T extends object, V = T>(

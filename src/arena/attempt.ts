@@ -16,9 +16,13 @@ export class LazyDelivery implements Delivery {
     this.attempt = attempt
   }
 
-  /** This and `isWatched` are static, so that a handler does not see them. */
+  /** These are static, so that a handler does not see them. */
   static abort(delivery: LazyDelivery, reason: unknown): void {
     ;(delivery.#controller ??= new AbortController()).abort(reason)
+  }
+
+  static isAborted(delivery: LazyDelivery): boolean {
+    return delivery.#controller?.signal.aborted ?? false
   }
 
   /** Whether the handler has asked for the signal. */

@@ -19,7 +19,11 @@ export interface ChannelOptions {
 }
 
 /** A channel of Buffers takes any bytes, and strings. */
-type Sendable<V> = [V] extends [Buffer] ? Bytes : V
+export type Sendable<V> = [V] extends [Buffer] ? Bytes : V
+
+/** On a channel of Buffers, a result is any bytes or a string. */
+type Result<V, R> = ([V] extends [Buffer] ? Bytes : R) | undefined | void
+type Answer<V, R> = Result<V, R> | PromiseLike<Result<V, R>>
 
 /** For each loop over a channel's messages. */
 export interface ReceiveOptions {
@@ -33,7 +37,7 @@ export interface ReceiveOptions {
 export interface Delivery {
   /** Starts at 1. Rises by one each time a handler throws, or a consumer dies while holding the message. */
   attempt: number
-  /** Aborts with consume's own signal, and at attemptTimeoutMs. */
+  /** Aborts with consume's own signal, at attemptTimeoutMs, and for a request when its caller gives up. */
   readonly signal: AbortSignal
 }
 
@@ -104,6 +108,21 @@ export interface Channel<V = Buffer> extends Disposable {
    * and then rejects.
    */
   consume(handler: (message: V, delivery: Delivery) => unknown, options?: ConsumeOptions<V>): Promise<void>
+  /**
+   * Sends the message, and resolves with what a serve() handler returns for it, in the same encoding, or undefined. If
+   * the handler throws, this rejects with an Error of the same name, message, code and stack, and nothing is tried
+   * again. If its process dies, another server gets the request, up to maxAttempts; then this rejects with ERR_CLOSED.
+   * Once the caller has timed out, aborted, closed or died, a request that has not started never does.
+   */
+  request<R = V>(message: Sendable<V>, options?: WaitOptions): Promise<R>
+  /**
+   * As consume(), and answers each request with the handler's result. A plain message is handled as by consume(). A
+   * request that any other call gets is answered with undefined.
+   */
+  serve<R = V>(
+    handler: (message: V, delivery: Delivery) => Answer<V, R>,
+    options?: ConsumeOptions<V>,
+  ): Promise<void>
   /**
    * Yields a copy of each message, at most once. One ERR_HANDLE_EXPIRED reports how many expired in the queue. With
    * `reuse`, the Buffer is lent until the next step, as by consume().

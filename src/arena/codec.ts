@@ -18,14 +18,19 @@ export function mayLend(codec: Codec | undefined, reuse: boolean = false): boole
   return codec === undefined ? reuse : codec.copiesOut
 }
 
+/** Undefined for bytes. `kind` is what carries the messages, for error messages. */
+export function codecFor(kind: string, name: ValueEncoding = 'buffer'): Codec | undefined {
+  return name === 'buffer' ? undefined : new Codec(kind, name)
+}
+
 export class Codec {
   /** Whether a decoded message never shares memory with its bytes, which can then be reused at once. */
   readonly copiesOut: boolean
   readonly #encoding: Encoding
 
-  constructor(name: Exclude<ValueEncoding, 'buffer'>) {
+  constructor(kind: string, name: Exclude<ValueEncoding, 'buffer'>) {
     this.copiesOut = name !== 'v8'
-    this.#encoding = encodingFor('channel', name, MAX_MESSAGE_BYTES)
+    this.#encoding = encodingFor(kind, name, MAX_MESSAGE_BYTES)
   }
 
   encode(message: unknown): string | Uint8Array {

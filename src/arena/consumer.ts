@@ -1,20 +1,19 @@
-// One call of consume(): takes messages, runs the handler on each, and gives the channel its verdicts.
+// One call of consume() or serve(): takes messages, runs the handler on each, and gives the channel its verdicts.
 
 import { onAbort } from '../runtime/abort'
-import { MAX_TIMER_MS, numberIn } from '../runtime/arguments'
+import { toBytes } from '../runtime/bytes'
 import { BytekeelError, describe } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { copyOf } from '../runtime/slab'
-import { afterTimeout, type Cancel } from '../runtime/timers'
+import { after, afterTimeout, type Cancel } from '../runtime/timers'
 import { defaultRetryDelayMs, LazyDelivery } from './attempt'
 import type { ConsumeOptions, Delivery } from './channel'
-import { type Codec, mayLend } from './codec'
-import type { Endpoint } from './endpoint'
+import type { Codec } from './codec'
 import { overdueTurn } from './fair-turn'
-import { hot } from './hot-calls'
-import { Lender } from './lender'
-import { type Held, heldReader, type Reader } from './readers'
-import { NOT_YET, type Receiver } from './receiver'
+import { checkDelayMs } from './options'
+import { NOT_YET } from './receiver'
+import { encodeError } from './replies'
+import type { Held, Supply } from './supply'
 import { warn } from './warnings'
 import { scopeMaker } from './scopes'
 
@@ -27,22 +26,19 @@ interface Pending {
   cancelTimeout: Cancel | undefined
 }
 
-const { DEAD, FAILED, FINISHED, UNTRIED } = native
+const { DEAD, FAILED, FINISHED, REPLY_ERROR, REPLY_RESULT, UNTRIED } = native
 const DEFAULT_MAX_ATTEMPTS = 5
 /** From this attempt on, an orphan is suspected of having killed its consumer. */
 const SUSPECT_ATTEMPT = 3
 /** While this many messages wait for a retry, no more are taken. So an outage cannot use up a whole queue's attempts. */
 const MAX_DELAYED = 1024
 
-export const checkDelayMs: (value: unknown, name: string) => number = numberIn(0, MAX_TIMER_MS)
-
 export class Consumer {
-  readonly #endpoint: Endpoint
-  readonly #receiver: Receiver
+  readonly #supply: Supply
   readonly #codec: Codec | undefined
-  readonly #lender: Lender | undefined
-  readonly #read: Reader<Held>
   readonly #handler: Handler
+  /** Whether the handler's results are sent to callers. */
+  readonly #answers: boolean
   readonly #options: ConsumeOptions<unknown>
   readonly #signal: AbortSignal | undefined
   readonly #concurrency: number
@@ -61,22 +57,19 @@ export class Consumer {
   #resume: (() => void) | undefined
   /** Ends the present wait for a message. */
   readonly #cancellers = new Set<() => void>()
+  #isWatchingCallers = false
 
   constructor(
-    endpoint: Endpoint,
-    receiver: Receiver,
+    supply: Supply,
     codec: Codec | undefined,
     handler: Handler,
     options: ConsumeOptions<unknown>,
+    answers: boolean,
   ) {
-    // A handler that has timed out may still read its message, which another consumer may finish meanwhile.
-    const reuse = options.reuse && (options.attemptTimeoutMs ?? Infinity) === Infinity
-    this.#endpoint = endpoint
-    this.#receiver = receiver
+    this.#supply = supply
     this.#codec = codec
-    this.#lender = mayLend(codec, reuse) ? new Lender(endpoint) : undefined
-    this.#read = heldReader(endpoint, this.#lender)
     this.#handler = handler
+    this.#answers = answers
     this.#options = options
     this.#signal = options.signal
     this.#concurrency = options.concurrency ?? 1
@@ -84,23 +77,22 @@ export class Consumer {
   }
 
   async run(): Promise<void> {
-    const forgetClose = this.#endpoint.onClose((): void => this.#noticeClose())
+    const forgetClose = this.#supply.onClose((): void => this.#noticeClose())
     const forgetSignal = this.#signal && onAbort(this.#signal, (): void => this.#noticeAbort())
     try {
       await this.#takeAll()
     } finally {
-      while (this.#running > 0 && this.#endpoint.isOpen) await this.#nextVerdict()
+      while (this.#running > 0 && this.#supply.isOpen) await this.#nextVerdict()
       this.#endDelays()
-      forgetClose()
       forgetSignal?.()
-      native.stopTaking(this.#endpoint.id)
+      await this.#supply.stop().finally(forgetClose)
     }
     if (this.#failure !== undefined) throw this.#failure.reason
   }
 
   async #takeAll(): Promise<void> {
     while (this.#failure === undefined) {
-      this.#endpoint.checkOpen()
+      this.#supply.checkOpen()
       if (this.#signal?.aborted) throw this.#signal.reason
       const isBusy =
         this.#running >= this.#concurrency || this.#suspect !== undefined || this.#delayed.size >= MAX_DELAYED
@@ -110,12 +102,12 @@ export class Consumer {
         continue
       }
       // Linger only if no handler is running, because lingering blocks the event loop.
-      let held = this.#receiver.now(this.#read, this.#running === 0)
-      if (held === NOT_YET)
-        held = await this.#receiver.later(this.#read, { signal: this.#signal }, this.#cancellers)
+      let held = this.#supply.now(this.#running === 0)
+      if (held === NOT_YET) held = await this.#supply.later(this.#signal, this.#cancellers)
+      if (held === NOT_YET) continue
       if (held === undefined) return
       // If the channel was closed meanwhile, it has already taken the message back.
-      this.#endpoint.checkOpen()
+      this.#supply.checkOpen()
       this.#start(held)
     }
   }
@@ -127,24 +119,75 @@ export class Consumer {
   #start(held: Held): void {
     this.#running++
     if (held.isOrphan && held.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = held
-    if (held.attempt > this.#maxAttempts) return void this.#bury(held, { attempt: this.#maxAttempts })
+    if (held.attempt > this.#maxAttempts)
+      return held.isRequest ? this.#settle(held, DEAD) : void this.#bury(held, { attempt: this.#maxAttempts })
     const delivery = new LazyDelivery(held.attempt)
     if (this.#signal?.aborted) LazyDelivery.abort(delivery, this.#signal.reason)
+    let result: unknown
     try {
       const scope = this.#newScope()
-      const result = scope.runInAsyncScope(this.#handler, undefined, this.#messageForHandler(held), delivery)
+      result = scope.runInAsyncScope(this.#handler, undefined, this.#messageForHandler(held), delivery)
       if (isThenable(result)) return this.#awaitHandler(held, delivery, result)
     } catch (error) {
       return this.#fail(held, delivery, error)
     }
-    this.#settle(held, FINISHED)
+    this.#finish(held, result)
+  }
+
+  #finish(held: Held, result: unknown): void {
+    if (!held.isRequest || !this.#answers || result === undefined) return this.#settle(held, FINISHED)
+    try {
+      const encoded = this.#codec === undefined ? result : this.#codec.encodeBriefly(result)
+      this.#supply.answer(held, REPLY_RESULT, toBytes(encoded, "a handler's result"))
+    } catch (error) {
+      return this.#answerWithError(held, error)
+    }
+    this.#freePlace(held)
+    this.#goOn()
+  }
+
+  #answerWithError(held: Held, error: unknown): void {
+    try {
+      this.#supply.answer(held, REPLY_ERROR, encodeError(error))
+    } catch {
+      return this.#settle(held, FAILED)
+    }
+    this.#freePlace(held)
+    this.#goOn()
+  }
+
+  /** Aborts the deliveries whose callers have given up. */
+  async #watchCallers(): Promise<void> {
+    this.#isWatchingCallers = true
+    for (let hasRequests = true; hasRequests;) {
+      await new Promise<void>(
+        (resolve: () => void): void => void after(this.#supply.callerCheckMs, resolve, true),
+      )
+      const requests = [...this.#pending].filter(
+        ([held]: [Held, Pending]): boolean => held.isRequest && this.#supply.isOpen,
+      )
+      const check = async ([held, { delivery }]: [Held, Pending]): Promise<void> => {
+        if (
+          LazyDelivery.isAborted(delivery) ||
+          (await this.#supply.isAwaited(held)) ||
+          !this.#pending.has(held)
+        )
+          return
+        LazyDelivery.abort(
+          delivery,
+          new BytekeelError('ERR_CLOSED', `${this.#supply.subject}: the caller has given up`),
+        )
+      }
+      await Promise.allSettled(requests.map(check))
+      hasRequests = this.#supply.isOpen && this.#pending.size > 0
+    }
+    this.#isWatchingCallers = false
   }
 
   /** Copies the message for its last attempt. The handler may change or transfer it, and `onDead` needs the original. */
   #messageForHandler({ message, attempt }: Held): unknown {
-    const isKept =
-      attempt === this.#maxAttempts && this.#options.onDead !== undefined && this.#lender === undefined
-    const bytes = isKept ? copyOf(message, this.#endpoint.subject) : message
+    const isKept = attempt === this.#maxAttempts && this.#options.onDead !== undefined && !this.#supply.lends
+    const bytes = isKept ? copyOf(message, this.#supply.subject) : message
     return this.#codec === undefined ? bytes : this.#codec.decode(bytes)
   }
 
@@ -154,15 +197,16 @@ export class Consumer {
       attemptTimeoutMs === undefined ? undefined : this.#startTimeout(held, delivery, attemptTimeoutMs)
     this.#pending.set(held, { delivery, cancelTimeout })
     if (this.#signal?.aborted) this.#noticeAbort()
+    if (held.isRequest && !this.#isWatchingCallers) void this.#watchCallers()
     Promise.resolve(result).then(
-      (): unknown => this.#endAttempt(held) && this.#settle(held, FINISHED),
+      (value: unknown): unknown => this.#endAttempt(held) && this.#finish(held, value),
       (error: unknown): unknown => this.#endAttempt(held) && this.#fail(held, delivery, error),
     )
   }
 
   #startTimeout(held: Held, delivery: LazyDelivery, timeoutMs: number): Cancel | undefined {
     return afterTimeout(timeoutMs, (): void => {
-      const message = `${this.#endpoint.subject}: attempt ${held.attempt} timed out after ${timeoutMs} ms`
+      const message = `${this.#supply.subject}: attempt ${held.attempt} timed out after ${timeoutMs} ms`
       const error = new BytekeelError('ERR_TIMEOUT', message)
       if (!this.#endAttempt(held)) return
       LazyDelivery.abort(delivery, error)
@@ -175,7 +219,7 @@ export class Consumer {
     this.#pending.get(held)?.cancelTimeout?.()
     const wasPending = this.#pending.delete(held)
     // It has come to an end after all, so its verdict decides whether it counts.
-    if (wasPending && this.#signal?.aborted) native.setAttempts(this.#endpoint.id, held.receipt, held.attempt)
+    if (wasPending && this.#signal?.aborted) this.#supply.setAttempts(held, held.attempt)
     return wasPending
   }
 
@@ -188,14 +232,12 @@ export class Consumer {
 
   /** The process may now leave before the handlers end, which is no fault of their messages. */
   #excuseAll(): void {
-    for (const { receipt, attempt } of this.#pending.keys())
-      native.setAttempts(this.#endpoint.id, receipt, attempt - 1)
+    for (const held of this.#pending.keys()) this.#supply.setAttempts(held, held.attempt - 1)
   }
 
   #noticeClose(): void {
     // The program's own listener may have heard of the abort before ours.
     if (this.#signal?.aborted) this.#excuseAll()
-    this.#lender?.endViews()
     for (const { cancelTimeout } of this.#pending.values()) cancelTimeout?.()
     this.#endDelays()
     this.#resume?.()
@@ -203,8 +245,9 @@ export class Consumer {
 
   #fail(held: Held, delivery: LazyDelivery, error: unknown): void {
     if (this.#isAbort(delivery, error)) this.#settle(held, UNTRIED)
+    else if (held.isRequest) this.#answerWithError(held, error)
     else if (held.attempt < this.#maxAttempts) this.#retry(held, error)
-    else if (this.#endpoint.isOpen) void this.#bury(held, { attempt: held.attempt, error })
+    else if (this.#supply.isOpen) void this.#bury(held, { attempt: held.attempt, error })
   }
 
   /** Whether the signal cut the handler short. That is not the message's fault, so the attempt does not count. */
@@ -217,11 +260,12 @@ export class Consumer {
 
   #retry(held: Held, error: unknown): void {
     const delayMs = this.#delayMsAfter(held.attempt, error)
-    if (delayMs === 0 || this.#signal?.aborted || !this.#endpoint.isOpen) return this.#settle(held, FAILED)
+    if (delayMs === 0 || this.#signal?.aborted || !this.#supply.isOpen) return this.#settle(held, FAILED)
     this.#delayed.set(
       held,
       afterTimeout(delayMs, (): void => this.#endDelay(held)),
     )
+    this.#supply.takeBack(held)
     this.#freePlace(held)
     this.#goOn()
   }
@@ -239,7 +283,7 @@ export class Consumer {
 
   #endDelay(held: Held): void {
     this.#delayed.get(held)?.()
-    if (this.#delayed.delete(held)) hot.settle(this.#endpoint.id, held.receipt, FAILED)
+    if (this.#delayed.delete(held)) this.#supply.settle(held, FAILED)
     this.#goOn()
   }
 
@@ -251,7 +295,7 @@ export class Consumer {
   async #bury(held: Held, death: Death): Promise<void> {
     const { onDead } = this.#options
     try {
-      const keepsKillingOnDead = native.beginBurial(this.#endpoint.id, held.receipt) > this.#maxAttempts
+      const keepsKillingOnDead = this.#supply.beginBurial(held, this.#maxAttempts) > this.#maxAttempts
       if (onDead === undefined || keepsKillingOnDead) {
         this.#warnOfDead(held, death)
       } else {
@@ -268,7 +312,7 @@ export class Consumer {
 
   /** Never lent, since `onDead` is there to keep it. One that does not decode is given as its bytes. */
   #messageForOnDead({ message }: Held): unknown {
-    const bytes = this.#lender === undefined ? message : copyOf(message, this.#endpoint.subject)
+    const bytes = this.#supply.lends ? copyOf(message, this.#supply.subject) : message
     try {
       return this.#codec === undefined ? bytes : this.#codec.decode(bytes)
     } catch {
@@ -285,7 +329,7 @@ export class Consumer {
       this.#options.onDead === undefined ? 'Give consume() an onDead to keep such' : 'Its onDead died too'
     warn({
       code: 'BYTEKEEL_MESSAGE_DEAD',
-      message: `${this.#endpoint.subject}: ${what}; ${cause}. ${remedy}`,
+      message: `${this.#supply.subject}: ${what}; ${cause}. ${remedy}`,
     })
   }
 
@@ -296,13 +340,13 @@ export class Consumer {
 
   #settle(held: Held, verdict: number): void {
     // First, since a view must be emptied before its memory can be reused.
+    this.#supply.takeBack(held)
     this.#freePlace(held)
-    hot.settle(this.#endpoint.id, held.receipt, verdict)
+    this.#supply.settle(held, verdict)
     this.#goOn()
   }
 
   #freePlace(held: Held): void {
-    this.#lender?.takeBack(held.message)
     this.#running--
     if (this.#suspect === held) this.#suspect = undefined
   }
@@ -311,7 +355,7 @@ export class Consumer {
     this.#resume?.()
     this.#resume = undefined
     // The last message in flight may just have been settled.
-    this.#receiver.retry()
+    this.#supply.retry()
   }
 }
 

@@ -1,4 +1,4 @@
-// One opener's end of a channel, shared by its senders and receivers. Tracks whether it is open, and which calls
+// One opener's end of a channel, topic or subscription, shared by its senders and receivers. Tracks whether it is open, and which calls
 // wait.
 
 import { BytekeelError } from '../runtime/errors'
@@ -18,10 +18,10 @@ export class Endpoint {
   #isClosed = false
 
   /** `onGone` runs once, as the channel is closed or found to be removed. */
-  constructor(opener: Opener, name: string, capacity: number, ttlMs: number | undefined, onGone: () => void) {
+  constructor(opener: Opener, id: number, what: string, onGone: () => void) {
     this.opener = opener
-    this.id = native.openChannel(opener.id, name, capacity, ttlMs)
-    this.subject = `channel ${JSON.stringify(name)} of ${opener.subject}`
+    this.id = id
+    this.subject = `${what} of ${opener.subject}`
     this.#onGone = onGone
     opener.add(this)
   }

@@ -1,7 +1,9 @@
-// An arena's options, their checks and the presets. The native side holds the defaults and the finer bounds.
+// The options of an arena, its channels and its topics, their checks and the presets. The native side holds the defaults and the finer bounds.
 
 import {
   checkBoolean,
+  checkFunction,
+  checkSignal,
   type Checks,
   integerIn,
   MAX_TIMER_MS,
@@ -12,7 +14,8 @@ import {
   type WaitOptions,
 } from '../runtime/arguments'
 import { native } from '../runtime/native'
-import type { ChannelOptions } from './channel'
+import type { ChannelOptions, ConsumeOptions, ReceiveOptions } from './channel'
+import type { SubscribeOptions, TopicOptions } from './topic'
 
 /** Options that each opener chooses for itself. */
 export interface AttachOptions {
@@ -81,6 +84,37 @@ export const CHANNEL_CHECKS: Checks<ChannelOptions> = {
   capacity: integerIn(1, native.MAX_CHANNEL_CAPACITY),
   valueEncoding: oneOf('buffer', 'utf8', 'json', 'v8'),
   ttlMs: orInfinity(integerIn(1)),
+}
+
+export type MessageOptions = ReceiveOptions & { reuse?: boolean }
+export type BatchOptions = MessageOptions & { maxMessages?: number }
+
+const MOST_ATTEMPTS = 1_000_000
+
+export const checkDelayMs: (value: unknown, name: string) => number = numberIn(0, MAX_TIMER_MS)
+
+export const RECEIVE_CHECKS: Checks<ReceiveOptions> = { signal: checkSignal, endWithSenders: checkBoolean }
+export const MESSAGE_CHECKS: Checks<MessageOptions> = { ...RECEIVE_CHECKS, reuse: checkBoolean }
+export const BATCH_CHECKS: Checks<BatchOptions> = { ...MESSAGE_CHECKS, maxMessages: integerIn(1) }
+export const CONSUME_CHECKS: Checks<ConsumeOptions<unknown>> = {
+  ...MESSAGE_CHECKS,
+  concurrency: integerIn(1, 10_000),
+  maxAttempts: orInfinity(integerIn(1, MOST_ATTEMPTS)),
+  onDead: checkFunction,
+  retryDelayMs: (value: unknown, name: string): Required<ConsumeOptions>['retryDelayMs'] =>
+    typeof value === 'function' ? checkFunction(value, name) : checkDelayMs(value, name),
+  attemptTimeoutMs: orInfinity(numberIn(1, MAX_TIMER_MS)),
+}
+
+export const TOPIC_CHECKS: Checks<TopicOptions> = {
+  valueEncoding: CHANNEL_CHECKS.valueEncoding,
+  maxBytes: integerIn(1, 2 ** 40),
+  maxWaitMs: orInfinity(integerIn(0, MAX_TIMER_MS)),
+}
+export const SUBSCRIBE_CHECKS: Checks<SubscribeOptions> = {
+  signal: checkSignal,
+  reuse: checkBoolean,
+  onMissed: checkFunction,
 }
 
 export const PRESETS: Record<'default' | 'performance' | 'memoryEfficient', ArenaOptions> = Object.freeze({

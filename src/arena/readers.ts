@@ -7,24 +7,16 @@ import type { Endpoint } from './endpoint'
 import { Handle } from './handle'
 import { BATCH_BYTES, Inbox } from './inbox'
 import type { Lender } from './lender'
+import type { Held } from './supply'
 import { warn } from './warnings'
 
 /** Tries once to take from the channel. Returns what it took, `ENDED`, or the bell to wait for. */
 export type Reader<T extends object> = (manner: number) => T | number
 
-/** A message that is held until it is settled. */
-export interface Held {
-  message: Buffer
-  receipt: number
-  attempt: number
-  /** Whether its last holder died, or left without a verdict. */
-  isOrphan: boolean
-}
-
 const { BY_HANDLE, DONE, EXPIRED, HOLDING } = native
 /** A message of 4 KiB or more gets its own memory, as Node's Buffers do. */
-const singles = new Inbox(16 * 2 ** 10, 4095)
-const batches = new Inbox(64 * 2 ** 10, 16 * 2 ** 10)
+export const singles: Inbox = new Inbox(16 * 2 ** 10, 4095)
+export const batches: Inbox = new Inbox(64 * 2 ** 10, 16 * 2 ** 10)
 
 export function handleReader(endpoint: Endpoint): Reader<Handle> {
   return function read(manner: number): Handle | number {
@@ -53,7 +45,13 @@ export function heldReader(endpoint: Endpoint, lender: Lender | undefined): Read
   return function read(manner: number): Held | number {
     const message = lender?.lend(manner | HOLDING) ?? singles.one(endpoint, manner | HOLDING)
     if (typeof message === 'number') return hasWarnedOfExpired(message, endpoint) ? read(manner) : message
-    return { message, receipt: sharedWords[0], attempt: sharedWords[1], isOrphan: sharedWords[2] !== 0 }
+    return {
+      message,
+      receipt: sharedWords[0],
+      attempt: sharedWords[1],
+      isOrphan: sharedWords[2] !== 0,
+      isRequest: sharedWords[3] !== 0,
+    }
   }
 }
 

@@ -1,15 +1,16 @@
-// The sending end of a channel.
+// The sending end of a channel or a topic.
 
 import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../runtime/arguments'
 import { toBytes } from '../runtime/bytes'
 import { native, sharedWords } from '../runtime/native'
+import { after, type Cancel } from '../runtime/timers'
 import { hot } from './hot-calls'
 import type { Codec } from './codec'
 import type { Endpoint } from './endpoint'
 import { resolveFairly } from './fair-turn'
 import { Handle, type HandleLike } from './handle'
 import { Outbox, withSentCount } from './outbox'
-import { StallAlarm, whySendWaits } from './stall'
+import { StallAlarm } from './stall'
 import type { Attempt, WaitingLine } from './waiting-line'
 
 /** What a waiting call has yet to send. `send` returns `DONE`, or the bell to wait for. */
@@ -30,11 +31,15 @@ export class Sender {
   #refused: Uint8Array | undefined
   /** What it waits for. */
   #bell: number = DONE
+  readonly #retryMs: number | undefined
+  #cancelRetry: Cancel | undefined
 
-  constructor(endpoint: Endpoint) {
+  /** `why` gives sentences on what a send waits for. With `retryMs`, it also tries again that often. */
+  constructor(endpoint: Endpoint, why: () => string, retryMs?: number) {
+    this.#retryMs = retryMs
     this.#endpoint = endpoint
     this.#id = endpoint.id
-    this.#line = endpoint.newLine(`room in ${endpoint.subject}`, (): string => whySendWaits(endpoint))
+    this.#line = endpoint.newLine(`room in ${endpoint.subject}`, why)
     this.#alarm = new StallAlarm(endpoint, (): string => this.#line.explain())
   }
 
@@ -91,6 +96,19 @@ export class Sender {
     }
   }
 
+  /** Sends in this sender's order, by a call that returns `DONE` or a bell. Returns a promise if it has to wait. */
+  sendBy(
+    send: (bytes: Uint8Array) => number,
+    bytes: Uint8Array,
+    wait: () => WaitOptions,
+  ): Promise<void> | undefined {
+    if (this.#maySend() && send(bytes) === DONE) return undefined
+    return this.#sendLater([bytes], wait(), ([next]: Uint8Array[]): Pending => ({
+      next,
+      send: (): number => send(next),
+    }))
+  }
+
   wake(): void {
     this.#line.wake()
   }
@@ -114,6 +132,7 @@ export class Sender {
         else if (pending.next !== this.#refused || status !== this.#bell)
           this.#noteRefused(pending.next, status)
         hasBeenRefused ||= status !== DONE
+        if (status !== DONE && this.#retryMs !== undefined) this.#retryIn(this.#retryMs)
         return status
       }
     }
@@ -121,11 +140,21 @@ export class Sender {
     return this.#endpoint.opener.waitWith(messages, this.#line, wait, attemptWith, onLeave)
   }
 
+  #retryIn(delayMs: number): void {
+    this.#cancelRetry ??= after(delayMs, (): void => {
+      this.#cancelRetry = undefined
+      this.#line.wake()
+    })
+  }
+
   #noteRefused(message: Uint8Array | undefined, bell: number): void {
     this.#refused = message
     this.#bell = bell
-    if (message === undefined) this.#alarm.stop()
-    else this.#alarm.start()
+    if (message === undefined) {
+      this.#alarm.stop()
+      this.#cancelRetry?.()
+      this.#cancelRetry = undefined
+    } else this.#alarm.start()
     native.noteWaiting(this.#id, message?.length ?? 0, bell)
   }
 }

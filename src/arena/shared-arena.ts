@@ -11,6 +11,7 @@ import {
   CHANNEL_CHECKS,
   DEFAULT_CLEANUP_INTERVAL_MS,
   PRESETS,
+  TOPIC_CHECKS,
   WAITING_APPEND_CHECKS,
 } from './options'
 import type { ArenaStats, ChunkInfo } from './reports'
@@ -18,6 +19,8 @@ import { checkName, checkOptions, checkWaitOptions, integerIn, type WaitOptions 
 import { type Bytes, toBytes, toTarget } from '../runtime/bytes'
 import type { JsonIfWrongFor, Utf8IfWrongFor, V8IfWrongFor, WrongEncoding } from '../runtime/value-types'
 import type { Channel, ChannelOptions } from './channel'
+import { OpenTopics } from './arena-topic'
+import type { Topic, TopicOptions } from './topic'
 import { OpenChannels } from './open-channels'
 import { invalidValue } from '../runtime/errors'
 import { resolveFairly } from './fair-turn'
@@ -46,6 +49,7 @@ export class SharedArena implements Disposable {
 
   readonly #opener: Opener
   readonly #channels: OpenChannels
+  readonly #topics: OpenTopics
 
   private constructor(proof: symbol, name: string | undefined, opened: Opened, options: AttachOptions) {
     if (proof !== FROM_FACTORY) throw invalidValue('use SharedArena.create, attach, open or heap, not new')
@@ -55,6 +59,7 @@ export class SharedArena implements Disposable {
     this.options = Object.freeze({ ...opened.settings, cleanupIntervalMs })
     this.#opener = new Opener(opened.id, name, options.cleanupIntervalMs)
     this.#channels = new OpenChannels(this.#opener)
+    this.#topics = new OpenTopics(this.#opener)
   }
 
   /** Creates an arena, replacing what dead processes left. Throws ERR_EXISTS if the name is in use or persists. */
@@ -197,6 +202,30 @@ export class SharedArena implements Disposable {
    */
   removeChannel(name: string): boolean {
     const wasThere = native.removeChannel(this.#opener.id, checkName(name))
+    this.#opener.noticeRemovals()
+    return wasThere
+  }
+
+  /** Opens or creates a broadcast to every process. Its creator fixes maxBytes and maxWaitMs. */
+  topic<V extends string = string>(name: string, options: TopicOptions & { valueEncoding: 'utf8' }): Topic<V>
+  topic<V>(
+    name: string,
+    options: TopicOptions & { valueEncoding: Utf8IfWrongFor<V> | JsonIfWrongFor<V> | V8IfWrongFor<V> },
+  ): WrongEncoding<'this valueEncoding cannot carry this type'>
+  topic<V = unknown>(name: string, options: TopicOptions & { valueEncoding: 'json' | 'v8' }): Topic<V>
+  topic(name: string, options?: TopicOptions & { valueEncoding?: 'buffer' }): Topic
+  topic<V = unknown>(name: string, options: TopicOptions): Topic<V>
+  /** Last, since it is the one that `ReturnType` and `Parameters` see. */
+  topic(name: string, options?: TopicOptions & { valueEncoding?: 'buffer' }): Topic
+  topic(name: string, options?: TopicOptions): Topic<unknown> | Topic | WrongEncoding<string> {
+    const checked = checkOptions(options, TOPIC_CHECKS)
+    this.#opener.noticeRemovals()
+    return this.#topics.open(name, checked)
+  }
+
+  /** Ends the topic's subscriptions, and frees its name and memory. Returns false if there is no such topic. */
+  removeTopic(name: string): boolean {
+    const wasThere = native.removeTopic(this.#opener.id, checkName(name))
     this.#opener.noticeRemovals()
     return wasThere
   }

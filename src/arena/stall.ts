@@ -20,6 +20,17 @@ export function whySendWaits({ id }: Endpoint): string {
   )
 }
 
+export function whyNoReply({ id }: Endpoint): string {
+  const { queued, inFlight, receivers } = native.channelStats(id)
+  return `. The channel has ${queued} queued and ${inFlight} in flight${receivers === 0 ? ', and no server' : ''}`
+}
+
+export function whyPublishWaits({ id }: Endpoint): string {
+  const { kept } = native.topicStats(id)
+  if (kept === 0) return '. The topic is empty, so channels, blobs or other topics have the room'
+  return `. A subscription is ${kept} messages behind, and is waited for up to the topic's maxWaitMs`
+}
+
 /** It warns once at most, since a slow consumer would bring the same warning with each message. */
 export class StallAlarm {
   readonly #endpoint: Endpoint

@@ -1,6 +1,6 @@
 // `ls`, and arenas in `inspect NAME`. Looking takes no lock, so it keeps no arena alive.
 
-import type { ArenaSurvey, ChunkInfo, Listing, SurveyedChannel } from '../../generated/binding'
+import type { ArenaSurvey, ChunkInfo, Listing, SurveyedChannel, SurveyedTopic } from '../../generated/binding'
 import { native } from '../runtime/native'
 import { listCaches } from './caches'
 import { columns, countOf, type Output, type Report, sizeOf } from './output'
@@ -32,7 +32,7 @@ export function inspectArena(output: Output, name: string): Report | undefined {
     .filter((listing: Listing): boolean => listing.name === name)
     .flatMap(survey)
   if (arena === undefined) return undefined
-  const { state, bytes, settings, expired = 0, chunks = [], channels = [] } = arena
+  const { state, bytes, settings, expired = 0, chunks = [], channels = [], topics = [] } = arena
   const facts = Object.entries({
     arena: name,
     state,
@@ -58,6 +58,7 @@ export function inspectArena(output: Output, name: string): Report | undefined {
     lines: [
       ...columns(facts.map((fact: unknown[]): string[] => fact.map(String))),
       ...(channels.length > 0 ? ['', ...channelTable(channels)] : []),
+      ...(topics.length > 0 ? ['', ...topicTable(topics)] : []),
       ...(chunks.length > 0 ? ['', ...table] : []),
     ],
   }
@@ -66,12 +67,23 @@ export function inspectArena(output: Output, name: string): Report | undefined {
 function channelTable(channels: SurveyedChannel[]): string[] {
   const rowOf = ({ name, stats }: SurveyedChannel): string[] => {
     const { queued, inFlight, senders, receivers, redelivered, dead, expired } = stats
-    // Any process may have chosen the name, and it may hold control characters.
-    const shown = JSON.stringify(name).slice(1, -1)
-    return [shown, ...[queued, inFlight, senders, receivers, redelivered, dead, expired].map(String)]
+    return [escaped(name), ...[queued, inFlight, senders, receivers, redelivered, dead, expired].map(String)]
   }
   const heads = ['CHANNEL', 'QUEUED', 'IN FLIGHT', 'SENDERS', 'RECEIVERS', 'REDELIVERED', 'DEAD', 'EXPIRED']
   return columns([heads, ...channels.map(rowOf)])
+}
+
+function topicTable(topics: SurveyedTopic[]): string[] {
+  const rowOf = ({ name, stats }: SurveyedTopic): string[] => [
+    escaped(name),
+    ...[stats.subscribers, stats.published, stats.kept, stats.missed].map(String),
+  ]
+  return columns([['TOPIC', 'SUBSCRIBERS', 'PUBLISHED', 'KEPT', 'MISSED'], ...topics.map(rowOf)])
+}
+
+/** Any process may have chosen the name, and it may hold control characters. */
+function escaped(name: string): string {
+  return JSON.stringify(name).slice(1, -1)
 }
 
 function survey(listing: Listing): Arena[] {

@@ -2,6 +2,7 @@
 
 import { batches, consumed, copied, messages, viewed } from './arena'
 import { childSend } from './child-send'
+import { redisArena } from './redis-arena'
 import { redisList } from './redis-list'
 import { redisStreams } from './redis-streams'
 import { socket } from './socket'
@@ -19,6 +20,7 @@ export const TRANSPORTS = {
   'child.send': childSend,
   'Redis list': redisList,
   'Redis Streams': redisStreams,
+  RedisArena: redisArena,
 }
 
 export type TransportName = keyof typeof TRANSPORTS

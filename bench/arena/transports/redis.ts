@@ -32,10 +32,13 @@ export function batchFor(size: number): number {
 }
 
 /** Undefined if Redis is not installed. */
-export function startRedis(folder: string): { address: string; stop(): Promise<void> } | undefined {
+export function startRedis(
+  folder: string,
+  ...more: string[]
+): { address: string; stop(): Promise<void> } | undefined {
   if (spawnSync('redis-server', ['--version']).status !== 0) return undefined
   const address = join(folder, `${process.hrtime.bigint()}.redis`)
-  const settings = ['--port', '0', '--unixsocket', address, '--save', '', '--appendonly', 'no']
+  const settings = ['--port', '0', '--unixsocket', address, '--save', '', '--appendonly', 'no', ...more]
   const server = spawn('redis-server', settings, { cwd: folder, stdio: 'ignore' })
   const kill = (): boolean => server.kill()
   process.once('exit', kill)

@@ -1,7 +1,7 @@
 //! The arena as its users see it.
 
 use std::num::NonZeroU16;
-use std::sync::atomic::Ordering::{Acquire, Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Once, Weak};
 use std::time::{Duration, Instant};
 
@@ -9,7 +9,6 @@ use bytekeel_shm::Moment;
 use bytekeel_shm::region::{self, Listing};
 
 use crate::backing::Backing;
-use crate::channel::{Channel, ChannelOptions};
 use crate::control::{self, Control};
 use crate::copier::Copier;
 use crate::diagnosis::{self, Pinned};
@@ -266,40 +265,6 @@ impl Arena {
     /// How long the next sweep can wait before some chunk is due to be freed.
     pub fn next_cleanup_in(&self) -> Duration {
         Duration::from_millis(self.pool().next_sweep_in_ms(self.pool().clock.now()))
-    }
-
-    /// Opens the channel of this name, or creates it with these options, or with just a capacity.
-    ///
-    /// # Errors
-    /// `InvalidName` or `OutOfRange` for a bad argument; `TooManyChannels`; `NoSpace`; `Corrupt`.
-    pub fn channel(&self, name: &str, options: impl Into<ChannelOptions>) -> Result<Channel> {
-        Ok(Channel::new(self.clone(), self.pool().open_channel(name, options.into())?))
-    }
-
-    /// The names of the channels that exist now, sorted.
-    ///
-    /// # Errors
-    /// `Io` where a channel cannot be opened.
-    pub fn channel_names(&self) -> Result<Vec<String>> {
-        let mut names: Vec<_> =
-            self.pool().live_channels()?.iter().map(|channel| channel.name.clone()).collect();
-        names.sort_unstable();
-        Ok(names)
-    }
-
-    /// Ends the channel, drops what is queued, and frees its name and memory. Returns false if there is no such
-    /// channel.
-    ///
-    /// # Errors
-    /// `InvalidName`; `Corrupt` or `Io` where the channel cannot be opened.
-    pub fn remove_channel(&self, name: &str) -> Result<bool> {
-        self.pool().remove_channel(name, |mapped| Channel::new(self.clone(), mapped).discard_all())
-    }
-
-    /// How many channels have been removed. Until this count changes, there is no need to check open channels for
-    /// removal.
-    pub fn channels_removed(&self) -> u64 {
-        self.pool().control.channels_removed().load(Acquire)
     }
 
     /// The queued messages that would be lost if this opener left now: none, unless it is the last.

@@ -40,7 +40,9 @@ pub enum Error {
     Full { limit: u32, shared_bytes: Option<u64> },
     #[error("the channel is full")]
     QueueFull,
-    #[error("it has no room for another channel: the limit is {count} channels; remove those that are done")]
+    #[error(
+        "it has no room for another channel: the limit is {count} channels, topics and callers; remove those that are done"
+    )]
     TooManyChannels {
         count: usize,
         /// The size of the memory that all channels and chunks share.

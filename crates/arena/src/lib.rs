@@ -44,13 +44,15 @@ pub use arena::{Arena, WeakArena};
 pub use bytekeel_shm::coarse_clock_ms;
 pub use bytekeel_shm::region::Listing;
 pub use channel::{
-    Channel, ChannelOptions, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Sink, Verdict,
+    Channel, ChannelOptions, Delivery, Ending, Inbox, MAX_CHANNEL_CAPACITY, Received, Replies, Sink,
+    Subscription, Topic, TopicOptions, Verdict,
 };
 pub use diagnosis::Pinned;
 pub use error::{Error, Result};
 pub use handle::Handle;
+pub use protocol::request::{NUMBER_BITS, REPLY_CAPACITY, ReplyKind};
 pub use reservation::Reservation;
 pub use settings::{FOREVER, MAX_BLOB_BYTES, Options, Settings, UNLIMITED};
-pub use stats::{ChannelStats, ChunkInfo, ChunkState, Stats, Survey};
+pub use stats::{ChannelStats, ChunkInfo, ChunkState, Stats, Survey, TopicStats};
 pub use view::View;
 pub use watcher::{Goal, RECHECK_INTERVAL, Watcher};

@@ -1,13 +1,12 @@
 //! What an arena reports about itself.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use crate::control::Purpose;
 use crate::error::Result;
-use crate::pool::{MappedChannel, Pool};
+use crate::pool::{Kind, Pool, unmarked};
 use crate::protocol::chunk::Usage;
 use crate::settings::Settings;
 
@@ -53,6 +52,21 @@ pub struct Survey {
     pub chunks: Vec<ChunkInfo>,
     /// The channels, by name. An arena of format 2 shows none until it has been opened.
     pub channels: Vec<(String, ChannelStats)>,
+    /// The topics, by name.
+    pub topics: Vec<(String, TopicStats)>,
+}
+
+/// One topic, over all its openers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TopicStats {
+    /// The subscriptions of live openers.
+    pub subscribers: u64,
+    /// Messages, with those that found no subscription.
+    pub published: u64,
+    /// Messages that subscriptions have missed, counted once for each.
+    pub missed: u64,
+    /// Messages that are not yet released.
+    pub kept: u64,
 }
 
 /// One channel, over all its openers.
@@ -142,10 +156,13 @@ pub(crate) fn survey(pool: &Pool) -> Result<Survey> {
         seen.extend(pool.glance_at(&entry)?.map(|usage| (entry.id, entry.capacity, usage)));
     }
     let (settings, expired) = (*pool.control.settings(), pool.control.blobs_expired().load(Relaxed));
-    let describe = |channel: &Arc<MappedChannel>| (channel.name.clone(), pool.channel_stats(channel));
-    let mut channels: Vec<_> = pool.live_channels()?.iter().map(describe).collect();
-    channels.sort_by(|left, right| left.0.cmp(&right.0));
-    Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()), channels })
+    let mut all = pool.live_channels()?;
+    all.sort_by(|left, right| left.name.cmp(&right.name));
+    let named =
+        |kind| all.iter().filter(move |it| it.kind == kind).map(|it| (unmarked(&it.name).to_owned(), it));
+    let channels = named(Kind::Channel).map(|(name, it)| (name, pool.channel_stats(it))).collect();
+    let topics = named(Kind::Topic).map(|(name, it)| (name, pool.topic_stats(it))).collect();
+    Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()), channels, topics })
 }
 
 fn describe_all(pool: &Pool, snapshots: impl Iterator<Item = (u32, u32, Usage)>) -> Vec<ChunkInfo> {

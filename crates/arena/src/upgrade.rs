@@ -11,7 +11,7 @@ use bytekeel_shm::{Error, Memory, Object, Result};
 use crate::channel::MAX_CHANNEL_CAPACITY;
 use crate::control::{Control, Layout, MAX_OLD_BYTES};
 use crate::format::{Membership, Part};
-use crate::pool::{format_channel, name_hash};
+use crate::pool::{Shape, format_channel, name_hash};
 use crate::protocol::queue::{self, Queue};
 
 /// A byte for its length, and then the name.
@@ -88,7 +88,12 @@ fn copy_channel(
         }
     };
     Queue::upgrade(
-        &format_channel(Some(&copy), upgraded, name, channel.capacity.into())?,
+        &format_channel(
+            Some(&copy),
+            upgraded,
+            name,
+            Shape { capacity: channel.capacity, ttl_ms: None, topic: None },
+        )?,
         &old,
         channel.capacity,
     );

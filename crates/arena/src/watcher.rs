@@ -12,9 +12,10 @@ use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use crate::arena::Arena;
-use crate::channel::{Channel, Ending, is_over, is_settled};
+use crate::channel::{Channel, Ending, Subscription, Topic, is_over, is_settled};
 use crate::pool::{MappedChannel, Pool};
 use crate::protocol::queue::Refusal;
+use crate::protocol::seats::Seat;
 
 /// A wait for room tries again this often, since room may come with no ring.
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
@@ -35,6 +36,8 @@ enum Kind {
     Room,
     Cell(Arc<MappedChannel>),
     Message { channel: Arc<MappedChannel>, ending: Ending, outwaits_holders: bool },
+    Publication(Arc<MappedChannel>, Seat),
+    CatchingUp(Arc<MappedChannel>),
 }
 
 /// Calls back, once for each [`watch`](Self::watch), when the goal is worth another try.
@@ -78,11 +81,22 @@ impl Goal {
         Self(Kind::Message { channel: Arc::clone(channel.mapped()), ending, outwaits_holders: true })
     }
 
+    /// News for a subscription.
+    pub fn publication(subscription: &Subscription) -> Self {
+        let (topic, seat) = subscription.place();
+        Self(Kind::Publication(Arc::clone(topic), seat))
+    }
+
+    /// The catching up of all the topic's subscriptions.
+    pub fn catching_up(topic: &Topic) -> Self {
+        Self(Kind::CatchingUp(Arc::clone(topic.mapped())))
+    }
+
     fn listeners<'a>(&'a self, pool: &'a Pool) -> Listeners<'a, Arc<Mapping>> {
         match &self.0 {
             Kind::Room => pool.room_listeners(),
-            Kind::Cell(channel) => channel.queue.senders(),
-            Kind::Message { channel, .. } => channel.queue.receivers(),
+            Kind::Cell(channel) | Kind::CatchingUp(channel) => channel.queue.senders(),
+            Kind::Message { channel, .. } | Kind::Publication(channel, _) => channel.queue.receivers(),
         }
     }
 
@@ -91,6 +105,11 @@ impl Goal {
     fn is_met(&self, pool: &Pool, may_have_room: bool) -> bool {
         match &self.0 {
             Kind::Room => may_have_room,
+            // Another publisher may have filled it again since, so only the ring tells.
+            Kind::CatchingUp(_) => !self.listeners(pool).includes(pool.door),
+            Kind::Publication(topic, seat) => {
+                topic.queue.ring().has_news(topic.queue.ring().cursor(*seat)) || topic.queue.has_ended()
+            }
             Kind::Cell(channel) => channel.queue.room(1, u64::MAX) != Err(Refusal::Full),
             Kind::Message { channel, ending, outwaits_holders } => {
                 let is_finished = if *outwaits_holders { is_settled } else { is_over };
@@ -102,7 +121,10 @@ impl Goal {
     fn channel(&self) -> Option<&Arc<MappedChannel>> {
         match &self.0 {
             Kind::Room => None,
-            Kind::Cell(channel) | Kind::Message { channel, .. } => Some(channel),
+            Kind::Cell(channel)
+            | Kind::Message { channel, .. }
+            | Kind::Publication(channel, _)
+            | Kind::CatchingUp(channel) => Some(channel),
         }
     }
 }
@@ -218,7 +240,8 @@ impl Shared {
                 listeners.arm(pool.door);
                 goal.is_met(pool, true)
             };
-        if is_due && goal.channel().is_some() {
+        // Other subscriptions of this opener may wait at the same listeners.
+        if is_due && matches!(goal.0, Kind::Cell(_) | Kind::Message { .. }) {
             // Otherwise the next message would wake this thread, although no call is waiting.
             listeners.withdraw(pool.door);
         }

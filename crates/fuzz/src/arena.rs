@@ -3,7 +3,9 @@
 use std::fs;
 use std::num::NonZeroU16;
 
-use bytekeel_arena::{Arena, Channel, Ending, Handle, Inbox, Options, Received, Result, Sink, Verdict};
+use bytekeel_arena::{
+    Arena, Channel, Ending, Handle, Inbox, Options, Received, ReplyKind, Result, Sink, TopicOptions, Verdict,
+};
 
 use crate::edit::{Edit, edits_in};
 
@@ -14,6 +16,31 @@ const CELLS_AT: usize = 640;
 /// Four cells, and then three seats.
 const CELLS_AND_SEATS_BYTES: usize = 7 * 64;
 
+/// An object, an offset and a length. Most of each object is unused, so an edit goes to a stretch that means something.
+type Stretch = (&'static str, usize, usize);
+
+const STRETCHES: [Stretch; 8] = [
+    ("ctrl", 0, DIRECTORY_AT + 16),
+    ("chan_0", 256, 136),
+    ("ctrl", TABLE_AT, 328),
+    ("chan_0", 0, 136),
+    ("chan_0", CELLS_AT, CELLS_AND_SEATS_BYTES),
+    ("data_0", 0, 128),
+    ("data_0", 0, 128),
+    ("data_1", 0, 80),
+];
+/// Of a topic, a channel with requests, and a reply queue.
+const MESSAGING_STRETCHES: [Stretch; 8] = [
+    ("chan_0", 0, 144),
+    ("chan_0", 256, 144),
+    ("chan_0", CELLS_AT, 64),
+    ("chan_0", CELLS_AT + 8 * 4096, 3 * 64),
+    ("chan_1", CELLS_AT, CELLS_AND_SEATS_BYTES),
+    ("chan_2", 0, 400),
+    ("chan_2", CELLS_AT, 4 * 64),
+    ("data_0", 0, 256),
+];
+
 /// Removes an arena's files, whatever they have come to hold.
 struct Leftovers(String);
 
@@ -22,12 +49,9 @@ pub fn arena(input: &[u8]) {
     let Leftovers(name) = &Leftovers(format!("fuzz{}", std::process::id()));
     let options = Options { persist: Some(true), ..small() };
     let handles = Arena::create(name, &options).and_then(|arena| fill(&arena)).expect("an arena to spoil");
-    edits_in(input).for_each(|edit| spoil(name, edit));
+    edits_in(input).for_each(|edit| spoil(name, &STRETCHES, edit));
 
     let _ = Arena::survey(name);
-    // Larger settings are as sound, and would only take memory and time.
-    let is_small =
-        |arena: &Arena| arena.settings().chunk_size <= 1 << 20 && arena.settings().max_chunks <= 16;
     if let Some(arena) = Arena::attach(name).ok().filter(is_small) {
         handles.iter().for_each(|handle| drop(take(&arena, handle)));
         for channel in ["one", "two"].into_iter().filter_map(|name| arena.channel(name, 4).ok()) {
@@ -42,6 +66,49 @@ pub fn arena(input: &[u8]) {
         let _ = (arena.cleanup(), arena.stats(), arena.chunks());
     }
     let _ = Arena::remove(name);
+}
+
+/// The same for topics and requests. It spoils a copy, in which a subscriber and a caller seem to have died.
+pub fn messaging(input: &[u8]) {
+    let [Leftovers(original), Leftovers(name)] =
+        &["a", "b"].map(|it| Leftovers(format!("fuzz{it}{}", std::process::id())));
+    let first =
+        Arena::create(original, &Options { persist: Some(true), ..small() }).expect("an arena to copy");
+    let copy = || {
+        for object in ["ctrl", "chan_0", "chan_1", "chan_2", "data_0"] {
+            fs::copy(format!("/dev/shm/{original}_{object}"), format!("/dev/shm/{name}_{object}"))
+                .expect("a copy");
+        }
+    };
+    exchange(&first, copy).expect("an arena that works");
+    edits_in(input).for_each(|edit| spoil(name, &MESSAGING_STRETCHES, edit));
+
+    let _ = Arena::survey(name);
+    if let Some(arena) = Arena::attach(name).ok().filter(is_small) {
+        let _ = (exchange(&arena, || {}), arena.channel("one", 4).map(|channel| receive_every_way(&channel)));
+        let _ = (arena.cleanup(), arena.remove_topic("news"), arena.remove_channel("one"), arena.stats());
+    }
+}
+
+/// `midway` runs while messages, requests and a reply are unread.
+fn exchange(arena: &Arena, midway: impl FnOnce()) -> Result<()> {
+    let topic = arena.topic("news", TopicOptions { max_bytes: 1000, max_wait_ms: 0 })?;
+    let (mut subscription, channel, replies) =
+        (topic.subscribe()?, arena.channel("one", 4)?, arena.replies()?);
+    let _ = topic.try_publish(&[&[1; 10][..], &[], &[2; 30]], &mut 0);
+    (1..4).for_each(|number| drop(replies.try_request(&channel, number, &[3; 10])));
+    if let Received::Held(request) = channel.take(&mut Sink::View(None), true, Ending::WithChannel)? {
+        channel.answer(request.receipt, ReplyKind::Result, &[4; 10])?;
+    }
+    midway();
+    let (mut bytes, mut sizes) = (vec![0; 50_000], [0; 3]);
+    for size in [0, 600, 600, 600, 40_000, 40_000] {
+        let _ = subscription.take(&mut Inbox::new(&mut bytes, &mut sizes[..1], usize::MAX));
+        let _ =
+            (subscription.take_missed_count(), topic.try_publish(&[&vec![5; size]], &mut 0), topic.stats());
+    }
+    receive_every_way(replies.channel());
+    Ok(())
 }
 
 /// A handle that was not issued names nothing, and changes nothing.
@@ -61,6 +128,11 @@ pub fn handle(input: &[u8]) {
         issued.iter().try_for_each(|handle| take(&arena, handle).map(|found| assert_eq!(found, [true; 3])))
     };
     run().expect("an arena that works");
+}
+
+/// Larger settings are as sound, and would only take memory and time.
+fn is_small(arena: &Arena) -> bool {
+    arena.settings().chunk_size <= 1 << 20 && arena.settings().max_chunks <= 16
 }
 
 fn small() -> Options {
@@ -102,17 +174,8 @@ fn take(arena: &Arena, handle: &Handle) -> Result<[bool; 3]> {
     Ok([view.is_some(), arena.resolve(handle)?.is_some(), arena.acknowledge(handle)?])
 }
 
-/// Most of each object is unused, so an edit goes to one of the stretches that mean something.
-fn spoil(name: &str, edit: Edit) {
-    let (object, start, len) = match edit.part % 8 {
-        0 => ("ctrl", 0, DIRECTORY_AT + 16),
-        1 => ("chan_0", 256, 136),
-        2 => ("ctrl", TABLE_AT, 328),
-        3 => ("chan_0", 0, 136),
-        4 => ("chan_0", CELLS_AT, CELLS_AND_SEATS_BYTES),
-        5 | 6 => ("data_0", 0, 128),
-        _ => ("data_1", 0, 80),
-    };
+fn spoil(name: &str, stretches: &[Stretch], edit: Edit) {
+    let (object, start, len) = stretches[edit.part % stretches.len()];
     let path = format!("/dev/shm/{name}_{object}");
     let mut bytes = fs::read(&path).expect("an object");
     if edit.part >> 4 == 0xF {

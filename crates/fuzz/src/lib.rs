@@ -10,7 +10,7 @@ mod log;
 mod stores;
 mod tree;
 
-pub use arena::{arena, handle};
+pub use arena::{arena, handle, messaging};
 pub use cache::cache;
 pub use log::log;
 pub use stores::{manifest, stack};

@@ -111,7 +111,7 @@ impl Channel {
             .unwrap_or(0)
     }
 
-    fn seat(&self) -> Seat {
+    pub(super) fn seat(&self) -> Seat {
         *self.sender_seat.get().expect("a sender takes its seat before it places a message")
     }
 

@@ -10,6 +10,7 @@ use crate::error::Result;
 use crate::handle::Handle;
 use crate::pool::{Gauge, Placed};
 use crate::protocol::age::Audience;
+use crate::protocol::request::{ReplyKind, Ticket};
 use crate::protocol::seats::{Return, Role, Seat};
 
 /// How long a message is held before it is worth moving. A busy consumer looks for such messages at this interval.
@@ -24,6 +25,8 @@ pub struct Delivery {
     pub attempt: u32,
     /// Whether its last holder died, or left without a verdict.
     pub was_orphaned: bool,
+    /// Whether a caller waits for [`Channel::answer`]. If it is finished without one, it is answered with nothing.
+    pub is_request: bool,
 }
 
 /// What becomes of a held message.
@@ -68,6 +71,11 @@ impl Channel {
             return false;
         }
         let (handle, attempts) = seats.message(seat);
+        let verdict = match verdict {
+            Verdict::Finished if self.reply_bare(&handle, ReplyKind::Nothing).is_err() => Verdict::Failed,
+            Verdict::Dead if self.reply_bare(&handle, ReplyKind::Dead).is_err() => Verdict::Untried,
+            verdict => verdict,
+        };
         match verdict {
             Verdict::Finished | Verdict::Dead => {
                 // Clear the seat first. A death in between then only leaks bytes, which a census frees. In the other
@@ -120,6 +128,14 @@ impl Channel {
     /// too. Call this at intervals while nothing is being taken.
     pub fn compact_held(&self) {
         self.move_long_held(&mut self.holdings.lock(), self.pool().clock.lately());
+        self.forget_removed_callers();
+    }
+
+    /// The message that is held under this receipt.
+    #[inline]
+    pub(super) fn held(&self, receipt: u16) -> Option<Handle> {
+        let holdings = self.holdings.lock();
+        holdings.holding.contains_key(&Seat(receipt)).then(|| self.queue().seats().message(Seat(receipt)).0)
     }
 
     /// Wins a message into a seat, and counts its attempt. `None` if another receiver was quicker.
@@ -130,7 +146,7 @@ impl Channel {
         handle: &Handle,
         holdings: &mut Holdings,
     ) -> Result<Option<Delivery>> {
-        let seats = self.queue().seats();
+        let (seats, is_request) = (self.queue().seats(), Ticket::of(handle).is_some());
         match source {
             Source::Queued(front) => {
                 let seat = holdings
@@ -139,7 +155,12 @@ impl Channel {
                     .map_or_else(|| self.pool().take_seat(&self.mapped, Role::Holder), Ok)?;
                 let is_won = self.queue().hold(&front, handle, seat);
                 holdings.empty.extend((!is_won).then_some(seat));
-                Ok(is_won.then_some(Delivery { receipt: seat.0, attempt: 1, was_orphaned: false }))
+                Ok(is_won.then_some(Delivery {
+                    receipt: seat.0,
+                    attempt: 1,
+                    was_orphaned: false,
+                    is_request,
+                }))
             }
             Source::Returned(seat, how) => {
                 let attempt = seats.message(seat).1.saturating_add(1);
@@ -147,7 +168,12 @@ impl Channel {
                 self.count(Gauge::Redelivered);
                 // Give up an empty seat for the adopted one. Otherwise a consumer would gain a seat with each adoption.
                 holdings.empty.pop().into_iter().for_each(|spare| seats.leave(spare));
-                Ok(Some(Delivery { receipt: seat.0, attempt, was_orphaned: how == Return::Orphaned }))
+                Ok(Some(Delivery {
+                    receipt: seat.0,
+                    attempt,
+                    was_orphaned: how == Return::Orphaned,
+                    is_request,
+                }))
             }
         }
     }
@@ -186,7 +212,7 @@ impl Channel {
         old.read_message(&handle, &mut bytes).then_some(())?;
         let Placed { chunk, claim, .. } = pool.place_held(handle.size, now)?;
         chunk.memory().write(claim.payload_at(), &bytes);
-        let copy = chunk.publish(claim, 1);
+        let copy = chunk.publish(claim.tagged(Ticket::of(&handle).map(Ticket::tag)), 1);
         let is_moved =
             seats.replace_message(seat, &copy, || chunk.age().vouch(now.monotonic_ms, Audience::Channels));
         self.release(if is_moved { &handle } else { &copy }, now);

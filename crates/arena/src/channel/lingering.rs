@@ -21,7 +21,11 @@ impl Channel {
     /// Waits for a message: a few microseconds, or longer if they have been coming fast. Returns true if one may be
     /// there.
     pub fn linger_for_message(&self) -> bool {
-        let has_news = || self.queue().has_news();
+        self.linger(|| self.queue().has_news())
+    }
+
+    #[inline]
+    pub(super) fn linger(&self, has_news: impl Fn() -> bool + Copy) -> bool {
         if bytekeel_shm::current_core().is_none_or(|core| self.hint(WAKERS_CORE).load(Relaxed) != core + 1) {
             let is_stream = self.has_had_several.swap(false, Relaxed);
             return self.receiver_credit.spend_on_spin(|budget| {

@@ -5,9 +5,14 @@ mod blocking;
 mod budget;
 mod holding;
 mod lingering;
+mod opening;
+mod publishing;
 mod receiving;
+mod requesting;
 mod sending;
+mod serving;
 mod sink;
+mod subscription;
 
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -19,15 +24,19 @@ use parking_lot::Mutex;
 
 use crate::arena::Arena;
 use crate::error::{Error, Result};
-use crate::pool::{Gauge, MappedChannel, Pool};
+use crate::pool::{Gauge, MappedChannel, Pool, Shape};
 use crate::protocol::queue::Queue;
+use crate::protocol::request::ReplyKind;
 use crate::protocol::seats::{Role, Seat};
 use crate::spin::{Credit, Spinner};
 use crate::stats::ChannelStats;
 pub use holding::{Delivery, Verdict};
+pub use publishing::{Topic, TopicOptions};
 pub use receiving::{Ending, Received};
 pub(crate) use receiving::{is_over, is_settled};
+pub use requesting::Replies;
 pub use sink::{Inbox, Sink};
+pub use subscription::Subscription;
 
 /// The most handles that a channel can hold.
 pub const MAX_CHANNEL_CAPACITY: u32 = 1 << 20;
@@ -59,6 +68,7 @@ pub struct Channel {
     sender_seat: OnceLock<Seat>,
     receiver_seat: OnceLock<Seat>,
     holdings: Mutex<Holdings>,
+    callers: Mutex<serving::Callers>,
     sender_spin: Spinner,
     receiver_credit: Credit,
     /// Whether a receive has taken more than one message since the last spin.
@@ -82,6 +92,12 @@ impl From<u32> for ChannelOptions {
     }
 }
 
+impl From<ChannelOptions> for Shape {
+    fn from(ChannelOptions { capacity, ttl_ms }: ChannelOptions) -> Self {
+        Self { capacity, ttl_ms, topic: None }
+    }
+}
+
 impl Channel {
     /// How long a message waits while there is no receiver.
     pub fn ttl_ms(&self) -> u64 {
@@ -101,6 +117,7 @@ impl Channel {
             sender_seat,
             receiver_seat,
             holdings,
+            callers: Mutex::default(),
             sender_spin,
             receiver_credit,
             has_had_several,
@@ -186,6 +203,9 @@ impl Drop for Channel {
         }
         let held = self.holdings.get_mut().all_seats();
         for seat in held.chain(self.receiver_seat.get().copied()).chain(self.sender_seat.get().copied()) {
+            if queue.seats().is_holding(seat) && pool.is_removed(&self.mapped) {
+                pool.refuse(&self.mapped, &queue.seats().message(seat).0, ReplyKind::Removed);
+            }
             queue.seats().leave(seat);
         }
         // Other receivers may be waiting for a message that this opener held, was woken for, or might still have

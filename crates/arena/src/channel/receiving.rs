@@ -14,6 +14,7 @@ use crate::handle::Handle;
 use crate::pool::{Gauge, Mapped, MappedChannel, Pool};
 use crate::protocol::age::Audience;
 use crate::protocol::queue::{Front, Lack};
+use crate::protocol::request::{ReplyKind, Ticket, is_bare};
 use crate::protocol::seats::{Return, Role, Seat};
 use crate::view::View;
 
@@ -126,11 +127,15 @@ impl Channel {
         let (queue, now) = (self.queue(), self.pool().clock.now());
         while let Some((seat, _)) = queue.seats().adopt(self.pool().backing.member()) {
             let (handle, _) = queue.seats().message(seat);
+            self.pool().refuse(&self.mapped, &handle, ReplyKind::Removed);
             self.vacate(seat);
             self.release(&handle, now);
         }
         while let Ok((front, handle)) = queue.front() {
-            queue.advance(&front, 1).then(|| self.release(&handle, now));
+            if queue.advance(&front, 1) {
+                self.pool().refuse(&self.mapped, &handle, ReplyKind::Removed);
+                self.release(&handle, now);
+            }
         }
     }
 
@@ -170,10 +175,19 @@ impl Channel {
             // A handle that was read while the head moved may be torn.
             return Ok(leave().then_some(Received::NeedsRoom(handle.size as usize)));
         }
-        let chunk = self.pool().borrow(handle.page_id).inspect_err(|_| _ = leave())?;
+        if let (true, Sink::Copies(inbox), Source::Queued(front)) = (is_bare(&handle), &mut *sink, source) {
+            return Ok(
+                (self.queue().advance(&front, 1) && inbox.push(&handle, |_| true)).then_some(Received::Taken)
+            );
+        }
+        let (chunk, ticket) =
+            (self.pool().borrow(handle.page_id).inspect_err(|_| _ = leave())?, Ticket::of(&handle));
         match (&mut *sink, source, &*chunk) {
             (Sink::Copies(inbox), Source::Queued(front), Some(chunk))
-                if holdings.is_none() && inbox.room() > 1 && self.queue().behind(&front, 1).is_some() =>
+                if holdings.is_none()
+                    && ticket.is_none()
+                    && inbox.room() > 1
+                    && self.queue().behind(&front, 1).is_some() =>
             {
                 return Ok(self.copy_run(chunk, (front, handle), inbox, now).then_some(Received::Taken));
             }
@@ -183,6 +197,10 @@ impl Channel {
                 chunk.age().vouch(now.monotonic_ms, Audience::Programs).then(|| chunk.renew(&handle, now));
             }
             _ => {}
+        }
+        if let Some(ticket) = ticket {
+            let caller = self.caller(ticket).inspect_err(|_| _ = leave())?;
+            return self.take_request((source, handle, ticket), caller, chunk.as_ref(), sink, holdings, now);
         }
         let Some(holdings) = holdings else {
             let is_won = match source {
@@ -234,7 +252,7 @@ impl Channel {
 
     /// Gives the sink a message that is ours, whatever its age. One that was released while it was queued counts as expired.
     #[inline]
-    fn deliver(&self, chunk: Option<&Arc<Mapped>>, handle: &Handle, sink: &mut Sink) -> bool {
+    pub(super) fn deliver(&self, chunk: Option<&Arc<Mapped>>, handle: &Handle, sink: &mut Sink) -> bool {
         let is_delivered = match (sink, chunk) {
             (Sink::Handle(slot), _) => slot.replace(*handle).is_none(),
             (Sink::Copies(inbox), Some(chunk)) => {
@@ -269,8 +287,10 @@ impl Channel {
     ) -> bool {
         let (mut run, is_private) = ([first; RUN_MESSAGES], chunk.age().read().is_private());
         let behind = (1..RUN_MESSAGES).map_while(|index| self.queue().behind(&front, index));
-        let is_akin =
-            |handle: &Handle| (handle.page_id, handle.generation) == (first.page_id, first.generation);
+        let is_akin = |handle: &Handle| {
+            (handle.page_id, handle.generation) == (first.page_id, first.generation)
+                && Ticket::of(handle).is_none()
+        };
         let fitting = inbox.fitting([first].into_iter().chain(behind.take_while(is_akin)));
         let count = run.iter_mut().zip(fitting).map(|(slot, handle)| *slot = handle).count();
         if !self.queue().advance(&front, count) {

@@ -24,8 +24,8 @@ const SPACING: Duration = Duration::from_micros(8);
 const MESSAGE_COST_BYTES: usize = 2048;
 /// A run of messages shares one claim and one move of the tail. Two runs fill the smallest chunk.
 const RUN_BYTES: usize = (32 << 10) - 32;
-const RUN_MESSAGES: usize = 128;
-const FIRST_GRACE_MS: u64 = 1000;
+pub(super) const RUN_MESSAGES: usize = 128;
+pub(super) const FIRST_GRACE_MS: u64 = 1000;
 
 impl Channel {
     /// Appends the bytes and queues their handle. On failure nothing is appended.
@@ -34,6 +34,11 @@ impl Channel {
     /// `QueueFull`; `Ended`; `TooManySeats`; and those of [`crate::Arena::append`].
     #[inline]
     pub fn try_send(&self, data: &[u8]) -> Result<()> {
+        self.try_send_tagged(data, None)
+    }
+
+    #[inline]
+    pub(super) fn try_send_tagged(&self, data: &[u8], tag: Option<u64>) -> Result<()> {
         self.join_as(Role::Sender)?;
         let mut grace_ms = 0;
         loop {
@@ -44,7 +49,7 @@ impl Channel {
                 chunk.age().vouch(now.monotonic_ms + grace_ms, Audience::Channels);
             }
             self.arena.copier().write(chunk.memory(), claim.payload_at(), data);
-            if self.queue_written(&chunk, &[chunk.publish(claim, 1)], now, &mut 0)? {
+            if self.queue_written(&chunk, &[chunk.publish(claim.tagged(tag), 1)], now, &mut 0)? {
                 return Ok(());
             }
             // The chunk expired during the copy. Give the next try more time.
@@ -196,7 +201,7 @@ impl Channel {
         room().or_else(after_expiry).map_err(|refusal| self.explain(refusal))
     }
 
-    fn explain(&self, refusal: Refusal) -> Error {
+    pub(super) fn explain(&self, refusal: Refusal) -> Error {
         match refusal {
             Refusal::Full => Error::QueueFull,
             Refusal::Ended => Error::Ended,
@@ -221,7 +226,7 @@ fn stage_blob(
 }
 
 /// How many of the first messages make a run. At least one.
-fn run_length(messages: &[&[u8]]) -> usize {
+pub(super) fn run_length(messages: &[&[u8]]) -> usize {
     let mut bytes = 0;
     let fits = |data: &&&[u8]| {
         bytes += blob::HEADER_BYTES as usize + data.len().next_multiple_of(8);

@@ -23,6 +23,7 @@ pub struct Inbox<'a> {
     largest: usize,
     count: usize,
     used: usize,
+    last_tag: u64,
 }
 
 impl Sink<'_> {
@@ -59,7 +60,18 @@ impl<'a> Inbox<'a> {
     /// It takes a message for each of `sizes` at most. One over `largest` is left in the queue, even where it would fit.
     #[inline]
     pub fn new(bytes: &'a mut [u8], sizes: &'a mut [u32], largest: usize) -> Self {
-        Self { bytes, sizes, largest, count: 0, used: 0 }
+        Self { bytes, sizes, largest, count: 0, used: 0, last_tag: 0 }
+    }
+
+    /// For a reply, its kind and its request's number.
+    #[inline]
+    pub fn last_tag(&self) -> u32 {
+        self.last_tag as u32
+    }
+
+    /// Forgets all its messages.
+    pub(super) fn clear(&mut self) {
+        (self.count, self.used) = (0, 0);
     }
 
     /// How many more messages it may take.
@@ -88,7 +100,7 @@ impl<'a> Inbox<'a> {
         let end = self.used + handle.size as usize;
         let is_read = read(&mut self.bytes[self.used..end]);
         if is_read {
-            self.sizes[self.count] = handle.size;
+            (self.sizes[self.count], self.last_tag) = (handle.size, handle.timestamp);
             (self.count, self.used) = (self.count + 1, end.next_multiple_of(ALIGNMENT));
         }
         is_read

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_shm::Moment;
 use rustc_hash::FxHashSet;
 
-use super::{Mapped, Pool};
+use super::{Kind, Mapped, Pool};
 use crate::protocol::age::{Audience, Reading};
 use crate::protocol::table::ChunkEntry;
 
@@ -47,7 +47,12 @@ impl Pool {
         let Ok(channels) = self.live_channels() else { return };
         let mut referenced = FxHashSet::default();
         for channel in channels {
-            channel.queue.referenced_chunks(|id| referenced.extend([id]));
+            if channel.kind == Kind::Topic {
+                let id_in = |slot: u16| self.control.table().get(slot.into()).map(|entry| entry.id);
+                channel.queue.ring().referenced_slots(|slot| referenced.extend(id_in(slot)));
+            } else {
+                channel.queue.referenced_chunks(|id| referenced.extend([id]));
+            }
         }
         // Vouch for every referenced chunk, stale or not. They then turn stale together, and one census serves them
         // all.

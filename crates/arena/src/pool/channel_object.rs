@@ -6,10 +6,12 @@ use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use bytekeel_shm::{Mapping, Memory, Object, Result};
 
-use crate::channel::{ChannelOptions, MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
+use super::kinds::Kind;
+use crate::channel::{MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES, TopicOptions};
 use crate::control::Control;
 use crate::protocol::directory::Listed;
 use crate::protocol::queue::{self, GAUGES, Queue};
+use crate::protocol::ring;
 use crate::protocol::seats::{MAX_SEATS, Owner, Role};
 
 /// A futex word. It is 1 while a receiver may be napping on it.
@@ -21,6 +23,10 @@ const IDENTITY: usize = 348;
 const CAPACITY: usize = 352;
 /// A u32 that is not 0 if a sender may be waiting for room in the arena.
 pub(crate) const WAITERS_HINT: usize = 356;
+const MAX_BYTES: usize = ring::SETTINGS;
+const MAX_WAIT_MS: usize = ring::SETTINGS + 8;
+/// A topic's count of the messages that were published while it had no subscription.
+const DROPPED: usize = ring::SETTINGS + 16;
 /// 0 if the channel was given none.
 const TTL_MS: usize = 376;
 /// A byte for its length, and then the name.
@@ -41,14 +47,25 @@ pub(crate) enum Gauge {
     LastReceiverMs,
     Redelivered,
     Dead,
+    /// In a topic: the messages that subscriptions have been told that they missed.
     Expired,
+}
+
+/// What a channel's creator fixes.
+#[derive(Clone, Copy)]
+pub(crate) struct Shape {
+    pub capacity: u32,
+    pub ttl_ms: Option<u64>,
+    pub topic: Option<TopicOptions>,
 }
 
 /// A channel, mapped into this process for as long as this lives.
 pub(crate) struct MappedChannel {
     pub queue: Queue<Arc<Mapping>>,
     pub listed: Listed,
+    /// As it is stored: with the mark of its kind.
     pub name: String,
+    pub kind: Kind,
 }
 
 /// Whether an object that starts with these bytes is a channel of some arena, formatted or not.
@@ -61,7 +78,7 @@ pub(crate) fn format_channel(
     object: Option<&Object>,
     control: &Control,
     name: &[u8],
-    ChannelOptions { capacity, ttl_ms }: ChannelOptions,
+    Shape { capacity, ttl_ms, topic }: Shape,
 ) -> Result<Mapping> {
     let memory = match object {
         Some(object) => {
@@ -73,6 +90,11 @@ pub(crate) fn format_channel(
         memory.u32_at(offset).store(value, Relaxed);
     }
     memory.u64_at(TTL_MS).store(ttl_ms.unwrap_or(0), Relaxed);
+    for (offset, value) in
+        topic.iter().flat_map(|it| [(MAX_BYTES, it.max_bytes), (MAX_WAIT_MS, it.max_wait_ms)])
+    {
+        memory.u64_at(offset).store(value, Relaxed);
+    }
     memory.write(NAME, &[&[name.len() as u8], name].concat());
     Ok(memory)
 }
@@ -107,7 +129,12 @@ impl MappedChannel {
         name: String,
         capacity: u32,
     ) -> Self {
-        Self { queue: Queue::new(Arc::new(memory), control.doorbells(), capacity), listed, name }
+        Self {
+            queue: Queue::new(Arc::new(memory), control.doorbells(), capacity),
+            listed,
+            kind: Kind::of(&name),
+            name,
+        }
     }
 
     /// Maps a channel that is, or was, live.
@@ -136,6 +163,18 @@ impl MappedChannel {
             0 => control.settings().channel_ttl_ms(),
             own => own,
         }
+    }
+
+    #[inline]
+    pub fn topic_options(&self) -> TopicOptions {
+        let [max_bytes, max_wait_ms] =
+            [MAX_BYTES, MAX_WAIT_MS].map(|at| self.queue.memory().u64_at(at).load(Relaxed));
+        TopicOptions { max_bytes, max_wait_ms }
+    }
+
+    #[inline]
+    pub fn dropped(&self) -> &AtomicU64 {
+        self.queue.memory().u64_at(DROPPED)
     }
 
     #[inline]

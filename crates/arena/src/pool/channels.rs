@@ -3,14 +3,15 @@
 use std::sync::atomic::Ordering::Release;
 use std::sync::{Arc, Weak};
 
-use bytekeel_shm::{Moment, check_name, keep_trying};
+use bytekeel_shm::{Moment, keep_trying};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 
 use super::Pool;
-use super::channel_object::{self, MappedChannel, format_channel};
+use super::channel_object::{self, MappedChannel, Shape, format_channel};
+use super::kinds::{Kind, name_hash};
 use crate::backing::Backing;
-use crate::channel::{ChannelOptions, MAX_CHANNEL_CAPACITY, MAX_CHANNEL_NAME_BYTES};
+use crate::channel::MAX_CHANNEL_CAPACITY;
 use crate::control::MAX_CHANNELS;
 use crate::error::{Error, Result};
 use crate::format::Part;
@@ -30,12 +31,13 @@ pub(super) struct ChannelCache {
     on_heap: Mutex<FxHashMap<u32, Arc<MappedChannel>>>,
     /// When a sweep first saw each channel that is still forming.
     forming_since_ms: Mutex<FxHashMap<u32, u64>>,
+    /// The caller of each reply queue that the last sweep has met.
+    pub callers: Mutex<FxHashMap<u32, u64>>,
 }
 
 impl Pool {
     /// Opens the channel of this name, or creates it with these options.
-    pub fn open_channel(&self, name: &str, options: ChannelOptions) -> Result<Arc<MappedChannel>> {
-        check_name(name, MAX_CHANNEL_NAME_BYTES)?;
+    pub fn open_channel(&self, name: &str, options: Shape) -> Result<Arc<MappedChannel>> {
         if !(1..=MAX_CHANNEL_CAPACITY).contains(&options.capacity) {
             return Err(Error::out_of_range("capacity", format!("from 1 to {MAX_CHANNEL_CAPACITY}")));
         }
@@ -59,13 +61,16 @@ impl Pool {
 
     /// Removes a channel, and calls `empty` once it has ended. Returns false if there is no such channel.
     pub fn remove_channel(&self, name: &str, empty: impl FnOnce(Arc<MappedChannel>)) -> Result<bool> {
-        check_name(name, MAX_CHANNEL_NAME_BYTES)?;
-        let Some(channel) = self.find_channel(name)? else { return Ok(false) };
-        let Some(struck) = self.control.directory().strike_out(&channel.listed) else { return Ok(false) };
+        let channel = self.find_channel(name)?;
+        Ok(channel.is_some_and(|channel| self.remove_mapped(&channel, || empty(Arc::clone(&channel)))))
+    }
+
+    pub(super) fn remove_mapped(&self, channel: &MappedChannel, empty: impl FnOnce()) -> bool {
+        let Some(struck) = self.control.directory().strike_out(&channel.listed) else { return false };
         channel.queue.end();
-        empty(channel);
+        empty();
         self.finish_removal(&struck);
-        Ok(true)
+        true
     }
 
     pub fn is_removed(&self, channel: &MappedChannel) -> bool {
@@ -91,7 +96,8 @@ impl Pool {
             let (returned, held) = channel.seated_messages();
             channel.queue.len() + returned + held
         };
-        live.filter_map(|listed| self.map_channel(listed).ok()?).map(count).sum()
+        let channels = live.filter_map(|listed| self.map_channel(listed).ok()?);
+        channels.filter(|channel| channel.kind == Kind::Channel).map(count).sum()
     }
 
     pub fn take_seat(&self, channel: &MappedChannel, role: Role) -> Result<Seat> {
@@ -163,7 +169,7 @@ impl Pool {
     }
 
     /// `None` where a rival got in the way, which is worth another try.
-    fn create_channel(&self, name: &str, options: ChannelOptions) -> Result<Option<Arc<MappedChannel>>> {
+    fn create_channel(&self, name: &str, options: Shape) -> Result<Option<Arc<MappedChannel>>> {
         let (directory, id) = (self.control.directory(), self.control.take_channel_id());
         // Create the object before its entry, and give it memory after, so that a death leaks no memory.
         if !self.backing.create(
@@ -192,12 +198,7 @@ impl Pool {
         created
     }
 
-    fn establish(
-        &self,
-        forming: Listed,
-        name: &str,
-        options: ChannelOptions,
-    ) -> Result<Option<Arc<MappedChannel>>> {
+    fn establish(&self, forming: Listed, name: &str, options: Shape) -> Result<Option<Arc<MappedChannel>>> {
         let object = self.backing.open(Part::Channel(forming.id))?;
         if object.is_none() && !matches!(self.backing, Backing::Heap) {
             return Ok(None);
@@ -231,7 +232,7 @@ impl Pool {
     }
 
     /// `None` where its object is gone.
-    fn map_channel(&self, listed: Listed) -> Result<Option<Arc<MappedChannel>>> {
+    pub(super) fn map_channel(&self, listed: Listed) -> Result<Option<Arc<MappedChannel>>> {
         if let Some(channel) = self.channels.in_use.lock().get(&listed.id).and_then(Weak::upgrade) {
             return Ok(Some(channel));
         }
@@ -247,9 +248,4 @@ impl Pool {
         in_use.insert(channel.listed.id, Arc::downgrade(&channel));
         channel
     }
-}
-
-/// FNV-1a. It is part of the format, so it cannot be the standard library's.
-pub(crate) fn name_hash(name: &[u8]) -> u32 {
-    name.iter().fold(0x811C_9DC5, |hash, &byte| (hash ^ u32::from(byte)).wrapping_mul(0x0100_0193))
 }

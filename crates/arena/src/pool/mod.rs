@@ -4,13 +4,16 @@ mod cache;
 mod census;
 mod channel_object;
 mod channels;
+mod kinds;
 mod limits;
 mod patrol;
 mod placement;
+mod replies;
 mod sizing;
 mod sweep;
 #[cfg(test)]
 mod tests;
+mod topics;
 
 use std::ops::Deref;
 use std::sync::Arc;
@@ -29,10 +32,10 @@ use crate::protocol::chunk::{self, Chunk, Fill, Usage};
 use crate::protocol::table::{ChunkEntry, Limit, Phase};
 use crate::stats::Counters;
 pub(crate) use channel_object::{
-    Gauge, MappedChannel, NAP_WORD, WAITERS_HINT, WAKERS_CORE, format_channel, is_channel,
+    Gauge, MappedChannel, NAP_WORD, Shape, WAITERS_HINT, WAKERS_CORE, format_channel, is_channel,
 };
 use channels::ChannelCache;
-pub(crate) use channels::name_hash;
+pub(crate) use kinds::{Kind, name_hash, unmarked};
 pub(crate) use placement::Placed;
 
 pub(crate) struct Pool {
@@ -52,6 +55,14 @@ pub(crate) struct Pool {
 pub(crate) struct Mapped {
     chunk: Chunk<Mapping>,
     entry: ChunkEntry,
+}
+
+impl Mapped {
+    /// Its slot in the chunk table.
+    #[inline]
+    pub fn slot(&self) -> u16 {
+        self.entry.slot as u16
+    }
 }
 
 impl Deref for Mapped {
@@ -151,6 +162,13 @@ impl Pool {
             self.control.table().mark_spare(&chunk.entry, true);
             self.room_listeners().ring_all();
         }
+    }
+
+    /// Releases messages of one chunk and generation, whose handles no program has seen.
+    pub fn release_private(&self, run: &[Handle], now: Moment) {
+        let release =
+            |chunk: &Mapped| Some(chunk.release_private(run, now)).map(|fill| self.announce(chunk, fill));
+        let _ = run.first().map(|first| self.with_chunk(first.page_id, release));
     }
 
     #[inline]

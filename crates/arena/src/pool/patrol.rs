@@ -5,8 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytekeel_shm::{Atomic, Moment};
 use rustc_hash::{FxHashMap, FxHashSet};
 
-use super::{Gauge, MappedChannel, Pool};
+use super::{Gauge, Kind, MappedChannel, Pool};
 use crate::handle::Handle;
+use crate::protocol::request::ReplyKind;
 use crate::protocol::seats::{Owner, Role, Seat};
 use crate::stats::ChannelStats;
 
@@ -33,6 +34,9 @@ impl Pool {
         let (living, dead) = self.seats_by_life(channel);
         if !dead.is_empty() {
             self.reap(channel, &dead, now);
+        }
+        if channel.kind == Kind::Topic {
+            return self.trim_what_is_read(channel);
         }
         // Whoever returned a message may have died before saying so.
         if !seats.may_have_returns() && living.iter().any(|(_, owner)| matches!(owner, Owner::Returned(_))) {
@@ -78,7 +82,7 @@ impl Pool {
     }
 
     /// The seats of live members and of returned messages; and the seats of dead members.
-    fn seats_by_life(&self, channel: &MappedChannel) -> (Taken, Taken) {
+    pub(super) fn seats_by_life(&self, channel: &MappedChannel) -> (Taken, Taken) {
         let mut lives = FxHashMap::default();
         channel.queue.seats().taken().partition(|&(_, owner)| match owner {
             Owner::Member(member, _) => *lives.entry(member).or_insert_with(|| self.backing.is_alive(member)),
@@ -106,6 +110,11 @@ impl Pool {
         for _ in 0..channel.queue.capacity() {
             match channel.queue.front() {
                 Ok((front, handle)) if self.has_outlived_ttl(channel, &handle, now) => {
+                    // First, since a death after the move would leave a caller waiting.
+                    channel
+                        .queue
+                        .is_current(&front)
+                        .then(|| self.refuse(channel, &handle, ReplyKind::Expired));
                     if channel.queue.advance(&front, 1) {
                         self.drop_expired(&handle, now);
                         expired += 1;
@@ -123,6 +132,7 @@ impl Pool {
         for (seat, how) in adopted {
             let (handle, _) = seats.message(seat);
             if self.has_outlived_ttl(channel, &handle, now) {
+                self.refuse(channel, &handle, ReplyKind::Expired);
                 seats.clear(seat);
                 seats.leave(seat);
                 self.drop_expired(&handle, now);

@@ -23,6 +23,7 @@ impl Pool {
         self.last_sweep_ms.store(now.monotonic_ms, Relaxed);
         self.strike_out_unfinished(now);
         self.finish_removals();
+        self.remove_replies_of_the_dead();
         let stale: Vec<_> = self.chunks().filter(|(_, chunk)| self.is_stale(chunk, now)).collect();
         self.take_census(&stale, now);
         let freed = self.chunks().filter(|(entry, chunk)| self.sweep_chunk(entry, chunk, now)).count();

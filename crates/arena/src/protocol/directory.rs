@@ -26,7 +26,7 @@ pub enum Stage {
 pub struct Listed {
     pub slot: usize,
     pub id: u32,
-    hash: u32,
+    pub hash: u32,
     pub stage: Stage,
 }
 

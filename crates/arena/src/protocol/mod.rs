@@ -10,6 +10,8 @@ pub mod blob;
 pub mod chunk;
 pub mod directory;
 pub mod queue;
+pub mod request;
+pub mod ring;
 pub mod seats;
 pub mod table;
 

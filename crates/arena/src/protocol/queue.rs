@@ -15,6 +15,7 @@ use std::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release, SeqCst};
 use bytekeel_shm::{Atomic, Doorbells, Listeners, Memory};
 
 use super::join;
+use super::ring::{self, Ring};
 use super::seats::{SEAT_BYTES, Seat, Seats};
 use crate::handle::Handle;
 use crate::settings::MIN_CHUNK_BYTES;
@@ -39,6 +40,7 @@ const ENDED: u64 = 1;
 const MAX_POSITION: u64 = 1 << 62;
 /// A state word, then the handle's six words, each as `(lap + 1) << 32 | word`. The high half is its tag.
 const CELL_BYTES: usize = 64;
+pub const RING_CELLS_PER_CELL: u32 = (CELL_BYTES / ring::CELL_BYTES) as u32;
 /// Every word is written once in so many laps, or a kept tag could grow old enough to come round again.
 const LAPS_PER_RETAGGING: u32 = 1 << 16;
 /// How many cells ahead a run fetches.
@@ -137,6 +139,13 @@ impl<M: Memory> Queue<M> {
     pub fn seats(&self) -> Seats<'_, M> {
         let (memory, offset) = (&self.memory, CELLS + (CELL_BYTES << self.lap_shift));
         Seats { memory, offset, extent: memory.u64_at(SEATS_EXTENT), returns: memory.u64_at(RETURNS) }
+    }
+
+    /// For a topic, which uses the memory of the cells in its own way.
+    #[inline]
+    pub fn ring(&self) -> Ring<'_, M> {
+        let lap_shift = self.lap_shift + RING_CELLS_PER_CELL.ilog2();
+        Ring { memory: &self.memory, seats: self.seats(), cells_at: CELLS, lap_shift }
     }
 
     #[inline]
@@ -427,6 +436,12 @@ impl<M: Memory> Queue<M> {
         Handle::from_words(std::array::from_fn(|index| {
             self.cell_word(position, 1 + index).load(Relaxed) as u32
         }))
+    }
+
+    /// The one word of a cell that the queue does not use.
+    #[inline]
+    pub(super) fn spare_word(&self, position: u64) -> &M::U64 {
+        self.cell_word(position, 7)
     }
 
     #[inline]

@@ -313,7 +313,7 @@ impl<M: Memory> Seats<'_, M> {
     }
 
     #[inline]
-    fn word(&self, seat: Seat, field: usize) -> &M::U64 {
+    pub(super) fn word(&self, seat: Seat, field: usize) -> &M::U64 {
         self.memory.u64_at(self.offset + SEAT_BYTES * usize::from(seat.0 - 1) + field)
     }
 }

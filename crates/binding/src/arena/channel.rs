@@ -3,17 +3,19 @@
 //! JavaScript knows which channels it has closed. So an id that is unknown here belongs to a removed channel, which
 //! behaves as if it had ended and were empty.
 
+use std::ops::Deref;
 use std::rc::Rc;
 
-use bytekeel_arena::{Channel, ChannelOptions, Ending, Error, FOREVER, Goal};
+use bytekeel_arena::{Channel, ChannelOptions, Ending, Error, FOREVER, Goal, Replies};
 use napi::Env;
 use napi_derive::napi;
 
+use super::bells::DONE;
 use super::errors::{arena_subject, explain};
 use super::reports::ChannelStats;
 use super::shortage::Shortage;
 use super::{Scope, enter};
-use crate::runtime::{Failure, Id};
+use crate::runtime::{Failure, Id, Outcome};
 
 /// The most messages that a channel can hold.
 #[napi]
@@ -23,7 +25,7 @@ pub const ENDINGS: [Ending; 2] = [Ending::WithChannel, Ending::WithSenders];
 
 pub struct OpenChannel {
     pub arena: Id,
-    pub channel: Channel,
+    pub channel: End,
     pub shortage: Rc<Shortage>,
     pub room_bell: Id,
     pub cell_bell: Id,
@@ -31,6 +33,23 @@ pub struct OpenChannel {
     pub message_bells: [Id; 2],
     pub work_bells: [Id; 2],
     subject: String,
+}
+
+pub enum End {
+    Channel(Channel),
+    Replies(Replies),
+}
+
+impl Deref for End {
+    type Target = Channel;
+
+    #[inline]
+    fn deref(&self) -> &Channel {
+        match self {
+            Self::Channel(channel) => channel,
+            Self::Replies(replies) => replies.channel(),
+        }
+    }
 }
 
 impl OpenChannel {
@@ -51,19 +70,8 @@ pub fn open_channel(
         let open = scope.arena(arena)?;
         let options = ChannelOptions { capacity, ttl_ms: ttl_ms.map(|ms| ms as u64) };
         let channel = open.call(|arena| arena.channel(&name, options))?;
-        let opened = OpenChannel {
-            arena,
-            subject: format!("channel {name:?} of {}", arena_subject(open.arena.name())),
-            shortage: Rc::clone(&open.shortage),
-            room_bell: open.room_bell,
-            cell_bell: scope.add_bell(arena, Goal::cell(&channel)),
-            message_bells: ENDINGS.map(|ending| scope.add_bell(arena, Goal::message(&channel, ending))),
-            work_bells: ENDINGS.map(|ending| scope.add_bell(arena, Goal::work(&channel, ending))),
-            channel,
-        };
-        let id = scope.new_id();
-        scope.state.channels.insert(id, opened);
-        Ok(id)
+        let subject = format!("channel {name:?} of {}", arena_subject(open.arena.name()));
+        scope.add_channel(arena, End::Channel(channel), subject)
     })
 }
 
@@ -72,6 +80,7 @@ pub fn channel_names(env: Env, arena: i64) -> napi::Result<Vec<String>> {
     enter(env, |scope| scope.arena(arena)?.call(|arena| arena.channel_names()))
 }
 
+/// Also closes a topic or a subscription.
 #[napi]
 pub fn close_channel(env: Env, channel: i64) -> napi::Result<()> {
     enter(env, |scope| {
@@ -85,7 +94,7 @@ pub fn remove_channel(env: Env, arena: i64, name: String) -> napi::Result<bool> 
     enter(env, |scope| scope.arena(arena)?.call(|arena| arena.remove_channel(&name)))
 }
 
-/// Closes the arena's channels that any process has removed, and returns them.
+/// Closes the arena's channels and topics that any process has removed, and returns them.
 #[napi]
 pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i64>>> {
     enter(env, |scope| {
@@ -96,7 +105,9 @@ pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i
         }
         let removed =
             scope.state.channels.iter().filter(|(_, open)| open.arena == arena && open.channel.is_removed());
-        let ids: Vec<Id> = removed.map(|(&id, _)| id).collect();
+        let topics =
+            scope.state.topics.iter().filter(|(_, open)| open.arena == arena && open.topic.is_removed());
+        let ids: Vec<Id> = removed.map(|(&id, _)| id).chain(topics.map(|(&id, _)| id)).collect();
         ids.iter().for_each(|&id| scope.close_channel(id));
         Ok(Some(ids))
     })
@@ -132,10 +143,13 @@ pub fn channel_ttl_ms(env: Env, channel: i64) -> napi::Result<f64> {
     )
 }
 
-/// A number that rises whenever a message leaves the queue.
+/// A number that rises whenever a message leaves the channel or topic.
 #[napi]
 pub fn channel_progress(env: Env, channel: i64) -> napi::Result<f64> {
-    ask(env, channel, |channel| channel.progress() as f64)
+    enter(env, |scope| {
+        let of_topic = || scope.state.topics.get(&channel).map_or(0, |open| open.topic.progress());
+        Ok(scope.state.channels.get(&channel).map_or_else(of_topic, |open| open.channel.progress()) as f64)
+    })
 }
 
 #[napi]
@@ -155,6 +169,8 @@ pub fn note_waiting(env: Env, channel: i64, size: u32, bell: i64) -> napi::Resul
     enter(env, |scope| {
         if let Some(open) = scope.state.channels.get(&channel) {
             open.channel.note_waiting(if bell == open.room_bell { size } else { 0 });
+        } else if let Some(open) = scope.state.topics.get(&channel).filter(|_| bell == DONE.into()) {
+            open.topic.stop_waiting();
         }
         Ok(())
     })
@@ -183,7 +199,25 @@ fn ask<T: Default>(env: Env, channel: Id, question: impl FnOnce(&Channel) -> T) 
 }
 
 impl Scope<'_> {
+    pub(super) fn add_channel(&mut self, arena: Id, channel: End, subject: String) -> Outcome<Id> {
+        let open = self.arena(arena)?;
+        let opened = OpenChannel {
+            arena,
+            subject,
+            shortage: Rc::clone(&open.shortage),
+            room_bell: open.room_bell,
+            cell_bell: self.add_bell(arena, Goal::cell(&channel)),
+            message_bells: ENDINGS.map(|ending| self.add_bell(arena, Goal::message(&channel, ending))),
+            work_bells: ENDINGS.map(|ending| self.add_bell(arena, Goal::work(&channel, ending))),
+            channel,
+        };
+        let id = self.new_id();
+        self.state.channels.insert(id, opened);
+        Ok(id)
+    }
+
     fn close_channel(&mut self, id: Id) {
+        self.close_topic_or_subscription(id);
         let Some(open) = self.state.channels.remove(&id) else { return };
         for bell in [open.cell_bell].into_iter().chain(open.message_bells).chain(open.work_bells) {
             self.remove_bell(bell);

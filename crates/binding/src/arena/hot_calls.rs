@@ -4,7 +4,7 @@ use napi::Env;
 use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
-use super::{openers, receiving, sending};
+use super::{openers, receiving, requests, sending};
 use crate::runtime::hot::export;
 
 #[napi(object, object_from_js = false)]
@@ -32,14 +32,19 @@ pub struct ArenaCalls {
     )]
     pub send_gathered: Unknown<'static>,
     /// Takes the most messages to copy as the count, and the largest size to accept. With `DONE`, passes back the count
-    /// and the sizes, or a handle. For a held message, it also passes back its receipt, its attempt, and whether it was
-    /// an orphan.
+    /// and the sizes, or a handle. For a held message, it also passes back its receipt, its attempt, whether it was
+    /// an orphan, and whether it is a request. For a reply, it passes back its kind and number.
     #[napi(
         ts_type = "(channel: number, manner: number, target: Uint8Array | undefined, from: number) => number"
     )]
     pub take: Unknown<'static>,
     #[napi(ts_type = "(channel: number, receipt: number, verdict: number) => void")]
     pub settle: Unknown<'static>,
+    #[napi(ts_type = "(channel: number, replies: number, number: number, data: Uint8Array) => number")]
+    pub request: Unknown<'static>,
+    /// Replies to a held request. Returns `DONE`, or the bell to wait for.
+    #[napi(ts_type = "(channel: number, receipt: number, kind: number, data: Uint8Array) => number")]
+    pub answer: Unknown<'static>,
 }
 
 #[napi(catch_unwind)]
@@ -75,6 +80,8 @@ pub fn arena_calls(env: Env) -> napi::Result<ArenaCalls> {
         }),
         send_gathered: export!(env, 10, |scope, call| sending::send_gathered(scope, call)),
         take: export!(env, 4, |scope, call| receiving::take(scope, call)),
+        request: export!(env, 4, |scope, call| requests::request(scope, call)),
+        answer: export!(env, 4, |scope, call| requests::answer(scope, call)),
         settle: export!(env, 3, |scope, call| {
             receiving::settle(scope, call.number(0)?, call.number(1)?, call.number(2)?)
         }),

@@ -8,6 +8,7 @@ use super::enter;
 use super::errors::explain_for_arena;
 use super::openers::list_with;
 use super::reports::{ArenaSettings, ChannelStats, ChunkInfo, Listing};
+use super::topics::TopicStats;
 
 #[napi(object, object_from_js = false)]
 pub struct ArenaSurvey {
@@ -15,6 +16,13 @@ pub struct ArenaSurvey {
     pub expired: f64,
     pub chunks: Vec<ChunkInfo>,
     pub channels: Vec<SurveyedChannel>,
+    pub topics: Vec<SurveyedTopic>,
+}
+
+#[napi(object, object_from_js = false)]
+pub struct SurveyedTopic {
+    pub name: String,
+    pub stats: TopicStats,
 }
 
 #[napi(object, object_from_js = false)]
@@ -26,12 +34,14 @@ pub struct SurveyedChannel {
 #[napi]
 pub fn survey_arena(env: Env, name: String) -> napi::Result<ArenaSurvey> {
     enter(env, |_| {
-        let Survey { settings, expired, chunks, channels } =
+        let Survey { settings, expired, chunks, channels, topics } =
             Arena::survey(&name).map_err(|error| explain_for_arena(Some(&name), error))?;
         let chunks = chunks.into_iter().map(ChunkInfo::from).collect();
         let channels =
             channels.into_iter().map(|(name, stats)| SurveyedChannel { name, stats: stats.into() }).collect();
-        Ok(ArenaSurvey { settings: (&settings).into(), expired: expired as f64, chunks, channels })
+        let topics =
+            topics.into_iter().map(|(name, stats)| SurveyedTopic { name, stats: stats.into() }).collect();
+        Ok(ArenaSurvey { settings: (&settings).into(), expired: expired as f64, chunks, channels, topics })
     })
 }
 

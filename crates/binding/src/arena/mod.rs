@@ -12,8 +12,10 @@ mod lent_buffer;
 mod openers;
 mod receiving;
 mod reports;
+mod requests;
 mod sending;
 mod shortage;
+mod topics;
 mod upkeep;
 
 use bytekeel_arena::Handle;
@@ -26,6 +28,8 @@ use crate::runtime::{self, Failure, Id, Outcome, Registry, Subsystem};
 pub struct Arenas {
     bells: Registry<bells::Bell>,
     leases: Registry<lease::Lease>,
+    subscriptions: Registry<topics::OpenSubscription>,
+    topics: Registry<topics::OpenTopic>,
     channels: Registry<channel::OpenChannel>,
     arenas: Registry<openers::OpenArena>,
     /// Whether views and reservations have to be copies.

@@ -1,6 +1,6 @@
-//! The calls that receive from a channel. Each returns `DONE`, one of the statuses here, or the bell to wait for.
+//! The calls that receive from a channel or a subscription. Each returns `DONE`, one of the statuses here, or the bell to wait for.
 
-use bytekeel_arena::{Inbox, Received, Sink, Verdict};
+use bytekeel_arena::{Delivery, Inbox, Received, Sink, Verdict};
 use napi_derive::napi;
 
 use super::Scope;
@@ -18,7 +18,7 @@ pub const ENDED: i32 = -1;
 #[napi]
 pub const NEEDS_ROOM: i32 = -2;
 
-/// Messages have expired, and `takeExpiredCount` has to be called.
+/// Messages have expired, and `takeExpiredCount` has to be called; or for a subscription, `takeMissedCount`.
 #[napi]
 pub const EXPIRED: i32 = -3;
 
@@ -59,7 +59,10 @@ pub const UNTRIED: u32 = 3;
 pub fn take(scope: &mut Scope, call: &mut Call<4>) -> Outcome<Id> {
     scope.words.set_tick();
     let (words, manner, from) = (&mut *scope.words, call.number(1)? as u32, call.number(3)?);
-    let Some(open) = scope.state.channels.get(&call.number(0)?) else { return Ok(ENDED.into()) };
+    let Some(open) = scope.state.channels.get(&call.number(0)?) else {
+        let Some(open) = scope.state.subscriptions.get_mut(&call.number(0)?) else { return Ok(ENDED.into()) };
+        return open.take(call.target_from(2, from)?, manner & LINGERING != 0, words);
+    };
     let mut sink = if manner & BY_HANDLE != 0 {
         Sink::Handle(None)
     } else {
@@ -69,10 +72,12 @@ pub fn take(scope: &mut Scope, call: &mut Call<4>) -> Outcome<Id> {
     let received = open.take(&mut sink, manner)?;
     match sink {
         Sink::Handle(Some(handle)) => words.set_first(&handle.to_words()),
-        _ => {
-            let (count, _) = sink.totals();
+        Sink::Copies(ref inbox) => {
+            let (tag, (count, _)) = (inbox.last_tag(), sink.totals());
+            words.set_first(&[tag]);
             words.set(COUNT_WORD, count);
         }
+        _ => {}
     }
     Ok(open.report(received, manner, words))
 }
@@ -115,7 +120,8 @@ impl OpenChannel {
         match received {
             Received::Taken => DONE.into(),
             Received::Held(delivery) => {
-                words.set_first(&[delivery.receipt.into(), delivery.attempt, delivery.was_orphaned.into()]);
+                let Delivery { receipt, attempt, was_orphaned, is_request } = delivery;
+                words.set_first(&[receipt.into(), attempt, was_orphaned.into(), is_request.into()]);
                 DONE.into()
             }
             Received::Nothing => bells[(manner & WITH_SENDERS) as usize],

@@ -1,4 +1,4 @@
-//! The calls that send on a channel. Each returns `DONE`, or the bell to wait for.
+//! The calls that send on a channel, or publish on a topic. Each returns `DONE`, or the bell to wait for.
 
 use bytekeel_arena::{Error, Result};
 use napi::Env;
@@ -17,8 +17,10 @@ pub const MAX_GATHERED: u32 = 7;
 
 #[inline]
 pub fn send(scope: &mut Scope, channel: Id, data: &[u8], is_paced: bool) -> Outcome<Id> {
+    let Some(open) = scope.state.channels.get(&channel) else {
+        return send_many(scope, channel, &[data], false);
+    };
     scope.words.set_tick();
-    let open = find(&scope.state.channels, channel)?;
     if is_paced {
         open.channel.pace(data.len());
     }
@@ -54,10 +56,14 @@ pub fn send_gathered(scope: &mut Scope, call: &Call<{ 3 + MAX_GATHERED as usize 
 
 fn send_many(scope: &mut Scope, channel: Id, messages: &[&[u8]], is_paced: bool) -> Outcome<Id> {
     scope.words.set_tick();
-    let (open, mut sent) = (find(&scope.state.channels, channel)?, 0);
-    let outcome = open.channel.try_send_many(messages, is_paced, &mut sent);
+    let mut sent = 0;
+    let status = match scope.state.topics.get(&channel) {
+        Some(open) => open.publish(messages, &mut sent),
+        None => find(&scope.state.channels, channel)
+            .and_then(|open| status_of(open, open.channel.try_send_many(messages, is_paced, &mut sent))),
+    };
     scope.words.set(COUNT_WORD, sent);
-    status_of(open, outcome)
+    status
 }
 
 /// Takes a handle.
@@ -80,12 +86,12 @@ pub fn check_handle(env: Env, channel: i64) -> napi::Result<()> {
 }
 
 #[inline]
-fn find(channels: &Registry<OpenChannel>, id: Id) -> Outcome<&OpenChannel> {
-    channels.get(&id).ok_or_else(|| Failure::new("ERR_CLOSED", "the channel was removed"))
+pub(super) fn find(channels: &Registry<OpenChannel>, id: Id) -> Outcome<&OpenChannel> {
+    channels.get(&id).ok_or_else(|| Failure::new("ERR_CLOSED", "the channel or topic was removed"))
 }
 
 #[inline]
-fn status_of(open: &OpenChannel, sent: Result<()>) -> Outcome<Id> {
+pub(super) fn status_of(open: &OpenChannel, sent: Result<()>) -> Outcome<Id> {
     match sent {
         Ok(()) => Ok(DONE.into()),
         Err(Error::QueueFull) => Ok(open.cell_bell),

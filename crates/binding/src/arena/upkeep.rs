@@ -97,6 +97,8 @@ impl Arenas {
     /// Leaves every arena as the environment ends. A warning that `exit_warnings` did not give can now only go to
     /// standard error.
     pub(super) fn leave_all(&mut self) {
+        self.subscriptions.clear();
+        self.topics.clear();
         self.channels.clear();
         for Warning { code, message } in self.arenas.values_mut().filter_map(OpenArena::leave) {
             let line = format!("(node:{}) [{code}] Warning: {message}\n", std::process::id());
@@ -106,6 +108,8 @@ impl Arenas {
 
     fn remove_arena(&mut self, id: Id) -> Option<OpenArena> {
         self.bells.retain(|_, bell| bell.arena != id);
+        self.subscriptions.retain(|_, subscription| subscription.arena != id);
+        self.topics.retain(|_, topic| topic.arena != id);
         self.channels.retain(|_, channel| channel.arena != id);
         self.arenas.remove(&id)
     }

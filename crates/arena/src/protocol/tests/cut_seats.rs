@@ -1,14 +1,10 @@
 //! Consumers, rescuers and sweepers, stopped and killed at every step.
 
-use std::cell::{Cell, RefCell};
-use std::rc::Rc;
-use std::sync::Arc;
+use std::cell::Cell;
 
-use super::cut::{CutPoint, Stepped, at_every_step};
+use super::cut::at_every_step;
 use super::*;
 use crate::protocol::seats::Return;
-
-type TestQueue = Rc<Queue<Arc<Stepped>>>;
 
 const VICTIM: u64 = 1;
 const OTHER: u64 = 2;
@@ -19,18 +15,6 @@ fn queue_with(marks: &[u32]) -> TestQueue {
     push_run(&queue, marks);
     age_in(&queue).begin(NOW.monotonic_ms);
     Rc::new(queue)
-}
-
-/// Runs the others' work at the cut, and gives what it returned.
-fn with_others<T, O: Default + 'static>(
-    cut: CutPoint,
-    queue: &TestQueue,
-    victim: impl FnOnce() -> T,
-    others: impl FnOnce(&TestQueue) -> O + 'static,
-) -> (Option<T>, O) {
-    let outcome = Rc::new(RefCell::new(O::default()));
-    let (theirs, their_outcome) = (Rc::clone(queue), Rc::clone(&outcome));
-    (cut.run(victim, move || *their_outcome.borrow_mut() = others(&theirs)), outcome.take())
 }
 
 /// Finishes all that can be had, and runs the queue for laps. Returns how often it met the mark.

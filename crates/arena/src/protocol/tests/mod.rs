@@ -4,14 +4,23 @@ mod cut_budget;
 mod cut_chunk;
 mod cut_directory;
 mod cut_queue;
+mod cut_reply;
+mod cut_ring;
 mod cut_seats;
 mod model_budget;
 mod model_chunk;
 mod model_directory;
 mod model_queue;
+mod model_reply;
+mod model_ring;
 mod model_seats;
 mod model_table;
 
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+
+use bytekeel_shm::testing::cut::{CutPoint, Stepped};
 use bytekeel_shm::testing::{cut, model};
 use bytekeel_shm::{DOORBELLS_BYTES, Doorbells, Memory, Moment};
 
@@ -19,6 +28,8 @@ use super::age::{Age, Audience};
 use super::chunk::{Chunk, Rewind};
 use super::directory::{Directory, Stage};
 use super::queue::{self, Lack, Queue, Refusal};
+use super::request::{ReplyKind, Ticket};
+use super::ring::{Place, Ring};
 use super::seats::{Owner, Role, Seat};
 use crate::handle::Handle;
 
@@ -193,4 +204,92 @@ fn live_ids<M: Memory>(memory: &M) -> Vec<u32> {
 
 fn drain<M: Memory>(queue: &Queue<M>) -> Vec<u32> {
     std::iter::from_fn(|| pop_mark(queue)).collect()
+}
+
+type TestQueue = Rc<Queue<Arc<Stepped>>>;
+
+/// Runs the others' work at the cut, and gives what it returned.
+fn with_others<T, O: Default + 'static>(
+    cut: CutPoint,
+    queue: &TestQueue,
+    victim: impl FnOnce() -> T,
+    others: impl FnOnce(&TestQueue) -> O + 'static,
+) -> (Option<T>, O) {
+    let outcome = Rc::new(RefCell::new(O::default()));
+    let (theirs, their_outcome) = (Rc::clone(queue), Rc::clone(&outcome));
+    (cut.run(victim, move || *their_outcome.borrow_mut() = others(&theirs)), outcome.take())
+}
+
+/// With two cells, so that a test soon laps it.
+fn ring_of<M: Memory>(queue: &Queue<M>) -> Ring<'_, M> {
+    Ring { lap_shift: 1, ..queue.ring() }
+}
+
+fn subscribe<M: Memory>(queue: &Queue<M>, member: u64) -> Seat {
+    queue.seats().extend(SEATS);
+    let seat = queue.seats().take(member, Role::Receiver).unwrap();
+    ring_of(queue).subscribe(seat, member).unwrap();
+    seat
+}
+
+/// A mark is its chunk's slot. Returns false if the ring is full.
+fn publish<M: Memory>(queue: &Queue<M>, mark: u16) -> bool {
+    let ring = ring_of(queue);
+    match ring.ends().and_then(|ends| ring.push(ends, &[Place { slot: mark, start: 8 }]).map_err(|it| it.1)) {
+        Err(Refusal::Full) => false,
+        outcome => outcome.map(|()| true).expect("a sound ring was called corrupt"),
+    }
+}
+
+fn publish_pinned<M: Memory>(queue: &Queue<M>, seat: Seat, mark: u16) -> bool {
+    ring_of(queue).pin(seat, mark);
+    let is_published = vouch(queue) && publish(queue, mark);
+    ring_of(queue).unpin(seat);
+    is_published
+}
+
+fn take_ring_census<M: Memory>(queue: &Queue<M>, mark: u16) -> bool {
+    let (age, mut is_referenced) = (age_in(queue), false);
+    let Some(sentence) = age.condemn(age.read()) else { return false };
+    ring_of(queue).referenced_slots(|slot| is_referenced |= slot == mark);
+    !is_referenced && age.execute(sentence)
+}
+
+/// Moves the head past what no subscription may keep, and returns the marks that it must release.
+fn trim<M: Memory>(queue: &Queue<M>) -> Vec<u16> {
+    let ring = ring_of(queue);
+    let extent = ring.extent().unwrap();
+    let marks = (extent.head..extent.owed).filter_map(|at| Some(ring.get(at)?.slot)).collect();
+    if extent.head < extent.owed && ring.trim(extent.head, extent.owed, 0) { marks } else { Vec::new() }
+}
+
+/// All that is there, with `None` for each that was missed.
+fn read_all<M: Memory>(queue: &Queue<M>, seat: Seat) -> Vec<Option<u16>> {
+    let (ring, mut read) = (ring_of(queue), Vec::new());
+    while let cursor = ring.cursor(seat)
+        && ring.has_news(cursor)
+    {
+        let place = ring.get(cursor);
+        read.push(ring.still_has(cursor).then(|| place.expect("news that is not there").slot));
+        ring.set_cursor(seat, cursor + 1);
+    }
+    read
+}
+
+/// The channel on which every request here was sent.
+const SERVED: u32 = 5;
+
+fn reply<M: Memory>(replies: &Queue<M>, number: u32, kind: ReplyKind) {
+    replies.reply_bare(SERVED, Ticket { replies: 0, number }, kind).unwrap();
+}
+
+/// The tags of the replies that are there.
+fn take_replies<M: Memory>(replies: &Queue<M>) -> Vec<u64> {
+    let take =
+        || replies.front().ok().map(|(front, handle)| (replies.advance(&front, 1), handle.timestamp).1);
+    std::iter::from_fn(take).collect()
+}
+
+fn reply_tag(number: u32, kind: ReplyKind) -> u64 {
+    Ticket { replies: 0, number }.reply_tag(kind)
 }

@@ -1,0 +1,1 @@
+export { createAdapter } from './src/adapters/socket.io/create-adapter'

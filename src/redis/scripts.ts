@@ -1,0 +1,152 @@
+// The Lua that runs in Redis. docs/redis.md describes the keys.
+//
+// A channel is a stream with one consumer group. A message stays in it until it is finished, and its count of deliveries
+// is its attempts. One that must be delivered again belongs to a consumer named 'returned' or 'orphaned'.
+
+export const GROUP = 'g'
+/** What SETTLE does to a message. */
+export const [FINISH, RETURN, SET_ATTEMPTS] = [0, 1, 2] as const
+
+/** Consumers must be able to empty a Redis that is full. */
+const EVEN_IF_FULL = '#!lua flags=allow-oom'
+
+/** KEYS are a channel's stream and its state. ARGV[1] is the consumer. */
+const FOR_CONSUMERS = `${EVEN_IF_FULL}
+local stream, state, me = KEYS[1], KEYS[2], ARGV[1]
+local function pending(consumer, count)
+  return redis.call('XPENDING', stream, '${GROUP}', '-', '+', count, consumer)
+end
+local function move(id, consumer, attempts)
+  redis.call('XCLAIM', stream, '${GROUP}', consumer, 0, id, 'RETRYCOUNT', attempts, 'JUSTID')
+end
+local function reap(consumer)
+  for _, held in ipairs(pending(consumer, 1e9)) do move(held[1], 'orphaned', held[4]) end
+  redis.call('XGROUP', 'DELCONSUMER', stream, '${GROUP}', consumer)
+  redis.call('HDEL', state, consumer)
+end
+local function has_group()
+  return redis.pcall('XPENDING', stream, '${GROUP}', '-', '+', 1).err == nil
+end
+local function is_finished()
+  return redis.call('HEXISTS', state, 'ended') == 1 and redis.call('XLEN', stream) == 0 and 1 or 0
+end`
+
+/** Returns how many were queued, or -1 if the channel has ended. KEYS[3] and KEYS[4] are the caller's. */
+export const SEND = `#!lua
+local stream, state, calls, replies = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
+local batch, caller, lifetime = ARGV[1], ARGV[3], ARGV[4]
+if redis.call('HEXISTS', state, 'ended') == 1 then return -1 end
+redis.call('HSETNX', state, 'capacity', ARGV[2])
+local room = redis.call('HGET', state, 'capacity') - redis.call('XLEN', stream)
+room = room + (redis.pcall('XPENDING', stream, '${GROUP}')[1] or 0)
+local at, count, number, message = 1, 0
+while at <= #batch and count < room do
+  number, message, at = struct.unpack('>I4I4c0', batch, at)
+  if number == 0 then
+    redis.call('XADD', stream, '*', 'm', message)
+  else
+    redis.call('XADD', stream, '*', 'm', message, 'r', caller .. ' ' .. number)
+    redis.call('HSETNX', calls, number, 'waits')
+  end
+  count = count + 1
+end
+redis.call('PEXPIRE', calls, lifetime)
+redis.call('PEXPIRE', replies, lifetime)
+return count`
+
+/**
+ * A consumer's heartbeat, which also reaps the dead. Any ids after ARGV[4] are all that the consumer knows itself to
+ * hold; the rest were lost on their way to it. Returns whether any message is to be delivered again, and whether the
+ * channel is finished.
+ */
+export const BEAT = `${FOR_CONSUMERS}
+local time, may_reap, is_unsure = redis.call('TIME'), ARGV[3] == '1', ARGV[4] == '1'
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+if not has_group() then redis.call('XGROUP', 'CREATE', stream, '${GROUP}', 0, 'MKSTREAM') end
+redis.call('HSET', state, me, now + ARGV[2])
+redis.call('XGROUP', 'CREATECONSUMER', stream, '${GROUP}', me)
+if is_unsure then
+  local known = {}
+  for index = 5, #ARGV do known[ARGV[index]] = true end
+  for _, held in ipairs(pending(me, 1e9)) do
+    if not known[held[1]] then move(held[1], 'returned', math.max(held[4] - 1, 0)) end
+  end
+end
+if may_reap and math.abs(now - (redis.call('HGET', state, 'reaped') or 0)) >= 100 then
+  redis.call('HSET', state, 'reaped', now)
+  for _, consumer in ipairs(redis.call('XINFO', 'CONSUMERS', stream, '${GROUP}')) do
+    local name = consumer[2]
+    local is_real = name ~= 'returned' and name ~= 'orphaned'
+    if is_real and tonumber(redis.call('HGET', state, name) or 0) < now then reap(name) end
+  end
+end
+return { #pending('returned', 1) + #pending('orphaned', 1), is_finished() }`
+
+/** Takes one message that is to be delivered again. Returns its entry, its attempt, and whether it is an orphan. */
+export const CLAIM = `${FOR_CONSUMERS}
+for is_orphan, holder in ipairs({ 'returned', 'orphaned' }) do
+  local held = pending(holder, 1)[1]
+  while held do
+    local entry = redis.call('XCLAIM', stream, '${GROUP}', me, 0, held[1])[1]
+    if entry then return { entry, held[4] + 1, is_orphan - 1 } end
+    held = pending(holder, 1)[1]
+  end
+end
+return false`
+
+/** ARGV[2] is the keys' prefix, and ARGV[3] the verdicts. Returns whether the channel is finished. */
+export const SETTLE = `${FOR_CONSUMERS}
+if not has_group() then return 0 end
+local verdicts, at, finished = ARGV[3], 1, {}
+while at <= #verdicts do
+  local action, value, id, ticket, reply
+  action, value, id, ticket, reply, at = struct.unpack('>BI4Bc0Bc0I4c0', verdicts, at)
+  if action == ${FINISH} then
+    finished[#finished + 1] = id
+  elseif redis.call('XPENDING', stream, '${GROUP}', id, id, 1, me)[1] then
+    move(id, action == ${RETURN} and 'returned' or me, value)
+  end
+  if ticket ~= '' then
+    local caller, number = string.match(ticket, '(%S+) (%S+)')
+    local calls, replies = ARGV[2] .. 'calls:' .. caller, ARGV[2] .. 'replies:' .. caller
+    if redis.call('HGET', calls, number) == 'waits' then
+      redis.call('HSET', calls, number, 'answered')
+      redis.call('XADD', replies, '*', number, struct.pack('B', value) .. reply)
+      redis.call('PEXPIRE', replies, redis.call('PTTL', calls))
+    end
+  end
+end
+if #finished > 0 then
+  redis.call('XACK', stream, '${GROUP}', unpack(finished))
+  redis.call('XDEL', stream, unpack(finished))
+end
+return is_finished()`
+
+/** What the consumer still holds becomes orphaned. */
+export const LEAVE = `${FOR_CONSUMERS}
+if has_group() then reap(me) end`
+
+/** For each ticket after the keys' prefix, whether its caller waits. */
+export const AWAITED = `#!lua flags=no-writes
+local answers = {}
+for index = 2, #ARGV do
+  local caller, number = string.match(ARGV[index], '(%S+) (%S+)')
+  answers[index - 1] = redis.call('HGET', ARGV[1] .. 'calls:' .. caller, number) == 'waits' and 1 or 0
+end
+return answers`
+
+/** A caller's heartbeat. Returns those of its numbers, after the lifetime, that Redis no longer knows. */
+export const CALLER_BEAT = `${EVEN_IF_FULL}
+local lost = {}
+for index = 2, #ARGV do
+  if redis.call('HEXISTS', KEYS[1], ARGV[index]) == 0 then lost[#lost + 1] = tonumber(ARGV[index]) end
+end
+redis.call('PEXPIRE', KEYS[1], ARGV[1])
+redis.call('PEXPIRE', KEYS[2], ARGV[1])
+return lost`
+
+/** Publishes a batch after the topic's count of messages so far, by which a subscription learns of a gap. */
+export const PUBLISH = `${EVEN_IF_FULL}
+local position = redis.call('INCRBY', KEYS[1], ARGV[2]) - ARGV[2]
+redis.call('PUBLISH', ARGV[3], struct.pack('>d', position) .. ARGV[1])
+return tonumber(ARGV[2])`
