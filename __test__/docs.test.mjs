@@ -25,6 +25,9 @@ const FRAMEWORKS = [
   'express-rate-limit',
   'express-session',
   'keyv',
+  'socket.io',
+  'socket.io-adapter',
+  '@redis',
 ]
 const textOf = (page) => fs.readFileSync(join(ROOT, page), 'utf8')
 /** JavaScript, and the shell blocks that use the installed package. The others name the repository's own scripts. */
@@ -79,7 +82,7 @@ test('every error code has its remedy', (t) => {
 })
 
 test('every export, and every member of one, has a doc comment', (t) => {
-  const entries = ['index', 'keyv', 'level', 'rate-limit', 'session'].map((name) =>
+  const entries = ['index', 'keyv', 'level', 'rate-limit', 'redis', 'session', 'socket.io'].map((name) =>
     join(ROOT, `dist/${name}.d.ts`),
   )
   const program = ts.createProgram(entries, {

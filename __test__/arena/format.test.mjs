@@ -125,6 +125,23 @@ fixtureTest(
   },
 )
 
+fixtureTest(
+  'an arena with a topic and requests opens whole, after all its processes were killed',
+  async (t) => {
+    const arena = closing(t, SharedArena.attach(arenaFrom(t, 'arena-v3-messaging').name))
+    const [topic, channel, seen] = [arena.topic('news'), arena.channel('jobs'), []]
+    t.deepEqual([arena.channels(), topic.stats()], [['jobs'], { subscribers: 0, published: 3, missed: 0 }])
+    const subscription = topic.subscribe()
+    await topic.publish(Buffer.alloc(1000))
+    await t.throwsAsync(topic.publish('past its maxBytes', { timeoutMs: 20 }), { code: 'ERR_TIMEOUT' })
+    t.is((await subscription.next()).value.length, 1000)
+    const reply = channel.request('new')
+    channel.end()
+    await channel.serve((message) => (seen.push(`${message}`), message))
+    t.deepEqual([seen, `${await reply}`], [['plain', 'new'], 'new'])
+  },
+)
+
 linuxTest('memory is claimed as an object grows, not at its first touch', (t) => {
   const arena = scratchArena(t)
   arena.channel('untouched')

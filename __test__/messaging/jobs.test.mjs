@@ -35,6 +35,12 @@ onBoth('a send to a full channel times out, and counts what went', async (t, { a
   const channel = arena.channel('c', { capacity: 4 })
   const error = await t.throwsAsync(channel.sendMany([...'abcdef'], { timeoutMs: 500 }))
   t.deepEqual([error.code, error.sent], ['ERR_TIMEOUT', 4])
+  const large = arena.channel('large', { capacity: 4 })
+  const [messages, seen] = [numbers(6).map((seed) => patterned(9 * KIB, seed)), []]
+  t.is((await t.throwsAsync(large.sendMany(messages, { timeoutMs: 500 }))).sent, 4)
+  large.end()
+  await large.consume((message) => seen.push(message))
+  t.deepEqual(seen, messages.slice(0, 4))
   await t.throwsAsync(channel.send({}), { code: 'ERR_INVALID_ARG_TYPE' })
   await t.throwsAsync(channel.send('x', { timeout: 1 }), { code: 'ERR_INVALID_ARG_VALUE' })
 })
@@ -120,7 +126,8 @@ onBoth('a slow handler keeps no other message from an idle consumer', async (t, 
   channel.end()
   const first = channel.consume(handle)
   await stalled
-  await Promise.all([first, (await open()).channel('c', JSON_VALUES).consume(handle)])
+  const other = await open()
+  await Promise.all([first, other.channel('c', JSON_VALUES).consume(handle)])
   t.is(count, 99)
 })
 

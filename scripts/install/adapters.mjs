@@ -7,14 +7,18 @@ import { promisify } from 'node:util'
 import { KeyvBytekeel } from 'bytekeel/keyv'
 import { BytekeelLevel } from 'bytekeel/level'
 import { RateLimitStore } from 'bytekeel/rate-limit'
+import { RedisArena } from 'bytekeel/redis'
 import { SessionStore } from 'bytekeel/session'
+import { createAdapter } from 'bytekeel/socket.io'
 
 const [require, name] = [createRequire(import.meta.url), `a${process.pid}`]
 const classes = {
   keyv: KeyvBytekeel,
   level: BytekeelLevel,
   'rate-limit': RateLimitStore,
+  redis: RedisArena,
   session: SessionStore,
+  'socket.io': createAdapter,
 }
 for (const [path, Class] of Object.entries(classes))
   assert.equal(require(`bytekeel/${path}`)[Class.name], Class)
@@ -31,4 +35,10 @@ assert.equal((await limits.increment('client')).totalHits, 1)
 const sessions = new SessionStore(name, { persist: false })
 await promisify(sessions.set).call(sessions, 'id', { user: 'someone' })
 assert.deepEqual(await promisify(sessions.get).call(sessions, 'id'), { user: 'someone' })
+
+const adapter = createAdapter(`${name}s`)({ name: '/', server: {} })
+assert.equal(await adapter.serverCount(), 1)
+await adapter.close()
+
+await assert.rejects(RedisArena.open(name, { socket: { path: 'absent' } }), { systemCode: 'ENOENT' })
 console.log('proved')

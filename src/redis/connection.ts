@@ -37,6 +37,16 @@ export class Connection {
     return this.use((client: Client): Promise<T> => client.sendCommand<T>(command, AS_BUFFERS))
   }
 
+  /** Runs the commands with no other client's between them. */
+  transaction(commands: Argument[][]): Promise<unknown[]> {
+    return this.use(async (client: Client): Promise<unknown[]> => {
+      const send = (command: Argument[]): Promise<unknown[]> => client.sendCommand<unknown[]>(command)
+      const replies = (await Promise.all([['MULTI'], ...commands, ['EXEC']].map(send))).at(-1) as unknown[]
+      for (const reply of replies) if (reply instanceof ErrorReply) throw reply
+      return replies
+    })
+  }
+
   /** Rejects with an Outage or a BytekeelError. */
   async use<T>(work: (client: Client) => Promise<T>): Promise<T> {
     if (this.#isClosed) throw this.#explain(undefined)

@@ -12,8 +12,8 @@ import { afterPromises, afterTimeout } from '../runtime/timers'
 import { Outage } from './connection'
 import { type Session, sleep } from './session'
 
-/** Resolves with how many of the batch's messages Redis has taken. */
-export type Deliver = (batch: Buffer, count: number) => Promise<number>
+/** Resolves with how many of the packed messages Redis has taken. */
+export type Deliver = (pieces: Buffer[], count: number) => Promise<number>
 
 /** One call's messages. Each is a request's number or 0, its size, and its bytes. */
 interface Parcel {
@@ -164,7 +164,7 @@ export class Outbox {
       bytes += end - parcel.sentBytes
       if (end < parcel.packed.length) break
     }
-    const count = await this.#deliver(pieces.length === 1 ? pieces[0] : Buffer.concat(pieces), owners.length)
+    const count = await this.#deliver(pieces, owners.length)
     for (const parcel of owners.slice(0, count)) {
       parcel.sent++
       parcel.sentBytes = endOfMessage(parcel.packed, parcel.sentBytes)

@@ -1,5 +1,7 @@
 // A topic's calls, in Redis.
 
+import { Buffer } from 'node:buffer'
+
 import type { Codec } from '../arena/codec'
 import { SUBSCRIBE_CHECKS } from '../arena/options'
 import { Subscription } from '../arena/subscription'
@@ -29,7 +31,7 @@ export class TopicEnds {
       session,
       this.lifetime.subject,
       MAX_MESSAGE_BYTES.topic,
-      (batch: Buffer, count: number): Promise<number> => this.#deliver(batch, count),
+      (pieces: Buffer[], count: number): Promise<number> => this.#deliver(pieces, count),
     )
     this.#session = session
     this.#listener = listener
@@ -47,10 +49,16 @@ export class TopicEnds {
     return backlog
   }
 
-  async #deliver(batch: Buffer, count: number): Promise<number> {
+  async #deliver(pieces: Buffer[], count: number): Promise<number> {
     // So that this opener's own subscriptions get it.
     await this.#listener.subscribeAll()
-    return this.#session.run(PUBLISH, [this.#key], batch, `${count}`, this.#listener.channelOf(this.#key))
+    return this.#session.run(
+      PUBLISH,
+      [this.#key],
+      Buffer.concat(pieces),
+      `${count}`,
+      this.#listener.channelOf(this.#key),
+    )
   }
 }
 

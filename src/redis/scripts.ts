@@ -31,28 +31,34 @@ local function is_finished()
   return redis.call('HEXISTS', state, 'ended') == 1 and redis.call('XLEN', stream) == 0 and 1 or 0
 end`
 
-/** Returns how many were queued, or -1 if the channel has ended. KEYS[3] and KEYS[4] are the caller's. */
+/**
+ * Queues as much of a batch as fits. Returns the room that there was, or -1 if the channel has ended. KEYS[3] and KEYS[4]
+ * are the caller's. ARGV[5] is 0, unless the same transaction has just added that many: the batch then has only their
+ * headers, and those that do not fit are taken out again.
+ */
 export const SEND = `#!lua
 local stream, state, calls, replies = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
-local batch, caller, lifetime = ARGV[1], ARGV[3], ARGV[4]
-if redis.call('HEXISTS', state, 'ended') == 1 then return -1 end
+local batch, caller, lifetime, added = ARGV[1], ARGV[3], ARGV[4], tonumber(ARGV[5])
 redis.call('HSETNX', state, 'capacity', ARGV[2])
-local room = redis.call('HGET', state, 'capacity') - redis.call('XLEN', stream)
-room = room + (redis.pcall('XPENDING', stream, '${GROUP}')[1] or 0)
+local queued = redis.call('XLEN', stream) - added - (redis.pcall('XPENDING', stream, '${GROUP}')[1] or 0)
+local room = math.max(redis.call('HGET', state, 'capacity') - queued, 0)
+if redis.call('HEXISTS', state, 'ended') == 1 then room = -1 end
 local at, count, number, message = 1, 0
 while at <= #batch and count < room do
   number, message, at = struct.unpack('>I4I4c0', batch, at)
-  if number == 0 then
-    redis.call('XADD', stream, '*', 'm', message)
-  else
-    redis.call('XADD', stream, '*', 'm', message, 'r', caller .. ' ' .. number)
-    redis.call('HSETNX', calls, number, 'waits')
-  end
+  if added == 0 and number == 0 then redis.call('XADD', stream, '*', 'm', message) end
+  if added == 0 and number > 0 then redis.call('XADD', stream, '*', 'm', message, 'r', caller .. ' ' .. number) end
+  if number > 0 then redis.call('HSETNX', calls, number, 'waits') end
   count = count + 1
+end
+if added > count then
+  for _, entry in ipairs(redis.call('XREVRANGE', stream, '+', '-', 'COUNT', added - count)) do
+    redis.call('XDEL', stream, entry[1])
+  end
 end
 redis.call('PEXPIRE', calls, lifetime)
 redis.call('PEXPIRE', replies, lifetime)
-return count`
+return room`
 
 /**
  * A consumer's heartbeat, which also reaps the dead. Any ids after ARGV[4] are all that the consumer knows itself to

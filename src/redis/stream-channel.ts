@@ -1,18 +1,24 @@
 // A channel's calls, in Redis.
 
+import { Buffer } from 'node:buffer'
+
 import type { ConsumeOptions } from '../arena/channel'
 import type { Codec } from '../arena/codec'
 import { Consumer, type Handler } from '../arena/consumer'
 import { CONSUME_CHECKS } from '../arena/options'
 import { checkFunction, checkOptions, type WaitOptions } from '../runtime/arguments'
 import { BytekeelError, invalidValue } from '../runtime/errors'
+import type { Argument } from './connection'
 import { Lifetime } from './lifetime'
-import { MAX_MESSAGE_BYTES, Outbox } from './outbox'
+import { endOfMessage, HEADER_BYTES, MAX_MESSAGE_BYTES, Outbox } from './outbox'
 import type { Requester } from './requester'
 import { SEND } from './scripts'
 import type { Session } from './session'
 import { StreamSupply } from './stream-supply'
 import type { RedisChannel } from './types'
+
+/** From this size on, a command for each message costs less than its way through Lua, which hashes every string. */
+const LARGE_MESSAGE_BYTES = 2048
 
 /** Its stream and its state. */
 export function keysOfChannel({ prefix }: Session, name: string): string[] {
@@ -27,6 +33,7 @@ export class ChannelEnds {
   readonly lifetime: Lifetime
   readonly outbox: Outbox
   readonly #capacity: number
+  #wasFull = false
 
   constructor(session: Session, requester: Requester, name: string, capacity: number) {
     this.session = session
@@ -37,7 +44,7 @@ export class ChannelEnds {
       session,
       this.lifetime.subject,
       MAX_MESSAGE_BYTES.channel,
-      (batch: Buffer): Promise<number> => this.#deliver(batch),
+      (pieces: Buffer[], count: number): Promise<number> => this.#deliver(pieces, count),
     )
     this.#capacity = capacity
     this.lifetime.onClose(async (reason: BytekeelError): Promise<void> => {
@@ -53,12 +60,58 @@ export class ChannelEnds {
     )
   }
 
-  async #deliver(batch: Buffer): Promise<number> {
-    const { session, requester } = this
-    const values = [batch, `${this.#capacity}`, requester.id, `${session.heartbeatTimeoutMs}`]
-    const count = await session.run<number>(SEND, [...this.keys, ...requester.keys], ...values)
-    if (count < 0) throw this.endedError()
-    return count
+  async #deliver(pieces: Buffer[], count: number): Promise<number> {
+    // So that a full channel is not sent the whole batch at each try.
+    if (this.#wasFull && (await this.session.main.call(...this.#sendCommand(Buffer.alloc(0), 0))) === 0)
+      return 0
+    const isLarge =
+      pieces.reduce((sum: number, { length }: Buffer): number => sum + length, 0) >=
+      count * LARGE_MESSAGE_BYTES
+    const room = await (isLarge
+      ? this.#addDirectly(pieces, count)
+      : this.session.main.call<number>(...this.#sendCommand(Buffer.concat(pieces), 0)))
+    if (room < 0) throw this.endedError()
+    this.#wasFull = room < count
+    return Math.min(room, count)
+  }
+
+  async #addDirectly(pieces: Buffer[], count: number): Promise<number> {
+    const [commands, headers]: [Argument[][], Buffer] = [[], Buffer.alloc(count * HEADER_BYTES)]
+    for (const batch of pieces)
+      for (let at = 0; at < batch.length; at = endOfMessage(batch, at)) {
+        const [number, message] = [
+          batch.readUInt32BE(at),
+          batch.subarray(at + HEADER_BYTES, endOfMessage(batch, at)),
+        ]
+        headers.writeUInt32BE(number, commands.length * HEADER_BYTES)
+        commands.push([
+          'XADD',
+          this.keys[0],
+          '*',
+          'm',
+          message,
+          ...(number === 0 ? [] : ['r', `${this.requester.id} ${number}`]),
+        ])
+      }
+    return (await this.session.main.transaction([...commands, this.#sendCommand(headers, count)])).at(
+      -1,
+    ) as number
+  }
+
+  #sendCommand(batch: Buffer, added: number): Argument[] {
+    const { session, requester, keys } = this
+    return [
+      'EVAL',
+      SEND,
+      '4',
+      ...keys,
+      ...requester.keys,
+      batch,
+      `${this.#capacity}`,
+      requester.id,
+      `${session.heartbeatTimeoutMs}`,
+      `${added}`,
+    ]
   }
 }
 

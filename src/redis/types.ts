@@ -9,8 +9,11 @@ export interface RedisOptions {
   url?: string
   /** A Unix socket's path; or a host, a port and TLS options. */
   socket?: { path?: string; host?: string; port?: number; tls?: boolean; [option: string]: unknown }
+  /** Default: the URL's, or Redis's default user. */
   username?: string
+  /** Default: the URL's, or none. */
   password?: string
+  /** Default: the URL's, or 0. */
   database?: number
   /**
    * A consumer or caller that has been silent for so long counts as dead. One that blocks its event loop for longer

@@ -1,7 +1,8 @@
 //! Reading a topic.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use bytekeel_shm::Memory;
 
@@ -10,6 +11,8 @@ use crate::error::Result;
 use crate::pool::{Gauge, MappedChannel};
 use crate::protocol::chunk::payload_at;
 use crate::protocol::seats::{Role, Seat};
+
+const PAUSE_IN_STREAM: Duration = Duration::from_micros(100);
 
 /// One reader of a [`super::Topic`]. Dropping it ends it.
 pub struct Subscription {
@@ -87,9 +90,17 @@ impl Subscription {
         std::mem::take(&mut self.missed)
     }
 
-    /// As [`Channel::linger_for_message`].
+    /// As [`Channel::linger_for_message`], if each subscription and a publisher can have a core. Otherwise a spin would keep
+    /// them from running, and a wake-up for each message would too. So it then sleeps briefly, if messages are coming fast.
     pub fn linger_for_message(&self) -> bool {
-        self.channel.linger(|| self.channel.queue().ring().has_news(self.cursor))
+        static CORES: LazyLock<usize> =
+            LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
+        let ring = self.channel.queue().ring();
+        if ring.subscriptions().nth(CORES.max(2) - 1).is_none() {
+            return self.channel.linger(|| ring.has_news(self.cursor));
+        }
+        let is_stream = self.channel.has_had_several.swap(false, Relaxed);
+        is_stream.then(|| std::thread::sleep(PAUSE_IN_STREAM)).is_some() && ring.has_news(self.cursor)
     }
 
     pub(crate) fn place(&self) -> (&Arc<MappedChannel>, Seat) {
