@@ -1,9 +1,12 @@
 // What a request does in shared memory alone. The rest is in ../messaging.
 
+import fs from 'node:fs'
+
 import test from 'ava'
 import { SharedArena } from 'bytekeel'
 
-import { filesOf, firstOf, KIB, MIB, tellParent, until } from '../support/common.mjs'
+import { filesOf, firstOf, gate, KIB, MIB, tellParent, until } from '../support/common.mjs'
+import { untilClosed } from '../support/messaging.mjs'
 import { inProcess, linuxTest } from '../support/processes.mjs'
 import { closing, scratchArena } from '../support/scratch.mjs'
 
@@ -62,3 +65,20 @@ test('a stopped caller whose replies fill the arena holds up no other', async (t
   channel.end()
   await serving
 })
+
+linuxTest(
+  'a request that is finished as a plain message, as an earlier release does, is rejected',
+  async (t) => {
+    const arena = scratchArena(t)
+    const [channel, held] = [arena.channel('c'), gate()]
+    const [lost, kept, queued] = ['lost', 'kept', 'queued'].map((text) => channel.request(text))
+    // Clears the mark of the first cell's ticket.
+    const file = fs.openSync(`/dev/shm/${arena.name}_chan_0`, 'r+')
+    fs.writeSync(file, Buffer.of(0), 0, 1, 640 + 6 * 8 + 3)
+    fs.closeSync(file)
+    untilClosed(channel.serve((request) => (`${request}` === 'kept' ? held : request)))
+    await t.throwsAsync(lost, { code: 'ERR_CLOSED', message: /without a reply/ })
+    held.resolve('at last')
+    t.deepEqual([`${await kept}`, `${await queued}`], ['at last', 'queued'])
+  },
+)

@@ -88,9 +88,14 @@ test('a subscriber that was disconnected is told how many it has missed', async 
   server.ask('CLIENT', 'KILL', 'TYPE', 'pubsub')
   await arena.topic('t').publishMany([...'abc'])
   listener.signal('SIGCONT')
-  await until(() => server.ask('PUBSUB', 'CHANNELS') !== '')
-  await arena.topic('t').publish('next')
-  t.deepEqual([await listener.hear(), await listener.hear()], [3, 'next'])
+  t.is(await listener.hear(), 3)
+  listener.signal('SIGSTOP')
+  await warningsOf(async () => {
+    await server.kill().then(server.start)
+    await arena.topic('t').publishMany([...'abcde'])
+  })
+  listener.signal('SIGCONT')
+  t.is(await listener.hear(), 5)
 })
 
 test('a message that is lost on its way to a live consumer comes again, at no cost of an attempt', async (t) => {

@@ -145,9 +145,17 @@ onBoth(
   },
 )
 
-onBoth('a handler can make a request of its own', async (t, { arena }) => {
+onBoth('a handler can make requests of its own, however many wait for it', async (t, { arena }) => {
   const [outer, inner] = ['outer', 'inner'].map((name) => arena.channel(name, JSON_VALUES))
+  const results = Promise.all(numbers(4100).map((number) => outer.request(number)))
   untilClosed(inner.serve((number) => number + 1))
-  untilClosed(outer.serve(async (number) => 10 * (await inner.request(number)), { concurrency: 4 }))
-  t.deepEqual(await Promise.all([1, 2].map((number) => outer.request(number))), [20, 30])
+  untilClosed(outer.serve(async (number) => 10 * (await inner.request(number)), { concurrency: 200 }))
+  t.true((await results).every((result, number) => result === 10 * (number + 1)))
+})
+
+onBoth('a request is rejected once another opener has removed its channel', async (t, { arena, open }) => {
+  const asked = t.throwsAsync(arena.channel('c').request('x'), { code: 'ERR_CLOSED', message: /removed/ })
+  await arena.channel('c').send('behind it')
+  await (await open()).removeChannel('c')
+  await asked
 })

@@ -152,12 +152,16 @@ onBoth(
   },
 )
 
-test.serial('a server that has just started sees the others at once', async (t) => {
-  const { place } = await cluster(t, { name: scratchName(t) })
-  const io = new Server(createServer(), { adapter: createAdapter(place.name) })
-  t.is((await io.fetchSockets()).length, 3)
-  await io.close()
-})
+test.serial(
+  'a server that has just started sees the others at once, and its close waits for their answers',
+  async (t) => {
+    const { place } = await cluster(t, { name: scratchName(t) })
+    const io = new Server(createServer(), { adapter: createAdapter(place.name) })
+    const [sockets] = await Promise.all([io.fetchSockets(), io.close()])
+    t.is(sockets.length, 3)
+    await t.throwsAsync(io.fetchSockets(), { code: 'ERR_CLOSED' })
+  },
+)
 
 test.serial('an instance that is killed, before a call or during it, makes no call time out', async (t) => {
   const { io, servers, clients, place } = await cluster(t, { name: scratchName(t) })

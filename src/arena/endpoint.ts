@@ -12,6 +12,8 @@ export class Endpoint {
   readonly id: number
   /** The channel's name in errors and warnings. */
   readonly subject: string
+  /** This opener's requests that are sent on it, and wait for their replies. */
+  unanswered: number = 0
   readonly #lines: WaitingLine[] = []
   readonly #closeListeners = new Set<() => void>()
   readonly #onGone: () => void

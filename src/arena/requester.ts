@@ -4,7 +4,7 @@ import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../runtime/argu
 import { toBytes } from '../runtime/bytes'
 import { BytekeelError } from '../runtime/errors'
 import { native, sharedWords } from '../runtime/native'
-import { afterPromises } from '../runtime/timers'
+import { after, afterPromises, type Cancel } from '../runtime/timers'
 import { Call } from './call'
 import type { Codec } from './codec'
 import { Endpoint } from './endpoint'
@@ -22,6 +22,7 @@ const NUMBER_MASK = 2 ** NUMBER_BITS - 1
 const MAX_UNANSWERED = REPLY_CAPACITY - 96
 /** No bell has this number. A sender that waits for it is woken from here. */
 const FREE_NUMBER_BELL = Number.MAX_SAFE_INTEGER
+const SEARCH_MS = 1000
 const RESOLVED = Promise.resolve()
 
 interface Replies {
@@ -40,6 +41,7 @@ export class Requester {
   #lastNumber = 0
   readonly #starved = new Set<Sender>()
   #isReading = false
+  #cancelSearch: Cancel | undefined
   readonly #cancellers = new Set<() => void>()
 
   constructor(opener: Opener) {
@@ -61,7 +63,9 @@ export class Requester {
         call.limit(
           wait,
           (reason: unknown): void => this.#giveUp(call, reason),
-          (): string => whyNoReply(endpoint),
+          (): string =>
+            (call.number === undefined ? '. It was still waiting for room to be sent' : '') +
+            whyNoReply(endpoint),
         )
       const send = (data: Uint8Array): number => this.#send(call, sender, data)
       sender
@@ -83,15 +87,20 @@ export class Requester {
 
   #send(call: Call<Endpoint>, sender: Sender, bytes: Uint8Array): number {
     const replies = (this.#replies ??= this.#open())
-    if (this.#count + this.#abandoned >= MAX_UNANSWERED) return (this.#starved.add(sender), FREE_NUMBER_BELL)
+    const { callee } = call
+    // A channel gets half of what is free, so one that is stalled cannot stop the others, nor a handler's own requests.
+    if (callee.unanswered >= MAX_UNANSWERED - this.#count - this.#abandoned)
+      return (this.#starved.add(sender), FREE_NUMBER_BELL)
     let number = this.#lastNumber
     do number = (number + 1) & NUMBER_MASK
     while (this.#calls[number % REPLY_CAPACITY] !== undefined)
-    const status = hot.request(call.callee.id, replies.endpoint.id, number, bytes)
+    const status = hot.request(callee.id, replies.endpoint.id, number, bytes)
     if (status !== DONE) return status
     this.#calls[number % REPLY_CAPACITY] = call
     this.#lastNumber = call.number = number
     this.#count++
+    callee.unanswered++
+    this.#cancelSearch ??= after(SEARCH_MS, this.#rejectLost)
     if (!this.#isReading) {
       this.#isReading = true
       afterPromises(this.#readOn)
@@ -116,12 +125,41 @@ export class Requester {
     for (const cancel of this.#cancellers) RESOLVED.then(cancel)
   }
 
-  #take(number: number): Call | undefined {
+  #find(number: number): Call<Endpoint> | undefined {
     const call = this.#calls[number % REPLY_CAPACITY]
-    if (call?.number !== number) return undefined
+    return call?.number === number ? call : undefined
+  }
+
+  #take(number: number): Call | undefined {
+    const call = this.#find(number)
+    if (call === undefined) return undefined
     this.#calls[number % REPLY_CAPACITY] = undefined
     this.#count--
+    call.callee.unanswered--
     return call
+  }
+
+  /** A consumer of a release that knows no requests finishes them without a reply. */
+  readonly #rejectLost = (): void => {
+    this.#cancelSearch = this.#count > 0 ? after(SEARCH_MS, this.#rejectLost) : undefined
+    const numbersOn = new Map<Endpoint, number[]>()
+    for (const call of this.#calls)
+      if (call !== undefined)
+        (numbersOn.get(call.callee) ?? numbersOn.set(call.callee, []).get(call.callee))?.push(
+          call.number as number,
+        )
+    try {
+      for (const [{ id, subject }, numbers] of numbersOn) {
+        const gone = native.requestsGone(id, numbers)
+        if (gone.length > 0) this.#readAll(0)
+        const message = `${subject}: a consumer has finished the request without a reply; upgrade bytekeel in every process that receives`
+        for (const call of gone.map((number: number): Call<Endpoint> | undefined => this.#find(number)))
+          if (call !== undefined) this.#giveUp(call, new BytekeelError('ERR_CLOSED', message))
+        if (this.#count === 0) for (const cancel of this.#cancellers) cancel()
+      }
+    } catch {
+      // The reader of the replies meets the same failure.
+    }
   }
 
   /** It runs once the callers have made their next requests, since it may block the thread for a moment. */
@@ -146,7 +184,7 @@ export class Requester {
 
   readonly #fail = (reason: unknown): void => {
     this.rejectAll(reason)
-    this.#abandoned = 0
+    this.#noteEmpty()
     this.#isReading = false
   }
 
@@ -163,7 +201,7 @@ export class Requester {
 
   #noteEmpty(): void {
     this.#abandoned = 0
-    if (this.#starved.size === 0 || this.#count >= MAX_UNANSWERED) return
+    if (this.#starved.size === 0) return
     for (const sender of this.#starved) RESOLVED.then((): void => sender.wake())
     this.#starved.clear()
   }

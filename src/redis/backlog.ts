@@ -15,7 +15,7 @@ export interface BacklogLimits {
 }
 
 /** A batch starts with the position of its first message. */
-const POSITION_BYTES = 8
+const POSITION_BYTES = 16
 /** However short a time a subscription has been behind. */
 const MOST_BYTES = 256 * 2 ** 20
 /** A batch takes memory beside its bytes. */
@@ -33,6 +33,7 @@ export class Backlog implements Feed {
   #behindSince: number | undefined
   /** The position of the next message that the subscription is owed. */
   #position: number | undefined
+  #born = 0
   #failure: { reason: unknown } | undefined
   #wake: (() => void) | undefined
 
@@ -45,16 +46,10 @@ export class Backlog implements Feed {
     this.#onEnd = (): void => (forgetClose(), onEnd())
   }
 
-  get hasStart(): boolean {
-    return this.#position !== undefined
-  }
-
-  startAt(position: number): void {
-    this.#position ??= position
-  }
-
   add(batch: Buffer): void {
     if (!this.#lifetime.isOpen) return
+    if (this.#position === undefined)
+      [this.#born, this.#position] = [batch.readDoubleBE(0), batch.readDoubleBE(8)]
     // A copy, since other subscriptions get the same Buffer, and it may keep a larger one alive.
     this.#batches.push(Buffer.from(batch))
     this.#bytes += batch.length + BATCH_BYTES
@@ -80,8 +75,10 @@ export class Backlog implements Feed {
     this.checkOpen()
     const batch = this.#batches[this.#first]
     if (batch === undefined) return this.#wait()
-    // A position that is too early means that Redis has lost its count.
-    const [position, missed] = [batch.readDoubleBE(0), batch.readDoubleBE(0) - (this.#position ?? Infinity)]
+    const [born, position] = [batch.readDoubleBE(0), batch.readDoubleBE(8)]
+    // If Redis has lost its count, all that it has counted since was missed.
+    const missed = position - (born === this.#born ? (this.#position as number) : 0)
+    this.#born = born
     this.#position = position
     if (missed > 0) return missed
     const messages = unpack(this.#shift())

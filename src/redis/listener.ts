@@ -2,6 +2,7 @@
 
 import type { Backlog } from './backlog'
 import type { Client, Connection } from './connection'
+import { LOCATE } from './scripts'
 import type { Session } from './session'
 
 interface Audience {
@@ -88,8 +89,8 @@ export class Listener {
       await client.subscribe(this.channelOf(key), hear, true)
       this.#unsubscribed.delete(backlog)
     }
-    // Asked first, so that what is published before the subscription takes hold counts as missed.
-    if (!backlog.hasStart) backlog.startAt(Number(`${(await this.#session.main.call('GET', key)) ?? 0}`))
+    // Asked first, so that all that is published before the subscription takes hold counts as missed.
+    backlog.add(await this.#session.run<Buffer>(LOCATE, [key]))
     if (this.#audiences.has(backlog)) await this.#connection.use(subscribe)
   }
 }

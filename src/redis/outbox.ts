@@ -12,7 +12,7 @@ import { afterPromises, afterTimeout } from '../runtime/timers'
 import { Outage } from './connection'
 import { type Session, sleep } from './session'
 
-/** Resolves with how many of the packed messages Redis has taken. */
+/** Resolves with how many of the packed messages Redis has taken; or with -1 to be given a batch again at once. */
 export type Deliver = (pieces: Buffer[], count: number) => Promise<number>
 
 /** One call's messages. Each is a request's number or 0, its size, and its bytes. */
@@ -165,7 +165,7 @@ export class Outbox {
       if (end < parcel.packed.length) break
     }
     const count = await this.#deliver(pieces, owners.length)
-    for (const parcel of owners.slice(0, count)) {
+    for (const parcel of owners.slice(0, Math.max(count, 0))) {
       parcel.sent++
       parcel.sentBytes = endOfMessage(parcel.packed, parcel.sentBytes)
       if (parcel.sentBytes === parcel.packed.length) parcel.settle()

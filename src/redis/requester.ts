@@ -135,10 +135,10 @@ export class Requester {
       CALLER_BEAT,
       this.keys,
       `${this.#session.heartbeatTimeoutMs}`,
-      ...sent,
+      sent.join(' '),
     )
     const why =
-      'Redis has lost the request: it restarted without its data, or heard nothing of this process for heartbeatTimeoutMs'
+      'Redis has lost the request: its channel was removed, or Redis restarted without its data, or heard nothing of this process for heartbeatTimeoutMs'
     for (const number of lost)
       this.#take(number)?.reject(new BytekeelError('ERR_CLOSED', `${this.#session.subject}: ${why}`))
   }

@@ -40,6 +40,8 @@ export const SEND = `#!lua
 local stream, state, calls, replies = KEYS[1], KEYS[2], KEYS[3], KEYS[4]
 local batch, caller, lifetime, added = ARGV[1], ARGV[3], ARGV[4], tonumber(ARGV[5])
 redis.call('HSETNX', state, 'capacity', ARGV[2])
+redis.call('HSETNX', state, 'born', table.concat(redis.call('TIME'), '.'))
+local note = redis.call('HGET', state, 'born') .. ' ' .. state
 local queued = redis.call('XLEN', stream) - added - (redis.pcall('XPENDING', stream, '${GROUP}')[1] or 0)
 local room = math.max(redis.call('HGET', state, 'capacity') - queued, 0)
 if redis.call('HEXISTS', state, 'ended') == 1 then room = -1 end
@@ -48,7 +50,7 @@ while at <= #batch and count < room do
   number, message, at = struct.unpack('>I4I4c0', batch, at)
   if added == 0 and number == 0 then redis.call('XADD', stream, '*', 'm', message) end
   if added == 0 and number > 0 then redis.call('XADD', stream, '*', 'm', message, 'r', caller .. ' ' .. number) end
-  if number > 0 then redis.call('HSETNX', calls, number, 'waits') end
+  if number > 0 then redis.call('HSETNX', calls, number, note) end
   count = count + 1
 end
 if added > count then
@@ -61,7 +63,7 @@ redis.call('PEXPIRE', replies, lifetime)
 return room`
 
 /**
- * A consumer's heartbeat, which also reaps the dead. Any ids after ARGV[4] are all that the consumer knows itself to
+ * A consumer's heartbeat, which also reaps the dead. If ARGV[4] is 1, the ids in ARGV[5] are all that the consumer knows itself to
  * hold; the rest were lost on their way to it. Returns whether any message is to be delivered again, and whether the
  * channel is finished.
  */
@@ -73,7 +75,7 @@ redis.call('HSET', state, me, now + ARGV[2])
 redis.call('XGROUP', 'CREATECONSUMER', stream, '${GROUP}', me)
 if is_unsure then
   local known = {}
-  for index = 5, #ARGV do known[ARGV[index]] = true end
+  for id in string.gmatch(ARGV[5], '%S+') do known[id] = true end
   for _, held in ipairs(pending(me, 1e9)) do
     if not known[held[1]] then move(held[1], 'returned', math.max(held[4] - 1, 0)) end
   end
@@ -115,8 +117,8 @@ while at <= #verdicts do
   if ticket ~= '' then
     local caller, number = string.match(ticket, '(%S+) (%S+)')
     local calls, replies = ARGV[2] .. 'calls:' .. caller, ARGV[2] .. 'replies:' .. caller
-    if redis.call('HGET', calls, number) == 'waits' then
-      redis.call('HSET', calls, number, 'answered')
+    if (redis.call('HGET', calls, number) or '') ~= '' then
+      redis.call('HSET', calls, number, '')
       redis.call('XADD', replies, '*', number, struct.pack('B', value) .. reply)
       redis.call('PEXPIRE', replies, redis.call('PTTL', calls))
     end
@@ -137,22 +139,35 @@ export const AWAITED = `#!lua flags=no-writes
 local answers = {}
 for index = 2, #ARGV do
   local caller, number = string.match(ARGV[index], '(%S+) (%S+)')
-  answers[index - 1] = redis.call('HGET', ARGV[1] .. 'calls:' .. caller, number) == 'waits' and 1 or 0
+  answers[index - 1] = (redis.call('HGET', ARGV[1] .. 'calls:' .. caller, number) or '') ~= '' and 1 or 0
 end
 return answers`
 
-/** A caller's heartbeat. Returns those of its numbers, after the lifetime, that Redis no longer knows. */
+/** A caller's heartbeat. Returns those of the numbers in ARGV[2] that Redis no longer knows, or whose channels were removed. */
 export const CALLER_BEAT = `${EVEN_IF_FULL}
 local lost = {}
-for index = 2, #ARGV do
-  if redis.call('HEXISTS', KEYS[1], ARGV[index]) == 0 then lost[#lost + 1] = tonumber(ARGV[index]) end
+for number in string.gmatch(ARGV[2], '%d+') do
+  local note = redis.call('HGET', KEYS[1], number)
+  local born, state = string.match(note or '', '(%S+) (.*)')
+  if not note or (born and redis.call('HGET', state, 'born') ~= born) then lost[#lost + 1] = tonumber(number) end
 end
 redis.call('PEXPIRE', KEYS[1], ARGV[1])
 redis.call('PEXPIRE', KEYS[2], ARGV[1])
 return lost`
 
-/** Publishes a batch after the topic's count of messages so far, by which a subscription learns of a gap. */
-export const PUBLISH = `${EVEN_IF_FULL}
-local position = redis.call('INCRBY', KEYS[1], ARGV[2]) - ARGV[2]
-redis.call('PUBLISH', ARGV[3], struct.pack('>d', position) .. ARGV[1])
+/** A position is the time at which the topic's count began, and that count. */
+const POSITION = `${EVEN_IF_FULL}
+local time = redis.call('TIME')
+redis.call('HSETNX', KEYS[1], 'born', time[1] .. '.' .. time[2])
+local born, count = unpack(redis.call('HMGET', KEYS[1], 'born', 'count'))
+local position = struct.pack('>dd', born, count or 0)`
+
+/** Returns an empty batch. */
+export const LOCATE = `${POSITION}
+return position`
+
+/** Publishes a batch after its position, by which a subscription learns of a gap. */
+export const PUBLISH = `${POSITION}
+redis.call('HINCRBY', KEYS[1], 'count', ARGV[2])
+redis.call('PUBLISH', ARGV[3], position .. ARGV[1])
 return tonumber(ARGV[2])`

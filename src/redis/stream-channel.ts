@@ -62,8 +62,11 @@ export class ChannelEnds {
 
   async #deliver(pieces: Buffer[], count: number): Promise<number> {
     // So that a full channel is not sent the whole batch at each try.
-    if (this.#wasFull && (await this.session.main.call(...this.#sendCommand(Buffer.alloc(0), 0))) === 0)
-      return 0
+    if (this.#wasFull) {
+      this.#wasFull = (await this.session.main.call(...this.#sendCommand(Buffer.alloc(0), 0))) === 0
+      // Some of the batch's calls may have given up meanwhile.
+      return this.#wasFull ? 0 : -1
+    }
     const isLarge =
       pieces.reduce((sum: number, { length }: Buffer): number => sum + length, 0) >=
       count * LARGE_MESSAGE_BYTES

@@ -260,7 +260,7 @@ export class StreamSupply implements Supply {
       `${heartbeatTimeoutMs}`,
       `${Number(mayReap)}`,
       `${Number(exact)}`,
-      ...(exact ? this.#ids : []),
+      exact ? [...this.#ids].join(' ') : '',
     ]
     const [returns, isFinished] = await this.#session.run<[number, number]>(BEAT, this.#keys, ...values)
     this.#mayReapAt = Math.min(this.#mayReapAt, performance.now() + heartbeatTimeoutMs)

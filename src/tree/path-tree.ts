@@ -41,6 +41,11 @@ export class PathTree<V = Buffer, K = string> extends FileBacked {
     this.#opener = opener
   }
 
+  /** @internal */
+  static openerOf(tree: PathTree<string>): TreeOpener {
+    return tree.#opener
+  }
+
   /**
    * Creates the tree and its folders where they are missing, unless read-only. The types of values and keys follow
    * from the encodings, unless you give them as type arguments.

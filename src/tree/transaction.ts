@@ -4,6 +4,7 @@ import type { Buffer } from 'node:buffer'
 import { types } from 'node:util'
 
 import { BytekeelError, invalidType, invalidValue } from '../runtime/errors'
+import { native } from '../runtime/native'
 import { Cursor } from './cursor'
 import { hot } from './hot-calls'
 import { type Key, toKey } from './keys'
@@ -29,7 +30,11 @@ export interface Transaction<V = Buffer, K = string> {
 }
 
 /** @internal */
-export function transact<V, K, T>(opener: TreeOpener, work: (transaction: Transaction<V, K>) => T): T {
+export function transact<V, K, T>(
+  opener: TreeOpener,
+  work: (transaction: Transaction<V, K>) => T,
+  isDeletion: boolean = false,
+): T {
   if (typeof work !== 'function') throw invalidType('work', 'a function', work)
   if (types.isGeneratorFunction(work)) throw invalidValue('work must be synchronous, but it is a generator')
   const source = new TransactionSource(opener)
@@ -40,7 +45,8 @@ export function transact<V, K, T>(opener: TreeOpener, work: (transaction: Transa
       if (result instanceof Promise) result.catch((): void => {})
       throw invalidValue('work must be synchronous, but it has returned a promise; nothing was changed')
     }
-    source.commit()
+    if (isDeletion) source.commitAsDeletion()
+    else source.commit()
     return result
   } finally {
     source.abandon()
@@ -71,6 +77,13 @@ export class TransactionSource implements Source {
 
   commit(): void {
     this.#end(this.id, true)
+  }
+
+  /** For one that deletes more than it stores, and so may go on when the disk is full. */
+  commitAsDeletion(): void {
+    const { id } = this
+    this.#id = this.opener.transaction = undefined
+    native.commitAsDeletion(id)
   }
 
   /** Does nothing once it has ended. */

@@ -23,7 +23,7 @@ mod ring;
 pub use error::{Error, Result};
 pub use log::{
     Batch, Entry, HeldTurn, Log, LogOptions, LogStats, MAX_RECORD_BYTES, MAX_WAITING_BYTES, META_FILE_NAME,
-    News, Queued, Record, Records, Turn, record_span,
+    Member, News, Queued, Record, Records, Turn, record_span,
 };
 pub use ring::{
     BufferState, Builder, Dispatch, Flush, FlushRing, Flusher, MemoryFlusher, Reservation, Sealed, Stream,

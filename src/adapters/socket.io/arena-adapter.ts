@@ -10,6 +10,7 @@ import {
 } from 'socket.io-adapter'
 
 import { MAX_TIMER_MS } from '../../runtime/arguments'
+import { BytekeelError } from '../../runtime/errors'
 import { after } from '../../runtime/timers'
 import { AckTally } from './ack-tally'
 import { EVERYONE } from './frames'
@@ -26,6 +27,7 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
   readonly #hub: Hub
   /** The servers that the base class counts. */
   readonly #known = new Set<string>()
+  readonly #questions = new Set<Promise<unknown>>()
   readonly #tallies = new Map<string, { tally: AckTally; endsAt: number }>()
   /** The servers that the broadcast under way has asked. socket.io wants their number next. */
   #asked: string[] | undefined
@@ -39,9 +41,12 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
 
   override init(): void {}
 
-  override close(): Promise<void> {
+  /** Its own questions get their answers first. */
+  override async close(): Promise<void> {
+    await Promise.allSettled(this.#questions)
+    if (!this.#hub.isOpen) return
     super.close()
-    return this.#hub.leave(this.#name, this.#receive)
+    await this.#hub.leave(this.#name, this.#receive)
   }
 
   override serverCount(): Promise<number> {
@@ -51,13 +56,20 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
   }
 
   override fetchSockets(options: BroadcastOptions): Promise<unknown[]> {
-    if (!options.flags?.local) this.#watchPeers(options.flags?.timeout || USUAL_TIMEOUT_MS)
-    return super.fetchSockets(options)
+    if (options.flags?.local) return super.fetchSockets(options)
+    if (!this.#hub.isOpen) return Promise.reject(closedError())
+    this.#watchPeers(options.flags?.timeout || USUAL_TIMEOUT_MS)
+    return this.#track(super.fetchSockets(options))
   }
 
-  override serverSideEmit(packet: unknown[]): Promise<unknown> {
-    if (typeof packet.at(-1) === 'function') this.#watchPeers(USUAL_TIMEOUT_MS)
-    return super.serverSideEmit(packet)
+  override async serverSideEmit(packet: unknown[]): Promise<unknown> {
+    const ack = packet.at(-1)
+    if (typeof ack !== 'function') return super.serverSideEmit(packet)
+    if (!this.#hub.isOpen) return ack(closedError(), [])
+    this.#watchPeers(USUAL_TIMEOUT_MS)
+    const ask = (resolve: (value: void) => void): unknown =>
+      super.serverSideEmit(packet.with(-1, (...answer: unknown[]): unknown => (resolve(), ack(...answer))))
+    return this.#track(new Promise(ask))
   }
 
   override broadcastWithAck(
@@ -96,6 +108,11 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
     if (!tally?.awaits(message.uid)) return
     if (message.type === BROADCAST_ACK) this.onResponse(message)
     tally.note(message.uid, message.type === BROADCAST_ACK ? undefined : message.data.clientCount)
+  }
+
+  #track<T>(question: Promise<T>): Promise<T> {
+    this.#questions.add(question)
+    return question.finally((): unknown => this.#questions.delete(question))
   }
 
   #startTally(requestId: string, timeoutMs: number): void {
@@ -138,7 +155,10 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
   }
 
   #forgetAllBut(peers: string[]): void {
-    for (const uid of this.#known) if (!peers.includes(uid)) this.#forget(uid)
+    const dead = [...this.#known].filter((uid: string): boolean => !peers.includes(uid))
+    // Their last answers may be unread.
+    if (dead.length > 0)
+      this.#hub.afterBacklog((): void => dead.forEach((uid: string): void => this.#forget(uid)))
   }
 
   #forget(uid: string): void {
@@ -146,4 +166,8 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
     this.onMessage({ uid, nsp: this.#name, type: ADAPTER_CLOSE })
     for (const { tally } of this.#tallies.values()) tally.close(uid)
   }
+}
+
+function closedError(): BytekeelError {
+  return new BytekeelError('ERR_CLOSED', 'the socket.io server is closed, and can ask no other')
 }

@@ -35,11 +35,11 @@ export function encodeFrame(from: number, to: number, message: object): Buffer {
     : Buffer.concat([frame, ...found.map(([, bytes]: [Path, Uint8Array]): Uint8Array => bytes)])
 }
 
-/** Undefined if the frame is not for this server to read. */
+/** Undefined if the frame is not for this server to read. It reads its own only if they are addressed to it. */
 export function senderOf(frame: Buffer, own: number): number | undefined {
   if (frame[0] !== VERSION) return undefined
   const [from, to] = [frame.readDoubleLE(FROM_AT), frame.readDoubleLE(TO_AT)]
-  return from !== own && (to === EVERYONE || to === own) ? from : undefined
+  return to === own || (to === EVERYONE && from !== own) ? from : undefined
 }
 
 /** The result shares no memory with the frame. */

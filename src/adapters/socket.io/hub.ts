@@ -19,6 +19,8 @@ export class Hub {
   readonly #topic: ArenaTopic
   readonly #own: number
   readonly #listeners = new Map<string, Listener>()
+  readonly #marks = new Map<number, () => void>()
+  #lastMark = 0
   #lastSent: Promise<void> | undefined
 
   constructor(name: string, options: ArenaOptions) {
@@ -40,6 +42,13 @@ export class Hub {
     return subscribers.filter((member: number): boolean => member !== this.#own).map(String)
   }
 
+  /** Calls back once all that is published by now has been received. */
+  afterBacklog(callback: () => void): void {
+    if (!this.isOpen) return
+    this.#marks.set(++this.#lastMark, callback)
+    this.send(this.#own, { mark: this.#lastMark })
+  }
+
   join(namespace: string, listener: Listener): void {
     this.#listeners.set(namespace, listener)
   }
@@ -56,8 +65,7 @@ export class Hub {
   /** A failure is a warning, since socket.io gives its callers no way to hear of one. */
   send(to: number, message: object): void {
     try {
-      if (this.isOpen)
-        this.#lastSent = this.#topic.publish(encodeFrame(this.#own, to, message)).catch(this.#warn)
+      this.#lastSent = this.#topic.publish(encodeFrame(this.#own, to, message)).catch(this.#warn)
     } catch (error) {
       this.#warn(error)
     }
@@ -73,8 +81,9 @@ export class Hub {
 
   #receive(frame: Buffer): void {
     const from = senderOf(frame, this.#own)
-    if (from === undefined) return
+    if (from === undefined || !this.isOpen) return
     try {
+      if (from === this.#own) return this.#passMark((decodeFrame(frame) as { mark: number }).mark)
       const message = decodeFrame(frame) as Message
       const listener = this.#listeners.get(message.nsp)
       message.uid = String(from)
@@ -86,6 +95,12 @@ export class Hub {
         throw error
       })
     }
+  }
+
+  /** Earlier marks may have been missed. */
+  #passMark(mark: number): void {
+    for (const [earlier, callback] of this.#marks)
+      if (earlier <= mark && this.#marks.delete(earlier)) callback()
   }
 
   /** The asker waits for every server, and cannot know that this one lacks the namespace. */

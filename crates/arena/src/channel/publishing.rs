@@ -58,6 +58,8 @@ pub struct TopicOptions {
 pub struct Topic {
     channel: Arc<Channel>,
     wait: Mutex<Option<Wait>>,
+    /// The opener's seat has one pin, which its threads take in turns.
+    pin: Mutex<()>,
 }
 
 /// Since the last refusal.
@@ -85,7 +87,7 @@ impl Topic {
             topic: Some(options),
         };
         let channel = Channel::new(arena.clone(), arena.pool().open_channel(marked_name, shape)?);
-        Ok(Self { channel: Arc::new(channel), wait: Mutex::default() })
+        Ok(Self { channel: Arc::new(channel), wait: Mutex::default(), pin: Mutex::default() })
     }
 
     /// The options in force.
@@ -163,6 +165,8 @@ impl Topic {
         let waited_ms = now_ms.saturating_sub(since_ms).min(LONGEST_CHARGE_MS);
         for seat in laggards.into_iter().filter(|&seat| ring.cursor(seat) < tail) {
             ring.charge(seat, now_ms, waited_ms, self.options().max_wait_ms);
+            // It may have caught up, and cleared its debt, just before the charge.
+            (ring.cursor(seat) >= tail).then(|| ring.clear_debt(seat));
         }
         true
     }
@@ -200,6 +204,7 @@ impl Topic {
 
         ring.add_to_backlog(bytes_of(run));
         let pushed = channel.ending_naps(|| {
+            let _turn = self.pin.lock();
             ring.pin(channel.seat(), chunk.slot());
             let pushed =
                 chunk.age().vouch(now.monotonic_ms, Audience::Channels).then(|| ring.push(ends, places));

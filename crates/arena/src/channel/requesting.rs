@@ -1,10 +1,13 @@
 //! Sending requests. All the replies to one opener come to one queue, which goes with that opener.
 
+use rustc_hash::FxHashSet;
+
 use super::Channel;
 use crate::arena::Arena;
 use crate::error::Result;
 use crate::pool::{Kind, Shape};
-use crate::protocol::request::{REPLY_CAPACITY, Ticket};
+use crate::protocol::request::{NUMBER_BITS, REPLY_CAPACITY, Ticket};
+use crate::protocol::seats::HandleWord;
 use crate::settings::FOREVER;
 
 /// An opener's reply queue. It may have only one at a time.
@@ -28,6 +31,15 @@ use crate::settings::FOREVER;
 /// # Ok::<(), bytekeel_arena::Error>(())
 /// ```
 pub struct Replies(Channel);
+
+impl Channel {
+    /// Those of the numbers whose requests have left the channel. If one has no reply by now, it will get none.
+    pub fn requests_gone(&self, numbers: impl IntoIterator<Item = u32>) -> Vec<u32> {
+        let mut gone: FxHashSet<_> = numbers.into_iter().collect();
+        self.queue().referenced(HandleWord::Ticket, |word| _ = gone.remove(&(word % (1 << NUMBER_BITS))));
+        gone.into_iter().collect()
+    }
+}
 
 impl Replies {
     pub(crate) fn open(arena: &Arena) -> Result<Self> {

@@ -16,7 +16,7 @@ use bytekeel_shm::{Atomic, Doorbells, Listeners, Memory};
 
 use super::join;
 use super::ring::{self, Ring};
-use super::seats::{SEAT_BYTES, Seat, Seats};
+use super::seats::{HandleWord, SEAT_BYTES, Seat, Seats};
 use crate::handle::Handle;
 use crate::settings::MIN_CHUNK_BYTES;
 
@@ -279,7 +279,12 @@ impl<M: Memory> Queue<M> {
 
     /// Visits the chunk of every message that is queued or in a seat, and perhaps other chunks. A sender whose handle
     /// is not seen here has yet to vouch for its chunk.
-    pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
+    pub fn referenced_chunks(&self, visit: impl FnMut(u32)) {
+        self.referenced(HandleWord::Chunk, visit);
+    }
+
+    /// The same for any word of their handles.
+    pub fn referenced(&self, word: HandleWord, mut visit: impl FnMut(u32)) {
         // A write, so that it pairs with the swap of every later sender in `push`.
         let tail = self.memory.u64_at(TAIL).fetch_add(0, AcqRel) >> 1;
         for position in self.head().max(tail.saturating_sub(self.capacity))..tail {
@@ -287,11 +292,11 @@ impl<M: Memory> Queue<M> {
             if self.cell_word(position, 0).load(Acquire) == published(position) {
                 // If a later lap has written this word, the Acquire shows us the take of the old message, and so its
                 // seat.
-                visit(self.cell_word(position, 1).load(Acquire) as u32);
+                visit(self.cell_word(position, 1 + word as usize).load(Acquire) as u32);
             }
         }
         // Messages move from the queue to seats, and never back.
-        self.seats().referenced_chunks(visit);
+        self.seats().referenced(word, visit);
     }
 
     /// Notes that a sender is placing a message, and measures what the channel takes besides. Of two senders that do so

@@ -37,6 +37,14 @@ const WAITING_SINCE: usize = 24;
 const SIDES: usize = 16;
 const SIDE_BYTES: usize = 24;
 
+/// By its index in a handle.
+#[derive(Clone, Copy)]
+pub enum HandleWord {
+    Chunk = 0,
+    /// The lower half of a request's ticket, which has its number.
+    Ticket = 4,
+}
+
 /// A seat's number, from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Seat(pub u16);
@@ -266,7 +274,7 @@ impl<M: Memory> Seats<'_, M> {
     pub fn replace_message(&self, seat: Seat, copy: &Handle, vouch: impl FnOnce() -> bool) -> bool {
         let state = self.word(seat, STATE).load(Relaxed);
         self.write_side(seat, usize::from(state & SIDE == 0), copy);
-        // Pairs with the fence in `referenced_chunks`: the sweeper sees the copy, or `vouch` sees its sentence.
+        // Pairs with the fence in `referenced`: the sweeper sees the copy, or `vouch` sees its sentence.
         M::fence(SeqCst);
         vouch() && {
             self.word(seat, STATE).store(state ^ SIDE, Release);
@@ -279,13 +287,15 @@ impl<M: Memory> Seats<'_, M> {
         self.word(seat, STATE).load(Acquire) & HELD != 0
     }
 
-    /// Visits the chunk of every message in a seat, and perhaps other chunks.
-    pub fn referenced_chunks(&self, mut visit: impl FnMut(u32)) {
+    /// Visits one word of the handle of every message in a seat, and perhaps of other handles.
+    pub fn referenced(&self, word: HandleWord, mut visit: impl FnMut(u32)) {
         M::fence(SeqCst);
         for (seat, _) in
             self.taken().filter(|&(seat, _)| self.word(seat, STATE).load(Acquire) & (TENTATIVE | HELD) != 0)
         {
-            (0..2).for_each(|side| visit(self.word(seat, SIDES + SIDE_BYTES * side).load(Relaxed) as u32));
+            (0..2).for_each(|side| {
+                visit(self.word(seat, SIDES + SIDE_BYTES * side + 4 * word as usize).load(Relaxed) as u32)
+            });
         }
     }
 

@@ -41,6 +41,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytekeel_io::{Backend, Error, Folder, OsFolder, Result, folder_at, open_locked};
+use bytekeel_ring::Member;
 
 use self::checkpoint::{Effort, Intent};
 use self::engine::{TreeEngine, from_log};
@@ -157,6 +158,22 @@ impl Tree {
     /// The options that the tree was opened with.
     pub fn options(&self) -> TreeOptions {
         self.engine.options
+    }
+
+    /// Names this process among the writers of a shared tree, for a key that says who holds something.
+    ///
+    /// # Errors
+    /// `Closed`; `OutOfRange` for a tree that is not shared.
+    pub fn member(&self) -> Result<Member> {
+        self.engine.log.member().map_err(from_log)
+    }
+
+    /// Whether that process still has the tree open.
+    ///
+    /// # Errors
+    /// Those of [`Self::member`].
+    pub fn is_alive(&self, member: Member) -> Result<bool> {
+        self.engine.log.is_alive(member).map_err(from_log)
     }
 
     /// What writes the log.

@@ -191,6 +191,18 @@ impl Transaction {
     /// # Errors
     /// Those of [`Tree::put`].
     pub fn commit(self) -> Result<()> {
+        self.commit_with(Intent::of)
+    }
+
+    /// For changes that delete more than they store. On a full disk they go on, as deletes do.
+    ///
+    /// # Errors
+    /// Those of [`Tree::delete`].
+    pub fn commit_as_deletion(self) -> Result<()> {
+        self.commit_with(|_| Intent::Delete)
+    }
+
+    fn commit_with(self, intent: impl FnOnce(&[Change<'_>]) -> Intent) -> Result<()> {
         let changes: Vec<_> =
             self.changes.iter().map(|(key, value)| Change { key, value: value.as_deref() }).collect();
         if changes.is_empty() {
@@ -200,7 +212,7 @@ impl Transaction {
         changes.iter().try_for_each(|&change| Operation::Change(change).append_to(&mut record))?;
         self.view
             .engine
-            .write_if_free(&record, Intent::of(&changes), Waits, true, |shards, log| {
+            .write_if_free(&record, intent(&changes), Waits, true, |shards, log| {
                 shards.change(&changes, &[], (Origin::Caller, Waits), log)
             })
             .map(drop)

@@ -54,6 +54,11 @@ pub fn request(scope: &mut Scope, call: &Call<4>) -> Outcome<Id> {
 }
 
 #[napi]
+pub fn requests_gone(env: Env, channel: i64, numbers: Vec<u32>) -> napi::Result<Vec<u32>> {
+    enter(env, |scope: &mut Scope| Ok(find(&scope.state.channels, channel)?.channel.requests_gone(numbers)))
+}
+
+#[napi]
 pub fn give_up(env: Env, replies: i64, number: u32) -> napi::Result<()> {
     enter(env, |scope| {
         let _ = scope.replies(replies).inspect(|replies| replies.give_up(number));

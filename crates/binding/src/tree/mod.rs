@@ -17,6 +17,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytekeel_art::{Batch, Tree, Watch};
+use bytekeel_ring::Member;
 use napi::Env;
 use napi_derive::napi;
 
@@ -175,6 +176,22 @@ pub fn compact_tree(env: Env, tree: i64) -> napi::Result<i64> {
 #[napi]
 pub fn backup_tree(env: Env, tree: i64, path: String) -> napi::Result<i64> {
     start(env, tree, move |tree| tree.backup(Path::new(&path)))
+}
+
+#[napi]
+pub fn tree_member(env: Env, tree: i64) -> napi::Result<String> {
+    let Member { opened_at, number } = enter(env, |scope| scope.tree(tree)?.share.call(Tree::member))?;
+    Ok(format!("{opened_at}.{number}"))
+}
+
+/// Takes what `tree_member` has given, in any process.
+#[napi]
+pub fn is_tree_member_alive(env: Env, tree: i64, member: String) -> napi::Result<bool> {
+    let parse = |(at, number): (&str, &str)| {
+        Some(Member { opened_at: at.parse().ok()?, number: number.parse().ok()? })
+    };
+    let Some(member) = member.split_once('.').and_then(parse) else { return Ok(false) };
+    enter(env, |scope| scope.tree(tree)?.share.call(|tree| tree.is_alive(member)))
 }
 
 #[napi]

@@ -3,11 +3,13 @@
 use std::sync::{Arc, Once};
 
 use bytekeel_art::{Result, Transaction};
+use napi::Env;
+use napi_derive::napi;
 
 use super::{Scope, Trees};
 use crate::files::{Explain, closed};
 use crate::runtime::exit::{Step, at_exit};
-use crate::runtime::{Id, Outcome, each_state};
+use crate::runtime::{Id, Outcome, each_state, enter};
 
 pub struct OpenTransaction {
     transaction: Transaction,
@@ -45,6 +47,16 @@ pub fn change(scope: &mut Scope, id: Id, key: &[u8], value: Option<&[u8]>) -> Ou
         None => transaction.delete(key),
     };
     outcome.map(i64::from).map_err(|error| error.explain(subject))
+}
+
+/// In place of `end`.
+#[napi]
+pub fn commit_as_deletion(env: Env, id: i64) -> napi::Result<()> {
+    enter(env, |scope: &mut Scope| {
+        let OpenTransaction { transaction, subject } =
+            scope.state.transactions.remove(&id).ok_or_else(closed)?;
+        transaction.commit_as_deletion().map_err(|error| error.explain(&subject))
+    })
 }
 
 pub fn end(scope: &mut Scope, id: Id, is_wanted: bool) -> Outcome<i64> {

@@ -45,7 +45,7 @@ pub use self::reading::{Batch, Entry};
 pub use self::records::{Record, Records};
 use self::segments::Segments;
 use self::shared::SharedRing;
-pub use self::shared::{HeldTurn, News, Turn};
+pub use self::shared::{HeldTurn, Member, News, Turn};
 use self::writer::{Ring, Writer};
 use crate::error::Result;
 use crate::ring::BufferState;

@@ -28,7 +28,7 @@ use self::control::{Control, Futex, Word};
 use self::joining::{EntryLock, Membership};
 use self::lock::{Lock, Timeout};
 use self::staging::Stager;
-pub use self::turns::{HeldTurn, News, Turn};
+pub use self::turns::{HeldTurn, Member, News, Turn};
 use super::frame::Salt;
 use super::orders::Orders;
 use super::segments::Segments;

@@ -1,6 +1,7 @@
 //! What a store needs to keep a replica in each member of a shared log: turns among them, and news of each other.
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::Ordering::SeqCst;
 
 use bytekeel_io::Error as FileError;
@@ -36,6 +37,15 @@ pub struct News {
     pub end: u64,
     /// How often [`Log::give_notice`] has been called.
     pub notices: u64,
+}
+
+/// A writer of a shared log. Numbers start again once all have left, as at a reboot, but the log has grown by then.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Member {
+    /// The log's end when the first of the writers that were there with it opened it.
+    pub opened_at: u64,
+    /// Its number among those.
+    pub number: u32,
 }
 
 impl Turn {
@@ -119,6 +129,24 @@ impl Log {
     /// Whether no other process has the log open for writing.
     pub fn is_alone(&self) -> bool {
         self.shared_ring().ok().is_none_or(SharedRing::is_alone)
+    }
+
+    /// Names this process among all that have ever written a record to the log.
+    ///
+    /// # Errors
+    /// `Storage`, with `Closed`, or `OutOfRange` for a log that is not shared.
+    pub fn member(&self) -> Result<Member> {
+        let control = &self.shared_ring()?.control;
+        Ok(Member { opened_at: control.word(Word::OpenedAt).load(Relaxed), number: control.member })
+    }
+
+    /// Whether that process still has the log open.
+    ///
+    /// # Errors
+    /// Those of [`Self::member`].
+    pub fn is_alive(&self, member: Member) -> Result<bool> {
+        Ok(member.opened_at == self.member()?.opened_at
+            && self.shared_ring()?.control.is_alive(member.number)?)
     }
 
     #[inline]

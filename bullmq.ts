@@ -1,0 +1,1 @@
+export { type BytekeelConnection, createBytekeelBackend } from './src/adapters/bullmq/create-backend'

@@ -1,0 +1,238 @@
+// One queue within one transaction: its header, its jobs, and the index of each state.
+
+import { appendEvents, type Event } from './events'
+import {
+  BELONGINGS,
+  decodeJob,
+  encodeJob,
+  HEADER,
+  type Header,
+  INDEX,
+  type Job,
+  JOBS,
+  newHeader,
+  PRIORITY_COUNTS,
+  rootOf,
+  SIGNAL,
+  sortable,
+  type State,
+} from './layout'
+import type { Work } from './work'
+
+export type Entry = [key: string, value: string]
+
+/** Bounds and keys are relative to the section. */
+export interface Range {
+  after?: string | undefined
+  before?: string | undefined
+  reverse?: boolean | undefined
+  limit: number
+}
+
+/** How many keys or jobs one step of a long call deals with. */
+export const STEP = 500
+/** A job's record is rewritten at each move, so larger data has a key of its own. */
+const LARGEST_INLINE_DATA = 2048
+
+export class Queue {
+  readonly work: Work
+  /** With its prefix. */
+  readonly name: string
+  readonly root: string
+  #header: Header
+  #isEdited = false
+  #isSignalled = false
+  #events: Event[] = []
+  /** Undefined for one that is absent. */
+  readonly #jobs = new Map<string, Job | undefined>()
+  readonly #unsaved = new Set<Job>()
+
+  constructor(work: Work, name: string) {
+    this.work = work
+    this.name = name
+    this.root = rootOf(name)
+    this.#header = this.getJson<Header>(HEADER) ?? newHeader()
+  }
+
+  get header(): Readonly<Header> {
+    return this.#header
+  }
+
+  edit(): Header {
+    this.work.changes++
+    this.#isEdited = true
+    return this.#header
+  }
+
+  count(what: keyof Header['counts']): number {
+    return this.#header.counts[what] ?? 0
+  }
+
+  addToCount(what: keyof Header['counts'], amount: number): void {
+    this.edit().counts[what] = this.count(what) + amount || undefined
+  }
+
+  nextSerial(): number {
+    return ++this.edit().serial
+  }
+
+  get(key: string): string | undefined {
+    return this.work.transaction.get(this.root + key.toWellFormed())
+  }
+
+  getJson<T>(key: string): T | undefined {
+    const text = this.get(key)
+    return text === undefined ? undefined : (JSON.parse(text) as T)
+  }
+
+  put(key: string, value: string): void {
+    this.work.changes++
+    this.work.transaction.put(this.root + key.toWellFormed(), value.toWellFormed())
+  }
+
+  delete(key: string): boolean {
+    this.work.changes++
+    return this.work.transaction.delete(this.root + key.toWellFormed())
+  }
+
+  scan(section: string, { after, before, reverse, limit }: Range): Entry[] {
+    const prefix = this.root + section
+    const range = { prefix, gt: after && prefix + after, lt: before && prefix + before, reverse, limit }
+    return Array.from(this.work.transaction.entries(range), ([key, value]: Entry): Entry => [
+      key.slice(prefix.length),
+      value,
+    ])
+  }
+
+  /** Returns how many it has deleted. */
+  deleteSome(section: string, range: Range): number {
+    return this.scan(section, range).filter(([key]: Entry): boolean => this.delete(section + key)).length
+  }
+
+  /** The fields come in pairs, after the event's name. */
+  emit(...event: Event): void {
+    this.edit()
+    this.#events.push(event)
+  }
+
+  /** Gives the events so far their ids. */
+  flushEvents(): void {
+    appendEvents(this, this.#events.splice(0))
+  }
+
+  signal(): void {
+    this.edit()
+    this.#isSignalled = true
+  }
+
+  job(id: string): Job | undefined {
+    if (!this.#jobs.has(id)) {
+      const text = this.get(JOBS + id)
+      this.#jobs.set(id, text === undefined ? undefined : decodeJob(id, text))
+    }
+    return this.#jobs.get(id)
+  }
+
+  /** For entries of an index. */
+  jobsOf(entries: Entry[]): Job[] {
+    return entries.map(([, id]: Entry): Job => this.job(id) as Job)
+  }
+
+  /** Call after any change to the job. */
+  save(job: Job): void {
+    this.work.changes++
+    this.#jobs.set(job.id, job)
+    this.#unsaved.add(job)
+  }
+
+  belongingsOf({ fields }: Job): string {
+    return `${BELONGINGS}${fields.serial}/`
+  }
+
+  dataOf(job: Job): string {
+    return job.fields.hasDataApart ? (this.get(`${this.belongingsOf(job)}data`) as string) : job.data
+  }
+
+  setData(job: Job, data: string): void {
+    const isLarge = data.length > LARGEST_INLINE_DATA
+    if (isLarge) this.put(`${this.belongingsOf(job)}data`, data)
+    else if (job.fields.hasDataApart) this.delete(`${this.belongingsOf(job)}data`)
+    job.fields.hasDataApart = isLarge || undefined
+    job.data = isLarge ? '' : data
+    this.save(job)
+  }
+
+  /** For a job that is new, or has left its state. */
+  enter(job: Job, state: State, place: string): void {
+    job.fields.state = state
+    job.fields.place = place
+    this.put(INDEX[state] + place, job.id)
+    this.#countIn(job, 1)
+    this.save(job)
+    if (state === 'waiting' || state === 'prioritized' || state === 'delayed') this.signal()
+  }
+
+  /** It must then enter another state, or be forgotten. */
+  leave(job: Job): void {
+    this.delete(INDEX[job.fields.state] + job.fields.place)
+    this.#countIn(job, -1)
+    if (job.fields.state === 'active' && this.#header.meta.concurrency !== undefined) this.signal()
+    job.fields.lock = undefined
+  }
+
+  /** Makes it wait, by its priority, or behind or ahead of the others that have the same. */
+  enqueue(job: Job, isFirst: boolean = false, priority: number = job.fields.priority ?? 0): void {
+    const order = sortable(isFirst ? -this.nextSerial() : this.nextSerial())
+    if (priority > 0) this.enter(job, 'prioritized', sortable(priority) + order)
+    else this.enter(job, 'waiting', order)
+  }
+
+  delay(job: Job, until: number): void {
+    this.enter(job, 'delayed', sortable(until) + sortable(this.nextSerial()))
+    this.emit('delayed', 'jobId', job.id, 'delay', `${until}`)
+  }
+
+  /** Deletes a job that has left its state. */
+  forget(job: Job): void {
+    const { children, logs, hasDataApart } = job.fields
+    this.delete(JOBS + job.id)
+    this.#jobs.set(job.id, undefined)
+    this.#unsaved.delete(job)
+    if (
+      (children || logs || hasDataApart) &&
+      this.deleteSome(this.belongingsOf(job), { limit: STEP }) === STEP
+    )
+      (this.edit().trash ??= []).push(this.belongingsOf(job))
+  }
+
+  /** For a queue whose other keys are all deleted. */
+  erase(): void {
+    this.delete(HEADER)
+    this.#header = newHeader()
+    this.#events = []
+    this.#isEdited = this.#isSignalled = false
+  }
+
+  finish(): void {
+    for (const job of this.#unsaved) this.put(JOBS + job.id, encodeJob(job))
+    if (!this.#isEdited) return
+    const { trash } = this.#header
+    if (trash?.length && this.deleteSome(trash[0], { limit: STEP }) < STEP) trash.shift()
+    this.flushEvents()
+    if (this.#isSignalled) this.put(SIGNAL, '')
+    this.put(HEADER, JSON.stringify(this.#header))
+  }
+
+  #countIn({ fields: { state, place, lock } }: Job, amount: number): void {
+    this.addToCount(state, amount)
+    if (state === 'prioritized') {
+      const key = PRIORITY_COUNTS + place.slice(0, place.length / 2)
+      const count = Number(this.get(key) ?? 0) + amount
+      if (count > 0) this.put(key, `${count}`)
+      else this.delete(key)
+    } else if (state === 'active' && lock?.holder !== undefined) {
+      const holders = (this.#header.holders ??= {})
+      if ((holders[lock.holder] = (holders[lock.holder] ?? 0) + amount) === 0) delete holders[lock.holder]
+    }
+  }
+}

@@ -1,0 +1,169 @@
+// One folder's tree, which all the backends of a thread share. The calls of one tick run in one transaction.
+
+import { performance } from 'node:perf_hooks'
+
+import { BytekeelError } from '../../runtime/errors'
+import { native } from '../../runtime/native'
+import { afterPromises, nextTurn } from '../../runtime/timers'
+import { PathTree } from '../../tree/path-tree'
+import { transact, type Transaction } from '../../tree/transaction'
+import { VERSION, VERSION_KEY } from './layout'
+import { type Members, Work } from './work'
+
+export interface Call {
+  step(work: Work): unknown
+  deletes: boolean
+  isDurable: boolean
+  resolve(result: unknown): void
+  reject(reason: unknown): void
+}
+
+interface Result {
+  call: Call
+  value: unknown
+  hasThrown: boolean
+}
+
+/** The longest that the tree blocks the thread for another process. The call is then tried again. */
+const BUSY_MS = 20
+const PATIENCE_MS = 60_000
+/** Calls run for so long in one transaction, and before the event loop gets a turn. */
+const SLICE_MS = 4
+
+export class Store implements Members {
+  readonly tree: PathTree<string>
+  readonly own: string
+  #calls: Call[] = []
+  #next = 0
+  #isDraining = false
+  /** Until this call, each runs alone, to find the one that has failed their transaction. */
+  #aloneUntil = 0
+  #busySince: number | undefined
+  #turn: Promise<void> | undefined
+  #sliceEndsAt = 0
+
+  private constructor(tree: PathTree<string>) {
+    this.tree = tree
+    this.own = native.treeMember(PathTree.openerOf(tree).id)
+  }
+
+  static async open(path: string, cacheBytes: number | undefined): Promise<Store> {
+    const options = { shared: true, valueEncoding: 'utf8', busyTimeoutMs: BUSY_MS, cacheBytes } as const
+    const tree = await patiently((): Promise<PathTree<string>> => PathTree.open(path, options))
+    try {
+      await patiently(async (): Promise<void> => checkLayout(tree))
+      return new Store(tree)
+    } catch (error) {
+      await tree.close()
+      throw error
+    }
+  }
+
+  close(): Promise<void> {
+    return this.tree.close()
+  }
+
+  isAlive(member: string): boolean {
+    return member === this.own || native.isTreeMemberAlive(PathTree.openerOf(this.tree).id, member)
+  }
+
+  add(call: Call): void {
+    this.#calls.push(call)
+    if (this.#isDraining) return
+    this.#isDraining = true
+    afterPromises(this.#drain)
+  }
+
+  readonly #drain = (): void => {
+    if (this.#turn === undefined) {
+      this.#turn = nextTurn().then((): void => (this.#turn = undefined))
+      this.#sliceEndsAt = performance.now() + SLICE_MS
+    }
+    while (this.#next < this.#calls.length) {
+      if (performance.now() >= this.#sliceEndsAt) return void this.#turn.then(this.#drain)
+      this.#runSome()
+    }
+    this.#calls = []
+    this.#next = this.#aloneUntil = 0
+    this.#isDraining = false
+  }
+
+  #runSome(): void {
+    const [first, results] = [this.#calls[this.#next], [] as Result[]]
+    const isAlone = this.#next < this.#aloneUntil
+    const runAll = (transaction: Transaction<string>): boolean => {
+      const [work, endsAt] = [new Work(transaction, this), performance.now() + SLICE_MS]
+      do results.push(attempt(this.#calls[this.#next + results.length], work))
+      while (!isAlone && this.#next + results.length < this.#calls.length && performance.now() < endsAt)
+      work.finish()
+      return work.changes > 0
+    }
+    try {
+      const hasChanged = transact(PathTree.openerOf(this.tree), runAll, isAlone && first.deletes)
+      this.#settle(results, hasChanged)
+    } catch (error) {
+      if (isBusy(error) && performance.now() - (this.#busySince ??= performance.now()) < PATIENCE_MS) return
+      if (isAlone) this.#settle([{ call: first, value: error, hasThrown: true }], false)
+      else this.#aloneUntil = this.#next + results.length + 1
+    }
+  }
+
+  #settle(results: Result[], hasChanged: boolean): void {
+    this.#next += results.length
+    if (!isBusy(results[0].value)) this.#busySince = undefined
+    if (this.#next > 1024 && 2 * this.#next > this.#calls.length) {
+      this.#calls = this.#calls.slice(this.#next)
+      this.#aloneUntil -= this.#next
+      this.#next = 0
+    }
+    let flushed: Promise<void> | undefined
+    for (const { call, value, hasThrown } of results) {
+      if (hasThrown) call.reject(value)
+      else if (!call.isDurable || !hasChanged) call.resolve(value)
+      else
+        (flushed ??= patiently((): Promise<void> => this.tree.flush())).then(
+          (): void => call.resolve(value),
+          call.reject,
+        )
+    }
+  }
+}
+
+/** A call that throws having changed something fails the whole transaction. */
+function attempt(call: Call, work: Work): Result {
+  const { changes } = work
+  try {
+    return { call, value: call.step(work), hasThrown: false }
+  } catch (error) {
+    if (work.changes !== changes || isBusy(error)) throw error
+    return { call, value: error, hasThrown: true }
+  }
+}
+
+export function isBusy(error: unknown): boolean {
+  return error instanceof BytekeelError && error.code === 'ERR_TIMEOUT'
+}
+
+async function patiently<T>(call: () => Promise<T>): Promise<T> {
+  for (const endsAt = performance.now() + PATIENCE_MS; ; await nextTurn()) {
+    try {
+      return await call()
+    } catch (error) {
+      if (!isBusy(error) || performance.now() > endsAt) throw error
+    }
+  }
+}
+
+function checkLayout(tree: PathTree<string>): void {
+  const claim = (transaction: Transaction<string>): string | undefined => {
+    if (transaction.keys({ limit: 1 }).next().done) transaction.put(VERSION_KEY, VERSION)
+    return transaction.get(VERSION_KEY)
+  }
+  const version = tree.get(VERSION_KEY) ?? tree.transaction(claim)
+  if (version === VERSION) return
+  const fact =
+    version === undefined
+      ? "holds a tree that is not BullMQ's; give the queues a folder of their own"
+      : `has queues of layout ${version}; upgrade bytekeel`
+  throw new BytekeelError('ERR_UNSUPPORTED_FORMAT', `${tree.path} ${fact}`, { path: tree.path })
+}

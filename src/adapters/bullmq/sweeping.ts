@@ -1,0 +1,115 @@
+// The calls that go over all the jobs of a state. Each step is a transaction, so none holds the others up for long.
+
+import { trimEvents } from './events'
+import { HEADER, INDEX, type Job, type Outcome, sortable, type State, STATES } from './layout'
+import { isLocked } from './locks'
+import { retryFinished } from './moving'
+import { type Entry, type Queue, STEP } from './queue'
+import type { QueueAccess } from './queue-access'
+import { purgeJob } from './removing'
+import { isNextOfScheduler } from './schedulers'
+import { promote } from './taking'
+
+/** Jobs that are added meanwhile stay. */
+export async function drain(access: QueueAccess, withDelayed: boolean): Promise<void> {
+  const lastSerial = await access.run((queue: Queue): number => queue.header.serial)
+  const isDoomed = (queue: Queue, job: Job): boolean =>
+    job.fields.serial <= lastSerial && !isNextOfScheduler(queue, job)
+  for (const state of ['waiting', 'prioritized', ...(withDelayed ? ['delayed'] : [])] as State[])
+    await purge(access, state, isDoomed, Infinity)
+}
+
+export async function clean(
+  access: QueueAccess,
+  state: State | undefined,
+  until: number,
+  most: number,
+): Promise<string[]> {
+  const isFinished = state === 'completed' || state === 'failed'
+  const isDoomed = (queue: Queue, job: Job): boolean => {
+    const { finishedOn, processedOn, timestamp } = job.fields
+    return (
+      (finishedOn ?? processedOn ?? timestamp) <= until &&
+      !isLocked(queue, job) &&
+      !isNextOfScheduler(queue, job)
+    )
+  }
+  const ids =
+    state === undefined
+      ? []
+      : await purge(access, state, isDoomed, most, isFinished ? sortable(until + 1) : undefined, true)
+  await access.run((queue: Queue): void => queue.emit('cleaned', 'count', `${ids.length}`), true)
+  return ids
+}
+
+/** One step. Returns whether there is more to do. */
+export function obliterateSome(queue: Queue, isForced: boolean, most: number): boolean {
+  if (queue.header.meta.paused === undefined) throw new Error('Cannot obliterate non-paused queue')
+  if (queue.count('active') > 0 && !isForced) throw new Error('Cannot obliterate queue with active jobs')
+  const state = STATES.find((it: State): boolean => queue.count(it) > 0)
+  if (state !== undefined) {
+    for (const [, id] of queue.scan(INDEX[state], { limit: Math.max(1, Math.min(most, STEP)) }))
+      purgeIfThere(queue, id)
+    return true
+  }
+  queue.flushEvents()
+  const deleted =
+    queue.deleteSome('', { before: HEADER, limit: STEP }) +
+    queue.deleteSome('', { after: HEADER, limit: STEP })
+  if (deleted < STEP) queue.erase()
+  return deleted >= STEP
+}
+
+/** One step. Returns whether there may be more to do. */
+export function retrySome(queue: Queue, outcome: Outcome, most: number, until: number): boolean {
+  const limit = Math.min(most, STEP)
+  const jobs = queue.jobsOf(queue.scan(INDEX[outcome], { before: sortable(until + 1), limit }))
+  for (const job of jobs) retryFinished(queue, job, false, {})
+  return jobs.length === limit
+}
+
+/** The same. */
+export function promoteSome(queue: Queue, most: number): boolean {
+  const limit = Math.min(most, STEP)
+  const jobs = queue.jobsOf(queue.scan(INDEX.delayed, { limit }))
+  for (const job of jobs) promote(queue, job)
+  return jobs.length === limit
+}
+
+export async function trimAllEvents(access: QueueAccess, most: number): Promise<number> {
+  for (let total = 0; ;) {
+    const count = await access.run(
+      (queue: Queue): number => (queue.flushEvents(), trimEvents(queue, most, STEP)),
+      true,
+    )
+    if (count === 0) return total
+    total += count
+  }
+}
+
+async function purge(
+  access: QueueAccess,
+  state: State,
+  isDoomed: (queue: Queue, job: Job) => boolean,
+  most: number,
+  before?: string,
+  keepsIds?: boolean,
+): Promise<string[]> {
+  const ids: string[] = []
+  const step = (queue: Queue, page: Entry[]): string[] => {
+    const doomed = queue
+      .jobsOf(page)
+      .filter((job: Job): boolean => isDoomed(queue, job))
+      .slice(0, most - ids.length)
+    return doomed.map(({ id }: Job): string => (purgeIfThere(queue, id), id))
+  }
+  for await (const some of access.pages(INDEX[state], { before }, step, true))
+    if (keepsIds && ids.push(...some) >= most) break
+  return ids
+}
+
+/** It may have gone with a child. */
+function purgeIfThere(queue: Queue, id: string): void {
+  const job = queue.job(id)
+  if (job !== undefined) purgeJob({ queue, job })
+}
