@@ -13,6 +13,8 @@ import { objects } from './arena/objects'
 import { polling } from './arena/polling'
 import { roundTrip } from './arena/round-trip'
 import { redisArena, throughput } from './arena/throughput'
+import { bullmq } from './bullmq/rates'
+import { bullmqDeep, bullmqIdle } from './bullmq/scale'
 import { cacheBatches } from './cache/batches'
 import { cacheCalls, cacheGrowth } from './cache/calls'
 import { cacheFull, cacheHits, cachePrefix, cacheShift } from './cache/full'
@@ -76,6 +78,9 @@ const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   'tree-sharing': treeSharing,
   'tree-idle': treeIdle,
   'tree-crowd': treeCrowd,
+  bullmq,
+  'bullmq-idle': bullmqIdle,
+  'bullmq-deep': bullmqDeep,
   tenfold,
 }
 

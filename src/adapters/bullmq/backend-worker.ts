@@ -4,7 +4,7 @@ import { performance } from 'node:perf_hooks'
 
 import type { MinimalJob, MoveToDelayedOpts, MoveToWaitingChildrenOpts, RetryJobOpts } from 'bullmq'
 
-import { after } from '../../runtime/timers'
+import { after, nextTurn } from '../../runtime/timers'
 import { BackendReaders } from './backend-readers'
 import { type Finish, finishJob, noteIfDrained, type Retention } from './finishing'
 import { INDEX } from './layout'
@@ -21,7 +21,7 @@ import type { Entry, Queue } from './queue'
 import { isHeldBack, type Taken, takeJob } from './taking'
 import { DEATH_CHECK_MS } from './waiting'
 
-type Finished = Promise<{ result: Taken | undefined; finishedOn: number }>
+type Finished = Promise<{ result: Taken | []; finishedOn: number }>
 
 /** BullMQ asks again at once after a failed take. */
 const PAUSE_AFTER_FAILURE_MS = 500
@@ -45,6 +45,8 @@ export abstract class BackendWorker extends BackendReaders {
       const taken = await this.access.run((queue: Queue): Taken | undefined =>
         checks && hasDeadHolder(queue) ? undefined : take(queue),
       )
+      // As over a socket, whoever has added the job hears of that before it starts.
+      await nextTurn()
       return taken ?? (await this.#recover(true), await this.access.run(take))
     } catch (error) {
       if (this.closing === undefined)
@@ -90,12 +92,13 @@ export abstract class BackendWorker extends BackendReaders {
     delayMs: number,
     token: string = '0',
     options: MoveToDelayedOpts = {},
-  ): Promise<Taken | undefined> {
-    return this.access.run((queue: Queue): Taken | undefined => {
+  ): Promise<Taken | []> {
+    return this.access.run((queue: Queue): Taken | [] => {
       const job = heldJob(queue, id, token, 'moveToDelayed')
       applyUpdates(job, options.fieldsToUpdate)
       moveToDelayed(queue, job, from, delayMs, !options.skipAttempt)
-      return options.fetchNext ? this.#takeNext(queue, token) : undefined
+      const next = options.fetchNext ? this.#takeNext(queue, token) : undefined
+      return next?.[0] || next?.[2] ? next : []
     })
   }
 
@@ -153,7 +156,7 @@ export abstract class BackendWorker extends BackendReaders {
       finishJob(queue, finish, this.settings)
       const result = takesNext ? this.#takeNext(queue, finish.token) : undefined
       if (result === undefined) noteIfDrained(queue)
-      return { result, finishedOn: finish.finishedOn }
+      return { result: result ?? [], finishedOn: finish.finishedOn }
     })
   }
 

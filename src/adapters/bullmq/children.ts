@@ -87,32 +87,43 @@ export function isReady({ job: { fields } }: Found): boolean {
   return fields.state === 'waiting-children' && !fields.children?.unprocessed
 }
 
-export function releaseIfReady(parent: Found, hasEvent: boolean = true): void {
-  if (isReady(parent)) release(parent, hasEvent)
+export function releaseIfReady(parent: Found): void {
+  if (isReady(parent)) release(parent)
+}
+
+/** A parent whose last child was removed goes to the front, whatever its delay and priority. */
+export function releaseBereft(parent: Found | undefined, hasEvent: boolean = true): void {
+  if (parent === undefined || !isReady(parent)) return
+  const { queue, job } = parent
+  queue.leave(job)
+  queue.enqueue(job, true, 0)
+  if (hasEvent) queue.emit('waiting', 'jobId', job.id, 'prev', 'waiting-children')
 }
 
 export function waitsFor(parent: Found, childKey: string): boolean {
   return parent.queue.get(sectionOf(parent, 'unprocessed') + childKey) !== undefined
 }
 
-function release({ queue, job }: Found, hasEvent: boolean = true): void {
-  if (job.fields.state !== 'waiting-children') return
+function release(parent: Found): void {
+  if (parent.job.fields.state === 'waiting-children') wake(parent)
+}
+
+/** It goes to the front, unless it has a delay or a priority. */
+function wake({ queue, job }: Found): void {
   queue.leave(job)
   if (job.fields.delay) return queue.delay(job, Date.now() + job.fields.delay)
-  queue.enqueue(job)
-  if (hasEvent) queue.emit('waiting', 'jobId', job.id, 'prev', 'waiting-children')
+  queue.enqueue(job, !job.fields.priority)
+  queue.emit('waiting', 'jobId', job.id, 'prev', 'waiting-children')
 }
 
 /** The next worker to take it fails it. */
 function failParent(parent: Found, child: Found): void {
-  const { queue, job } = parent
+  const { job } = parent
   note(parent, 'failed', child)
   if (job.fields.state !== 'failed') job.fields.deferredFailure = `child ${keyOf(child)} failed`
-  if (job.fields.state !== 'waiting-children' && job.fields.state !== 'delayed') return
-  queue.leave(job)
+  if (job.fields.state !== 'delayed') return release(parent)
   job.fields.delay = undefined
-  queue.enqueue(job)
-  queue.emit('waiting', 'jobId', job.id, 'prev', 'waiting-children')
+  wake(parent)
 }
 
 function keyOf({ queue, job }: Found): string {

@@ -4,6 +4,7 @@ import { randomUUID } from 'node:crypto'
 import { EventEmitter } from 'node:events'
 
 import { BytekeelError } from '../../runtime/errors'
+import { nextTurn } from '../../runtime/timers'
 import { CLIENTS } from './layout'
 import type { Entry } from './queue'
 import { type Call, Store } from './store'
@@ -88,7 +89,8 @@ export class Client extends EventEmitter {
     byPath.set(this.#path, shared)
     shared.clients++
     try {
-      this.store = await shared.opened
+      // Never at once, so that a new Worker has asked for a job by the time that it is ready, as over a socket.
+      ;[this.store] = await Promise.all([shared.opened, nextTurn()])
     } catch (error) {
       if (byPath.get(this.#path) === shared) byPath.delete(this.#path)
       this.#opened = this.#shared = undefined

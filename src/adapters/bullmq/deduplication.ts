@@ -8,8 +8,6 @@ interface Claim {
   jobId: string
   /** Without it, the claim ends with its job. */
   endsAt?: number | undefined
-  /** The latest that came while the job was active. */
-  next?: NewJob
 }
 
 /** More than one, so that claims that have run out go faster than new ones come. */
@@ -33,14 +31,18 @@ export function deduplicate(queue: Queue, id: string, added: NewJob): string | u
   if (claim === undefined) return void setClaim(queue, key, { jobId: id, endsAt })
   const holder = queue.job(claim.jobId)
   const isReplaced = replace && holder?.fields.state === 'delayed'
-  if (extend && endsAt !== undefined && (isReplaced || !replace)) claim.endsAt = endsAt
+  const isKeptBack = keepLastIfActive && holder?.fields.state === 'active'
+  if (replace && !isReplaced && !isKeptBack) return claim.jobId
+  if (extend && endsAt !== undefined) claim.endsAt = endsAt
   if (isReplaced) {
     queue.leave(holder)
     queue.forget(holder)
     queue.emit('removed', 'jobId', holder.id, 'prev', 'delayed')
-  } else if (keepLastIfActive && holder?.fields.state === 'active') {
-    claim.next = { ...added, id }
-  } else if (reschedule && !replace && holder?.fields.state === 'delayed') {
+  } else if (isKeptBack) {
+    queue.put(`${queue.belongingsOf(holder)}next`, JSON.stringify({ ...added, id }))
+    holder.fields.hasNext = true
+    queue.save(holder)
+  } else if (reschedule && holder?.fields.state === 'delayed') {
     queue.leave(holder)
     holder.fields.delay = added.delay
     queue.delay(holder, added.timestamp + added.delay)
@@ -52,11 +54,17 @@ export function deduplicate(queue: Queue, id: string, added: NewJob): string | u
 }
 
 /** For a job that has finished. Returns the job that was kept back for it, which now has the claim. */
-export function passClaimOn(queue: Queue, { id, fields: { deduplicationId } }: Job): NewJob | undefined {
-  const claim = deduplicationId === undefined ? undefined : claimOf(queue, deduplicationId)
-  if (claim?.jobId !== id || (claim.endsAt !== undefined && claim.next === undefined)) return undefined
-  const next = claim.next && queue.job(claim.next.id as string) === undefined ? claim.next : undefined
-  setClaim(queue, deduplicationId as string, next && { jobId: next.id as string })
+export function passClaimOn(queue: Queue, job: Job): NewJob | undefined {
+  const { deduplicationId, hasNext } = job.fields
+  if (deduplicationId === undefined) return undefined
+  const [claim, key] = [claimOf(queue, deduplicationId), `${queue.belongingsOf(job)}next`]
+  if (claim?.jobId === job.id && claim.endsAt === undefined) setClaim(queue, deduplicationId, undefined)
+  if (!hasNext) return undefined
+  const next = queue.getJson(key) as NewJob & { id: string }
+  queue.delete(key)
+  job.fields.hasNext = undefined
+  if (queue.job(next.id) !== undefined) return undefined
+  setClaim(queue, deduplicationId, { jobId: next.id })
   return next
 }
 

@@ -16,7 +16,6 @@ const SLACK = 100
 const MOST_BLOCKS_READ = 200
 
 export function appendEvents(queue: Queue, events: Event[]): void {
-  if (events.length === 0) return
   for (let at = 0; at < events.length; at += BLOCK_EVENTS)
     appendBlock(queue, events.slice(at, at + BLOCK_EVENTS))
   const most = Number(queue.header.meta['opts.maxLenEvents'] ?? USUAL_MOST_EVENTS)

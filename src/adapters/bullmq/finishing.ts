@@ -43,6 +43,7 @@ export function finishJob(queue: Queue, finish: Finish, settings: Settings): voi
   fields.deferredFailure = undefined
   fields.state = outcome
   const next = passClaimOn(queue, job)
+  if (next !== undefined) queue.edit().lastId++
   if (next !== undefined) store(queue, next.id as string, { ...next, timestamp: finishedOn })
   tellParentOfFinish({ queue, job })
   keepOrDrop(

@@ -100,6 +100,8 @@ export interface JobFields {
   /** The number of its first row, and the one after its last. */
   logs?: [first: number, end: number]
   hasDataApart?: true
+  /** Whether a duplicate came while it was active, and is to be added once it has finished. */
+  hasNext?: true
 }
 
 /** It is stored as three lines: its fields, its options and its data. The last two stay JSON until BullMQ wants them. */

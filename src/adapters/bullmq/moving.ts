@@ -89,7 +89,13 @@ export function retryActive(
   queue.emit('waiting', 'jobId', id, 'prev', 'active')
 }
 
-export function retryFinished(queue: Queue, job: Job, isLifo: boolean, options: RetryOptions): void {
+export function retryFinished(
+  queue: Queue,
+  job: Job,
+  isLifo: boolean,
+  options: RetryOptions,
+  priority: number = job.fields.priority ?? 0,
+): void {
   const { fields } = job
   const outcome = fields.state as Outcome
   tellParentOfRetry({ queue, job })
@@ -100,7 +106,7 @@ export function retryFinished(queue: Queue, job: Job, isLifo: boolean, options: 
       undefined
   if (options.resetAttemptsMade) fields.attemptsMade = undefined
   if (options.resetAttemptsStarted) fields.attemptsStarted = undefined
-  queue.enqueue(job, isLifo, 0)
+  queue.enqueue(job, isLifo && priority === 0, priority)
   queue.emit('waiting', 'jobId', job.id, 'prev', outcome)
 }
 

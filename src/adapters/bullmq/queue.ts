@@ -5,6 +5,7 @@ import {
   BELONGINGS,
   decodeJob,
   encodeJob,
+  EVENTS,
   HEADER,
   type Header,
   INDEX,
@@ -117,6 +118,8 @@ export class Queue {
 
   /** Gives the events so far their ids. */
   flushEvents(): void {
+    if (this.#events.length === 0) return
+    this.work.news.push(this.root + EVENTS)
     appendEvents(this, this.#events.splice(0))
   }
 
@@ -194,12 +197,12 @@ export class Queue {
 
   /** Deletes a job that has left its state. */
   forget(job: Job): void {
-    const { children, logs, hasDataApart } = job.fields
+    const { children, logs, hasDataApart, hasNext } = job.fields
     this.delete(JOBS + job.id)
     this.#jobs.set(job.id, undefined)
     this.#unsaved.delete(job)
     if (
-      (children || logs || hasDataApart) &&
+      (children || logs || hasDataApart || hasNext) &&
       this.deleteSome(this.belongingsOf(job), { limit: STEP }) === STEP
     )
       (this.edit().trash ??= []).push(this.belongingsOf(job))
@@ -219,7 +222,10 @@ export class Queue {
     const { trash } = this.#header
     if (trash?.length && this.deleteSome(trash[0], { limit: STEP }) < STEP) trash.shift()
     this.flushEvents()
-    if (this.#isSignalled) this.put(SIGNAL, '')
+    if (this.#isSignalled) {
+      this.put(SIGNAL, '')
+      this.work.news.push(this.root + SIGNAL)
+    }
     this.put(HEADER, JSON.stringify(this.#header))
   }
 

@@ -7,7 +7,7 @@ import {
   type Found,
   isReady,
   parentOf,
-  releaseIfReady,
+  releaseBereft,
   sectionOf,
   toChild,
 } from './children'
@@ -39,7 +39,7 @@ interface Step {
 export function dropJob(found: Found): void {
   const parent = detach(found)
   found.queue.forget(found.job)
-  if (parent !== undefined) releaseIfReady(parent)
+  releaseBereft(parent)
 }
 
 /** For calls that remove many. A parent in the same queue that was waiting only for it goes too. */
@@ -50,7 +50,7 @@ export function purgeJob(found: Found): void {
     queue.leave(job)
     discard(next)
     next = parent?.queue === queue && isReady(parent) ? parent : undefined
-    if (parent !== undefined && next === undefined) releaseIfReady(parent, false)
+    if (next === undefined) releaseBereft(parent, false)
   }
 }
 
@@ -62,7 +62,7 @@ export function removeChildDependency(queue: Queue, id: string, parentKey: strin
   if (parent === undefined) return false
   job.fields.parent = undefined
   queue.save(job)
-  releaseIfReady(parent)
+  releaseBereft(parent)
   return true
 }
 
@@ -81,7 +81,7 @@ export async function removeUnprocessedChildren(access: QueueAccess, id: string)
   await removeFamily(access, id, ['unprocessed'], undefined)
 }
 
-/** Without `checkRoot`, the root stays, and so does each locked job. A family of up to STEP jobs goes in one transaction. */
+/** Without `checkRoot`, the root stays, and so does each job that is locked or finished. A family of up to STEP jobs goes in one transaction. */
 async function removeFamily(
   access: QueueAccess,
   id: string,
@@ -90,7 +90,8 @@ async function removeFamily(
 ): Promise<boolean> {
   const nodes: Node[] = [{ queueName: access.name, id }]
   const removeSome = (work: Work, some: Node[]): void => {
-    for (const node of some) if (node !== nodes[0] || checkRoot) removeOne(work, node)
+    for (const node of some.toReversed())
+      if (checkRoot || (node !== nodes[0] && !hasFinished(work, node))) removeOne(work, node)
   }
   for (let cursor: Cursor = { at: 0, fate: 0, after: undefined }; cursor.at < nodes.length;) {
     const step = await access.run((queue: Queue): Step | boolean => {
@@ -135,6 +136,10 @@ function search(work: Work, known: Node[], { at, fate, after }: Cursor, fates: F
   return { found, hasLocked, cursor: { at, fate, after } }
 }
 
+function hasFinished(work: Work, { queueName, id }: Node): boolean {
+  return work.queue(queueName).job(id)?.fields.finishedOn !== undefined
+}
+
 function removeOne(work: Work, { queueName, id }: Node): void {
   const queue = work.queue(queueName)
   const job = queue.job(id)
@@ -142,7 +147,7 @@ function removeOne(work: Work, { queueName, id }: Node): void {
   const parent = detach({ queue, job })
   queue.leave(job)
   discard({ queue, job })
-  if (parent !== undefined) releaseIfReady(parent)
+  releaseBereft(parent)
   queue.emit('removed', 'jobId', id, 'prev', job.fields.state === 'waiting' ? 'wait' : job.fields.state)
 }
 

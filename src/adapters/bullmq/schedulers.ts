@@ -34,7 +34,9 @@ export function upsertScheduler(
 ): [string, number] {
   const { schedulerId, data } = iteration
   const [old, now, { every }] = [schedulerOf(queue, schedulerId), Date.now(), repeat]
-  const pending = old && pendingJobOf(queue, schedulerId, old)
+  const latest = old && pendingJobOf(queue, schedulerId, old)
+  // As in Redis, a job that waits in a paused queue is not replaced.
+  const pending = latest?.fields.state === 'waiting' && queue.header.meta.paused ? undefined : latest
   let at = iteration.at
   if (every && old?.every === every) at = pending ? old.next : followingTime(old, now)
   else if (every) at = firstTime(repeat, every, now)
@@ -50,7 +52,7 @@ export function upsertScheduler(
   if (pending !== undefined) (queue.leave(pending), queue.forget(pending))
   const scheduler = {
     ...repeat,
-    offset: repeat.offset || old?.offset || (every ? at % every : 0),
+    offset: repeat.offset || (old?.offset ?? (every ? at % every : 0)),
     next: at,
     ic: old?.ic ?? 1,
     data: data === '{}' ? undefined : data,
@@ -115,14 +117,16 @@ function pendingJobOf(queue: Queue, id: string, { next }: Scheduler): Job | unde
 }
 
 function firstTime({ startDate, offset }: RepeatableOptions, every: number, now: number): number {
-  if (startDate || !offset) return Math.max(startDate || 0, now)
-  const inThisPeriod = now - (now % every) + offset
-  return inThisPeriod > now ? inThisPeriod : inThisPeriod + every
+  return startDate || !offset ? Math.max(startDate || 0, now) : slotAfter(now, every, offset)
 }
 
 /** One that has fallen behind skips the times that it has missed. */
 function followingTime({ next, every = 0, offset = 0 }: Scheduler, now: number): number {
-  return next + every >= now ? next + every : now - (now % every) + every + offset
+  return next + every >= now ? next + every : slotAfter(now, every, offset)
+}
+
+function slotAfter(time: number, every: number, offset: number): number {
+  return (Math.floor((time - offset) / every) + 1) * every + offset
 }
 
 function save(queue: Queue, id: string, old: Scheduler | undefined, scheduler: Scheduler | undefined): void {
@@ -143,7 +147,8 @@ function addIteration(
   const old = queue.job(id)
   if (old !== undefined) (queue.leave(old), queue.forget(old))
   queue.edit().lastId++
-  const opts = { ...options, jobId: id, delay }
+  const { repeat } = options as { repeat?: RepeatableOptions }
+  const opts = { ...options, jobId: id, delay, repeat: { ...repeat, offset: repeat?.offset ?? undefined } }
   const added = newJob({ name, data, opts, timestamp: now, repeatJobKey: `${schedulerId}` }, id)
   store(queue, id, { ...added, deduplication: undefined })
   return [id, delay]

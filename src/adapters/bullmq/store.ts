@@ -1,5 +1,6 @@
 // One folder's tree, which all the backends of a thread share. The calls of one tick run in one transaction.
 
+import { EventEmitter } from 'node:events'
 import { performance } from 'node:perf_hooks'
 
 import { BytekeelError } from '../../runtime/errors'
@@ -33,6 +34,8 @@ const SLICE_MS = 4
 export class Store implements Members {
   readonly tree: PathTree<string>
   readonly own: string
+  /** Emits each section that this thread has written, sooner than a watch could tell of it. */
+  readonly news: EventEmitter = new EventEmitter().setMaxListeners(0)
   #calls: Call[] = []
   #next = 0
   #isDraining = false
@@ -91,16 +94,17 @@ export class Store implements Members {
   #runSome(): void {
     const [first, results] = [this.#calls[this.#next], [] as Result[]]
     const isAlone = this.#next < this.#aloneUntil
-    const runAll = (transaction: Transaction<string>): boolean => {
+    const runAll = (transaction: Transaction<string>): Work => {
       const [work, endsAt] = [new Work(transaction, this), performance.now() + SLICE_MS]
       do results.push(attempt(this.#calls[this.#next + results.length], work))
       while (!isAlone && this.#next + results.length < this.#calls.length && performance.now() < endsAt)
       work.finish()
-      return work.changes > 0
+      return work
     }
     try {
-      const hasChanged = transact(PathTree.openerOf(this.tree), runAll, isAlone && first.deletes)
-      this.#settle(results, hasChanged)
+      const { changes, news } = transact(PathTree.openerOf(this.tree), runAll, isAlone && first.deletes)
+      this.#settle(results, changes > 0)
+      for (const section of news) this.news.emit(section)
     } catch (error) {
       if (isBusy(error) && performance.now() - (this.#busySince ??= performance.now()) < PATIENCE_MS) return
       if (isAlone) this.#settle([{ call: first, value: error, hasThrown: true }], false)

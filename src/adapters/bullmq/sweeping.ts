@@ -8,14 +8,13 @@ import { type Entry, type Queue, STEP } from './queue'
 import type { QueueAccess } from './queue-access'
 import { purgeJob } from './removing'
 import { isNextOfScheduler } from './schedulers'
-import { promote } from './taking'
 
 /** Jobs that are added meanwhile stay. */
 export async function drain(access: QueueAccess, withDelayed: boolean): Promise<void> {
   const lastSerial = await access.run((queue: Queue): number => queue.header.serial)
   const isDoomed = (queue: Queue, job: Job): boolean =>
     job.fields.serial <= lastSerial && !isNextOfScheduler(queue, job)
-  for (const state of ['waiting', 'prioritized', ...(withDelayed ? ['delayed'] : [])] as State[])
+  for (const state of ['waiting', ...(withDelayed ? ['delayed'] : []), 'prioritized'] as State[])
     await purge(access, state, isDoomed, Infinity)
 }
 
@@ -64,7 +63,7 @@ export function obliterateSome(queue: Queue, isForced: boolean, most: number): b
 export function retrySome(queue: Queue, outcome: Outcome, most: number, until: number): boolean {
   const limit = Math.min(most, STEP)
   const jobs = queue.jobsOf(queue.scan(INDEX[outcome], { before: sortable(until + 1), limit }))
-  for (const job of jobs) retryFinished(queue, job, false, {})
+  for (const job of jobs) retryFinished(queue, job, false, {}, 0)
   return jobs.length === limit
 }
 
@@ -72,7 +71,11 @@ export function retrySome(queue: Queue, outcome: Outcome, most: number, until: n
 export function promoteSome(queue: Queue, most: number): boolean {
   const limit = Math.min(most, STEP)
   const jobs = queue.jobsOf(queue.scan(INDEX.delayed, { limit }))
-  for (const job of jobs) promote(queue, job)
+  for (const job of jobs) {
+    queue.leave(job)
+    queue.enqueue(job, false, 0)
+    queue.emit('waiting', 'jobId', job.id, 'prev', 'delayed')
+  }
   return jobs.length === limit
 }
 

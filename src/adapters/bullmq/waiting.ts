@@ -82,16 +82,22 @@ export class Waiter {
       const found = look(store)
       if (typeof found !== 'number') return found
       if (performance.now() >= endsAt) break
-      await this.#sleep(this.#watch, Math.min(found, endsAt - performance.now(), MAX_TIMER_MS))
+      await this.#sleep(
+        store,
+        this.#root + section,
+        this.#watch,
+        Math.min(found, endsAt - performance.now(), MAX_TIMER_MS),
+      )
     }
     return undefined
   }
 
-  #sleep(watch: AsyncIterator<unknown>, delayMs: number): Promise<void> {
+  #sleep({ news }: Store, section: string, watch: AsyncIterator<unknown>, delayMs: number): Promise<void> {
     return new Promise((resolve: () => void): void => {
-      const wake = (): void => (cancel(), this.#wakers.delete(wake), resolve())
+      const wake = (): void => (cancel(), this.#wakers.delete(wake), news.off(section, wake), resolve())
       const cancel = after(Math.ceil(delayMs), wake, true)
       this.#wakers.add(wake)
+      news.on(section, wake)
       if (!this.#isWatching) void this.#awaitWrite(watch)
     })
   }

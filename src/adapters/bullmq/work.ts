@@ -14,6 +14,8 @@ export class Work {
   readonly members: Members
   /** Rises with each change, so that a call that throws can be seen to have changed nothing. */
   changes: number = 0
+  /** The sections that it has written, and on which this thread may wait. */
+  readonly news: string[] = []
   readonly #queues = new Map<string, Queue>()
 
   constructor(transaction: Transaction<string>, members: Members) {
