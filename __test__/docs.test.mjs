@@ -20,6 +20,7 @@ const PAGES = [
 ]
 const FRAMEWORKS = [
   'abstract-level',
+  'bullmq',
   'classic-level',
   'express',
   'express-rate-limit',
@@ -82,8 +83,8 @@ test('every error code has its remedy', (t) => {
 })
 
 test('every export, and every member of one, has a doc comment', (t) => {
-  const entries = ['index', 'keyv', 'level', 'rate-limit', 'redis', 'session', 'socket.io'].map((name) =>
-    join(ROOT, `dist/${name}.d.ts`),
+  const entries = ['index', 'bullmq', 'keyv', 'level', 'rate-limit', 'redis', 'session', 'socket.io'].map(
+    (name) => join(ROOT, `dist/${name}.d.ts`),
   )
   const program = ts.createProgram(entries, {
     module: ts.ModuleKind.Node16,

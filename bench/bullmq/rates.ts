@@ -19,7 +19,7 @@ const BULK = Array.from({ length: 1000 }, (): { name: string; data: object } => 
   data: DATA,
 }))
 const WORKED_JOBS = 30_000
-const DELAYS = 300
+const DELAYS = 1500
 
 export async function bullmq(context: Context): Promise<void> {
   const race = (measure: Measure, sync: boolean, backends: string[]): Promise<Rates> => {
@@ -101,8 +101,8 @@ async function delayToHandler(place: Place): Promise<number> {
   ]
   const delays = run<number[]>(child, DELAYS)
   for (let index = 0; index < DELAYS; index++)
-    await sleep(3).then((): unknown => queue.add('mail', { ...DATA, addedAt: nowUs() }))
-  const typical = median((await delays).slice(DELAYS / 3))
+    await sleep(2).then((): unknown => queue.add('mail', { ...DATA, addedAt: nowUs() }))
+  const typical = median((await delays).slice(DELAYS / 2))
   return Promise.all([queue.close(), end(child)]).then((): number => typical)
 }
 

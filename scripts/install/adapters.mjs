@@ -4,6 +4,7 @@ import assert from 'node:assert/strict'
 import { createRequire } from 'node:module'
 import { promisify } from 'node:util'
 
+import { createBytekeelBackend } from 'bytekeel/bullmq'
 import { KeyvBytekeel } from 'bytekeel/keyv'
 import { BytekeelLevel } from 'bytekeel/level'
 import { RateLimitStore } from 'bytekeel/rate-limit'
@@ -13,6 +14,7 @@ import { createAdapter } from 'bytekeel/socket.io'
 
 const [require, name] = [createRequire(import.meta.url), `a${process.pid}`]
 const classes = {
+  bullmq: createBytekeelBackend,
   keyv: KeyvBytekeel,
   level: BytekeelLevel,
   'rate-limit': RateLimitStore,
@@ -41,4 +43,7 @@ assert.equal(await adapter.serverCount(), 1)
 await adapter.close()
 
 await assert.rejects(RedisArena.open(name, { socket: { path: 'absent' } }), { systemCode: 'ENOENT' })
+const queue = new (require('bullmq').Queue)('q', { connection: 'queues' }, createBytekeelBackend)
+assert.equal((await queue.add('job', {})).id, '1')
+await queue.close()
 console.log('proved')

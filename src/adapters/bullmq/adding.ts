@@ -3,7 +3,8 @@
 import { adopt, keyOfParent, parentOf, releaseIfReady } from './children'
 import { deduplicate } from './deduplication'
 import type { NewJob } from './job-json'
-import { type Job, sortable } from './layout'
+import { fieldsOf, type Job } from './job'
+import { sortable } from './layout'
 import type { Queue } from './queue'
 import { MISSING_PARENT, PARENT_IS_TAKEN } from './refusals'
 import type { Work } from './work'
@@ -40,17 +41,11 @@ export function store(
   delayedUntil: number = added.timestamp + added.delay,
 ): Job {
   const { name, timestamp, delay, priority, repeatJobKey } = added
-  const fields = {
-    serial: queue.nextSerial(),
-    state: 'waiting' as const,
-    place: '',
-    name,
-    timestamp,
-    delay: delay || undefined,
-    priority: priority || undefined,
-    repeatJobKey,
-    deduplicationId: added.deduplication?.id,
-  }
+  const fields = fieldsOf([queue.nextSerial(), 'waiting', '', name, timestamp])
+  fields.delay = delay || undefined
+  fields.priority = priority || undefined
+  fields.repeatJobKey = repeatJobKey
+  fields.deduplicationId = added.deduplication?.id
   const job: Job = { id, fields, options: added.options, data: '' }
   queue.setData(job, added.data)
   queue.emit('added', 'jobId', id, 'name', name)

@@ -7,7 +7,7 @@ import type { MinimalJob, MoveToDelayedOpts, MoveToWaitingChildrenOpts, RetryJob
 import { after, nextTurn } from '../../runtime/timers'
 import { BackendReaders } from './backend-readers'
 import { type Finish, finishJob, noteIfDrained, type Retention } from './finishing'
-import { INDEX } from './layout'
+import { INDEX, type Outcome } from './layout'
 import { extendLock, hasDeadHolder, heldJob, recoverStalled } from './locks'
 import {
   applyUpdates,
@@ -65,8 +65,7 @@ export abstract class BackendWorker extends BackendReaders {
     takesNext: boolean,
   ): Finished {
     return this.#finish(
-      job,
-      { outcome: 'completed', value: JSON.stringify(result) ?? 'null', retention, token },
+      finishOf(job, 'completed', JSON.stringify(result) ?? 'null', retention, token),
       takesNext,
     )
   }
@@ -79,11 +78,7 @@ export abstract class BackendWorker extends BackendReaders {
     takesNext: boolean,
     updates?: Updates,
   ): Finished {
-    return this.#finish(
-      job,
-      { outcome: 'failed', value: `${reason ?? ''}`, retention, token, updates },
-      takesNext,
-    )
+    return this.#finish(finishOf(job, 'failed', `${reason ?? ''}`, retention, token, updates), takesNext)
   }
 
   moveToDelayed(
@@ -135,17 +130,7 @@ export abstract class BackendWorker extends BackendReaders {
     return this.#untoldStalls.splice(0)
   }
 
-  #finish(
-    job: MinimalJob,
-    verdict: Omit<Finish, 'id' | 'attempts' | 'finishedOn'>,
-    takesNext: boolean,
-  ): Finished {
-    const finish = {
-      ...verdict,
-      id: job.id as string,
-      attempts: job.opts.attempts ?? 0,
-      finishedOn: Date.now(),
-    }
+  #finish(finish: Finish, takesNext: boolean): Finished {
     // A worker that always has a next job never asks for one.
     if (takesNext && this.#isDeathCheckDue())
       this.access
@@ -177,5 +162,25 @@ export abstract class BackendWorker extends BackendReaders {
       recoverStalled(queue, page, this.settings.maxStalledCount ?? 1, isForDeadOnly)
     for await (const ids of this.access.pages(INDEX.active, { reverse: true }, step))
       if (this.#untoldStalls.length < MOST_UNTOLD_STALLS) this.#untoldStalls.push(...ids)
+  }
+}
+
+function finishOf(
+  { id, opts }: MinimalJob,
+  outcome: Outcome,
+  value: string,
+  retention: Retention,
+  token: string,
+  updates?: Updates,
+): Finish {
+  return {
+    id: id as string,
+    token,
+    outcome,
+    value,
+    attempts: opts.attempts ?? 0,
+    retention,
+    finishedOn: Date.now(),
+    updates,
   }
 }

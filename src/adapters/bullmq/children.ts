@@ -2,7 +2,8 @@
 
 import type { ParentKeys } from 'bullmq'
 
-import type { Fate, Job } from './layout'
+import type { Job } from './job'
+import type { Fate } from './layout'
 import type { Entry, Queue } from './queue'
 import type { Work } from './work'
 

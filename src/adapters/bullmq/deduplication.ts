@@ -1,7 +1,8 @@
 // Jobs that stand for later ones with the same deduplication id.
 
 import type { NewJob } from './job-json'
-import { DEDUPLICATIONS, DEDUPLICATIONS_BY_END, type Job, realNow, sortable } from './layout'
+import type { Job } from './job'
+import { DEDUPLICATIONS, DEDUPLICATIONS_BY_END, realNow, sortable } from './layout'
 import type { Queue } from './queue'
 
 interface Claim {

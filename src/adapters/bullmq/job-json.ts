@@ -3,7 +3,7 @@
 import type { DeduplicationOptions, JobJson, JobsOptions, ParentKeys } from 'bullmq'
 
 import { keyOfParent } from './children'
-import type { Job } from './layout'
+import type { Job } from './job'
 import type { Queue } from './queue'
 
 /** Taken during the call, so that the caller may change its objects afterwards. */

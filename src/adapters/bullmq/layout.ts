@@ -1,7 +1,5 @@
 // The keys of a queue in the tree, and what they hold. docs/bullmq.md lists them.
 
-import type { ParentKeys } from 'bullmq'
-
 export const VERSION_KEY = 'bullmq'
 export const VERSION = '1'
 export const QUEUES = 'q/'
@@ -71,47 +69,6 @@ export interface Metric {
   end: number
 }
 
-export interface JobFields {
-  serial: number
-  state: State
-  place: string
-  name: string
-  timestamp: number
-  delay?: number
-  priority?: number
-  /** As JSON. */
-  progress?: string
-  returnvalue?: string
-  attemptsMade?: number
-  attemptsStarted?: number
-  stalledCounter?: number
-  processedOn?: number
-  finishedOn?: number
-  processedBy?: string
-  failedReason?: string
-  stacktrace?: string
-  deferredFailure?: string
-  telemetry?: string
-  parent?: ParentKeys
-  repeatJobKey?: string
-  deduplicationId?: string
-  lock?: { token: string; endsAt: number; holder?: string }
-  children?: Partial<Record<Fate, number>>
-  /** The number of its first row, and the one after its last. */
-  logs?: [first: number, end: number]
-  hasDataApart?: true
-  /** Whether a duplicate came while it was active, and is to be added once it has finished. */
-  hasNext?: true
-}
-
-/** It is stored as three lines: its fields, its options and its data. The last two stay JSON until BullMQ wants them. */
-export interface Job {
-  id: string
-  fields: JobFields
-  options: string
-  data: string
-}
-
 const MIDDLE = 5e15
 const FARTHEST = 4e15
 export const NUMBER_LENGTH = 16
@@ -135,15 +92,4 @@ export function numberAt(text: string, at: number = 0): number {
 
 export function newHeader(): Header {
   return { lastId: 0, serial: 0, counts: {}, meta: {}, lastEvent: [0, 0] }
-}
-
-export function encodeJob({ fields, options, data }: Job): string {
-  return `${JSON.stringify(fields)}\n${options}\n${data}`
-}
-
-export function decodeJob(id: string, text: string): Job {
-  const optionsAt = text.indexOf('\n') + 1
-  const dataAt = text.indexOf('\n', optionsAt) + 1
-  const fields = JSON.parse(text.slice(0, optionsAt)) as JobFields
-  return { id, fields, options: text.slice(optionsAt, dataAt - 1), data: text.slice(dataAt) }
 }

@@ -1,6 +1,7 @@
 // The locks on active jobs, and what becomes of a job whose lock has run out or whose process has died.
 
-import { type Job, realNow, SCHEDULERS } from './layout'
+import type { Job } from './job'
+import { realNow, SCHEDULERS } from './layout'
 import type { Entry, Queue } from './queue'
 import { existingJob, jobIn, refusal } from './refusals'
 
@@ -8,30 +9,24 @@ import { existingJob, jobIn, refusal } from './refusals'
 const NO_TOKEN = '0'
 
 /** A lock ends with its process too. */
-export function isLocked(queue: Queue, { fields: { lock } }: Job): boolean {
-  return (
-    lock !== undefined &&
-    lock.endsAt > realNow() &&
-    (lock.holder === undefined || queue.work.members.isAlive(lock.holder))
-  )
+export function isLocked(queue: Queue, job: Job): boolean {
+  return tokenOf(job) !== undefined && !isOrphan(queue, job)
 }
 
 /** The job, if it is active under this token. */
 export function heldJob(queue: Queue, id: string, token: string | undefined, command: string): Job {
   const job = existingJob(queue, id, command)
-  const { lock } = job.fields
   if ((token ?? NO_TOKEN) !== NO_TOKEN) {
-    if (lock === undefined || lock.endsAt <= realNow())
-      throw refusal(-2, `Missing lock for job ${id}. ${command}`)
-    if (lock.token !== token) throw refusal(-6, `Lock mismatch for job ${id}. Cmd ${command} from active`)
+    if (tokenOf(job) === undefined) throw refusal(-2, `Missing lock for job ${id}. ${command}`)
+    if (tokenOf(job) !== token) throw refusal(-6, `Lock mismatch for job ${id}. Cmd ${command} from active`)
   }
   return jobIn('active', job, command)
 }
 
 export function extendLock(queue: Queue, id: string, token: string, durationMs: number): boolean {
   const job = queue.job(id)
-  if (job?.fields.lock?.token !== token || job.fields.lock.endsAt <= realNow()) return false
-  job.fields.lock.endsAt = realNow() + durationMs
+  if (job?.fields.lock === undefined || tokenOf(job) !== token) return false
+  job.fields.lock[1] = realNow() + durationMs
   queue.save(job)
   return true
 }
@@ -47,10 +42,7 @@ export function recoverStalled(
   mostStalls: number,
   isForDeadOnly: boolean,
 ): string[] {
-  const isStalled = (job: Job): boolean => {
-    const holder = job.fields.lock?.holder
-    return isForDeadOnly ? holder !== undefined && !queue.work.members.isAlive(holder) : !isLocked(queue, job)
-  }
+  const isStalled = (job: Job): boolean => (isForDeadOnly ? isOrphan(queue, job) : !isLocked(queue, job))
   return queue
     .jobsOf(active)
     .filter(isStalled)
@@ -67,4 +59,13 @@ export function recoverStalled(
       queue.emit('stalled', 'jobId', job.id)
       return job.id
     })
+}
+
+/** Undefined once the lock has run out. */
+function tokenOf({ fields: { lock } }: Job): string | undefined {
+  return lock !== undefined && lock[1] > realNow() ? lock[0] : undefined
+}
+
+function isOrphan({ work }: Queue, { fields: { lock } }: Job): boolean {
+  return Boolean(lock?.[2]) && !work.members.isAlive(lock?.[2] as string)
 }

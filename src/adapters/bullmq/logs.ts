@@ -1,6 +1,7 @@
 // The rows that a job has logged.
 
-import { type Job, sortable } from './layout'
+import type { Job } from './job'
+import { sortable } from './layout'
 import { type Entry, type Queue, STEP } from './queue'
 import { asRead, type QueueAccess, spanOf } from './queue-access'
 import { existingJob } from './refusals'

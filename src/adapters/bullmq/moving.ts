@@ -3,7 +3,8 @@
 import type { MoveToWaitingChildrenOpts, RetryOptions } from 'bullmq'
 
 import { keyOfParent, tellParentOfRetry, waitsFor } from './children'
-import { type Job, type Outcome, sortable } from './layout'
+import type { Job } from './job'
+import { type Outcome, sortable } from './layout'
 import { heldJob } from './locks'
 import type { Queue } from './queue'
 import { existingJob, failedChildRefusal, jobIn } from './refusals'

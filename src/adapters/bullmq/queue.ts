@@ -1,15 +1,13 @@
 // One queue within one transaction: its header, its jobs, and the index of each state.
 
 import { appendEvents, type Event } from './events'
+import { decodeJob, encodeJob, type Job } from './job'
 import {
   BELONGINGS,
-  decodeJob,
-  encodeJob,
   EVENTS,
   HEADER,
   type Header,
   INDEX,
-  type Job,
   JOBS,
   newHeader,
   PRIORITY_COUNTS,
@@ -46,13 +44,15 @@ export class Queue {
   #events: Event[] = []
   /** Undefined for one that is absent. */
   readonly #jobs = new Map<string, Job | undefined>()
+  #front: { state: State; entries: Entry[]; next: number; last: string } | undefined
   readonly #unsaved = new Set<Job>()
 
   constructor(work: Work, name: string) {
     this.work = work
     this.name = name
     this.root = rootOf(name)
-    this.#header = this.getJson<Header>(HEADER) ?? newHeader()
+    const text = this.get(HEADER)
+    this.#header = text === undefined ? newHeader() : (work.recall(name, text) ?? JSON.parse(text))
   }
 
   get header(): Readonly<Header> {
@@ -131,9 +131,27 @@ export class Queue {
   job(id: string): Job | undefined {
     if (!this.#jobs.has(id)) {
       const text = this.get(JOBS + id)
-      this.#jobs.set(id, text === undefined ? undefined : decodeJob(id, text))
+      this.#jobs.set(
+        id,
+        text === undefined ? undefined : (this.work.recall(this.root + id, text) ?? decodeJob(id, text)),
+      )
     }
     return this.#jobs.get(id)
+  }
+
+  /** For a state that has jobs. It reads ahead, further each time, for the other takes of the transaction. */
+  first(state: State): Job {
+    for (let front = this.#front?.state === state ? this.#front : undefined; ;) {
+      for (; front !== undefined && front.next < front.entries.length; front.next++) {
+        const [place, id] = front.entries[front.next]
+        const job = this.job(id)
+        if (job?.fields.state === state && job.fields.place === place) return job
+      }
+      const entries = this.scan(INDEX[state], {
+        limit: front === undefined ? 1 : Math.min(8 * front.entries.length, 64),
+      })
+      front = this.#front = { state, entries, next: 0, last: entries[entries.length - 1][0] }
+    }
   }
 
   /** For entries of an index. */
@@ -172,7 +190,10 @@ export class Queue {
     this.put(INDEX[state] + place, job.id)
     this.#countIn(job, 1)
     this.save(job)
-    if (state === 'waiting' || state === 'prioritized' || state === 'delayed') this.signal()
+    if (state === this.#front?.state && place < this.#front.last) this.#front = undefined
+    // No worker sleeps while a job waits.
+    if (state === 'delayed' || ((state === 'waiting' || state === 'prioritized') && this.count(state) === 1))
+      this.signal()
   }
 
   /** It must then enter another state, or be forgotten. */
@@ -217,7 +238,11 @@ export class Queue {
   }
 
   finish(): void {
-    for (const job of this.#unsaved) this.put(JOBS + job.id, encodeJob(job))
+    for (const job of this.#unsaved) {
+      const text = encodeJob(job)
+      this.put(JOBS + job.id, text)
+      if (job.fields.state === 'active') this.work.remember(this.root + job.id, text, job)
+    }
     if (!this.#isEdited) return
     const { trash } = this.#header
     if (trash?.length && this.deleteSome(trash[0], { limit: STEP }) < STEP) trash.shift()
@@ -226,7 +251,9 @@ export class Queue {
       this.put(SIGNAL, '')
       this.work.news.push(this.root + SIGNAL)
     }
-    this.put(HEADER, JSON.stringify(this.#header))
+    const text = JSON.stringify(this.#header)
+    this.put(HEADER, text)
+    this.work.remember(this.name, text, this.#header)
   }
 
   #countIn({ fields: { state, place, lock } }: Job, amount: number): void {
@@ -236,9 +263,9 @@ export class Queue {
       const count = Number(this.get(key) ?? 0) + amount
       if (count > 0) this.put(key, `${count}`)
       else this.delete(key)
-    } else if (state === 'active' && lock?.holder !== undefined) {
+    } else if (state === 'active' && lock?.[2]) {
       const holders = (this.#header.holders ??= {})
-      if ((holders[lock.holder] = (holders[lock.holder] ?? 0) + amount) === 0) delete holders[lock.holder]
+      if ((holders[lock[2]] = (holders[lock[2]] ?? 0) + amount) === 0) delete holders[lock[2]]
     }
   }
 }

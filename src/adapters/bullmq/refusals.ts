@@ -1,6 +1,7 @@
 // The errors that BullMQ expects of a backend, by its own codes and in its own words, since programs test those.
 
-import type { Job, State } from './layout'
+import type { Job } from './job'
+import type { State } from './layout'
 import type { Queue } from './queue'
 
 export const MISSING_PARENT = -5

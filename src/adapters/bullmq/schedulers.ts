@@ -4,7 +4,8 @@ import type { JobsOptions, RepeatableOptions } from 'bullmq'
 
 import { store } from './adding'
 import { newJob } from './job-json'
-import { type Job, SCHEDULERS, SCHEDULERS_BY_TIME, sortable } from './layout'
+import type { Job } from './job'
+import { SCHEDULERS, SCHEDULERS_BY_TIME, sortable } from './layout'
 import type { Queue } from './queue'
 import { refusal } from './refusals'
 

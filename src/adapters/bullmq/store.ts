@@ -9,7 +9,7 @@ import { afterPromises, nextTurn } from '../../runtime/timers'
 import { PathTree } from '../../tree/path-tree'
 import { transact, type Transaction } from '../../tree/transaction'
 import { VERSION, VERSION_KEY } from './layout'
-import { type Members, Work } from './work'
+import { type Members, type Remembered, Work } from './work'
 
 export interface Call {
   step(work: Work): unknown
@@ -36,6 +36,7 @@ export class Store implements Members {
   readonly own: string
   /** Emits each section that this thread has written, sooner than a watch could tell of it. */
   readonly news: EventEmitter = new EventEmitter().setMaxListeners(0)
+  readonly #remembered: Remembered = new Map()
   #calls: Call[] = []
   #next = 0
   #isDraining = false
@@ -95,7 +96,7 @@ export class Store implements Members {
     const [first, results] = [this.#calls[this.#next], [] as Result[]]
     const isAlone = this.#next < this.#aloneUntil
     const runAll = (transaction: Transaction<string>): Work => {
-      const [work, endsAt] = [new Work(transaction, this), performance.now() + SLICE_MS]
+      const [work, endsAt] = [new Work(transaction, this, this.#remembered), performance.now() + SLICE_MS]
       do results.push(attempt(this.#calls[this.#next + results.length], work))
       while (!isAlone && this.#next + results.length < this.#calls.length && performance.now() < endsAt)
       work.finish()

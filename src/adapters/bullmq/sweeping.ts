@@ -1,7 +1,8 @@
 // The calls that go over all the jobs of a state. Each step is a transaction, so none holds the others up for long.
 
 import { trimEvents } from './events'
-import { HEADER, INDEX, type Job, type Outcome, sortable, type State, STATES } from './layout'
+import type { Job } from './job'
+import { HEADER, INDEX, type Outcome, sortable, type State, STATES } from './layout'
 import { isLocked } from './locks'
 import { retryFinished } from './moving'
 import { type Entry, type Queue, STEP } from './queue'

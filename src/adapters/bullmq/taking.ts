@@ -3,7 +3,8 @@
 import type { JobJson } from 'bullmq'
 
 import { toJson } from './job-json'
-import { type Header, INDEX, type Job, numberAt, realNow, sortable } from './layout'
+import type { Job } from './job'
+import { type Header, INDEX, numberAt, realNow, sortable } from './layout'
 import { type Queue, STEP } from './queue'
 import type { Settings } from './queue-access'
 
@@ -28,13 +29,12 @@ export function takeJob(
   const state = queue.count('waiting') > 0 ? 'waiting' : 'prioritized'
   if (queue.count(state) === 0) return [null, null, 0, nextDueAt(queue)]
 
-  const [job] = queue.jobsOf(queue.scan(INDEX[state], { limit: 1 }))
+  const job = queue.first(state)
   const { fields } = job
   if (mostJobs > 0) countAgainstLimit(queue, Number(meta.duration ?? settings.limiter?.duration))
   queue.leave(job)
-  const holder = WORKERS_TOKEN.test(token) ? queue.work.members.own : undefined
-  if (token !== '0')
-    fields.lock = { token, endsAt: realNow() + (settings.lockDuration ?? USUAL_LOCK_MS), holder }
+  const holder = WORKERS_TOKEN.test(token) ? queue.work.members.own : ''
+  if (token !== '0') fields.lock = [token, realNow() + (settings.lockDuration ?? USUAL_LOCK_MS), holder]
   fields.processedOn = Date.now()
   fields.processedBy = workerName ?? fields.processedBy
   fields.attemptsStarted = (fields.attemptsStarted ?? 0) + 1

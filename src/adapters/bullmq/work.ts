@@ -9,6 +9,11 @@ export interface Members {
   isAlive(member: string): boolean
 }
 
+/** What a key held when this thread last wrote it, and the object that this stands for. */
+export type Remembered = Map<string, [text: string, decoded: object]>
+
+const MOST_REMEMBERED = 10_000
+
 export class Work {
   readonly transaction: Transaction<string>
   readonly members: Members
@@ -16,9 +21,11 @@ export class Work {
   changes: number = 0
   /** The sections that it has written, and on which this thread may wait. */
   readonly news: string[] = []
+  readonly #remembered: Remembered
   readonly #queues = new Map<string, Queue>()
 
-  constructor(transaction: Transaction<string>, members: Members) {
+  constructor(transaction: Transaction<string>, members: Members, remembered: Remembered) {
+    this.#remembered = remembered
     this.transaction = transaction
     this.members = members
   }
@@ -27,6 +34,19 @@ export class Work {
     let queue = this.#queues.get(qualifiedName)
     if (queue === undefined) this.#queues.set(qualifiedName, (queue = new Queue(this, qualifiedName)))
     return queue
+  }
+
+  /** Spares the decoding, if the key still holds this text. The object is forgotten, since its taker may change it. */
+  recall<T>(key: string, text: string): T | undefined {
+    const known = this.#remembered.get(key)
+    return known !== undefined && this.#remembered.delete(key) && known[0] === text
+      ? (known[1] as T)
+      : undefined
+  }
+
+  remember(key: string, text: string, decoded: object): void {
+    if (this.#remembered.size >= MOST_REMEMBERED) this.#remembered.clear()
+    this.#remembered.set(key, [text, decoded])
   }
 
   finish(): void {
