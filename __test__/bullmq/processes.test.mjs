@@ -115,11 +115,13 @@ namespaceTest('--mount')('a full disk refuses an add, and a drain makes room aga
     let [count, failure] = [0, undefined]
     for (const size of [100 * KIB, 10]) {
       const add = () => queue.add('job', patterned(size, count).toString('base64'))
-      for (failure = undefined; !failure;)
-        await add().then(
-          () => count++,
-          (error) => (failure = error),
-        )
+      while (
+        (failure = await add().then(
+          () => {},
+          (error) => error,
+        )) === undefined
+      )
+        count++
     }
     assert.deepEqual([failure.code, failure.systemCode, await queue.count()], ['ERR_IO', 'ENOSPC', count])
     await queue.drain()

@@ -82,7 +82,7 @@ export async function play(classes, options, seed, steps, clock) {
     const job = await side.worker.getNextJob('t', { block: false })
     // The window of a rate limit is in real time, so the worker must ask again each time.
     side.worker.limitUntil = 0
-    if (job) side.held.push(job) && added(side, job)
+    if (job) added(side, side.held.at(side.held.push(job) - 1))
     return job
   }
   const add = async (side, note) =>

@@ -4,7 +4,7 @@ import { checkWaitOptions, WAIT_CHECKS, type WaitOptions } from '../runtime/argu
 import { toBytes } from '../runtime/bytes'
 import { BytekeelError } from '../runtime/errors'
 import { native, sharedWords } from '../runtime/native'
-import { after, afterPromises, type Cancel } from '../runtime/timers'
+import { after, afterPromises } from '../runtime/timers'
 import { Call } from './call'
 import type { Codec } from './codec'
 import { Endpoint } from './endpoint'
@@ -41,7 +41,7 @@ export class Requester {
   #lastNumber = 0
   readonly #starved = new Set<Sender>()
   #isReading = false
-  #cancelSearch: Cancel | undefined
+  #isSearchDue = false
   readonly #cancellers = new Set<() => void>()
 
   constructor(opener: Opener) {
@@ -100,7 +100,7 @@ export class Requester {
     this.#lastNumber = call.number = number
     this.#count++
     callee.unanswered++
-    this.#cancelSearch ??= after(SEARCH_MS, this.#rejectLost)
+    if (!this.#isSearchDue) this.#searchLater()
     if (!this.#isReading) {
       this.#isReading = true
       afterPromises(this.#readOn)
@@ -139,9 +139,15 @@ export class Requester {
     return call
   }
 
+  #searchLater(): void {
+    this.#isSearchDue = true
+    after(SEARCH_MS, this.#rejectLost)
+  }
+
   /** A consumer of a release that knows no requests finishes them without a reply. */
   readonly #rejectLost = (): void => {
-    this.#cancelSearch = this.#count > 0 ? after(SEARCH_MS, this.#rejectLost) : undefined
+    this.#isSearchDue = false
+    if (this.#count > 0) this.#searchLater()
     const numbersOn = new Map<Endpoint, number[]>()
     for (const call of this.#calls)
       if (call !== undefined)

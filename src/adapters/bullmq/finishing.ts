@@ -12,7 +12,7 @@ import { countInMetric } from './metrics'
 import { applyUpdates, type Updates } from './moving'
 import { type Queue, STEP } from './queue'
 import type { Settings } from './queue-access'
-import { failedChildRefusal, refusal } from './refusals'
+import { existingJob, failedChildRefusal, refusal } from './refusals'
 import { dropJob } from './removing'
 
 export type Retention = boolean | number | KeepJobs | undefined
@@ -31,12 +31,12 @@ export interface Finish {
 
 export function finishJob(queue: Queue, finish: Finish, settings: Settings): void {
   const { id, outcome, value, finishedOn } = finish
-  const job = heldJob(queue, id, finish.token, 'moveToFinished')
+  const job = existingJob(queue, id, 'moveToFinished')
   const [{ fields }, field] = [job, outcome === 'completed' ? 'returnvalue' : 'failedReason'] as const
   if (outcome === 'completed' && fields.children?.unprocessed)
     throw refusal(-4, `Job ${id} has pending dependencies. moveToFinished`)
   if (outcome === 'completed' && fields.children?.failed) throw failedChildRefusal(job, 'moveToFinished')
-  queue.leave(job)
+  queue.leave(heldJob(queue, id, finish.token, 'moveToFinished'))
   applyUpdates(job, finish.updates)
   fields[field] = value
   fields.finishedOn = finishedOn

@@ -141,16 +141,16 @@ export class Queue {
 
   /** For a state that has jobs. It reads ahead, further each time, for the other takes of the transaction. */
   first(state: State): Job {
-    for (let front = this.#front?.state === state ? this.#front : undefined; ;) {
-      for (; front !== undefined && front.next < front.entries.length; front.next++) {
-        const [place, id] = front.entries[front.next]
-        const job = this.job(id)
-        if (job?.fields.state === state && job.fields.place === place) return job
+    if (this.#front?.state !== state) this.#front = { state, entries: [], next: 0, last: '' }
+    for (const front = this.#front; ; front.next++) {
+      if (front.next === front.entries.length) {
+        front.entries = this.scan(INDEX[state], { limit: Math.min(8 * front.next || 1, 64) })
+        front.last = front.entries[front.entries.length - 1][0]
+        front.next = 0
       }
-      const entries = this.scan(INDEX[state], {
-        limit: front === undefined ? 1 : Math.min(8 * front.entries.length, 64),
-      })
-      front = this.#front = { state, entries, next: 0, last: entries[entries.length - 1][0] }
+      const [place, id] = front.entries[front.next]
+      const job = this.job(id)
+      if (job?.fields.state === state && job.fields.place === place) return job
     }
   }
 

@@ -39,7 +39,8 @@ export function upsertScheduler(
   // As in Redis, a job that waits in a paused queue is not replaced.
   const pending = latest?.fields.state === 'waiting' && queue.header.meta.paused ? undefined : latest
   let at = iteration.at
-  if (every && old?.every === every) at = pending ? old.next : followingTime(old, now)
+  if (every && old?.every === every)
+    at = pending ? old.next : followingTime({ ...old, offset: repeat.offset ?? 0 }, now)
   else if (every) at = firstTime(repeat, every, now)
   const isTaken = (time: number): boolean =>
     ![undefined, pending].includes(queue.job(idOf(schedulerId, time)))
@@ -50,7 +51,7 @@ export function upsertScheduler(
     )
   if (isTaken(at) && pending === undefined)
     throw refusal(-10, 'Cannot create job scheduler iteration - job ID already exists. addJobScheduler')
-  if (pending !== undefined) (queue.leave(pending), queue.forget(pending))
+  if (pending !== undefined) dropQuietly(queue, pending)
   const scheduler = {
     ...repeat,
     offset: repeat.offset || (old?.offset ?? (every ? at % every : 0)),
@@ -83,8 +84,7 @@ export function removeScheduler(queue: Queue, id: string): boolean {
   if (scheduler === undefined) return false
   const pending = pendingJobOf(queue, id, scheduler)
   if (pending?.fields.state === 'delayed') {
-    queue.leave(pending)
-    queue.forget(pending)
+    dropQuietly(queue, pending)
     queue.emit('removed', 'jobId', pending.id, 'prev', 'delayed')
   }
   save(queue, id, scheduler, undefined)
@@ -102,6 +102,11 @@ export function fieldsOfScheduler(queue: Queue, id: string): Record<string, stri
   const isSet = ([, value]: [string, unknown]): boolean => value !== undefined && value !== null
   const entries = Object.entries(schedulerOf(queue, id) ?? {}).filter(isSet)
   return Object.fromEntries(entries.map(([name, value]: [string, unknown]): string[] => [name, `${value}`]))
+}
+
+function dropQuietly(queue: Queue, job: Job): void {
+  queue.leave(job)
+  queue.forget(job)
 }
 
 function schedulerOf(queue: Queue, id: string): Scheduler | undefined {
@@ -146,7 +151,7 @@ function addIteration(
 ): [string, number] {
   const [id, delay] = [idOf(schedulerId, next), Math.max(next - now, 0)]
   const old = queue.job(id)
-  if (old !== undefined) (queue.leave(old), queue.forget(old))
+  if (old !== undefined) dropQuietly(queue, old)
   queue.edit().lastId++
   const { repeat } = options as { repeat?: RepeatableOptions }
   const opts = { ...options, jobId: id, delay, repeat: { ...repeat, offset: repeat?.offset ?? undefined } }

@@ -95,10 +95,11 @@ export class Store implements Members {
   #runSome(): void {
     const [first, results] = [this.#calls[this.#next], [] as Result[]]
     const isAlone = this.#next < this.#aloneUntil
+    const most = isAlone ? 1 : this.#calls.length - this.#next
     const runAll = (transaction: Transaction<string>): Work => {
       const [work, endsAt] = [new Work(transaction, this, this.#remembered), performance.now() + SLICE_MS]
       do results.push(attempt(this.#calls[this.#next + results.length], work))
-      while (!isAlone && this.#next + results.length < this.#calls.length && performance.now() < endsAt)
+      while (results.length < most && performance.now() < endsAt)
       work.finish()
       return work
     }

@@ -107,7 +107,12 @@ async function purge(
       .slice(0, most - ids.length)
     return doomed.map(({ id }: Job): string => (purgeIfThere(queue, id), id))
   }
-  for await (const some of access.pages(INDEX[state], { before }, step, true))
+  for await (const some of access.pages(
+    INDEX[state],
+    { before, reverse: !keepsIds && state === 'waiting' },
+    step,
+    true,
+  ))
     if (keepsIds && ids.push(...some) >= most) break
   return ids
 }

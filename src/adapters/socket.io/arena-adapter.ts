@@ -68,7 +68,9 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
     if (!this.#hub.isOpen) return ack(closedError(), [])
     this.#watchPeers(USUAL_TIMEOUT_MS)
     const ask = (resolve: (value: void) => void): unknown =>
-      super.serverSideEmit(packet.with(-1, (...answer: unknown[]): unknown => (resolve(), ack(...answer))))
+      super.serverSideEmit(
+        packet.with(packet.length - 1, (...answer: unknown[]): unknown => (resolve(), ack(...answer))),
+      )
     return this.#track(new Promise(ask))
   }
 
