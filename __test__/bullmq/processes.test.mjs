@@ -9,7 +9,7 @@ import { PathTree } from 'bytekeel'
 import { createBytekeelBackend } from 'bytekeel/bullmq'
 
 import { closedAfter } from '../support/bullmq.mjs'
-import { KIB, linger, MIB, patterned, sleep, tellParent } from '../support/common.mjs'
+import { block, gate, KIB, linger, MIB, patterned, sleep, tellParent } from '../support/common.mjs'
 import { inProcess, namespaceTest, withPrivateMounts } from '../support/processes.mjs'
 import { scratchFolder } from '../support/scratch.mjs'
 
@@ -82,7 +82,7 @@ test('after all have died, as in a reboot, a new process with the same number do
   }
 })
 
-test('beside a process that is stopped in a write, a call waits and the event loop turns', async (t) => {
+test('beside a process that is stopped in a write, a write waits, and reads, closes and the event loop go on', async (t) => {
   const connection = scratchFolder(t)
   const queue = closedAfter(t, new Queue('q', { connection }))
   await queue.add('first', {})
@@ -94,8 +94,45 @@ test('beside a process that is stopped in a write, a call waits and the event lo
   await staller.hear()
   const added = queue.add('second', {})
   for (let turn = 0; turn < 5; turn++) t.is(await Promise.race([added, sleep(1)]), undefined)
+  t.is(await queue.count(), 1)
+  await new QueueEvents('q', { connection }).close()
   await staller.kill()
   t.is((await added).id, '2')
+})
+
+test('a wait for a stopped process costs no worker its lock', async (t) => {
+  const [connection, done] = [scratchFolder(t), gate()]
+  const worker = closedAfter(
+    t,
+    new Worker('q', () => done, { connection, lockDuration: 1500, stalledInterval: 100 }),
+  )
+  await Promise.all([closedAfter(t, new Queue('q', { connection })).add('job', {}), once(worker, 'active')])
+  const stall = (folder) => PathTree.openSync(folder, { shared: true }).transaction(() => block(2000))
+  await inProcess(t, stall, [connection]).ended
+  done.resolve()
+  const [{ id }] = await once(worker, 'completed')
+  t.is((await closedAfter(t, new Queue('q', { connection })).getJob(id)).stalledCounter, 0)
+})
+
+test('after its folder is deleted, a call fails, and then queue and worker go on in a new one', async (t) => {
+  const connection = `${scratchFolder(t)}/queues`
+  const queue = closedAfter(t, new Queue('q', { connection: { path: connection, sync: true } }))
+  const seen = gate()
+  closedAfter(t, new Worker('q', async ({ name }) => name === 'afresh' && seen.resolve(), { connection })).on(
+    'error',
+    () => {},
+  )
+  await queue.add('job', {})
+  fs.rmSync(connection, { recursive: true })
+  let failure
+  while (
+    (failure = await queue.add('lost', {}).then(
+      () => sleep(20),
+      (error) => error,
+    )) === undefined
+  );
+  t.is(failure.code, 'ERR_IO')
+  await Promise.all([queue.add('afresh', {}), seen])
 })
 
 test('a process with only a Queue ends by itself, with what it has added', async (t) => {

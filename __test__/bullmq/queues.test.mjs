@@ -205,6 +205,49 @@ test('with removeOnComplete, what is stored does not grow with the jobs', async 
   t.true(keysIn(connection).length < 700)
 })
 
+test('while a large flow is removed, none of its parents becomes ready', async (t) => {
+  const connection = scratchFolder(t)
+  const [queue, flows] = [new Queue('q', { connection }), new FlowProducer({ connection })].map((it) =>
+    closedAfter(t, it),
+  )
+  const leaves = jobs(30).map((job) => ({ ...job, queueName: 'leaves' }))
+  const children = numbers(40).map(() => ({ name: 'inner', queueName: 'q', children: leaves }))
+  await (await flows.add({ name: 'root', queueName: 'q', children })).job.remove()
+  const [[, events]] = await queue.getBackend().readEvents('0', 1)
+  t.deepEqual([...new Set(events.map(([, fields]) => fields[1]))], ['added', 'waiting-children', 'removed'])
+})
+
+test('an id may be given as a number', async (t) => {
+  const connection = scratchFolder(t)
+  const queue = closedAfter(t, new Queue('q', { connection }))
+  const job = await queue.add('job', {}, { delay: 1e9 })
+  await Promise.all([job.promote(), queue.addJobLog(1, 'row')])
+  t.is(await job.getState(), 'waiting')
+})
+
+test('a worker that is pausing starts no new job, and a close lets a drain finish', async (t) => {
+  const connection = scratchFolder(t)
+  const [queue, other] = [1, 2].map(() => closedAfter(t, new Queue('q', { connection })))
+  const worker = closedAfter(t, new Worker('q', async () => {}, { connection }))
+  await Promise.all([once(worker, 'drained'), once(worker, 'ready')])
+  await Promise.all([worker.pause(), queue.addBulk(jobs(1200))])
+  t.is(await queue.getWaitingCount(), 1200)
+  await Promise.all([other.drain(), other.close()])
+  t.is(await queue.count(), 0)
+  await Promise.all([queue.add('job', {}), worker.resume(), once(worker, 'completed')])
+})
+
+test('the logs of removed jobs go faster than they come', async (t) => {
+  const connection = scratchFolder(t)
+  const queue = closedAfter(t, new Queue('q', { connection }))
+  for (let round = 0; round < 5; round++) {
+    const job = await queue.add('job', {})
+    await Promise.all(numbers(5000).map(() => job.log('row')))
+    await job.remove()
+  }
+  t.true(keysIn(connection).length < 5100)
+})
+
 test('a job of 20 MiB comes back whole', async (t) => {
   const [connection, data] = [scratchFolder(t), 'é'.repeat(10 * MIB)]
   const queue = closedAfter(t, new Queue('q', { connection }))

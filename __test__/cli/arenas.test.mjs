@@ -32,7 +32,7 @@ test("inspect shows each channel's stats", async (t) => {
     /^CHANNEL +QUEUED .*\njobs\\n +2 +0 +1 +1 +0 +0 +0$/m,
   )
   t.deepEqual((await reported('inspect', arena.name))[1].channels, [
-    { name: 'jobs\n', stats: channel.stats() },
+    { name: 'jobs\n', stats: channel.stats(), held: [] },
   ])
   arena.removeChannel('jobs\n')
 })

@@ -57,7 +57,14 @@ test('doctor names the binary, and leaves nothing in the folder', async (t) => {
   t.is(status, 0)
   t.deepEqual(
     findings.map(({ check }) => check),
-    ['binary', 'shared memory', 'folder', 'io_uring', 'direct I/O'],
+    [
+      'binary',
+      'shared memory',
+      ...(process.platform === 'linux' ? ['memory limits'] : []),
+      'folder',
+      'io_uring',
+      'direct I/O',
+    ],
   )
   t.true(findings[0].found.endsWith('.node') && fs.existsSync(findings[0].found))
   t.deepEqual(fs.readdirSync(folder), [])

@@ -1,5 +1,6 @@
 // Publishers, subscribers, callers and servers are killed and stopped at random.
 
+import fs from 'node:fs'
 import { setPriority } from 'node:os'
 
 import test from 'ava'
@@ -134,7 +135,14 @@ test(`through ${FAULTS} kills and stops, each request settles, and each subscrib
     `${topic.stats().published} messages, ${topic.stats().missed} missed; ${channel.stats().redelivered} requests taken over`,
   )
   t.like(channel.stats(), { queued: 0, inFlight: 0, dead: 0, expired: 0 })
-  await until(
-    () => arena.chunks().length === 0 && (process.platform !== 'linux' || filesOf(arena.name).length === 3),
+  await until(() => arena.chunks().length === 0)
+  // A process that is killed as it creates an object may leave that empty.
+  const isFilled = (file) => fs.statSync(`/dev/shm/${file}`, { throwIfNoEntry: false })?.size > 0
+  if (process.platform !== 'linux') return
+  t.log(
+    filesOf(arena.name)
+      .map((file) => `${file} ${isFilled(file)}`)
+      .join(),
   )
+  await until(() => filesOf(arena.name).filter(isFilled).length === 3)
 })

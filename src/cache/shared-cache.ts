@@ -14,7 +14,7 @@ import {
 } from '../runtime/arguments'
 import { toBytes } from '../runtime/bytes'
 import type { Encoding } from '../runtime/encodings'
-import { BytekeelError, invalidType } from '../runtime/errors'
+import { BytekeelError, invalidType, invalidValue } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { copyOf, readValue, type ValueSource } from '../runtime/slab'
 import type {
@@ -71,7 +71,9 @@ export class SharedCache<V = Buffer> implements Disposable {
   /** The lifetime of entries that are given none, as native calls take it. */
   readonly #usualTtl: number
 
-  private constructor(opener: CacheOpener, name: string, { ttlMs, valueEncoding = 'buffer' }: CacheOptions) {
+  private constructor(opener: CacheOpener, name: string, options: CacheOptions) {
+    if (!(opener instanceof CacheOpener)) throw invalidValue('use SharedCache.open, not new')
+    const { ttlMs, valueEncoding = 'buffer' } = options
     this.name = name
     this.options = Object.freeze({ ...opener.settings, ttlMs: ttlMs ?? opener.settings.ttlMs, valueEncoding })
     this.#opener = opener

@@ -1,6 +1,13 @@
 // `ls`, and arenas in `inspect NAME`. Looking takes no lock, so it keeps no arena alive.
 
-import type { ArenaSurvey, ChunkInfo, Listing, SurveyedChannel, SurveyedTopic } from '../../generated/binding'
+import type {
+  ArenaSurvey,
+  ChunkInfo,
+  HeldMessage,
+  Listing,
+  SurveyedChannel,
+  SurveyedTopic,
+} from '../../generated/binding'
 import { native } from '../runtime/native'
 import { listCaches } from './caches'
 import { columns, countOf, type Output, type Report, sizeOf } from './output'
@@ -9,6 +16,8 @@ import { type State, withState } from './regions'
 interface Arena extends Listing, Partial<ArenaSurvey> {
   state: State
 }
+
+const MOST_HELD_SHOWN = 10
 
 export function list(output: Output): Report {
   const arenas = native.listArenas().flatMap(survey)
@@ -58,6 +67,7 @@ export function inspectArena(output: Output, name: string): Report | undefined {
     lines: [
       ...columns(facts.map((fact: unknown[]): string[] => fact.map(String))),
       ...(channels.length > 0 ? ['', ...channelTable(channels)] : []),
+      ...heldTable(channels),
       ...(topics.length > 0 ? ['', ...topicTable(topics)] : []),
       ...(chunks.length > 0 ? ['', ...table] : []),
     ],
@@ -71,6 +81,24 @@ function channelTable(channels: SurveyedChannel[]): string[] {
   }
   const heads = ['CHANNEL', 'QUEUED', 'IN FLIGHT', 'SENDERS', 'RECEIVERS', 'REDELIVERED', 'DEAD', 'EXPIRED']
   return columns([heads, ...channels.map(rowOf)])
+}
+
+/** The longest held of each channel. The JSON has them all. */
+function heldTable(channels: SurveyedChannel[]): string[] {
+  const rows = channels.flatMap(({ name, held }: SurveyedChannel): string[][] =>
+    held
+      .slice(0, MOST_HELD_SHOWN)
+      .map(({ pid, heldMs, attempt, bytes }: HeldMessage): string[] => [
+        escaped(name),
+        `${pid ?? 'unknown'}`,
+        heldMs === undefined ? 'unknown' : `${(heldMs / 1000).toFixed(1)} s`,
+        `${attempt}`,
+        sizeOf(bytes),
+      ]),
+  )
+  return rows.length > 0
+    ? ['', ...columns([['HELD IN', 'BY PROCESS', 'FOR', 'ATTEMPT', 'SIZE'], ...rows])]
+    : []
 }
 
 function topicTable(topics: SurveyedTopic[]): string[] {

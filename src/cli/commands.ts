@@ -83,6 +83,54 @@ export const COMMANDS: Command[] = [
       (await import('./regions.js')).collect(output, prefix, flags['dry-run']),
   },
   {
+    name: 'rm',
+    operands: ['NAME'],
+    flags: [],
+    summary: 'Remove an arena or cache that nobody has open, even if it persists',
+    run: async (output: Output, [name]: string[]): Promise<void> =>
+      (await import('./operating.js')).remove(output, name),
+  },
+  {
+    name: 'cache keys',
+    operands: ['NAME', '[PREFIX]'],
+    flags: [],
+    summary: "List a cache's keys",
+    run: async (output: Output, [name, prefix = '']: string[]): Promise<void> =>
+      (await import('./operating.js')).printCacheKeys(output, name, prefix),
+  },
+  {
+    name: 'cache get',
+    operands: ['NAME', 'KEY'],
+    flags: [],
+    summary: 'Print a cached value',
+    run: async (output: Output, [name, key]: string[]): Promise<void> =>
+      (await import('./operating.js')).printCacheValue(output, name, key),
+  },
+  {
+    name: 'cache del',
+    operands: ['NAME', 'KEY'],
+    flags: [],
+    summary: 'Delete a key from a cache',
+    run: async (output: Output, [name, key]: string[]): Promise<void> =>
+      (await import('./operating.js')).deleteCacheKey(output, name, key),
+  },
+  {
+    name: 'channel peek',
+    operands: ['NAME', 'CHANNEL', '[COUNT]'],
+    flags: [],
+    summary: 'Print the first 10 messages that wait, or COUNT, and leave them',
+    run: async (output: Output, [name, channel, count]: string[]): Promise<void> =>
+      (await import('./operating.js')).peek(output, name, channel, count),
+  },
+  {
+    name: 'channel purge',
+    operands: ['NAME', 'CHANNEL'],
+    flags: [],
+    summary: 'Drop the messages that wait',
+    run: async (output: Output, [name, channel]: string[]): Promise<void> =>
+      (await import('./operating.js')).purge(output, name, channel),
+  },
+  {
     name: 'verify',
     operands: ['PATH'],
     flags: [],

@@ -1,15 +1,19 @@
 // The checks behind `doctor`. Each tries the real thing.
 
 import { mkdtempSync, rmSync, statfsSync } from 'node:fs'
+import { totalmem } from 'node:os'
 import { join } from 'node:path'
 
+import type { ArenaSurvey, CacheSurvey, Listing } from '../../generated/binding'
 import { SharedArena } from '../arena/shared-arena'
 import type { IoStats } from '../files/options'
 import { AppendLog } from '../log/append-log'
 import type { LogOptions } from '../log/options'
 import type { BytekeelError } from '../runtime/errors'
 import { findBinary } from '../runtime/load-addon'
+import { native } from '../runtime/native'
 import { sizeOf } from './output'
+import { withState } from './regions'
 
 export interface Finding {
   check: string
@@ -23,6 +27,7 @@ type Diagnosis = Omit<Finding, 'check'>
 
 /** With less shared memory than this, an arena's default chunks are made smaller. */
 const AMPLE_SHARED_BYTES = 256 * 2 ** 20
+const WITH_HEADROOM = 1.5
 const VOLATILE_FILE_SYSTEMS = new Set([0x0102_1994, 0x8584_58f6])
 const OVERLAY_FILE_SYSTEM = 0x794c_7630
 const MORE_SHARED_MEMORY =
@@ -37,6 +42,8 @@ export function examineMachine(folder: string): Finding[] {
       (): Diagnosis => sharedMemory(),
     ),
   ]
+  if (process.platform === 'linux' && findings[1].status !== 'failed')
+    findings.push(attempt('memory limits', '', memoryLimits))
   const write = (options: LogOptions): IoStats => writeScratchLog(folder, options)
   const writing = attempt(
     'folder',
@@ -76,6 +83,38 @@ function sharedMemory(): Diagnosis {
     return { status: 'warning', found, advice: `run 'bytekeel gc', or ${MORE_SHARED_MEMORY}` }
   if (blocks * bsize >= AMPLE_SHARED_BYTES) return { status: 'ok', found }
   return { status: 'warning', found, advice: `an arena holds half of that; for more, ${MORE_SHARED_MEMORY}` }
+}
+
+/** Each arena and cache takes its memory only as it fills, so together they can promise more than there is. */
+function memoryLimits(): Diagnosis {
+  const arenas = native
+    .listArenas()
+    .flatMap((it: Listing): Partial<ArenaSurvey>[] => withState(it, native.surveyArena))
+  const caches = native
+    .listCaches()
+    .flatMap((it: Listing): Partial<CacheSurvey>[] => withState(it, native.surveyCache))
+  const total = [
+    ...arenas.map(({ settings }: Partial<ArenaSurvey>): number =>
+      settings ? WITH_HEADROOM * settings.maxChunks * settings.chunkSize : 0,
+    ),
+    ...caches.map(({ settings }: Partial<CacheSurvey>): number => settings?.maxBytes ?? 0),
+  ].reduce((sum: number, bytes: number): number => sum + bytes, 0)
+  const { blocks, bsize } = statfsSync('/dev/shm')
+  const [shared, memory] = [
+    blocks * bsize || Infinity,
+    Math.min(process.constrainedMemory() || Infinity, totalmem()),
+  ]
+  const found = `this user's arenas and caches may grow to ${sizeOf(total)}`
+  if (total <= Math.min(shared, memory)) return { status: 'ok', found }
+  const [limit, more] =
+    shared <= memory
+      ? [`/dev/shm has ${sizeOf(shared)}`, MORE_SHARED_MEMORY]
+      : [`there are ${sizeOf(memory)} of memory`, 'give the container more memory']
+  return {
+    status: 'warning',
+    found: `${found}, but ${limit}`,
+    advice: `lower their maxChunks and maxBytes, or ${more}`,
+  }
 }
 
 function fileSystem(folder: string): Diagnosis {

@@ -11,6 +11,7 @@ import { PathTree } from '../tree/path-tree'
 import { inspectArena } from './arenas'
 import { inspectCache } from './caches'
 import { columns, type Output, type Report, sizeOf } from './output'
+import { inspectQueues } from './queues'
 import { type Kind, kindOf } from './recognise'
 
 const READ_ONLY = { readOnly: true }
@@ -62,9 +63,10 @@ function inspectStore(target: string): Report {
     name,
     name.endsWith('Bytes') ? sizeOf(figure) : `${figure}`,
   ]
+  const { queues, lines = [] } = (kind === 'tree' && inspectQueues(path)) || {}
   return {
-    json: { kind, path, ...figures },
-    lines: columns([[kind, path], ...Object.entries(figures).map(rowOf)]),
+    json: { kind, path, ...figures, queues },
+    lines: [...columns([[kind, path], ...Object.entries(figures).map(rowOf)]), ...lines],
   }
 }
 

@@ -2,7 +2,7 @@
 
 import timers from 'node:timers'
 import { scheduler } from 'node:timers/promises'
-import { MessageChannel, type MessagePort } from 'node:worker_threads'
+import { MessageChannel } from 'node:worker_threads'
 
 export type Cancel = () => void
 
@@ -57,14 +57,21 @@ export function afterPromises(callback: () => void): void {
 
 /** Keeps the process alive while it is on. */
 export class LoopHold {
-  #port: MessagePort | undefined
+  /** Bun needs the whole channel kept, and Deno a listener on the port. */
+  #channel: MessageChannel | undefined
   #isOn = false
 
   set(isOn: boolean): void {
     if (isOn === this.#isOn) return
     this.#isOn = isOn
-    this.#port ??= new MessageChannel().port1
-    if (isOn) this.#port.ref()
-    else this.#port.unref()
+    const { port1 } = (this.#channel ??= listenedChannel())
+    if (isOn) port1.ref()
+    else port1.unref()
   }
+}
+
+function listenedChannel(): MessageChannel {
+  const channel = new MessageChannel()
+  channel.port1.on('message', (): void => {})
+  return channel
 }

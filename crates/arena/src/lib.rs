@@ -53,6 +53,6 @@ pub use handle::Handle;
 pub use protocol::request::{NUMBER_BITS, REPLY_CAPACITY, ReplyKind};
 pub use reservation::Reservation;
 pub use settings::{FOREVER, MAX_BLOB_BYTES, Options, Settings, UNLIMITED};
-pub use stats::{ChannelStats, ChunkInfo, ChunkState, Stats, Survey, TopicStats};
+pub use stats::{ChannelStats, ChunkInfo, ChunkState, Hold, Stats, Survey, TopicStats};
 pub use view::View;
 pub use watcher::{Goal, RECHECK_INTERVAL, Watcher};

@@ -51,9 +51,21 @@ pub struct Survey {
     /// The live chunks, by id.
     pub chunks: Vec<ChunkInfo>,
     /// The channels, by name. An arena of format 2 shows none until it has been opened.
-    pub channels: Vec<(String, ChannelStats)>,
+    pub channels: Vec<(String, ChannelStats, Vec<Hold>)>,
     /// The topics, by name.
     pub topics: Vec<(String, TopicStats)>,
+}
+
+/// A message that a consumer holds.
+#[derive(Clone, Copy, Debug)]
+pub struct Hold {
+    /// In bytes.
+    pub size: u32,
+    /// 1 the first time.
+    pub attempt: u32,
+    /// The process's id, as it sees that itself, and the milliseconds for which it has held the message. An earlier
+    /// release does not tell them.
+    pub holder: Option<(u32, u64)>,
 }
 
 /// One topic, over all its openers.
@@ -160,7 +172,8 @@ pub(crate) fn survey(pool: &Pool) -> Result<Survey> {
     all.sort_by(|left, right| left.name.cmp(&right.name));
     let named =
         |kind| all.iter().filter(move |it| it.kind == kind).map(|it| (unmarked(&it.name).to_owned(), it));
-    let channels = named(Kind::Channel).map(|(name, it)| (name, pool.channel_stats(it))).collect();
+    let channels =
+        named(Kind::Channel).map(|(name, it)| (name, pool.channel_stats(it), pool.holds(it))).collect();
     let topics = named(Kind::Topic).map(|(name, it)| (name, pool.topic_stats(it))).collect();
     Ok(Survey { settings, expired, chunks: describe_all(pool, seen.into_iter()), channels, topics })
 }

@@ -45,9 +45,9 @@ export abstract class BackendBase {
     if (this.client.store === undefined && this.closing === undefined) await this.client.open()
   }
 
-  async close(): Promise<void> {
+  async close(isForced: boolean = false): Promise<void> {
     this.waiter.close()
-    if (this.#ownsClient) await this.client.close()
+    if (this.#ownsClient) await this.client.close(isForced)
   }
 
   disconnect(): Promise<void> {

@@ -88,7 +88,7 @@ export abstract class BackendReaders extends BackendBase {
     end: number,
     isAscending: boolean,
   ): Promise<{ logs: string[]; count: number }> {
-    return readLogs(this.access, id, start, end, isAscending)
+    return this.client.inSteps(readLogs(this.access, id, start, end, isAscending))
   }
 
   /** With no limit to judge by, it is -2 outside a window, as in Redis. */
@@ -151,7 +151,7 @@ export abstract class BackendReaders extends BackendBase {
   }
 
   getMetrics(outcome: Outcome, start: number = 0, end: number = -1): Promise<[string[], string[], number]> {
-    return readMetric(this.access, outcome, start, end)
+    return this.client.inSteps(readMetric(this.access, outcome, start, end))
   }
 
   getQueueMeta(): Promise<Record<string, string>> {

@@ -35,6 +35,8 @@ export abstract class BackendWorker extends BackendReaders {
   async waitForJob(timeoutSeconds: number): Promise<{ member: string; score: number } | null> {
     const hasNews = await this.waiter.forJob(1000 * timeoutSeconds, !this.settings.skipStalledCheck)
     this.#nextDeathCheckAt = 0
+    // A time to come keeps a worker that is pausing or closing from one more take.
+    if (hasNews === undefined) return { member: '1', score: Date.now() + 1000 * this.maximumBlockTimeout }
     return hasNews ? { member: '0', score: 0 } : null
   }
 
@@ -88,6 +90,7 @@ export abstract class BackendWorker extends BackendReaders {
     token: string = '0',
     options: MoveToDelayedOpts = {},
   ): Promise<Taken | []> {
+    if (options.fetchNext) this.#recoverIfDue()
     return this.access.run((queue: Queue): Taken | [] => {
       const job = heldJob(queue, id, token, 'moveToDelayed')
       applyUpdates(job, options.fieldsToUpdate)
@@ -131,12 +134,7 @@ export abstract class BackendWorker extends BackendReaders {
   }
 
   #finish(finish: Finish, takesNext: boolean): Finished {
-    // A worker that always has a next job never asks for one.
-    if (takesNext && this.#isDeathCheckDue())
-      this.access
-        .run(hasDeadHolder)
-        .then((isSo: boolean): unknown => isSo && this.#recover(true))
-        .catch((): void => {})
+    if (takesNext) this.#recoverIfDue()
     return this.access.run((queue: Queue): Awaited<Finished> => {
       finishJob(queue, finish, this.settings)
       const result = takesNext ? this.#takeNext(queue, finish.token) : undefined
@@ -151,6 +149,15 @@ export abstract class BackendWorker extends BackendReaders {
     return taken.some(Boolean) || isHeldBack(queue.header) ? taken : undefined
   }
 
+  /** For a worker that always gets its next job with a verdict, and so never asks for one. */
+  #recoverIfDue(): void {
+    if (!this.#isDeathCheckDue()) return
+    this.access
+      .run(hasDeadHolder)
+      .then((isSo: boolean): unknown => isSo && this.#recover(true))
+      .catch((): void => {})
+  }
+
   #isDeathCheckDue(): boolean {
     if (this.settings.skipStalledCheck || performance.now() < this.#nextDeathCheckAt) return false
     this.#nextDeathCheckAt = performance.now() + DEATH_CHECK_MS
@@ -159,7 +166,12 @@ export abstract class BackendWorker extends BackendReaders {
 
   async #recover(isForDeadOnly: boolean): Promise<void> {
     const step = (queue: Queue, page: Entry[]): string[] =>
-      recoverStalled(queue, page, this.settings.maxStalledCount ?? 1, isForDeadOnly)
+      recoverStalled(
+        queue,
+        page,
+        this.settings.maxStalledCount ?? 1,
+        isForDeadOnly || this.client.store?.wasHeldUp === true,
+      )
     for await (const ids of this.access.pages(INDEX.active, { reverse: true }, step))
       if (this.#untoldStalls.length < MOST_UNTOLD_STALLS) this.#untoldStalls.push(...ids)
   }

@@ -146,11 +146,11 @@ export class Backend extends BackendWorker implements IQueueBackend {
   }
 
   async remove(id: string, withChildren: boolean): Promise<number> {
-    return Number(await remove(this.access, `${id}`, withChildren))
+    return Number(await this.client.inSteps(remove(this.access, `${id}`, withChildren)))
   }
 
   removeUnprocessedChildren(id: string): Promise<void> {
-    return removeUnprocessedChildren(this.access, id)
+    return this.client.inSteps(removeUnprocessedChildren(this.access, id))
   }
 
   removeChildDependency(id: string, parentKey: string): Promise<boolean> {
@@ -188,11 +188,11 @@ export class Backend extends BackendWorker implements IQueueBackend {
   }
 
   drain(withDelayed: boolean): Promise<void> {
-    return drain(this.access, withDelayed)
+    return this.client.inSteps(drain(this.access, withDelayed))
   }
 
   cleanJobsByState(state: string, until: number, most: number = 0): Promise<string[]> {
-    return clean(this.access, stateOf(state), until, most || Infinity)
+    return this.client.inSteps(clean(this.access, stateOf(state), until, most || Infinity))
   }
 
   obliterate({ force, count }: { force: boolean; count: number }): Promise<number> {
@@ -239,7 +239,7 @@ export class Backend extends BackendWorker implements IQueueBackend {
   }
 
   trimEvents(most: number): Promise<number> {
-    return trimAllEvents(this.access, most)
+    return this.client.inSteps(trimAllEvents(this.access, most))
   }
 
   publishEvent(fields: Record<string, string | number>, most: number): Promise<string> {

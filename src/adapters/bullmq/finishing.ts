@@ -80,7 +80,12 @@ function keepOrDrop(queue: Queue, job: Job, retention: Retention): void {
       dropJob({ queue, job: old })
     }
   }
-  if (age !== undefined)
-    drop({ before: sortable(finishedOn - 1000 * age + 1), reverse: true, limit: Math.min(limit, 2 * STEP) })
+  // An age of Infinity has become null in the job's JSON.
+  if ((age ?? undefined) !== undefined)
+    drop({
+      before: sortable(finishedOn - 1000 * Number(age) + 1),
+      reverse: true,
+      limit: Math.min(limit, 2 * STEP),
+    })
   if (count > 0 && queue.count(state) > count) drop({ limit: Math.min(queue.count(state) - count, 2 * STEP) })
 }

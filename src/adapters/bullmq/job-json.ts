@@ -35,7 +35,7 @@ export function newJob(
     name: `${name}`,
     data: data ?? '{}',
     options: JSON.stringify(opts),
-    timestamp,
+    timestamp: Number(timestamp),
     delay: Number(opts.delay) || 0,
     priority: Number(opts.priority) || 0,
     isLifo: Boolean(opts.lifo),

@@ -10,22 +10,23 @@ const NO_TOKEN = '0'
 
 /** A lock ends with its process too. */
 export function isLocked(queue: Queue, job: Job): boolean {
-  return tokenOf(job) !== undefined && !isOrphan(queue, job)
+  return tokenOf(queue, job) !== undefined && !isOrphan(queue, job)
 }
 
 /** The job, if it is active under this token. */
 export function heldJob(queue: Queue, id: string, token: string | undefined, command: string): Job {
   const job = existingJob(queue, id, command)
   if ((token ?? NO_TOKEN) !== NO_TOKEN) {
-    if (tokenOf(job) === undefined) throw refusal(-2, `Missing lock for job ${id}. ${command}`)
-    if (tokenOf(job) !== token) throw refusal(-6, `Lock mismatch for job ${id}. Cmd ${command} from active`)
+    if (tokenOf(queue, job) === undefined) throw refusal(-2, `Missing lock for job ${id}. ${command}`)
+    if (tokenOf(queue, job) !== token)
+      throw refusal(-6, `Lock mismatch for job ${id}. Cmd ${command} from active`)
   }
   return jobIn('active', job, command)
 }
 
 export function extendLock(queue: Queue, id: string, token: string, durationMs: number): boolean {
   const job = queue.job(id)
-  if (job?.fields.lock === undefined || tokenOf(job) !== token) return false
+  if (job?.fields.lock === undefined || tokenOf(queue, job) !== token) return false
   job.fields.lock[1] = realNow() + durationMs
   queue.save(job)
   return true
@@ -43,27 +44,27 @@ export function recoverStalled(
   isForDeadOnly: boolean,
 ): string[] {
   const isStalled = (job: Job): boolean => (isForDeadOnly ? isOrphan(queue, job) : !isLocked(queue, job))
-  return queue
-    .jobsOf(active)
-    .filter(isStalled)
-    .map((job: Job): string => {
-      const { fields } = job
-      const isScheduled =
-        fields.repeatJobKey !== undefined && queue.get(SCHEDULERS + fields.repeatJobKey) !== undefined
-      fields.stalledCounter = (fields.stalledCounter ?? 0) + 1
-      if (fields.stalledCounter > mostStalls && !isScheduled)
-        fields.deferredFailure = 'job stalled more than allowable limit'
-      queue.leave(job)
-      queue.enqueue(job, true, 0)
-      queue.emit('waiting', 'jobId', job.id, 'prev', 'active')
-      queue.emit('stalled', 'jobId', job.id)
-      return job.id
-    })
+  const ids: string[] = []
+  for (const job of queue.jobsOf(active)) {
+    if (!isStalled(job)) continue
+    const { fields } = job
+    const isScheduled =
+      fields.repeatJobKey !== undefined && queue.get(SCHEDULERS + fields.repeatJobKey) !== undefined
+    fields.stalledCounter = (fields.stalledCounter ?? 0) + 1
+    if (fields.stalledCounter > mostStalls && !isScheduled)
+      fields.deferredFailure = 'job stalled more than allowable limit'
+    queue.leave(job)
+    queue.enqueue(job, true, 0)
+    queue.emit('waiting', 'jobId', job.id, 'prev', 'active')
+    queue.emit('stalled', 'jobId', job.id)
+    ids.push(job.id)
+  }
+  return ids
 }
 
 /** Undefined once the lock has run out. */
-function tokenOf({ fields: { lock } }: Job): string | undefined {
-  return lock !== undefined && lock[1] > realNow() ? lock[0] : undefined
+function tokenOf({ work }: Queue, { fields: { lock } }: Job): string | undefined {
+  return lock !== undefined && lock[1] > work.askedAt ? lock[0] : undefined
 }
 
 function isOrphan({ work }: Queue, { fields: { lock } }: Job): boolean {

@@ -26,7 +26,7 @@ export class QueueAccess {
     return this.client.run((work: Work): T => step(work.queue(this.name)), deletes)
   }
 
-  /** Yields what the step gives for each page. */
+  /** Yields what the step gives for each page. The step may cut its page short. */
   async *pages<T>(
     section: string,
     range: Omit<Range, 'limit'>,
@@ -35,11 +35,15 @@ export class QueueAccess {
   ): AsyncGenerator<T> {
     for (let rest: Range | undefined = { ...range, limit: STEP }; rest !== undefined;) {
       const asked: Range = rest
-      const [page, result]: [Entry[], T] = await this.run((queue: Queue): [Entry[], T] => {
-        const entries = queue.scan(section, asked)
-        return [entries, step(queue, entries)]
-      }, deletes)
-      rest = page.length < STEP ? undefined : rangeAfter(asked, page)
+      const [next, result]: [Range | undefined, T] = await this.run(
+        (queue: Queue): [Range | undefined, T] => {
+          const page = queue.scan(section, asked)
+          const [count, given] = [page.length, step(queue, page)]
+          return [count < STEP && page.length === count ? undefined : rangeAfter(asked, page), given]
+        },
+        deletes,
+      )
+      rest = next
       yield result
     }
   }

@@ -1,5 +1,7 @@
 // One queue within one transaction: its header, its jobs, and the index of each state.
 
+import { BytekeelError } from '../../runtime/errors'
+import type { RangeOptions } from '../../tree/options'
 import { appendEvents, type Event } from './events'
 import { decodeJob, encodeJob, type Job } from './job'
 import {
@@ -41,6 +43,7 @@ export class Queue {
   #header: Header
   #isEdited = false
   #isSignalled = false
+  #puts = 0
   #events: Event[] = []
   /** Undefined for one that is absent. */
   readonly #jobs = new Map<string, Job | undefined>()
@@ -78,7 +81,9 @@ export class Queue {
   }
 
   get(key: string): string | undefined {
-    return this.work.transaction.get(this.root + key.toWellFormed())
+    const value = this.work.transaction.get(this.root + key.toWellFormed())
+    this.work.effort += 1 + ((value?.length ?? 0) >> 10)
+    return value
   }
 
   getJson<T>(key: string): T | undefined {
@@ -88,26 +93,29 @@ export class Queue {
 
   put(key: string, value: string): void {
     this.work.changes++
+    this.work.effort++
+    this.#puts++
     this.work.transaction.put(this.root + key.toWellFormed(), value.toWellFormed())
   }
 
   delete(key: string): boolean {
     this.work.changes++
+    this.work.effort++
     return this.work.transaction.delete(this.root + key.toWellFormed())
   }
 
-  scan(section: string, { after, before, reverse, limit }: Range): Entry[] {
+  scan(section: string, range: Range): Entry[] {
     const prefix = this.root + section
-    const range = { prefix, gt: after && prefix + after, lt: before && prefix + before, reverse, limit }
-    return Array.from(this.work.transaction.entries(range), ([key, value]: Entry): Entry => [
-      key.slice(prefix.length),
-      value,
-    ])
+    return Array.from(
+      this.work.transaction.entries(this.#within(section, range)),
+      ([key, value]: Entry): Entry => [key.slice(prefix.length), value],
+    )
   }
 
   /** Returns how many it has deleted. */
   deleteSome(section: string, range: Range): number {
-    return this.scan(section, range).filter(([key]: Entry): boolean => this.delete(section + key)).length
+    const keys = [...this.work.transaction.keys(this.#within(section, range))]
+    return keys.filter((key: string): boolean => this.delete(key.slice(this.root.length))).length
   }
 
   /** The fields come in pairs, after the event's name. */
@@ -128,7 +136,9 @@ export class Queue {
     this.#isSignalled = true
   }
 
-  job(id: string): Job | undefined {
+  job(given: string): Job | undefined {
+    // A program may give a number, and one job must not be here twice.
+    const id = `${given}`.toWellFormed()
     if (!this.#jobs.has(id)) {
       const text = this.get(JOBS + id)
       this.#jobs.set(
@@ -151,12 +161,22 @@ export class Queue {
       const [place, id] = front.entries[front.next]
       const job = this.job(id)
       if (job?.fields.state === state && job.fields.place === place) return job
+      if (this.get(INDEX[state] + place) !== undefined)
+        throw new BytekeelError(
+          'ERR_CORRUPT',
+          `queue ${this.name} lists job ${id} as ${state}, which it is not`,
+        )
     }
   }
 
-  /** For entries of an index. */
-  jobsOf(entries: Entry[]): Job[] {
-    return entries.map(([, id]: Entry): Job => this.job(id) as Job)
+  /** For entries of an index. Once the call's effort is spent, it stops, and cuts off the entries that are left. */
+  *jobsOf(entries: Entry[]): Generator<Job> {
+    for (let index = 0; index < entries.length; index++) {
+      const job = this.job(entries[index][1])
+      // It may have gone with a child.
+      if (job !== undefined) yield job
+      if (this.work.isSpent) entries.length = index + 1
+    }
   }
 
   /** Call after any change to the job. */
@@ -243,9 +263,8 @@ export class Queue {
       this.put(JOBS + job.id, text)
       if (job.fields.state === 'active') this.work.remember(this.root + job.id, text, job)
     }
-    if (!this.#isEdited) return
-    const { trash } = this.#header
-    if (trash?.length && this.deleteSome(trash[0], { limit: STEP }) < STEP) trash.shift()
+    if (!this.#isEdited && !(this.#puts > 0 && this.#header.trash?.length)) return
+    this.#emptyTrash()
     this.flushEvents()
     if (this.#isSignalled) {
       this.put(SIGNAL, '')
@@ -254,6 +273,20 @@ export class Queue {
     const text = JSON.stringify(this.#header)
     this.put(HEADER, text)
     this.work.remember(this.name, text, this.#header)
+  }
+
+  #within(section: string, { after, before, reverse, limit }: Range): RangeOptions {
+    const prefix = this.root + section
+    return { prefix, gt: after && prefix + after, lt: before && prefix + before, reverse, limit }
+  }
+
+  /** Faster than it can fill. */
+  #emptyTrash(): void {
+    const { trash = [] } = this.#header
+    for (let limit = STEP + this.#puts; trash.length > 0 && limit > 0;) {
+      limit -= this.deleteSome(trash[0], { limit })
+      if (limit > 0) trash.shift()
+    }
   }
 
   #countIn({ fields: { state, place, lock } }: Job, amount: number): void {

@@ -89,9 +89,16 @@ async function removeFamily(
   checkRoot: ((queue: Queue) => boolean) | undefined,
 ): Promise<boolean> {
   const nodes: Node[] = [{ queueName: access.name, id }]
-  const removeSome = (work: Work, some: Node[]): void => {
-    for (const node of some.toReversed())
-      if (checkRoot || (node !== nodes[0] && !hasFinished(work, node))) removeOne(work, node)
+  const removeSome = (work: Work, some: Node[], isInSteps: boolean): void => {
+    // Between two steps, a worker could take a parent that is about to go too.
+    const mayRelease = (node: Node, parent: Found): boolean =>
+      !isInSteps ||
+      (checkRoot ? node === nodes[0] : parent.queue.name === access.name && parent.job.id === id)
+    for (const node of some.toReversed()) {
+      const parent =
+        checkRoot || (node !== nodes[0] && !hasFinished(work, node)) ? removeOne(work, node) : undefined
+      if (parent !== undefined && mayRelease(node, parent)) releaseBereft(parent)
+    }
   }
   for (let cursor: Cursor = { at: 0, fate: 0, after: undefined }; cursor.at < nodes.length;) {
     const step = await access.run((queue: Queue): Step | boolean => {
@@ -99,7 +106,7 @@ async function removeFamily(
       const next = search(queue.work, nodes, cursor, fates)
       if (checkRoot && next.hasLocked) return false
       if (nodes.length > 1 || next.cursor.at <= next.found.length) return next
-      return (removeSome(queue.work, [...nodes, ...next.found]), true)
+      return (removeSome(queue.work, [...nodes, ...next.found], false), true)
     }, true)
     if (typeof step === 'boolean') return step
     nodes.push(...step.found)
@@ -108,7 +115,7 @@ async function removeFamily(
   // From the end, so that a kill midway leaves no child without its parent.
   for (let end = nodes.length; end > 0; end -= STEP)
     await access.run(
-      (queue: Queue): void => removeSome(queue.work, nodes.slice(Math.max(end - STEP, 0), end)),
+      (queue: Queue): void => removeSome(queue.work, nodes.slice(Math.max(end - STEP, 0), end), true),
       true,
     )
   return true
@@ -140,15 +147,16 @@ function hasFinished(work: Work, { queueName, id }: Node): boolean {
   return work.queue(queueName).job(id)?.fields.finishedOn !== undefined
 }
 
-function removeOne(work: Work, { queueName, id }: Node): void {
+/** Returns the parent that was waiting for it. */
+function removeOne(work: Work, { queueName, id }: Node): Found | undefined {
   const queue = work.queue(queueName)
   const job = queue.job(id)
-  if (job === undefined || isLocked(queue, job)) return
+  if (job === undefined || isLocked(queue, job)) return undefined
   const parent = detach({ queue, job })
   queue.leave(job)
   discard({ queue, job })
-  releaseBereft(parent)
   queue.emit('removed', 'jobId', id, 'prev', job.fields.state === 'waiting' ? 'wait' : job.fields.state)
+  return parent
 }
 
 function discard({ queue, job }: Found): void {

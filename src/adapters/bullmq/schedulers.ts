@@ -30,9 +30,15 @@ export interface Iteration {
 export function upsertScheduler(
   queue: Queue,
   iteration: Iteration,
-  repeat: RepeatableOptions,
+  given: RepeatableOptions,
   template: string,
 ): [string, number] {
+  // They may come from the environment, as texts.
+  const repeat = {
+    ...given,
+    every: Number(given.every) || undefined,
+    offset: Number(given.offset) || undefined,
+  }
   const { schedulerId, data } = iteration
   const [old, now, { every }] = [schedulerOf(queue, schedulerId), Date.now(), repeat]
   const latest = old && pendingJobOf(queue, schedulerId, old)

@@ -5,8 +5,9 @@ import { performance } from 'node:perf_hooks'
 
 import { BytekeelError } from '../../runtime/errors'
 import { native } from '../../runtime/native'
-import { afterPromises, nextTurn } from '../../runtime/timers'
+import { after, afterPromises, nextTurn } from '../../runtime/timers'
 import { PathTree } from '../../tree/path-tree'
+import type { TreeSnapshot } from '../../tree/snapshot'
 import { transact, type Transaction } from '../../tree/transaction'
 import { VERSION, VERSION_KEY } from './layout'
 import { type Members, type Remembered, Work } from './work'
@@ -15,6 +16,11 @@ export interface Call {
   step(work: Work): unknown
   deletes: boolean
   isDurable: boolean
+  askedAt: number
+  /** When it first found the tree busy. */
+  busySince?: number
+  /** Set once that is known. */
+  writes?: boolean
   resolve(result: unknown): void
   reject(reason: unknown): void
 }
@@ -27,6 +33,10 @@ interface Result {
 
 /** The longest that the tree blocks the thread for another process. The call is then tried again. */
 const BUSY_MS = 20
+/** After a longer wait, the other process is likely stopped, so there is a pause between two tries. */
+const BRIEF_WAIT_MS = 200
+const PAUSE_MS = 80
+const RENEWAL_GRACE_MS = 1000
 const PATIENCE_MS = 60_000
 /** Calls run for so long in one transaction, and before the event loop gets a turn. */
 const SLICE_MS = 4
@@ -36,13 +46,15 @@ export class Store implements Members {
   readonly own: string
   /** Emits each section that this thread has written, sooner than a watch could tell of it. */
   readonly news: EventEmitter = new EventEmitter().setMaxListeners(0)
+  /** A tree that has failed must be opened again. */
+  hasFailed: boolean = false
+  #heldUpAt = -Infinity
   readonly #remembered: Remembered = new Map()
   #calls: Call[] = []
   #next = 0
   #isDraining = false
   /** Until this call, each runs alone, to find the one that has failed their transaction. */
   #aloneUntil = 0
-  #busySince: number | undefined
   #turn: Promise<void> | undefined
   #sliceEndsAt = 0
 
@@ -63,8 +75,14 @@ export class Store implements Members {
     }
   }
 
-  close(): Promise<void> {
-    return this.tree.close()
+  /** A failure that its calls have reported is not reported again. */
+  async close(): Promise<void> {
+    await (this.hasFailed ? this.tree.close().catch((): void => {}) : this.tree.close())
+  }
+
+  /** If so, the other processes may have yet to renew their locks. */
+  get wasHeldUp(): boolean {
+    return performance.now() - this.#heldUpAt < RENEWAL_GRACE_MS
   }
 
   isAlive(member: string): boolean {
@@ -85,14 +103,18 @@ export class Store implements Members {
     }
     while (this.#next < this.#calls.length) {
       if (performance.now() >= this.#sliceEndsAt) return void this.#turn.then(this.#drain)
-      this.#runSome()
+      if (this.#runSome() <= BRIEF_WAIT_MS) continue
+      this.#heldUpAt = performance.now()
+      this.#answerReads()
+      return void after(PAUSE_MS, this.#drain, true)
     }
     this.#calls = []
     this.#next = this.#aloneUntil = 0
     this.#isDraining = false
   }
 
-  #runSome(): void {
+  /** Returns for how long the next call has waited for the tree. */
+  #runSome(): number {
     const [first, results] = [this.#calls[this.#next], [] as Result[]]
     const isAlone = this.#next < this.#aloneUntil
     const most = isAlone ? 1 : this.#calls.length - this.#next
@@ -108,15 +130,42 @@ export class Store implements Members {
       this.#settle(results, changes > 0)
       for (const section of news) this.news.emit(section)
     } catch (error) {
-      if (isBusy(error) && performance.now() - (this.#busySince ??= performance.now()) < PATIENCE_MS) return
+      this.hasFailed ||= isFailure(error)
+      const waitedMs = isBusy(error) ? this.#noteBusy() : Infinity
+      if (waitedMs < PATIENCE_MS) return waitedMs
       if (isAlone) this.#settle([{ call: first, value: error, hasThrown: true }], false)
       else this.#aloneUntil = this.#next + results.length + 1
     }
+    return 0
+  }
+
+  /** Lets the waiting calls that change nothing go ahead. */
+  #answerReads(): void {
+    const stillWaits = (call: Call): boolean => {
+      if (call.writes) return true
+      using snapshot = this.tree.snapshot()
+      const work = new Work(withoutWrites(snapshot), this, new Map())
+      try {
+        const { value, hasThrown } = attempt(call, work)
+        if (work.changes === 0) return (call[hasThrown ? 'reject' : 'resolve'](value), false)
+      } catch {
+        // It has tried to write.
+      }
+      return (call.writes = true)
+    }
+    this.#calls = this.#calls.slice(this.#next).filter(stillWaits)
+    this.#next = this.#aloneUntil = 0
+  }
+
+  #noteBusy(): number {
+    const now = performance.now()
+    for (let at = this.#calls.length - 1; at >= this.#next && this.#calls[at].busySince === undefined; at--)
+      this.#calls[at].busySince = now
+    return now - (this.#calls[this.#next].busySince as number)
   }
 
   #settle(results: Result[], hasChanged: boolean): void {
     this.#next += results.length
-    if (!isBusy(results[0].value)) this.#busySince = undefined
     if (this.#next > 1024 && 2 * this.#next > this.#calls.length) {
       this.#calls = this.#calls.slice(this.#next)
       this.#aloneUntil -= this.#next
@@ -124,12 +173,13 @@ export class Store implements Members {
     }
     let flushed: Promise<void> | undefined
     for (const { call, value, hasThrown } of results) {
+      this.hasFailed ||= hasThrown && isFailure(value)
       if (hasThrown) call.reject(value)
       else if (!call.isDurable || !hasChanged) call.resolve(value)
       else
         (flushed ??= patiently((): Promise<void> => this.tree.flush())).then(
           (): void => call.resolve(value),
-          call.reject,
+          (error: unknown): void => ((this.hasFailed ||= isFailure(error)), call.reject(error)),
         )
     }
   }
@@ -138,6 +188,8 @@ export class Store implements Members {
 /** A call that throws having changed something fails the whole transaction. */
 function attempt(call: Call, work: Work): Result {
   const { changes } = work
+  work.effort = 0
+  work.askedAt = call.askedAt
   try {
     return { call, value: call.step(work), hasThrown: false }
   } catch (error) {
@@ -146,7 +198,24 @@ function attempt(call: Call, work: Work): Result {
   }
 }
 
-export function isBusy(error: unknown): boolean {
+function withoutWrites(snapshot: TreeSnapshot<string>): Transaction<string> {
+  const refuse = (): never => {
+    throw new BytekeelError('ERR_TIMEOUT', 'the tree is busy')
+  }
+  const [get, has, entries, keys] = [
+    snapshot.get.bind(snapshot),
+    snapshot.has.bind(snapshot),
+    snapshot.entries.bind(snapshot),
+    snapshot.keys.bind(snapshot),
+  ]
+  return { get, has, entries, keys, put: refuse, delete: refuse }
+}
+
+function isFailure(error: unknown): boolean {
+  return error instanceof BytekeelError && error.code === 'ERR_IO' && error.systemCode !== 'ENOSPC'
+}
+
+function isBusy(error: unknown): boolean {
   return error instanceof BytekeelError && error.code === 'ERR_TIMEOUT'
 }
 

@@ -48,8 +48,8 @@ export function obliterateSome(queue: Queue, isForced: boolean, most: number): b
   if (queue.count('active') > 0 && !isForced) throw new Error('Cannot obliterate queue with active jobs')
   const state = STATES.find((it: State): boolean => queue.count(it) > 0)
   if (state !== undefined) {
-    for (const [, id] of queue.scan(INDEX[state], { limit: Math.max(1, Math.min(most, STEP)) }))
-      purgeIfThere(queue, id)
+    for (const job of queue.jobsOf(queue.scan(INDEX[state], { limit: Math.max(1, Math.min(most, STEP)) })))
+      purgeJob({ queue, job })
     return true
   }
   queue.flushEvents()
@@ -62,22 +62,21 @@ export function obliterateSome(queue: Queue, isForced: boolean, most: number): b
 
 /** One step. Returns whether there may be more to do. */
 export function retrySome(queue: Queue, outcome: Outcome, most: number, until: number): boolean {
-  const limit = Math.min(most, STEP)
-  const jobs = queue.jobsOf(queue.scan(INDEX[outcome], { before: sortable(until + 1), limit }))
-  for (const job of jobs) retryFinished(queue, job, false, {}, 0)
-  return jobs.length === limit
+  const entries = queue.scan(INDEX[outcome], { before: sortable(until + 1), limit: Math.min(most, STEP) })
+  for (const job of queue.jobsOf(entries)) retryFinished(queue, job, false, {}, 0)
+  return entries.length === Math.min(most, STEP) || queue.work.isSpent
 }
 
 /** The same. */
 export function promoteSome(queue: Queue, most: number): boolean {
   const limit = Math.min(most, STEP)
-  const jobs = queue.jobsOf(queue.scan(INDEX.delayed, { limit }))
-  for (const job of jobs) {
+  const entries = queue.scan(INDEX.delayed, { limit })
+  for (const job of queue.jobsOf(entries)) {
     queue.leave(job)
     queue.enqueue(job, false, 0)
     queue.emit('waiting', 'jobId', job.id, 'prev', 'delayed')
   }
-  return jobs.length === limit
+  return entries.length === limit || queue.work.isSpent
 }
 
 export async function trimAllEvents(access: QueueAccess, most: number): Promise<number> {
@@ -101,11 +100,14 @@ async function purge(
 ): Promise<string[]> {
   const ids: string[] = []
   const step = (queue: Queue, page: Entry[]): string[] => {
-    const doomed = queue
-      .jobsOf(page)
-      .filter((job: Job): boolean => isDoomed(queue, job))
-      .slice(0, most - ids.length)
-    return doomed.map(({ id }: Job): string => (purgeIfThere(queue, id), id))
+    const purged: string[] = []
+    for (const job of queue.jobsOf(page)) {
+      if (ids.length + purged.length === most) break
+      if (!isDoomed(queue, job)) continue
+      purgeJob({ queue, job })
+      purged.push(job.id)
+    }
+    return purged
   }
   for await (const some of access.pages(
     INDEX[state],
@@ -115,10 +117,4 @@ async function purge(
   ))
     if (keepsIds && ids.push(...some) >= most) break
   return ids
-}
-
-/** It may have gone with a child. */
-function purgeIfThere(queue: Queue, id: string): void {
-  const job = queue.job(id)
-  if (job !== undefined) purgeJob({ queue, job })
 }

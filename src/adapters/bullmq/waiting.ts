@@ -19,6 +19,7 @@ export class Waiter {
   readonly #access: QueueAccess
   readonly #root: string
   #watch: AsyncIterator<unknown> | undefined
+  #watched: Store | undefined
   #isWatching = false
   /** The waits that are under way. */
   readonly #wakers = new Set<() => void>()
@@ -29,8 +30,9 @@ export class Waiter {
     this.#root = rootOf(access.name)
   }
 
-  /** Resolves with true once a take is worth trying. */
-  async forJob(timeoutMs: number, reaps: boolean): Promise<boolean> {
+  /** Resolves with true once a take is worth trying, with false at the timeout, and with undefined if it is interrupted. */
+  async forJob(timeoutMs: number, reaps: boolean): Promise<boolean | undefined> {
+    const interruptions = this.#interruptions
     const look = (store: Store): true | number => {
       const text = store.tree.get(this.#root + HEADER)
       const header = text === undefined ? newHeader() : (JSON.parse(text) as Header)
@@ -45,7 +47,8 @@ export class Waiter {
       const dueInMs = due === undefined ? Infinity : numberAt(due, prefix.length) - Date.now()
       return dueInMs <= 0 || Math.min(dueInMs, others.length > 0 ? DEATH_CHECK_MS : Infinity)
     }
-    return (await this.#until(SIGNAL, timeoutMs, look)) ?? false
+    const found = await this.#until(SIGNAL, timeoutMs, look)
+    return interruptions === this.#interruptions ? (found ?? false) : undefined
   }
 
   forEvents(id: string, timeoutMs: number): Promise<EntryRaw[] | undefined> {
@@ -62,6 +65,10 @@ export class Waiter {
 
   close(): void {
     this.interrupt()
+    this.#endWatch()
+  }
+
+  #endWatch(): void {
     void this.#watch?.return?.()
     this.#watch = undefined
   }
@@ -76,8 +83,11 @@ export class Waiter {
     const [endsAt, interruptions] = [performance.now() + timeoutMs, this.#interruptions]
     // A step, so that it follows this client's earlier calls, and lets the event loop turn.
     await client.run((): void => {})
-    const store = client.store as Store
-    while (interruptions === this.#interruptions && client.closing === undefined) {
+    const { store } = client
+    if (store === undefined) return undefined
+    if (store !== this.#watched) this.#endWatch()
+    this.#watched = store
+    while (interruptions === this.#interruptions && client.closing === undefined && store === client.store) {
       this.#watch ??= store.tree.watch(this.#root + section)
       const found = look(store)
       if (typeof found !== 'number') return found
@@ -105,7 +115,7 @@ export class Waiter {
   async #awaitWrite(watch: AsyncIterator<unknown>): Promise<void> {
     this.#isWatching = true
     // If the tree has failed, the next look throws that.
-    await watch.next().catch((): void => (this.#watch = undefined))
+    await watch.next().catch((): void => this.#endWatch())
     this.#isWatching = false
     for (const wake of this.#wakers) wake()
   }

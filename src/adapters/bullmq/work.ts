@@ -12,6 +12,7 @@ export interface Members {
 /** What a key held when this thread last wrote it, and the object that this stands for. */
 export type Remembered = Map<string, [text: string, decoded: object]>
 
+const MOST_EFFORT = 4000
 const MOST_REMEMBERED = 10_000
 
 export class Work {
@@ -19,6 +20,10 @@ export class Work {
   readonly members: Members
   /** Rises with each change, so that a call that throws can be seen to have changed nothing. */
   changes: number = 0
+  /** When the present call was made. Locks are judged by that, so that its wait for the tree costs it none. */
+  askedAt: number = 0
+  /** The keys that the present call has read and written, with one more for each KiB. */
+  effort: number = 0
   /** The sections that it has written, and on which this thread may wait. */
   readonly news: string[] = []
   readonly #remembered: Remembered
@@ -28,6 +33,11 @@ export class Work {
     this.#remembered = remembered
     this.transaction = transaction
     this.members = members
+  }
+
+  /** Whether a call that goes over many jobs should leave the rest to its next step. */
+  get isSpent(): boolean {
+    return this.effort >= MOST_EFFORT
   }
 
   queue(qualifiedName: string): Queue {

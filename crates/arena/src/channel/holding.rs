@@ -1,5 +1,7 @@
 //! Holding messages while they are handled, so that each is delivered again if its holder dies.
 
+use std::sync::LazyLock;
+
 use bytekeel_shm::{Memory, Moment};
 use rustc_hash::FxHashMap;
 
@@ -52,12 +54,6 @@ pub(super) struct Holdings {
 }
 
 impl Holdings {
-    #[inline]
-    pub fn keep(&mut self, delivery: Delivery, now: Moment) {
-        let earlier = self.holding.insert(Seat(delivery.receipt), now.monotonic_ms);
-        debug_assert!(earlier.is_none(), "a receipt stands for one message");
-    }
-
     pub fn all_seats(&self) -> impl Iterator<Item = Seat> {
         self.empty.iter().chain(self.holding.keys()).copied()
     }
@@ -131,6 +127,19 @@ impl Channel {
         self.forget_removed_callers();
     }
 
+    #[inline]
+    pub(super) fn keep(&self, holdings: &mut Holdings, delivery: Delivery, now: Moment) {
+        let earlier = holdings.holding.insert(Seat(delivery.receipt), now.monotonic_ms);
+        debug_assert!(earlier.is_none(), "a receipt stands for one message");
+        self.note_holder(Seat(delivery.receipt), now.monotonic_ms);
+    }
+
+    #[inline]
+    fn note_holder(&self, seat: Seat, since_ms: u64) {
+        static PID: LazyLock<u32> = LazyLock::new(std::process::id);
+        self.queue().seats().note_holder(seat, self.pool().backing.member(), *PID, since_ms);
+    }
+
     /// The message that is held under this receipt.
     #[inline]
     pub(super) fn held(&self, receipt: u16) -> Option<Handle> {
@@ -188,10 +197,10 @@ impl Channel {
     #[cold]
     fn move_long_held(&self, holdings: &mut Holdings, now: Moment) {
         holdings.last_moved_ms = now.monotonic_ms;
-        for (&seat, _) in
+        for (&seat, &since_ms) in
             holdings.holding.iter().filter(|(_, since_ms)| now.monotonic_ms >= **since_ms + LONG_HOLD_MS)
         {
-            self.move_if_it_pins(seat, now);
+            self.move_if_it_pins(seat, now).inspect(|()| self.note_holder(seat, since_ms));
         }
     }
 

@@ -6,6 +6,7 @@ mod budget;
 mod holding;
 mod lingering;
 mod opening;
+mod operating;
 mod publishing;
 mod receiving;
 mod requesting;

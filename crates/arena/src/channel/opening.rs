@@ -8,6 +8,7 @@ use super::{Channel, ChannelOptions, MAX_CHANNEL_NAME_BYTES, Replies, Topic, Top
 use crate::arena::Arena;
 use crate::error::Result;
 use crate::pool::Kind;
+use crate::protocol::request::ReplyKind;
 
 impl Arena {
     /// Opens the channel of this name, or creates it with these options, or with just a capacity.
@@ -42,7 +43,7 @@ impl Arena {
     /// `InvalidName`; `Corrupt` or `Io` where the channel cannot be opened.
     pub fn remove_channel(&self, name: &str) -> Result<bool> {
         self.pool().remove_channel(&marked(Kind::Channel, name)?, |mapped| {
-            Channel::new(self.clone(), mapped).discard_all()
+            Channel::new(self.clone(), mapped).discard(usize::MAX, ReplyKind::Removed);
         })
     }
 

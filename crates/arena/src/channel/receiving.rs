@@ -122,21 +122,28 @@ impl Channel {
         self.mapped.gauge(Gauge::Unreported).swap(0, AcqRel)
     }
 
-    /// Releases all that is queued or returned, in a channel that has ended.
-    pub(crate) fn discard_all(&self) {
-        let (queue, now) = (self.queue(), self.pool().clock.now());
-        while let Some((seat, _)) = queue.seats().adopt(self.pool().backing.member()) {
+    /// Releases up to so many messages that are returned or queued, and returns how many.
+    pub(crate) fn discard(&self, most: usize, fate: ReplyKind) -> usize {
+        let (queue, now, mut count) = (self.queue(), self.pool().clock.now(), 0);
+        while count < most
+            && let Some((seat, _)) = queue.seats().adopt(self.pool().backing.member())
+        {
             let (handle, _) = queue.seats().message(seat);
-            self.pool().refuse(&self.mapped, &handle, ReplyKind::Removed);
+            self.pool().refuse(&self.mapped, &handle, fate);
             self.vacate(seat);
             self.release(&handle, now);
+            count += 1;
         }
-        while let Ok((front, handle)) = queue.front() {
+        while count < most
+            && let Ok((front, handle)) = queue.front()
+        {
             if queue.advance(&front, 1) {
-                self.pool().refuse(&self.mapped, &handle, ReplyKind::Removed);
+                self.pool().refuse(&self.mapped, &handle, fate);
                 self.release(&handle, now);
+                count += 1;
             }
         }
+        count
     }
 
     /// Releases a message that is ours. If its chunk cannot be opened, a census frees it.
@@ -222,7 +229,7 @@ impl Channel {
             self.vacate(Seat(delivery.receipt));
             return Ok(None);
         }
-        holdings.keep(delivery, now);
+        self.keep(holdings, delivery, now);
         Ok(Some(Received::Held(delivery)))
     }
 

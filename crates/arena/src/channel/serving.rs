@@ -111,7 +111,7 @@ impl Channel {
         let is_delivered =
             caller.is_some_and(|it| it.waits_for(self, ticket)) && self.deliver(chunk, &handle, sink);
         if is_delivered && is_kept {
-            holdings.keep(delivery, now);
+            self.keep(holdings, delivery, now);
             return Ok(Some(Received::Held(delivery)));
         }
         let _ = self.reply_bare(&handle, if is_delivered { ReplyKind::Nothing } else { ReplyKind::Expired });

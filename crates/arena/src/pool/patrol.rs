@@ -9,7 +9,7 @@ use super::{Gauge, Kind, MappedChannel, Pool};
 use crate::handle::Handle;
 use crate::protocol::request::ReplyKind;
 use crate::protocol::seats::{Owner, Role, Seat};
-use crate::stats::ChannelStats;
+use crate::stats::{ChannelStats, Hold};
 
 /// However many openers ask, a channel is patrolled no more often than this.
 const PATROL_INTERVAL_MS: u64 = 100;
@@ -79,6 +79,20 @@ impl Pool {
             dead: channel.gauge(Gauge::Dead).load(Relaxed),
             expired: channel.gauge(Gauge::Expired).load(Relaxed),
         }
+    }
+
+    /// The messages that live consumers hold, the oldest first. Changes nothing.
+    pub fn holds(&self, channel: &MappedChannel) -> Vec<Hold> {
+        let (seats, now) = (channel.queue.seats(), self.clock.now());
+        let hold_in = |(seat, owner)| {
+            let Owner::Member(member, Role::Holder) = owner else { return None };
+            let ((handle, attempt), holder) = (seats.message(seat), seats.holder(seat, member));
+            let holder = holder.map(|(pid, since_ms)| (pid, now.monotonic_ms.saturating_sub(since_ms)));
+            seats.is_holding(seat).then_some(Hold { size: handle.size, attempt, holder })
+        };
+        let mut holds: Vec<_> = self.seats_by_life(channel).0.into_iter().filter_map(hold_in).collect();
+        holds.sort_by_key(|hold| std::cmp::Reverse(hold.holder.map(|(_, held_ms)| held_ms)));
+        holds
     }
 
     /// The seats of live members and of returned messages; and the seats of dead members.

@@ -283,6 +283,33 @@ impl<M: Memory> Seats<'_, M> {
         }
     }
 
+    /// For the owner, once it holds a message and after each `replace_message`. The note lies in the unused side.
+    #[inline]
+    pub fn note_holder(&self, seat: Seat, member: u64, pid: u32, since_ms: u64) {
+        let [who, since] = self.note_words(seat);
+        since.store(since_ms, Relaxed);
+        who.store(join(member as u32, pid), Relaxed);
+    }
+
+    /// The process that holds the message, and since when. `None` if the member, of an earlier release, has left no note.
+    pub fn holder(&self, seat: Seat, member: u64) -> Option<(u32, u64)> {
+        let [who, since] = self.note_words(seat).map(|word| word.load(Relaxed));
+        (split(who).0 == member as u32).then_some((split(who).1, since))
+    }
+
+    #[inline]
+    fn note_words(&self, seat: Seat) -> [&M::U64; 2] {
+        let unused = usize::from(self.word(seat, STATE).load(Relaxed) & SIDE == 0);
+        [8, 16].map(|at| self.word(seat, SIDES + SIDE_BYTES * unused + at))
+    }
+
+    /// The messages that wait to be delivered again. A handle may be torn.
+    pub fn returned(&self) -> impl Iterator<Item = Handle> {
+        self.taken()
+            .filter(|(_, owner)| matches!(owner, Owner::Returned(_)))
+            .map(|(seat, _)| self.message(seat).0)
+    }
+
     pub fn is_holding(&self, seat: Seat) -> bool {
         self.word(seat, STATE).load(Acquire) & HELD != 0
     }

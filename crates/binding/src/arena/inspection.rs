@@ -1,7 +1,8 @@
 //! What only the command line needs: looking at arenas from outside, and removing abandoned ones.
 
-use bytekeel_arena::{Arena, Survey};
+use bytekeel_arena::{Arena, Hold, Survey};
 use napi::Env;
+use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
 
 use super::enter;
@@ -29,6 +30,21 @@ pub struct SurveyedTopic {
 pub struct SurveyedChannel {
     pub name: String,
     pub stats: ChannelStats,
+    pub held: Vec<HeldMessage>,
+}
+
+#[napi(object, object_from_js = false)]
+pub struct HeldMessage {
+    pub bytes: u32,
+    pub attempt: u32,
+    pub pid: Option<u32>,
+    pub held_ms: Option<f64>,
+}
+
+impl From<Hold> for HeldMessage {
+    fn from(Hold { size, attempt, holder }: Hold) -> Self {
+        Self { bytes: size, attempt, pid: holder.map(|it| it.0), held_ms: holder.map(|it| it.1 as f64) }
+    }
 }
 
 #[napi]
@@ -37,12 +53,30 @@ pub fn survey_arena(env: Env, name: String) -> napi::Result<ArenaSurvey> {
         let Survey { settings, expired, chunks, channels, topics } =
             Arena::survey(&name).map_err(|error| explain_for_arena(Some(&name), error))?;
         let chunks = chunks.into_iter().map(ChunkInfo::from).collect();
-        let channels =
-            channels.into_iter().map(|(name, stats)| SurveyedChannel { name, stats: stats.into() }).collect();
+        let channels = channels
+            .into_iter()
+            .map(|(name, stats, holds)| SurveyedChannel {
+                name,
+                stats: stats.into(),
+                held: holds.into_iter().map(HeldMessage::from).collect(),
+            })
+            .collect();
         let topics =
             topics.into_iter().map(|(name, stats)| SurveyedTopic { name, stats: stats.into() }).collect();
         Ok(ArenaSurvey { settings: (&settings).into(), expired: expired as f64, chunks, channels, topics })
     })
+}
+
+#[napi]
+pub fn peek_channel(env: Env, arena: i64, name: String, most: u32) -> napi::Result<Vec<Buffer>> {
+    let copies =
+        enter(env, |scope| scope.arena(arena)?.call(|arena| arena.channel(&name, 1)?.peek(most as usize)))?;
+    Ok(copies.into_iter().map(Buffer::from).collect())
+}
+
+#[napi]
+pub fn purge_channel(env: Env, arena: i64, name: String) -> napi::Result<u32> {
+    enter(env, |scope| scope.arena(arena)?.call(|arena| Ok(arena.channel(&name, 1)?.purge() as u32)))
 }
 
 #[napi]
