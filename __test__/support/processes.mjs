@@ -44,7 +44,7 @@ export function inProcess(t, run, args = [], { prefix = [], flags = [], env } = 
     env: { ...process.env, ...env },
   })
   const ended = new Promise((resolve) => child.on('close', (code, signal) => resolve(signal ?? code)))
-  const kill = () => child.kill('SIGKILL') && ended
+  const kill = () => (child.kill('SIGKILL'), ended)
   t.teardown(kill)
   const tell = (message) => child.send(message)
   return { ...listen(child, 'close', ended), pid: child.pid, tell, kill, signal: (name) => child.kill(name) }
