@@ -30,6 +30,8 @@ fn scribbles_on_an_arena_neither_panic_nor_hang() {
     let head_past_tail = cells_of_a_later_lap.chain(edit(3, 128, 1 << 60)).collect();
     [unaligned_fill, last_head, head_past_tail].iter().for_each(|input| bytekeel_fuzz::arena(input));
     try_random_inputs(bytekeel_fuzz::arena);
+    let slot_past_the_table = edit(2, 0, 1 << 44 | 0xFFFF << 28);
+    bytekeel_fuzz::messaging(&slot_past_the_table);
     try_random_inputs(bytekeel_fuzz::messaging);
 }
 

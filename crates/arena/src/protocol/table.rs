@@ -109,7 +109,7 @@ impl<M: Memory> Table<'_, M> {
 
     #[inline]
     pub fn get(&self, slot: u32) -> Option<ChunkEntry> {
-        ChunkEntry::unpack(slot, self.word(slot).load(Acquire))
+        (slot < self.slots).then(|| ChunkEntry::unpack(slot, self.word(slot).load(Acquire)))?
     }
 
     pub fn has_room_for(&self, capacity: u32, limit: Limit) -> bool {
