@@ -37,15 +37,18 @@ export function lastEventId(queue: Queue): string {
 
 /** Keeps at least `most`. Returns how many it has deleted. */
 export function trimEvents(queue: Queue, most: number, mostBlocks: number): number {
-  const before = queue.count('events')
-  const range = { prefix: queue.root + EVENTS, limit: mostBlocks }
-  for (const key of Array.from(queue.work.transaction.keys(range))) {
+  const [range, doomed] = [{ prefix: queue.root + EVENTS, limit: mostBlocks }, [] as string[]]
+  let total = 0
+  for (const key of queue.work.transaction.keys(range)) {
     const count = Number(key.slice(range.prefix.length + 2 * NUMBER_LENGTH))
-    if (queue.count('events') - count < most) break
-    queue.delete(key.slice(queue.root.length))
-    queue.addToCount('events', -count)
+    if (queue.count('events') - total - count < most) break
+    doomed.push(key.slice(queue.root.length))
+    total += count
   }
-  return before - queue.count('events')
+  // Only now, since a write would make the scan start again.
+  for (const key of doomed) queue.delete(key)
+  queue.addToCount('events', -total)
+  return total
 }
 
 /** It needs no transaction, since a block never changes. */

@@ -52,6 +52,8 @@ export interface Header {
   /** BullMQ's own fields. */
   meta: Record<string, string>
   lastEvent: [ms: number, index: number]
+  /** No waiting job has this place or an earlier one, so a take need not look among the deleted. */
+  waitingAfter?: string
   /** How many active jobs each process holds. */
   holders?: Record<string, number>
   limiter?: { count: number; endsAt: number }

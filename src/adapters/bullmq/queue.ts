@@ -12,6 +12,7 @@ import {
   INDEX,
   JOBS,
   newHeader,
+  numberAt,
   PRIORITY_COUNTS,
   rootOf,
   SIGNAL,
@@ -149,18 +150,22 @@ export class Queue {
     return this.#jobs.get(id)
   }
 
-  /** For a state that has jobs. It reads ahead, further each time, for the other takes of the transaction. */
+  /** For a state that has jobs. It reads ahead, for the other takes of the transaction. */
   first(state: State): Job {
     if (this.#front?.state !== state) this.#front = { state, entries: [], next: 0, last: '' }
     for (const front = this.#front; ; front.next++) {
       if (front.next === front.entries.length) {
-        front.entries = this.scan(INDEX[state], { limit: Math.min(8 * front.next || 1, 64) })
+        const after = state === 'waiting' ? this.#header.waitingAfter : undefined
+        front.entries = this.scan(INDEX[state], { after, limit: Math.min(this.work.callsLeft, 64) })
         front.last = front.entries[front.entries.length - 1][0]
         front.next = 0
       }
       const [place, id] = front.entries[front.next]
       const job = this.job(id)
-      if (job?.fields.state === state && job.fields.place === place) return job
+      if (job?.fields.state === state && job.fields.place === place) {
+        if (state === 'waiting') this.edit().waitingAfter = sortable(numberAt(place) - 1)
+        return job
+      }
       if (this.get(INDEX[state] + place) !== undefined)
         throw new BytekeelError(
           'ERR_CORRUPT',
@@ -210,6 +215,8 @@ export class Queue {
     this.put(INDEX[state] + place, job.id)
     this.#countIn(job, 1)
     this.save(job)
+    if (state === 'waiting' && place <= (this.#header.waitingAfter ?? ''))
+      this.#header.waitingAfter = undefined
     if (state === this.#front?.state && place < this.#front.last) this.#front = undefined
     // No worker sleeps while a job waits.
     if (state === 'delayed' || ((state === 'waiting' || state === 'prioritized') && this.count(state) === 1))

@@ -120,8 +120,10 @@ export class Store implements Members {
     const most = isAlone ? 1 : this.#calls.length - this.#next
     const runAll = (transaction: Transaction<string>): Work => {
       const [work, endsAt] = [new Work(transaction, this, this.#remembered), performance.now() + SLICE_MS]
-      do results.push(attempt(this.#calls[this.#next + results.length], work))
-      while (results.length < most && performance.now() < endsAt)
+      do {
+        work.callsLeft = most - results.length
+        results.push(attempt(this.#calls[this.#next + results.length], work))
+      } while (results.length < most && performance.now() < endsAt)
       work.finish()
       return work
     }

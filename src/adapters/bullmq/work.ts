@@ -20,6 +20,8 @@ export class Work {
   readonly members: Members
   /** Rises with each change, so that a call that throws can be seen to have changed nothing. */
   changes: number = 0
+  /** How many calls it is to run, the present one included. */
+  callsLeft: number = 1
   /** When the present call was made. Locks are judged by that, so that its wait for the tree costs it none. */
   askedAt: number = 0
   /** The keys that the present call has read and written, with one more for each KiB. */
