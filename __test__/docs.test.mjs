@@ -30,6 +30,8 @@ const FRAMEWORKS = [
   'socket.io-adapter',
   '@redis',
 ]
+/** Set by scripts/platforms/other-runtimes.mjs. */
+const RUNTIME = JSON.parse(process.env.DOCS_RUNTIME ?? 'null') ?? [process.execPath]
 const textOf = (page) => fs.readFileSync(join(ROOT, page), 'utf8')
 /** JavaScript, and the shell blocks that use the installed package. The others name the repository's own scripts. */
 const blocksOf = (page) =>
@@ -45,11 +47,13 @@ for (const page of PAGES.filter((page) => blocksOf(page).length > 0)) {
       const code = written.replaceAll(/\bdemo\b/g, name)
       const command = 'npx() { shift; "$NODE" node_modules/bytekeel/dist/src/cli/main.js "$@"; }'
       if (kind === 'js') fs.writeFileSync(join(cwd, 'block.mjs'), code)
-      const words = kind === 'js' ? [process.execPath, 'block.mjs'] : ['bash', '-ec', `${command}\n${code}`]
+      const words = kind === 'js' ? [...RUNTIME, 'block.mjs'] : ['bash', '-ec', `${command}\n${code}`]
       const { status, stdout, stderr } = await run(words, { cwd, env: { NODE: process.execPath } })
       t.deepEqual([status, stderr], [0, ''], code)
       const promised = Array.from(code.matchAll(/console\.log\(.*\)[ },]* \/\/ (.*)/g), ([, line]) => line)
-      if (kind === 'js') t.is(stdout.trim().replaceAll('\n', ', '), promised.join(', '), code)
+      // Bun and Deno quote strings otherwise.
+      const printed = stdout.trim().replaceAll('\n', ', ').replaceAll('"', "'")
+      if (kind === 'js') t.is(printed, promised.join(', ').replaceAll('"', "'"), code)
     }
   })
 }

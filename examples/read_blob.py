@@ -1,7 +1,7 @@
 """Writes a blob of an arena to standard output, on Linux. The arena must be open in some process, or persist.
 
 Usage: python3 examples/read_blob.py ARENA HANDLE, with HANDLE as handle.toString() gives it.
-The layouts are in docs/arena-internals.md.
+The layouts are in docs/formats.md.
 """
 
 import base64

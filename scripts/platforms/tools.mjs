@@ -31,7 +31,7 @@ export function toolFolder(name, fetch) {
 
 /** The folder of an npm package that needs no other, such as `npm@12`. */
 export function npmPackage(spec) {
-  return toolFolder(spec.replace('@', '-'), (cwd) => {
+  return toolFolder(spec.replace(/^@/, '').replaceAll(/[@/]/g, '-'), (cwd) => {
     const tarball = outputOf('npm', ['pack', '--silent', spec], { cwd })
     run('tar', ['-xf', tarball, '--strip-components=1'], { cwd })
     rmSync(join(cwd, tarball))

@@ -1,4 +1,4 @@
-// The Lua that runs in Redis. docs/redis.md describes the keys.
+// The Lua that runs in Redis. docs/formats.md describes the keys.
 //
 // A channel is a stream with one consumer group. A message stays in it until it is finished, and its count of deliveries
 // is its attempts. One that must be delivered again belongs to a consumer named 'returned' or 'orphaned'.

@@ -15,7 +15,7 @@
 //! ```
 //!
 //! The layers call downward only: the public types, then `pool` (which chunk, and when to make or drop one),
-//! then `protocol` (the atomic steps) and `bytekeel-shm`. `docs/arena-internals.md` gives the layouts, and argues why
+//! then `protocol` (the atomic steps) and `bytekeel-shm`. `docs/arena-internals.md` argues why
 //! a death at each step is safe.
 
 mod arena;

@@ -15,7 +15,7 @@
 //!
 //! The format of the [`BlobStore`] is that of the crate `holt` 0.1.0.
 //!
-//! `docs/blob-store.md` and `docs/tree-internals.md` give the formats, and explain what survives a crash.
+//! `docs/blob-store.md` and `docs/tree-internals.md` explain what survives a crash. `docs/formats.md` has the layouts.
 
 mod radix;
 mod store;

@@ -11,7 +11,7 @@
 //! # Ok::<(), bytekeel_bstack::Error>(())
 //! ```
 //!
-//! `docs/stack.md` gives the format, and argues why confirmed pushes and pops survive.
+//! `docs/formats.md` gives the format, and `docs/stack.md` argues why confirmed pushes and pops survive.
 
 #![forbid(unsafe_code)]
 

@@ -11,7 +11,7 @@
 //! # Ok::<(), bytekeel_cache::Error>(())
 //! ```
 //!
-//! `docs/cache-internals.md` gives the layout, and argues each death.
+//! `docs/formats.md` gives the layout, and `docs/cache-internals.md` argues each death.
 
 mod cache;
 mod error;

@@ -1,4 +1,4 @@
-//! The log's frames, marks, sides and ring file. Those that it forges follow `docs/log-internals.md`, not the log's own code.
+//! The log's frames, marks, sides and ring file. Those that it forges follow `docs/formats.md`, not the log's own code.
 
 use std::collections::BTreeMap;
 

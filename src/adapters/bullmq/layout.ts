@@ -1,4 +1,4 @@
-// The keys of a queue in the tree, and what they hold. docs/bullmq.md lists them.
+// The keys of a queue in the tree, and what they hold. docs/formats.md lists them.
 
 export const VERSION_KEY = 'bullmq'
 export const VERSION = '1'
