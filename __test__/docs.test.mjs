@@ -28,7 +28,7 @@ const FRAMEWORKS = [
   'keyv',
   'socket.io',
   'socket.io-adapter',
-  '@redis',
+  '@redis/client',
 ]
 /** Set by scripts/platforms/other-runtimes.mjs. */
 const RUNTIME = JSON.parse(process.env.DOCS_RUNTIME ?? 'null') ?? [process.execPath]
@@ -43,6 +43,9 @@ const blocksOf = (page) =>
 for (const page of PAGES.filter((page) => blocksOf(page).length > 0)) {
   test(`the code in ${page} runs, and prints what it says`, async (t) => {
     const [cwd, name] = [scratchProject(t, ...FRAMEWORKS), scratchName(t)]
+    // Deno imports only what is named here.
+    const dependencies = Object.fromEntries(['bytekeel', ...FRAMEWORKS].map((it) => [it, '*']))
+    fs.writeFileSync(join(cwd, 'package.json'), JSON.stringify({ dependencies }))
     for (const [, kind, written] of blocksOf(page)) {
       const code = written.replaceAll(/\bdemo\b/g, name)
       const command = 'npx() { shift; "$NODE" node_modules/bytekeel/dist/src/cli/main.js "$@"; }'

@@ -20,6 +20,7 @@ import { cacheCalls, cacheGrowth } from './cache/calls'
 import { cacheFull, cacheHits, cachePrefix, cacheShift } from './cache/full'
 import { cacheSharing } from './cache/sharing'
 import type { Context } from './context'
+import { idle } from './idle'
 import { commits } from './log/commits'
 import { footprint, smallUses } from './log/footprint'
 import { replay } from './log/replay'
@@ -44,6 +45,7 @@ import { snapshots } from './tree/snapshots'
 const SUITES: Record<string, (context: Context) => Promise<void> | void> = {
   footprint,
   'small-uses': smallUses,
+  idle,
   memory,
   calls,
   'round-trip': roundTrip,

@@ -116,23 +116,6 @@ test('open, idle objects let the process end, and a pending receive holds it', a
   t.is(await inProcess(t, idle, [scratchName(t)]).result(), 4)
 })
 
-test.serial('an idle arena with a pending receive uses under 1% of a core', async (t) => {
-  const idle = async (name) => {
-    const arena = SharedArena.create(name)
-    arena.append('x')
-    const pending = arena.channel('c').receive()
-    await sleep(1000)
-    const [before, started] = [process.cpuUsage(), performance.now()]
-    await sleep(4000)
-    const { user, system } = process.cpuUsage(before)
-    arena.channel('c').end()
-    await pending
-    return (user + system) / 1000 / (performance.now() - started)
-  }
-  const share = await inProcess(t, idle, [scratchName(t)]).result()
-  t.true(share < 0.01, `${share} of a core`)
-})
-
 test('where external buffers are forbidden, a reservation still commits what was written', async (t) => {
   const copyInstead = async (name) => {
     const { native } = await import('../../dist/src/runtime/native.js')

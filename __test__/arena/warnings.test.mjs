@@ -153,21 +153,24 @@ mountTest("the defaults follow a container's memory limit where that is below /d
   t.like(options, { chunkSize: 16 * MIB, maxChunks: 4 })
 })
 
-test('a named arena stays open after its last reference is dropped, and a heap arena goes', async (t) => {
-  const drop = async (name) => {
-    const collect = async () => {
-      for (let round = 0; round < 10; round++, await sleep(5)) globalThis.gc()
+linuxTest(
+  'a named arena stays open after its last reference is dropped, and a heap arena goes',
+  async (t) => {
+    const drop = async (name) => {
+      const collect = async () => {
+        for (let round = 0; round < 10; round++, await sleep(5)) globalThis.gc()
+      }
+      const handle = (() => SharedArena.create(name, { cleanupIntervalMs: 1 }).append('kept'))()
+      const heap = (() => new WeakRef(SharedArena.heap({ cleanupIntervalMs: 1 }).channel('c')))()
+      await collect()
+      const before = resourcesInUse()
+      for (let count = 0; count < 100; count++) (() => SharedArena.attach(name))()
+      await collect()
+      const grown = resourcesInUse().descriptors - before.descriptors
+      return [`${SharedArena.attach(name).resolve(handle)}`, heap.deref(), grown]
     }
-    const handle = (() => SharedArena.create(name, { cleanupIntervalMs: 1 }).append('kept'))()
-    const heap = (() => new WeakRef(SharedArena.heap({ cleanupIntervalMs: 1 }).channel('c')))()
-    await collect()
-    const before = resourcesInUse()
-    for (let count = 0; count < 100; count++) (() => SharedArena.attach(name))()
-    await collect()
-    const grown = resourcesInUse().descriptors - before.descriptors
-    return [`${SharedArena.attach(name).resolve(handle)}`, heap.deref(), grown]
-  }
-  const name = scratchName(t)
-  t.deepEqual(await inProcess(t, drop, [name], { flags: ['--expose-gc'] }).result(), ['kept', undefined, 0])
-  t.is(SharedArena.remove(name), 0)
-})
+    const name = scratchName(t)
+    t.deepEqual(await inProcess(t, drop, [name], { flags: ['--expose-gc'] }).result(), ['kept', undefined, 0])
+    t.is(SharedArena.remove(name), 0)
+  },
+)

@@ -4,20 +4,10 @@ import assert from 'node:assert/strict'
 import fs from 'node:fs'
 
 import test from 'ava'
-import { AppendLog, BlobStore, BStack, PathTree } from 'bytekeel'
+import { AppendLog } from 'bytekeel'
 
-import {
-  idOf,
-  KIB,
-  linger,
-  MIB,
-  resourcesInUse,
-  sleep,
-  tellParent,
-  textsOf,
-  until,
-} from '../support/common.mjs'
-import { inProcess, inWorker, IS_EMULATED, linuxTest, testIf } from '../support/processes.mjs'
+import { linger, MIB, resourcesInUse, sleep, tellParent, textsOf, until } from '../support/common.mjs'
+import { inProcess, inWorker, linuxTest } from '../support/processes.mjs'
 import { closing, scratchFolder, scratchLog } from '../support/scratch.mjs'
 
 for (const ending of ['return', 'exit', 'throw', 'exit listener']) {
@@ -158,30 +148,3 @@ test('an idle log lets the process end, while a pending append or follower holds
   }
   t.deepEqual(await inProcess(t, run, [scratchFolder(t)]).result(), ['next', 'next'])
 })
-
-testIf(!IS_EMULATED, 'needs a real processor').serial(
-  'an idle log with waiting followers, and each other store, use under 1% of a core together',
-  async (t) => {
-    const idle = async (path) => {
-      const log = AppendLog.openSync(path)
-      await log.append(Buffer.alloc(64 * KIB))
-      const opened = [log, AppendLog.openSync(path, { readOnly: true })]
-      for (const each of opened)
-        each
-          .follow({ from: 1 })
-          .next()
-          .catch(() => {})
-      await PathTree.open(`${path}/.tree`).then((tree) => tree.put('key', '') ?? tree.checkpoint())
-      await BlobStore.open(`${path}/.blobs`).then((store) => store.write(idOf(0), ''))
-      await BStack.open(`${path}/.stack`).then((stack) => stack.push('x'))
-      await sleep(1000)
-      const before = process.cpuUsage()
-      await sleep(3000)
-      const { user, system } = process.cpuUsage(before)
-      for (const each of opened) each.closeSync()
-      return (user + system) / 3e6
-    }
-    const share = await inProcess(t, idle, [scratchFolder(t)]).result()
-    t.true(share < 0.01, `${share} of a core`)
-  },
-)

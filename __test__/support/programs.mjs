@@ -3,7 +3,7 @@
 import { execFile, spawn } from 'node:child_process'
 import { once } from 'node:events'
 import fs from 'node:fs'
-import { join } from 'node:path'
+import { dirname, join } from 'node:path'
 import { createInterface } from 'node:readline'
 
 import { IS_EMULATED, ROOT } from './processes.mjs'
@@ -67,7 +67,9 @@ export function scratchProject(t, ...others) {
   const folder = scratchFolder(t)
   for (const part of ['package.json', 'dist', 'generated'])
     fs.cpSync(join(ROOT, part), join(folder, 'node_modules/bytekeel', part), { recursive: true })
-  for (const name of others)
+  for (const name of others) {
+    fs.mkdirSync(dirname(join(folder, 'node_modules', name)), { recursive: true })
     fs.symlinkSync(join(ROOT, 'node_modules', name), join(folder, 'node_modules', name))
+  }
   return folder
 }
