@@ -1,5 +1,6 @@
 // A web instance: sessions, a rate limit, a cached page, uploads, and a socket for each user.
 
+import cluster from 'node:cluster'
 import { randomUUID } from 'node:crypto'
 import { setTimeout as sleep } from 'node:timers/promises'
 
@@ -65,7 +66,9 @@ async function main(): Promise<void> {
   )
 
   // pm2 sends this at a reload. Closing lets the requests under way finish.
-  process.once('SIGINT', (): unknown => io.close().then((): never => process.exit()))
+  process.once('SIGINT', (): unknown => io.close().then((): unknown => cluster.worker?.disconnect()))
+  // pm2 may have handed over one more connection, which an exit before the disconnect would leave hanging.
+  process.once('disconnect', (): never => process.exit())
 }
 
 void main()
