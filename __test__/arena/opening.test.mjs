@@ -97,7 +97,7 @@ linuxTest('the files have the mode asked for, whatever the umask', (t) => {
 })
 
 test('bad names are refused, and the longest works', (t) => {
-  const longest = scratchName(t).padEnd(process.platform === 'linux' ? 239 : 14, 'x')
+  const longest = scratchName(t).padEnd(process.platform === 'linux' ? 239 : 64, 'x')
   const arena = closing(t, SharedArena.create(longest))
   t.is(arena.resolve(arena.append('x')).length, 1)
   const byName = [...OPENERS, 'remove'].map((call) => SharedArena[call])

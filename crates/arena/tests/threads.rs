@@ -108,3 +108,14 @@ fn a_persistent_arena_is_listed_and_kept_until_removed() {
     assert_eq!(Arena::attach(&name).unwrap().resolve(&handle).unwrap().unwrap(), b"kept");
     assert_eq!((Arena::remove(&name).unwrap(), in_use()), (2, None));
 }
+
+#[test]
+fn names_of_64_bytes_that_differ_only_in_case_are_two_arenas() {
+    let names = ["\u{e9}x", "\u{e9}X", "\u{c9}x"].map(|end| format!("{:_<61}{end}", new_name()));
+    let arenas = names.each_ref().map(|name| Arena::create(name, &small(3)).unwrap());
+    let listed = Arena::list().unwrap();
+    for (name, arena) in names.iter().zip(&arenas) {
+        arena.channel("c", 8).unwrap().send(name.as_bytes(), PATIENCE).unwrap();
+        assert!(listed.iter().any(|listing| listing.name == *name));
+    }
+}

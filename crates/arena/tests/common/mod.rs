@@ -6,7 +6,7 @@ use bytekeel_arena::Options;
 
 pub const CHUNK: usize = 64 << 10;
 
-/// Unique on this machine, and short enough for macOS.
+/// Unique on this machine.
 pub fn new_name() -> String {
     static COUNT: AtomicU32 = AtomicU32::new(0);
     format!("t{}.{}", std::process::id(), COUNT.fetch_add(1, Ordering::Relaxed))

@@ -8,6 +8,8 @@ mod cgroup;
 mod cpu;
 mod lock;
 mod mapping;
+#[cfg(any(not(target_os = "linux"), feature = "portable", test))]
+mod portable_names;
 mod users;
 
 #[cfg_attr(all(target_os = "linux", not(feature = "portable")), path = "linux.rs")]
@@ -19,7 +21,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 pub use cgroup::memory_limit_bytes;
 pub use lock::{Lock, conflicting_lock, try_lock, unlock};
@@ -29,11 +31,6 @@ pub use users::{may_unlink, name_of_user, other_owner};
 
 // The layouts are little-endian and are accessed as native atomics; address space is spent freely.
 const _: () = assert!(cfg!(target_endian = "little") && usize::BITS == 64);
-
-/// The file that lists an object and carries its lock.
-pub fn anchor_path(object: &str) -> PathBuf {
-    Path::new(ANCHOR_FOLDER).join(object)
-}
 
 /// Creates an anchor with exactly this mode, whatever the umask. Fails where the name is taken.
 pub fn create_anchor(object: &str, mode: u32) -> io::Result<File> {
@@ -63,7 +60,8 @@ pub fn open_anchor(object: &str) -> io::Result<File> {
 pub fn list_objects() -> io::Result<Vec<String>> {
     match fs::read_dir(ANCHOR_FOLDER) {
         Ok(entries) => {
-            Ok(entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect())
+            let anchors = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok());
+            Ok(anchors.map(object_of_anchor).collect())
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
         Err(error) => Err(error),
