@@ -6,7 +6,7 @@ import { integerIn } from '../runtime/arguments'
 import { keepFromByteStreams } from '../runtime/byte-streams'
 import { BytekeelError } from '../runtime/errors'
 import { Handle } from './handle'
-import { native, sharedWords } from '../runtime/native'
+import { keep, native, sharedWords } from '../runtime/native'
 import { IS_MARK_ENOUGH } from '../runtime/transfers'
 import type { Endpoint } from './endpoint'
 import type { Opener } from './opener'
@@ -42,7 +42,7 @@ let lastLeaseId = 0
 const { transfer } = ArrayBuffer.prototype as { transfer?: () => ArrayBuffer }
 // A polyfill might copy, and would run JavaScript inside a native call.
 if (transfer !== undefined && /^function transfer\(\) \{\s*\[native code]/.test(String(transfer)))
-  native.useTransfer(transfer)
+  native.useTransfer(keep(transfer))
 
 export function openView(opener: Opener, handle: Handle): View | undefined {
   const id = ++lastLeaseId

@@ -6,10 +6,11 @@ import type { Endpoint } from './endpoint'
 import type { Handle } from './handle'
 import { native, sharedWords } from '../runtime/native'
 import { allocateResult, copyOf } from '../runtime/slab'
+import { warnAtOnce } from '../runtime/warnings'
 import { hot } from './hot-calls'
 import { Sweeper } from './sweeper'
 import { type Attempt, WaitingLine } from './waiting-line'
-import { warnAtExit, warnNow } from './warnings'
+import { warnAtExit } from './warnings'
 
 const MAX_WAITING_BYTES = 256 * 2 ** 20
 /** A waiting message takes memory even if it is empty. */
@@ -120,7 +121,7 @@ export class Opener {
     this.appenders.rejectAll(this.#closedError())
     for (const endpoint of this.#endpoints.values()) endpoint.rejectAll(this.#closedError())
     for (const listener of this.closeListeners) listener()
-    native.closeArena(id).forEach(warnNow)
+    native.closeArena(id).forEach(warnAtOnce)
   }
 
   #closedError(): BytekeelError {

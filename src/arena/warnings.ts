@@ -2,22 +2,17 @@
 
 import type { ArenaSettings, SurveyedChannel } from '../../generated/binding'
 import { native } from '../runtime/native'
-import { warn, type Warning, warnOfIgnoredOptions as warnOfIgnored } from '../runtime/warnings'
+import { warn, warnAtOnce, warnOfIgnoredOptions as warnOfIgnored } from '../runtime/warnings'
 import type { ArenaOptions } from './options'
 
 export { warn }
 
 let isListeningForExit = false
 
-/** `process.emitWarning` waits for the next tick, which a process that is ending never has. */
-export function warnNow({ code, message }: Warning): void {
-  process.emit('warning', Object.assign(new Error(message), { name: 'Warning', code }))
-}
-
 export function warnAtExit(): void {
   if (isListeningForExit) return
   isListeningForExit = true
-  process.on('exit', (): void => native.exitWarnings().forEach(warnNow))
+  process.on('exit', (): void => native.exitWarnings().forEach(warnAtOnce))
 }
 
 /** Warns if the arena's `persist` or `ttlMs` differs from what was asked. These two decide whether data is kept. */

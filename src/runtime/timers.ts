@@ -2,7 +2,10 @@
 
 import timers from 'node:timers'
 import { scheduler } from 'node:timers/promises'
-import { MessageChannel } from 'node:worker_threads'
+import { MessageChannel, type MessagePort } from 'node:worker_threads'
+
+import { withoutAsyncContext } from './async-context'
+import { keep, native } from './native'
 
 export type Cancel = () => void
 
@@ -15,6 +18,17 @@ const realScheduler = Object.getPrototypeOf(scheduler) as {
   wait?(delayMs: number, options: { ref: boolean; signal: AbortSignal }): Promise<void>
 }
 
+/** The callbacks of timers that do not hold the event loop. Node has only their numbers, so they hold no memory either. */
+const unheld = new Map<number, () => void>()
+let lastUnheld = 0
+const callUnheld = native.weakCallback(
+  keep((number: number): void => {
+    const callback = unheld.get(number)
+    unheld.delete(number)
+    callback?.()
+  }),
+)
+
 /** The fakes of jest, vitest and sinon have a clock. Others have lost their name. */
 export function isReal(timer: { name: string }, name: string): boolean {
   return timer.name === name && !('clock' in timer)
@@ -23,8 +37,8 @@ export function isReal(timer: { name: string }, name: string): boolean {
 /** Calls back once. Unless `holdsLoop` is set, it does not keep the process alive. */
 export function after(delayMs: number, callback: () => void, holdsLoop: boolean = false): Cancel {
   if (HAS_REAL_TIMERS || realScheduler.wait === undefined) {
+    if (!holdsLoop) return startUnheld(delayMs, callback)
     const timer = startTimer(callback, delayMs)
-    if (!holdsLoop) timer.unref()
     return (): void => stopTimer(timer)
   }
   const stopper = new AbortController()
@@ -33,6 +47,13 @@ export function after(delayMs: number, callback: () => void, holdsLoop: boolean 
     (): void => {},
   )
   return (): void => stopper.abort()
+}
+
+function startUnheld(delayMs: number, callback: () => void): Cancel {
+  const number = ++lastUnheld
+  const timer = withoutAsyncContext((): NodeJS.Timeout => startTimer(callUnheld, delayMs, number).unref())
+  unheld.set(number, callback)
+  return (): void => (unheld.delete(number), stopTimer(timer))
 }
 
 /** For a caller's `timeoutMs`. A test that winds its fake clock past that gets the timeout too. */
@@ -55,7 +76,7 @@ export function afterPromises(callback: () => void): void {
   else void nextTurn().then(callback)
 }
 
-/** Keeps the process alive while it is on. */
+/** Keeps the process alive while it is on, and this copy of the package too. */
 export class LoopHold {
   /** Bun needs the whole channel kept, and Deno a listener on the port. */
   #channel: MessageChannel | undefined
@@ -64,14 +85,18 @@ export class LoopHold {
   set(isOn: boolean): void {
     if (isOn === this.#isOn) return
     this.#isOn = isOn
-    const { port1 } = (this.#channel ??= listenedChannel())
-    if (isOn) port1.ref()
-    else port1.unref()
+    const port: MessagePort & { holder?: LoopHold } = (this.#channel ??= withoutAsyncContext(listenedChannel))
+      .port1
+    // Node keeps an open port, so what is awaited outlives `jest.resetModules()`.
+    port.holder = isOn ? this : undefined
+    if (isOn) port.ref()
+    else port.unref()
   }
 }
 
 function listenedChannel(): MessageChannel {
   const channel = new MessageChannel()
-  channel.port1.on('message', (): void => {})
+  // No message ever comes. A function of ours would keep a test runner's context alive.
+  channel.port1.on('message', channel.port1.start)
   return channel
 }

@@ -12,6 +12,8 @@ use bytekeel_arena::{Reservation, View};
 use napi::bindgen_prelude::Unknown;
 use napi::{Env, check_status, sys};
 
+use crate::runtime::weak::WeakFunction;
+
 const OK: sys::napi_status = sys::Status::napi_ok;
 
 pub enum Leased {
@@ -32,16 +34,13 @@ pub struct LentBuffer {
 }
 
 /// `ArrayBuffer.prototype.transfer`, where it exists. It throws on a buffer that is marked untransferable, where Node's
-/// own ways to detach one abort the process. The reference lasts as long as its environment.
+/// own ways to detach one abort the process.
 #[derive(Clone, Copy, Default)]
-pub struct Transfer(Option<sys::napi_ref>);
+pub struct Transfer(Option<WeakFunction>);
 
 impl Transfer {
     pub fn of(env: Env, function: sys::napi_value) -> napi::Result<Self> {
-        let mut reference = ptr::null_mut();
-        // SAFETY: `env` and the function are the running call's, and the result goes to a local.
-        check_status!(unsafe { sys::napi_create_reference(env.raw(), function, 1, &mut reference) })?;
-        Ok(Self(Some(reference)))
+        Ok(Self(Some(WeakFunction::of(env, function)?)))
     }
 
     /// Detaches the buffer, and returns the one that now has its memory.
@@ -54,10 +53,10 @@ impl Transfer {
         buffer: sys::napi_value,
         keeps_bytes: bool,
     ) -> Option<sys::napi_value> {
-        let [mut function, mut zero, mut result] = [ptr::null_mut(); 3];
+        let [mut zero, mut result] = [ptr::null_mut(); 2];
         // SAFETY: the caller's promise. The function is V8's own, so it runs no code that could call back in.
         unsafe {
-            sys::napi_get_reference_value(env, self.0?, &mut function);
+            let function = self.0?.get(env)?;
             sys::napi_create_uint32(env, 0, &mut zero);
             if sys::napi_call_function(env, buffer, function, usize::from(!keeps_bytes), &zero, &mut result)
                 == OK

@@ -14,6 +14,8 @@ pub mod jobs;
 mod lane;
 mod realm;
 pub mod shared_words;
+#[allow(unsafe_code)]
+pub mod weak;
 
 pub use failure::{Details, Failure, Outcome};
 pub use lane::Lane;

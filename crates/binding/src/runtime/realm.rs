@@ -1,7 +1,7 @@
 //! All that one Node environment (the main thread, or a worker) has open, and the way into it.
 //!
-//! When the environment ends, even by `worker.terminate()`, dropping its realm stops its threads and gives up
-//! its locks and mappings.
+//! A realm ends with its environment, even by `worker.terminate()`, or when the JavaScript that loaded it has been
+//! collected. Dropping it stops its threads and gives up its locks and mappings.
 
 use std::any::{Any, TypeId};
 use std::cell::RefCell;
@@ -9,7 +9,7 @@ use std::mem::ManuallyDrop;
 use std::panic::{self, AssertUnwindSafe};
 use std::sync::Arc;
 
-use napi::bindgen_prelude::{Function, FunctionRef, Uint32Array, Unknown};
+use napi::bindgen_prelude::{Function, FunctionRef, JsObjectValue, Object, Uint32Array, Unknown};
 use napi::threadsafe_function::ThreadsafeFunction;
 use napi::{Env, Status, sys};
 use napi_derive::napi;
@@ -30,7 +30,7 @@ pub type OnRing = ThreadsafeFunction<Id, (), Id, Status, false, true>;
 
 /// What one subsystem has open in a realm. It is made by the subsystem's first call there.
 pub trait Subsystem: Any {
-    /// Called as the environment ends, before anything of the realm is dropped.
+    /// Called as the realm ends, before anything of it is dropped.
     fn before_end(&mut self) {}
 }
 
@@ -63,16 +63,18 @@ thread_local! {
     static REALMS: ManuallyDrop<RefCell<Vec<Realm>>> = const { ManuallyDrop::new(RefCell::new(Vec::new())) };
 }
 
-/// Called once, as the package loads.
+/// Called once, as the package loads. The realm ends when `owner` is collected.
 #[napi(catch_unwind)]
 pub fn initialize(
     env: Env,
+    mut owner: Object<'_>,
     shared_words: Uint32Array,
     #[napi(ts_arg_type = "(failure: Failure) => Error")] make_error: FunctionRef<Failure, Unknown<'static>>,
     #[napi(ts_arg_type = "(id: number) => void")] on_ring: Function<'_, Id, ()>,
 ) -> napi::Result<()> {
     let words = SharedWords::new(shared_words)?;
     let on_ring = Arc::new(on_ring.build_threadsafe_function().weak().build()?);
+    let identity = Arc::as_ptr(&on_ring);
     let realm = Realm {
         jobs: Jobs::new(Arc::clone(&on_ring)),
         states: Vec::new(),
@@ -85,16 +87,18 @@ pub fn initialize(
     REALMS.with(|realms| realms.borrow_mut().push(realm));
     exit::register();
     // Hooks run last to first, so this one ends our threads while `on_ring` can still be called.
-    env.add_env_cleanup_hook(env.raw(), |ended| {
-        REALMS.with(|realms| {
-            for realm in realms.borrow_mut().iter_mut().filter(|realm| realm.env == ended) {
-                realm.states.iter_mut().for_each(|(_, state)| state.before_end());
-            }
-            realms.borrow_mut().retain(|realm| realm.env != ended);
-            realms.borrow_mut().shrink_to_fit();
-        });
-    })?;
-    Ok(())
+    env.add_env_cleanup_hook(env.raw(), |ended| end_realms(|realm| realm.env == ended))?;
+    owner.add_finalizer(identity, (), |owned| end_realms(|realm| Arc::as_ptr(&realm.on_ring) == owned.value))
+}
+
+fn end_realms(has_ended: impl Fn(&Realm) -> bool) {
+    REALMS.with(|realms| {
+        for realm in realms.borrow_mut().iter_mut().filter(|realm| has_ended(realm)) {
+            realm.states.iter_mut().for_each(|(_, state)| state.before_end());
+        }
+        realms.borrow_mut().retain(|realm| !has_ended(realm));
+        realms.borrow_mut().shrink_to_fit();
+    });
 }
 
 /// Visits a subsystem's state in each realm of this thread. It is for exit handlers, on the thread that is exiting.

@@ -3,7 +3,8 @@
 //! The first six words are for general use. When a call's comment says that it "takes" or "passes back" a value, such
 //! as a handle, that value is in this array.
 
-use napi::bindgen_prelude::Uint32Array;
+use napi::Env;
+use napi::bindgen_prelude::{Uint32Array, Uint32ArraySlice};
 use napi_derive::napi;
 
 use super::buffers::Fillable;
@@ -38,8 +39,13 @@ pub const ABSENT_SIZE: u32 = u32::MAX;
 pub const MAX_BATCHED_VALUE_SIZE: u32 = 4096;
 
 /// The length of the array.
-#[napi]
-pub const SHARED_WORDS: u32 = SIZES_WORD + MAX_SIZES;
+const SHARED_WORDS: u32 = SIZES_WORD + MAX_SIZES;
+
+/// The addon makes the array, since one made by JavaScript would keep a test runner's context alive.
+#[napi(catch_unwind)]
+pub fn new_shared_words(env: &Env) -> napi::Result<Uint32ArraySlice<'_>> {
+    Uint32ArraySlice::copy_from(env, [0; SHARED_WORDS as usize])
+}
 
 pub struct SharedWords(Uint32Array);
 
