@@ -61,7 +61,7 @@ test('a stopped consumer keeps its message, for many times the TTL', async (t) =
   await until(() => jobs.stats().receivers === 1)
   await jobs.send('job')
   await holder.hear()
-  holder.signal('SIGSTOP')
+  await holder.stop()
   const signal = AbortSignal.timeout(2000)
   await t.throwsAsync(
     jobs.consume(() => t.fail('taken from the living'), { signal }),
@@ -248,7 +248,7 @@ test('onDead gets an orphan that failed many times under a higher maxAttempts', 
   const { arena, channel } = await channelWith(t, ['job'])
   const work = (name) => {
     const fail = (_, { attempt }) => (attempt === 8 ? process.exit(1) : assert.fail('not now'))
-    return SharedArena.attach(name).channel('c').consume(fail, { maxAttempts: 100 })
+    return SharedArena.attach(name).channel('c').consume(fail, { maxAttempts: 100, retryDelayMs: 0 })
   }
   t.is(await inProcess(t, work, [arena.name]).ended, 1)
   const dead = []

@@ -139,15 +139,14 @@ for (const state of ['stopped', 'busy']) {
     const work = async (name, isBusy) => {
       const own = SharedArena.attach(name)
       const consuming = own.channel('requests').consume((request) => own.channel('replies').send(request))
-      await sleep(50)
+      await new Promise(setImmediate)
       tellParent('waiting')
       if (isBusy) block(120_000)
       await consuming
     }
     const [stuck, free] = [state === 'busy', false].map((isBusy) => inProcess(t, work, [arena.name, isBusy]))
     await Promise.all([stuck.hear(), free.hear()])
-    if (state === 'stopped') stuck.signal('SIGSTOP')
-    await sleep(50)
+    if (state === 'stopped') await stuck.stop()
     for (let index = 0; index < 50; index++, await sleep(3)) {
       await requests.send(`${index}`)
       t.is(`${(await replies.next()).value}`, `${index}`)

@@ -57,7 +57,7 @@ test('a stopped caller whose replies fill the arena holds up no other', async (t
   }
   const [channel, caller] = [arena.channel('c'), inProcess(t, call, [arena.name])]
   await caller.hear()
-  caller.signal('SIGSTOP')
+  await caller.stop()
   const serving = channel.serve((request) => (`${request}` === 'large' ? Buffer.alloc(500 * KIB) : request))
   t.is(`${await channel.request('small')}`, 'small')
   caller.signal('SIGCONT')

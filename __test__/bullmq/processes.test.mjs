@@ -36,7 +36,7 @@ test("a killed worker's job is offered again as stalled, and a stopped one keeps
   const [stopped, killed] = [await heldBy(t, queue, 'kept'), await heldBy(t, queue, 'lost')]
   const worker = closedAfter(t, new Worker('q', async () => {}, { connection, ...PATIENT }))
   await once(worker, 'drained')
-  stopped.signal('SIGSTOP')
+  await stopped.stop()
   const [[job], [{ jobId }]] = await Promise.all([
     once(worker, 'completed'),
     once(events, 'stalled'),

@@ -39,7 +39,7 @@ test('a stopped holder keeps its lock, through any amount of eviction', async (t
     [cache.name],
   )
   t.true(await holder.hear())
-  holder.signal('SIGSTOP')
+  await holder.stop()
   for (let index = 0; index < 50_000; index++) cache.set(`${index}`, Buffer.alloc(300))
   cache.clear()
   t.deepEqual([cache.tryLock('l'), cache.size], [undefined, 0])
@@ -152,10 +152,7 @@ test('a waiter that is stopped or dead keeps the lock from nobody, and the stopp
   const cache = scratchCache(t)
   const held = cache.tryLock('l')
   const [stopped, dead, last] = await waitersFor(t, cache, [0, 0, 0])
-  stopped.signal('SIGSTOP')
-  await dead.kill()
-  // A signal takes a moment to arrive.
-  await sleep(50)
+  await Promise.all([stopped.stop(), dead.kill()])
   held.release()
   t.is(await last.result(), 1)
   stopped.signal('SIGCONT')
@@ -164,17 +161,15 @@ test('a waiter that is stopped or dead keeps the lock from nobody, and the stopp
 
 test('a process that has given up leaves the line', async (t) => {
   const giveUp = async (name) => {
-    tellParent(
-      await SharedCache.open(name)
-        .lock('l', () => {}, { timeoutMs: 1 })
-        .catch(({ code }) => code),
-    )
+    const outcome = await SharedCache.open(name)
+      .lock('l', () => {}, { timeoutMs: 1 })
+      .catch(({ code }) => code)
+    setImmediate(tellParent, outcome)
     await linger()
   }
   const cache = scratchCache(t)
   const held = cache.tryLock('l')
   t.is(await inProcess(t, giveUp, [cache.name]).hear(), 'ERR_TIMEOUT')
-  await sleep(10)
   held.release()
   t.truthy(cache.tryLock('l'))
 })

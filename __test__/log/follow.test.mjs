@@ -36,7 +36,7 @@ for (const readOnly of [false, true]) {
     const [controller, reason] = [new AbortController(), new Error('enough')]
     const followers = [log.follow({ signal: controller.signal }), log.follow(), log.follow()]
     const [aborted, returned, closed] = followers.map((follower) => follower.next())
-    await sleep(10)
+    await new Promise(setImmediate)
     controller.abort(reason)
     await t.throwsAsync(aborted, { is: reason })
     await t.throwsAsync(log.follow({ signal: controller.signal }).next(), { is: reason })

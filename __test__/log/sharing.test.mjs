@@ -49,8 +49,7 @@ async function stoppedHolder(t, log) {
   await holder.hear()
   for (;;) {
     await sleep(5)
-    holder.signal('SIGSTOP')
-    await sleep(20)
+    await holder.stop()
     try {
       log.put('between')
     } catch (error) {

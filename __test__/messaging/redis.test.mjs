@@ -84,12 +84,12 @@ test('a subscriber that was disconnected is told how many it has missed', async 
   }
   const listener = inProcess(t, listen, [place], { flags: ['--no-warnings'] })
   t.is(await listener.hear(), 'own')
-  listener.signal('SIGSTOP')
+  await listener.stop()
   server.ask('CLIENT', 'KILL', 'TYPE', 'pubsub')
   await arena.topic('t').publishMany([...'abc'])
   listener.signal('SIGCONT')
   t.is(await listener.hear(), 3)
-  listener.signal('SIGSTOP')
+  await listener.stop()
   await warningsOf(async () => {
     await server.kill().then(server.start)
     await arena.topic('t').publishMany([...'abcde'])

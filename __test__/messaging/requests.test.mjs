@@ -137,7 +137,7 @@ onBoth(
     }
     const [channel, caller] = [arena.channel('c'), inProcess(t, call, [place])]
     await caller.hear()
-    caller.signal('SIGSTOP')
+    await caller.stop()
     untilClosed(channel.serve((request) => request))
     t.is(`${await channel.request('mine')}`, 'mine')
     caller.signal('SIGCONT')

@@ -182,7 +182,7 @@ test.serial('an instance that is killed, before a call or during it, makes no ca
   ]
   const acks = io.timeout(30_000).emitWithAck('ask')
   await asked
-  victim.signal('SIGSTOP')
+  await victim.stop()
   const during = ask()
   await victim.kill()
   t.true([3, 4].includes((await acks).length))

@@ -1,11 +1,14 @@
 // Real processes and workers for tests. Each is ended with its test.
 
-import { spawn, spawnSync } from 'node:child_process'
+import { execFileSync, spawn, spawnSync } from 'node:child_process'
 import { on } from 'node:events'
+import fs from 'node:fs'
 import { fileURLToPath } from 'node:url'
 import { Worker } from 'node:worker_threads'
 
 import test from 'ava'
+
+import { until } from './common.mjs'
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url))
 /** Set by scripts/platforms/test.mjs. Everything then takes some twenty times as long. */
@@ -47,7 +50,14 @@ export function inProcess(t, run, args = [], { prefix = [], flags = [], env } = 
   const kill = () => (child.kill('SIGKILL'), ended)
   t.teardown(kill)
   const tell = (message) => child.send(message)
-  return { ...listen(child, 'close', ended), pid: child.pid, tell, kill, signal: (name) => child.kill(name) }
+  const signal = (name) => child.kill(name)
+  const stop = () => (signal('SIGSTOP'), until(() => stateOf(child.pid) === 'T'))
+  return { ...listen(child, 'close', ended), pid: child.pid, tell, kill, signal, stop }
+}
+
+function stateOf(pid) {
+  if (process.platform !== 'linux') return `${execFileSync('ps', ['-o', 'state=', '-p', `${pid}`])}`[0]
+  return fs.readFileSync(`/proc/${pid}/stat`, 'utf8').split(') ').at(-1)[0]
 }
 
 export function inWorker(t, run, args = []) {

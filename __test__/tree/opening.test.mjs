@@ -190,7 +190,7 @@ for (const version of [1, 2, '2-on-blobs']) {
       (readOnly) => PathTree.openSync(path, { readOnly, valueEncoding: 'utf8' }),
     ]
     t.deepEqual(contentOf(closing(t, open(true))), whole)
-    t.deepEqual(contentsOf(path), before)
+    t.true(isDeepStrictEqual(contentsOf(path), before))
     const writer = open(false)
     t.deepEqual(contentOf(writer), whole)
     t.false(fs.existsSync(join(path, 'blobs')))

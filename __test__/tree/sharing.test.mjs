@@ -149,7 +149,7 @@ test.serial(
     }
     const stopped = inProcess(t, sleeper, [tree.path])
     t.is(await stopped.hear(), 'old')
-    stopped.signal('SIGSTOP')
+    await stopped.stop()
     for (let round = 0; round < 30; round++)
       for (let key = 0; key < 200; key++)
         tree.put(`k${key}`, Buffer.alloc(key % 2 ? 80 * KIB : 20 * KIB, round))

@@ -146,7 +146,7 @@ for (const shared of [false, true]) {
     t.deepEqual(await nextOf(watch), ['a/1', 'a/2'])
     const waiting = nextOf(watch)
     tree.deletePrefix('b')
-    await sleep(20)
+    await new Promise(setImmediate)
     tree.transaction((own) => [own.delete('a/0'), own.put('a/3', 1)])
     t.deepEqual(await waiting, ['a/0', 'a/3'])
     for (const [count, length] of [
@@ -170,7 +170,7 @@ for (const shared of [false, true]) {
       tree.watch(''),
     ]
     const steps = Promise.allSettled([left.next(), aborted.next(), closed.next()])
-    await sleep(10)
+    await new Promise(setImmediate)
     await left.return()
     controller.abort('reason')
     await tree.close()

@@ -1,8 +1,10 @@
 //! Many threads on one tree, with checkpoints in the background.
 
+use std::fs;
 use std::ops::ControlFlow;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread;
+use std::sync::mpsc;
+use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use bytekeel_art::{Batch, Direction, KeyRange, Level, Listing, Result, Tree, TreeOptions};
@@ -121,6 +123,24 @@ fn a_short_record_that_moves_many_keys_starts_a_checkpoint() -> Result<()> {
     Ok(())
 }
 
+/// Returns once the new thread sleeps, or has ended. Only Linux tells; elsewhere it returns at once.
+fn spawn_until_blocked<'scope>(
+    scope: &'scope Scope<'scope, '_>,
+    work: &'scope (dyn Fn() -> Result<()> + Sync),
+) -> ScopedJoinHandle<'scope, Result<()>> {
+    let (sender, task) = mpsc::channel();
+    let handle = scope.spawn(move || {
+        sender.send(fs::canonicalize("/proc/thread-self/stat")).expect("a listener");
+        work()
+    });
+    if let Ok(stat) = task.recv().expect("a sender") {
+        while fs::read_to_string(&stat).is_ok_and(|fields| !fields.contains(") S ")) {
+            thread::yield_now();
+        }
+    }
+    handle
+}
+
 #[test]
 fn those_who_wait_for_a_shard_while_it_is_split_go_on_to_the_right_part() -> Result<()> {
     let tree = &Tree::open_in(Disk::new(0).folder(), CRAMPED)?;
@@ -135,8 +155,7 @@ fn those_who_wait_for_a_shard_while_it_is_split_go_on_to_the_right_part() -> Res
         // They queue for the only shard's latch, which the scan holds. Any other order passes too.
         tree.scan(&mut KeyRange::default(), Direction::Forward, |_, _| {
             for work in [&split as &(dyn Fn() -> Result<()> + Sync), &write, &read] {
-                waiting.push(scope.spawn(work));
-                thread::sleep(Duration::from_millis(50));
+                waiting.push(spawn_until_blocked(scope, work));
             }
             Ok(ControlFlow::Break(()))
         })?;
