@@ -5,7 +5,7 @@ import { SharedArena, SharedCache } from 'bytekeel'
 
 import { closedAfter, ourClasses } from '../support/bullmq.mjs'
 import { KIB, linger, MIB, tellParent, until } from '../support/common.mjs'
-import { inProcess, linuxTest, namespaceTest, withSharedMemory } from '../support/processes.mjs'
+import { inProcess, namespaceTest, withSharedMemory } from '../support/processes.mjs'
 import { bytekeel, COMMAND, reported } from '../support/programs.mjs'
 import { scratchArena, scratchCache, scratchFolder, scratchName } from '../support/scratch.mjs'
 
@@ -63,13 +63,33 @@ test('inspect names the holder of a message; peek leaves the others, and purge d
   t.is((await reported('channel', 'purge', arena.name, 'c'))[1].dropped, 1)
 })
 
-linuxTest('an abandoned arena is refused, since looking into it would remove it', async (t) => {
+test('the commands work on an abandoned arena and cache, and leave both for the next start', async (t) => {
   const name = scratchName(t)
-  const die = (it) =>
-    SharedArena.create(it, { chunkSize: 64 * KIB }).channel('c') && process.kill(process.pid, 'SIGKILL')
+  const die = async (it) => {
+    await SharedArena.create(it, { chunkSize: 64 * KIB })
+      .channel('c')
+      .send('left')
+    SharedCache.open(it, { maxBytes: MIB }).set('key', 'kept')
+    process.kill(process.pid, 'SIGKILL')
+  }
   await inProcess(t, die, [name]).ended
-  t.regex((await bytekeel('channel', 'peek', name, 'c')).stderr, /is abandoned/)
-  t.is((await reported('inspect', name))[1].state, 'abandoned')
+  for (let round = 0; round < 2; round++) {
+    t.is((await bytekeel('channel', 'peek', name, 'c')).stdout, 'left\n')
+    t.is((await bytekeel('cache', 'get', name, 'key')).stdout, 'kept')
+  }
+  t.deepEqual((await reported('rm', name))[1].removed, ['arena', 'cache'])
+})
+
+test('purge drops no message that is sent after it has begun, though a receiver takes older ones', async (t) => {
+  const arena = scratchArena(t)
+  const [channel, count] = [arena.channel('c', { capacity: 2 ** 18 }), 200_000]
+  await channel.sendMany(Array(count).fill('old'))
+  const purged = reported('channel', 'purge', arena.name, 'c')
+  await new Promise(setImmediate)
+  while (channel.length === count);
+  for (let taken = 0; taken < 100; taken++) channel.tryReceive()
+  await channel.sendMany(Array(100).fill('new'))
+  t.deepEqual([(await purged)[0], channel.length], [0, 100])
 })
 
 test("inspect counts a BullMQ folder's jobs", async (t) => {

@@ -38,7 +38,7 @@ export class ChannelEnds {
   readonly endpoint: Endpoint
   readonly sender: Sender
   readonly requester: Requester
-  /** One receiver for each manner. Calls that end at different times cannot share a waiting line. */
+  /** One receiver for each set of flags. Calls that end at different times cannot share a wait queue. */
   readonly receivers: Receiver[] = []
   readonly takers: Receiver[] = []
 
@@ -176,7 +176,7 @@ export class ArenaChannel implements Channel<unknown> {
 
   #receiverAmong(receivers: Receiver[], { endWithSenders }: ReceiveOptions): Receiver {
     this.#endpoint.checkOpen()
-    const manner = endWithSenders ? native.WITH_SENDERS : 0
-    return (receivers[manner] ??= new Receiver(this.#endpoint, manner))
+    const flags = endWithSenders ? native.WITH_SENDERS : 0
+    return (receivers[flags] ??= new Receiver(this.#endpoint, flags))
   }
 }

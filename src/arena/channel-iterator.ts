@@ -41,7 +41,7 @@ export class ChannelIterator<T extends object, V = T> implements AsyncIterableIt
   return(): Promise<IteratorResult<V>> {
     this.#isFinished = true
     this.#steps?.letGo?.()
-    // Cancel the last call first. Cancelling the head of the line would serve the calls behind it.
+    // Cancel the last call first. Cancelling the head of the wait queue would serve the calls behind it.
     for (const cancel of Array.from(this.#cancellers).toReversed()) cancel()
     return Promise.resolve(this.#resultOf(undefined))
   }

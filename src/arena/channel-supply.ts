@@ -84,8 +84,8 @@ export class ChannelSupply implements Supply {
     native.setAttempts(this.#endpoint.id, held.receipt, attempts)
   }
 
-  beginBurial(held: Held): number {
-    return native.beginBurial(this.#endpoint.id, held.receipt)
+  beginDeadLetter(held: Held): number {
+    return native.beginDeadLetter(this.#endpoint.id, held.receipt)
   }
 
   async stop(): Promise<void> {

@@ -120,7 +120,9 @@ export class Consumer {
     this.#running++
     if (held.isOrphan && held.attempt >= Math.min(SUSPECT_ATTEMPT, this.#maxAttempts)) this.#suspect = held
     if (held.attempt > this.#maxAttempts)
-      return held.isRequest ? this.#settle(held, DEAD) : void this.#bury(held, { attempt: this.#maxAttempts })
+      return held.isRequest
+        ? this.#settle(held, DEAD)
+        : void this.#deadLetter(held, { attempt: this.#maxAttempts })
     const delivery = new LazyDelivery(held.attempt)
     if (this.#signal?.aborted) LazyDelivery.abort(delivery, this.#signal.reason)
     let result: unknown
@@ -175,7 +177,10 @@ export class Consumer {
           return
         LazyDelivery.abort(
           delivery,
-          new BytekeelError('ERR_CLOSED', `${this.#supply.subject}: the caller has given up`),
+          new BytekeelError(
+            'ERR_CLOSED',
+            `${this.#supply.subject}: the caller has stopped waiting for the reply`,
+          ),
         )
       }
       await Promise.allSettled(requests.map(check))
@@ -247,7 +252,7 @@ export class Consumer {
     if (this.#isAbort(delivery, error)) this.#settle(held, UNTRIED)
     else if (held.isRequest) this.#answerWithError(held, error)
     else if (held.attempt < this.#maxAttempts) this.#retry(held, error)
-    else if (this.#supply.isOpen) void this.#bury(held, { attempt: held.attempt, error })
+    else if (this.#supply.isOpen) void this.#deadLetter(held, { attempt: held.attempt, error })
   }
 
   /** Whether the signal cut the handler short. That is not the message's fault, so the attempt does not count. */
@@ -292,10 +297,10 @@ export class Consumer {
     this.#resume?.()
   }
 
-  async #bury(held: Held, death: Death): Promise<void> {
+  async #deadLetter(held: Held, death: Death): Promise<void> {
     const { onDead } = this.#options
     try {
-      const keepsKillingOnDead = this.#supply.beginBurial(held, this.#maxAttempts) > this.#maxAttempts
+      const keepsKillingOnDead = this.#supply.beginDeadLetter(held, this.#maxAttempts) > this.#maxAttempts
       if (onDead === undefined || keepsKillingOnDead) {
         this.#warnOfDead(held, death)
       } else {
@@ -326,7 +331,9 @@ export class Consumer {
     const cause = 'error' in death ? `its handler threw: ${thrown}` : 'its consumer died'
     const what = `a message of ${message.length} bytes is dropped after attempt ${death.attempt}`
     const remedy =
-      this.#options.onDead === undefined ? 'Give consume() an onDead to keep such' : 'Its onDead died too'
+      this.#options.onDead === undefined
+        ? 'Pass onDead to consume() to keep such messages'
+        : 'The process died in onDead too'
     warn({
       code: 'BYTEKEEL_MESSAGE_DEAD',
       message: `${this.#supply.subject}: ${what}; ${cause}. ${remedy}`,

@@ -4,7 +4,7 @@
 import { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
 import type { Opener } from './opener'
-import { WaitingLine } from './waiting-line'
+import { WaitQueue } from './wait-queue'
 
 export class Endpoint {
   readonly opener: Opener
@@ -14,7 +14,7 @@ export class Endpoint {
   readonly subject: string
   /** This opener's requests that are sent on it, and wait for their replies. */
   unanswered: number = 0
-  readonly #lines: WaitingLine[] = []
+  readonly #waitQueues: WaitQueue[] = []
   readonly #closeListeners = new Set<() => void>()
   readonly #onGone: () => void
   #isClosed = false
@@ -37,13 +37,13 @@ export class Endpoint {
     if (this.#isClosed) throw this.#closedError()
   }
 
-  newLine(goal: string, cause?: () => string): WaitingLine {
-    const line = new WaitingLine(goal, cause)
-    this.#lines.push(line)
-    return line
+  newWaitQueue(goal: string, cause?: () => string): WaitQueue {
+    const queue = new WaitQueue(goal, cause)
+    this.#waitQueues.push(queue)
+    return queue
   }
 
-  /** Adds a close listener, for a call that waits outside the lines. Returns a function that removes the listener. */
+  /** Adds a close listener, for a call that waits outside the wait queues. Returns a function that removes the listener. */
   onClose(listener: () => void): () => void {
     const sets = [this.#closeListeners, this.opener.closeListeners]
     for (const listeners of sets) listeners.add(listener)
@@ -51,7 +51,7 @@ export class Endpoint {
   }
 
   wake(): void {
-    for (const line of this.#lines) line.wake()
+    for (const queue of this.#waitQueues) queue.wake()
   }
 
   /** Called once the channel is removed. From then on, native calls treat it as ended and empty. */
@@ -70,7 +70,7 @@ export class Endpoint {
   }
 
   rejectAll(reason: unknown): void {
-    for (const line of this.#lines) line.rejectAll(reason)
+    for (const queue of this.#waitQueues) queue.rejectAll(reason)
   }
 
   #forget(): void {

@@ -26,23 +26,23 @@ export class Inbox {
   }
 
   /** Returns a message, or a status other than `DONE` and `NEEDS_ROOM`. The batch methods return statuses alike. */
-  one(endpoint: Endpoint, manner: number): Buffer | number {
+  one(endpoint: Endpoint, flags: number): Buffer | number {
     for (;;) {
-      const status = this.#receive(endpoint, manner, 1)
+      const status = this.#receive(endpoint, flags, 1)
       if (status === DONE) return this.#slab.cut(sharedWords[SIZES_WORD])
       if (status !== NEEDS_ROOM) return status
-      const outcome = this.#makeRoom(endpoint, manner)
+      const outcome = this.#makeRoom(endpoint, flags)
       if (outcome !== NEEDS_ROOM) return outcome
     }
   }
 
   /** Like `one`, but a message that is too large for the slab is lent in place. */
-  oneOrView(endpoint: Endpoint, manner: number): Buffer | View | number {
+  oneOrView(endpoint: Endpoint, flags: number): Buffer | View | number {
     for (;;) {
-      const status = this.#receive(endpoint, manner, 1)
+      const status = this.#receive(endpoint, flags, 1)
       if (status === DONE) return this.#slab.cut(sharedWords[SIZES_WORD])
       if (status !== NEEDS_ROOM) return status
-      if (sharedWords[SIZES_WORD] > this.#largest) return takeView(endpoint, manner & ~LINGERING)
+      if (sharedWords[SIZES_WORD] > this.#largest) return takeView(endpoint, flags & ~LINGERING)
       this.#slab.renew(endpoint.subject)
     }
   }
@@ -52,12 +52,12 @@ export class Inbox {
     this.#slab.used = 0
   }
 
-  batch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
-    const first = this.one(endpoint, manner)
+  batch(endpoint: Endpoint, flags: number, most: number): Buffer[] | number {
+    const first = this.one(endpoint, flags)
     if (typeof first === 'number') return first
     const batch = [first]
     try {
-      this.#extend(batch, endpoint, manner & ~LINGERING, most)
+      this.#extend(batch, endpoint, flags & ~LINGERING, most)
     } catch {
       // The messages so far are taken, so return them. A lasting failure is thrown by the next call.
     }
@@ -65,29 +65,29 @@ export class Inbox {
   }
 
   /** Like `batch`, but overwrites the previous batch's memory. */
-  reusedBatch(endpoint: Endpoint, manner: number, most: number): Buffer[] | number {
+  reusedBatch(endpoint: Endpoint, flags: number, most: number): Buffer[] | number {
     for (;;) {
       this.rewind()
-      let status = this.#receive(endpoint, manner, most)
-      if (status === DONE) return this.#cutReused(endpoint, manner, most)
+      let status = this.#receive(endpoint, flags, most)
+      if (status === DONE) return this.#cutReused(endpoint, flags, most)
       if (status !== NEEDS_ROOM) return status
       const size = sharedWords[SIZES_WORD]
       if (this.#large === undefined || this.#large.length < size)
         this.#large = allocateForSlices(size, endpoint.subject)
-      status = receiveAlone(endpoint, manner, this.#large)
+      status = receiveAlone(endpoint, flags, this.#large)
       if (status === DONE) return [this.#large.subarray(0, sharedWords[SIZES_WORD])]
       if (status !== NEEDS_ROOM) return status
     }
   }
 
-  #cutReused(endpoint: Endpoint, manner: number, most: number): Buffer[] {
+  #cutReused(endpoint: Endpoint, flags: number, most: number): Buffer[] {
     const batch: Buffer[] = []
     try {
       do this.#cutAll(batch)
       while (
         sharedWords[COUNT_WORD] === MAX_SIZES &&
         batch.length < most &&
-        this.#receive(endpoint, manner & ~LINGERING, most - batch.length) === DONE
+        this.#receive(endpoint, flags & ~LINGERING, most - batch.length) === DONE
       )
     } catch {
       // As in `batch`.
@@ -95,15 +95,15 @@ export class Inbox {
     return batch
   }
 
-  #extend(batch: Buffer[], endpoint: Endpoint, manner: number, most: number): void {
+  #extend(batch: Buffer[], endpoint: Endpoint, flags: number, most: number): void {
     for (let bytes = batch[0].length; batch.length < most && bytes < BATCH_BYTES;) {
-      const status = this.#receive(endpoint, manner, most - batch.length)
+      const status = this.#receive(endpoint, flags, most - batch.length)
       if (status === DONE) {
         bytes += this.#cutAll(batch)
         continue
       }
       if (status !== NEEDS_ROOM || bytes + sharedWords[SIZES_WORD] > BATCH_BYTES) return
-      const outcome = this.#makeRoom(endpoint, manner)
+      const outcome = this.#makeRoom(endpoint, flags)
       if (typeof outcome !== 'number') {
         batch.push(outcome)
         bytes += outcome.length
@@ -111,25 +111,25 @@ export class Inbox {
     }
   }
 
-  #receive(endpoint: Endpoint, manner: number, most: number): number {
+  #receive(endpoint: Endpoint, flags: number, most: number): number {
     if (this.#slab.bytes.length === 0) this.#slab.renew(endpoint.subject)
     sharedWords[COUNT_WORD] = most < MAX_SIZES ? most : MAX_SIZES
     sharedWords[LARGEST_WORD] = this.#largest
-    return hot.take(endpoint.id, manner, this.#slab.bytes, this.#slab.used)
+    return hot.take(endpoint.id, flags, this.#slab.bytes, this.#slab.used)
   }
 
   /**
    * Handles `NEEDS_ROOM`. For a small message, starts a new slab and returns `NEEDS_ROOM`, so that the caller
    * retries. For a large one, tries to receive it into a Buffer of its own.
    */
-  #makeRoom(endpoint: Endpoint, manner: number): Buffer | number {
+  #makeRoom(endpoint: Endpoint, flags: number): Buffer | number {
     const size = sharedWords[SIZES_WORD]
     if (size <= this.#largest) {
       this.#slab.renew(endpoint.subject)
       return NEEDS_ROOM
     }
     const own = allocateOwn(size, endpoint.subject)
-    const status = receiveAlone(endpoint, manner, own)
+    const status = receiveAlone(endpoint, flags, own)
     if (status !== DONE) return status
     // Another receiver may have taken the message that `own` was sized for.
     return sharedWords[SIZES_WORD] === size ? own : shrink(own, sharedWords[SIZES_WORD], endpoint)
@@ -145,10 +145,10 @@ export class Inbox {
   }
 }
 
-function receiveAlone(endpoint: Endpoint, manner: number, target: Buffer): number {
+function receiveAlone(endpoint: Endpoint, flags: number, target: Buffer): number {
   sharedWords[COUNT_WORD] = 1
   sharedWords[LARGEST_WORD] = target.length
-  return hot.take(endpoint.id, manner & ~LINGERING, target, 0)
+  return hot.take(endpoint.id, flags & ~LINGERING, target, 0)
 }
 
 function shrink(buffer: Buffer, size: number, endpoint: Endpoint): Buffer {

@@ -6,7 +6,7 @@ import { integerIn } from '../runtime/arguments'
 import { keepFromByteStreams } from '../runtime/byte-streams'
 import { BytekeelError } from '../runtime/errors'
 import { Handle } from './handle'
-import { keep, native, sharedWords } from '../runtime/native'
+import { keep, native, ROOT, sharedWords } from '../runtime/native'
 import { IS_MARK_ENOUGH } from '../runtime/transfers'
 import type { Endpoint } from './endpoint'
 import type { Opener } from './opener'
@@ -37,6 +37,7 @@ export interface Reservation extends Disposable {
 
 /** Watches the memory rather than the lease, since a user may keep only the bytes. */
 const forgotten = new FinalizationRegistry<number>(native.endLease)
+const OWNER = Symbol('bytekeel')
 let lastLeaseId = 0
 
 const { transfer } = ArrayBuffer.prototype as { transfer?: () => ArrayBuffer }
@@ -52,9 +53,9 @@ export function openView(opener: Opener, handle: Handle): View | undefined {
 }
 
 /** Takes a channel's next message in place. Otherwise returns the take's status. */
-export function takeView({ id: channelId, opener }: Endpoint, manner: number): View | number {
+export function takeView({ id: channelId, opener }: Endpoint, flags: number): View | number {
   const id = ++lastLeaseId
-  const memory = native.takeView(channelId, manner, id)
+  const memory = native.takeView(channelId, flags, id)
   return typeof memory === 'number' ? memory : viewOf(opener, id, memory)
 }
 
@@ -79,6 +80,8 @@ class Lease {
     this.#bytes = Buffer.from(memory)
     // A lease ends with its thread, so its memory should stay there. A stricter mark would keep us from detaching it.
     if (!IS_MARK_ENOUGH) markAsUntransferable(memory)
+    // A program may keep only the bytes, and the lease must then outlive `jest.resetModules()`.
+    Object.defineProperty(memory, OWNER, { value: ROOT })
     forgotten.register(memory, id, this)
   }
 

@@ -20,9 +20,9 @@ export class Lender {
   }
 
   /** Returns a message, which holds until `takeBack`, or a take's status. */
-  lend(manner: number): Buffer | number {
+  lend(flags: number): Buffer | number {
     if (this.#lentCount === 0) this.#inbox.rewind()
-    const outcome = this.#inbox.oneOrView(this.#endpoint, manner)
+    const outcome = this.#inbox.oneOrView(this.#endpoint, flags)
     if (typeof outcome === 'number') return outcome
     this.#lentCount++
     if (outcome instanceof Buffer) return outcome

@@ -9,7 +9,7 @@ import { allocateResult, copyOf } from '../runtime/slab'
 import { warnAtOnce } from '../runtime/warnings'
 import { hot } from './hot-calls'
 import { Sweeper } from './sweeper'
-import { type Attempt, WaitingLine } from './waiting-line'
+import { type Attempt, WaitQueue } from './wait-queue'
 import { warnAtExit } from './warnings'
 
 const MAX_WAITING_BYTES = 256 * 2 ** 20
@@ -24,7 +24,7 @@ export class Opener {
   /** The arena's name in errors and warnings. */
   readonly subject: string
   /** The appends that wait for room. */
-  readonly appenders: WaitingLine
+  readonly appenders: WaitQueue
   #id: number | undefined
   #waitingBytes = 0
   readonly #endpoints = new Map<number, Endpoint>()
@@ -34,7 +34,7 @@ export class Opener {
 
   constructor(id: number, name: string | undefined, cleanupIntervalMs: number | undefined) {
     this.subject = name === undefined ? 'heap arena' : `arena ${JSON.stringify(name)}`
-    this.appenders = new WaitingLine(`room in ${this.subject}`)
+    this.appenders = new WaitQueue(`room in ${this.subject}`)
     this.#id = id
     this.#sweeper = new Sweeper(new WeakRef(this), cleanupIntervalMs)
     if (name !== undefined) warnAtExit()
@@ -74,10 +74,10 @@ export class Opener {
     return native.cleanup(this.id)
   }
 
-  /** Copies the messages and waits in the line. Throws if too many bytes are waiting already. */
+  /** Copies the messages and waits in the wait queue. Throws if too many bytes are waiting already. */
   waitWith<T>(
     messages: readonly Uint8Array[],
-    line: WaitingLine,
+    queue: WaitQueue,
     options: WaitOptions,
     attemptWith: (copies: Uint8Array[]) => Attempt<T>,
     onLeave?: () => void,
@@ -94,7 +94,7 @@ export class Opener {
       return copy
     })
     this.#waitingBytes += charge
-    return line.join(attemptWith(copies), options, {
+    return queue.join(attemptWith(copies), options, {
       onLeave: (): void => ((this.#waitingBytes -= charge), onLeave?.()),
     })
   }

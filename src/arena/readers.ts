@@ -11,7 +11,7 @@ import type { Held } from './supply'
 import { warn } from './warnings'
 
 /** Tries once to take from the channel. Returns what it took, `ENDED`, or the bell to wait for. */
-export type Reader<T extends object> = (manner: number) => T | number
+export type Reader<T extends object> = (flags: number) => T | number
 
 const { BY_HANDLE, DONE, EXPIRED, HOLDING } = native
 /** A message of 4 KiB or more gets its own memory, as Node's Buffers do. */
@@ -19,32 +19,32 @@ export const singles: Inbox = new Inbox(16 * 2 ** 10, 4095)
 export const batches: Inbox = new Inbox(64 * 2 ** 10, 16 * 2 ** 10)
 
 export function handleReader(endpoint: Endpoint): Reader<Handle> {
-  return function read(manner: number): Handle | number {
-    const status = hot.take(endpoint.id, manner | BY_HANDLE, undefined, 0)
+  return function read(flags: number): Handle | number {
+    const status = hot.take(endpoint.id, flags | BY_HANDLE, undefined, 0)
     if (status === DONE) return Handle.fromWords(sharedWords)
-    return hasWarnedOfExpired(status, endpoint) ? read(manner) : status
+    return hasWarnedOfExpired(status, endpoint) ? read(flags) : status
   }
 }
 
 export function messageReader(endpoint: Endpoint, lender?: Lender): Reader<Buffer> {
-  return function read(manner: number): Buffer | number {
-    const outcome = lender?.lend(manner) ?? singles.one(endpoint, manner)
-    return isExpiryUntold(outcome, endpoint) ? read(manner) : outcome
+  return function read(flags: number): Buffer | number {
+    const outcome = lender?.lend(flags) ?? singles.one(endpoint, flags)
+    return isExpiryUntold(outcome, endpoint) ? read(flags) : outcome
   }
 }
 
 export function batchReader(endpoint: Endpoint, most: number, reuse: boolean): Reader<Buffer[]> {
   const reused = reuse ? new Inbox(BATCH_BYTES, BATCH_BYTES) : undefined
-  return function read(manner: number): Buffer[] | number {
-    const outcome = reused?.reusedBatch(endpoint, manner, most) ?? batches.batch(endpoint, manner, most)
-    return isExpiryUntold(outcome, endpoint) ? read(manner) : outcome
+  return function read(flags: number): Buffer[] | number {
+    const outcome = reused?.reusedBatch(endpoint, flags, most) ?? batches.batch(endpoint, flags, most)
+    return isExpiryUntold(outcome, endpoint) ? read(flags) : outcome
   }
 }
 
 export function heldReader(endpoint: Endpoint, lender: Lender | undefined): Reader<Held> {
-  return function read(manner: number): Held | number {
-    const message = lender?.lend(manner | HOLDING) ?? singles.one(endpoint, manner | HOLDING)
-    if (typeof message === 'number') return hasWarnedOfExpired(message, endpoint) ? read(manner) : message
+  return function read(flags: number): Held | number {
+    const message = lender?.lend(flags | HOLDING) ?? singles.one(endpoint, flags | HOLDING)
+    if (typeof message === 'number') return hasWarnedOfExpired(message, endpoint) ? read(flags) : message
     return {
       message,
       receipt: sharedWords[0],

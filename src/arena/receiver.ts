@@ -1,11 +1,11 @@
-// One opener's receiving calls that wait for the same thing, and so share a waiting line.
+// One opener's receiving calls that wait for the same thing, and so share a wait queue.
 
 import type { WaitOptions } from '../runtime/arguments'
 import { native } from '../runtime/native'
 import type { Endpoint } from './endpoint'
 import { noteNoWait, resolveFairly } from './fair-turn'
 import type { Reader } from './readers'
-import type { WaitHooks, WaitingLine } from './waiting-line'
+import type { WaitHooks, WaitQueue } from './wait-queue'
 
 /** Returned in place of a result when nothing is queued. */
 export const NOT_YET: unique symbol = Symbol('not yet')
@@ -15,14 +15,14 @@ const { DONE, ENDED, LINGERING } = native
 /** Each call gives undefined once the channel has ended. */
 export class Receiver {
   readonly #endpoint: Endpoint
-  readonly #manner: number
-  readonly #line: WaitingLine
+  readonly #flags: number
+  readonly #waiting: WaitQueue
 
-  constructor(endpoint: Endpoint, manner: number) {
+  constructor(endpoint: Endpoint, flags: number) {
     native.becomeReceiver(endpoint.id)
     this.#endpoint = endpoint
-    this.#manner = manner
-    this.#line = endpoint.newLine(`a message on ${endpoint.subject}`)
+    this.#flags = flags
+    this.#waiting = endpoint.newWaitQueue(`a message on ${endpoint.subject}`)
   }
 
   receive<T extends object>(read: Reader<T>, options: WaitOptions): Promise<T | undefined> {
@@ -32,8 +32,8 @@ export class Receiver {
 
   now<T extends object>(read: Reader<T>, mayLinger: boolean): T | undefined | typeof NOT_YET {
     this.#endpoint.checkOpen()
-    if (!this.#line.isClear()) return NOT_YET
-    const outcome = read(mayLinger ? this.#manner | LINGERING : this.#manner)
+    if (!this.#waiting.isClear()) return NOT_YET
+    const outcome = read(mayLinger ? this.#flags | LINGERING : this.#flags)
     if (typeof outcome === 'number' && outcome !== ENDED) return NOT_YET
     noteNoWait()
     return typeof outcome === 'number' ? undefined : outcome
@@ -49,16 +49,16 @@ export class Receiver {
     const hooks: WaitHooks<T | undefined> = { onLeave: (): void => void cancellers?.delete(cancel) }
     cancellers?.add(cancel)
     const attempt = (resolve: (value: T | undefined) => void): number => {
-      const outcome = read(this.#manner)
+      const outcome = read(this.#flags)
       if (typeof outcome === 'number' && outcome !== ENDED) return outcome
       resolve(typeof outcome === 'number' ? undefined : outcome)
       return DONE
     }
-    return this.#line.join(attempt, options, hooks)
+    return this.#waiting.join(attempt, options, hooks)
   }
 
   /** Lets the waiting calls try again now. */
   retry(): void {
-    this.#line.isClear()
+    this.#waiting.isClear()
   }
 }

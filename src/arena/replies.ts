@@ -50,7 +50,7 @@ export function resultOf(kind: number, bytes: Buffer, codec: Codec | undefined, 
     case REPLY_UNREAD:
       throw new BytekeelError(
         'ERR_OUT_OF_MEMORY',
-        `${subject}: the reply was dropped, since the arena is full and this process read none for a second`,
+        `${subject}: the reply was dropped, since the arena is full and this process has read no reply for a second`,
       )
     default:
       throw new BytekeelError('ERR_CLOSED', `${subject} was removed`)

@@ -195,10 +195,10 @@ export class Requester {
   }
 
   /** Settles the call of each reply that is there. Returns a status if there was none. */
-  readonly #readAll = (manner: number): this | number => {
+  readonly #readAll = (flags: number): this | number => {
     const { endpoint } = this.#replies as Replies
     for (let hasRead = false; ; hasRead = true) {
-      const reply = singles.one(endpoint, hasRead ? manner & ~LINGERING : manner)
+      const reply = singles.one(endpoint, hasRead ? flags & ~LINGERING : flags)
       if (reply === EXPIRED) native.takeExpiredCount(endpoint.id)
       else if (typeof reply === 'number') return (this.#noteEmpty(), hasRead ? this : reply)
       else this.#take(sharedWords[0] & NUMBER_MASK)?.settle(sharedWords[0] >>> NUMBER_BITS, reply)

@@ -51,9 +51,9 @@ export class RingReader implements Feed {
     this.#endpoint.close()
   }
 
-  readonly #take = (manner: number): Buffer[] | Missed | number => {
+  readonly #take = (flags: number): Buffer[] | Missed | number => {
     const [endpoint, most] = [this.#endpoint, this.#most]
-    const outcome = this.#reused?.reusedBatch(endpoint, manner, most) ?? batches.batch(endpoint, manner, most)
+    const outcome = this.#reused?.reusedBatch(endpoint, flags, most) ?? batches.batch(endpoint, flags, most)
     if (typeof outcome === 'number')
       return outcome === EXPIRED ? { count: native.takeMissedCount(endpoint.id) } : outcome
     const wasSlow = (sharedWords[TICK_WORD] - this.#lastTick) >>> 0 > BATCH_MS

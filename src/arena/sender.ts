@@ -11,7 +11,7 @@ import { resolveFairly } from './fair-turn'
 import { Handle, type HandleLike } from './handle'
 import { Outbox, withSentCount } from './outbox'
 import { StallAlarm } from './stall'
-import type { Attempt, WaitingLine } from './waiting-line'
+import type { Attempt, WaitQueue } from './wait-queue'
 
 /** What a waiting call has yet to send. `send` returns `DONE`, or the bell to wait for. */
 interface Pending {
@@ -25,9 +25,9 @@ const NO_BYTES = new Uint8Array(0)
 export class Sender {
   readonly #endpoint: Endpoint
   readonly #id: number
-  readonly #line: WaitingLine
+  readonly #waiting: WaitQueue
   readonly #alarm: StallAlarm
-  /** The message that waits at the head of the line. The channel's other senders leave room for it. */
+  /** The message that waits at the head of the wait queue. The channel's other senders leave room for it. */
   #refused: Uint8Array | undefined
   /** What it waits for. */
   #bell: number = DONE
@@ -39,8 +39,8 @@ export class Sender {
     this.#retryMs = retryMs
     this.#endpoint = endpoint
     this.#id = endpoint.id
-    this.#line = endpoint.newLine(`room in ${endpoint.subject}`, why)
-    this.#alarm = new StallAlarm(endpoint, (): string => this.#line.explain())
+    this.#waiting = endpoint.newWaitQueue(`room in ${endpoint.subject}`, why)
+    this.#alarm = new StallAlarm(endpoint, (): string => this.#waiting.explain())
   }
 
   send(data: unknown, codec: Codec | undefined, options: unknown): Promise<void> {
@@ -110,12 +110,12 @@ export class Sender {
   }
 
   wake(): void {
-    this.#line.wake()
+    this.#waiting.wake()
   }
 
   #maySend(): boolean {
     this.#endpoint.checkOpen()
-    return this.#line.isClear()
+    return this.#waiting.isClear()
   }
 
   #sendLater(
@@ -137,13 +137,13 @@ export class Sender {
       }
     }
     const onLeave = (): unknown => hasBeenRefused && this.#noteRefused(undefined, DONE)
-    return this.#endpoint.opener.waitWith(messages, this.#line, wait, attemptWith, onLeave)
+    return this.#endpoint.opener.waitWith(messages, this.#waiting, wait, attemptWith, onLeave)
   }
 
   #retryIn(delayMs: number): void {
     this.#cancelRetry ??= after(delayMs, (): void => {
       this.#cancelRetry = undefined
-      this.#line.wake()
+      this.#waiting.wake()
     })
   }
 

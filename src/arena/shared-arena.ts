@@ -29,7 +29,7 @@ import { openView, type Reservation, reserve, type View } from './lease'
 import { native, sharedWords } from '../runtime/native'
 import { hot } from './hot-calls'
 import { Opener } from './opener'
-import type { Attempt } from './waiting-line'
+import type { Attempt } from './wait-queue'
 import { messagesLeftIn, warnOfIgnoredOptions, warnOfReplacedMessages } from './warnings'
 
 const checkSize = integerIn(0)

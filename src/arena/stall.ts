@@ -10,12 +10,13 @@ const STALL_MS = 10_000
 /** Sentences to add to an error's message. */
 export function whySendWaits({ id }: Endpoint): string {
   const { queued, inFlight, receivers } = native.channelStats(id)
-  if (queued + inFlight === 0) return '. The channel is empty, so other channels or blobs have the room'
+  if (queued + inFlight === 0)
+    return '. The channel is empty, so other channels or blobs are using the memory'
   const state = `. The channel has ${queued} queued and ${inFlight} in flight`
   if (receivers === 0) return `${state}, and no receiver`
-  if (inFlight === 0) return `${state}, and its receivers are slow or stopped`
+  if (inFlight === 0) return `${state}, and its receivers are slow or suspended`
   return (
-    `${state}. Their handlers are slow, stopped or waiting themselves: one that sends on its own channel needs a ` +
+    `${state}. Their handlers are slow, suspended or waiting themselves: a handler that sends on its own channel needs a ` +
     'larger capacity, or a second channel'
   )
 }
@@ -27,8 +28,8 @@ export function whyNoReply({ id }: Endpoint): string {
 
 export function whyPublishWaits({ id }: Endpoint): string {
   const { kept } = native.topicStats(id)
-  if (kept === 0) return '. The topic is empty, so channels, blobs or other topics have the room'
-  return `. A subscription is ${kept} messages behind, and is waited for up to the topic's maxWaitMs`
+  if (kept === 0) return '. The topic is empty, so channels, blobs or other topics are using the memory'
+  return `. A subscription is ${kept} messages behind, and publishers wait for it for up to the topic's maxWaitMs`
 }
 
 /** It warns once at most, since a slow consumer would bring the same warning with each message. */
@@ -50,7 +51,7 @@ export class StallAlarm {
       this.#cancel = undefined
       if (native.channelProgress(this.#endpoint.id) !== progress) return this.start()
       this.#hasWarned = true
-      const what = `${this.#endpoint.subject}: a send has waited for 10 s, while nothing was taken`
+      const what = `${this.#endpoint.subject}: a send has waited for 10 s, and no message was received in that time`
       warn({ code: 'BYTEKEEL_SEND_STALLED', message: what + this.#explain() })
     })
   }

@@ -40,7 +40,7 @@ export interface Supply {
   isAwaited(held: Held): boolean | Promise<boolean>
   setAttempts(held: Held, attempts: number): void
   /** Returns how many consumers in a row have died while they had this message in `onDead`. */
-  beginBurial(held: Held, maxAttempts: number): number
+  beginDeadLetter(held: Held, maxAttempts: number): number
   /** Call once no handler runs. */
   stop(): Promise<void>
 }

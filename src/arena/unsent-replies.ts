@@ -42,7 +42,7 @@ export class UnsentReplies implements Sleeper {
     this.#onSettled = onSettled
   }
 
-  /** Returns false if the caller has given up. */
+  /** Returns false if the caller has stopped waiting for the reply. */
   add(receipt: number, kind: number, reply: Uint8Array, bell: number): boolean {
     const caller = native.callerOf(this.#endpoint.id, receipt)
     if (caller === null) return false

@@ -1,4 +1,4 @@
-// One thread's locks. Its callers wait for each in their order, and the thread waits in the lock's own line among the others.
+// One thread's locks. Its callers wait for each in their order, and the thread waits in the lock's own queue among the others.
 
 import { Buffer } from 'node:buffer'
 import { performance } from 'node:perf_hooks'
@@ -23,8 +23,8 @@ export type Release = () => void
 export class Locks {
   readonly cacheId: number
   readonly watcher: Watcher
-  readonly lines: Map<string, LockLine> = new Map()
-  /** The latest turn that this thread has begun. It outlasts its line, for a caller that takes a lock in a loop. */
+  readonly queues: Map<string, LockQueue> = new Map()
+  /** The latest turn that this thread has begun. It outlasts its queue, for a caller that takes a lock in a loop. */
   turn: { id: string; endsAt: number } = { id: '', endsAt: -Infinity }
 
   constructor(cacheId: number, watcher: Watcher) {
@@ -33,29 +33,29 @@ export class Locks {
   }
 
   tryTake(opener: CacheOpener, name: Key): Release | undefined {
-    return this.#lineOf(name).tryTake(opener)
+    return this.#queueOf(name).tryTake(opener)
   }
 
   take(opener: CacheOpener, name: Key, wait: WaitOptions): Promise<Release> {
-    return this.#lineOf(name).take(opener, wait)
+    return this.#queueOf(name).take(opener, wait)
   }
 
-  #lineOf(key: Key): LockLine {
+  #queueOf(key: Key): LockQueue {
     const name = Buffer.from(key)
     const id = name.toString('latin1')
-    const line = this.lines.get(id) ?? new LockLine(this, id, name)
-    this.lines.set(id, line)
-    return line
+    const queue = this.queues.get(id) ?? new LockQueue(this, id, name)
+    this.queues.set(id, queue)
+    return queue
   }
 }
 
-class LockLine implements Watched {
+class LockQueue implements Watched {
   readonly #locks: Locks
   readonly #id: string
   readonly #name: Buffer
   readonly #waiters: Waiters<Release>
   /** It is resting while the event loop turns, between two of this thread's turns. */
-  #state: 'idle' | 'in line' | 'held' | 'resting' = 'idle'
+  #state: 'idle' | 'queued' | 'held' | 'resting' = 'idle'
   #turnEndsAt = 0
   #lookedAt = 0
   #offerMs = LEAST_OFFER_MS
@@ -84,12 +84,12 @@ class LockLine implements Watched {
   look(): void {
     if (this.#waiters.size === 0) return this.#tidy()
     const now = performance.now()
-    if (this.#state === 'in line') {
+    if (this.#state === 'queued') {
       const wantedMs = Math.ceil(OFFER_PER_DELAY * (now - this.#lookedAt))
       this.#offerMs = Math.min(Math.max(this.#offerMs, wantedMs), MOST_OFFER_MS)
     }
     this.#lookedAt = now
-    this.#state = 'in line'
+    this.#state = 'queued'
     try {
       if (this.#tryLock(this.#offerMs)) this.#grant()
       else this.#locks.watcher.add(this)
@@ -140,17 +140,17 @@ class LockLine implements Watched {
     this.look()
   }
 
-  /** Forgets a line that nobody here holds or waits in. */
+  /** Forgets a queue that nobody here holds or waits in. */
   #tidy(): void {
     if (this.#waiters.size > 0 || this.#state === 'held' || this.#state === 'resting') return
-    const wasInLine = this.#state === 'in line'
+    const wasQueued = this.#state === 'queued'
     this.#state = 'idle'
-    if (this.#locks.lines.get(this.#id) === this) this.#locks.lines.delete(this.#id)
+    if (this.#locks.queues.get(this.#id) === this) this.#locks.queues.delete(this.#id)
     this.#locks.watcher.delete(this)
     try {
-      if (wasInLine) native.unlockCache(this.#locks.cacheId, this.#name)
+      if (wasQueued) native.unlockCache(this.#locks.cacheId, this.#name)
     } catch {
-      // Nobody is left to be told of damage, and a place that stays in the line lapses by itself.
+      // Nobody is left to be told of damage, and a place that stays in the queue lapses by itself.
     }
   }
 }

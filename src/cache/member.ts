@@ -8,7 +8,7 @@ import { Loads } from './loads'
 import { Locks } from './locks'
 import { Watcher } from './watcher'
 
-const PATROL_INTERVAL_MS = 2000
+const CHECK_INTERVAL_MS = 2000
 const ALARMS = [
   {
     bit: native.INDEX_FULL_ALARM,
@@ -21,7 +21,7 @@ const ALARMS = [
     bit: native.NEARLY_FULL_ALARM,
     code: 'BYTEKEEL_CACHE_NEARLY_FULL',
     text:
-      'is four fifths full, and may not evict, so it will refuse new keys once it is full; raise maxBytes, or give its ' +
+      'is 80% full, and may not evict, so it will refuse new keys once it is full; raise maxBytes, or give its ' +
       'entries shorter lifetimes',
   },
 ]
@@ -45,7 +45,7 @@ export class Member {
   readonly #name: string
   #holds = 0
   #raisedAlarms = 0
-  #cancelPatrol: Cancel
+  #cancelCheck: Cancel
 
   private constructor(name: string, id: number) {
     const watcher = new Watcher(id)
@@ -54,7 +54,7 @@ export class Member {
     this.locks = new Locks(id, watcher)
     this.loads = new Loads(id, watcher)
     this.#name = name
-    this.#cancelPatrol = this.#patrolLater()
+    this.#cancelCheck = this.#checkLater()
   }
 
   /** The caller must hold() the member. */
@@ -80,7 +80,7 @@ export class Member {
   letGo(): void {
     if (--this.#holds > 0) return
     if (membersByName.get(this.#name) === this) membersByName.delete(this.#name)
-    this.#cancelPatrol()
+    this.#cancelCheck()
     native.closeCache(this.id)
   }
 
@@ -92,10 +92,10 @@ export class Member {
     this.#raisedAlarms |= alarms
   }
 
-  #patrolLater(): Cancel {
-    return after(PATROL_INTERVAL_MS, (): void => {
+  #checkLater(): Cancel {
+    return after(CHECK_INTERVAL_MS, (): void => {
       if (native.isCacheReplaced(this.id)) this.#warnOfReplacement()
-      else this.#cancelPatrol = this.#patrolLater()
+      else this.#cancelCheck = this.#checkLater()
     })
   }
 

@@ -30,7 +30,7 @@ export class CacheOpener {
     this.#id = member.id
     const remedy = refusal
       ? `its entries could not be copied into a cache with the new options, since ${refusal}`
-      : 'options change when they are given by its owner, and nobody else has it open; give the same wherever it is opened'
+      : 'its options change only when its owner opens it and no other process has it open; give the same options everywhere'
     warnOfIgnoredOptions(this.subject, [...SHARED_OPTIONS], { evict, ...asked }, settings, remedy)
   }
 

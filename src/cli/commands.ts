@@ -40,7 +40,7 @@ export const FLAGS = {
 
 const FLAG_HELP: Record<keyof Flags, [form: string, meaning: string]> = {
   watch: ['-w, --watch', 'Show it again as it changes, until Ctrl-C'],
-  'dry-run': ['--dry-run', 'Name them, and remove none'],
+  'dry-run': ['--dry-run', 'List them without removing them'],
   follow: ['-f, --follow', 'Wait for more records, until Ctrl-C'],
   from: ['--from ADDRESS', 'Start at this address'],
   recursive: ['-r, --recursive', 'Every key under the prefix'],
@@ -118,7 +118,7 @@ export const COMMANDS: Command[] = [
     name: 'channel peek',
     operands: ['NAME', 'CHANNEL', '[COUNT]'],
     flags: [],
-    summary: 'Print the first 10 messages that wait, or COUNT, and leave them',
+    summary: 'Print the first 10 queued messages, or COUNT, without taking them',
     run: async (output: Output, [name, channel, count]: string[]): Promise<void> =>
       (await import('./operating.js')).peek(output, name, channel, count),
   },
@@ -126,7 +126,7 @@ export const COMMANDS: Command[] = [
     name: 'channel purge',
     operands: ['NAME', 'CHANNEL'],
     flags: [],
-    summary: 'Drop the messages that wait',
+    summary: 'Drop the queued messages',
     run: async (output: Output, [name, channel]: string[]): Promise<void> =>
       (await import('./operating.js')).purge(output, name, channel),
   },
@@ -205,6 +205,6 @@ export function helpFor(word: string | undefined, command: Command | undefined):
     ),
     '',
     ...columns(Array.from(flags, (flag: keyof Flags): string[] => ['', ...FLAG_HELP[flag]])),
-    '\nThe exit code is 1 for a failure or for damage, and 2 for a wrong use.\n',
+    '\nThe exit code is 1 for a failure or for damage, and 2 for wrong usage.\n',
   ].join('\n')
 }

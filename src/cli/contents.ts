@@ -14,7 +14,7 @@ const PAGE_ITEMS = 1000
 
 export async function printRecords(output: Output, path: string, flags: Flags): Promise<void> {
   if (flags.from !== undefined && !/^\d{1,15}$/.test(flags.from))
-    throw new UsageError('--from takes an address, which is a whole number')
+    throw new UsageError('--from must be an address, which is a whole number')
   checkKind(path, 'log')
   using log = AppendLog.openSync(path, { readOnly: true })
   const range = flags.from === undefined ? {} : { from: Number(flags.from) }

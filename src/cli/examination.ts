@@ -143,7 +143,7 @@ function uring(write: (options: LogOptions) => IoStats): Diagnosis {
     refusal = `with ${(error as BytekeelError).systemCode ?? 'no reason'}`
   }
   const advice =
-    "nothing needs to. To have it, allow the io_uring calls in the container's seccomp profile, and set the sysctl kernel.io_uring_disabled to 0"
+    "nothing needs to change. To have it, allow the io_uring calls in the container's seccomp profile, and set the sysctl kernel.io_uring_disabled to 0"
   return { status: 'warning', found: `refused ${refusal}, so threads take over`, advice }
 }
 
@@ -152,7 +152,7 @@ function direct(write: (options: LogOptions) => IoStats): Diagnosis {
   return {
     status: 'warning',
     found: 'refused, so writes go through the page cache',
-    advice: 'nothing needs to. ext4 and XFS allow it',
+    advice: 'nothing needs to change. ext4 and XFS allow it',
   }
 }
 

@@ -53,10 +53,7 @@ export function inspectorOf(target: string): (output: Output) => Report {
 
 function inspectStore(target: string): Report {
   if (!existsSync(target))
-    throw new BytekeelError(
-      'ERR_NOT_FOUND',
-      `${target} is neither an arena or cache of this user's nor a path`,
-    )
+    throw new BytekeelError('ERR_NOT_FOUND', `${target} is not a path, nor an arena or cache of this user`)
   const [path, kind] = [resolve(target), kindOf(target)]
   const figures = { ...SUMMARIES[kind](path), diskBytes: spaceOf(path) }
   const rowOf = ([name, figure]: [string, number]): string[] => [

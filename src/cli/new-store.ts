@@ -32,7 +32,8 @@ export async function buildStore(
   const out = realPathOf(resolve(outPath))
   if ((out + sep).startsWith(realpathSync(source) + sep))
     throw new UsageError(`${outName} must lie outside ${sourceName}`)
-  if (!isVacant(out)) throw new BytekeelError('ERR_EXISTS', `${out} is neither missing nor an empty folder`)
+  if (!isVacant(out))
+    throw new BytekeelError('ERR_EXISTS', `${out} must be an empty folder, or not exist yet`)
 
   // Build it inside `out`, which may be the mount point of another disk. A rename cannot cross disks.
   const unfinished = join(out, 'unfinished')
@@ -40,7 +41,7 @@ export async function buildStore(
   // With a strange file in it, the folder is refused. It would otherwise open as a new, empty store.
   const warning = join(out, 'unfinished.txt')
   try {
-    writeFileSync(warning, 'A copy into this folder is running, or was cut short.\n')
+    writeFileSync(warning, 'A copy into this folder is running, or was interrupted.\n')
     await fill(unfinished)
   } catch (error) {
     for (const path of [warning, made ?? unfinished]) rmSync(path, { recursive: true, force: true })

@@ -15,7 +15,9 @@ export function kindOf(path: string): Kind {
   if (has(/^tree\.meta$/) || (has(/^(blobs|packs)$/) && has(/^log$/))) return 'tree'
   if (has(/^(log\.meta|[\da-f]{16}\.seg)$/)) return 'log'
   if (has(/^(manifest\.bin|blobs\.dat)$/)) return 'blob store'
-  throw new BytekeelError('ERR_UNSUPPORTED_FORMAT', `${path} is no log, stack, blob store or tree`, { path })
+  throw new BytekeelError('ERR_UNSUPPORTED_FORMAT', `${path} is not a log, stack, blob store or tree`, {
+    path,
+  })
 }
 
 export function checkKind<K extends Kind>(path: string, ...wanted: K[]): K {
@@ -23,7 +25,7 @@ export function checkKind<K extends Kind>(path: string, ...wanted: K[]): K {
   if (wanted.includes(kind)) return kind
   throw new BytekeelError(
     'ERR_UNSUPPORTED_FORMAT',
-    `${path} is no ${wanted.join(' or ')}${kind === 'stack' ? '' : `, but a ${kind}`}`,
+    `${path} is not a ${wanted.join(' or ')}${kind === 'stack' ? '' : `, but a ${kind}`}`,
     { path },
   )
 }

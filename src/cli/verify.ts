@@ -31,7 +31,7 @@ export async function verify(output: Output, path: string): Promise<boolean> {
     check(path, reading)
   } catch (error) {
     reading.losses.push({
-      message: `the way in, though the other files may still hold the data; ${damageIn(error)}`,
+      message: `the files needed to open it, though the others may still hold the data; ${damageIn(error)}`,
     })
   }
   const { count, bytes, losses, notes } = reading
@@ -82,10 +82,10 @@ function checkStack(path: string, reading: Reading): void {
     })
   }
   if (fstatSync(file).size < STACK_HEADER_BYTES)
-    reading.notes.push('It has no whole header, and so opens as a new stack.')
+    reading.notes.push('It has no complete header, and so opens as a new stack.')
   if (before === after && held > after) {
     reading.notes.push(
-      `${countOf(held - after, 'byte')} past its committed length: an unfinished push, or a damaged header. The next writer cuts that off.`,
+      `${countOf(held - after, 'byte')} past its committed length: an unfinished push, or a damaged header. The next writer truncates them.`,
     )
   }
   for (let count = 1; count > 0 && reading.bytes < stack.length;) {

@@ -66,7 +66,7 @@ export function toAbsolutePath(path: unknown, name: string): string {
   if (typeof path !== 'string' && !(path instanceof URL)) throw invalidType(name, 'a string or a URL', path)
   const text = checkText(typeof path === 'string' ? path : pathOf(path, name), name)
   if (text === '' || text.includes('\0')) {
-    throw invalidValue(`${name} must be neither empty nor hold NUL; received ${describe(text)}`)
+    throw invalidValue(`${name} must not be empty or contain a NUL; received ${describe(text)}`)
   }
   return resolve(text)
 }

@@ -69,6 +69,6 @@ function newRoom(bytes: number, count: number, subject: string): [Buffer, Float6
 }
 
 function tooLarge(subject: string): BytekeelError {
-  const message = `${subject}: these records can never fit one call: the most is ${MAX_RECORD_SIZE} bytes, with their frames`
+  const message = `${subject}: these records are too large for one call: the limit is ${MAX_RECORD_SIZE} bytes, with their frames`
   return new BytekeelError('ERR_DATA_TOO_LARGE', message)
 }

@@ -16,7 +16,7 @@ import { type Session, sleep } from './session'
 export type Deliver = (pieces: Buffer[], count: number) => Promise<number>
 
 /** One call's messages. Each is a request's number or 0, its size, and its bytes. */
-interface Parcel {
+interface PendingSend {
   packed: Buffer
   sent: number
   sentBytes: number
@@ -33,7 +33,7 @@ export const MAX_MESSAGE_BYTES: Record<'channel' | 'topic', number> = {
 const BATCH_MESSAGES = 1000
 const BATCH_BYTES = 2 ** 20
 /** A waiting call takes memory even if its message is empty. */
-const PARCEL_BYTES = 256
+const OVERHEAD_BYTES_PER_SEND = 256
 const LONGEST_POLL_MS = 50
 
 export class Outbox {
@@ -41,7 +41,7 @@ export class Outbox {
   readonly #subject: string
   readonly #mostBytes: number
   readonly #deliver: Deliver
-  readonly #parcels = new Set<Parcel>()
+  readonly #sends = new Set<PendingSend>()
   #draining: Promise<void> | undefined
   /** While it is set, a call that would have to wait is rejected with it. */
   #refusal: BytekeelError | undefined
@@ -85,22 +85,22 @@ export class Outbox {
     if (this.#refusal !== undefined) throw this.#refusal
     if (messages.length === 0) return Promise.resolve()
     const packed = this.#pack(messages, number)
-    this.#session.addWaiting(packed.length + PARCEL_BYTES)
+    this.#session.addWaiting(packed.length + OVERHEAD_BYTES_PER_SEND)
     return new Promise((resolve: () => void, reject: (reason: unknown) => void): void => {
       const settle = (failure?: { reason: unknown }): void => {
-        if (parcel.isSettled) return
-        parcel.isSettled = this.#parcels.delete(parcel)
-        this.#session.addWaiting(-packed.length - PARCEL_BYTES)
+        if (pending.isSettled) return
+        pending.isSettled = this.#sends.delete(pending)
+        this.#session.addWaiting(-packed.length - OVERHEAD_BYTES_PER_SEND)
         forgetSignal?.()
         cancelTimeout?.()
-        onEnd?.(parcel.sent)
+        onEnd?.(pending.sent)
         if (failure === undefined) resolve()
         else reject(failure.reason)
       }
-      const parcel = { packed, sent: 0, sentBytes: 0, isSettled: false, settle }
+      const pending = { packed, sent: 0, sentBytes: 0, isSettled: false, settle }
       const forgetSignal = signal && onAbort(signal, (): void => settle({ reason: signal.reason }))
       const cancelTimeout = afterTimeout(timeoutMs, (): void => settle({ reason: this.#timeout(timeoutMs) }))
-      this.#parcels.add(parcel)
+      this.#sends.add(pending)
       this.#draining ??= this.#session.holding(this.#drain())
     })
   }
@@ -133,7 +133,7 @@ export class Outbox {
   async #drain(): Promise<void> {
     for (let pollMs = 1; ;) {
       await new Promise<void>(afterPromises)
-      if (this.#parcels.size === 0) break
+      if (this.#sends.size === 0) break
       try {
         const count = await this.#sendBatch()
         if (count === 0 && this.#refusal !== undefined) this.#rejectAll(this.#refusal)
@@ -148,33 +148,33 @@ export class Outbox {
   }
 
   async #sendBatch(): Promise<number> {
-    const [owners, pieces]: [Parcel[], Buffer[]] = [[], []]
+    const [owners, pieces]: [PendingSend[], Buffer[]] = [[], []]
     let bytes = 0
-    for (const parcel of this.#parcels) {
-      let end = parcel.sentBytes
+    for (const pending of this.#sends) {
+      let end = pending.sentBytes
       while (
-        end < parcel.packed.length &&
+        end < pending.packed.length &&
         owners.length < BATCH_MESSAGES &&
-        bytes + end - parcel.sentBytes < BATCH_BYTES
+        bytes + end - pending.sentBytes < BATCH_BYTES
       ) {
-        end = endOfMessage(parcel.packed, end)
-        owners.push(parcel)
+        end = endOfMessage(pending.packed, end)
+        owners.push(pending)
       }
-      pieces.push(parcel.packed.subarray(parcel.sentBytes, end))
-      bytes += end - parcel.sentBytes
-      if (end < parcel.packed.length) break
+      pieces.push(pending.packed.subarray(pending.sentBytes, end))
+      bytes += end - pending.sentBytes
+      if (end < pending.packed.length) break
     }
     const count = await this.#deliver(pieces, owners.length)
-    for (const parcel of owners.slice(0, Math.max(count, 0))) {
-      parcel.sent++
-      parcel.sentBytes = endOfMessage(parcel.packed, parcel.sentBytes)
-      if (parcel.sentBytes === parcel.packed.length) parcel.settle()
+    for (const pending of owners.slice(0, Math.max(count, 0))) {
+      pending.sent++
+      pending.sentBytes = endOfMessage(pending.packed, pending.sentBytes)
+      if (pending.sentBytes === pending.packed.length) pending.settle()
     }
     return count
   }
 
   #rejectAll(reason: unknown): void {
-    for (const parcel of this.#parcels) parcel.settle({ reason })
+    for (const pending of this.#sends) pending.settle({ reason })
   }
 
   #timeout(timeoutMs: number | undefined): BytekeelError {

@@ -51,7 +51,7 @@ export class Session {
   /** Resolves when it is time to try again. Throws a failure that is no outage. */
   async sitOut(failure: unknown): Promise<void> {
     if (!(failure instanceof Outage)) throw failure
-    const message = `${this.subject}: Redis is away, and calls wait for it: ${failure.message}`
+    const message = `${this.subject}: Redis is unreachable, and calls wait for it: ${failure.message}`
     warnOnce({ code: 'BYTEKEEL_REDIS_AWAY', message })
     await sleep(RETRY_MS)
   }

@@ -169,7 +169,7 @@ export class StreamChannel implements RedisChannel<unknown> {
     checkFunction(handler, 'handler')
     const checked = checkOptions(options, CONSUME_CHECKS)
     if (checked.endWithSenders)
-      throw invalidValue('endWithSenders does not work in Redis, which knows no senders; call end()')
+      throw invalidValue('endWithSenders does not work in Redis, which does not track senders; call end()')
     lifetime.checkOpen()
     const supply = new StreamSupply(session, lifetime, keys, checked.maxAttempts)
     const running = new Consumer(supply, this.#codec, handler, checked, answers).run()

@@ -147,7 +147,7 @@ export class StreamSupply implements Supply {
   }
 
   /** Each consumer that has died with it in `onDead` has raised its attempt by one. */
-  beginBurial(held: Held, maxAttempts: number): number {
+  beginDeadLetter(held: Held, maxAttempts: number): number {
     return held.attempt - maxAttempts - 1
   }
 

@@ -50,7 +50,7 @@ function cover(source: ArrayBufferView | ArrayBufferLike, name: string): Uint8Ar
     return new Uint8Array(source.buffer, source.byteOffset, source.byteLength)
   } catch {
     throw invalidValue(
-      `${name} is detached: it was transferred, or is of a view or reservation that has ended`,
+      `${name} is detached: it was transferred, or belongs to a view or reservation that has ended`,
     )
   }
 }

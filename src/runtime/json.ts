@@ -37,6 +37,6 @@ function check(value: unknown): void {
 }
 
 function refuse(value: unknown): never {
-  const message = `JSON would not give back ${describe(value)}; use plain objects, arrays, strings and finite numbers`
+  const message = `JSON cannot represent ${describe(value)}; use plain objects, arrays, strings and finite numbers`
   throw new BytekeelError('ERR_ENCODING', message)
 }

@@ -64,7 +64,7 @@ function explain({ code, message }: NodeJS.ErrnoException): string {
     return `bytekeel has no binary for ${platform}. It runs on Linux and macOS, on x64 and arm64; on Windows, use WSL 2 or a Linux container.`
   }
   if (code === 'ERR_DLOPEN_DISABLED') {
-    return 'bytekeel is a native addon, and Node has been told to load none. Under --permission, add --allow-addons.'
+    return 'bytekeel is a native addon, and addons are disabled in this process. Under --permission, add --allow-addons.'
   }
   if (isBundled()) {
     return (
@@ -73,7 +73,7 @@ function explain({ code, message }: NodeJS.ErrnoException): string {
     )
   }
   if (code === 'ERR_ACCESS_DENIED') {
-    return `Node's permission model keeps bytekeel from its binary. Give --allow-fs-read for the package bytekeel-${platform} too.`
+    return `Node's permission model blocks bytekeel's binary. Give --allow-fs-read for the package bytekeel-${platform} too.`
   }
   return (
     `bytekeel cannot load its binary for ${platform}: ${code === 'MODULE_NOT_FOUND' ? 'it is missing' : message}. ` +

@@ -19,18 +19,21 @@ export const sharedWords: Uint32Array = native.newSharedWords()
  */
 export const bells: EventEmitter<{ ring: [number] }> = new EventEmitter()
 
-/** The functions that the addon refers to weakly. When this is collected, the addon closes all that is still open. */
-const kept: object[] = []
+/**
+ * Holds the functions that the addon refers to weakly. Whatever refers to it keeps this copy of the package alive. When
+ * it is collected, the addon closes all that is still open.
+ */
+export const ROOT: object[] = []
 
 /** Keeps a function alive for as long as this copy of the package. */
 export function keep<T extends object>(callback: T): T {
-  kept.push(callback)
+  ROOT.push(callback)
   return callback
 }
 
 withoutAsyncContext((): void =>
   native.initialize(
-    kept,
+    ROOT,
     sharedWords,
     native.weakCallback(keep(makeError)),
     native.weakCallback(keep((bell: number): void => void bells.emit('ring', bell))),

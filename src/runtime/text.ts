@@ -28,7 +28,7 @@ export function toText(text: string, name: string, mostBytes: number): string | 
 
 export function checkSize(size: number, name: string, most: number): void {
   if (size > most)
-    throw new BytekeelError('ERR_DATA_TOO_LARGE', `${name} has ${size} bytes; the most is ${most}`)
+    throw new BytekeelError('ERR_DATA_TOO_LARGE', `${name} has ${size} bytes; the limit is ${most}`)
 }
 
 /** UTF-8 replaces every lone surrogate with the same character, so two different strings could become one. */

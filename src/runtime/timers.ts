@@ -5,7 +5,7 @@ import { scheduler } from 'node:timers/promises'
 import { MessageChannel, type MessagePort } from 'node:worker_threads'
 
 import { withoutAsyncContext } from './async-context'
-import { keep, native } from './native'
+import { keep, native, ROOT } from './native'
 
 export type Cancel = () => void
 
@@ -85,10 +85,10 @@ export class LoopHold {
   set(isOn: boolean): void {
     if (isOn === this.#isOn) return
     this.#isOn = isOn
-    const port: MessagePort & { holder?: LoopHold } = (this.#channel ??= withoutAsyncContext(listenedChannel))
+    const port: MessagePort & { root?: object } = (this.#channel ??= withoutAsyncContext(listenedChannel))
       .port1
     // Node keeps an open port, so what is awaited outlives `jest.resetModules()`.
-    port.holder = isOn ? this : undefined
+    port.root = isOn ? ROOT : undefined
     if (isOn) port.ref()
     else port.unref()
   }

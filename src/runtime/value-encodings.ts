@@ -38,7 +38,7 @@ export function isSameInV8(stored: Buffer, expected: Buffer): boolean {
 
 function encodeV8(value: unknown): Uint8Array {
   if (value === undefined)
-    throw new BytekeelError('ERR_ENCODING', 'undefined cannot be stored, since it means absent')
+    throw new BytekeelError('ERR_ENCODING', 'undefined cannot be stored, since it stands for a missing key')
   try {
     return serialize(value)
   } catch (cause) {
@@ -52,7 +52,7 @@ function decodeV8(bytes: Buffer, kind: string): unknown {
   try {
     return deserialize(bytes)
   } catch (cause) {
-    const message = `the stored value is not in V8's serialization; open the ${kind} with valueEncoding 'buffer'`
+    const message = `the stored value is not in V8's serialization format; open the ${kind} with valueEncoding 'buffer'`
     throw new BytekeelError('ERR_ENCODING', message, { cause })
   }
 }

@@ -15,7 +15,7 @@ import { SnapshotSource, type Source } from './source'
 /** A key's value, or undefined if it is absent. If values are not wanted, an empty Buffer stands for any. */
 export type Outcome = Buffer | undefined
 
-interface Manner {
+interface LookupOptions {
   hasValues: boolean
   mayWaitForSnapshot: boolean
 }
@@ -38,17 +38,17 @@ export function lookUpOne(source: Source, key: Key, hasValues: boolean): Outcome
 }
 
 /** All the keys are read as they are at this call. */
-export function lookUp(source: Source, keys: Key[], manner: Manner): Outcome[] | Promise<Outcome[]> {
-  if (source instanceof SnapshotSource) return lookUpIn(source, keys, manner.hasValues)
-  if (manner.hasValues && keys.length <= MAX_GROUP) {
+export function lookUp(source: Source, keys: Key[], lookup: LookupOptions): Outcome[] | Promise<Outcome[]> {
+  if (source instanceof SnapshotSource) return lookUpIn(source, keys, lookup.hasValues)
+  if (lookup.hasValues && keys.length <= MAX_GROUP) {
     // One native call reads at one instant, so it needs no snapshot.
     const all: (Outcome | null)[] = Array(keys.length)
     if (attemptGroup(source, keys, 0, keys.length, all) === keys.length && !all.includes(null))
       return all as Outcome[]
   }
-  const snapshot = new SnapshotSource(source.opener, manner.mayWaitForSnapshot)
+  const snapshot = new SnapshotSource(source.opener, lookup.mayWaitForSnapshot)
   try {
-    return lookUpIn(snapshot, keys, manner.hasValues)
+    return lookUpIn(snapshot, keys, lookup.hasValues)
   } finally {
     // A job that has started keeps the snapshot for itself.
     snapshot.release()

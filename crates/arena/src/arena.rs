@@ -70,6 +70,14 @@ impl Arena {
         Ok(Self::joined(region::attach(&Name::new(name)?)?))
     }
 
+    /// Attaches, and never removes the arena as it leaves.
+    ///
+    /// # Errors
+    /// Those of [`Self::attach`].
+    pub fn visit(name: &str) -> Result<Self> {
+        Ok(Self::joined(region::visit(&Name::new(name)?)?))
+    }
+
     /// Attaches, or creates. Any number of processes may race to call it.
     ///
     /// # Errors

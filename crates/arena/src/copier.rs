@@ -12,13 +12,13 @@ use parking_lot::Mutex;
 
 /// Below this, the fence after a streaming copy costs more than it can save.
 const LEAST_STREAMED_BYTES: usize = 16 << 10;
-/// Copies are timed in laps, and a spell is several laps copied the same way. A lap exceeds the memory in rotation,
-/// so the previous spell cannot affect a spell's later laps.
-const LAP_BYTES: usize = 4 << 20;
-/// A spell is judged by its best lap, since the others may have lost the processor.
-const LAPS_PER_SPELL: u32 = 4;
-/// The slower way is given one spell in this many.
-const SPELLS_PER_TRIAL: u32 = 32;
+/// Copies are timed in samples, and a trial is several samples copied the same way. A sample exceeds the memory in rotation,
+/// so the previous trial cannot affect a trial's later samples.
+const SAMPLE_BYTES: usize = 4 << 20;
+/// A trial counts as its fastest sample, since the others may have lost the processor.
+const SAMPLES_PER_TRIAL: u32 = 4;
+/// The slower way is given one trial in this many.
+const TRIALS_PER_RECHECK: u32 = 32;
 /// After a streaming copy, the reader must fetch from memory. That takes about this many times as long as the write.
 const STREAMING_HANDICAP: f64 = 2.5;
 /// Much of a payload of several megabytes leaves the caches however it is copied.
@@ -41,11 +41,11 @@ struct Runs {
 #[derive(Default)]
 struct Timings {
     is_streaming: bool,
-    lap_bytes: usize,
-    lap_ns: u64,
-    laps: u32,
-    spells_since_trial: u32,
-    /// Bytes per nanosecond: in this spell, and in the latest spell that copied the other way.
+    sample_bytes: usize,
+    sample_ns: u64,
+    samples: u32,
+    trials_since_recheck: u32,
+    /// Bytes per nanosecond: in this trial, and in the latest trial that copied the other way.
     speed: f64,
     other_speed: f64,
 }
@@ -64,7 +64,7 @@ impl Copier {
         } else {
             memory.write(offset, data)
         }
-        let handicap = if data.len() < LAP_BYTES { STREAMING_HANDICAP } else { HUGE_STREAMING_HANDICAP };
+        let handicap = if data.len() < SAMPLE_BYTES { STREAMING_HANDICAP } else { HUGE_STREAMING_HANDICAP };
         timings.add(data.len(), started.elapsed().as_nanos() as u64, handicap);
     }
 
@@ -100,25 +100,25 @@ impl Copier {
 
 impl Timings {
     fn add(&mut self, bytes: usize, ns: u64, streaming_handicap: f64) {
-        self.lap_bytes += bytes;
-        self.lap_ns += ns;
-        if self.lap_bytes < LAP_BYTES {
+        self.sample_bytes += bytes;
+        self.sample_ns += ns;
+        if self.sample_bytes < SAMPLE_BYTES {
             return;
         }
         let handicap = if self.is_streaming { streaming_handicap } else { 1.0 };
         self.speed =
-            self.speed.max(take(&mut self.lap_bytes) as f64 / take(&mut self.lap_ns) as f64 / handicap);
-        self.laps = (self.laps + 1) % LAPS_PER_SPELL;
-        if self.laps == 0 {
-            self.end_spell();
+            self.speed.max(take(&mut self.sample_bytes) as f64 / take(&mut self.sample_ns) as f64 / handicap);
+        self.samples = (self.samples + 1) % SAMPLES_PER_TRIAL;
+        if self.samples == 0 {
+            self.end_trial();
         }
     }
 
-    fn end_spell(&mut self) {
+    fn end_trial(&mut self) {
         let speed = take(&mut self.speed);
-        self.spells_since_trial += 1;
-        if speed < self.other_speed || self.spells_since_trial >= SPELLS_PER_TRIAL {
-            (self.is_streaming, self.other_speed, self.spells_since_trial) = (!self.is_streaming, speed, 0);
+        self.trials_since_recheck += 1;
+        if speed < self.other_speed || self.trials_since_recheck >= TRIALS_PER_RECHECK {
+            (self.is_streaming, self.other_speed, self.trials_since_recheck) = (!self.is_streaming, speed, 0);
         }
     }
 }

@@ -26,7 +26,7 @@ pub(crate) fn pinned(pool: &Pool) -> Option<Pinned> {
         pinned.blobs += u64::from(seen.unacknowledged());
         pinned.blob_bytes += u64::from(seen.used - seen.released);
         pinned.chunk_bytes += u64::from(entry.capacity);
-        let idle_ms = now_ms.saturating_sub(chunk.age().read().vouched_ms());
+        let idle_ms = now_ms.saturating_sub(chunk.age().read().touched_ms());
         pinned.longest_idle = pinned.longest_idle.max(Duration::from_millis(idle_ms));
     }
     (pinned.blobs > 0 && 2 * pinned.chunk_bytes >= total_bytes).then_some(pinned)

@@ -16,17 +16,21 @@ pub enum Error {
     OutOfRange { what: &'static str, range: String },
     #[error("it does not exist; create or open it first")]
     NotFound,
-    #[error("its files were deleted while it was in use (by systemd's RemoveIPC, perhaps); open it anew")]
+    #[error(
+        "its files were deleted while it was in use (by systemd's RemoveIPC, perhaps); close it and open it again"
+    )]
     Deleted,
-    #[error("it exists already; attach to it, or remove it once it is unused")]
+    #[error("it already exists; use open or attach, or remove it once it is unused")]
     Exists,
     #[error("it is in use; close it in every process first")]
     InUse,
     #[error("a process has stalled while creating or removing it; resume or end that process")]
     Stalled,
-    #[error("the channel has ended, and stays so until it is removed; to start afresh, call removeChannel")]
+    #[error(
+        "the channel has ended, and stays so until it is removed; to use its name again, call removeChannel"
+    )]
     Ended,
-    #[error("the handle names no live blob of this arena")]
+    #[error("the handle does not refer to a live blob of this arena")]
     InvalidHandle,
     #[error("the blob has expired or was released")]
     Expired,
@@ -48,7 +52,9 @@ pub enum Error {
         /// The size of the memory that all channels and chunks share.
         bytes: usize,
     },
-    #[error("the channel has no seat left: senders, receivers and messages in flight are {count} at most")]
+    #[error(
+        "the channel is at its limit of {count} senders, receivers and messages in flight together; lower concurrency"
+    )]
     TooManySeats { count: usize },
     #[error(
         "shared memory has {} MiB ({total_bytes} bytes) in all, and no room for {wanted_bytes} bytes more; \
@@ -65,7 +71,7 @@ pub enum Error {
     #[error("the process cannot map {wanted_bytes} bytes more; acknowledge blobs, or use larger chunks")]
     NoMapping { wanted_bytes: usize },
     #[error(
-        "a blob of {size} bytes can never fit: the most is {most} bytes; send it in parts, or allow more \
+        "a blob of {size} bytes can never fit: the limit is {most} bytes; send it in parts, or allow more \
          chunks or shared memory (in Docker, with --shm-size)"
     )]
     TooLarge { size: usize, most: usize },
@@ -73,11 +79,11 @@ pub enum Error {
     Corrupt { path: PathBuf, fault: &'static str },
     #[error("{} belongs to another program; choose another name", path.display())]
     Foreign { path: PathBuf },
-    #[error("{} has format version {version}, which this release does not speak", path.display())]
+    #[error("{} has format version {version}, which this release cannot read; upgrade bytekeel", path.display())]
     Version { path: PathBuf, version: u32 },
     #[error(
         "{} is open in an earlier release of bytekeel, which cannot share it with this one; close it there \
-         first, and it will be upgraded whole",
+         first, and it will be upgraded with all its contents",
         path.display()
     )]
     EarlierRelease { path: PathBuf },

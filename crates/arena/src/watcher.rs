@@ -19,7 +19,7 @@ use crate::protocol::seats::Seat;
 
 /// A wait for room tries again this often, since room may come with no ring.
 pub const RECHECK_INTERVAL: Duration = Duration::from_millis(100);
-/// Together with the spacing of patrols, this bounds how long a death goes unnoticed.
+/// Together with the interval of maintenance, this bounds how long a death goes unnoticed.
 const LOOK_INTERVAL: Duration = Duration::from_millis(650);
 /// A message wakes one receiver. If that receiver has not taken the message after this time, the next one is woken.
 const PASS_ON_AFTER: Duration = Duration::from_millis(4);
@@ -232,7 +232,7 @@ impl Shared {
     fn is_due(&self, goal: &Goal, is_look: bool, has_rung: bool) -> bool {
         let (pool, listeners) = (&*self.pool, goal.listeners(&self.pool));
         if let Some(channel) = goal.channel().filter(|_| is_look) {
-            pool.patrol_if_due(channel, pool.clock.lately());
+            pool.maintain_if_due(channel, pool.clock.lately());
         }
         // The ring may have been for something that is already taken, or for another opener at this door.
         let is_due = goal.is_met(pool, is_look || has_rung)

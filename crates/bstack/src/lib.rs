@@ -16,12 +16,12 @@
 #![forbid(unsafe_code)]
 
 mod header;
-mod line;
+mod queue;
 mod stack;
 mod writer;
 
 pub use bytekeel_io::{Error, Result};
-pub use line::{MAX_WAITING_BYTES, Pending};
+pub use queue::{MAX_WAITING_BYTES, Pending};
 pub use stack::{MAX_POP_BYTES, Stack, StackOptions, split_path};
 
 /// Another name for [`Pending`].

@@ -10,7 +10,7 @@ use bytekeel_io::{Access, Chore, Error, File, Folder, OsFolder, Result, Turns, c
 use parking_lot::RwLock;
 
 use crate::header::{self, HEADER_BYTES};
-use crate::line::{Line, Pending};
+use crate::queue::{CallQueue, Pending};
 use crate::writer::Writer;
 
 /// The most that one pop or peek returns: a byte under 2 GiB.
@@ -51,13 +51,13 @@ pub struct Stack {
     file: Arc<dyn File>,
     options: StackOptions,
     len: RwLock<u64>,
-    line: Line,
+    queue: CallQueue,
     /// The thread that has the turn is the writer. It carries out the calls of all waiting threads.
     turns: Turns,
     is_closed: AtomicBool,
     stop: Arc<OnceLock<Error>>,
     /// Notices a deleted file.
-    patrol: Chore,
+    maintenance: Chore,
 }
 
 /// Splits a stack's path into its folder and its file name.
@@ -99,15 +99,15 @@ impl Stack {
             file,
             options,
             len: len.into(),
-            line: Line::default(),
+            queue: CallQueue::default(),
             turns: Turns::default(),
             is_closed: false.into(),
             stop: Arc::new(stop),
-            patrol: Chore::default(),
+            maintenance: Chore::default(),
         };
         if !options.read_only {
             let (file, stop) = (Arc::clone(&stack.file), Arc::clone(&stack.stop));
-            stack.patrol.start_patrol(folder.path(), move || check_named(&*file, &stop).is_ok())?;
+            stack.maintenance.start_maintenance(folder.path(), move || check_named(&*file, &stop).is_ok())?;
         }
         Ok(stack)
     }
@@ -153,7 +153,7 @@ impl Stack {
     /// `Busy` while 256 MiB wait; and those of [`Self::check`].
     pub fn enqueue_push(&self, data: &[u8]) -> Result<Pending<u64>> {
         self.check()?;
-        self.line.push(data)
+        self.queue.push(data)
     }
 
     /// Queues a pop in the same way.
@@ -162,7 +162,7 @@ impl Stack {
     /// `Busy` while 256 MiB wait; and those of [`Self::check`].
     pub fn enqueue_pop(&self, count: usize) -> Result<Pending<Vec<u8>>> {
         self.check()?;
-        self.line.pop(count)
+        self.queue.pop(count)
     }
 
     /// Carries out all the calls that are queued. Each has its own outcome.
@@ -243,9 +243,9 @@ impl Stack {
     /// # Errors
     /// `Stopped`, if the file has been deleted.
     pub fn close(&self) -> Result<()> {
-        self.patrol.end();
+        self.maintenance.end();
         let _turn = self.turns.take_unless(|| false);
-        self.line.drain(|calls| self.writer().carry_out(calls));
+        self.queue.drain(|calls| self.writer().carry_out(calls));
         let _no_readers = self.len.write();
         if self.options.read_only || self.is_closed.load(Acquire) {
             return Ok(());
@@ -271,8 +271,8 @@ impl Stack {
         self.file.read_exact_at(HEADER_BYTES + offset, target).map(|()| target.len())
     }
 
-    /// Queues a call and waits for its outcome. A full line does not refuse a blocking caller: the caller flushes the
-    /// line, and tries again.
+    /// Queues a call and waits for its outcome. A full queue does not refuse a blocking caller: the caller flushes the
+    /// queue, and tries again.
     fn wait_for<T>(&self, enqueue: impl Fn() -> Result<Pending<T>>) -> Result<T> {
         loop {
             let pending = match enqueue() {
@@ -283,7 +283,7 @@ impl Stack {
                 pending => pending?,
             };
             if let Some(_turn) = self.turns.take_unless(|| pending.is_done()) {
-                self.line.drain(|calls| self.writer().carry_out(calls));
+                self.queue.drain(|calls| self.writer().carry_out(calls));
             }
             return pending.outcome();
         }
@@ -291,7 +291,7 @@ impl Stack {
 
     fn in_turn<T>(&self, work: impl FnOnce(&Writer<'_>) -> T) -> T {
         let (_turn, writer) = (self.turns.take_unless(|| false), self.writer());
-        self.line.drain(|calls| writer.carry_out(calls));
+        self.queue.drain(|calls| writer.carry_out(calls));
         work(&writer)
     }
 

@@ -6,7 +6,7 @@ use bytekeel_io::{Error, File, Result, check_size, try_zeros};
 use parking_lot::RwLock;
 
 use crate::header::{self, HEADER_BYTES};
-use crate::line::{Call, Promise};
+use crate::queue::{Call, Promise};
 use crate::stack::MAX_POP_BYTES;
 
 /// Smaller pushes are joined into writes of about this size.

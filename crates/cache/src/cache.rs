@@ -57,6 +57,13 @@ impl Cache {
         Ok(cache)
     }
 
+    /// Attaches, and never removes the cache as it leaves.
+    pub fn visit(name: &str) -> Result<Self> {
+        let mut cache = Self::of(region::visit(&Name::new(name)?)?, None);
+        cache.opener.take_seat()?;
+        Ok(cache)
+    }
+
     /// Returns false if there is no such cache. Fails while it is in use.
     pub fn remove(name: &str) -> Result<bool> {
         Ok(region::remove::<CacheFormat>(&Name::new(name)?)? > 0)
@@ -235,12 +242,12 @@ impl Cache {
         self.opener.stats(entries)
     }
 
-    /// Takes a lock, unless a live opener holds it or is next in line for it.
+    /// Takes a lock, unless a live opener holds it or is next in the queue for it.
     pub fn try_lock(&mut self, name: &[u8], turn: Turn) -> Result<Attempt> {
         self.opener.try_lock(checked(name)?, turn)
     }
 
-    /// Lets go of a lock, or of this opener's place in line for it.
+    /// Lets go of a lock, or of this opener's place in the queue for it.
     pub fn unlock(&mut self, name: &[u8]) -> Result<()> {
         self.opener.unlock(name)
     }

@@ -11,7 +11,7 @@ pub enum Error {
     Memory(#[from] bytekeel_shm::Error),
     #[error("{what} must be {range}")]
     OutOfRange { what: &'static str, range: &'static str },
-    #[error("the {what} has {size} bytes; the most is {most}")]
+    #[error("the {what} has {size} bytes; the limit is {most}")]
     TooLarge { what: &'static str, size: usize, most: usize },
     #[error("it is full of entries that it may not evict; delete some, give them a ttlMs, or raise maxBytes")]
     Full,
@@ -20,11 +20,11 @@ pub enum Error {
          them a ttlMs, or raise maxBytes"
     )]
     IndexFull,
-    #[error("it has {most} openers, which is the most for its size; close some, or raise maxBytes")]
+    #[error("it has {most} open instances, which is the limit for its size; close some, or raise maxBytes")]
     TooManyOpeners { most: usize },
     #[error("the key holds something other than a whole number; set it to one, or delete it")]
     NotCounter,
-    #[error("the process has no memory for {bytes} bytes more")]
+    #[error("the process cannot allocate {bytes} more bytes")]
     OutOfMemory { bytes: usize },
     #[error("it is damaged: {0}; close it everywhere, and remove it")]
     Corrupt(&'static str),

@@ -132,7 +132,7 @@ impl Format for CacheFormat {
         let settings = Settings { max_bytes, ttl_ms, evict, persist, mode: mode as u32 };
         let mut preamble = Preamble { settings, secret, has_overflow: flags as u32 == VERSION_WITH_OVERFLOW };
         if preamble.words() != words || settings.check().is_err() {
-            return Err(object.corrupt("its settings fail their check"));
+            return Err(object.corrupt("its settings are invalid"));
         }
         preamble.settings.persist |= word(PERSISTS_AT) != 0;
         let (layout, claimed) = (preamble.layout(), word(CLAIMED_AT) as usize);

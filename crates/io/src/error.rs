@@ -26,29 +26,29 @@ pub enum Error {
     Closed,
     #[error("{} belongs to another program; choose another path", path.display())]
     Foreign { path: PathBuf },
-    #[error("{} has format version {version}, which this release does not speak", path.display())]
+    #[error("{} has format version {version}, which this release cannot read; upgrade bytekeel", path.display())]
     Version { path: PathBuf, version: u32 },
     #[error("{} is damaged at offset {offset}: {fault}", path.display())]
     Corrupt { path: PathBuf, offset: u64, fault: &'static str },
     #[error("{what} must be {range}")]
     OutOfRange { what: &'static str, range: &'static str },
-    #[error("bytes {start} to {end} are not within the {len} that there are")]
+    #[error("bytes {start} to {end} are out of range; there are {len}")]
     OutOfBounds { start: i128, end: u64, len: u64 },
-    #[error("{size} bytes can never fit: the most is {most}")]
+    #[error("{size} bytes can never fit: the limit is {most}")]
     TooLarge { size: usize, most: usize },
     #[error("{what} are waiting for the disk already; await earlier calls first")]
     Busy { what: &'static str },
-    #[error("its writer kept replacing what was being read; try again")]
+    #[error("the writer kept replacing the files being read; try again")]
     Outrun,
-    #[error("another process or thread has held it up for {} ms, and may be stopped; resume or end it", waited.as_millis())]
+    #[error("another process or thread has blocked it for {} ms, and may be suspended; resume or end it", waited.as_millis())]
     Timeout { waited: Duration },
-    #[error("this thread has a transaction open on it; write through that, or after it")]
+    #[error("this thread has a transaction open on it; write through the transaction, or after it ends")]
     Reentered,
     #[error("the call would have to wait")]
     WouldWait,
-    #[error("{0}; it takes no more writes until it is reopened")]
+    #[error("{0}; it refuses writes until it is reopened")]
     Stopped(Arc<Error>),
-    #[error("the process has no memory for {bytes} bytes more")]
+    #[error("the process cannot allocate {bytes} more bytes")]
     OutOfMemory { bytes: usize },
     #[error("cannot {action} {}: {source}", path.display())]
     Io { action: &'static str, path: PathBuf, source: Arc<io::Error> },

@@ -24,9 +24,9 @@ pub struct Memory {
 
 /// Keeps a ring's bytes where they outlive the process. Its memory is twice the ring's size.
 pub trait Keeper: Send + Sync {
-    /// Called before any byte of a buffer's new turn is claimed. Returns the offset at which the buffer lies in that
-    /// turn: its usual one, or the same in the upper half.
-    fn begin_turn(&self, memory: &AlignedBuffer, index: usize, address: u64) -> usize;
+    /// Called before any byte of a buffer's new cycle is claimed. Returns the offset at which the buffer lies in that
+    /// cycle: its usual one, or the same in the upper half.
+    fn begin_cycle(&self, memory: &AlignedBuffer, index: usize, address: u64) -> usize;
     /// Called before a claim in the upper half is written to.
     fn begin_claim(&self, memory: &AlignedBuffer, range: Range<usize>);
     /// Called once such a claim is filled.
@@ -45,8 +45,8 @@ impl Memory {
     }
 
     /// Returns the buffer's offset, unless that is the usual one.
-    pub fn begin_turn(&self, index: usize, address: u64) -> Option<usize> {
-        self.keeper.as_ref().map(|keeper| keeper.begin_turn(&self.bytes, index, address))
+    pub fn begin_cycle(&self, index: usize, address: u64) -> Option<usize> {
+        self.keeper.as_ref().map(|keeper| keeper.begin_cycle(&self.bytes, index, address))
     }
 
     pub fn rest(&self) {

@@ -209,11 +209,11 @@ fn cut(seed: u64, step: u64, fault: Fault) -> Result<bool> {
     world.disk.interrupt(step, move || {
         let (rng, others) = (&mut Rng::with_seed(seed << 16 | step), &mut *beside.lock());
         is_killed.then(|| stopped.kill());
-        if let Some(heir) = others.pop_if(|_| is_killed && rng.bool()) {
-            let process = heir.process.clone();
+        if let Some(successor) = others.pop_if(|_| is_killed && rng.bool()) {
+            let process = successor.process.clone();
             inner.disk.interrupt(rng.u64(..150), move || process.kill());
-            let _ = (0..3).try_for_each(|_| inner.operate(&heir, rng));
-            heir.process.kill();
+            let _ = (0..3).try_for_each(|_| inner.operate(&successor, rng));
+            successor.process.kill();
             inner.disk.end_interruption();
         }
         match inner.open(inner.disk.process(), rng) {

@@ -29,6 +29,8 @@ pub struct Membership<F: Format> {
     anchor: File,
     /// 0 for one who has not joined.
     member: u64,
+    /// A visitor never removes the region as it leaves.
+    pub(crate) is_visitor: bool,
 }
 
 pub(crate) type Joined<F> = (Membership<F>, <F as Format>::Control);
@@ -82,7 +84,7 @@ impl<F: Format> Membership<F> {
     pub fn leave(&self, persists: impl Fn() -> bool, last_look: impl FnOnce()) {
         // Unlock first. Otherwise, of two members that leave together, neither could win the exclusive lock.
         sys::unlock(&self.anchor);
-        let is_doomed = || !persists() || !self.is_linked();
+        let is_doomed = || !self.is_visitor && (!persists() || !self.is_linked());
         // Asked again under the lock, since a member may have come and gone in between, and made it persist.
         if is_doomed()
             && sys::try_lock(&self.anchor, REGION_BYTE, Lock::Exclusive).unwrap_or(false)
@@ -110,7 +112,9 @@ impl<F: Format> Membership<F> {
             Ok(anchor) if anchor.metadata().is_ok_and(|metadata| !metadata.is_file()) => {
                 Err(Error::Foreign { path: sys::anchor_path(&object_name) })
             }
-            Ok(anchor) => Ok(Some(Self { name: name.clone(), object_name, anchor, member: 0 })),
+            Ok(anchor) => {
+                Ok(Some(Self { name: name.clone(), object_name, anchor, member: 0, is_visitor: false }))
+            }
             Err(error) if error.kind() == ErrorKind::NotFound && !sys::lacks_shared_memory() => Ok(None),
             Err(error) => Err(Error::system("open", &object_name, error)),
         }
@@ -120,7 +124,7 @@ impl<F: Format> Membership<F> {
     pub(crate) fn take_name(name: &Name<F>, mode: u32) -> Result<Option<Self>> {
         let object_name = name.control();
         let creator = match sys::create_anchor(&object_name, mode | sys::CREATING_MODE) {
-            Ok(anchor) => Self { name: name.clone(), object_name, anchor, member: 0 },
+            Ok(anchor) => Self { name: name.clone(), object_name, anchor, member: 0, is_visitor: false },
             Err(error) if error.kind() == ErrorKind::AlreadyExists => return Ok(None),
             Err(error) if error.kind() == ErrorKind::StorageFull => {
                 return Err(Error::memory(&object_name, 1, error));
@@ -303,7 +307,7 @@ pub(crate) fn parts_of<F: Format>(name: &Name<F>) -> Vec<F::Part> {
         |object: &str| sys::anchor_path(object).symlink_metadata().is_ok_and(|anchor| anchor.is_file());
     let part_of = |object: &String| {
         let (owner, part) = F::parse_part(object)?;
-        (owner == name.as_str() && is_file(object) && is_ours(object, part)).then_some(part)
+        (owner == name.stem() && is_file(object) && is_ours(object, part)).then_some(part)
     };
     sys::list_objects().unwrap_or_default().iter().filter_map(part_of).collect()
 }

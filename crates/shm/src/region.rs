@@ -42,6 +42,16 @@ pub fn attach<F: Format>(name: &Name<F>) -> Result<Joined<F>> {
     })
 }
 
+/// Attaches for an operator's command. Leaving never removes the region, so an abandoned one keeps its contents.
+///
+/// # Errors
+/// Those of [`attach`].
+pub fn visit<F: Format>(name: &Name<F>) -> Result<Joined<F>> {
+    let (mut membership, control) = attach(name)?;
+    membership.is_visitor = true;
+    Ok((membership, control))
+}
+
 /// Attaches, or creates. Any number of processes may race to call it.
 ///
 /// # Errors
@@ -156,7 +166,7 @@ fn list_where<F: Format>(is_wanted: impl Fn(&Membership<F>) -> bool) -> Result<V
         let found = Membership::find(&Name::of_control(object)?).ok()?.filter(&is_wanted)?;
         let in_use = found.conflicting_lock().ok()?.is_some();
         let name = found.name().as_str().to_owned();
-        Some((name.clone(), Listing { name, bytes: size_of_object(object), in_use }))
+        Some((found.name().stem().to_owned(), Listing { name, bytes: size_of_object(object), in_use }))
     };
     let mut regions: HashMap<String, Listing> = objects.iter().filter_map(describe).collect();
     for object in &objects {

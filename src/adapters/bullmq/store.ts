@@ -241,6 +241,6 @@ function checkLayout(tree: PathTree<string>): void {
   const fact =
     version === undefined
       ? "holds a tree that is not BullMQ's; give the queues a folder of their own"
-      : `has queues of layout ${version}; upgrade bytekeel`
+      : `has queues of the newer layout ${version}; upgrade bytekeel`
   throw new BytekeelError('ERR_UNSUPPORTED_FORMAT', `${tree.path} ${fact}`, { path: tree.path })
 }

@@ -314,9 +314,9 @@ export class BytekeelLevel<KDefault = string, VDefault = string> extends Abstrac
   }
 
   #lookUp(keys: Key[], options: ReadOptions, hasValues: boolean): Outcome[] | Promise<Outcome[]> {
-    const manner = { hasValues, mayWaitForSnapshot: false }
+    const lookup = { hasValues, mayWaitForSnapshot: false }
     return attempt((): Outcome[] | Promise<Outcome[]> =>
-      fairly(lookUp(this.#sourceOf(options), keys.map(toSought), manner)),
+      fairly(lookUp(this.#sourceOf(options), keys.map(toSought), lookup)),
     )
   }
 

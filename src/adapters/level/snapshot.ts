@@ -23,7 +23,7 @@ export class Snapshot extends AbstractSnapshot {
   static sourceOf(snapshot: unknown, opener: TreeOpener): SnapshotSource | undefined {
     if (snapshot === undefined || snapshot === null) return undefined
     if (snapshot instanceof Snapshot && snapshot.#source.opener === opener) return snapshot.#source
-    throw invalidValue('the snapshot is not one of this database')
+    throw invalidValue('the snapshot belongs to another database')
   }
 
   async _close(): Promise<void> {

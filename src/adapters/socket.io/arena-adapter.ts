@@ -171,5 +171,8 @@ export class ArenaAdapter extends ClusterAdapterWithHeartbeat {
 }
 
 function closedError(): BytekeelError {
-  return new BytekeelError('ERR_CLOSED', 'the socket.io server is closed, and can ask no other')
+  return new BytekeelError(
+    'ERR_CLOSED',
+    'the socket.io server is closed, so it cannot reach the other servers',
+  )
 }

@@ -14,7 +14,7 @@ type Awaited<'a> = Option<Listeners<'a, Arc<Mapping>>>;
 
 #[allow(clippy::missing_errors_doc, reason = "they are those of `try_send` and `take`")]
 impl Channel {
-    /// Like [`try_send`](Self::try_send), but paced, and waits up to `timeout` for room in queue and arena.
+    /// Like [`try_send`](Self::try_send), but paced, and waits up to `timeout` for room in the queue and arena.
     pub fn send(&self, data: &[u8], timeout: Duration) -> Result<()> {
         self.pace(data.len());
         self.wait(timeout, || match self.try_send(data) {

@@ -74,7 +74,7 @@ impl Channel {
         };
         match verdict {
             Verdict::Finished | Verdict::Dead => {
-                // Clear the seat first. A death in between then only leaks bytes, which a census frees. In the other
+                // Clear the seat first. A death in between then only leaks bytes, which a scan frees. In the other
                 // order, a freed message could be delivered.
                 seats.clear(seat);
                 holdings.empty.push(seat);
@@ -83,7 +83,7 @@ impl Channel {
             }
             Verdict::Failed | Verdict::Untried => {
                 seats.set_attempts(seat, attempts.saturating_sub((verdict == Verdict::Untried).into()));
-                seats.change_burials(seat, |_| 0);
+                seats.change_on_dead_calls(seat, |_| 0);
                 seats.give_back(seat, Return::GivenBack);
                 self.queue().receivers().ring_some(1, attempts.into());
             }
@@ -104,12 +104,12 @@ impl Channel {
 
     /// Notes that a held message is being handed to the program as dead. Returns how many holders in a row have done
     /// so, and then died or left without a verdict.
-    pub fn begin_burial(&self, receipt: u16) -> u32 {
+    pub fn begin_dead_letter(&self, receipt: u16) -> u32 {
         let (seat, holdings) = (Seat(receipt), self.holdings.lock());
         if !holdings.holding.contains_key(&seat) {
             return 0;
         }
-        self.queue().seats().change_burials(seat, |burials| burials + 1)
+        self.queue().seats().change_on_dead_calls(seat, |on_dead_calls| on_dead_calls + 1)
     }
 
     /// Frees the empty seats of a consumer that stops, and wakes receivers that may be waiting for its last verdict.
@@ -223,7 +223,7 @@ impl Channel {
         chunk.memory().write(claim.payload_at(), &bytes);
         let copy = chunk.publish(claim.tagged(Ticket::of(&handle).map(Ticket::tag)), 1);
         let is_moved =
-            seats.replace_message(seat, &copy, || chunk.age().vouch(now.monotonic_ms, Audience::Channels));
+            seats.replace_message(seat, &copy, || chunk.age().touch(now.monotonic_ms, Audience::Channels));
         self.release(if is_moved { &handle } else { &copy }, now);
         Some(())
     }

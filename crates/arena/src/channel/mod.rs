@@ -152,7 +152,7 @@ impl Channel {
 
     /// Counts over all its openers.
     pub fn stats(&self) -> ChannelStats {
-        self.pool().patrol(&self.mapped);
+        self.pool().maintain(&self.mapped);
         self.pool().channel_stats(&self.mapped)
     }
 
@@ -178,8 +178,8 @@ impl Channel {
 
     #[cold]
     fn take_first_seat(&self, own: &OnceLock<Seat>, role: Role) -> Result<()> {
-        // Patrol first, to drop all expired messages at once and to free the seats of dead members.
-        self.pool().patrol(&self.mapped);
+        // Maintain it first, to drop all expired messages at once and to free the seats of dead members.
+        self.pool().maintain(&self.mapped);
         if let Err(spare) = own.set(self.pool().take_seat(&self.mapped, role)?) {
             self.queue().seats().leave(spare);
         }

@@ -20,6 +20,15 @@ impl Arena {
         Ok(Channel::new(self.clone(), self.pool().open_channel(&name, options.into().into())?))
     }
 
+    /// Opens the channel of this name, if there is one.
+    ///
+    /// # Errors
+    /// `InvalidName`; `Corrupt` or `Io` where the channel cannot be opened.
+    pub fn existing_channel(&self, name: &str) -> Result<Option<Channel>> {
+        let mapped = self.pool().find_channel(&marked(Kind::Channel, name)?)?;
+        Ok(mapped.map(|mapped| Channel::new(self.clone(), mapped)))
+    }
+
     /// The names of the channels that exist now, sorted.
     ///
     /// # Errors
@@ -43,7 +52,7 @@ impl Arena {
     /// `InvalidName`; `Corrupt` or `Io` where the channel cannot be opened.
     pub fn remove_channel(&self, name: &str) -> Result<bool> {
         self.pool().remove_channel(&marked(Kind::Channel, name)?, |mapped| {
-            Channel::new(self.clone(), mapped).discard(usize::MAX, ReplyKind::Removed);
+            Channel::new(self.clone(), mapped).discard(u64::MAX, ReplyKind::Removed);
         })
     }
 

@@ -23,8 +23,8 @@ impl Channel {
 
     /// Drops the messages that wait now, and returns how many. Held ones stay. Their callers are told that requests have expired.
     pub fn purge(&self) -> usize {
-        self.pool().patrol(&self.mapped);
-        self.discard(self.len(), ReplyKind::Expired)
+        self.pool().maintain(&self.mapped);
+        self.discard(self.queue().tail(), ReplyKind::Expired)
     }
 
     fn copy_of(&self, handle: &Handle) -> Result<Option<Vec<u8>>> {

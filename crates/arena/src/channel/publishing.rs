@@ -134,7 +134,7 @@ impl Topic {
     pub fn try_publish(&self, mut messages: &[&[u8]], sent: &mut usize) -> Result<()> {
         let (channel, mut grace_ms) = (&*self.channel, 0);
         channel.join_as(Role::Sender)?;
-        channel.pool().patrol_if_due(self.mapped(), channel.pool().clock.lately());
+        channel.pool().maintain_if_due(self.mapped(), channel.pool().clock.lately());
         let was_waiting = self.stop_waiting();
         while let Some(first) = messages.first() {
             channel.arena.check_size(first.len())?;
@@ -188,7 +188,7 @@ impl Topic {
         let run = self.admitted(run, ends)?;
         let Placed { chunk, mut claim, .. } = self.place(run, ends.0 == ends.1, now)?;
         if *grace_ms > 0 {
-            chunk.age().vouch(now.monotonic_ms + *grace_ms, Audience::Channels);
+            chunk.age().touch(now.monotonic_ms + *grace_ms, Audience::Channels);
         }
         chunk.count_entries(run.len() as u32);
         let (tag, mut one, mut many) = (self.mapped().listed.id.into(), [Place::default()], None);
@@ -207,7 +207,7 @@ impl Topic {
             let _turn = self.pin.lock();
             ring.pin(channel.seat(), chunk.slot());
             let pushed =
-                chunk.age().vouch(now.monotonic_ms, Audience::Channels).then(|| ring.push(ends, places));
+                chunk.age().touch(now.monotonic_ms, Audience::Channels).then(|| ring.push(ends, places));
             ring.unpin(channel.seat());
             channel.queue().receivers().ring_all();
             pushed
@@ -270,7 +270,7 @@ impl Topic {
     #[cold]
     fn make_room(&self, refusal: Error, was_waiting: bool) -> Result<()> {
         let (pool, ring) = (self.channel.pool(), self.ring());
-        for has_patrolled in [was_waiting, true, true] {
+        for has_maintained in [was_waiting, true, true] {
             let Extent { head, tail, unread, owed } = ring.extent().map_err(|it| self.channel.explain(it))?;
             // Each of its messages may keep a whole chunk from being reused.
             let dropped =
@@ -280,8 +280,8 @@ impl Topic {
                 return Ok(());
             } else if head == tail {
                 return if refusal.is_lack_of_room() { Err(refusal) } else { Ok(()) };
-            } else if !has_patrolled {
-                pool.patrol(self.mapped());
+            } else if !has_maintained {
+                pool.maintain(self.mapped());
                 if ring.head() > head {
                     return Ok(());
                 }

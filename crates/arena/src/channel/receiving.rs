@@ -82,7 +82,7 @@ impl Channel {
     pub fn take(&self, sink: &mut Sink, hold: bool, ending: Ending) -> Result<Received> {
         self.join_as(Role::Receiver)?;
         let (now, mut holdings) = (self.pool().clock.lately(), hold.then(|| self.holdings.lock()));
-        self.pool().patrol_if_due(&self.mapped, now);
+        self.pool().maintain_if_due(&self.mapped, now);
         holdings.iter_mut().for_each(|holdings| self.move_long_held_if_due(holdings, now));
         let stop = loop {
             match self.take_next(sink, holdings.as_deref_mut(), now) {
@@ -122,10 +122,11 @@ impl Channel {
         self.mapped.gauge(Gauge::Unreported).swap(0, AcqRel)
     }
 
-    /// Releases up to so many messages that are returned or queued, and returns how many.
-    pub(crate) fn discard(&self, most: usize, fate: ReplyKind) -> usize {
+    /// Releases the messages that are returned, or queued before a position. Returns how many.
+    pub(crate) fn discard(&self, end: u64, fate: ReplyKind) -> usize {
         let (queue, now, mut count) = (self.queue(), self.pool().clock.now(), 0);
-        while count < most
+        let returned = queue.seats().returned().count();
+        while count < returned
             && let Some((seat, _)) = queue.seats().adopt(self.pool().backing.member())
         {
             let (handle, _) = queue.seats().message(seat);
@@ -134,8 +135,8 @@ impl Channel {
             self.release(&handle, now);
             count += 1;
         }
-        while count < most
-            && let Ok((front, handle)) = queue.front()
+        while let Ok((front, handle)) = queue.front()
+            && front.position < end
         {
             if queue.advance(&front, 1) {
                 self.pool().refuse(&self.mapped, &handle, fate);
@@ -146,7 +147,7 @@ impl Channel {
         count
     }
 
-    /// Releases a message that is ours. If its chunk cannot be opened, a census frees it.
+    /// Releases a message that is ours. If its chunk cannot be opened, a scan frees it.
     #[inline]
     pub(super) fn release(&self, handle: &Handle, now: Moment) {
         let _ = self.pool().with_chunk(handle.page_id, |chunk| self.release_in(chunk, handle, now));
@@ -201,7 +202,7 @@ impl Channel {
             (Sink::Handle(_), _, Some(chunk)) => {
                 // The blob and its chunk get a whole TTL, while the channel still protects them.
                 let now = self.pool().clock.now();
-                chunk.age().vouch(now.monotonic_ms, Audience::Programs).then(|| chunk.renew(&handle, now));
+                chunk.age().touch(now.monotonic_ms, Audience::Programs).then(|| chunk.renew(&handle, now));
             }
             _ => {}
         }

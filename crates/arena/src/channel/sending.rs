@@ -46,7 +46,7 @@ impl Channel {
             let now = self.pool().clock.now();
             let (Placed { chunk, claim, .. }, _placing) = self.place_message(data.len(), now)?;
             if grace_ms > 0 {
-                chunk.age().vouch(now.monotonic_ms + grace_ms, Audience::Channels);
+                chunk.age().touch(now.monotonic_ms + grace_ms, Audience::Channels);
             }
             self.arena.copier().write(chunk.memory(), claim.payload_at(), data);
             if self.queue_written(&chunk, &[chunk.publish(claim.tagged(tag), 1)], now, &mut 0)? {
@@ -88,13 +88,13 @@ impl Channel {
         self.join_as(Role::Sender)?;
         let (chunk, now) =
             (self.pool().find(handle.page_id)?.ok_or(Error::Expired)?, self.pool().clock.now());
-        let vouch = || chunk.age().vouch(now.monotonic_ms, Audience::Programs);
+        let touch = || chunk.age().touch(now.monotonic_ms, Audience::Programs);
         self.room(1)?;
         // The blob's TTL starts again when it becomes a message.
-        if vouch() {
+        if touch() {
             chunk.renew(handle, now);
         }
-        self.ending_naps(|| self.queue().push(&[*handle], vouch))
+        self.ending_naps(|| self.queue().push(&[*handle], touch))
             .map_err(|(_, refusal)| self.explain(refusal))
     }
 
@@ -178,8 +178,8 @@ impl Channel {
         now: Moment,
         sent: &mut usize,
     ) -> Result<bool> {
-        let vouch = || chunk.age().vouch(now.monotonic_ms, Audience::Channels);
-        let pushed = self.ending_naps(|| self.queue().push(handles, vouch));
+        let touch = || chunk.age().touch(now.monotonic_ms, Audience::Channels);
+        let pushed = self.ending_naps(|| self.queue().push(handles, touch));
         let (queued, refused) = handles.split_at(pushed.err().map_or(handles.len(), |(count, _)| count));
         self.pool()
             .counters
@@ -187,7 +187,7 @@ impl Channel {
         *sent += queued.len();
         let Err((_, refusal)) = pushed else { return Ok(true) };
         self.pool().announce(chunk, chunk.release_private(refused, now));
-        if refusal == Refusal::Unvouched { Ok(false) } else { Err(self.explain(refusal)) }
+        if refusal == Refusal::Reclaimed { Ok(false) } else { Err(self.explain(refusal)) }
     }
 
     /// How many of `wanted` messages the queue would take just now. Never 0.
@@ -195,7 +195,7 @@ impl Channel {
     fn room(&self, wanted: usize) -> Result<usize> {
         let room = || self.queue().room(wanted, u64::MAX);
         let after_expiry = |_| {
-            self.pool().patrol_if_due(&self.mapped, self.pool().clock.lately());
+            self.pool().maintain_if_due(&self.mapped, self.pool().clock.lately());
             room()
         };
         room().or_else(after_expiry).map_err(|refusal| self.explain(refusal))
@@ -205,7 +205,7 @@ impl Channel {
         match refusal {
             Refusal::Full => Error::QueueFull,
             Refusal::Ended => Error::Ended,
-            Refusal::Unvouched => Error::Expired,
+            Refusal::Reclaimed => Error::Expired,
             Refusal::Corrupt => self.corrupt(),
         }
     }

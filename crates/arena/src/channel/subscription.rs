@@ -25,7 +25,7 @@ pub struct Subscription {
 
 impl Subscription {
     pub(super) fn new(channel: Arc<Channel>) -> Result<Self> {
-        channel.pool().patrol_if_due(&channel.mapped, channel.pool().clock.lately());
+        channel.pool().maintain_if_due(&channel.mapped, channel.pool().clock.lately());
         let seat = channel.pool().take_seat(&channel.mapped, Role::Receiver)?;
         let member = channel.pool().backing.member();
         let mut subscription = Self { channel, seat, cursor: 0, missed: 0 };

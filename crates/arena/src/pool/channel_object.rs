@@ -42,7 +42,7 @@ const FIRST_SEATS: u16 = 48;
 pub(crate) enum Gauge {
     /// Messages that expired, and of which no receiver has been told.
     Unreported,
-    LastPatrolMs,
+    LastMaintenanceMs,
     /// When the channel was last known to have lost a receiver.
     LastReceiverMs,
     Redelivered,
@@ -145,7 +145,7 @@ impl MappedChannel {
         let capacity = short(CAPACITY).filter(|capacity| (1..=MAX_CHANNEL_CAPACITY).contains(capacity));
         let name = start.get(NAME..).and_then(|rest| rest.get(1..=usize::from(*rest.first()?)));
         let (true, Some(capacity), Some(name)) = (is_ours, capacity, name) else {
-            return Err(object.corrupt("it describes no channel of this arena"));
+            return Err(object.corrupt("it is not a channel of this arena"));
         };
         let name = String::from_utf8_lossy(name).into_owned();
         let channel = Self::new(object.map(0..most_bytes(capacity))?, control, listed, name, capacity);

@@ -153,7 +153,7 @@ impl Pool {
         }
     }
 
-    fn find_channel(&self, name: &str) -> Result<Option<Arc<MappedChannel>>> {
+    pub fn find_channel(&self, name: &str) -> Result<Option<Arc<MappedChannel>>> {
         let (directory, hash) = (self.control.directory(), name_hash(name.as_bytes()));
         for listed in
             directory.entries().filter(|listed| listed.stage == Stage::Live && listed.has_hash(hash))

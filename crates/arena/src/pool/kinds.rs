@@ -1,5 +1,5 @@
 //! Topics and reply queues are channels whose names start with a slash, which no program can choose. So they are
-//! created, found, patrolled and removed like any other, and a release that knows neither does them no harm.
+//! created, found, maintained and removed like any other, and a release that knows neither does them no harm.
 
 const TOPIC_MARK: &str = "/";
 const REPLIES_MARK: &str = "//";

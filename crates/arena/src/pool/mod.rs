@@ -1,14 +1,14 @@
 //! An arena's chunks and channels as one opener sees them. This file finds, makes and drops a chunk.
 
 mod cache;
-mod census;
 mod channel_object;
 mod channels;
 mod kinds;
 mod limits;
-mod patrol;
+mod maintenance;
 mod placement;
 mod replies;
+mod scan;
 mod sizing;
 mod sweep;
 #[cfg(test)]

@@ -25,7 +25,7 @@ impl Pool {
         self.finish_removals();
         self.remove_replies_of_the_dead();
         let stale: Vec<_> = self.chunks().filter(|(_, chunk)| self.is_stale(chunk, now)).collect();
-        self.take_census(&stale, now);
+        self.scan_references(&stale, now);
         let freed = self.chunks().filter(|(entry, chunk)| self.sweep_chunk(entry, chunk, now)).count();
         self.forget_freed();
         freed
@@ -87,7 +87,7 @@ impl Pool {
             // Whoever retired it may have died before unlinking it.
             return self.discard(entry);
         };
-        if chunk.age().read().is_executed() {
+        if chunk.age().read().is_reclaimed() {
             return self.retire(entry, chunk, &seen);
         } else if !seen.is_drained() {
             return false;

@@ -87,7 +87,7 @@ fn a_chunk_left_drained_but_unannounced_is_marked_by_a_sweep() {
 }
 
 #[test]
-fn a_census_frees_what_a_dead_sender_wrote_and_spares_what_is_queued() {
+fn a_scan_frees_what_a_dead_sender_wrote_and_spares_what_is_queued() {
     let options = Options { chunk_size: Some(CHUNK), ttl_ms: Some(FOREVER), ..Options::default() };
     let arena = Arena::heap(&options).unwrap();
     let (pool, channel) = (arena.pool(), arena.channel("c", 4).unwrap());
@@ -95,7 +95,7 @@ fn a_census_frees_what_a_dead_sender_wrote_and_spares_what_is_queued() {
     let unsent = pool.place(40_000, Purpose::Message, pool.limit(), pool.clock.now()).unwrap();
     let later = Moment { monotonic_ms: pool.clock.now().monotonic_ms + 3000, wall_ms: 0 };
     assert_eq!((pool.sweep(pool.clock.now()), pool.sweep(later)), (0, 1));
-    assert!(unsent.chunk.age().read().is_executed());
+    assert!(unsent.chunk.age().read().is_reclaimed());
     assert_eq!(arena.resolve(&channel.try_receive().unwrap().unwrap()).unwrap().unwrap(), [7; 40_000]);
 }
 

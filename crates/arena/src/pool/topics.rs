@@ -39,7 +39,7 @@ impl Pool {
         Finder { pool: self, tag: topic.listed.id.into(), last: None }
     }
 
-    /// Releases the messages before a position. If a chunk cannot be opened just now, a census frees its messages.
+    /// Releases the messages before a position. If a chunk cannot be opened just now, a scan frees its messages.
     pub fn trim_topic(&self, topic: &MappedChannel, to: u64) {
         let (ring, mut finder, mut handles) = (topic.queue.ring(), self.finder(topic), Vec::new());
         while let head = ring.head()

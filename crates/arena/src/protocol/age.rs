@@ -1,8 +1,8 @@
 //! The word by which a sweeper and a chunk's users agree on whether the chunk may go.
 //!
-//! The word holds the last time that anybody vouched for the chunk. If that was long ago, a sweeper *condemns* the
-//! chunk, looks for references to it in every channel, and then *executes* it. Vouching in between lifts the
-//! sentence, and the execution fails.
+//! The word holds the last time that anybody touched the chunk. If that was long ago, a sweeper *condemns* the
+//! chunk, looks for references to it in every channel, and then *reclaims* it. A touch in between cancels the
+//! condemnation, and the chunk stays.
 
 use std::sync::atomic::Ordering::Acquire;
 
@@ -12,7 +12,7 @@ const CONDEMNED: u64 = 1 << 63;
 /// No handle into the chunk has been given to a program, so only channels can refer to it.
 const PRIVATE: u64 = 1 << 62;
 const TIME: u64 = PRIVATE - 1;
-const EXECUTED: u64 = u64::MAX;
+const RECLAIMED: u64 = u64::MAX;
 
 /// Who may come to hold a blob's handle.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -28,21 +28,21 @@ pub struct Age<'a, A>(pub &'a A);
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Reading(u64);
 
-/// The right to execute a chunk, unless somebody has vouched for it since.
+/// The right to reclaim a chunk, unless somebody has touched it since.
 #[derive(Debug)]
-pub struct Sentence(u64);
+pub struct Condemnation(u64);
 
 impl Reading {
-    pub fn vouched_ms(self) -> u64 {
+    pub fn touched_ms(self) -> u64 {
         self.0 & TIME
     }
 
     pub fn is_private(self) -> bool {
-        self.0 & PRIVATE != 0 && !self.is_executed()
+        self.0 & PRIVATE != 0 && !self.is_reclaimed()
     }
 
-    pub fn is_executed(self) -> bool {
-        self.0 == EXECUTED
+    pub fn is_reclaimed(self) -> bool {
+        self.0 == RECLAIMED
     }
 }
 
@@ -59,32 +59,32 @@ impl<A: Atomic<u64>> Age<'_, A> {
 
     /// Keeps the chunk for another lifetime. False where it is too late.
     #[inline]
-    pub fn vouch(&self, now_ms: u64, audience: Audience) -> bool {
+    pub fn touch(&self, now_ms: u64, audience: Audience) -> bool {
         let mut word = self.0.load(Acquire);
         loop {
-            if word == EXECUTED {
+            if word == RECLAIMED {
                 return false;
             }
-            // Lifting a sentence moves the time on, so that no later sentence equals it.
+            // Cancelling a condemnation moves the time on, so that no later condemnation equals it.
             let time = now_ms.max((word & TIME) + u64::from(word & CONDEMNED != 0));
-            let vouched = time | if audience == Audience::Channels { word & PRIVATE } else { 0 };
-            if vouched == word {
+            let touched = time | if audience == Audience::Channels { word & PRIVATE } else { 0 };
+            if touched == word {
                 return true;
             }
-            match self.0.replace(word, vouched) {
+            match self.0.replace(word, touched) {
                 Ok(_) => return true,
                 Err(newer) => word = newer,
             }
         }
     }
 
-    /// Condemns the chunk, or takes over a dead sweeper's sentence. Returns `None` if the word has changed since
+    /// Condemns the chunk, or takes over a dead sweeper's condemnation. Returns `None` if the word has changed since
     /// `seen`.
-    pub fn condemn(&self, seen: Reading) -> Option<Sentence> {
-        self.0.replace(seen.0, seen.0 | CONDEMNED).ok().map(|_| Sentence(seen.0 | CONDEMNED))
+    pub fn condemn(&self, seen: Reading) -> Option<Condemnation> {
+        self.0.replace(seen.0, seen.0 | CONDEMNED).ok().map(|_| Condemnation(seen.0 | CONDEMNED))
     }
 
-    pub fn execute(&self, sentence: Sentence) -> bool {
-        self.0.replace(sentence.0, EXECUTED).is_ok()
+    pub fn reclaim(&self, condemnation: Condemnation) -> bool {
+        self.0.replace(condemnation.0, RECLAIMED).is_ok()
     }
 }

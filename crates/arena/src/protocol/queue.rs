@@ -52,8 +52,8 @@ const MAX_MEASURED: usize = 64;
 pub enum Refusal {
     Full,
     Ended,
-    /// The sender could not vouch for the handles' chunk.
-    Unvouched,
+    /// The sender could not touch the handles' chunk.
+    Reclaimed,
     /// The memory is in a state that the protocol never produces.
     Corrupt,
 }
@@ -72,7 +72,7 @@ pub enum Lack {
 #[derive(Clone, Copy, Debug)]
 pub struct Front {
     word: u64,
-    position: u64,
+    pub position: u64,
 }
 
 /// The memory that a channel's messages keep from being reused, in bytes.
@@ -166,10 +166,10 @@ impl<M: Memory> Queue<M> {
 
     /// Queues the handles in order. On a refusal, the error also says how many were queued before it.
     ///
-    /// `vouch` is called after the positions are taken. So if a sweeper has condemned the handles' chunk, either the
-    /// sweeper sees those positions or `vouch` sees the sentence.
+    /// `touch` is called after the positions are taken. So if a sweeper has condemned the handles' chunk, either the
+    /// sweeper sees those positions or `touch` sees the condemnation.
     #[inline]
-    pub fn push(&self, handles: &[Handle], vouch: impl Fn() -> bool) -> Result<(), (usize, Refusal)> {
+    pub fn push(&self, handles: &[Handle], touch: impl Fn() -> bool) -> Result<(), (usize, Refusal)> {
         let mut sent = 0;
         while sent < handles.len() {
             let (first, count) = self
@@ -179,9 +179,9 @@ impl<M: Memory> Queue<M> {
                 continue;
             }
             debug_assert!((1..=self.capacity).contains(&count), "no two of these positions share a cell");
-            if !vouch() {
+            if !touch() {
                 (first..first + count).for_each(|position| self.skip(position));
-                return Err((sent, Refusal::Unvouched));
+                return Err((sent, Refusal::Reclaimed));
             }
             let sent_before = sent;
             for position in first..first + count {
@@ -278,7 +278,7 @@ impl<M: Memory> Queue<M> {
     }
 
     /// Visits the chunk of every message that is queued or in a seat, and perhaps other chunks. A sender whose handle
-    /// is not seen here has yet to vouch for its chunk.
+    /// is not seen here has yet to touch its chunk.
     pub fn referenced_chunks(&self, visit: impl FnMut(u32)) {
         self.referenced(HandleWord::Chunk, visit);
     }

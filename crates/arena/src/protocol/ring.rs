@@ -110,7 +110,7 @@ impl<M: Memory> Ring<'_, M> {
     }
 
     /// Publishes in order, from `tail` on or, if others are quicker, after theirs. The error also says how many were
-    /// published before it. The messages' chunk must be pinned, and then vouched for.
+    /// published before it. The messages' chunk must be pinned, and then touched.
     #[inline]
     pub fn push(&self, (mut head, mut tail): (u64, u64), places: &[Place]) -> Result<(), (usize, Refusal)> {
         for (sent, place) in places.iter().enumerate() {
@@ -244,11 +244,11 @@ impl<M: Memory> Ring<'_, M> {
         self.seats.word(seat, DEBT).modify(|debt| (debt != 0).then_some(0));
     }
 
-    /// For a publisher: keeps a census from freeing the chunk in this slot, until `unpin`.
+    /// For a publisher: keeps a scan from freeing the chunk in this slot, until `unpin`.
     #[inline]
     pub fn pin(&self, seat: Seat, slot: u16) {
         self.seats.word(seat, PINNED).store(u64::from(slot) + 1, Release);
-        // Pairs with the fence in `referenced_slots`: the sweeper sees the pin, or the publisher sees its sentence.
+        // Pairs with the fence in `referenced_slots`: the sweeper sees the pin, or the publisher sees its condemnation.
         M::fence(SeqCst);
     }
 

@@ -20,22 +20,22 @@ const OWNER: usize = 0;
 const FREE: u64 = 0;
 const GIVEN_BACK: u64 = 1;
 const ORPHANED: u64 = 2;
-/// 0; `position << 2 | TENTATIVE`; or `burials << 35 | attempts << 3 | side << 2 | HELD`. For a sender, it is
+/// 0; `position << 2 | TENTATIVE`; or `on_dead_calls << 35 | attempts << 3 | half << 2 | HELD`. For a sender, it is
 /// `size that it waits to send << 33 | size that it is placing << 2`.
 const STATE: usize = 8;
 const TENTATIVE: u64 = 1;
 const HELD: u64 = 2;
-const SIDE: u64 = 4;
-const BURIALS_SHIFT: u32 = 35;
-const BURIALS: u64 = u64::MAX << BURIALS_SHIFT;
+const HALF: u64 = 4;
+const ON_DEAD_CALLS_SHIFT: u32 = 35;
+const ON_DEAD_CALLS: u64 = u64::MAX << ON_DEAD_CALLS_SHIFT;
 const PLACING_SHIFT: u32 = 2;
 const WAITING_SHIFT: u32 = 33;
 const SIZE_MASK: u64 = (1 << 31) - 1;
 /// For a sender that waits: the queue's head when it began to.
 const WAITING_SINCE: usize = 24;
 /// Room for two handles, so that a message can be moved by a single store to the state.
-const SIDES: usize = 16;
-const SIDE_BYTES: usize = 24;
+const HALVES: usize = 16;
+const HALF_BYTES: usize = 24;
 
 /// By its index in a handle.
 #[derive(Clone, Copy)]
@@ -126,7 +126,7 @@ impl<M: Memory> Seats<'_, M> {
         (1..=self.extent())
             .map(Seat)
             .find(|&seat| self.owner(seat) == Owner::Nobody && self.hand_over(seat, Owner::Nobody, owner))
-            // A dead owner's proposal would keep its chunk from a census.
+            // A dead owner's proposal would keep its chunk from a scan.
             .inspect(|&seat| self.clear(seat))
     }
 
@@ -222,8 +222,8 @@ impl<M: Memory> Seats<'_, M> {
     #[inline]
     pub fn propose(&self, seat: Seat, position: u64, handle: &Handle) {
         debug_assert!(!self.is_holding(seat), "a seat holds one message at a time");
-        self.write_side(seat, 0, handle);
-        self.point_side_at(seat, 1, handle);
+        self.write_half(seat, 0, handle);
+        self.point_half_at(seat, 1, handle);
         self.word(seat, STATE).store(position << 2 | TENTATIVE, Release);
     }
 
@@ -241,16 +241,17 @@ impl<M: Memory> Seats<'_, M> {
     #[inline]
     pub fn set_attempts(&self, seat: Seat, attempts: u32) {
         let state = self.word(seat, STATE).load(Relaxed);
-        let kept = if state & HELD == 0 { 0 } else { state & (BURIALS | SIDE) };
+        let kept = if state & HELD == 0 { 0 } else { state & (ON_DEAD_CALLS | HALF) };
         self.word(seat, STATE).store(u64::from(attempts) << 3 | kept | HELD, Release);
     }
 
-    /// For the owner of a held message: changes its count of unfinished burials, and returns the old count.
-    pub fn change_burials(&self, seat: Seat, change: impl FnOnce(u32) -> u32) -> u32 {
+    /// For the owner of a held message: changes its count of unfinished calls of `onDead`, and returns the old count.
+    pub fn change_on_dead_calls(&self, seat: Seat, change: impl FnOnce(u32) -> u32) -> u32 {
         let state = self.word(seat, STATE).load(Relaxed);
-        let burials = (state >> BURIALS_SHIFT) as u32;
-        self.word(seat, STATE).store(u64::from(change(burials)) << BURIALS_SHIFT | state & !BURIALS, Release);
-        burials
+        let on_dead_calls = (state >> ON_DEAD_CALLS_SHIFT) as u32;
+        self.word(seat, STATE)
+            .store(u64::from(change(on_dead_calls)) << ON_DEAD_CALLS_SHIFT | state & !ON_DEAD_CALLS, Release);
+        on_dead_calls
     }
 
     /// For the owner: the message is finished, or was not won.
@@ -263,27 +264,27 @@ impl<M: Memory> Seats<'_, M> {
     #[inline]
     pub fn message(&self, seat: Seat) -> (Handle, u32) {
         let state = self.word(seat, STATE).load(Acquire);
-        let at = SIDES + SIDE_BYTES * usize::from(state & SIDE != 0);
+        let at = HALVES + HALF_BYTES * usize::from(state & HALF != 0);
         let pairs: [_; 3] = std::array::from_fn(|index| split(self.word(seat, at + 8 * index).load(Relaxed)));
         let [(offset, page_id), (generation, size), (high, low)] = pairs;
         (Handle::from_words([page_id, offset, size, generation, low, high]), (state >> 3) as u32)
     }
 
-    /// For the owner: replaces the message with a copy. `vouch` is called once a census can see the copy, and may
+    /// For the owner: replaces the message with a copy. `touch` is called once a scan can see the copy, and may
     /// refuse.
-    pub fn replace_message(&self, seat: Seat, copy: &Handle, vouch: impl FnOnce() -> bool) -> bool {
+    pub fn replace_message(&self, seat: Seat, copy: &Handle, touch: impl FnOnce() -> bool) -> bool {
         let state = self.word(seat, STATE).load(Relaxed);
-        self.write_side(seat, usize::from(state & SIDE == 0), copy);
-        // Pairs with the fence in `referenced`: the sweeper sees the copy, or `vouch` sees its sentence.
+        self.write_half(seat, usize::from(state & HALF == 0), copy);
+        // Pairs with the fence in `referenced`: the sweeper sees the copy, or `touch` sees its condemnation.
         M::fence(SeqCst);
-        vouch() && {
-            self.word(seat, STATE).store(state ^ SIDE, Release);
-            self.point_side_at(seat, usize::from(state & SIDE != 0), copy);
+        touch() && {
+            self.word(seat, STATE).store(state ^ HALF, Release);
+            self.point_half_at(seat, usize::from(state & HALF != 0), copy);
             true
         }
     }
 
-    /// For the owner, once it holds a message and after each `replace_message`. The note lies in the unused side.
+    /// For the owner, once it holds a message and after each `replace_message`. The note lies in the unused half.
     #[inline]
     pub fn note_holder(&self, seat: Seat, member: u64, pid: u32, since_ms: u64) {
         let [who, since] = self.note_words(seat);
@@ -299,8 +300,8 @@ impl<M: Memory> Seats<'_, M> {
 
     #[inline]
     fn note_words(&self, seat: Seat) -> [&M::U64; 2] {
-        let unused = usize::from(self.word(seat, STATE).load(Relaxed) & SIDE == 0);
-        [8, 16].map(|at| self.word(seat, SIDES + SIDE_BYTES * unused + at))
+        let unused = usize::from(self.word(seat, STATE).load(Relaxed) & HALF == 0);
+        [8, 16].map(|at| self.word(seat, HALVES + HALF_BYTES * unused + at))
     }
 
     /// The messages that wait to be delivered again. A handle may be torn.
@@ -320,25 +321,25 @@ impl<M: Memory> Seats<'_, M> {
         for (seat, _) in
             self.taken().filter(|&(seat, _)| self.word(seat, STATE).load(Acquire) & (TENTATIVE | HELD) != 0)
         {
-            (0..2).for_each(|side| {
-                visit(self.word(seat, SIDES + SIDE_BYTES * side + 4 * word as usize).load(Relaxed) as u32)
+            (0..2).for_each(|half| {
+                visit(self.word(seat, HALVES + HALF_BYTES * half + 4 * word as usize).load(Relaxed) as u32)
             });
         }
     }
 
     #[inline]
-    fn write_side(&self, seat: Seat, side: usize, handle: &Handle) {
+    fn write_half(&self, seat: Seat, half: usize, handle: &Handle) {
         let words =
             [join(handle.offset, handle.page_id), join(handle.generation, handle.size), handle.timestamp];
         for (index, word) in words.into_iter().enumerate() {
-            self.word(seat, SIDES + SIDE_BYTES * side + 8 * index).store(word, Relaxed);
+            self.word(seat, HALVES + HALF_BYTES * half + 8 * index).store(word, Relaxed);
         }
     }
 
-    /// A census reads both sides, so the unused one must not go on naming an earlier chunk.
+    /// A scan reads both halves, so the unused one must not go on naming an earlier chunk.
     #[inline]
-    fn point_side_at(&self, seat: Seat, side: usize, handle: &Handle) {
-        self.word(seat, SIDES + SIDE_BYTES * side).store(handle.page_id.into(), Release);
+    fn point_half_at(&self, seat: Seat, half: usize, handle: &Handle) {
+        self.word(seat, HALVES + HALF_BYTES * half).store(handle.page_id.into(), Release);
     }
 
     fn owner(&self, seat: Seat) -> Owner {

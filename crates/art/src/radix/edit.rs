@@ -219,8 +219,8 @@ impl<M: Memory> Radix<M> {
         let (own, fitting) = (node.own_slot().get(self.bytes()), Kind::holding(node.count() * 4 / 3));
         if node.count() + usize::from(own.is_some()) == 1 {
             let child = node.children().next().map(|(label, child)| (Some(label), child));
-            let (label, heir) = child.or(own.map(|own| (None, own))).expect("one child");
-            let joined = self.join(at, label, heir);
+            let (label, successor) = child.or(own.map(|own| (None, own))).expect("one child");
+            let joined = self.join(at, label, successor);
             slot.set(&mut self.memory, Some(joined));
         } else if fitting.capacity() < node.kind.capacity() {
             self.resize(slot, at, fitting);

@@ -148,7 +148,7 @@ impl BlobEngine {
             self.queue.shut_down();
             return Ok(());
         };
-        self.patrol.end();
+        self.maintenance.end();
         let flushed = self.check_named().and_then(|()| self.cut()).and_then(|cut| self.commit(cut));
         // Stop while holding `pending`, so that each change is either refused or seen by the wait below.
         let was_running = (writing.pending.lock(), self.stop.set(Error::Closed)).1.is_ok();

@@ -63,7 +63,7 @@ pub fn read(file: &dyn File) -> Result<Manifest> {
     let mut bytes = try_zeros(length(header.count, header.trailer.is_some()))?;
     file.read_exact_at(0, &mut bytes)?;
     if header.trailer.is_some() && !ends_with_checksum(&bytes) {
-        return Err(file.damage(0, "it fails its checksum"));
+        return Err(file.damage(0, "its checksum is wrong"));
     }
     if bytes[..MAGIC.len()] != MAGIC || header.flags != u16::from(header.trailer.is_some()) {
         return Err(file.damage(0, "its header does not match its trailer"));
@@ -86,7 +86,7 @@ pub fn read(file: &dyn File) -> Result<Manifest> {
     };
     let mut entries = entries.as_chunks().0.iter().enumerate().map(decode).collect::<Result<Vec<_>>>()?;
     if has_twins(&mut entries, |(id, _)| *id) || has_twins(&mut entries, |(_, location)| location.slot) {
-        return Err(file.damage(HEADER_BYTES as u64, "it names one blob, or one slot, twice"));
+        return Err(file.damage(HEADER_BYTES as u64, "it lists a blob or a slot twice"));
     }
     Ok(Manifest { generation: header.trailer.unwrap_or(0), entries })
 }
@@ -169,7 +169,7 @@ fn read_header(file: &dyn File) -> Result<Header> {
     } else if has_trailer && is_whole && trailer_header[7] != TRAILER_MAGIC[7] {
         Err(Error::Version { path: file.path().into(), version: trailer_header[7].into() })
     } else if count > MAX_BLOBS || file.size()? < length(count, has_trailer) as u64 {
-        Err(file.damage(file.size()?, "it is too short for the entries that it claims"))
+        Err(file.damage(file.size()?, "it is too short for its count of entries"))
     } else {
         let trailer = has_trailer.then(|| u64::from_le_bytes(field(&trailer_header, 8)));
         Ok(Header { count, flags, next_slot: u64::from_le_bytes(field(&bytes, 16)), trailer })

@@ -94,7 +94,7 @@ struct BlobEngine {
     /// Whether this writer has unlocked the folder. After that, another writer may reuse its slots.
     has_let_go: AtomicBool,
     /// Notices a deleted folder.
-    patrol: Chore,
+    maintenance: Chore,
 }
 
 /// What reads see.
@@ -353,7 +353,7 @@ impl BlobEngine {
         if options.direct {
             data.bypass_cache();
         }
-        let (buffers, waiting_reads, stop, has_let_go, patrol) = Default::default();
+        let (buffers, waiting_reads, stop, has_let_go, maintenance) = Default::default();
         let engine = Arc::new(Self {
             folder,
             data,
@@ -365,11 +365,13 @@ impl BlobEngine {
             waiting_reads,
             stop,
             has_let_go,
-            patrol,
+            maintenance,
         });
         if !options.read_only {
-            let patrolled = Arc::clone(&engine);
-            engine.patrol.start_patrol(engine.folder.path(), move || patrolled.check_named().is_ok())?;
+            let maintained = Arc::clone(&engine);
+            engine
+                .maintenance
+                .start_maintenance(engine.folder.path(), move || maintained.check_named().is_ok())?;
         }
         Ok(engine)
     }

@@ -30,7 +30,7 @@ pub fn open_for_writing(folder: &dyn Folder) -> Result<(Manifest, Arc<dyn File>)
 pub fn open_data(folder: &dyn Folder, access: Access) -> Result<Arc<dyn File>> {
     folder.open(DATA_NAME, access).map_err(|error| match error {
         Error::NotFound { path } => {
-            Error::Corrupt { path, offset: 0, fault: "it is missing, beside a manifest" }
+            Error::Corrupt { path, offset: 0, fault: "it is missing, though the manifest exists" }
         }
         error => error,
     })
@@ -55,7 +55,8 @@ pub fn read_manifest(folder: &dyn Folder) -> Result<Manifest> {
         // A writer has created it since.
         manifest::read(&*folder.open(manifest::NAME, Access::Read)?)
     } else if has_data(&files) {
-        let (path, fault) = (folder.path().join(manifest::NAME), "it is missing, beside data");
+        let (path, fault) =
+            (folder.path().join(manifest::NAME), "it is missing, though the data file exists");
         Err(Error::Corrupt { path, offset: 0, fault })
     } else {
         Err(folder.stranger_among(&files, &[DATA_NAME, manifest::UNFINISHED_NAME]).unwrap_or(missing))

@@ -42,12 +42,13 @@ impl View {
 
     /// For a snapshot.
     fn copy_to(&self, packs: &Packs) -> Result<Edition> {
-        let (moment, shard_bytes) = (self.moment().expect("a snapshot"), self.engine.options.shard_bytes);
+        let (snapshot, shard_bytes) =
+            (self.as_snapshot().expect("a snapshot"), self.engine.options.shard_bytes);
         let indexes = Indexes::new(0, shard_bytes);
         let (mut writer, mut shards) = (RunWriter::new(packs, &indexes, Stream::Old), Vec::new());
         packs.fit_to(self.engine.checkpoints.stored_bytes());
         let mut values = ValueTable::new();
-        for latch in moment.latches() {
+        for latch in snapshot.latches() {
             let low = Arc::clone(latch.read().low());
             let entries =
                 self.read(|lens| with_values_copied(lens.gather(&low)?, lens, packs, &mut values))?;

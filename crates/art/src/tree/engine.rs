@@ -16,7 +16,7 @@ use super::follower::Position;
 use super::opening::{self, Parts};
 use super::patience::Patience;
 use super::record::{Operation, operands_of};
-use super::shards::{Lens, Moment, Origin, Shards};
+use super::shards::{Lens, Origin, Shards, Snapshot};
 use super::sharing::Keeper;
 use super::turns::Writers;
 use super::watch::Watches;
@@ -103,12 +103,12 @@ impl TreeEngine {
         if self.options.is_replica() || self.shards.compound_writes() == before {
             return outcome;
         }
-        read(self.shards.at(&self.moment(patience)?, patience))
+        read(self.shards.at(&self.snapshot(patience)?, patience))
     }
 
     /// Not for a replica.
-    pub fn moment(&self, patience: Patience) -> Result<Moment> {
-        patience.hold(&self.gate).map(|_gate| self.shards.moment())
+    pub fn snapshot(&self, patience: Patience) -> Result<Snapshot> {
+        patience.hold(&self.gate).map(|_gate| self.shards.snapshot())
     }
 
     /// Runs a write of one operation. `write` gets the record's copies of the two operands, because another thread

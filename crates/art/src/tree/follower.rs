@@ -150,7 +150,7 @@ impl TreeEngine {
         shards.reset(&edition);
         self.checkpoints.note_commit(address, &usage);
         if self.options.shared {
-            self.take_over_upkeep(&usage);
+            self.take_over_checkpoints(&usage);
         }
         position.base = Base::of(edition, found.is_worn);
         if !self.may_have_cut() {

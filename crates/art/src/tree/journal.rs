@@ -1,5 +1,5 @@
 //! A journal: entries in memory, in the order in which they came. It is only appended to, so a length of it stands for
-//! a moment in time. A journal also serves to carry entries that have been gathered in key order.
+//! a point in time. A journal also serves to carry entries that have been gathered in key order.
 
 use std::ops::Range;
 use std::sync::Arc;

@@ -48,7 +48,7 @@ impl Tree {
             let mut losses = Vec::new();
             if path.join(REPAIRING).exists() {
                 move_copy_up(path)?;
-                let fault = "a repair that was cut short had left some of them out".into();
+                let fault = "an interrupted repair had left some of them out".into();
                 losses.push(Loss { lost: Lost::Keys(KeyRange::default(), None), fault });
             }
             let found = copy_if_damaged(path)?;

@@ -45,7 +45,7 @@ pub fn open_to_prepare(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Resul
     } else if has(DESTROYING) {
         return remove_remains(&**folder).and_then(|()| open_to_prepare(folder, options));
     } else if has(REPAIRING) {
-        return Err(damage(&**folder, REPAIRING, "a repair was cut short; run it again"));
+        return Err(damage(&**folder, REPAIRING, "a repair was interrupted; run it again"));
     } else if has(NEW_BACKUP) {
         return Err(damage(&**folder, NEW_BACKUP, "this is a backup that was not finished"));
     }
@@ -59,7 +59,7 @@ pub fn open_to_prepare(folder: &Arc<dyn Folder>, options: &TreeOptions) -> Resul
             return Err(damage(
                 &**folder,
                 marker::NAME,
-                "it is missing, beside a folder of packs, blobs or a log",
+                "it is missing, though the tree's other files exist",
             ));
         }
     }
@@ -93,7 +93,7 @@ pub fn create_backup(
 
 pub fn check_vacant(folder: &dyn Folder) -> Result<()> {
     let is_taken = folder.stranger_among(&folder.files()?, &[]).is_some() || has_parts(folder)?;
-    if is_taken { Err(Error::Exists { what: "the backup's folder holds files already" }) } else { Ok(()) }
+    if is_taken { Err(Error::Exists { what: "the backup's folder is not empty" }) } else { Ok(()) }
 }
 
 /// Whether a folder without a marker has files of a tree.

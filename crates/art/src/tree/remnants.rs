@@ -30,7 +30,7 @@ pub fn check(shards: &Shards, shard: &SavedShard, bounds: Bounds<'_>) -> Result<
     }
     let listed = shard.summary;
     let is_as_listed = links == listed.links && (0..=listed.blind_writes).contains(&(listed.keys - keys));
-    if is_as_listed { Ok(()) } else { Err(shards.packs.damage("a shard is not as the catalog says")) }
+    if is_as_listed { Ok(()) } else { Err(shards.packs.damage("a shard does not match the catalog")) }
 }
 
 /// Returns shards with the keys that no damage can have changed, and a range that holds all the others. A damaged

@@ -17,7 +17,7 @@ const MAX_BATCH_BYTES: u64 = 8 << 20;
 impl TreeEngine {
     pub(super) fn replay(&self, addresses: Range<u64>, origin: Origin) -> Result<()> {
         self.replay_judging(addresses, origin, true, |address, _| {
-            Err(log_damage(&*self.folder, address, "the record there is none of this tree's"))
+            Err(log_damage(&*self.folder, address, "the log record there is not a valid tree operation"))
         })
     }
 
@@ -106,7 +106,7 @@ impl TreeEngine {
         log_damage(
             &*self.folder,
             address,
-            "the last checkpoint ends there, and the log does not go on from it",
+            "the log does not continue from the last checkpoint, which ends there",
         )
     }
 

@@ -198,7 +198,7 @@ fn pass_over(engine: &TreeEngine, address: u64, operation: Option<Operation<'_>>
         Some(Operation::RenamePrefix { to, .. }) => {
             (Lost::Keys(KeyRange::under(to), None), "they were renamed from keys that are lost")
         }
-        _ => (Lost::Writes(address..address + 1), "the record there is none of this tree's"),
+        _ => (Lost::Writes(address..address + 1), "the log record there is not a valid tree operation"),
     };
     Ok(Loss { lost, fault: fault.into() })
 }

@@ -62,7 +62,7 @@ impl LargeValue {
     pub fn read(&self, serial: u64, target: &mut [u8], patience: Patience) -> Result<()> {
         self.pack.read(self.offset, target, patience)?;
         let is_sound = Salt::of(serial, 0).confirms(target, self.checksum);
-        if is_sound { Ok(()) } else { Err(self.pack.damage(self.offset, "a value fails its checksum")) }
+        if is_sound { Ok(()) } else { Err(self.pack.damage(self.offset, "a value has a wrong checksum")) }
     }
 
     /// Writes the value again, into a pack of `packs`.

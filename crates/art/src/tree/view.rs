@@ -7,7 +7,7 @@ use bytekeel_io::Result;
 
 use super::packs::Pin;
 use super::patience::Patience;
-use super::shards::{Lens, Moment};
+use super::shards::{Lens, Snapshot};
 use super::{Direction, KeyRange, Level, Listing, TreeEngine, Value};
 
 /// Reads a tree: as it is now or, if this is a snapshot, as it was at one instant.
@@ -33,8 +33,8 @@ pub struct View {
 }
 
 struct Frozen {
-    moment: Moment,
-    /// In a replica: the hold on the packs that the moment rests on.
+    snapshot: Snapshot,
+    /// In a replica: the hold on the packs that the snapshot rests on.
     _pin: Option<Arc<Pin>>,
 }
 
@@ -59,9 +59,9 @@ impl View {
         let frozen = match &self.frozen {
             Some(frozen) => Arc::clone(frozen),
             None if engine.options.is_replica() => Arc::new(engine.follow(self.patience, |position| {
-                Ok(Frozen { _pin: Some(position.base.pins.pin()?), moment: engine.shards.moment() })
+                Ok(Frozen { _pin: Some(position.base.pins.pin()?), snapshot: engine.shards.snapshot() })
             })?),
-            None => Arc::new(Frozen { moment: engine.moment(self.patience)?, _pin: None }),
+            None => Arc::new(Frozen { snapshot: engine.snapshot(self.patience)?, _pin: None }),
         };
         Ok(Self { frozen: Some(frozen), ..Self::of(Arc::clone(engine)) })
     }
@@ -91,8 +91,8 @@ impl View {
         self.get_with(key, |_| Ok(())).map(|found| found.is_some())
     }
 
-    /// Lends the value to `visit`, which must not call the tree. A read-only opener that is overtaken may call
-    /// `visit` again after it has failed.
+    /// Lends the value to `visit`, which must not call the tree. If a writer deletes a file that it reads, a
+    /// read-only opener may call `visit` again after it has failed.
     ///
     /// # Errors
     /// Those of `visit`, and of [`Self::get`].
@@ -106,7 +106,7 @@ impl View {
     }
 
     /// Lends `visit` each key's index and value, in order and as of one instant, until it breaks. It must not call the
-    /// tree. A replica that is overtaken starts again at the first key.
+    /// tree. If a writer deletes a file that it reads, a replica starts again at the first key.
     ///
     /// # Errors
     /// Those of `visit`, and of [`Self::get`].
@@ -119,8 +119,8 @@ impl View {
         if self.frozen.is_some() || self.engine.options.is_replica() {
             return self.read(|lens| lens.get_many(keys, &mut visit));
         }
-        let moment = self.engine.check_open().and_then(|()| self.engine.moment(self.patience))?;
-        self.engine.shards.at(&moment, self.patience).get_many(keys, visit)
+        let snapshot = self.engine.check_open().and_then(|()| self.engine.snapshot(self.patience))?;
+        self.engine.shards.at(&snapshot, self.patience).get_many(keys, visit)
     }
 
     /// Lends the entries of a range to `visit`, which must not call the tree. Shrinks `range` to the part not visited.
@@ -172,14 +172,14 @@ impl View {
         self.read_steadily(|lens| lens.longest_prefix(key))
     }
 
-    pub(super) fn moment(&self) -> Option<&Moment> {
-        self.frozen.as_ref().map(|frozen| &frozen.moment)
+    pub(super) fn as_snapshot(&self) -> Option<&Snapshot> {
+        self.frozen.as_ref().map(|frozen| &frozen.snapshot)
     }
 
     #[inline]
     pub(super) fn read<T>(&self, mut read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {
-        let Some(moment) = self.moment() else { return self.engine.read(self.patience, read) };
-        self.engine.check_open().and_then(|()| read(self.engine.shards.at(moment, self.patience)))
+        let Some(snapshot) = self.as_snapshot() else { return self.engine.read(self.patience, read) };
+        self.engine.check_open().and_then(|()| read(self.engine.shards.at(snapshot, self.patience)))
     }
 
     fn read_steadily<T>(&self, read: impl FnMut(Lens<'_>) -> Result<T>) -> Result<T> {

@@ -68,8 +68,8 @@ fn every_process_reads_what_any_has_written_through_checkpoints_kills_and_closes
 /// Another process writes meanwhile, and makes checkpoints, in which it may be killed in turn.
 fn cut(seed: u64, step: u64, fault: Fault) -> Result<bool> {
     let (disk, rng, mut map) = (Disk::new(seed << 16 | step), &mut Rng::with_seed(seed), Map::new());
-    let [victim, heir, idle] = [(); 3].map(|()| disk.process());
-    let (tree, other, sleeper) = (open(&victim)?, Arc::new(open(&heir)?), open(&idle)?);
+    let [victim, successor, idle] = [(); 3].map(|()| disk.process());
+    let (tree, other, sleeper) = (open(&victim)?, Arc::new(open(&successor)?), open(&idle)?);
     for round in 0..60 {
         write([&tree, &other][round % 2], &mut map, rng, 33_000)?;
         (round == 30).then(|| other.checkpoint()).transpose()?;
@@ -85,11 +85,11 @@ fn cut(seed: u64, step: u64, fault: Fault) -> Result<bool> {
             outcome => outcome.expect("a call beside a dead process"),
         };
         (0..8).for_each(|_| allow(write(&beside, map, rng, 33_000)));
-        let dying = heir.clone();
+        let dying = successor.clone();
         inner.interrupt(if is_killed { rng.u64(..1200) } else { u64::MAX / 2 }, move || dying.kill());
         let outcome = beside.checkpoint();
         inner.end_interruption();
-        heir.is_alive().then(|| allow(outcome));
+        successor.is_alive().then(|| allow(outcome));
     });
     let (outcome, has_struck) = (tree.checkpoint(), disk.end_interruption());
     victim.is_alive().then_some(outcome).transpose()?;

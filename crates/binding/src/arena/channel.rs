@@ -100,7 +100,7 @@ pub fn close_removed_channels(env: Env, arena: i64) -> napi::Result<Option<Vec<i
     enter(env, |scope| {
         let open = scope.arena(arena)?;
         let count = open.arena.channels_removed();
-        if open.upkeep.channels_removed.replace(count) == count {
+        if open.lifecycle.channels_removed.replace(count) == count {
             return Ok(None);
         }
         let removed =
@@ -188,8 +188,8 @@ pub fn set_attempts(env: Env, channel: i64, receipt: u16, attempts: u32) -> napi
 
 /// Returns how many consumers in a row have died while they had this message in `onDead`.
 #[napi]
-pub fn begin_burial(env: Env, channel: i64, receipt: u16) -> napi::Result<u32> {
-    ask(env, channel, |channel| channel.begin_burial(receipt))
+pub fn begin_dead_letter(env: Env, channel: i64, receipt: u16) -> napi::Result<u32> {
+    ask(env, channel, |channel| channel.begin_dead_letter(receipt))
 }
 
 fn ask<T: Default>(env: Env, channel: Id, question: impl FnOnce(&Channel) -> T) -> napi::Result<T> {

@@ -35,7 +35,7 @@ pub struct ArenaCalls {
     /// and the sizes, or a handle. For a held message, it also passes back its receipt, its attempt, whether it was
     /// an orphan, and whether it is a request. For a reply, it passes back its kind and number.
     #[napi(
-        ts_type = "(channel: number, manner: number, target: Uint8Array | undefined, from: number) => number"
+        ts_type = "(channel: number, flags: number, target: Uint8Array | undefined, from: number) => number"
     )]
     pub take: Unknown<'static>,
     #[napi(ts_type = "(channel: number, receipt: number, verdict: number) => void")]

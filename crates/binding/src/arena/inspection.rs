@@ -1,6 +1,6 @@
 //! What only the command line needs: looking at arenas from outside, and removing abandoned ones.
 
-use bytekeel_arena::{Arena, Hold, Survey};
+use bytekeel_arena::{Arena, Channel, Hold, Result, Survey};
 use napi::Env;
 use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
@@ -67,16 +67,27 @@ pub fn survey_arena(env: Env, name: String) -> napi::Result<ArenaSurvey> {
     })
 }
 
+/// Null if the arena has no such channel.
 #[napi]
-pub fn peek_channel(env: Env, arena: i64, name: String, most: u32) -> napi::Result<Vec<Buffer>> {
-    let copies =
-        enter(env, |scope| scope.arena(arena)?.call(|arena| arena.channel(&name, 1)?.peek(most as usize)))?;
-    Ok(copies.into_iter().map(Buffer::from).collect())
+pub fn peek_channel(env: Env, arena: String, name: String, most: u32) -> napi::Result<Option<Vec<Buffer>>> {
+    let copies = visit(env, &arena, &name, |channel| channel.peek(most as usize))?;
+    Ok(copies.map(|copies| copies.into_iter().map(Buffer::from).collect()))
 }
 
+/// Null if the arena has no such channel.
 #[napi]
-pub fn purge_channel(env: Env, arena: i64, name: String) -> napi::Result<u32> {
-    enter(env, |scope| scope.arena(arena)?.call(|arena| Ok(arena.channel(&name, 1)?.purge() as u32)))
+pub fn purge_channel(env: Env, arena: String, name: String) -> napi::Result<Option<u32>> {
+    visit(env, &arena, &name, |channel| Ok(channel.purge() as u32))
+}
+
+fn visit<T>(
+    env: Env,
+    arena: &str,
+    name: &str,
+    work: impl Fn(Channel) -> Result<T>,
+) -> napi::Result<Option<T>> {
+    let visit = || Arena::visit(arena)?.existing_channel(name)?.map(work).transpose();
+    enter(env, |_| visit().map_err(|error| explain_for_arena(Some(arena), error)))
 }
 
 #[napi]

@@ -51,19 +51,19 @@ pub fn view(env: Env, arena: i64, lease: i64) -> napi::Result<Option<Unknown<'st
 pub fn take_view(
     env: Env,
     channel: i64,
-    manner: u32,
+    flags: u32,
     lease: i64,
 ) -> napi::Result<Either<Id, Unknown<'static>>> {
     enter(env, |scope| {
         let Some(open) = scope.state.channels.get(&channel) else { return Ok(Either::A(ENDED.into())) };
         let (arena, mut sink) = (open.arena, Sink::View(None));
         // It is held until it is lent, so that a failure to lend loses nothing.
-        let received = open.take(&mut sink, manner | HOLDING)?;
-        let status = open.report(received, manner, scope.words);
+        let received = open.take(&mut sink, flags | HOLDING)?;
+        let status = open.report(received, flags, scope.words);
         let Sink::View(Some(view)) = sink else { return Ok(Either::A(status)) };
         let lent = scope.state.lend(env, arena, lease, Leased::View(view));
         if let (Received::Held(delivery), Some(open)) = (received, scope.state.channels.get(&channel))
-            && (lent.is_err() || manner & HOLDING == 0)
+            && (lent.is_err() || flags & HOLDING == 0)
         {
             open.channel
                 .settle(delivery.receipt, if lent.is_ok() { Verdict::Finished } else { Verdict::Untried });

@@ -9,6 +9,7 @@ mod inspection;
 mod lease;
 #[allow(unsafe_code)]
 mod lent_buffer;
+mod lifecycle;
 mod openers;
 mod receiving;
 mod reports;
@@ -16,7 +17,6 @@ mod requests;
 mod sending;
 mod shortage;
 mod topics;
-mod upkeep;
 
 use bytekeel_arena::Handle;
 use napi::Env;

@@ -9,9 +9,9 @@ use napi_derive::napi;
 
 use super::bells::{self, DONE};
 use super::errors::{explain, explain_for_arena};
+use super::lifecycle::Lifecycle;
 use super::reports::{ArenaOptions, ArenaSettings, ArenaStats, ChunkInfo, Listing};
 use super::shortage::{self, Shortage};
-use super::upkeep::Upkeep;
 use super::{Scope, enter, exit};
 use crate::runtime::{Failure, Id, Outcome};
 
@@ -24,7 +24,7 @@ pub struct OpenArena {
     pub arena: Arena,
     pub room_bell: Id,
     pub shortage: Rc<Shortage>,
-    pub upkeep: Upkeep,
+    pub lifecycle: Lifecycle,
 }
 
 #[napi(object, object_from_js = false)]
@@ -159,11 +159,11 @@ fn open_with(env: Env, name: Option<&str>, open: impl FnOnce() -> Result<Arena>)
         exit::leave_at_exit(&arena);
         let (id, settings) = (scope.new_id(), arena.settings().into());
         let room_bell = scope.add_bell(id, Goal::room());
-        let (watcher, upkeep) = (bells::watcher(&arena, scope.on_ring), Upkeep::default());
+        let (watcher, lifecycle) = (bells::watcher(&arena, scope.on_ring), Lifecycle::default());
         scope
             .state
             .arenas
-            .insert(id, OpenArena { watcher, arena, room_bell, shortage: Rc::default(), upkeep });
+            .insert(id, OpenArena { watcher, arena, room_bell, shortage: Rc::default(), lifecycle });
         Ok(Opened { id, settings })
     })
 }

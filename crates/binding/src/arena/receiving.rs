@@ -22,19 +22,19 @@ pub const NEEDS_ROOM: i32 = -2;
 #[napi]
 pub const EXPIRED: i32 = -3;
 
-/// A bit of a take's manner: it also ends once the senders have gone.
+/// A flag of a take: it also ends once the senders have gone.
 #[napi]
 pub const WITH_SENDERS: u32 = 1;
 
-/// A bit of a take's manner: where nothing is queued, it waits briefly on this thread.
+/// A flag of a take: where nothing is queued, it waits briefly on this thread.
 #[napi]
 pub const LINGERING: u32 = 2;
 
-/// A bit of a take's manner: the message is held until it is settled.
+/// A flag of a take: the message is held until it is settled.
 #[napi]
 pub const HOLDING: u32 = 4;
 
-/// A bit of a take's manner: it passes back a handle, and copies nothing.
+/// A flag of a take: it passes back a handle, and copies nothing.
 #[napi]
 pub const BY_HANDLE: u32 = 8;
 
@@ -54,22 +54,22 @@ pub const FAILED: u32 = 2;
 #[napi]
 pub const UNTRIED: u32 = 3;
 
-/// The arguments are the channel, the manner, and where the copies go.
+/// The arguments are the channel, the flags, and where the copies go.
 #[inline]
 pub fn take(scope: &mut Scope, call: &mut Call<4>) -> Outcome<Id> {
     scope.words.set_tick();
-    let (words, manner, from) = (&mut *scope.words, call.number(1)? as u32, call.number(3)?);
+    let (words, flags, from) = (&mut *scope.words, call.number(1)? as u32, call.number(3)?);
     let Some(open) = scope.state.channels.get(&call.number(0)?) else {
         let Some(open) = scope.state.subscriptions.get_mut(&call.number(0)?) else { return Ok(ENDED.into()) };
-        return open.take(call.target_from(2, from)?, manner & LINGERING != 0, words);
+        return open.take(call.target_from(2, from)?, flags & LINGERING != 0, words);
     };
-    let mut sink = if manner & BY_HANDLE != 0 {
+    let mut sink = if flags & BY_HANDLE != 0 {
         Sink::Handle(None)
     } else {
         let (most, largest) = (words.get(COUNT_WORD), words.get(LARGEST_WORD));
         Sink::Copies(Inbox::new(call.target_from(2, from)?, words.sizes(most), largest))
     };
-    let received = open.take(&mut sink, manner)?;
+    let received = open.take(&mut sink, flags)?;
     match sink {
         Sink::Handle(Some(handle)) => words.set_first(&handle.to_words()),
         Sink::Copies(ref inbox) => {
@@ -79,7 +79,7 @@ pub fn take(scope: &mut Scope, call: &mut Call<4>) -> Outcome<Id> {
         }
         _ => {}
     }
-    Ok(open.report(received, manner, words))
+    Ok(open.report(received, flags, words))
 }
 
 #[inline]
@@ -102,10 +102,10 @@ pub fn settle(scope: &mut Scope, channel: Id, receipt: i64, verdict: i64) -> Out
 
 impl OpenChannel {
     #[inline]
-    pub(super) fn take(&self, sink: &mut Sink, manner: u32) -> Outcome<Received> {
-        let (ending, mut may_linger) = (ENDINGS[(manner & WITH_SENDERS) as usize], manner & LINGERING != 0);
+    pub(super) fn take(&self, sink: &mut Sink, flags: u32) -> Outcome<Received> {
+        let (ending, mut may_linger) = (ENDINGS[(flags & WITH_SENDERS) as usize], flags & LINGERING != 0);
         loop {
-            match self.channel.take(sink, manner & HOLDING != 0, ending) {
+            match self.channel.take(sink, flags & HOLDING != 0, ending) {
                 Ok(Received::Nothing)
                     if std::mem::take(&mut may_linger) && self.channel.linger_for_message() => {}
                 received => return received.map_err(|error| self.explain(error)),
@@ -115,8 +115,8 @@ impl OpenChannel {
 
     /// Passes back what came of a take, and returns its status.
     #[inline]
-    pub(super) fn report(&self, received: Received, manner: u32, words: &mut SharedWords) -> Id {
-        let bells = if manner & HOLDING == 0 { &self.message_bells } else { &self.work_bells };
+    pub(super) fn report(&self, received: Received, flags: u32, words: &mut SharedWords) -> Id {
+        let bells = if flags & HOLDING == 0 { &self.message_bells } else { &self.work_bells };
         match received {
             Received::Taken => DONE.into(),
             Received::Held(delivery) => {
@@ -124,7 +124,7 @@ impl OpenChannel {
                 words.set_first(&[receipt.into(), attempt, was_orphaned.into(), is_request.into()]);
                 DONE.into()
             }
-            Received::Nothing => bells[(manner & WITH_SENDERS) as usize],
+            Received::Nothing => bells[(flags & WITH_SENDERS) as usize],
             Received::Finished => ENDED.into(),
             Received::Expired => EXPIRED.into(),
             Received::NeedsRoom(size) => {

@@ -15,7 +15,7 @@ use super::openers::OpenArena;
 const CAUSE_LIFETIME: Duration = Duration::from_secs(1);
 const MOST_NAMED: usize = 3;
 const SHARED_MEMORY_IS_FULL: &str = ". Shared memory itself is full: raise its size (Docker's --shm-size). A process \
-                                     that is stopped also keeps the chunks that others have freed";
+                                     that is suspended also keeps the chunks that others have freed";
 
 #[derive(Default)]
 pub struct Shortage {

@@ -2,6 +2,7 @@
 
 use bytekeel_cache::{Cache, Listing, Result, Survey};
 use napi::Env;
+use napi::bindgen_prelude::Buffer;
 use napi_derive::napi;
 
 use super::enter;
@@ -41,6 +42,32 @@ pub fn survey_cache(env: Env, name: String) -> napi::Result<CacheSurvey> {
 #[napi]
 pub fn remove_abandoned_cache(env: Env, name: String) -> napi::Result<bool> {
     enter(env, |_| Cache::remove_abandoned(&name).map_err(|error| explain(&name, error)))
+}
+
+#[napi]
+pub fn visit_cache_keys(env: Env, name: String, prefix: String) -> napi::Result<Vec<String>> {
+    visit(env, &name, |cache| {
+        let mut keys = Vec::new();
+        for group in 0..cache.groups() {
+            let found = cache.keys_in(group, prefix.as_bytes())?;
+            keys.extend(found.iter().map(|key| String::from_utf8_lossy(key).into_owned()));
+        }
+        Ok(keys)
+    })
+}
+
+#[napi]
+pub fn visit_cache_get(env: Env, name: String, key: String) -> napi::Result<Option<Buffer>> {
+    Ok(visit(env, &name, |cache| cache.get(key.as_bytes()))?.map(Buffer::from))
+}
+
+#[napi]
+pub fn visit_cache_delete(env: Env, name: String, key: String) -> napi::Result<bool> {
+    visit(env, &name, |cache| cache.delete(key.as_bytes()))
+}
+
+fn visit<T>(env: Env, name: &str, work: impl FnOnce(&mut Cache) -> Result<T>) -> napi::Result<T> {
+    enter(env, |_| Cache::visit(name).and_then(|mut it| work(&mut it)).map_err(|error| explain(name, error)))
 }
 
 fn list_with(env: Env, list: fn() -> Result<Vec<Listing>>) -> napi::Result<Vec<CacheListing>> {

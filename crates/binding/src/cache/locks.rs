@@ -10,7 +10,7 @@ use napi_derive::napi;
 use super::enter;
 use crate::runtime::jobs::done;
 
-/// With `offer_ms`, it joins the line, and the holder will change the ticket as it lets go.
+/// With `offer_ms`, it joins the queue, and the holder will change the ticket as it lets go.
 #[napi]
 pub fn try_lock_cache(
     env: Env,
@@ -23,7 +23,7 @@ pub fn try_lock_cache(
     enter(env, |scope| scope.call(cache, |cache| Ok(cache.try_lock(&name, turn)? == Attempt::Taken)))
 }
 
-/// Also leaves the line.
+/// Also leaves the queue.
 #[napi]
 pub fn unlock_cache(env: Env, cache: i64, name: Uint8ArraySlice<'_>) -> napi::Result<()> {
     enter(env, |scope| scope.call(cache, |cache| cache.unlock(&name)))

@@ -110,7 +110,7 @@ impl<S: Store> Share<S> {
                     (Arc::clone(store) as Arc<dyn Any + Send + Sync>).downcast().map_err(|_| other_kind())?;
                 if let Some((name, _)) = differences(&store).into_iter().find(|&(_, differs)| differs) {
                     let message = format!(
-                        "{subject}: it is open in this process with another {name} option; leave that out"
+                        "{subject}: it is open in this process with a different {name} option; omit the option, or give the same value"
                     );
                     return Err(Failure::new("ERR_INVALID_ARG_VALUE", message));
                 }

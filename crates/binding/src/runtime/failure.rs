@@ -40,7 +40,7 @@ impl Failure {
 
     /// A failure that is a bug in bytekeel. The set of codes is fixed and has none for that, so the message says so.
     pub fn of_bug(what: &str) -> Box<Self> {
-        let advice = "This is a bug in bytekeel, and no fault of your program or your disk; please report it";
+        let advice = "This is a bug in bytekeel, not in your program or your disk; please report it";
         Self::new("ERR_IO", format!("internal error in bytekeel: {what}. {advice}"))
     }
 

@@ -120,7 +120,8 @@ impl<const ARITY: usize> Call<ARITY> {
         if len == 0 {
             return Ok((input, &mut []));
         } else if !is_apart && !input.is_empty() {
-            let message = "the key lies in the memory behind another value's Buffer; copy it";
+            let message =
+                "the key's bytes overlap the memory that results are written to; pass a copy of the key";
             return Err(Failure::new("ERR_INVALID_ARG_VALUE", message));
         }
         // SAFETY: as in `target`. The range lies within that, and shares no byte with the input.

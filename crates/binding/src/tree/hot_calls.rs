@@ -12,7 +12,7 @@ use napi::bindgen_prelude::Unknown;
 use napi_derive::napi;
 
 use super::output::Scan;
-use super::{Scope, line, reading, snapshots, transactions};
+use super::{Scope, reading, snapshots, transactions, write_queue};
 use crate::runtime::Outcome;
 use crate::runtime::hot::{Call, export};
 
@@ -182,10 +182,10 @@ pub fn tree_calls(env: Env) -> napi::Result<TreeCalls> {
         )),
         release_snapshot: export!(env, 1, |scope, call| snapshots::release(scope, call.number(0)?)),
         write: export!(env, 3, |scope, call| {
-            let mut write = |key, value| line::write(scope, call.number(0)?, key, value);
+            let mut write = |key, value| write_queue::write(scope, call.number(0)?, key, value);
             write(input!(call, 1), input!(call, 2, or_null))
         }),
-        write_batch: export!(env, 2, |scope, call| line::write_batch(
+        write_batch: export!(env, 2, |scope, call| write_queue::write_batch(
             scope,
             call.number(0)?,
             call.number(1)? as usize

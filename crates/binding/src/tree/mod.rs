@@ -1,7 +1,6 @@
 //! Opening and writing trees. A call that waits for the disk returns a job, unless its name ends in `Sync`.
 
 mod hot_calls;
-mod line;
 mod output;
 mod reading;
 mod salvage;
@@ -9,6 +8,7 @@ mod snapshots;
 mod tally;
 mod transactions;
 mod watches;
+mod write_queue;
 
 use std::fs::File;
 use std::io::Read;
@@ -21,12 +21,12 @@ use bytekeel_ring::Member;
 use napi::Env;
 use napi_derive::napi;
 
-use self::line::Line;
 use self::output::Output;
 use self::reading::Readers;
 use self::snapshots::Snapshot;
 use self::tally::Tally;
 use self::transactions::OpenTransaction;
+use self::write_queue::WriteQueue;
 use crate::files::{
     self, Differences, Explain, Share, Stores, backend_named, closed, impl_store, name_of, subject_of,
 };
@@ -36,7 +36,7 @@ use crate::runtime::{self, Failure, Id, Lane, Outcome, Registry, Subsystem};
 pub struct OpenTree {
     /// For checkpoints, compactions and backups.
     lane: Lane,
-    line: Line,
+    queue: WriteQueue,
     snapshots: Registry<Snapshot>,
     watches: Registry<Watch>,
     unfinished_reads: Arc<Tally>,
@@ -79,7 +79,7 @@ impl Stores for Trees {
 
     fn close(mut open: OpenTree) -> Outcome<()> {
         open.watches.clear();
-        open.line.finish();
+        open.queue.finish();
         open.unfinished_reads.wait_for_at_most(0);
         open.snapshots.clear();
         open.lane.finish();
@@ -220,10 +220,10 @@ pub fn tree_stats(env: Env, tree: i64) -> napi::Result<TreeStats> {
 
 impl OpenTree {
     pub fn new(share: Share<Tree>) -> Self {
-        let (lane, line, snapshots, watches, unfinished_reads, batch) = Default::default();
+        let (lane, queue, snapshots, watches, unfinished_reads, batch) = Default::default();
         Self {
             lane,
-            line,
+            queue,
             snapshots,
             watches,
             unfinished_reads,
@@ -304,9 +304,9 @@ fn start(
     enter(env, |scope| {
         let (job, open) = (scope.new_job(), scope.tree(tree)?);
         let (tree, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
-        let wait_for_line = open.line.watch();
+        let wait_for_queue = open.queue.watch();
         Ok(job.run_on(&mut open.lane, move || {
-            wait_for_line();
+            wait_for_queue();
             done(work(&tree).map_err(|error| error.explain(&subject)))
         }))
     })

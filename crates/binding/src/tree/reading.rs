@@ -11,9 +11,9 @@ use napi::Env;
 use napi::bindgen_prelude::Uint8ArraySlice;
 use napi_derive::napi;
 
-use super::line::WOULD_WAIT;
 use super::output::{Output, Scan};
 use super::tally::Tally;
+use super::write_queue::WOULD_WAIT;
 use super::{Scope, Trees, enter};
 use crate::files::Explain;
 use crate::runtime::jobs::{Yield, giving};

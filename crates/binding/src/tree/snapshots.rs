@@ -4,14 +4,14 @@ use std::sync::{Arc, OnceLock};
 
 use bytekeel_art::{Error, Result, View};
 
-use super::line::unless_waiting;
+use super::write_queue::unless_waiting;
 use super::{OpenTree, Scope};
 use crate::files::closed;
 use crate::runtime::{Failure, Id, Outcome};
 
 const MAX_SNAPSHOTS: usize = 1 << 20;
 
-/// A snapshot, which may still be in line to be taken.
+/// A snapshot, which may still be in the queue to be taken.
 #[derive(Clone, Default)]
 pub struct Snapshot(Arc<OnceLock<Result<View>>>);
 
@@ -41,7 +41,7 @@ impl OpenTree {
             return Ok(Snapshot(Arc::new(Ok(view).into())));
         }
         let (snapshot, tree) = (Snapshot::default(), Arc::clone(&self.share.store));
-        let (taker, (lane, places)) = (Taker(snapshot.clone()), self.line.join(0));
+        let (taker, (lane, places)) = (Taker(snapshot.clone()), self.queue.join(0));
         lane.run(Box::new(move || {
             let (_places, taker) = (places, taker);
             let _ = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| taker.0.0.set(tree.snapshot())));
@@ -56,11 +56,11 @@ impl Scope<'_> {
         open.and_then(|open| Some((open, open.snapshots.get(&id)?))).ok_or_else(closed)
     }
 
-    /// Reads a tree or a snapshot, after all that is in line.
+    /// Reads a tree or a snapshot, after all that is in the queue.
     #[inline]
     pub fn read<T>(&self, source: Id, read: impl FnOnce(&View) -> Result<T>) -> Outcome<T> {
         if let Some(open) = self.state.open.get(&source) {
-            open.line.wait();
+            open.queue.wait();
             return open.share.call(|tree| read(tree));
         }
         let (open, snapshot) = self.snapshot(source)?;

@@ -103,7 +103,7 @@ impl<H: Host> Opener<H> {
         }
         // The fragments join the queue that a short value would, since the value goes with the first of them.
         let need = draft.need.unwrap_or_else(|| match old {
-            Some(_) if self.evicts => Need::Upkeep,
+            Some(_) if self.evicts => Need::Essential,
             _ => self.need_with(Need::Growth, self.vacancy_at_home(sought)),
         });
         self.with_fragments(sought.hash, draft.value, need, |opener, split| {

@@ -73,7 +73,7 @@ impl<H: Host> Opener<H> {
     fn seize_segment(&self, segment: usize, seen: Status) -> Option<Status> {
         self.pin(Pin::Cleaning, segment);
         let is_in_use = |status: Status| {
-            status.turn() == seen.turn() && matches!(status.phase(), Phase::Open | Phase::Sealed)
+            status.cycle() == seen.cycle() && matches!(status.phase(), Phase::Open | Phase::Sealed)
         };
         let seal = |word| is_in_use(Status(word)).then(|| Status(word).with(Phase::Sealed).0);
         let status = Status(self.field(segment, Field::Status).modify(seal)?).with(Phase::Sealed);
@@ -186,7 +186,7 @@ impl<H: Host> Opener<H> {
         let (mut entries, mut key) = (Vec::new(), Vec::new());
         while offset + HEADER_BYTES <= end {
             let header = Header(self.word(offset).load(Relaxed));
-            if self.stamp(header, offset, status.turn()).0 != header.0 || offset + header.span() > end {
+            if self.stamp(header, offset, status.cycle()).0 != header.0 || offset + header.span() > end {
                 // A writer died here, before it had written its header.
                 offset += 8;
                 continue;

@@ -16,13 +16,13 @@ impl<H: Host> Opener<H> {
     /// Returns how many entries have not fitted. The source is only read.
     pub fn fill_from(&mut self, source: &Self, max_value_bytes: usize) -> Result<u64> {
         // The entries that are most worth keeping come first, so the later ones must not evict them.
-        let need = std::mem::take(&mut self.evicts).then_some(Need::Upkeep);
+        let need = std::mem::take(&mut self.evicts).then_some(Need::Essential);
         self.take_seat()?;
         for tally in [Tally::Hits, Tally::Misses, Tally::Evictions, Tally::Expirations] {
             self.set_tally(tally, source.total(tally));
         }
         let (mut key, mut value, mut dropped) = (Vec::new(), Vec::new(), 0);
-        // A refusal takes a census, so a size that has been refused is not tried again. Counters have room of their own.
+        // A refusal takes a scan, so a size that has been refused is not tried again. Counters have room of their own.
         let mut too_large = [usize::MAX; 2];
         for segment in source.segments_by_worth() {
             for resident in source.indexed_entries(segment, source.status(segment)) {
@@ -46,7 +46,7 @@ impl<H: Host> Opener<H> {
         Ok(dropped)
     }
 
-    /// The main queue first, and in each queue the newest.
+    /// The main the queue first, and in each queue the newest.
     fn segments_by_worth(&self) -> Vec<usize> {
         let is_in_use =
             |&segment: &usize| matches!(self.status(segment).phase(), Phase::Open | Phase::Sealed);

@@ -29,7 +29,7 @@ pub enum Kind {
     /// Its value names the fragments of a long one.
     Split,
     Fragment,
-    /// A named lock. Its value is the holder's member number, and then the line of those who wait.
+    /// A named lock. Its value is the holder's member number, and then the queue of those who wait.
     Lock,
     /// The right to load a key. Its value is the holder's member number, and then the load's number.
     Load,

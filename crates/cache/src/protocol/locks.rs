@@ -1,7 +1,7 @@
-//! Named locks. Each is an entry that holds its holder's member number, and the line of openers that wait for it. It is
+//! Named locks. Each is an entry that holds its holder's member number, and the queue of openers that wait for it. It is
 //! never evicted, and a member counts for nothing once it is dead.
 //!
-//! A lock that is let go is offered to the first in line. The offer lapses, since that opener may be stopped.
+//! A lock that is let go is offered to the first waiter. The offer lapses, since that opener may be stopped.
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
 
@@ -15,17 +15,17 @@ use super::{Host, NEVER, Opener};
 use crate::error::Result;
 use crate::layout::{DOORBELL_AT, SLEEPERS_AT};
 
-/// As the holder: the lock is on offer. No member has this number, so to a release that knows no line the holder is dead.
+/// As the holder: the lock is on offer. No member has this number, so to a release that knows no queue the holder is dead.
 const NOBODY: u64 = (1 << 62) + 1;
-/// Further openers wait outside the line until it has room.
+/// Further openers wait outside the queue until it has room.
 const MAX_WAITERS: usize = 64;
 
 /// How an opener asks for a lock.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Turn {
-    /// If this is given, the opener joins the line, and an offer to it stands for so long.
+    /// If this is given, the opener joins the queue, and an offer to it stands for so long.
     pub offer_ms: Option<u64>,
-    /// It has only just had the lock, and may take it again before the first in line has.
+    /// It has only just had the lock, and may take it again before the first waiter has.
     pub may_overtake: bool,
 }
 
@@ -40,7 +40,7 @@ pub enum Attempt {
 
 /// The value of a lock's entry.
 #[derive(Clone, PartialEq)]
-struct Line {
+struct LockQueue {
     holder: u64,
     offer_ends: u64,
     /// Each is a member, and for how long an offer to it stands.
@@ -52,24 +52,24 @@ impl<H: Host> Opener<H> {
         let (sought, member, mut is_heard) =
             (self.sought(Space::Locks, name), self.member, offer_ms.is_none());
         loop {
-            let (old, seen) = self.find_line(&sought)?;
-            let mut line = seen.clone();
-            if line.holder == NOBODY || !self.host.is_alive(line.holder) {
-                self.offer(&mut line);
-                if may_overtake || line.waiters.first().is_none_or(|first| first[0] == member) {
-                    line.holder = member;
-                    line.waiters.retain(|waiter| waiter[0] != member);
-                    match self.try_put_line(&sought, old, &line)? {
+            let (old, seen) = self.find_queue(&sought)?;
+            let mut queue = seen.clone();
+            if queue.holder == NOBODY || !self.host.is_alive(queue.holder) {
+                self.offer(&mut queue);
+                if may_overtake || queue.waiters.first().is_none_or(|first| first[0] == member) {
+                    queue.holder = member;
+                    queue.waiters.retain(|waiter| waiter[0] != member);
+                    match self.try_put_queue(&sought, old, &queue)? {
                         true => return Ok(Attempt::Taken),
                         false => continue,
                     }
                 }
             }
-            offer_ms.into_iter().for_each(|offer_ms| self.join(&mut line, offer_ms));
-            // Without room for the line, the lock is still right, and only the order is lost.
-            if line != seen && !self.try_put_line(&sought, old, &line).unwrap_or(true) {
+            offer_ms.into_iter().for_each(|offer_ms| self.join(&mut queue, offer_ms));
+            // Without room for the queue, the lock is still right, and only the order is lost.
+            if queue != seen && !self.try_put_queue(&sought, old, &queue).unwrap_or(true) {
                 continue;
-            } else if line.offer_ends != seen.offer_ends {
+            } else if queue.offer_ends != seen.offer_ends {
                 self.ring();
             }
             if std::mem::replace(&mut is_heard, true) {
@@ -79,21 +79,22 @@ impl<H: Host> Opener<H> {
         }
     }
 
-    /// Also leaves the line.
+    /// Also leaves the queue.
     pub fn unlock(&mut self, name: &[u8]) -> Result<()> {
         let (sought, member) = (self.sought(Space::Locks, name), self.member);
-        while let (Some(old), mut line) = self.find_line(&sought)? {
-            let is_on_offer = line.holder == NOBODY && line.waiters.first().is_some_and(|it| it[0] == member);
-            let (is_ours, count) = (line.holder == member || is_on_offer, line.waiters.len());
-            line.waiters.retain(|waiter| waiter[0] != member);
+        while let (Some(old), mut queue) = self.find_queue(&sought)? {
+            let is_on_offer =
+                queue.holder == NOBODY && queue.waiters.first().is_some_and(|it| it[0] == member);
+            let (is_ours, count) = (queue.holder == member || is_on_offer, queue.waiters.len());
+            queue.waiters.retain(|waiter| waiter[0] != member);
             if is_ours {
-                line.holder = member;
-                self.offer(&mut line);
-            } else if line.waiters.len() == count {
+                queue.holder = member;
+                self.offer(&mut queue);
+            } else if queue.waiters.len() == count {
                 break;
             }
-            let is_unused = is_ours && line.waiters.is_empty();
-            let outcome = if is_unused { None } else { self.try_put_line(&sought, Some(old), &line).ok() };
+            let is_unused = is_ours && queue.waiters.is_empty();
+            let outcome = if is_unused { None } else { self.try_put_queue(&sought, Some(old), &queue).ok() };
             if outcome.unwrap_or_else(|| !is_ours || self.try_remove(&old, Cause::Deleted)) {
                 break;
             }
@@ -132,61 +133,62 @@ impl<H: Host> Opener<H> {
             Space::User => false,
             Space::Fragments => matches!(self.owner_of(offset, header), (false, None)),
             Space::Locks | Space::Loads => {
-                let Line { holder, waiters, .. } = self.line_at(offset, header);
+                let LockQueue { holder, waiters, .. } = self.queue_at(offset, header);
                 !self.host.is_alive(holder) && !waiters.iter().any(|waiter| self.host.is_alive(waiter[0]))
             }
         }
     }
 
     /// For a lock that no live opener holds. Passes over the dead, and another opener that has let its offer lapse.
-    fn offer(&self, line: &mut Line) {
-        let mut is_new = std::mem::replace(&mut line.holder, NOBODY) != NOBODY;
-        while let Some(&[first, offer_ms]) = line.waiters.first() {
-            let has_lapsed = !is_new && first != self.member && self.host.has_come(line.offer_ends);
+    fn offer(&self, queue: &mut LockQueue) {
+        let mut is_new = std::mem::replace(&mut queue.holder, NOBODY) != NOBODY;
+        while let Some(&[first, offer_ms]) = queue.waiters.first() {
+            let has_lapsed = !is_new && first != self.member && self.host.has_come(queue.offer_ends);
             if !has_lapsed && self.host.is_alive(first) {
-                line.offer_ends = if is_new { self.expiry_after(offer_ms) } else { line.offer_ends };
+                queue.offer_ends = if is_new { self.expiry_after(offer_ms) } else { queue.offer_ends };
                 return;
             }
-            line.waiters.remove(0);
+            queue.waiters.remove(0);
             is_new = true;
         }
     }
 
-    fn join(&self, line: &mut Line, offer_ms: u64) {
-        let has_room = line.waiters.len() < MAX_WAITERS.min(self.layout.max_inline_bytes / 16 - 1);
-        match line.waiters.iter_mut().find(|waiter| waiter[0] == self.member) {
+    fn join(&self, queue: &mut LockQueue, offer_ms: u64) {
+        let has_room = queue.waiters.len() < MAX_WAITERS.min(self.layout.max_inline_bytes / 16 - 1);
+        match queue.waiters.iter_mut().find(|waiter| waiter[0] == self.member) {
             Some(waiter) => waiter[1] = offer_ms,
-            None => line.waiters.extend(has_room.then_some([self.member, offer_ms])),
+            None => queue.waiters.extend(has_room.then_some([self.member, offer_ms])),
         }
     }
 
-    fn find_line(&self, sought: &Sought<'_>) -> Result<(Option<Found>, Line)> {
+    fn find_queue(&self, sought: &Sought<'_>) -> Result<(Option<Found>, LockQueue)> {
         while let Some(found) = self.find(sought)? {
-            let line = self.line_at(found.slot.offset(), found.header);
+            let queue = self.queue_at(found.slot.offset(), found.header);
             if self.is_unchanged(&found) {
-                return Ok((Some(found), line));
+                return Ok((Some(found), queue));
             }
         }
-        Ok((None, Line { holder: NOBODY, offer_ends: 0, waiters: Vec::new() }))
+        Ok((None, LockQueue { holder: NOBODY, offer_ends: 0, waiters: Vec::new() }))
     }
 
     /// The caller must check that this is sound.
-    fn line_at(&self, offset: usize, header: Header) -> Line {
+    fn queue_at(&self, offset: usize, header: Header) -> LockQueue {
         let pair = |index: usize| {
             [0, 8].map(|at| self.word(offset + header.value_offset() + 16 * index + at).load(Relaxed))
         };
         let ([holder], [_, offer_ends]) =
             (self.value_words(offset, header), self.value_words(offset, header));
-        Line {
+        LockQueue {
             holder,
             offer_ends,
             waiters: (1..header.value_len() / 16).take(MAX_WAITERS).map(pair).collect(),
         }
     }
 
-    fn try_put_line(&mut self, sought: &Sought<'_>, old: Option<Found>, line: &Line) -> Result<bool> {
-        let words = [line.holder, line.offer_ends].into_iter().chain(line.waiters.iter().flatten().copied());
-        let count = if line.waiters.is_empty() { 1 } else { usize::MAX };
+    fn try_put_queue(&mut self, sought: &Sought<'_>, old: Option<Found>, queue: &LockQueue) -> Result<bool> {
+        let words =
+            [queue.holder, queue.offer_ends].into_iter().chain(queue.waiters.iter().flatten().copied());
+        let count = if queue.waiters.is_empty() { 1 } else { usize::MAX };
         let value: Vec<u8> = words.take(count).flat_map(u64::to_le_bytes).collect();
         self.try_put(sought, old.as_ref(), &Draft::new(Kind::Lock, &value, NEVER))
     }

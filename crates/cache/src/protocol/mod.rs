@@ -6,7 +6,6 @@
 
 mod batches;
 mod calls;
-mod census;
 mod cleaning;
 mod copying;
 mod entry;
@@ -18,6 +17,7 @@ mod locks;
 mod moving;
 mod reading;
 mod room;
+mod scan;
 mod seats;
 mod segments;
 mod slot;

@@ -58,8 +58,8 @@ impl<H: Host> Opener<H> {
         {
             let place = |word: u64| (word & PLACE_MASK) as usize % self.layout.segment_bytes / 8 * 8;
             let in_hand = self.layout.start_of(source) + place(note >> SOURCE_SHIFT);
-            let (turn, offset) = (self.status(target).turn(), self.layout.start_of(target) + place(note));
-            let mut claim = Claim { segment: target, turn, offset };
+            let (cycle, offset) = (self.status(target).cycle(), self.layout.start_of(target) + place(note));
+            let mut claim = Claim { segment: target, cycle, offset };
             let is_live = |resident: &Resident| resident.slot.state() == State::Live;
             let left: Vec<_> = self.indexed_entries(source, self.status(source)).filter(is_live).collect();
             // If the entry in hand has gone, its copy may have been published. Then that room is not to be used again.
@@ -86,7 +86,7 @@ impl<H: Host> Opener<H> {
 
     fn move_one(&self, resident: &Resident, claim: &mut Claim, uses_after: impl Fn(u64) -> u64) {
         let (&Resident { at, slot, header, expiry }, offset) = (resident, claim.offset);
-        let copy = self.stamp(header, offset, claim.turn);
+        let copy = self.stamp(header, offset, claim.cycle);
         self.memory.copy_within(slot.offset() + 8, offset + 8, header.span() - 8);
         self.word(offset).store(copy.0, Relaxed);
         self.note_expiry(claim.segment, expiry);

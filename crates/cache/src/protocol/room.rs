@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytekeel_shm::Atomic;
 
-use super::census::Census;
 use super::cleaning::Job;
 use super::reading::Found;
+use super::scan::SegmentScan;
 use super::seats::{PINS, Tally};
 use super::segments::{Claim, Queue};
 use super::{Alarms, Host, Opener};
@@ -26,9 +26,9 @@ const EXPIRED_SHARE: usize = 32;
 const MAX_SWEEPS: usize = 8;
 const USUAL_CLEANINGS: usize = 1;
 const MAX_GENTLE_EVICTIONS: usize = 64;
-/// How often upkeep pauses for other openers before it is refused. It must outlast a turn of a busy scheduler.
+/// How often an essential write pauses for other openers before it is refused. It must outlast a turn of a busy scheduler.
 const MAX_PAUSES: usize = 200;
-/// A census is no snapshot, so it can miss an opener at work.
+/// A scan is no snapshot, so it can miss an opener at work.
 const LEAST_PAUSES: usize = 8;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -38,7 +38,7 @@ pub enum Need {
     /// A cache that refuses growth keeps some room for this, so that a rate limit goes on counting.
     NewCounter,
     /// It keeps the last of its room for this: locks, counters, and inline values that are no longer.
-    Upkeep,
+    Essential,
 }
 
 /// What one write has done so far.
@@ -50,7 +50,7 @@ struct Effort {
     has_seen_pins: bool,
     cleanings: usize,
     evictions: usize,
-    /// As of the last census.
+    /// As of the last scan.
     live_bytes: usize,
     /// The segments that could not be cleaned for lack of a free one. Another may have less that must be kept.
     stuck: Vec<usize>,
@@ -65,7 +65,7 @@ impl<H: Host> Opener<H> {
         let queue = match need {
             Need::Growth => Queue::Probation,
             Need::NewCounter => Queue::Counters,
-            Need::Upkeep => Queue::Main,
+            Need::Essential => Queue::Main,
         };
         if let Some(claim) = self.claim_whole(queue, span) {
             return Ok(Some(claim));
@@ -89,9 +89,9 @@ impl<H: Host> Opener<H> {
     fn make_room(&self, span: usize, need: Need, queue: Queue) -> Result<Claim> {
         let mut effort = Effort::default();
         let mut outcome = self.make_room_with(span, need, queue, &mut effort);
-        // The room for upkeep may all be in the hands of openers that the scheduler has set aside.
+        // The room for essential writes may all be in the hands of openers that the scheduler has set aside.
         for pauses in 0..MAX_PAUSES {
-            let is_refused = matches!(outcome, Err(Error::Full)) && need == Need::Upkeep;
+            let is_refused = matches!(outcome, Err(Error::Full)) && need == Need::Essential;
             if !is_refused || pauses >= LEAST_PAUSES && !self.is_contended(&effort) {
                 break;
             }
@@ -131,31 +131,31 @@ impl<H: Host> Opener<H> {
         self.reap();
         for _ in 0..4 * self.layout.segments + 64 {
             if effort.cleanings > 0 {
-                // That has most likely made room, and counting is much quicker than a census.
+                // That has most likely made room, and counting is much quicker than a scan.
                 let mut free = self.free_segments();
                 let first = free.next();
                 if let Some(claim) = take(usize::from(first.is_some()) + free.count(), first, effort) {
                     return Ok(claim);
                 }
             }
-            let census = self.census(span, &effort.stuck);
-            effort.live_bytes = census.live_bytes;
-            effort.has_seen_pins |= census.has_pinned_garbage;
-            if census.free_count > 0 && !effort.stuck.is_empty() {
+            let scan = self.scan_segments(span, &effort.stuck);
+            effort.live_bytes = scan.live_bytes;
+            effort.has_seen_pins |= scan.has_pinned_garbage;
+            if scan.free_count > 0 && !effort.stuck.is_empty() {
                 effort.stuck.clear();
                 continue;
             }
-            let is_whole = census.free_count >= reserve;
-            if let Some(claim) = take(census.free_count, census.free, effort) {
+            let is_whole = scan.free_count >= reserve;
+            if let Some(claim) = take(scan.free_count, scan.free, effort) {
                 return Ok(claim);
-            } else if census.free_count <= reserve && !self.work(&census, span, need, effort) {
-                let last = if is_whole || need == Need::Upkeep { in_either() } else { None };
-                // The room that was kept for upkeep may be under another opener's pins. The reserve lends some meanwhile.
-                let may_borrow = need == Need::Upkeep && census.has_pinned_garbage && census.free_count > 1;
-                let loan = census.free.filter(|_| may_borrow);
+            } else if scan.free_count <= reserve && !self.work(&scan, span, need, effort) {
+                let last = if is_whole || need == Need::Essential { in_either() } else { None };
+                // The room that was kept for essential writes may be under another opener's pins. The reserve lends some meanwhile.
+                let may_borrow = need == Need::Essential && scan.has_pinned_garbage && scan.free_count > 1;
+                let loan = scan.free.filter(|_| may_borrow);
                 if let Some(claim) = last.or_else(|| self.open(loan?, queue, span)) {
                     return Ok(claim);
-                } else if !self.has_changed_since(&census) {
+                } else if !self.has_changed_since(&scan) {
                     return Err(effort.shortage.take().unwrap_or(Error::Full));
                 }
             }
@@ -164,15 +164,15 @@ impl<H: Host> Opener<H> {
     }
 
     /// Takes one step towards more room. Returns false if there is none to take.
-    fn work(&self, census: &Census, span: usize, need: Need, effort: &mut Effort) -> bool {
+    fn work(&self, scan: &SegmentScan, span: usize, need: Need, effort: &mut Effort) -> bool {
         let segment_bytes = self.layout.segment_bytes;
         let emptiest_with =
-            |least: usize| census.emptiest.filter(|&(live, ..)| segment_bytes - live as usize >= least);
-        let can_grow = census.claimed < self.layout.segments && effort.shortage.is_none();
+            |least: usize| scan.emptiest.filter(|&(live, ..)| segment_bytes - live as usize >= least);
+        let can_grow = scan.claimed < self.layout.segments && effort.shortage.is_none();
         // While there is memory left to claim, only a segment that is nearly all garbage is worth cleaning.
         let worthwhile = if can_grow { segment_bytes / 4 * 3 } else { segment_bytes / GARBAGE_SHARE };
-        let overdue = census.most_overdue.filter(|_| !self.evicts || effort.sweeps < MAX_SWEEPS);
-        let has_room_to_move = census.free_count > 0 || !can_grow;
+        let overdue = scan.most_overdue.filter(|_| !self.evicts || effort.sweeps < MAX_SWEEPS);
+        let has_room_to_move = scan.free_count > 0 || !can_grow;
         if let Some((_, segment, status)) = emptiest_with(worthwhile).filter(|_| has_room_to_move)
             && self.clean(segment, status, Job::Compact)
         {
@@ -185,24 +185,24 @@ impl<H: Host> Opener<H> {
                 effort.cleanings += usize::from(self.clean(segment, status, Job::Compact));
             }
         } else if can_grow {
-            effort.shortage = self.grow(census.claimed).err();
+            effort.shortage = self.grow(scan.claimed).err();
         } else if self.evicts {
-            let is_long = census.on_probation * PROBATION_SHARE > census.claimed;
-            let [probation, main] = census.oldest;
+            let is_long = scan.on_probation * PROBATION_SHARE > scan.claimed;
+            let [probation, main] = scan.oldest;
             let Some((_, segment, status)) = (if is_long { probation.or(main) } else { main.or(probation) })
             else {
                 return false;
             };
             let job = if effort.evictions < MAX_GENTLE_EVICTIONS { Job::Evict } else { Job::Purge };
-            if !self.clean(segment, status, job) && census.free_count == 0 {
+            if !self.clean(segment, status, job) && scan.free_count == 0 {
                 effort.stuck.push(segment);
             }
             (effort.cleanings, effort.evictions) = (effort.cleanings + 1, effort.evictions + 1);
         } else {
-            let least = if need == Need::Upkeep { 8 } else { span.min(segment_bytes / EXPIRED_SHARE) };
+            let least = if need == Need::Essential { 8 } else { span.min(segment_bytes / EXPIRED_SHARE) };
             let Some((_, segment, status)) = emptiest_with(least) else { return false };
             effort.cleanings += USUAL_CLEANINGS;
-            return self.clean(segment, status, Job::Compact) || census.free_count > 0;
+            return self.clean(segment, status, Job::Compact) || scan.free_count > 0;
         }
         true
     }
@@ -210,7 +210,7 @@ impl<H: Host> Opener<H> {
     /// The free segments that a write must leave. Each opener that is cleaning may need one for what it spares.
     fn reserve_for(&self, need: Need) -> usize {
         let for_cleaning = (self.layout.segments / 128).max(3).min(self.layout.segments / 3);
-        let for_upkeep = (self.layout.segments / 64).max(2).min(self.layout.segments / 5);
+        let for_essentials = (self.layout.segments / 64).max(2).min(self.layout.segments / 5);
         // A cache of version 1 may have been filled without that room, and must still take values.
         let for_counters = if self.layout.has_overflow {
             self.layout.segments.div_ceil(32).min(self.layout.segments / 16)
@@ -218,8 +218,8 @@ impl<H: Host> Opener<H> {
             0
         };
         match need {
-            Need::Growth if !self.evicts => for_cleaning + for_upkeep + for_counters,
-            Need::NewCounter => for_cleaning + for_upkeep,
+            Need::Growth if !self.evicts => for_cleaning + for_essentials + for_counters,
+            Need::NewCounter => for_cleaning + for_essentials,
             _ => for_cleaning,
         }
     }

@@ -17,7 +17,7 @@ pub enum Field {
     Garbage = 8,
     /// No entry expires before this.
     SweepAt = 16,
-    /// The count of openings at its own, doubled, plus 1 in the main queue.
+    /// The count of openings at its own, doubled, plus 1 in the main the queue.
     Birth = 24,
 }
 
@@ -40,7 +40,7 @@ pub enum Phase {
     Drained,
 }
 
-/// `turn << 32 | phase << 30 | used`. The turn counts the segment's uses.
+/// `cycle << 32 | phase << 30 | used`. The cycle counts the segment's uses.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Status(pub u64);
 
@@ -48,17 +48,17 @@ pub struct Status(pub u64);
 #[derive(Clone, Copy)]
 pub struct Claim {
     pub segment: usize,
-    pub turn: u32,
+    pub cycle: u32,
     pub offset: usize,
 }
 
 impl Status {
-    fn new(turn: u32, phase: Phase, used: usize) -> Self {
-        Self(u64::from(turn) << 32 | (phase as u64) << 30 | used as u64)
+    fn new(cycle: u32, phase: Phase, used: usize) -> Self {
+        Self(u64::from(cycle) << 32 | (phase as u64) << 30 | used as u64)
     }
 
     #[inline]
-    pub fn turn(self) -> u32 {
+    pub fn cycle(self) -> u32 {
         (self.0 >> 32) as u32
     }
 
@@ -79,11 +79,11 @@ impl Status {
 
     /// Rises each time the segment is opened or freed.
     pub fn age(self) -> u64 {
-        2 * u64::from(self.turn()) + u64::from(self.phase() == Phase::Free)
+        2 * u64::from(self.cycle()) + u64::from(self.phase() == Phase::Free)
     }
 
     pub fn with(self, phase: Phase) -> Self {
-        Self::new(self.turn(), phase, self.used())
+        Self::new(self.cycle(), phase, self.used())
     }
 }
 
@@ -118,7 +118,7 @@ impl<H: Host> Opener<H> {
         (0..self.claimed()).filter(|&segment| self.status(segment).phase() == Phase::Free)
     }
 
-    /// The segment that a queue appends to, and its turn.
+    /// The segment that a queue appends to, and its cycle.
     #[inline]
     pub(super) fn head(&self, queue: Queue) -> Option<(usize, u32)> {
         let word = self.word(HEADS_AT[queue as usize]).load(Acquire);
@@ -133,13 +133,13 @@ impl<H: Host> Opener<H> {
         queue: Queue,
         wanted: impl Fn(usize) -> usize,
     ) -> Option<(Claim, usize)> {
-        let (segment, turn) = self.head(queue)?;
+        let (segment, cycle) = self.head(queue)?;
         self.pin(Pin::Writing, segment);
         let mut len = 0;
         let before = self.field(segment, Field::Status).modify(|word| {
             let status = Status(word);
             len = wanted(self.layout.segment_bytes.saturating_sub(status.used()));
-            let is_open = status.turn() == turn && status.phase() == Phase::Open;
+            let is_open = status.cycle() == cycle && status.phase() == Phase::Open;
             // Only damage leaves an end that is not aligned.
             (is_open && len > 0 && status.used().is_multiple_of(8)).then_some(word + len as u64)
         });
@@ -147,7 +147,7 @@ impl<H: Host> Opener<H> {
             self.unpin(Pin::Writing);
         }
         before.map(|word| {
-            (Claim { segment, turn, offset: self.layout.start_of(segment) + Status(word).used() }, len)
+            (Claim { segment, cycle, offset: self.layout.start_of(segment) + Status(word).used() }, len)
         })
     }
 
@@ -155,7 +155,7 @@ impl<H: Host> Opener<H> {
     #[cold]
     pub(super) fn give_back(&self, claim: Claim, len: usize) -> bool {
         let start = claim.offset - self.layout.start_of(claim.segment);
-        let [before, after] = [start, start + len].map(|used| Status::new(claim.turn, Phase::Open, used).0);
+        let [before, after] = [start, start + len].map(|used| Status::new(claim.cycle, Phase::Open, used).0);
         let is_undone = self.field(claim.segment, Field::Status).replace(after, before).is_ok();
         is_undone.then(|| self.unpin(Pin::Writing)).is_some()
     }
@@ -168,7 +168,7 @@ impl<H: Host> Opener<H> {
     /// The same, but nobody else can claim room in it before `make_head`.
     pub(super) fn open_alone(&self, segment: usize, queue: Queue, len: usize) -> Option<Claim> {
         self.pin(Pin::Writing, segment);
-        let opened = |status: Status| Status::new(status.turn().wrapping_add(1), Phase::Open, len);
+        let opened = |status: Status| Status::new(status.cycle().wrapping_add(1), Phase::Open, len);
         let is_free = |word: &u64| Status(*word).phase() == Phase::Free;
         let Some(before) = self
             .field(segment, Field::Status)
@@ -177,20 +177,20 @@ impl<H: Host> Opener<H> {
             self.unpin(Pin::Writing);
             return None;
         };
-        let turn = opened(Status(before)).turn();
-        self.memory.u32_at(self.layout.generation_at(segment)).store(turn, Release);
+        let cycle = opened(Status(before)).cycle();
+        self.memory.u32_at(self.layout.generation_at(segment)).store(cycle, Release);
         // Readers must be able to see the new generation before any new byte. See `is_unchanged`.
         H::Memory::fence(Release);
         let birth = self.word(OPENINGS_AT).fetch_add(1, Relaxed) << 1 | u64::from(queue == Queue::Main);
         for (field, value) in [(Field::Garbage, 0), (Field::SweepAt, NEVER), (Field::Birth, birth)] {
             self.field(segment, field).store(value, Relaxed);
         }
-        Some(Claim { segment, turn, offset: self.layout.start_of(segment) })
+        Some(Claim { segment, cycle, offset: self.layout.start_of(segment) })
     }
 
     /// The old head may stay open: its cleaner seals it.
-    pub(super) fn make_head(&self, &Claim { segment, turn, .. }: &Claim, queue: Queue) {
-        self.word(HEADS_AT[queue as usize]).store(u64::from(turn) << 32 | (segment as u64 + 1), Release);
+    pub(super) fn make_head(&self, &Claim { segment, cycle, .. }: &Claim, queue: Queue) {
+        self.word(HEADS_AT[queue as usize]).store(u64::from(cycle) << 32 | (segment as u64 + 1), Release);
     }
 
     /// Frees a drained segment, unless it is pinned. Whoever pins it later will find that nothing points there.

@@ -88,7 +88,7 @@ impl<H: Host> Opener<H> {
         let left_of_64 = match need {
             Need::Growth => LEFT_BY_VALUES,
             Need::NewCounter => LEFT_BY_COUNTERS,
-            Need::Upkeep => 0,
+            Need::Essential => 0,
         };
         let group = self.group_of(sought.hash);
         let (mut total, mut emptiest) = (0, None::<Vacancy>);

@@ -67,7 +67,7 @@ impl<H: Host> Opener<H> {
         publish: impl FnOnce(usize) -> Result<bool>,
     ) -> Result<bool> {
         let Some(claim) = self.claim(header.span(), need, old)? else { return Ok(false) };
-        let header = self.stamp(header, claim.offset, claim.turn);
+        let header = self.stamp(header, claim.offset, claim.cycle);
         self.note_expiry(claim.segment, draft.expiry);
         self.write_entry(claim.offset, header, sought.key, draft);
         let outcome = publish(claim.offset);
@@ -94,8 +94,8 @@ impl<H: Host> Opener<H> {
     #[inline]
     pub(super) fn need_of(&self, header: Header, old: Option<&Found>) -> Need {
         match (header.kind(), old) {
-            (Kind::Lock | Kind::Load, _) | (Kind::Counter, Some(_)) => Need::Upkeep,
-            (_, Some(old)) if self.evicts || header.span() <= old.header.span() => Need::Upkeep,
+            (Kind::Lock | Kind::Load, _) | (Kind::Counter, Some(_)) => Need::Essential,
+            (_, Some(old)) if self.evicts || header.span() <= old.header.span() => Need::Essential,
             (Kind::Counter, None) if !self.evicts => Need::NewCounter,
             _ => Need::Growth,
         }
@@ -104,7 +104,7 @@ impl<H: Host> Opener<H> {
     /// A key that has come back soon after its eviction skips probation.
     #[inline]
     pub(super) fn need_with(&self, need: Need, vacancy: Option<Vacancy>) -> Need {
-        if self.evicts && vacancy.is_some_and(|it| it.is_recalled) { Need::Upkeep } else { need }
+        if self.evicts && vacancy.is_some_and(|it| it.is_recalled) { Need::Essential } else { need }
     }
 
     /// Returns false if the key has changed since it was found.
@@ -117,7 +117,7 @@ impl<H: Host> Opener<H> {
 
     /// Takes an entry out of its slot. Its segment must be pinned. This may move the pin for expecting.
     pub(super) fn unlink(&self, at: usize, slot: Slot, header: Header, cause: Cause) -> bool {
-        // A long value goes with the first of its fragments, which a compaction may have moved to the main queue unread.
+        // A long value goes with the first of its fragments, which a compaction may have moved to the main the queue unread.
         let is_recallable =
             cause == Cause::Rejected || (cause == Cause::Evicted && header.kind() == Kind::Split);
         let left = if is_recallable { slot.ghost(self.openings()) } else { Slot::EMPTY };

@@ -18,7 +18,7 @@ pub struct Process {
 }
 
 pub struct Interruption {
-    /// Only this thread's steps count, so that a patrol cannot take the place of the call under test.
+    /// Only this thread's steps count, so that maintenance cannot take the place of the call under test.
     thread: ThreadId,
     steps: u64,
     others: Box<dyn FnOnce() + Send>,

@@ -11,7 +11,7 @@ use super::alarms::{self, Alarm};
 use super::{HEAVY_TASKS, SHORT_TASKS, Task, Workers};
 use crate::error::{Error, Result};
 
-const PATROL_PERIOD: Duration = Duration::from_millis(500);
+const MAINTENANCE_PERIOD: Duration = Duration::from_millis(500);
 
 /// A run that was ordered this far ahead need not be punctual.
 const FAR_AHEAD: Duration = Duration::from_millis(400);
@@ -64,9 +64,13 @@ impl Chore {
     ///
     /// # Errors
     /// Those of [`Self::start`].
-    pub fn start_patrol(&self, path: &Path, mut check: impl FnMut() -> bool + Send + 'static) -> Result<()> {
-        self.run_by(Instant::now() + PATROL_PERIOD);
-        self.start(path, move || check().then(|| Instant::now() + PATROL_PERIOD))
+    pub fn start_maintenance(
+        &self,
+        path: &Path,
+        mut check: impl FnMut() -> bool + Send + 'static,
+    ) -> Result<()> {
+        self.run_by(Instant::now() + MAINTENANCE_PERIOD);
+        self.start(path, move || check().then(|| Instant::now() + MAINTENANCE_PERIOD))
     }
 
     /// Orders a run that begins at this time, or earlier.

@@ -145,7 +145,8 @@ impl Meta {
     }
 
     pub fn loss_of_overhang(&self) -> Error {
-        self.file.damage(sides::OFFSET, "the log's last records, which lie here, fail their checksum")
+        self.file
+            .damage(sides::OFFSET, "the log's last records, which this file holds, have a wrong checksum")
     }
 
     pub fn settle(&self) -> Result<()> {

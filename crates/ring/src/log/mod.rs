@@ -72,7 +72,7 @@ pub struct Log {
     salt: Salt,
     extent: Extent,
     role: Role,
-    /// False in the patrol's own handle, which must not close the log.
+    /// False in the handle that maintenance uses, which must not close the log.
     is_owner: bool,
 }
 
@@ -141,9 +141,9 @@ impl Log {
             let (segments, role) = (Arc::clone(&segments), Role::Writing(Arc::clone(&writer)));
             Self { segments, salt, extent: Extent::default(), role, is_owner }
         };
-        let (log, patrolled, committer) = (handle(true), handle(false), Arc::clone(&writer));
+        let (log, maintained, committer) = (handle(true), handle(false), Arc::clone(&writer));
         writer.orders.chore.start(folder.path(), move || committer.serve())?;
-        writer.patrol.start_patrol(folder.path(), move || patrolled.patrol().is_ok())?;
+        writer.maintenance.start_maintenance(folder.path(), move || maintained.maintain().is_ok())?;
         Ok(log)
     }
 
@@ -278,7 +278,7 @@ impl Log {
 
     fn end_writing(&self, spent: Option<u64>) -> Result<()> {
         let Role::Writing(writer) = &self.role else { return Ok(()) };
-        writer.patrol.end();
+        writer.maintenance.end();
         let mut is_open = writer.is_open.lock();
         if !std::mem::take(&mut *is_open) {
             return Ok(());
@@ -298,7 +298,7 @@ impl Log {
         outcome
     }
 
-    fn patrol(&self) -> Result<()> {
+    fn maintain(&self) -> Result<()> {
         let writer = self.writer()?;
         writer.look_around()?;
         let _turn = writer.is_open.lock();

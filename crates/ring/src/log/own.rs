@@ -37,7 +37,7 @@ pub struct OwnRing {
     durable: AtomicU64,
     segments: Arc<Segments>,
     boundary: AtomicU64,
-    end_at_patrol: AtomicU64,
+    end_at_maintenance: AtomicU64,
     /// What may still be staged before a buffer is full. It is `HAS_SEGMENT` once there is a segment to write one to.
     room_without_segment: AtomicI64,
     exposure: Exposure,
@@ -89,7 +89,7 @@ impl OwnRing {
             durable: mark.durable.into(),
             segments: Arc::clone(segments),
             boundary: mark.boundary.into(),
-            end_at_patrol: AtomicU64::default(),
+            end_at_maintenance: AtomicU64::default(),
             room_without_segment: (options.buffer_bytes as i64
                 - (mark.boundary % options.buffer_bytes as u64 + (mark.durable - mark.boundary)) as i64)
                 .into(),
@@ -216,9 +216,9 @@ impl Ring for OwnRing {
         self.space.claimed()
     }
 
-    fn patrol(&self) -> Result<()> {
+    fn maintain(&self) -> Result<()> {
         let end = self.ring.end();
-        if self.end_at_patrol.swap(end, Relaxed) == end {
+        if self.end_at_maintenance.swap(end, Relaxed) == end {
             self.ring.rest();
         }
         self.check_named().and_then(|()| self.ring.check())

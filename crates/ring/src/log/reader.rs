@@ -45,7 +45,7 @@ impl Reader {
         self.is_overruled |=
             mark.opening > before.opening && !mark.is_of_format_1() && mark.durable < self.durable;
         if self.is_overruled {
-            let fault = "a full disk has cost it records that this reader had seen; open it again";
+            let fault = "records that this reader had seen were lost on a full disk; open it again";
             return Err(self.meta.file().damage(0, fault).into());
         }
         self.follow_mark(segments)?;

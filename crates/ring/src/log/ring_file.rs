@@ -1,7 +1,7 @@
 //! `log.ring`: the ring's buffers as a file, so that a staged record outlives the process.
 //!
 //! The file has two places for each buffer. Then comes a table with each buffer's place, and the address at which its
-//! present turn began.
+//! present cycle began.
 //!
 //! The writer never syncs this file, so after a power cut it may hold any mix of old and new bytes. That is safe, because a frame
 //! is valid only at its own address, and the file only for one opening of the log.
@@ -48,22 +48,22 @@ pub fn patches_in(file: &Arc<dyn File>, mark: Mark) -> Result<Vec<Patch>> {
     }
     let (entries, buffers) =
         (table[FIRST_ENTRY..].as_chunks::<ENTRY_BYTES>().0, table_offset / buffer_bytes / 2);
-    let turn_of = |(entry, index): (&[u8; ENTRY_BYTES], u64)| {
+    let cycle_of = |(entry, index): (&[u8; ENTRY_BYTES], u64)| {
         let address = word_at(entry, 0);
         let place =
             [Place::First, Place::Second].into_iter().find(|&place| *entry == entry_of(address, place))?;
         Some((address, place as u64 * buffers + index))
     };
-    let mut turns: Vec<(u64, u64)> = (entries.iter().zip(0..buffers).filter_map(turn_of))
+    let mut cycles: Vec<(u64, u64)> = (entries.iter().zip(0..buffers).filter_map(cycle_of))
         .filter(|(address, _)| *address < MAX_ADDRESS && address.is_multiple_of(BLOCK))
         .collect();
-    turns.sort_unstable();
+    cycles.sort_unstable();
     let patch_of = |(rank, &(address, index)): (usize, &(u64, u64))| {
         let lead = address % buffer_bytes;
-        let end = turns.get(rank + 1).map_or(u64::MAX, |next| next.0).min(address - lead + buffer_bytes);
+        let end = cycles.get(rank + 1).map_or(u64::MAX, |next| next.0).min(address - lead + buffer_bytes);
         Patch { range: address..end, source: Source::File(Arc::clone(file), index * buffer_bytes + lead) }
     };
-    Ok(turns.iter().enumerate().map(patch_of).collect())
+    Ok(cycles.iter().enumerate().map(patch_of).collect())
 }
 
 pub fn header_of(mark: Mark, buffer_bytes: u64) -> [u8; HEADER_BYTES] {
@@ -74,12 +74,12 @@ pub fn header_of(mark: Mark, buffer_bytes: u64) -> [u8; HEADER_BYTES] {
     header
 }
 
-/// A turn's entry, and its offset in the table.
+/// A cycle's entry, and its offset in the table.
 pub fn entry_at(index: usize, address: u64, place: Place) -> (usize, [u8; ENTRY_BYTES]) {
     (FIRST_ENTRY + index * ENTRY_BYTES, entry_of(address, place))
 }
 
-/// An entry that is half written fails its checksum. The turn before it is in the segments by then, and the new turn
+/// An entry that is half written fails its checksum. The cycle before it is in the segments by then, and the new cycle
 /// has no bytes yet.
 fn entry_of(address: u64, place: Place) -> [u8; ENTRY_BYTES] {
     let mut entry = [0; ENTRY_BYTES];

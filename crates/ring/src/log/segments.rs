@@ -143,8 +143,8 @@ impl Segments {
         }
         let start = self.holding(address).unwrap_or(address - address % BLOCK);
         let fault = match self.read_known(address, &mut [0]) {
-            Ok(false) => "the log goes on, but this file ends, or the next is missing",
-            _ => "the record there fails its checksum",
+            Ok(false) => "this file ends before the log does, or the next file is missing",
+            _ => "the record there has a wrong checksum",
         };
         Error::Corrupt { path: self.folder.path().join(name_of(start)), offset: address - start, fault }
     }

@@ -52,20 +52,20 @@ struct State {
     is_made: bool,
     can_map: bool,
     table: Option<AlignedBuffer>,
-    /// For each buffer, whether the table has its present turn. If not, the file must keep the turn before.
+    /// For each buffer, whether the table has its present cycle. If not, the file must keep the cycle before.
     is_listed: Vec<bool>,
     pieces: Vec<Piece>,
     /// Whether the buffers' second places are mapped.
     has_grown: bool,
-    /// The pieces that were mapped since the newest turn began.
-    mapped_in_turn: usize,
-    /// Whether the pages have been let go of since the newest turn began.
+    /// The pieces that were mapped since the newest cycle began.
+    mapped_in_cycle: usize,
+    /// Whether the pages have been let go of since the newest cycle began.
     has_rested: bool,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Piece {
-    /// Plain memory, of which this turn has written nothing.
+    /// Plain memory, of which this cycle has written nothing.
     Unused,
     Plain,
     Mapped,
@@ -159,7 +159,7 @@ impl Staging {
 }
 
 impl Keeper for Staging {
-    fn begin_turn(&self, memory: &AlignedBuffer, index: usize, address: u64) -> usize {
+    fn begin_cycle(&self, memory: &AlignedBuffer, index: usize, address: u64) -> usize {
         let state = &mut *self.state.lock();
         let file = state.table.is_none().then(|| self.file(state, 0)).flatten();
         file.iter().for_each(|file| self.map_table(state, &**file));
@@ -180,7 +180,7 @@ impl Keeper for Staging {
         let count = self.buffer_bytes / self.piece_bytes;
         let plain = state.pieces[index * count..][..count].iter_mut().filter(|piece| **piece == Piece::Plain);
         plain.for_each(|piece| *piece = Piece::Unused);
-        (state.file, state.mapped_in_turn, state.has_rested) = (None, 0, false);
+        (state.file, state.mapped_in_cycle, state.has_rested) = (None, 0, false);
         place as usize * self.ring_bytes + index * self.buffer_bytes
     }
 
@@ -189,14 +189,14 @@ impl Keeper for Staging {
         let state = &mut *self.state.lock();
         for piece in pieces {
             if state.pieces[piece] == Piece::Unused && state.table.is_some() && state.is_listed[index] {
-                // Each step maps as much as the turn has had so far, so that a stream needs few.
+                // Each step maps as much as the cycle has had so far, so that a stream needs few.
                 let rest = &state.pieces[piece..(index + 1) * self.buffer_bytes / self.piece_bytes];
                 let count = rest
                     .iter()
-                    .take(state.mapped_in_turn.max(1))
+                    .take(state.mapped_in_cycle.max(1))
                     .take_while(|&&it| it == Piece::Unused)
                     .count();
-                state.mapped_in_turn += count;
+                state.mapped_in_cycle += count;
                 self.map(state, memory, piece..piece + count);
             }
             if state.pieces[piece] == Piece::Unused {

@@ -39,7 +39,7 @@ pub trait Ring: Send + Sync {
     fn claim(&self, until: u64) -> Result<()>;
     fn claimed(&self) -> u64;
     /// Stops the log if a file that it writes has been deleted, and lets go of what an idle log does not need.
-    fn patrol(&self) -> Result<()>;
+    fn maintain(&self) -> Result<()>;
     /// Commits and stops. No write of this process is in flight afterwards. Fails if its staged records may be lost.
     /// If the log ends at `spent`, and is padded there, the last process to close it removes all records.
     fn close(&self, spent: Option<u64>) -> Result<()>;
@@ -89,7 +89,7 @@ pub struct Writer {
     /// The frame that retention by size last found at its limit.
     pub retained: Mutex<Range<u64>>,
     /// Notices deleted files, and trims by the options.
-    pub patrol: Chore,
+    pub maintenance: Chore,
     segments: Arc<Segments>,
     backlog: Backlog,
     /// How far the next commit in the background must go, besides this process's own records.
@@ -105,7 +105,7 @@ struct Watchers {
 }
 
 pub fn check_addresses_left(durable: u64) -> Result<()> {
-    let range = "below 2^53, and they are used up; go on in a new folder";
+    let range = "below 2^53, and they are used up; start a new log in another folder";
     crate::error::require(durable < LAST_ADMISSION, "its addresses", range)
 }
 
@@ -116,14 +116,14 @@ impl Writer {
         segments: Arc<Segments>,
         options: LogOptions,
     ) -> Self {
-        let (retained, patrol, backlog, requested, watchers) = Default::default();
+        let (retained, maintenance, backlog, requested, watchers) = Default::default();
         Self {
             ring,
             orders,
             options,
             is_open: true.into(),
             retained,
-            patrol,
+            maintenance,
             segments,
             backlog,
             requested,
@@ -194,9 +194,9 @@ impl Writer {
         callbacks.into_iter().for_each(|callback| callback(outcome.clone()));
     }
 
-    /// The part of a patrol that needs no reads.
+    /// The part of maintenance that needs no reads.
     pub fn look_around(&self) -> Result<()> {
-        self.ring.patrol().inspect_err(|_| self.call_watchers())?;
+        self.ring.maintain().inspect_err(|_| self.call_watchers())?;
         // Their writer may have died, or its commit may have been refused.
         let end = self.ring.end();
         if end > self.ring.durable() {
@@ -262,7 +262,7 @@ impl Writer {
         self.call_watchers();
         let oldest_kept = self.options.retain_bytes.map(|bytes| self.ring.boundary().saturating_sub(bytes));
         if oldest_kept.is_some_and(|oldest| oldest >= self.segments.start_after(self.ring.start())) {
-            self.patrol.run_by(Instant::now());
+            self.maintenance.run_by(Instant::now());
         }
         outcome
     }

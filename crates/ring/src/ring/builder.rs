@@ -109,7 +109,7 @@ impl Builder {
     }
 
     pub(crate) fn build_on(self, memory: Memory, flusher: Box<dyn Flusher>) -> FlushRing {
-        let first = memory.begin_turn(0, self.start_address).unwrap_or(0);
+        let first = memory.begin_cycle(0, self.start_address).unwrap_or(0);
         FlushRing(Arc::new(Core {
             cursor: AtomicU64::new(0),
             freed: AtomicU64::new(0),
@@ -124,7 +124,7 @@ impl Builder {
         }))
     }
 
-    /// The lead of a turn that starts at this address: the offset in the buffer at which its first byte goes.
+    /// The lead of a cycle that starts at this address: the offset in the buffer at which its first byte goes.
     pub(super) fn lead_for(&self, address: u64) -> u64 {
         if self.keeps_alignment { address % self.buffer_bytes as u64 } else { 0 }
     }

@@ -3,8 +3,8 @@
 //! A claim is a compare-and-swap, so a failed one leaves nothing to undo.
 //!
 //! A writer may stall before its swap while the ring goes round many times. That is safe: only the current buffer is
-//! ever unsealed, and a writer reads the turn and the address only after it is counted in. So the late swap either
-//! fails, or makes a valid claim in the buffer's present turn.
+//! ever unsealed, and a writer reads the cycle and the address only after it is counted in. So the late swap either
+//! fails, or makes a valid claim in the buffer's present cycle.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -18,17 +18,17 @@ use crate::platform::{AtomicU64, yield_now};
 
 pub const ROTATING: u64 = 1;
 
-/// The atomic words of one buffer. `state` stays sealed from the end of one turn until the next turn has its address.
+/// The atomic words of one buffer. `state` stays sealed from the end of one cycle until the next cycle has its address.
 #[repr(align(128))]
 pub struct Slot {
     pub state: AtomicU64,
     /// The address of offset 0.
     pub address: AtomicU64,
-    /// The offset of the turn's first byte.
+    /// The offset of the cycle's first byte.
     pub lead: AtomicU64,
     /// Where the buffer lies in the ring's memory.
     pub base: AtomicU64,
-    turn: AtomicU64,
+    cycle: AtomicU64,
 }
 
 #[derive(Clone, Copy)]
@@ -52,7 +52,7 @@ pub enum WhenFull {
 pub struct Claim<'a> {
     pub(super) core: &'a Arc<Core>,
     slot: &'a Slot,
-    pub turn: u64,
+    pub cycle: u64,
     pub address: u64,
     /// Within the ring's memory.
     range: Range<usize>,
@@ -66,8 +66,8 @@ impl Slot {
         let lead = shape.lead_for(shape.start_address);
         let words =
             [State::new(lead as usize, 0, !is_open).0, shape.start_address - lead, lead, base as u64, 0];
-        let [state, address, lead, base, turn] = words.map(AtomicU64::new);
-        Self { state, address, lead, base, turn }
+        let [state, address, lead, base, cycle] = words.map(AtomicU64::new);
+        Self { state, address, lead, base, cycle }
     }
 }
 
@@ -77,11 +77,11 @@ impl Core {
         let capacity = self.shape.buffer_bytes;
         loop {
             self.check()?;
-            let turn = self.cursor.load(Acquire) >> 1;
-            let index = self.index_of(turn);
+            let cycle = self.cursor.load(Acquire) >> 1;
+            let index = self.index_of(cycle);
             let state = State(self.slots[index].state.load(Acquire));
             if state.is_sealed() {
-                self.rotate_past(turn, when_full)?;
+                self.rotate_past(cycle, when_full)?;
                 continue;
             }
             let start = state.offset();
@@ -92,7 +92,7 @@ impl Core {
                     ((start + least).next_multiple_of(self.shape.block_bytes), start + least > 0)
                 }
             };
-            let lacks_room = || !self.is_free(turn + ((end - 1) / capacity) as u64);
+            let lacks_room = || !self.is_free(cycle + ((end - 1) / capacity) as u64);
             if (end > capacity && when_full == WhenFull::Refuse && lacks_room())
                 || state.writers() == MAX_WRITERS
             {
@@ -111,84 +111,84 @@ impl Core {
         }
     }
 
-    /// Gives the next part of a spanning claim. The thread that opens that turn counts this writer in, so no swap is
+    /// Gives the next part of a spanning claim. The thread that opens that cycle counts this writer in, so no swap is
     /// needed.
-    pub(super) fn follow(self: &Arc<Self>, turn: u64, remaining: usize) -> Result<Claim<'_>> {
-        while self.cursor.load(Acquire) >> 1 < turn {
-            self.rotate_past(turn - 1, WhenFull::Flush)?;
+    pub(super) fn follow(self: &Arc<Self>, cycle: u64, remaining: usize) -> Result<Claim<'_>> {
+        while self.cursor.load(Acquire) >> 1 < cycle {
+            self.rotate_past(cycle - 1, WhenFull::Flush)?;
         }
         let capacity = self.shape.buffer_bytes;
-        Ok(self.claim_of(self.index_of(turn), 0..remaining.min(capacity), remaining >= capacity))
+        Ok(self.claim_of(self.index_of(cycle), 0..remaining.min(capacity), remaining >= capacity))
     }
 
-    /// Tries to open the turn after a sealed one. A rival may be opening it instead, so the caller has to look again.
+    /// Tries to open the cycle after a sealed one. A rival may be opening it instead, so the caller has to look again.
     #[cold]
-    fn rotate_past(self: &Arc<Self>, turn: u64, when_full: WhenFull) -> Result<()> {
-        if !self.is_free(turn + 1) {
+    fn rotate_past(self: &Arc<Self>, cycle: u64, when_full: WhenFull) -> Result<()> {
+        if !self.is_free(cycle + 1) {
             if when_full == WhenFull::Refuse {
                 return Err(Error::Exhausted);
             }
-            self.release(turn + 1);
-            self.wait_until_freed(turn + 2 - self.slots.len() as u64)?;
+            self.release(cycle + 1);
+            self.wait_until_freed(cycle + 2 - self.slots.len() as u64)?;
         }
-        if self.cursor.compare_exchange(turn << 1, turn << 1 | ROTATING, Acquire, Relaxed).is_err() {
+        if self.cursor.compare_exchange(cycle << 1, cycle << 1 | ROTATING, Acquire, Relaxed).is_err() {
             yield_now();
             return Ok(());
         }
-        let (old, new) = (&self.slots[self.index_of(turn)], &self.slots[self.index_of(turn + 1)]);
+        let (old, new) = (&self.slots[self.index_of(cycle)], &self.slots[self.index_of(cycle + 1)]);
         let (offset, capacity) = (State(old.state.load(Acquire)).offset(), self.shape.buffer_bytes);
         let carried = offset.saturating_sub(capacity);
         let address = old.address.load(Relaxed) + (offset - carried) as u64;
         let lead = self.shape.lead_for(address);
-        let index = self.index_of(turn + 1);
-        new.base.store(self.memory.begin_turn(index, address).unwrap_or(index * capacity) as u64, Relaxed);
+        let index = self.index_of(cycle + 1);
+        new.base.store(self.memory.begin_cycle(index, address).unwrap_or(index * capacity) as u64, Relaxed);
         // The Release stores of the address and the state make the rotating bit visible to `end`. That of the state
-        // also makes the address, lead, base and turn visible to `claim`.
+        // also makes the address, lead, base and cycle visible to `claim`.
         new.address.store(address - lead, Release);
         new.lead.store(lead, Relaxed);
-        new.turn.store(turn + 1, Relaxed);
+        new.cycle.store(cycle + 1, Relaxed);
         // At most one of `lead` and `carried` is not zero: only a full buffer carries over, and no lead follows one.
         new.state
             .store(State::new(lead as usize + carried, (carried > 0).into(), carried >= capacity).0, Release);
-        self.cursor.store((turn + 1) << 1, SeqCst);
+        self.cursor.store((cycle + 1) << 1, SeqCst);
         Ok(())
     }
 
-    /// Waits until each claim that was made so far, in this turn or an earlier one, is filled. The caller must hold no
+    /// Waits until each claim that was made so far, in this cycle or an earlier one, is filled. The caller must hold no
     /// claim. Writers that all wait like this cannot keep each other out, since none claims again while it waits.
     #[inline]
-    pub(super) fn wait_for_writers(&self, turn: u64) -> Result<()> {
-        if self.quiet.load(Acquire) < turn || self.has_writers(turn) {
-            self.wait_for_each_turn(turn)?;
+    pub(super) fn wait_for_writers(&self, cycle: u64) -> Result<()> {
+        if self.quiet.load(Acquire) < cycle || self.has_writers(cycle) {
+            self.wait_for_each_cycle(cycle)?;
         }
         self.check()
     }
 
     #[cold]
-    fn wait_for_each_turn(&self, last: u64) -> Result<()> {
-        for turn in self.quiet.load(Acquire).max(self.freed.load(Acquire))..=last {
-            while self.has_writers(turn) {
+    fn wait_for_each_cycle(&self, last: u64) -> Result<()> {
+        for cycle in self.quiet.load(Acquire).max(self.freed.load(Acquire))..=last {
+            while self.has_writers(cycle) {
                 // A stream that has given up stays counted in its next buffer.
                 self.check()?;
                 yield_now();
             }
         }
-        // The turns before the last are sealed, so they get no new writers.
+        // The cycles before the last are sealed, so they get no new writers.
         self.quiet.fetch_max(last, Release);
         Ok(())
     }
 
     #[inline]
-    fn has_writers(&self, turn: u64) -> bool {
-        // Once the turn is freed, the writers in its buffer are those of a later turn.
-        State(self.slots[self.index_of(turn)].state.load(Acquire)).writers() > 0
-            && self.freed.load(Acquire) <= turn
+    fn has_writers(&self, cycle: u64) -> bool {
+        // Once the cycle is freed, the writers in its buffer are those of a later cycle.
+        State(self.slots[self.index_of(cycle)].state.load(Acquire)).writers() > 0
+            && self.freed.load(Acquire) <= cycle
     }
 
-    /// Whether this turn can open: the write of its buffer's previous turn, and all earlier writes, are complete.
-    fn is_free(&self, turn: u64) -> bool {
+    /// Whether this cycle can open: the write of its buffer's previous cycle, and all earlier writes, are complete.
+    fn is_free(&self, cycle: u64) -> bool {
         // Pairs with the store in `complete`, which releases the flusher's reads of the buffer.
-        turn < self.freed.load(Acquire) + self.slots.len() as u64
+        cycle < self.freed.load(Acquire) + self.slots.len() as u64
     }
 
     #[inline]
@@ -200,7 +200,7 @@ impl Core {
         Claim {
             core: self,
             slot,
-            turn: slot.turn.load(Relaxed),
+            cycle: slot.cycle.load(Relaxed),
             address: slot.address.load(Relaxed) + range.start as u64,
             range: claimed,
             seals,
@@ -209,10 +209,10 @@ impl Core {
     }
 
     #[inline]
-    pub(super) fn index_of(&self, turn: u64) -> usize {
+    pub(super) fn index_of(&self, cycle: u64) -> usize {
         // A division would be a good part of a small claim's time.
         let count = self.slots.len() as u64;
-        (if count.is_power_of_two() { turn & (count - 1) } else { turn % count }) as usize
+        (if count.is_power_of_two() { cycle & (count - 1) } else { cycle % count }) as usize
     }
 }
 
@@ -242,9 +242,9 @@ impl Drop for Claim<'_> {
         unsafe { self.core.memory.end_claim(self.range.clone(), self.address) };
         // Releases our bytes to the last writer out. Also acquires the other writers' bytes, in case we are the last.
         let before = State(self.slot.state.fetch_sub(ONE_WRITER, AcqRel));
-        // The swap that seals a buffer also counts its owner in, so each turn has exactly one last writer.
+        // The swap that seals a buffer also counts its owner in, so each cycle has exactly one last writer.
         if before.is_sealed() && before.writers() == 1 {
-            self.core.dispatch(self.turn, self.is_awaited);
+            self.core.dispatch(self.cycle, self.is_awaited);
         }
     }
 }

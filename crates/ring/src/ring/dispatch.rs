@@ -13,11 +13,11 @@ use crate::platform::{MutexGuard, wait};
 
 pub struct Ledger {
     stages: Box<[Stage]>,
-    /// The address that follows the freed turns.
+    /// The address that follows the freed cycles.
     pub written: u64,
-    /// Turns below this number may go to the flusher.
+    /// Cycles below this number may go to the flusher.
     released: u64,
-    /// The next held turn to send to the flusher. `is_sending` says whether a thread is sending one now.
+    /// The next held cycle to send to the flusher. `is_sending` says whether a thread is sending one now.
     next_held: u64,
     is_sending: bool,
     reason_for_stop: Option<Error>,
@@ -28,7 +28,7 @@ enum Stage {
     /// Free, filling or with the flusher.
     Elsewhere,
     Held,
-    /// Written, but not freed, since an earlier turn is not written yet.
+    /// Written, but not freed, since an earlier cycle is not written yet.
     Written {
         end: u64,
     },
@@ -48,18 +48,18 @@ impl Ledger {
 }
 
 impl Core {
-    /// Called once for each turn, by its last writer.
+    /// Called once for each cycle, by its last writer.
     #[cold]
-    pub(super) fn dispatch(self: &Arc<Self>, turn: u64, is_awaited: bool) {
+    pub(super) fn dispatch(self: &Arc<Self>, cycle: u64, is_awaited: bool) {
         if self.shape.auto_flush && self.shape.dispatch == Dispatch::Parallel {
-            return self.send(turn, is_awaited);
+            return self.send(cycle, is_awaited);
         }
         let mut ledger = self.ledger.lock();
-        ledger.stages[self.index_of(turn)] = Stage::Held;
-        self.send_held(ledger, is_awaited.then_some(turn));
+        ledger.stages[self.index_of(cycle)] = Stage::Held;
+        self.send_held(ledger, is_awaited.then_some(cycle));
     }
 
-    /// Lets the turns below `count` go to the flusher, now or as they become ready.
+    /// Lets the cycles below `count` go to the flusher, now or as they become ready.
     pub(super) fn release(self: &Arc<Self>, count: u64) {
         if !self.shape.auto_flush {
             let mut ledger = self.ledger.lock();
@@ -68,8 +68,8 @@ impl Core {
         }
     }
 
-    pub(super) fn complete(self: &Arc<Self>, turn: u64, end: u64, outcome: Result<()>) {
-        let index = self.index_of(turn);
+    pub(super) fn complete(self: &Arc<Self>, cycle: u64, end: u64, outcome: Result<()>) {
+        let index = self.index_of(cycle);
         self.slots[index].state.fetch_and(!FLUSHING, Relaxed);
         if let Err(error) = outcome {
             return self.stop(error);
@@ -112,30 +112,30 @@ impl Core {
         self.ledger.lock().reason_for_stop.clone().map_or(Ok(()), Err)
     }
 
-    /// Sends the held turns that are due to the flusher. Only one thread sends at a time. Otherwise a flusher that
+    /// Sends the held cycles that are due to the flusher. Only one thread sends at a time. Otherwise a flusher that
     /// completes at once would recurse without bound.
     fn send_held<'a>(self: &'a Arc<Self>, mut ledger: MutexGuard<'a, Ledger>, awaited: Option<u64>) {
         while !ledger.is_sending {
-            let turn = ledger.next_held;
-            let is_due = self.shape.dispatch == Dispatch::Parallel || turn == self.freed.load(Relaxed);
-            if !is_due || turn >= ledger.released || ledger.stages[self.index_of(turn)] != Stage::Held {
+            let cycle = ledger.next_held;
+            let is_due = self.shape.dispatch == Dispatch::Parallel || cycle == self.freed.load(Relaxed);
+            if !is_due || cycle >= ledger.released || ledger.stages[self.index_of(cycle)] != Stage::Held {
                 return;
             }
-            ledger.stages[self.index_of(turn)] = Stage::Elsewhere;
-            (ledger.next_held, ledger.is_sending) = (turn + 1, true);
+            ledger.stages[self.index_of(cycle)] = Stage::Elsewhere;
+            (ledger.next_held, ledger.is_sending) = (cycle + 1, true);
             drop(ledger);
-            self.send(turn, awaited == Some(turn));
+            self.send(cycle, awaited == Some(cycle));
             ledger = self.ledger.lock();
             ledger.is_sending = false;
         }
     }
 
-    fn send(self: &Arc<Self>, turn: u64, is_awaited: bool) {
+    fn send(self: &Arc<Self>, cycle: u64, is_awaited: bool) {
         if self.check().is_ok() {
-            self.slots[self.index_of(turn)].state.fetch_or(FLUSHING, Relaxed);
-            let (buffer, start) = self.look_at(turn);
+            self.slots[self.index_of(cycle)].state.fetch_or(FLUSHING, Relaxed);
+            let (buffer, start) = self.look_at(cycle);
             let range = start..start + buffer.used;
-            self.flusher.flush(Flush::new(Arc::clone(self), turn, buffer.address, range, is_awaited));
+            self.flusher.flush(Flush::new(Arc::clone(self), cycle, buffer.address, range, is_awaited));
         }
     }
 }

@@ -20,7 +20,7 @@ pub trait Flusher: Send + Sync + 'static {
 /// Dropping it without [`Flush::complete`] stops the ring with [`Error::Abandoned`].
 pub struct Flush {
     core: Arc<Core>,
-    turn: u64,
+    cycle: u64,
     address: u64,
     /// Within the ring's memory.
     range: Range<usize>,
@@ -31,12 +31,12 @@ pub struct Flush {
 impl Flush {
     pub(super) fn new(
         core: Arc<Core>,
-        turn: u64,
+        cycle: u64,
         address: u64,
         range: Range<usize>,
         is_awaited: bool,
     ) -> Self {
-        Self { core, turn, address, range, is_awaited, outcome: Err(Error::Abandoned) }
+        Self { core, cycle, address, range, is_awaited, outcome: Err(Error::Abandoned) }
     }
 
     /// The address of the first byte.
@@ -64,7 +64,7 @@ impl Flush {
 impl Drop for Flush {
     fn drop(&mut self) {
         let outcome = std::mem::replace(&mut self.outcome, Ok(()));
-        self.core.complete(self.turn, self.address + self.range.len() as u64, outcome);
+        self.core.complete(self.cycle, self.address + self.range.len() as u64, outcome);
     }
 }
 

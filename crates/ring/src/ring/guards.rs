@@ -7,7 +7,7 @@ use bytekeel_io::check_size;
 use super::claim::Claim;
 use crate::error::{Error, Result};
 
-/// Room in one buffer. Until it is filled, it holds stale bytes from an earlier turn. Dropping it publishes the bytes.
+/// Room in one buffer. Until it is filled, it holds stale bytes from an earlier cycle. Dropping it publishes the bytes.
 pub struct Reservation<'a>(Claim<'a>);
 
 impl<'a> Reservation<'a> {
@@ -60,7 +60,7 @@ impl<'a> Sealed<'a> {
     pub fn flush(self) -> Result<u64> {
         let mut claim = self.0.0;
         let (core, count, end) =
-            (claim.core, claim.turn + u64::from(claim.seals), claim.address + claim.len() as u64);
+            (claim.core, claim.cycle + u64::from(claim.seals), claim.address + claim.len() as u64);
         core.release(count);
         claim.is_awaited = true;
         drop(claim);
@@ -105,9 +105,9 @@ impl<'a> Stream<'a> {
         if self.remaining > 0
             && let Some(full) = self.claim.take_if(|claim| claim.len() == self.filled_in_claim)
         {
-            let (core, turn) = (full.core, full.turn);
+            let (core, cycle) = (full.core, full.cycle);
             drop(full);
-            (self.claim, self.filled_in_claim) = (Some(core.follow(turn + 1, self.remaining)?), 0);
+            (self.claim, self.filled_in_claim) = (Some(core.follow(cycle + 1, self.remaining)?), 0);
         }
         let Some(claim) = &mut self.claim else { return Err(Error::Abandoned) };
         let (start, len) = (self.filled_in_claim, most.min(claim.len() - self.filled_in_claim));
@@ -147,9 +147,9 @@ impl<'a> Stream<'a> {
     /// Fails if the ring has stopped meanwhile, since whoever stopped it may not have seen this claim.
     #[inline]
     pub(crate) fn finish_in_order(self) -> Result<()> {
-        let last = self.claim.as_ref().map(|claim| (claim.core, claim.turn));
+        let last = self.claim.as_ref().map(|claim| (claim.core, claim.cycle));
         drop(self);
-        last.map_or(Ok(()), |(core, turn)| core.wait_for_writers(turn))
+        last.map_or(Ok(()), |(core, cycle)| core.wait_for_writers(cycle))
     }
 
     #[cold]

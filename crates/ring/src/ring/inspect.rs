@@ -42,7 +42,7 @@ impl FlushRing {
     pub fn buffers(&self) -> Vec<BufferState> {
         let mut buffers = vec![BufferState::default(); self.0.slots.len()];
         let _ledger = self.0.ledger.lock();
-        self.0.busy_turns().for_each(|turn| buffers[self.0.index_of(turn)] = self.0.look_at(turn).0);
+        self.0.busy_cycles().for_each(|cycle| buffers[self.0.index_of(cycle)] = self.0.look_at(cycle).0);
         buffers
     }
 
@@ -58,7 +58,7 @@ impl FlushRing {
                 next = ledger.written.min(end);
                 left_out = (next - address) as usize;
             }
-            for (buffer, start) in core.busy_turns().map(|turn| core.look_at(turn)) {
+            for (buffer, start) in core.busy_cycles().map(|cycle| core.look_at(cycle)) {
                 let until = end.min(buffer.address + buffer.used as u64);
                 if buffer.writers == 0 && (buffer.address..until).contains(&next) {
                     let start = start + (next - buffer.address) as usize;
@@ -79,14 +79,14 @@ impl FlushRing {
 }
 
 impl Core {
-    /// The turns that are open and not freed, oldest first. The ledger must be locked.
-    fn busy_turns(&self) -> RangeInclusive<u64> {
+    /// The cycles that are open and not freed, oldest first. The ledger must be locked.
+    fn busy_cycles(&self) -> RangeInclusive<u64> {
         self.freed.load(Relaxed)..=self.cursor.load(Acquire) >> 1
     }
 
-    /// A turn's state, and the offset of its first byte in the ring's memory. The turn must not be freed meanwhile.
-    pub(super) fn look_at(&self, turn: u64) -> (BufferState, usize) {
-        let (index, capacity) = (self.index_of(turn), self.shape.buffer_bytes);
+    /// A cycle's state, and the offset of its first byte in the ring's memory. The cycle must not be freed meanwhile.
+    pub(super) fn look_at(&self, cycle: u64) -> (BufferState, usize) {
+        let (index, capacity) = (self.index_of(cycle), self.shape.buffer_bytes);
         let slot = &self.slots[index];
         // Acquires the bytes of the writers that have left.
         let (state, lead) = (State(slot.state.load(Acquire)), slot.lead.load(Relaxed));

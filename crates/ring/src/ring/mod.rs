@@ -4,7 +4,7 @@
 //! seals it. The next writer to find it sealed rotates the ring to the next buffer. The last writer out dispatches the
 //! sealed buffer to the flusher.
 //!
-//! Each use of a buffer is a *turn*, counted from 0. A turn is *freed* once its write, and all earlier ones, are
+//! Each use of a buffer is a *cycle*, counted from 0. A cycle is *freed* once its write, and all earlier ones, are
 //! complete. Only then is its buffer free again.
 
 mod builder;
@@ -57,11 +57,11 @@ const MAX_STREAM_BYTES: usize = 1 << 30;
 pub struct FlushRing(Arc<Core>);
 
 struct Core {
-    /// `turn << 1 | rotating`: the turn that takes claims, and whether a thread is opening the next.
+    /// `cycle << 1 | rotating`: the cycle that takes claims, and whether a thread is opening the next.
     cursor: AtomicU64,
-    /// The number of freed turns. Every turn below this is written.
+    /// The number of freed cycles. Every cycle below this is written.
     freed: AtomicU64,
-    /// No turn below this has a writer. It lags, and only saves looking at those turns.
+    /// No cycle below this has a writer. It lags, and only saves looking at those cycles.
     quiet: AtomicU64,
     has_stopped: AtomicBool,
     slots: Box<[Slot]>,

@@ -7,7 +7,6 @@ use std::mem::MaybeUninit;
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, MetadataExt, chown};
-use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
@@ -19,13 +18,13 @@ pub const MAX_OBJECT_NAME: usize = 255;
 pub const CREATING_MODE: u32 = 0o1000;
 pub(super) const COARSE_CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC_COARSE;
 
-/// The file that lists an object and carries its lock.
-pub fn anchor_path(object: &str) -> PathBuf {
-    Path::new(ANCHOR_FOLDER).join(object)
+/// What the names of a region's objects start with.
+pub fn stem_of(name: &str, _has_object: impl Fn(&str) -> bool) -> String {
+    name.to_owned()
 }
 
-pub(super) fn object_of_anchor(anchor: String) -> String {
-    anchor
+pub fn name_of_stem(stem: &str) -> String {
+    stem.to_owned()
 }
 
 /// Makes the folder of anchors, where that is up to us.
@@ -54,12 +53,12 @@ pub fn open_object(object: &str) -> io::Result<File> {
 }
 
 pub fn unlink_object(object: &str) -> io::Result<()> {
-    fs::remove_file(anchor_path(object))
+    fs::remove_file(super::anchor_path(object))
 }
 
 /// Gives the object's name to its successor, in one step. Whoever could open it through its group still can.
 pub fn replace_object(object: &str, successor: &str) -> io::Result<()> {
-    let [object, successor] = [object, successor].map(anchor_path);
+    let [object, successor] = [object, successor].map(super::anchor_path);
     chown(&successor, None, Some(fs::metadata(&object)?.gid()))?;
     fs::rename(successor, object)
 }

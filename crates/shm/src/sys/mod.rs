@@ -21,7 +21,7 @@ use std::fs::{self, File, OpenOptions};
 use std::io;
 use std::mem::MaybeUninit;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 pub use cgroup::memory_limit_bytes;
 pub use lock::{Lock, conflicting_lock, try_lock, unlock};
@@ -31,6 +31,16 @@ pub use users::{may_unlink, name_of_user, other_owner};
 
 // The layouts are little-endian and are accessed as native atomics; address space is spent freely.
 const _: () = assert!(cfg!(target_endian = "little") && usize::BITS == 64);
+
+/// The file that lists an object and carries its lock.
+pub fn anchor_path(object: &str) -> PathBuf {
+    Path::new(ANCHOR_FOLDER).join(object)
+}
+
+/// Whether an anchor has exactly this name, even where the file system ignores case.
+pub fn has_anchor(object: &str) -> bool {
+    anchor_path(object).canonicalize().is_ok_and(|real| real.ends_with(object))
+}
 
 /// Creates an anchor with exactly this mode, whatever the umask. Fails where the name is taken.
 pub fn create_anchor(object: &str, mode: u32) -> io::Result<File> {
@@ -60,8 +70,7 @@ pub fn open_anchor(object: &str) -> io::Result<File> {
 pub fn list_objects() -> io::Result<Vec<String>> {
     match fs::read_dir(ANCHOR_FOLDER) {
         Ok(entries) => {
-            let anchors = entries.flatten().filter_map(|entry| entry.file_name().into_string().ok());
-            Ok(anchors.map(object_of_anchor).collect())
+            Ok(entries.flatten().filter_map(|entry| entry.file_name().into_string().ok()).collect())
         }
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
         Err(error) => Err(error),

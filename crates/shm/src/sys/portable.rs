@@ -7,13 +7,11 @@ use std::io;
 use std::ops::Range;
 use std::os::fd::FromRawFd;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use super::address_waits::ADDRESS_WAITS;
-pub(super) use super::portable_names::object_of_anchor;
-use super::portable_names::{self, anchor_name};
+pub use super::portable_names::{name_of_stem, stem_of};
 use super::{Mapping, check};
 use crate::memory::Memory;
 
@@ -26,15 +24,6 @@ pub const MAX_OBJECT_NAME: usize = 80;
 pub const CREATING_MODE: u32 = 0;
 /// The approximate clocks there do not share this one's origin.
 pub(super) const COARSE_CLOCK: libc::clockid_t = libc::CLOCK_MONOTONIC;
-
-/// The file that lists an object and carries its lock.
-pub fn anchor_path(object: &str) -> PathBuf {
-    let [escaped, plain] = [&*anchor_name(object), object].map(|name| Path::new(ANCHOR_FOLDER).join(name));
-    // Releases whose names had 14 bytes at most did not escape them. The real path shows a file's own spelling.
-    let has_plain_anchor =
-        || !object.contains('%') && plain.canonicalize().is_ok_and(|real| real.ends_with(object));
-    if escaped != plain && has_plain_anchor() { plain } else { escaped }
-}
 
 /// Makes the folder of anchors, where that is up to us.
 pub(super) fn prepare_folder() -> io::Result<()> {
@@ -71,7 +60,7 @@ pub fn unlink_object(object: &str) -> io::Result<()> {
     // SAFETY: the name ends in NUL.
     match check(unsafe { libc::shm_unlink(name.as_ptr()) }) {
         Err(error) if error.kind() != io::ErrorKind::NotFound => Err(error),
-        _ => fs::remove_file(anchor_path(object)),
+        _ => fs::remove_file(super::anchor_path(object)),
     }
 }
 
@@ -80,7 +69,7 @@ pub fn unlink_object(object: &str) -> io::Result<()> {
 pub fn replace_object(object: &str, successor: &str) -> io::Result<()> {
     let source = open_object(successor)?;
     let bytes = source.metadata()?.len() as usize;
-    let mode = fs::metadata(anchor_path(successor))?.permissions().mode();
+    let mode = fs::metadata(super::anchor_path(successor))?.permissions().mode();
     let source = Mapping::shared(&source, 0..bytes)?;
     // SAFETY: the name ends in NUL.
     check(unsafe { libc::shm_unlink(shm_name(object)?.as_ptr()) })?;
@@ -93,7 +82,7 @@ pub fn replace_object(object: &str, successor: &str) -> io::Result<()> {
         let word = source.u64_at(at).load(Ordering::Relaxed);
         (word != 0).then(|| target.u64_at(at).store(word, Ordering::Release));
     }
-    fs::set_permissions(anchor_path(object), fs::Permissions::from_mode(mode))?;
+    fs::set_permissions(super::anchor_path(object), fs::Permissions::from_mode(mode))?;
     unlink_object(successor)
 }
 
@@ -164,7 +153,7 @@ pub fn monotonic_offset_ns() -> i64 {
 }
 
 fn shm_name(object: &str) -> io::Result<CString> {
-    Ok(CString::new(portable_names::shm_name(object))?)
+    Ok(CString::new(super::portable_names::shm_name(object))?)
 }
 
 fn shm_open(object: &str, flags: libc::c_int, mode: u32) -> io::Result<File> {

@@ -202,8 +202,8 @@ impl<M: Memory> Chunk<M> {
             } else {
                 return None;
             };
-            // Vouch before claiming, so that a sweeper that finds the chunk old has missed no young blob.
-            if !self.age().vouch(now.monotonic_ms, audience) {
+            // Touch before claiming, so that a sweeper that finds the chunk old has missed no young blob.
+            if !self.age().touch(now.monotonic_ms, audience) {
                 return None;
             }
             if self.take(word, &claim) {

@@ -11,7 +11,7 @@ type TestQueue = Rc<Queue<Arc<Stepped>>>;
 
 const VICTIM: u64 = 1;
 const OTHER: u64 = 2;
-const HEIR: u64 = 3;
+const SUCCESSOR: u64 = 3;
 /// It sets every bit of a size in a sender's state.
 const LARGEST: u32 = crate::settings::MAX_BLOB_BYTES as u32;
 
@@ -58,7 +58,7 @@ fn a_dead_senders_seat_counts_no_longer_and_is_clean_for_any_role() {
 
             reap(&queue, VICTIM);
             assert_eq!((seats.taken().count(), wants(&queue)), (0, (0, 0)));
-            assert_eq!(seats.take(HEIR, role), Some(seat));
+            assert_eq!(seats.take(SUCCESSOR, role), Some(seat));
             assert_eq!(measure(&queue, senders_seat(&queue, OTHER)), 0);
             assert_eq!(wants(&queue), (1, 0), "only the measurer wants anything");
             assert_no_message_is_seated(&queue);
@@ -66,8 +66,8 @@ fn a_dead_senders_seat_counts_no_longer_and_is_clean_for_any_role() {
                 push_run(&queue, &[8]);
                 assert_eq!(hold_mark(&queue, seat), Some(8));
                 assert_eq!(wants(&queue), (1, 0), "a holder's state was read as a sender's");
-                assert_eq!(seats.change_burials(seat, |burials| burials), 0);
-                reap(&queue, HEIR);
+                assert_eq!(seats.change_on_dead_calls(seat, |on_dead_calls| on_dead_calls), 0);
+                reap(&queue, SUCCESSOR);
                 assert_eq!(adopt_all(&queue, OTHER), [(8, 1)]);
             }
         });
@@ -104,12 +104,12 @@ fn a_queued_message_is_measured_though_the_one_before_it_is_taken() {
 #[test]
 fn a_consumer_that_dies_while_it_sets_the_attempts_leaves_the_rest_as_it_was() {
     at_every_step(|cut| {
-        // The message lies on its seat's second side, and has been buried twice.
+        // The message lies on its seat's second half, and has gone to `onDead` twice.
         let queue = queue_with(&[7]);
         let (seats, seat) = (queue.seats(), holders_seat(&queue, VICTIM));
         hold_mark(&queue, seat);
         assert!(seats.replace_message(seat, &marked(8), || true));
-        seats.change_burials(seat, |_| 2);
+        seats.change_on_dead_calls(seat, |_| 2);
 
         let (counts, done) = ([1, 0, u32::MAX, 3], std::cell::Cell::new(0));
         let recount = || {
@@ -123,13 +123,13 @@ fn a_consumer_that_dies_while_it_sets_the_attempts_leaves_the_rest_as_it_was() {
             let mut is_referenced = false;
             theirs.confirm_last_take();
             theirs.referenced_chunks(|id| is_referenced |= id == 8);
-            assert!(is_referenced, "a census missed the message");
+            assert!(is_referenced, "a scan missed the message");
         });
 
         reap(&queue, VICTIM);
         assert_eq!(seats.adopt(OTHER), Some((seat, Return::Orphaned)));
         assert_eq!(seats.message(seat), (marked(8), counts[done.get()]));
-        assert_eq!(seats.change_burials(seat, |burials| burials), 2);
+        assert_eq!(seats.change_on_dead_calls(seat, |on_dead_calls| on_dead_calls), 2);
         assert_eq!((adopt_all(&queue, OTHER), drain(&queue)), (vec![], vec![]));
     });
 }

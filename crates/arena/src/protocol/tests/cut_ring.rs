@@ -47,20 +47,16 @@ fn a_message_reaches_every_subscription_or_none() {
 }
 
 #[test]
-fn a_census_at_any_step_of_a_publisher_frees_no_published_message() {
+fn a_scan_at_any_step_of_a_publisher_frees_no_published_message() {
     at_every_step(|cut| {
         let queue = topic();
         let (seat, own) = (subscribe(&queue, 1), senders_seat(&queue, VICTIM));
-        let (_, is_freed) = with_others(
-            cut,
-            &queue,
-            || publish_pinned(&queue, own, MARK),
-            |queue| take_ring_census(queue, MARK),
-        );
+        let (_, is_freed) =
+            with_others(cut, &queue, || publish_pinned(&queue, own, MARK), |queue| scan_ring(queue, MARK));
         assert!(!is_freed || read_all(&queue, seat).is_empty());
         reap(&queue, VICTIM);
         work_on(&queue, [seat], 10);
-        assert!(is_freed || take_ring_census(&queue, MARK), "a dead publisher keeps its chunk");
+        assert!(is_freed || scan_ring(&queue, MARK), "a dead publisher keeps its chunk");
     });
 }
 

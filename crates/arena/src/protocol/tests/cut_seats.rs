@@ -103,42 +103,42 @@ fn a_held_message_that_is_being_moved_is_whole_in_one_place_and_keeps_its_chunk(
         let queue = queue_with(&[MARK]);
         let seat = holders_seat(&queue, VICTIM);
         hold_mark(&queue, seat);
-        let relocate = || queue.seats().replace_message(seat, &marked(8), || vouch(&queue));
-        let (_, is_executed) = with_others(cut, &queue, relocate, |queue| take_census(queue, 8));
+        let relocate = || queue.seats().replace_message(seat, &marked(8), || touch(&queue));
+        let (_, is_reclaimed) = with_others(cut, &queue, relocate, |queue| scan_references(queue, 8));
         reap(&queue, VICTIM);
         let rescued = adopt_all(&queue, OTHER);
-        assert!(rescued == [(MARK, 1)] || rescued == [(8, 1)] && !is_executed, "{rescued:?}");
+        assert!(rescued == [(MARK, 1)] || rescued == [(8, 1)] && !is_reclaimed, "{rescued:?}");
     });
 }
 
 #[test]
-fn a_sender_never_queues_a_message_of_an_executed_chunk() {
+fn a_sender_never_queues_a_message_of_a_reclaimed_chunk() {
     at_every_step(|cut| {
         let queue = queue_with(&[]);
-        let send = || queue.push(&[marked(MARK)], || vouch(&queue)).is_ok();
-        let (is_sent, is_executed) = with_others(cut, &queue, send, |queue| take_census(queue, MARK));
+        let send = || queue.push(&[marked(MARK)], || touch(&queue)).is_ok();
+        let (is_sent, is_reclaimed) = with_others(cut, &queue, send, |queue| scan_references(queue, MARK));
         let is_queued = drain(&queue) == [MARK];
-        assert!(!(is_queued && is_executed) && is_sent.is_none_or(|is_sent| is_sent == is_queued));
+        assert!(!(is_queued && is_reclaimed) && is_sent.is_none_or(|is_sent| is_sent == is_queued));
     });
 }
 
 #[test]
-fn a_sweeper_that_stalls_or_dies_executes_no_chunk_that_has_come_into_use() {
+fn a_sweeper_that_stalls_or_dies_reclaims_no_chunk_that_has_come_into_use() {
     at_every_step(|cut| {
         let queue = queue_with(&[]);
         let (_, is_sent) = with_others(
             cut,
             &queue,
-            || take_census(&queue, MARK),
+            || scan_references(&queue, MARK),
             |queue| {
-                let is_sent = queue.push(&[marked(MARK)], || vouch(queue)).is_ok();
-                // A second sweeper's sentence must not pass for the first one's.
-                assert!(!take_census(queue, MARK));
+                let is_sent = queue.push(&[marked(MARK)], || touch(queue)).is_ok();
+                // A second sweeper's condemnation must not pass for the first one's.
+                assert!(!scan_references(queue, MARK));
                 is_sent
             },
         );
-        assert!(!(is_sent && age_in(&queue).read().is_executed()));
+        assert!(!(is_sent && age_in(&queue).read().is_reclaimed()));
         drain(&queue);
-        assert!(take_census(&queue, MARK), "a later sweeper must get the chunk back");
+        assert!(scan_references(&queue, MARK), "a later sweeper must get the chunk back");
     });
 }

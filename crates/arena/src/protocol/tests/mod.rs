@@ -139,7 +139,7 @@ fn measure<M: Memory>(queue: &Queue<M>, sender: Seat) -> u64 {
     occupancy.queued + occupancy.unqueued
 }
 
-/// What a patrol does on finding this member dead.
+/// What maintenance does on finding this member dead.
 fn reap<M: Memory>(queue: &Queue<M>, dead: u64) {
     let seats = queue.seats();
     let theirs: Vec<_> = seats
@@ -168,16 +168,16 @@ fn age_in<M: Memory>(queue: &Queue<M>) -> Age<'_, M::U64> {
     Age(queue.memory().u64_at(AGE_AT))
 }
 
-fn vouch<M: Memory>(queue: &Queue<M>) -> bool {
-    age_in(queue).vouch(NOW.monotonic_ms, Audience::Channels)
+fn touch<M: Memory>(queue: &Queue<M>) -> bool {
+    age_in(queue).touch(NOW.monotonic_ms, Audience::Channels)
 }
 
-/// A census of the chunk that has this mark for its id. True where it was executed.
-fn take_census<M: Memory>(queue: &Queue<M>, mark: u32) -> bool {
+/// A scan of the chunk that has this mark for its id. True where it was reclaimed.
+fn scan_references<M: Memory>(queue: &Queue<M>, mark: u32) -> bool {
     let (age, mut is_referenced) = (age_in(queue), false);
-    let Some(sentence) = age.condemn(age.read()) else { return false };
+    let Some(condemnation) = age.condemn(age.read()) else { return false };
     queue.referenced_chunks(|id| is_referenced |= id == mark);
-    !is_referenced && age.execute(sentence)
+    !is_referenced && age.reclaim(condemnation)
 }
 
 const DIRECTORY_SLOTS: usize = 3;
@@ -243,16 +243,16 @@ fn publish<M: Memory>(queue: &Queue<M>, mark: u16) -> bool {
 
 fn publish_pinned<M: Memory>(queue: &Queue<M>, seat: Seat, mark: u16) -> bool {
     ring_of(queue).pin(seat, mark);
-    let is_published = vouch(queue) && publish(queue, mark);
+    let is_published = touch(queue) && publish(queue, mark);
     ring_of(queue).unpin(seat);
     is_published
 }
 
-fn take_ring_census<M: Memory>(queue: &Queue<M>, mark: u16) -> bool {
+fn scan_ring<M: Memory>(queue: &Queue<M>, mark: u16) -> bool {
     let (age, mut is_referenced) = (age_in(queue), false);
-    let Some(sentence) = age.condemn(age.read()) else { return false };
+    let Some(condemnation) = age.condemn(age.read()) else { return false };
     ring_of(queue).referenced_slots(|slot| is_referenced |= slot == mark);
-    !is_referenced && age.execute(sentence)
+    !is_referenced && age.reclaim(condemnation)
 }
 
 /// Moves the head past what no subscription may keep, and returns the marks that it must release.

@@ -80,11 +80,14 @@ fn a_sweeper_never_retires_a_young_blob() {
             let later = Moment { monotonic_ms: NOW.monotonic_ms + 1, ..NOW };
             let sweep = |chunk: &Arc<Chunk<_>>| {
                 let (age, seen) = (chunk.age().read(), chunk.usage().unwrap());
-                let is_executed = || {
-                    age.vouched_ms() <= NOW.monotonic_ms
-                        && chunk.age().condemn(age).is_some_and(|sentence| chunk.age().execute(sentence))
+                let is_reclaimed = || {
+                    age.touched_ms() <= NOW.monotonic_ms
+                        && chunk
+                            .age()
+                            .condemn(age)
+                            .is_some_and(|condemnation| chunk.age().reclaim(condemnation))
                 };
-                if seen.is_drained() { chunk.retire(&seen) } else { is_executed() }
+                if seen.is_drained() { chunk.retire(&seen) } else { is_reclaimed() }
             };
             let (retired, young) = race(&chunk, sweep, |chunk| append_at(chunk, 2, later));
             assert_ne!(retired, young.is_some());

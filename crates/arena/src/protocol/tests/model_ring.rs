@@ -76,13 +76,13 @@ fn of_two_trimmers_one_releases_a_message() {
 }
 
 #[test]
-fn a_census_frees_no_chunk_that_has_a_published_message() {
+fn a_scan_frees_no_chunk_that_has_a_published_message() {
     check(3, || {
         let (memory, _) = memory_with(&[]);
         let seat = senders_seat(&open(&memory), 2);
         age_in(&open(&memory)).begin(NOW.monotonic_ms);
         let publishing = move |memory: &Memory| publish_pinned(&open(memory), seat, 7);
-        let (is_published, is_freed) = race(&memory, publishing, |memory| take_ring_census(&open(memory), 7));
+        let (is_published, is_freed) = race(&memory, publishing, |memory| scan_ring(&open(memory), 7));
         assert!(!(is_published && is_freed));
     });
 }

@@ -1,4 +1,4 @@
-//! Loom on holding messages, rescuing them, and the census.
+//! Loom on holding messages, rescuing them, and the scan.
 
 use std::sync::Arc;
 
@@ -89,39 +89,39 @@ fn a_message_that_is_given_back_is_adopted_or_stays_announced() {
 }
 
 #[test]
-fn a_census_sees_a_message_or_its_sender_learns_of_the_sentence() {
+fn a_scan_sees_a_message_or_its_sender_learns_of_the_condemnation() {
     check(3, || {
         let memory = memory_with(&[]);
-        let send = |memory: &Arc<Model>| open(memory).push(&[marked(7)], || vouch(&open(memory))).is_ok();
-        let (is_sent, is_executed) = race(&memory, send, |memory| take_census(&open(memory), 7));
-        assert_ne!(is_sent, is_executed);
+        let send = |memory: &Arc<Model>| open(memory).push(&[marked(7)], || touch(&open(memory))).is_ok();
+        let (is_sent, is_reclaimed) = race(&memory, send, |memory| scan_references(&open(memory), 7));
+        assert_ne!(is_sent, is_reclaimed);
         assert_eq!(drain(&open(&memory)).len(), usize::from(is_sent));
     });
 }
 
 #[test]
-fn a_census_sees_a_message_on_its_way_from_the_queue_to_a_seat() {
+fn a_scan_sees_a_message_on_its_way_from_the_queue_to_a_seat() {
     check(2, || {
         let memory = memory_with(&[7, 8]);
         let seat = holders_seat(&open(&memory), 1);
         let hold_and_refill =
             move |memory: &Arc<Model>| (hold_mark(&open(memory), seat), push_mark(&open(memory), 9));
-        let (_, is_executed) = race(&memory, hold_and_refill, |memory| take_census(&open(memory), 7));
-        assert!(!is_executed);
+        let (_, is_reclaimed) = race(&memory, hold_and_refill, |memory| scan_references(&open(memory), 7));
+        assert!(!is_reclaimed);
     });
 }
 
 #[test]
-fn a_held_message_is_never_moved_into_a_chunk_that_is_executed() {
+fn a_held_message_is_never_moved_into_a_chunk_that_is_reclaimed() {
     check(4, || {
         let memory = memory_with(&[7]);
         let seat = holders_seat(&open(&memory), 1);
         hold_mark(&open(&memory), seat);
         let relocate = move |memory: &Arc<Model>| {
-            open(memory).seats().replace_message(seat, &marked(8), || vouch(&open(memory)))
+            open(memory).seats().replace_message(seat, &marked(8), || touch(&open(memory)))
         };
-        let (is_moved, is_executed) = race(&memory, relocate, |memory| take_census(&open(memory), 8));
-        assert_ne!(is_moved, is_executed);
+        let (is_moved, is_reclaimed) = race(&memory, relocate, |memory| scan_references(&open(memory), 8));
+        assert_ne!(is_moved, is_reclaimed);
         assert_eq!(open(&memory).seats().message(seat), (marked(if is_moved { 8 } else { 7 }), 1));
     });
 }

@@ -50,7 +50,7 @@ pub fn read(home: &dyn Folder, Marker { catalog, catalog_bytes, .. }: Marker) ->
         let offset = reading.bytes;
         let found = copies.each_ref().map(|copy| amendment_at(copy.as_deref()?, catalog, offset));
         let damaged =
-            found.iter().position(Option::is_none).map(|copy| damage(copy, offset, "it fails its checksum"));
+            found.iter().position(Option::is_none).map(|copy| damage(copy, offset, "its checksum is wrong"));
         let Some(amendment) = found[0].or(found[1]) else {
             reading.fault = damaged;
             break;

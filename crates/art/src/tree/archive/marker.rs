@@ -36,7 +36,7 @@ impl Marker {
             {
                 Ok(Some(Self { format: version, catalog, catalog_bytes }))
             }
-            (1..=3, ..) => Err(file.damage(0, "it fails its checksum")),
+            (1..=3, ..) => Err(file.damage(0, "its checksum is wrong")),
             _ => Err(Error::Version { path: file.path().into(), version }),
         }
     }

@@ -13,7 +13,7 @@ use super::{Checkpoints, Effort};
 use crate::tree::{Patience, TreeEngine};
 
 const TICK: Duration = Duration::from_secs(1);
-const PATROL_PERIOD: Duration = Duration::from_millis(500);
+const MAINTENANCE_PERIOD: Duration = Duration::from_millis(500);
 /// A checkpoint is worth its syncs once it would free this share of the tree.
 const WASTE_SHARE: u64 = 8;
 
@@ -109,7 +109,7 @@ impl TreeEngine {
             let may_go_on = has_more && self.log.end() == checkpoints.committed_address();
             *next_tick = Instant::now() + if may_go_on { Duration::ZERO } else { TICK };
         }
-        (*next_tick).min(Instant::now() + PATROL_PERIOD)
+        (*next_tick).min(Instant::now() + MAINTENANCE_PERIOD)
     }
 
     fn is_disk_short(&self) -> bool {
@@ -129,7 +129,7 @@ impl TreeEngine {
         }
     }
 
-    /// Returns whether upkeep is left to do.
+    /// Returns whether compaction is left to do.
     fn tick(&self, is_idle: bool) -> bool {
         let (checkpoints, since_cut, packs) = (&self.checkpoints, &self.shards.since_cut, &self.shards.packs);
         let mut turn = checkpoints.take_turn();

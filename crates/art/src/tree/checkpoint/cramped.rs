@@ -1,21 +1,21 @@
-//! The upkeep on a disk that is nearly full. It empties as many packs as there is room for, since only that frees
-//! space at once. Other upkeep hardly touches the reserve.
+//! The compaction on a disk that is nearly full. It empties as many packs as there is room for, since only that frees
+//! space at once. Other compaction hardly touches the reserve.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::plan::{Effort, Plan, Wish};
 use super::victims::{Tolerance, victims_in};
-use crate::tree::shards::{Moment, Shards};
+use crate::tree::shards::{Shards, Snapshot};
 
 /// Only a shard that holds this many times its live bytes is written anew.
 const MAX_BLOAT: f64 = 4.0;
 
 impl Plan {
     /// `budget` is for emptying packs. `spare` is all the room that the journals leave.
-    pub(super) fn add_cramped_upkeep(
+    pub(super) fn add_cramped_compaction(
         &mut self,
         shards: &Shards,
-        cut: &Moment,
+        cut: &Snapshot,
         effort: Effort,
         (budget, spare, journal_bytes): (u64, u64, u64),
     ) {
@@ -36,7 +36,7 @@ impl Plan {
         self.has_more = !self.victims.is_empty() || (self.has_more && budget == 0);
     }
 
-    fn pick_oldest_victims(&mut self, shards: &Shards, cut: &Moment, effort: Effort, mut budget: u64) {
+    fn pick_oldest_victims(&mut self, shards: &Shards, cut: &Snapshot, effort: Effort, mut budget: u64) {
         let (whole, mut usage) = (self.usage(shards, cut), self.usage(shards, cut));
         // There is no room to rewrite shards first.
         self.outlines.iter().for_each(|outline| outline.discount_dead(&mut usage));

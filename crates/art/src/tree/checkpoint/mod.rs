@@ -26,7 +26,7 @@ use self::plan::Plan;
 use self::victims::{Tolerance, victims_in};
 use super::archive::{Archive, Edition, Usage, marker};
 use super::patience::Patience;
-use super::shards::Moment;
+use super::shards::Snapshot;
 use super::{TreeEngine, from_log};
 
 const MUCH_MEMORY_BYTES: usize = 2 << 20;
@@ -39,7 +39,7 @@ pub struct Checkpoints {
     /// The size of the last commit's packs, and of what it names in them.
     stored_bytes: AtomicU64,
     named_bytes: AtomicU64,
-    /// Whether upkeep is left to do.
+    /// Whether compaction is left to do.
     has_more: AtomicBool,
     /// Set while a close waits for the turn, whose holder may be waiting for another process.
     is_hurried: AtomicBool,
@@ -174,7 +174,7 @@ impl TreeEngine {
         };
         // When a log fails, its end moves back, to before records that were already applied.
         self.log.check().map_err(from_log)?;
-        let (cut, first_uncut) = (shards.moment(), packs.next_serial());
+        let (cut, first_uncut) = (shards.snapshot(), packs.next_serial());
         let incoming_bytes = packs.incoming_bytes.load(Relaxed);
         shards.since_cut.restart(first_uncut);
         shards.cache.note_journal_peak();
@@ -222,7 +222,7 @@ impl TreeEngine {
         if self.may_have_cut() {
             return Ok(());
         }
-        let cut = self.shards.moment();
+        let cut = self.shards.snapshot();
         Plan::of(&self.shards, &cut, Effort::Interim)
             .carry_out(&self.shards, &cut)?
             .install(&self.shards, &cut);
@@ -239,7 +239,7 @@ impl TreeEngine {
         if self.options.shared { archive.sweep(&self.shards.packs) } else { self.shards.packs.delete_spent() }
     }
 
-    fn save(&self, archive: &mut Archive, cut: &Moment, address: u64, effort: Effort) -> Result<()> {
+    fn save(&self, archive: &mut Archive, cut: &Snapshot, address: u64, effort: Effort) -> Result<()> {
         let (shards, checkpoints) = (&self.shards, &self.checkpoints);
         let plan = Plan::of(shards, cut, effort);
         if plan.is_empty() && address == archive.edition.address {

@@ -1,5 +1,5 @@
-//! Decides what a checkpoint writes. It must save every journal. All else is *upkeep*: merging runs, splitting and
-//! joining shards, and emptying packs. Upkeep has a budget, and the most pressing comes first.
+//! Decides what a checkpoint writes. It must save every journal. All else is *compaction*: merging runs, splitting and
+//! joining shards, and emptying packs. Compaction has a budget, and the most pressing comes first.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -9,23 +9,23 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::victims::{Tolerance, victims_in};
 use crate::tree::archive::{Edition, SavedShard, Usage};
 use crate::tree::runs::Run;
-use crate::tree::shards::{Latch, Moment, Shards};
+use crate::tree::shards::{Latch, Shards, Snapshot};
 use crate::tree::summary::Summary;
 
 /// A lookup asks each run's filter, and a scan reads from each run.
 const MAX_RUNS: usize = 6;
 /// A shard is rewritten once its runs and journal hold this many times its live bytes.
 const MAX_BLOAT: f64 = 1.45;
-/// Upkeep that is this pressing is done whatever the budget, so that no state of neglect can last.
+/// Compaction that is this pressing is done whatever the budget, so that no state of neglect can last.
 const URGENT: f64 = 2.0;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Effort {
-    /// No upkeep at all, for a full disk.
+    /// No compaction at all, for a full disk.
     Least,
     /// Only what keeps reads fast, for a replay that runs out of memory.
     Interim,
-    /// Upkeep in proportion to the journals, since writers may be waiting.
+    /// Compaction in proportion to the journals, since writers may be waiting.
     Prompt,
     Leisurely,
     /// Leaves no garbage in what has a serial below `before`.
@@ -63,9 +63,9 @@ pub struct Plan {
     pub victims: BTreeSet<u64>,
     /// The serials of the large values to move.
     pub values: Vec<u64>,
-    /// Whether some upkeep was left for the next checkpoint.
+    /// Whether some compaction was left for the next checkpoint.
     pub has_more: bool,
-    /// Whether the disk has so little room that only upkeep which frees some at once is done.
+    /// Whether the disk has so little room that only compaction which frees some at once is done.
     pub is_cramped: bool,
     pub is_interim: bool,
 }
@@ -82,7 +82,7 @@ enum Work {
 }
 
 impl Plan {
-    pub fn of(shards: &Shards, cut: &Moment, effort: Effort) -> Self {
+    pub fn of(shards: &Shards, cut: &Snapshot, effort: Effort) -> Self {
         let outlines: Vec<_> = cut.latches().map(|latch| Outline::of(latch, cut.epoch)).collect();
         let journal_bytes: u64 = outlines.iter().map(|outline| outline.journal_bytes).sum();
         let shard_bytes = shards.shard_bytes as u64;
@@ -104,9 +104,14 @@ impl Plan {
         let (is_cramped, is_interim) = (spare / 2 < prompt_bytes, effort == Effort::Interim);
         let mut plan = Self { outlines, granted, victims, values, has_more, is_cramped, is_interim };
         if plan.is_cramped {
-            plan.add_cramped_upkeep(shards, cut, effort, (wanted.min(spare / 8 * 7), spare, journal_bytes));
+            plan.add_cramped_compaction(
+                shards,
+                cut,
+                effort,
+                (wanted.min(spare / 8 * 7), spare, journal_bytes),
+            );
         } else {
-            plan.add_upkeep(
+            plan.add_compaction(
                 shards,
                 cut,
                 effort,
@@ -120,7 +125,7 @@ impl Plan {
     }
 
     /// No catalog may name them, so this is done whatever the budget.
-    fn empty_private_packs(&mut self, cut: &Moment) {
+    fn empty_private_packs(&mut self, cut: &Snapshot) {
         let run_packs = self.outlines.iter().flat_map(|it| &it.saved.runs).map(|run| &run.place().pack);
         let private: BTreeSet<_> = run_packs.filter(|pack| pack.is_private).map(|pack| pack.number).collect();
         let moves =
@@ -137,7 +142,7 @@ impl Plan {
         granted.filter_map(|(index, task)| task.as_ref().filter(|task| task.shards.start == index))
     }
 
-    fn add_upkeep(&mut self, shards: &Shards, cut: &Moment, effort: Effort, budget: u64) {
+    fn add_compaction(&mut self, shards: &Shards, cut: &Snapshot, effort: Effort, budget: u64) {
         let shard_bytes = shards.shard_bytes as u64;
         let mut wishes = self.joins(shard_bytes, 1.9);
         let urgency = if budget > 0 { self.pick_victims(shards, cut, effort, budget) } else { 0.0 };
@@ -183,7 +188,7 @@ impl Plan {
     }
 
     /// Returns how pressing it is to empty them.
-    fn pick_victims(&mut self, shards: &Shards, cut: &Moment, effort: Effort, mut budget: u64) -> f64 {
+    fn pick_victims(&mut self, shards: &Shards, cut: &Snapshot, effort: Effort, mut budget: u64) -> f64 {
         let mut usage = self.usage(shards, cut);
         let [stored, named] = usage
             .values()
@@ -211,14 +216,14 @@ impl Plan {
     }
 
     /// That of the cut. This also fits the size of new packs to it.
-    pub(super) fn usage(&self, shards: &Shards, cut: &Moment) -> Usage {
+    pub(super) fn usage(&self, shards: &Shards, cut: &Snapshot) -> Usage {
         let sizes = self.outlines.iter().map(|it| it.weight + it.summary.linked_bytes.max(0) as u64);
         shards.packs.fit_to(sizes.sum());
         let saved = self.outlines.iter().map(|outline| Arc::clone(&outline.saved)).collect();
         Edition { shards: saved, values: cut.values.clone(), ..Edition::empty() }.usage()
     }
 
-    pub(super) fn value_moves(&self, cut: &Moment, urgency: f64) -> impl Iterator<Item = Wish> {
+    pub(super) fn value_moves(&self, cut: &Snapshot, urgency: f64) -> impl Iterator<Item = Wish> {
         let values = (!self.victims.is_empty()).then_some(&cut.values).into_iter().flatten();
         let doomed = values.filter(|(_, value)| self.victims.contains(&value.pack.number));
         doomed.map(move |(&serial, value)| Wish { urgency, bytes: value.len, work: Work::Value(serial) })

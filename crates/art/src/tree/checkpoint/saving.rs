@@ -15,7 +15,7 @@ use crate::tree::packs::Stream;
 use crate::tree::patience::Patience;
 use crate::tree::range::{Bounds, Fence};
 use crate::tree::runs::{Run, RunWriter};
-use crate::tree::shards::{Moment, Shards};
+use crate::tree::shards::{Shards, Snapshot};
 use crate::tree::values::{LargeValue, ValueTable};
 
 /// What a plan has written.
@@ -28,7 +28,7 @@ pub struct Saved {
 
 struct Saver<'a> {
     shards: &'a Shards,
-    cut: &'a Moment,
+    cut: &'a Snapshot,
     plan: &'a Plan,
     young: RunWriter<'a>,
     old: RunWriter<'a>,
@@ -46,8 +46,8 @@ impl Plan {
         self.tasks().next().is_none() && self.values.is_empty()
     }
 
-    /// Upkeep that meets damage is given up, and is not tried again while the tree is open.
-    pub fn carry_out(self, shards: &Shards, cut: &Moment) -> Result<Saved> {
+    /// Compaction that meets damage is given up, and is not tried again while the tree is open.
+    pub fn carry_out(self, shards: &Shards, cut: &Snapshot) -> Result<Saved> {
         let stream_for = |usual| if self.is_interim { shards.packs.interim_stream(usual) } else { usual };
         let writer = |stream| RunWriter::new(&shards.packs, &shards.cache.indexes, stream_for(stream));
         let mut saver =
@@ -80,7 +80,7 @@ impl Plan {
 
 impl Saved {
     /// All the shards and large values as of the cut.
-    pub fn contents(&self, cut: &Moment) -> (Vec<Arc<SavedShard>>, ValueTable) {
+    pub fn contents(&self, cut: &Snapshot) -> (Vec<Arc<SavedShard>>, ValueTable) {
         let unchanged =
             |shards: Range<usize>| self.plan.outlines[shards].iter().map(|it| Arc::clone(&it.saved));
         let (mut shards, mut next) = (Vec::with_capacity(self.plan.outlines.len()), 0);
@@ -93,7 +93,7 @@ impl Saved {
     }
 
     /// Lets the live tree read from the new runs, which frees the journals.
-    pub fn install(self, shards: &Shards, cut: &Moment) {
+    pub fn install(self, shards: &Shards, cut: &Snapshot) {
         for (replaced, successors) in &self.successions {
             let latches: Vec<_> =
                 self.plan.outlines[replaced.clone()].iter().map(|it| Arc::clone(&it.latch)).collect();
@@ -173,7 +173,7 @@ impl<'a> Saver<'a> {
 }
 
 impl<'a> Detached<'a> {
-    fn of(outline: &'a Outline, cut: &Moment) -> Result<Self> {
+    fn of(outline: &'a Outline, cut: &Snapshot) -> Result<Self> {
         let shard = outline.latch.read();
         Ok(Self {
             outline,

@@ -23,7 +23,7 @@ impl TreeEngine {
         is_needed: impl Fn() -> bool,
         fold: impl FnOnce(&mut Archive) -> Result<()>,
     ) -> Result<()> {
-        let Some(_turn) = self.take_upkeep_turn(&is_needed)? else { return Ok(()) };
+        let Some(_turn) = self.take_checkpoint_turn(&is_needed)? else { return Ok(()) };
         // The last holder may have died before it synced the marker's name, and nothing may be deleted until then.
         self.folder.sync().map_err(|error| self.stop_with(error))?;
         let (stamp, mut position) = (Stamp::newest(&*self.folder)?, self.gate.write());
@@ -58,7 +58,7 @@ impl TreeEngine {
     }
 
     /// Call when another's edition has been loaded, before the log is replayed on it.
-    pub(in crate::tree) fn take_over_upkeep(&self, usage: &Usage) {
+    pub(in crate::tree) fn take_over_checkpoints(&self, usage: &Usage) {
         let packs = &self.shards.packs;
         packs.incoming_bytes.store(0, Relaxed);
         packs.fit_to(self.checkpoints.named_bytes.load(Relaxed));
@@ -66,7 +66,7 @@ impl TreeEngine {
         self.checkpoints.has_more.store(!victims_in(usage, packs, Tolerance::Usual).is_empty(), Relaxed);
     }
 
-    fn take_upkeep_turn(&self, is_needed: impl Fn() -> bool) -> Result<Option<HeldTurn>> {
+    fn take_checkpoint_turn(&self, is_needed: impl Fn() -> bool) -> Result<Option<HeldTurn>> {
         let is_hurried = || self.checkpoints.is_hurried.load(Relaxed);
         while !is_hurried() {
             let known = self.current(Waits)?.notices;
@@ -74,7 +74,7 @@ impl TreeEngine {
                 return Ok(None);
             }
             let is_moot = || is_hurried() || self.log.news().is_ok_and(|news| news.notices > known);
-            if let Some(turn) = self.log.take_turn(Turn::Upkeep, true, is_moot).map_err(from_log)? {
+            if let Some(turn) = self.log.take_turn(Turn::Checkpoint, true, is_moot).map_err(from_log)? {
                 return Ok(Some(turn));
             }
         }

@@ -12,8 +12,8 @@ use crate::tree::values::Link;
 
 /// Limits the time to search a block of tiny entries.
 pub const MAX_ENTRIES: usize = 128;
-/// Limits the memory for a block's keys once they are spelled out. A block ends as soon as they reach this.
-pub const MAX_SPELLED_BYTES: usize = 1 << 20;
+/// Limits the memory for a block's keys once they are expanded. A block ends as soon as they reach this.
+pub const MAX_EXPANDED_BYTES: usize = 1 << 20;
 
 const LIKELY_KEY_BYTES: usize = 1000;
 
@@ -26,7 +26,7 @@ const INLINE: u64 = 2;
 #[derive(Debug)]
 pub struct Malformed;
 
-/// A block with its keys spelled out.
+/// A block with its keys expanded.
 #[derive(Default)]
 pub struct Decoded {
     keys: Vec<u8>,
@@ -62,7 +62,7 @@ pub fn push(block: &mut Vec<u8>, shared: usize, key: &[u8], payload: Option<Payl
     block.extend_from_slice(payload.as_ref().map_or(&[], Payload::bytes));
 }
 
-/// Looks for a key without spelling out the others. The inner `None` is a tombstone.
+/// Looks for a key without expanding the others. The inner `None` is a tombstone.
 #[inline]
 pub fn find<'a>(block: &'a [u8], key: &[u8]) -> Result<Option<Option<Payload<'a>>>, Malformed> {
     // `matched` is how much of `key` the entry before has. That entry is less than `key`.
@@ -98,7 +98,7 @@ impl Decoded {
             let Entry { shared, rest, tag, payload } = take_entry(&mut fields).ok_or(Malformed)?;
             let is_in_order = shared <= last.len()
                 && (self.entries.is_empty() || rest.first() > self.keys[last.clone()].get(shared));
-            if !is_in_order || self.entries.len() == MAX_ENTRIES || self.keys.len() >= MAX_SPELLED_BYTES {
+            if !is_in_order || self.entries.len() == MAX_ENTRIES || self.keys.len() >= MAX_EXPANDED_BYTES {
                 return Err(Malformed);
             }
             self.keys.extend_from_within(last.start..last.start + shared);

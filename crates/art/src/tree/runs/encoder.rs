@@ -1,6 +1,6 @@
 //! Turns entries in key order into a run's blocks and index.
 
-use super::block::{self, MAX_ENTRIES, MAX_SPELLED_BYTES};
+use super::block::{self, MAX_ENTRIES, MAX_EXPANDED_BYTES};
 use super::index::{Index, IndexBuilder, KeyHash};
 use super::{Sizes, weight_of};
 use crate::radix::{Payload, common_len};
@@ -24,7 +24,7 @@ struct OpenBlock {
     /// The first key does not count toward a block's size, or long keys could never share their prefixes.
     full_at: usize,
     entries: usize,
-    spelled_bytes: usize,
+    expanded_bytes: usize,
 }
 
 impl<'a> Encoder<'a> {
@@ -45,17 +45,17 @@ impl<'a> Encoder<'a> {
         let is_full = |block: &OpenBlock| {
             self.out.len() + key.len() - shared + payload_len > block.full_at
                 || block.entries == MAX_ENTRIES
-                || block.spelled_bytes >= MAX_SPELLED_BYTES
+                || block.expanded_bytes >= MAX_EXPANDED_BYTES
         };
         if self.block.as_ref().is_some_and(is_full) {
             self.end_block();
             self.index.start_block(&key[..=shared]);
         }
         let (start, full_at) = (self.out.len(), self.out.len() + key.len() + self.full_block_bytes);
-        let block = self.block.get_or_insert(OpenBlock { start, full_at, entries: 0, spelled_bytes: 0 });
+        let block = self.block.get_or_insert(OpenBlock { start, full_at, entries: 0, expanded_bytes: 0 });
         block::push(self.out, if block.entries == 0 { 0 } else { shared }, key, payload);
         block.entries += 1;
-        block.spelled_bytes += key.len();
+        block.expanded_bytes += key.len();
         self.index.add_key(hash);
         self.sizes.raw += (ENTRY_BYTES + key.len() + payload_len) as u64;
         self.sizes.weight += weight_of(key.len(), shared, payload_len) as u64;

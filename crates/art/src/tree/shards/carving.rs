@@ -66,7 +66,7 @@ impl Shards {
             (KeyRange::under(from), KeyRange::under(to), Latched::new(self, patience));
         let in_order = if from <= to { [&old, &new] } else { [&new, &old] };
         in_order.into_iter().try_for_each(|range| latched.cover_range(range))?;
-        let exists = Error::Exists { what: "a key starts with the new prefix already" };
+        let exists = Error::Exists { what: "a key with the new prefix already exists" };
         latched.shown_within(&new).try_for_each(|shown| shown.for_each(&new, |_, _| Err(exists.clone())))?;
         let rename = |key: &[u8]| {
             check_size(key.len() - from.len() + to.len(), MAX_KEY_BYTES)

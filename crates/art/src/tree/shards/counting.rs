@@ -126,15 +126,15 @@ impl Lens<'_> {
     pub fn key_count(self) -> Result<u64> {
         let counter = &self.shards.counter;
         counter.note_question();
-        let known = || match self.moment {
-            Some(moment) => moment.keys.exact().or(moment.recounted_keys.get().copied()),
+        let known = || match self.snapshot {
+            Some(snapshot) => snapshot.keys.exact().or(snapshot.recounted_keys.get().copied()),
             None => counter.total().exact(),
         };
         if let Some(keys) = known() {
             return Ok(keys);
         }
         let keys = self.summarize(KeyRange::default())?.keys as u64;
-        self.moment.inspect(|moment| _ = moment.recounted_keys.set(keys));
+        self.snapshot.inspect(|snapshot| _ = snapshot.recounted_keys.set(keys));
         Ok(known().unwrap_or(keys))
     }
 
@@ -167,9 +167,9 @@ impl Lens<'_> {
     pub fn recount(self, key: &[u8]) -> Result<()> {
         let latch = self.latch_of(KeyPoint::At(key));
         let shard = &mut *self.patience.hold(&latch)?;
-        let change = self.moment.and_then(|moment| shard.first_change_after(moment.epoch));
+        let change = self.snapshot.and_then(|snapshot| shard.first_change_after(snapshot.epoch));
         let shown = self.shards.show(shard, self.patience).as_before(change);
-        if shown.summary().is_exact() || (shard.replaced_in.is_some() && self.moment.is_none()) {
+        if shown.summary().is_exact() || (shard.replaced_in.is_some() && self.snapshot.is_none()) {
             return Ok(());
         }
         let exact = shown.layers().summarize()?;

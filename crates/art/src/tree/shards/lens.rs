@@ -1,11 +1,11 @@
-//! How a read gets at the shards: as they are now, or as they were at one moment.
+//! How a read gets at the shards: as they are now, or as they were in one snapshot.
 
 use std::sync::Arc;
 
 use bytekeel_io::Result;
 
 use super::shard::{Depth, Image, Latch, Shard};
-use super::{KeyPoint, Moment, Shards};
+use super::{KeyPoint, Shards, Snapshot};
 use crate::radix::Payload;
 use crate::tree::Value;
 use crate::tree::layers::Layers;
@@ -17,7 +17,7 @@ use crate::tree::values::Link;
 #[derive(Clone, Copy)]
 pub struct Lens<'a> {
     pub(super) shards: &'a Shards,
-    pub(super) moment: Option<&'a Moment>,
+    pub(super) snapshot: Option<&'a Snapshot>,
     pub(super) patience: Patience,
 }
 
@@ -32,10 +32,10 @@ pub struct Shown<'a> {
 }
 
 impl<'a> Lens<'a> {
-    /// Unless the lens has a moment, the latch of the value's key must be held. Otherwise the value might be dropped.
+    /// Unless the lens has a snapshot, the latch of the value's key must be held. Otherwise the value might be dropped.
     pub fn read_linked(self, link: Link, target: &mut [u8]) -> Result<()> {
-        let value = match self.moment {
-            Some(moment) => moment.values.get(&link.serial).cloned(),
+        let value = match self.snapshot {
+            Some(snapshot) => snapshot.values.get(&link.serial).cloned(),
             None => self.shards.values.read().get(&link.serial).cloned(),
         };
         let value =
@@ -53,8 +53,8 @@ impl<'a> Lens<'a> {
 
     #[inline]
     pub(super) fn latch_of(self, point: KeyPoint<'_>) -> Arc<Latch> {
-        match self.moment {
-            Some(moment) => Arc::clone(moment.directory.latch_of(point)),
+        match self.snapshot {
+            Some(snapshot) => Arc::clone(snapshot.directory.latch_of(point)),
             None => Arc::clone(self.shards.directory.read().latch_of(point)),
         }
     }
@@ -70,10 +70,10 @@ impl<'a> Lens<'a> {
         loop {
             let latch = self.latch_of(point);
             let shard = self.patience.share(&latch)?;
-            if shard.replaced_in.is_some() && self.moment.is_none() {
+            if shard.replaced_in.is_some() && self.snapshot.is_none() {
                 continue;
             }
-            let past = self.moment.and_then(|moment| shard.past_depth(moment.epoch));
+            let past = self.snapshot.and_then(|snapshot| shard.past_depth(snapshot.epoch));
             let (outcome, is_used) = visit(Shown {
                 shard: &shard,
                 past: past.as_ref(),
@@ -107,7 +107,7 @@ impl<'a> Shown<'a> {
         Self { past: change.map(|change| &self.shard.history[change].1), ..self }
     }
 
-    /// The image, if there is one and the shard has not changed since the lens's moment.
+    /// The image, if there is one and the shard has not changed since the lens's snapshot.
     #[inline]
     pub fn image(self) -> Option<&'a Image> {
         self.shard.image.as_ref().filter(|_| self.past.is_none())

@@ -1,7 +1,7 @@
 //! The quick way for a put into a hot shard.
 //!
 //! A shard that has just been split must be saved whole anyway. So it can be *bare*: its image is the only copy of its
-//! keys, and it has no journal. Only a put can leave it so, and only while no moment has it. Anything else first fills
+//! keys, and it has no journal. Only a put can leave it so, and only while no snapshot has it. Anything else first fills
 //! its journal from the image.
 
 use std::sync::Arc;
@@ -88,7 +88,7 @@ impl Shards {
             shard
         };
         let successors = halves.into_iter().zip(bounds).map(succeed).collect();
-        // If it is bare, it has just been changed, so no moment has it.
+        // If it is bare, it has just been changed, so no snapshot has it.
         old.bare_in = None;
         self.replace(std::slice::from_mut(old), successors);
         Some(())

@@ -20,7 +20,7 @@ impl Lens<'_> {
         mut visit: impl FnMut(usize, Option<Value<'_>>) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
         let directory =
-            self.moment.map_or_else(|| self.shards.directory.read().clone(), |it| it.directory.clone());
+            self.snapshot.map_or_else(|| self.shards.directory.read().clone(), |it| it.directory.clone());
         for (first, group) in (0..).step_by(GROUP).zip(keys.chunks(GROUP)) {
             let mut visit = |index: usize, value: Option<Value<'_>>| visit(first + index, value);
             let flow = match self.get_overlapped(&directory, group, &mut visit) {
@@ -51,7 +51,7 @@ impl Lens<'_> {
         }
         for (shard, &key) in shards.iter().zip(keys) {
             let has_changed =
-                self.moment.is_some_and(|moment| shard.first_change_after(moment.epoch).is_some());
+                self.snapshot.is_some_and(|snapshot| shard.first_change_after(snapshot.epoch).is_some());
             lookups.push((shard.image.as_ref().filter(|_| !has_changed)?, key));
         }
         shards.iter().for_each(|shard| self.shards.cache.note_hot_use(&shard.heat));

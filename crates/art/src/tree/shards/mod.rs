@@ -18,11 +18,11 @@ mod lens;
 mod listing;
 mod loading;
 mod lookups;
-mod moment;
 mod reading;
 mod replacing;
 mod reshaping;
 mod shard;
+mod snapshot;
 mod writing;
 
 use std::sync::OnceLock;
@@ -38,9 +38,9 @@ use self::directory::Directory;
 pub use self::latched::Origin;
 pub use self::lens::Lens;
 pub use self::listing::{Item, Level, Listing};
-use self::moment::Epochs;
-pub use self::moment::Moment;
 pub use self::shard::{Latch, entries_of};
+use self::snapshot::Epochs;
+pub use self::snapshot::Snapshot;
 use super::TreeOptions;
 use super::packs::Packs;
 use super::patience::Patience;
@@ -104,7 +104,7 @@ impl Shards {
     /// Shows the keys as they are at each read.
     #[inline]
     pub fn now(&self, patience: Patience) -> Lens<'_> {
-        Lens { shards: self, moment: None, patience }
+        Lens { shards: self, snapshot: None, patience }
     }
 
     pub fn compound_writes(&self) -> u64 {

@@ -107,7 +107,7 @@ impl Shards {
         old.iter().for_each(|old| directory.remove(old.low()));
         successors.into_iter().for_each(|(low, latch)| directory.insert(low, latch));
         drop(directory);
-        // The epoch is read last. So any moment that has the old shards has an earlier one.
+        // The epoch is read last. So any snapshot that has the old shards has an earlier one.
         let epoch = self.epochs.current();
         for old in old {
             (old.replaced_in, old.image) = (Some(epoch), None);

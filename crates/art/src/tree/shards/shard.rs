@@ -49,7 +49,7 @@ pub struct Shard {
     charge: Charge,
 }
 
-/// A shard at one moment.
+/// A shard in one snapshot.
 #[derive(Clone, Copy)]
 pub struct Depth {
     /// How many of its runs, and of its journal's entries, count.

@@ -111,7 +111,7 @@ impl Shards {
         }
         let arrival = latched.entry_for(to, copy.entry(0).payload, &mut values)?;
         if arrival.displaced_len.is_some() && !may_overwrite {
-            return Err(Error::Exists { what: "the new key is there already; pass overwrite to replace it" });
+            return Err(Error::Exists { what: "the new key already exists; pass overwrite to replace it" });
         }
         if from == to {
             return Ok(true);

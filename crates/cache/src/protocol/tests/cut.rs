@@ -209,7 +209,7 @@ fn a_full_cache_goes_on_counting_beside_a_stopped_counter() {
     }
     at_every_step(|cut| {
         let [mut doomed, mut other] = full_cache();
-        // Locks take all the room for upkeep, but for that of two entries.
+        // Locks take all the room for essential writes, but for that of two entries.
         assert!((0..255).any(|name| other.lock(&[name]).is_err()));
         (0..2).for_each(|key| assert!(other.delete(&[key, 0]).expect("a delete")));
         cut.run(|| count(&mut doomed), move || count(&mut other));

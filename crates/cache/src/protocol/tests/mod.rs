@@ -2,7 +2,7 @@
 
 mod cut;
 mod ends;
-mod lines;
+mod lock_queues;
 mod model;
 mod overflow;
 

@@ -54,6 +54,7 @@ fn of_two_first_writers_one_wins_and_a_delete_uncovers_nothing() {
 }
 
 #[test]
+#[ignore = "slow; the soak runs it"]
 fn a_reader_never_sees_a_reused_segment() {
     let reuse = |opener: &mut Modelled| {
         opener.set(b"k", &[2; 16]);
@@ -71,6 +72,7 @@ fn a_reader_never_sees_a_reused_segment() {
 }
 
 #[test]
+#[ignore = "slow; the soak runs it"]
 fn a_move_loses_no_increment() {
     let increment = |opener: &mut Modelled| opener.increment(b"k", 1, crate::FOREVER).expect("room");
     race(
@@ -103,6 +105,7 @@ fn a_move_brings_back_no_deleted_value() {
 }
 
 #[test]
+#[ignore = "slow; the soak runs it"]
 fn a_segment_is_not_drained_under_its_writer() {
     race(
         2,

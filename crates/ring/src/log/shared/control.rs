@@ -63,11 +63,11 @@ pub enum Word {
     /// So many commits will not wait for more requests.
     Undelayed = 488,
 
-    /// The holder of the turn for upkeep raises it twice a second.
+    /// The holder of the turn for checkpoints raises it twice a second.
     Pulse = 792,
 }
 
-/// The words that members sleep on. A lock's is followed by its heir's ticket, and by the count of its tickets.
+/// The words that members sleep on. A lock's is followed by its successor's ticket, and by the count of its tickets.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Futex {
     WriteLock = 128,
@@ -78,7 +78,7 @@ pub enum Futex {
     Gathering = 516,
     /// The locks of the two turns.
     WritingTurn = 640,
-    UpkeepTurn = 768,
+    CheckpointTurn = 768,
     /// Changes after a turn for writing, if anybody sleeps on it.
     Records = 896,
 }

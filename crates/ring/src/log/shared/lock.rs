@@ -2,7 +2,7 @@
 //!
 //! Its word holds the holder's number, and a bit that says whether anybody sleeps. Whoever finds the holder dead takes
 //! its place. Any caller may take a free lock, since handing it on in order would cost a change of process each time.
-//! But one who has waited long becomes the *heir*, and the others then leave the lock to it.
+//! But one who has waited long becomes the *successor*, and the others then leave the lock to it.
 
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
@@ -16,7 +16,7 @@ use super::control::{Control, Futex, Word};
 const SLEEPERS: u32 = 1;
 /// A sleeper looks this often whether the holder has died.
 const NAP: Duration = Duration::from_millis(10);
-/// After waiting this long, a caller asks to be the heir. The others wait as long for an heir to come.
+/// After waiting this long, a caller asks to be the successor. The others wait as long for a successor to come.
 const GRACE: Duration = Duration::from_millis(2);
 /// Each round of spinning is twice as long as the one before.
 const SPIN_ROUNDS: u32 = 8;
@@ -125,7 +125,7 @@ impl<'a> Lock<'a> {
     #[inline]
     fn try_take(self, ticket: u64) -> Option<Held<'a>> {
         let word = self.control.futex(self.futex).load(Relaxed);
-        let is_free = word >> 1 == 0 && self.heir().load(Relaxed).wrapping_sub(1) >= ticket - 1;
+        let is_free = word >> 1 == 0 && self.successor().load(Relaxed).wrapping_sub(1) >= ticket - 1;
         (is_free && self.replace(word)).then(|| Held { lock: self, is_inherited: false })
     }
 
@@ -138,7 +138,7 @@ impl<'a> Lock<'a> {
     #[cold]
     fn wait(self, timeout: &mut Timeout, is_done: &dyn Fn() -> bool) -> Result<Option<Held<'a>>> {
         let (mut ticket, mut slept, mut progress) = (None::<Ticket<'_>>, Duration::ZERO, None);
-        // The heir that a free lock has been left to, and for how long.
+        // The successor that a free lock has been left to, and for how long.
         let mut absent = (0, Duration::ZERO);
         // Asking the kernel about the holder is worth it only after a while. Signals may cut each sleep short.
         let mut ask_at = GRACE;
@@ -154,7 +154,8 @@ impl<'a> Lock<'a> {
                     return Ok(Some(held));
                 }
             }
-            let (word, heir) = (self.control.futex(self.futex).load(SeqCst), self.heir().load(Relaxed));
+            let (word, successor) =
+                (self.control.futex(self.futex).load(SeqCst), self.successor().load(Relaxed));
             let holder = word >> 1;
             if holder != 0 && (slept >= ask_at || timeout.is_used_up()) {
                 if self.control.is_alive(holder)? {
@@ -166,15 +167,15 @@ impl<'a> Lock<'a> {
                 }
             }
             let number = ticket.get_or_insert_with(|| Ticket::draw(self)).number;
-            if holder == 0 && (heir == 0 || heir >= number) {
+            if holder == 0 && (successor == 0 || successor >= number) {
                 continue;
-            } else if holder == 0 && absent.0 == heir && absent.1 >= GRACE {
+            } else if holder == 0 && absent.0 == successor && absent.1 >= GRACE {
                 // It may be dead or stopped. If not, it will ask again.
-                let _ = self.heir().compare_exchange(heir, 0, Relaxed, Relaxed);
+                let _ = self.successor().compare_exchange(successor, 0, Relaxed, Relaxed);
                 continue;
             } else if slept >= GRACE {
                 let _ = self
-                    .heir()
+                    .successor()
                     .fetch_update(Relaxed, Relaxed, |it| (it == 0 || number < it).then_some(number));
             }
             self.note_progress(timeout, &mut progress);
@@ -189,10 +190,10 @@ impl<'a> Lock<'a> {
             let passed =
                 timeout.pass(if holder == 0 || slept < GRACE { GRACE } else { NAP }, is_foreign, sleep)?;
             slept += passed;
-            absent = if holder == 0 && absent.0 == heir {
-                (heir, absent.1 + passed)
+            absent = if holder == 0 && absent.0 == successor {
+                (successor, absent.1 + passed)
             } else {
-                (heir, Duration::ZERO)
+                (successor, Duration::ZERO)
             };
         }
     }
@@ -201,7 +202,7 @@ impl<'a> Lock<'a> {
     fn note_progress(self, timeout: &mut Timeout, last: &mut Option<u64>) {
         let words = match self.futex {
             Futex::WriteLock | Futex::WritingTurn => &[Word::Written, Word::End][..],
-            Futex::UpkeepTurn => &[Word::Pulse],
+            Futex::CheckpointTurn => &[Word::Pulse],
             _ => &[Word::Written, Word::Durable, Word::Start],
         };
         let now =
@@ -212,7 +213,7 @@ impl<'a> Lock<'a> {
     }
 
     #[inline]
-    fn heir(self) -> &'a AtomicU64 {
+    fn successor(self) -> &'a AtomicU64 {
         self.control.word_at(self.futex as usize + 8)
     }
 }
@@ -249,6 +250,6 @@ impl<'a> Ticket<'a> {
 
 impl Drop for Ticket<'_> {
     fn drop(&mut self) {
-        let _ = self.lock.heir().compare_exchange(self.number, 0, Relaxed, Relaxed);
+        let _ = self.lock.successor().compare_exchange(self.number, 0, Relaxed, Relaxed);
     }
 }

@@ -383,7 +383,7 @@ impl Ring for SharedRing {
         Ok(())
     }
 
-    fn patrol(&self) -> Result<()> {
+    fn maintain(&self) -> Result<()> {
         self.pulse();
         // An open segment would keep its space when another member trims it.
         if let Some(files) =

@@ -25,7 +25,7 @@ pub struct Stager<'a> {
 }
 
 impl Control {
-    /// A buffer's room comes free only as a whole, since the table has one turn for each.
+    /// A buffer's room comes free only as a whole, since the table has one cycle for each.
     #[inline]
     pub fn limit_for(&self, written: u64) -> u64 {
         written - self.offset_in(written, self.buffer_bytes) + self.ring_bytes
@@ -153,9 +153,9 @@ impl<'a> Stager<'a> {
         self.publish();
     }
 
-    /// Enters the turns in the table before their first bytes are stored.
+    /// Enters the cycles in the table before their first bytes are stored.
     #[cold]
-    fn list_turns(&self, mut listed: u64, until: u64) {
+    fn list_cycles(&self, mut listed: u64, until: u64) {
         let Control { buffer_bytes, ring_bytes, mapping, .. } = self.control;
         while listed < until {
             let index = (listed % ring_bytes / buffer_bytes) as usize;
@@ -187,7 +187,7 @@ impl Room for Stager<'_> {
         self.next += offsets.len() as u64;
         let listed = self.control.word(Word::Listed).load(Relaxed);
         if listed < self.next {
-            self.list_turns(listed, self.next);
+            self.list_cycles(listed, self.next);
         }
         // SAFETY: this holds the write lock. The range lies past the end, and what it held before has been written.
         Ok(unsafe { self.control.mapping.bytes_mut(offsets) })

@@ -21,7 +21,7 @@ pub enum Turn {
     /// If all members put records only in this turn, its holder knows all that come before its own.
     Writing,
     /// For long work. Others wait for as long as its holder is not stopped.
-    Upkeep,
+    Checkpoint,
 }
 
 /// Dropping it ends the turn.
@@ -50,7 +50,7 @@ pub struct Member {
 
 impl Turn {
     fn futex(self) -> Futex {
-        if self == Self::Writing { Futex::WritingTurn } else { Futex::UpkeepTurn }
+        if self == Self::Writing { Futex::WritingTurn } else { Futex::CheckpointTurn }
     }
 }
 
@@ -159,7 +159,7 @@ impl Log {
 impl SharedRing {
     /// Shows the others that this process has not been stopped.
     pub(super) fn pulse(&self) {
-        if self.lock(Futex::UpkeepTurn).is_held_here() {
+        if self.lock(Futex::CheckpointTurn).is_held_here() {
             self.control.word(Word::Pulse).fetch_add(1, SeqCst);
         }
     }

@@ -13,7 +13,7 @@ pub type Choice = Option<(u64, usize, Status)>;
 
 /// No segment that it names was pinned.
 #[derive(Default)]
-pub struct Census {
+pub struct SegmentScan {
     pub claimed: usize,
     total_age: u64,
     /// Whether there is garbage that cannot be cleaned until another opener has moved on.
@@ -31,8 +31,8 @@ pub struct Census {
 impl<H: Host> Opener<H> {
     /// For an entry of this span. It passes over the segments that are `stuck`.
     #[inline(never)]
-    pub(super) fn census(&self, span: usize, stuck: &[usize]) -> Census {
-        let mut census = Census { claimed: self.claimed(), ..Census::default() };
+    pub(super) fn scan_segments(&self, span: usize, stuck: &[usize]) -> SegmentScan {
+        let mut scan = SegmentScan { claimed: self.claimed(), ..SegmentScan::default() };
         let (pinned, now) = (self.pinned(&PINS), self.host.now());
         let heads = [Queue::Probation, Queue::Main, Queue::Counters]
             .map(|queue| self.head(queue).map(|(segment, _)| segment));
@@ -43,12 +43,12 @@ impl<H: Host> Opener<H> {
         // The ranks to beat. Most segments beat none, and the loop must be quick for those.
         let (mut least_live, mut first_sweep, mut first_births) = (u64::MAX, now + 1, [u64::MAX; 2]);
         let (mut total_age, mut on_probation, mut live_bytes) = (0, 0, 0);
-        for segment in 0..census.claimed {
+        for segment in 0..scan.claimed {
             let status = self.status(segment);
             total_age += status.age();
             if status.phase() == Phase::Free {
-                census.free_count += 1;
-                census.free = census.free.or(Some(segment));
+                scan.free_count += 1;
+                scan.free = scan.free.or(Some(segment));
                 continue;
             }
             let load = |field| self.field(segment, field).load(Relaxed);
@@ -71,29 +71,29 @@ impl<H: Host> Opener<H> {
             };
             let is_head = status.phase() == Phase::Open && heads.contains(&Some(segment));
             let live = if is_head { segment_bytes } else { taken }.saturating_sub(garbage);
-            offer(&mut census.emptiest, &mut least_live, if is_drained { 0 } else { live });
+            offer(&mut scan.emptiest, &mut least_live, if is_drained { 0 } else { live });
             if !(is_drained || (is_head && self.evicts)) {
-                offer(&mut census.most_overdue, &mut first_sweep, sweep_at);
+                offer(&mut scan.most_overdue, &mut first_sweep, sweep_at);
             }
             if !is_head {
-                offer(&mut census.oldest[queue], &mut first_births[queue], birth);
+                offer(&mut scan.oldest[queue], &mut first_births[queue], birth);
             }
         }
         let has_garbage = |&segment: &usize| {
-            segment < census.claimed
+            segment < scan.claimed
                 && self.status(segment).phase() != Phase::Free
                 && self.field(segment, Field::Garbage).load(Relaxed) > 0
         };
-        Census {
+        SegmentScan {
             has_pinned_garbage: pinned.iter().any(has_garbage),
             total_age,
             on_probation,
             live_bytes,
-            ..census
+            ..scan
         }
     }
 
-    pub(super) fn has_changed_since(&self, census: &Census) -> bool {
-        (0..self.claimed()).map(|segment| self.status(segment).age()).sum::<u64>() != census.total_age
+    pub(super) fn has_changed_since(&self, scan: &SegmentScan) -> bool {
+        (0..self.claimed()).map(|segment| self.status(segment).age()).sum::<u64>() != scan.total_age
     }
 }

@@ -12,7 +12,7 @@ use super::{Arenas, bells, enter};
 use crate::runtime::Id;
 
 #[derive(Default)]
-pub struct Upkeep {
+pub struct Lifecycle {
     /// The arena's count of removed channels, when this opener last checked its own channels for removal.
     pub channels_removed: Cell<u64>,
     has_told_of_replacement: Cell<bool>,
@@ -69,12 +69,12 @@ pub fn forget_arena(env: Env, arena: i64) -> napi::Result<()> {
     enter(env, |scope| {
         let name = scope.arena(arena)?.arena.name();
         let stands_in = |other: &OpenArena| {
-            other.upkeep.is_parked && other.arena.name() == name && !other.arena.is_replaced()
+            other.lifecycle.is_parked && other.arena.name() == name && !other.arena.is_replaced()
         };
         if name.is_none() || scope.state.arenas.values().any(stands_in) {
             scope.state.remove_arena(arena);
         } else if let Some(open) = scope.state.arenas.get_mut(&arena) {
-            open.upkeep.is_parked = true;
+            open.lifecycle.is_parked = true;
             // Replacing the watcher ends its thread.
             open.watcher = bells::watcher(&open.arena, scope.on_ring);
         }
@@ -117,16 +117,16 @@ impl Arenas {
 
 impl OpenArena {
     fn leave(&mut self) -> Option<Warning> {
-        // Stop the watcher first: it patrols channels, and only a member may do that.
+        // Stop the watcher first: it maintains channels, and only a member may do that.
         self.watcher.stop();
         self.drop_warning(self.arena.downgrade().leave_for_exit())
     }
 
     fn drop_warning(&self, count: u64) -> Option<Warning> {
-        (count > 0 && !self.upkeep.has_told_of_drop.replace(true)).then(|| Warning {
+        (count > 0 && !self.lifecycle.has_told_of_drop.replace(true)).then(|| Warning {
             code: "BYTEKEEL_MESSAGES_DROPPED",
             message: format!(
-                "{}: its last opener is leaving, which drops {count} queued {}; keep a process attached until \
+                "{}: it is being closed by its last user, which drops {count} queued {}; keep a process attached until \
                  they are received, or create the arena with persist: true",
                 arena_subject(self.arena.name()),
                 if count == 1 { "message" } else { "messages" },
@@ -135,7 +135,7 @@ impl OpenArena {
     }
 
     fn replacement_warning(&self) -> Option<Warning> {
-        (self.arena.is_replaced() && !self.upkeep.has_told_of_replacement.replace(true)).then(|| Warning {
+        (self.arena.is_replaced() && !self.lifecycle.has_told_of_replacement.replace(true)).then(|| Warning {
             code: "BYTEKEEL_ARENA_REPLACED",
             message: format!(
                 "{}: its files were deleted (by systemd's RemoveIPC, perhaps), and a second arena has the name, \

@@ -1,7 +1,7 @@
-//! A moment: the tree at one instant, for a snapshot or a checkpoint.
+//! A snapshot: the tree at one instant, for a reader or a checkpoint.
 //!
 //! Taking one copies no keys. It keeps the directory and the table of values as they are, and ends the *epoch*. Each
-//! shard notes how long its journal was when it was first changed in a new epoch, so the moment can pass over the rest.
+//! shard notes how long its journal was when it was first changed in a new epoch, so the snapshot can pass over the rest.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::AtomicU64;
@@ -27,13 +27,13 @@ const RETIRED_SHARE: usize = 16;
 #[derive(Default)]
 pub struct Epochs {
     current: AtomicU64,
-    /// Those of the moments that are alive.
+    /// Those of the snapshots that are alive.
     held: Arc<Mutex<BTreeSet<u64>>>,
-    /// Replaced shards that have a journal. They last as long as a moment has them.
+    /// Replaced shards that have a journal. They last as long as a snapshot has them.
     retired: Mutex<Vec<Weak<Latch>>>,
 }
 
-pub struct Moment {
+pub struct Snapshot {
     pub epoch: u64,
     pub(super) keys: KeyCount,
     pub(super) recounted_keys: OnceLock<u64>,
@@ -61,14 +61,14 @@ impl Epochs {
     }
 }
 
-impl Moment {
+impl Snapshot {
     /// In key order.
     pub fn latches(&self) -> impl Iterator<Item = &Arc<Latch>> {
         self.directory.latches()
     }
 }
 
-impl Drop for Moment {
+impl Drop for Snapshot {
     fn drop(&mut self) {
         self.held.lock().remove(&self.epoch);
     }
@@ -76,13 +76,13 @@ impl Drop for Moment {
 
 impl Shards {
     /// No write may be running.
-    pub fn moment(&self) -> Moment {
+    pub fn snapshot(&self) -> Snapshot {
         let mut held = self.epochs.held.lock();
         let epoch = self.epochs.current.fetch_add(1, SeqCst);
         held.insert(epoch);
         drop(held);
         let (directory, values) = (self.directory.read().clone(), self.values.read().clone());
-        Moment {
+        Snapshot {
             epoch,
             keys: self.counter.total(),
             recounted_keys: OnceLock::new(),
@@ -92,8 +92,8 @@ impl Shards {
         }
     }
 
-    pub fn at<'a>(&'a self, moment: &'a Moment, patience: Patience) -> Lens<'a> {
-        Lens { shards: self, moment: Some(moment), patience }
+    pub fn at<'a>(&'a self, snapshot: &'a Snapshot, patience: Patience) -> Lens<'a> {
+        Lens { shards: self, snapshot: Some(snapshot), patience }
     }
 
     /// Frees the journals that only snapshots still need, if they take too much memory. What those snapshots see of

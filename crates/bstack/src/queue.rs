@@ -1,4 +1,4 @@
-//! The line of pushes and pops that wait for their turn. Calls that arrive during one sync share the next.
+//! The queue of pushes and pops that wait for their turn. Calls that arrive during one sync share the next.
 
 use std::sync::{Arc, OnceLock};
 
@@ -20,7 +20,7 @@ pub enum Call {
 pub struct Promise<T>(Arc<OnceLock<Result<T>>>);
 
 #[derive(Default)]
-pub struct Line(Mutex<Waiting>);
+pub struct CallQueue(Mutex<Waiting>);
 
 #[derive(Default)]
 struct Waiting {
@@ -59,7 +59,7 @@ impl Call {
     }
 }
 
-impl Line {
+impl CallQueue {
     pub fn push(&self, data: &[u8]) -> Result<Pending<u64>> {
         self.join(|promise| Ok(Call::Push(try_copy(data)?, promise)))
     }

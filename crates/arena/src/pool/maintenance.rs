@@ -11,25 +11,25 @@ use crate::protocol::request::ReplyKind;
 use crate::protocol::seats::{Owner, Role, Seat};
 use crate::stats::{ChannelStats, Hold};
 
-/// However many openers ask, a channel is patrolled no more often than this.
-const PATROL_INTERVAL_MS: u64 = 100;
+/// However many openers ask, a channel is maintained no more often than this.
+const MAINTENANCE_INTERVAL_MS: u64 = 100;
 
 type Taken = Vec<(Seat, Owner)>;
 
 impl Pool {
     #[inline]
-    pub fn patrol_if_due(&self, channel: &MappedChannel, lately: Moment) {
-        let last = channel.gauge(Gauge::LastPatrolMs);
+    pub fn maintain_if_due(&self, channel: &MappedChannel, lately: Moment) {
+        let last = channel.gauge(Gauge::LastMaintenanceMs);
         let last_ms = last.load(Relaxed);
-        if lately.monotonic_ms.abs_diff(last_ms) >= PATROL_INTERVAL_MS
+        if lately.monotonic_ms.abs_diff(last_ms) >= MAINTENANCE_INTERVAL_MS
             && last.replace(last_ms, lately.monotonic_ms).is_ok()
         {
-            self.patrol(channel);
+            self.maintain(channel);
         }
     }
 
     #[cold]
-    pub fn patrol(&self, channel: &MappedChannel) {
+    pub fn maintain(&self, channel: &MappedChannel) {
         let (now, seats) = (self.clock.now(), channel.queue.seats());
         let (living, dead) = self.seats_by_life(channel);
         if !dead.is_empty() {
@@ -108,7 +108,7 @@ impl Pool {
         let queue = &channel.queue;
         queue.confirm_last_take();
         if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver))) {
-            // Note the time before freeing the seat. Otherwise another patrol could find no receiver and an old time.
+            // Note the time before freeing the seat. Otherwise another opener's maintenance could find no receiver and an old time.
             channel.gauge(Gauge::LastReceiverMs).raise_to(now.monotonic_ms);
         }
         let returned = dead.iter().filter(|&&(seat, owner)| queue.seats().reap(seat, owner)).count();

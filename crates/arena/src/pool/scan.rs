@@ -13,14 +13,14 @@ use super::{Kind, Mapped, Pool};
 use crate::protocol::age::{Audience, Reading};
 use crate::protocol::table::ChunkEntry;
 
-/// Only channels refer to a private chunk, so its census need not wait for the TTL. This limit only keeps censuses
+/// Only channels refer to a private chunk, so its scan need not wait for the TTL. This limit only keeps scans
 /// apart.
 const PRIVATE_LIFETIME_MS: u64 = 2000;
 
 impl Pool {
     pub(super) fn stale_at_ms(&self, age: Reading) -> u64 {
         let ttl_ms = self.control.settings().ttl_ms;
-        age.vouched_ms().saturating_add(if age.is_private() {
+        age.touched_ms().saturating_add(if age.is_private() {
             ttl_ms.min(PRIVATE_LIFETIME_MS)
         } else {
             ttl_ms
@@ -31,13 +31,13 @@ impl Pool {
         self.stale_at_ms(chunk.age().read()) < now.monotonic_ms && !chunk.is_drained()
     }
 
-    /// Executes the stale chunks that no channel refers to. Where a channel cannot be opened, all are spared.
-    pub(super) fn take_census(&self, stale: &[(ChunkEntry, Arc<Mapped>)], now: Moment) {
+    /// Reclaims the stale chunks that no channel refers to. Where a channel cannot be opened, all are spared.
+    pub(super) fn scan_references(&self, stale: &[(ChunkEntry, Arc<Mapped>)], now: Moment) {
         if stale.is_empty() {
             return;
         }
-        let Ok(patrolled) = self.live_channels() else { return };
-        patrolled.iter().for_each(|channel| self.patrol(channel));
+        let Ok(maintained) = self.live_channels() else { return };
+        maintained.iter().for_each(|channel| self.maintain(channel));
         let condemned: Vec<_> = (stale.iter().map(|(_, chunk)| (chunk, chunk.age().read())))
             .filter(|(chunk, age)| self.stale_at_ms(*age) < now.monotonic_ms && !chunk.is_drained())
             .filter_map(|(chunk, age)| Some((chunk, age, chunk.age().condemn(age)?)))
@@ -54,15 +54,15 @@ impl Pool {
                 channel.queue.referenced_chunks(|id| referenced.extend([id]));
             }
         }
-        // Vouch for every referenced chunk, stale or not. They then turn stale together, and one census serves them
+        // Touch every referenced chunk, stale or not. They then turn stale together, and one scan serves them
         // all.
         for (_, chunk) in self.chunks().filter(|(entry, _)| referenced.contains(&entry.id)) {
-            chunk.age().vouch(now.monotonic_ms, Audience::Channels);
+            chunk.age().touch(now.monotonic_ms, Audience::Channels);
         }
-        for (chunk, age, sentence) in
+        for (chunk, age, condemnation) in
             condemned.into_iter().filter(|(chunk, ..)| !referenced.contains(&chunk.id()))
         {
-            if chunk.age().execute(sentence) && !age.is_private() {
+            if chunk.age().reclaim(condemnation) && !age.is_private() {
                 let unacknowledged = chunk.usage().map_or(0, |seen| seen.unacknowledged());
                 self.control.blobs_expired().fetch_add(unacknowledged.into(), Relaxed);
             }

@@ -1,4 +1,4 @@
-//! The line of openers that wait for a lock.
+//! The queue of openers that wait for a lock.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -14,7 +14,7 @@ use crate::layout::Layout;
 type Member = Opener<Tiny<Stepped, 16>>;
 
 /// The first holds the lock, and the others wait in their order.
-fn line_of<const COUNT: usize>() -> (Arc<World>, [Member; COUNT]) {
+fn queue_of<const COUNT: usize>() -> (Arc<World>, [Member; COUNT]) {
     let (world, layout) = (Arc::<World>::default(), Layout::new([COUNT, 1, 12], 256, 1024, false));
     let memory = Stepped::new(layout.bytes());
     let mut members: [Member; COUNT] = [(); COUNT].map(|()| opener((&world, &memory), layout, true));
@@ -28,7 +28,7 @@ fn kill(world: &World, member: &Member) {
 
 #[test]
 fn a_lock_goes_round_in_order_whoever_asks_first_and_however_much_is_cleaned() {
-    let (_, mut members) = line_of::<4>();
+    let (_, mut members) = queue_of::<4>();
     for holder in (0..4).cycle().take(9) {
         members[holder].unlock(b"l").expect("no damage");
         (0..200).for_each(|round| members[0].set(&[round], &[0; 100]));
@@ -39,7 +39,7 @@ fn a_lock_goes_round_in_order_whoever_asks_first_and_however_much_is_cleaned() {
 
 #[test]
 fn the_dead_those_who_leave_and_those_who_let_an_offer_lapse_are_passed_over() {
-    let (world, [holder, dead, mut leaver, mut stopped, mut last]) = line_of();
+    let (world, [holder, dead, mut leaver, mut stopped, mut last]) = queue_of();
     [&holder, &dead].into_iter().for_each(|member| kill(&world, member));
     assert!(!last.lock_or_wait());
     leaver.unlock(b"l").expect("no damage");
@@ -49,8 +49,8 @@ fn the_dead_those_who_leave_and_those_who_let_an_offer_lapse_are_passed_over() {
 }
 
 #[test]
-fn one_who_overtakes_leaves_the_line_as_it_was() {
-    let (_, [mut holder, mut first, mut second]) = line_of();
+fn one_who_overtakes_leaves_the_queue_as_it_was() {
+    let (_, [mut holder, mut first, mut second]) = queue_of();
     holder.unlock(b"l").expect("no damage");
     let again = holder.try_lock(b"l", Turn { offer_ms: None, may_overtake: true }).expect("room");
     assert!(again == Attempt::Taken && !first.lock_or_wait());
@@ -58,12 +58,12 @@ fn one_who_overtakes_leaves_the_line_as_it_was() {
     assert!(!second.lock_or_wait() && first.lock_or_wait());
 }
 
-/// The victim lets go, takes an offer, or gives up its place. The last in line must get the lock, and never beside it.
+/// The victim lets go, takes an offer, or gives up its place. The last in the queue must get the lock, and never beside it.
 #[test]
 fn no_stop_or_death_gives_a_lock_two_holders_or_none() {
     for victim in 0..3 {
         at_every_step(|cut| {
-            let (world, [mut holder, mut next, last]) = line_of();
+            let (world, [mut holder, mut next, last]) = queue_of();
             (victim > 0).then(|| holder.unlock(b"l").expect("no damage"));
             let (last, their_world) = (Rc::new(RefCell::new((last, false))), Arc::clone(&world));
             let insist = move |(last, has_it): &mut (Member, bool)| {
@@ -85,7 +85,7 @@ fn no_stop_or_death_gives_a_lock_two_holders_or_none() {
 
 #[test]
 fn a_load_whose_key_was_deleted_neither_stores_nor_ends_the_next_one() {
-    let (_, [mut loader]) = line_of();
+    let (_, [mut loader]) = queue_of();
     assert_eq!(loader.begin_load(b"k").expect("room"), Load::Begun(1));
     loader.delete(b"k").expect("no damage");
     assert_eq!(loader.begin_load(b"k").expect("room"), Load::Begun(2));

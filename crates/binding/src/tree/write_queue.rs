@@ -1,5 +1,5 @@
-//! The line: writes that could not be done without waiting, done in order on a thread of their own. While any is in
-//! line, every later call of that opener goes behind it. So calls take effect in the order in which they were made.
+//! The write queue: writes that could not be done without waiting, done in order on a thread of their own. While any is
+//! queued, every later call of that opener goes behind it. So calls take effect in the order in which they were made.
 
 use std::ops::ControlFlow;
 use std::sync::{Arc, LazyLock, mpsc};
@@ -21,7 +21,7 @@ use crate::runtime::{Id, Lane, Outcome};
 #[napi]
 pub const WOULD_WAIT: i32 = -2;
 
-/// Once this much is in line, the next write blocks its caller.
+/// Once this much is in the queue, the next write blocks its caller.
 const MAX_WAITING_BYTES: usize = 256 << 20;
 /// What a task takes, besides its keys and values.
 const TASK_BYTES: usize = 256;
@@ -30,19 +30,19 @@ const MAX_QUICK_BATCH: (usize, usize) = (256, 256 << 10);
 /// A clear that must pick its keys deletes this many at a time.
 const KEYS_PER_CLEARING: usize = 1024;
 
-/// The tasks in all the lines of the process. They are finished before the stores are closed at its exit.
+/// The tasks in all the queues of the process. They are finished before the stores are closed at its exit.
 static ALL_WAITING: LazyLock<Arc<Tally>> = LazyLock::new(|| {
     at_exit(Step::Finish, || ALL_WAITING.wait_for_at_most(0));
     Arc::default()
 });
 
 #[derive(Default)]
-pub struct Line {
+pub struct WriteQueue {
     lane: Lane,
     waiting_bytes: Arc<Tally>,
 }
 
-impl Line {
+impl WriteQueue {
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.waiting_bytes.total() == 0
@@ -59,7 +59,7 @@ impl Line {
         (&mut self.lane, [self.waiting_bytes.count(TASK_BYTES + bytes), ALL_WAITING.count(1)])
     }
 
-    /// Returns a function that blocks until all that is now in line has taken effect.
+    /// Returns a function that blocks until all that is now in the queue has taken effect.
     pub fn watch(&mut self) -> impl FnOnce() + Send + use<> {
         let (passing, passed) = mpsc::channel::<()>();
         if !self.is_empty() {
@@ -74,10 +74,10 @@ impl Line {
 }
 
 impl OpenTree {
-    /// Makes a call only if nothing is in line, and it needs no wait. Returns `None` otherwise.
+    /// Makes a call only if nothing is in the queue, and it needs no wait. Returns `None` otherwise.
     #[inline]
     pub fn attempt<T>(&self, call: impl FnOnce(&Tree) -> Result<T>) -> Outcome<Option<T>> {
-        if self.line.is_empty() {
+        if self.queue.is_empty() {
             self.share.call(|_| unless_waiting(call(&self.impatient)))
         } else {
             Ok(None)
@@ -93,7 +93,7 @@ pub fn unless_waiting<T>(outcome: Result<T>) -> Result<Option<T>> {
     }
 }
 
-/// Returns 0 if the write is done. Otherwise it is put in line, and this returns the number of its job.
+/// Returns 0 if the write is done. Otherwise it is put in the queue, and this returns the number of its job.
 #[inline]
 pub fn write(scope: &mut Scope, tree: Id, key: &[u8], value: Option<&[u8]>) -> Outcome<i64> {
     let open = scope.tree(tree)?;
@@ -117,7 +117,7 @@ pub fn write_batch(scope: &mut Scope, tree: Id, changes: usize) -> Outcome<i64> 
     enqueue(scope, tree, batch.bytes(), move |tree| tree.apply(&batch).map(drop))
 }
 
-/// Puts the deletion of a range in line. With a snapshot, it deletes only the keys which that has. A negative limit is
+/// Puts the deletion of a range in the queue. With a snapshot, it deletes only the keys which that has. A negative limit is
 /// none.
 #[napi]
 pub fn clear_tree(
@@ -173,7 +173,7 @@ fn enqueue(
     let (job, open) = (scope.new_job(), scope.tree(tree)?);
     let (tree, subject) = (Arc::clone(&open.share.store), Arc::clone(&open.share.subject));
     open.share.call(Tree::check_outside_transaction)?;
-    let (lane, places) = open.line.join(bytes);
+    let (lane, places) = open.queue.join(bytes);
     Ok(job.run_on(lane, move || {
         let _places = places;
         done(write(&tree).map_err(|error| error.explain(&subject)))

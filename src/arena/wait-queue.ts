@@ -10,11 +10,11 @@ import { type Sleeper, sleepOn, stopSleeping } from './wakeups'
 /** One try of a call. Returns `native.DONE` after calling `resolve`, or the bell to wait for; or throws. */
 export type Attempt<T> = (resolve: (value: T) => void) => number
 
-/** Hooks between a waiting call and its line. */
+/** Hooks between a waiting call and its wait queue. */
 export interface WaitHooks<T> {
-  /** Runs once, as the call leaves the line for any reason. */
+  /** Runs once, as the call leaves the wait queue for any reason. */
   onLeave?: () => void
-  /** Set while the call waits: takes it out of the line, and resolves it with the value. */
+  /** Set while the call waits: takes it out of the wait queue, and resolves it with the value. */
   withdraw?: (value: T) => void
 }
 
@@ -26,7 +26,7 @@ interface Waiter {
   next: Waiter | undefined
 }
 
-export class WaitingLine implements Sleeper {
+export class WaitQueue implements Sleeper {
   readonly #goal: string
   readonly #cause: (() => string) | undefined
   #first: Waiter | undefined
@@ -46,7 +46,7 @@ export class WaitingLine implements Sleeper {
   }
 
   /**
-   * Serves the waiting calls that can finish now. Returns whether the line is then empty, so a new call may go ahead.
+   * Serves the waiting calls that can finish now. Returns whether the wait queue is then empty, so a new call may go ahead.
    */
   isClear(): boolean {
     if (this.#first === undefined) return true
@@ -106,7 +106,7 @@ export class WaitingLine implements Sleeper {
     }
   }
 
-  /** Serves calls in order until one has to wait. Returns that call's bell, or undefined if the line is empty. */
+  /** Serves calls in order until one has to wait. Returns that call's bell, or undefined if the wait queue is empty. */
   #serve(): number | undefined {
     for (let waiter = this.#first; waiter !== undefined; waiter = this.#first) {
       try {
