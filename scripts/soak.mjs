@@ -58,6 +58,7 @@ const files = parts
 if (files.length > 0) run('node_modules/.bin/ava', '--timeout=20m', ...files)
 if (parts.includes(RUST)) {
   run('cargo', 'test', ...CRATES, '--lib', '--tests', '--', '--ignored')
+  run('cargo', 'test', ...CRATES, '--doc')
   run('cargo', 'test', ...CRATES, ...PORTABLE)
 }
 if (parts.includes(SIMULATED)) {

@@ -119,7 +119,7 @@ test('without an onDead, or past one that keeps dying, a warning says what was d
 
   const { arena, channel } = await channelWith(t, ['job'])
   for (let round = 0; round < 2; round++) t.is(await inProcess(t, work, [arena.name, true]).ended, 1)
-  t.regex((await inProcess(t, work, [arena.name, true]).result())[0], /onDead died too/)
+  t.regex((await inProcess(t, work, [arena.name, true]).result())[0], /died in onDead too/)
   t.like(channel.stats(), { queued: 0, dead: 1 })
 })
 

@@ -87,7 +87,7 @@ test.serial(
       const warnings = await warningsOf(() =>
         t.true(closing(t, SharedCache.open(name, { evict: false })).options.evict),
       )
-      t.regex(`${warnings}`, /^BYTEKEEL_OPTION_IGNORED.*evict: true.*nobody else has it open/)
+      t.regex(`${warnings}`, /^BYTEKEEL_OPTION_IGNORED.*evict: true.*no other process has it open/)
     }
   },
 )

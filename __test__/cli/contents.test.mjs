@@ -46,7 +46,7 @@ test('log cat gives a pipe the very bytes, and --json their addresses', async (t
     { address: addresses[1], next: addresses[2], data: 'two\n' },
     { dataBase64: HOSTILE.toString('base64') },
   ])
-  t.regex((await bytekeel('tree', 'ls', log.path)).stderr, /is no tree, but a log/)
+  t.regex((await bytekeel('tree', 'ls', log.path)).stderr, /is not a tree, but a log/)
 })
 
 test('log cat --follow prints each record as it becomes durable', async (t) => {

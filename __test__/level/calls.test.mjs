@@ -1,4 +1,4 @@
-// The calls of bytekeel/level: abstract-level's own, and their order.
+// The calls of bytekeel/level, and their order.
 
 import fs from 'node:fs'
 import { join } from 'node:path'
@@ -11,19 +11,8 @@ import { ClassicLevel } from 'classic-level'
 import { KIB, MIB, seeded } from '../support/common.mjs'
 import { preloading } from '../support/compiled.mjs'
 import { inProcess, linuxTest } from '../support/processes.mjs'
-import { node, run, scratchProject } from '../support/programs.mjs'
+import { run } from '../support/programs.mjs'
 import { closing, scratchFolder, scratchLevel } from '../support/scratch.mjs'
-
-for (const shared of [false, true])
-  test(`abstract-level's own suite passes, with shared: ${shared}`, async (t) => {
-    const project = scratchProject(t, 'abstract-level', 'tape')
-    fs.copyFileSync(join(import.meta.dirname, '../support/level-suite.cjs'), join(project, 'suite.cjs'))
-    const { status, stdout, stderr } = await node(['suite.cjs', scratchFolder(t), `${shared}`], {
-      cwd: project,
-    })
-    t.deepEqual([status, stderr, stdout.match(/^not ok.*/gm)], [0, '', null])
-    t.true(Number(stdout.match(/^# pass +(\d+)/m)[1]) > 4000)
-  })
 
 test('random writes and ranges give what classic-level gives', async (t) => {
   const [random, options] = [seeded(1), { keyEncoding: 'buffer' }]

@@ -101,7 +101,7 @@ test.serial('a repair that was cut short is refused until it is run again, and t
     fs.writeFileSync(join(damaged, 'repair.tmp'), '')
     const database = scratchLevel(t, {}, BytekeelLevel, damaged)
     if (moved.includes('tree.meta')) await database.close()
-    else t.regex((await t.throwsAsync(database.open())).cause.message, /repair was cut short/)
+    else t.regex((await t.throwsAsync(database.open())).cause.message, /repair was interrupted/)
     t.regex(`${await warningsOf(() => BytekeelLevel.repair(damaged))}`, /^BYTEKEEL_DATA_LOST/)
     t.deepEqual(fs.readdirSync(join(damaged, 'lost/1')).toSorted(), ['log', 'packs', 'tree.meta'])
     t.false(fs.existsSync(join(damaged, 'repair.tmp')))

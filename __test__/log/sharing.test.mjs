@@ -24,7 +24,7 @@ import { bytekeel } from '../support/programs.mjs'
 import { closing, scratchFixture, scratchFolder, scratchLog } from '../support/scratch.mjs'
 
 const SHARED = { shared: true }
-const TIMEOUT = { code: 'ERR_TIMEOUT', message: /may be stopped/ }
+const TIMEOUT = { code: 'ERR_TIMEOUT', message: /may be suspended/ }
 
 /** How many records each writer has, all in its order. A record starts with its writer and its number. */
 function countsOf(log) {

@@ -103,7 +103,7 @@ onBoth("a running handler's signal aborts when its caller gives up", async (t, {
     any: true,
     name: 'AbortError',
   })
-  t.regex((await noticed).message, /caller has given up/)
+  t.regex((await noticed).message, /caller has stopped waiting/)
 })
 
 onBoth("a dead server's request goes to another, up to maxAttempts", async (t, { arena, place }) => {
