@@ -33,7 +33,7 @@ const PARTS = [...NODE_PARTS, RUST, SIMULATED]
 
 const options = { long: { type: 'boolean' }, seed: { type: 'string', default: '1' } }
 const { values, positionals } = parseArgs({ options, allowPositionals: true, strict: false })
-// `npm test` has the short form of the simulations.
+// The part `rust` has the short form of the simulations.
 const parts = positionals.length > 0 ? positionals : PARTS.filter((part) => values.long || part !== SIMULATED)
 if (
   !parts.every((part) => PARTS.includes(part)) ||
@@ -57,7 +57,8 @@ const files = parts
 // A part that shows no sign of life for so long has hung.
 if (files.length > 0) run('node_modules/.bin/ava', '--timeout=20m', ...files)
 if (parts.includes(RUST)) {
-  run('cargo', 'test', ...CRATES, '--lib', '--tests', '--', '--ignored')
+  run('cargo', 'test', ...CRATES, '--lib', '--', '--ignored')
+  run('cargo', 'test', ...CRATES, '--test=*')
   run('cargo', 'test', ...CRATES, '--doc')
   run('cargo', 'test', ...CRATES, ...PORTABLE)
 }

@@ -1,4 +1,4 @@
-// Builds, and runs the Node tests and the Rust tests. The slow ones are left to the soak.
+// Builds, and runs the Node tests and the Rust unit tests. What is slower is left to the soak.
 // Usage: npm test [-- ARGUMENT FOR AVA...]
 
 import { spawn } from 'node:child_process'
@@ -7,7 +7,7 @@ import { join } from 'node:path'
 
 process.chdir(join(import.meta.dirname, '..'))
 
-const RUST_TESTS = ['test', '--workspace', '--exclude=bytekeel-binding', '--lib', '--tests', '--quiet']
+const RUST_TESTS = ['test', '--workspace', '--exclude=bytekeel-binding', '--lib', '--quiet']
 const NODE_TESTS = ['__test__/*.test.mjs', '__test__/!(soak)/*.test.mjs']
 
 // The build and the Node tests leave a core idle for much of their time.

@@ -121,16 +121,24 @@ test('values cannot take the memory that is kept for new counters, nor counters 
 
 for (const [what, value] of Object.entries({ memory: VALUE, index: '' })) {
   test.serial(`a cache that may not evict warns once before its ${what} is full`, async (t) => {
-    const count = fill(scratchCache(t, { evict: false }), '', value)
-    const cache = scratchCache(t, { evict: false })
-    const warningsUpTo = (share) =>
-      warningsOf(() => {
-        for (let index = cache.size; index < share * count; index++) cache.set(`${index}`, value)
-      })
+    // Each cache has its own hash key, so another's capacity would not do as the measure.
+    const [cache, warned] = [scratchCache(t, { evict: false }), []]
     await warningsOf(() => {})
-    t.deepEqual(await warningsUpTo(0.6), [])
-    t.regex(`${await warningsUpTo(0.9)}`, /^BYTEKEEL_CACHE_NEARLY_FULL [^]*raise maxBytes/)
-    t.deepEqual(await warningsUpTo(0.95), [])
+    for (let isFull = false; !isFull;) {
+      const warnings = await warningsOf(() => {
+        try {
+          for (let step = 0; step < 100; step++) cache.set(`${cache.size}`, value)
+        } catch (error) {
+          t.is(error.code, FULL.code)
+          isFull = true
+        }
+      })
+      warned.push(...warnings.map((text) => [text, cache.size]))
+    }
+    t.is(warned.length, 1)
+    const [[text, size]] = warned
+    t.regex(text, /^BYTEKEEL_CACHE_NEARLY_FULL [^]*raise maxBytes/)
+    t.true(size > 0.6 * cache.size && size < 0.95 * cache.size, `${size} of ${cache.size}`)
   })
 }
 

@@ -139,14 +139,12 @@ fn claims_race_to_share_seal_and_rotate_a_buffer() {
 }
 
 #[test]
-#[ignore = "slow; the soak runs it"]
 fn a_claimant_that_stalls_for_laps_does_no_harm() {
     let laps: Work = |ring| [b"aaaa", b"bbbb", b"cccc"].iter().map(|bytes| reserve(ring, *bytes)).collect();
     race(tiny(1), laps, |ring| Ok(vec![reserve(ring, b"d")?]));
 }
 
 #[test]
-#[ignore = "slow; the soak runs it"]
 fn a_stream_longer_than_the_ring_stays_in_one_piece() {
     race(tiny(2), |ring| Ok(vec![stream(ring, b"0123456789")?]), |ring| Ok(vec![stream(ring, b"abc")?]));
 }
