@@ -122,20 +122,19 @@ test('values cannot take the memory that is kept for new counters, nor counters 
 for (const [what, value] of Object.entries({ memory: VALUE, index: '' })) {
   test.serial(`a cache that may not evict warns once before its ${what} is full`, async (t) => {
     // Each cache has its own hash key, so another's capacity would not do as the measure.
-    const [cache, warned] = [scratchCache(t, { evict: false }), []]
+    const [cache, warned, refusals] = [scratchCache(t, { evict: false }), [], []]
     await warningsOf(() => {})
-    for (let isFull = false; !isFull;) {
+    while (refusals.length === 0) {
       const warnings = await warningsOf(() => {
         try {
           for (let step = 0; step < 100; step++) cache.set(`${cache.size}`, value)
         } catch (error) {
-          t.is(error.code, FULL.code)
-          isFull = true
+          refusals.push(error.code)
         }
       })
       warned.push(...warnings.map((text) => [text, cache.size]))
     }
-    t.is(warned.length, 1)
+    t.deepEqual([warned.length, refusals], [1, [FULL.code]])
     const [[text, size]] = warned
     t.regex(text, /^BYTEKEEL_CACHE_NEARLY_FULL [^]*raise maxBytes/)
     t.true(size > 0.6 * cache.size && size < 0.95 * cache.size, `${size} of ${cache.size}`)

@@ -4,7 +4,7 @@ import test from 'ava'
 import { SharedArena, SharedCache } from 'bytekeel'
 
 import { closedAfter, ourClasses } from '../support/bullmq.mjs'
-import { KIB, linger, MIB, tellParent, until } from '../support/common.mjs'
+import { KIB, linger, MIB, tellParent } from '../support/common.mjs'
 import { inProcess, namespaceTest, withSharedMemory } from '../support/processes.mjs'
 import { bytekeel, COMMAND, reported } from '../support/programs.mjs'
 import { scratchArena, scratchCache, scratchFolder, scratchName } from '../support/scratch.mjs'
@@ -28,6 +28,8 @@ test('the cache commands list, print and delete, and create no cache', async (t)
     ['b/2', Buffer.of(255)],
   ])
   t.is((await bytekeel('cache', 'keys', cache.name, 'a/')).stdout, 'a/1\n')
+  cache.set(Buffer.of(99, 255), '')
+  t.deepEqual(await reported('cache', 'keys', cache.name, 'c'), [0, { keyBase64: 'Y/8=' }])
   t.is((await bytekeel('cache', 'get', cache.name, 'a/1')).stdout, 'one')
   t.deepEqual(await reported('cache', 'get', cache.name, 'b/2'), [0, { key: 'b/2', valueBase64: '/w==' }])
   t.deepEqual([(await bytekeel('cache', 'del', cache.name, 'a/1')).status, cache.has('a/1')], [0, false])
@@ -54,7 +56,6 @@ test('inspect names the holder of a message; peek leaves the others, and purge d
   await asked
   t.like(channel.stats(), { queued: 0, inFlight: 1 })
   await holder.kill()
-  await until(() => channel.stats().queued === 1)
   t.is((await bytekeel('channel', 'peek', arena.name, 'c')).stdout, 'held\n')
   t.deepEqual(
     [await failureOf('channel', 'purge', arena.name, 'd'), arena.channels()],

@@ -86,7 +86,7 @@ linuxTest(
       }
       return costs
     }
-    // Under an emulator, the patrols of 200 trees keep several threads at work.
+    // Under an emulator, the maintenance of 200 trees keeps several threads at work.
     t.deepEqual(await inProcess(t, measure, [scratchFolder(t), IS_EMULATED ? 20 : 200]).result(), [
       { descriptors: 4, isSmall: true },
       { descriptors: 5, isSmall: true },

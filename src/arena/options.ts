@@ -34,7 +34,7 @@ export interface ArenaOptions extends AttachOptions {
   pageSize?: number
   /**
    * Limit on chunks alive at once; an oversized chunk counts as the number that it would fill.
-   * Channels that are under their budget may use half as much again. Default: what fits in half of the shared-memory
+   * Channels that are under their budget may exceed it by 50%. Default: what fits in half of the shared-memory
    * file system, or no limit on the heap.
    */
   maxChunks?: number

@@ -45,7 +45,7 @@ export function resultOf(kind: number, bytes: Buffer, codec: Codec | undefined, 
     case REPLY_EXPIRED:
       throw new BytekeelError(
         'ERR_HANDLE_EXPIRED',
-        `${subject}: the request has expired; start a server, or raise ttlMs`,
+        `${subject}: the request was purged, or expired with no server; start a server, or raise ttlMs`,
       )
     case REPLY_UNREAD:
       throw new BytekeelError(

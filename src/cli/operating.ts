@@ -41,8 +41,10 @@ export async function remove(output: Output, name: string): Promise<void> {
 }
 
 export async function printCacheKeys(output: Output, name: string, prefix: string): Promise<void> {
-  for (const key of native.visitCacheKeys(name, prefix))
-    await (output.isJson ? output.writeJson({ key }) : output.writeLine(Buffer.from(key)))
+  for (const bytes of native.visitCacheKeys(name, prefix)) {
+    const key = Buffer.from(bytes, 'latin1')
+    await (output.isJson ? output.writeJson(jsonField('key', key)) : output.writeLine(key))
+  }
 }
 
 export async function printCacheValue(output: Output, name: string, key: string): Promise<void> {

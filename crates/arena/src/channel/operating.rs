@@ -15,7 +15,9 @@ impl Channel {
         let front = queue.front().ok();
         let behind =
             |(front, first)| [first].into_iter().chain((1..).map_while(move |at| queue.behind(&front, at)));
-        for handle in queue.seats().returned().chain(front.into_iter().flat_map(behind)).take(most) {
+        let seats = queue.seats();
+        let returned = seats.returned().chain(self.pool().held_by_the_dead(&self.mapped));
+        for handle in returned.chain(front.into_iter().flat_map(behind)).take(most) {
             copies.extend(self.copy_of(&handle)?);
         }
         Ok(copies)

@@ -1,6 +1,6 @@
 //! How much memory the chunks may take.
 //!
-//! Blobs and backlogs stay within the arena's limit. Above it lies half as much again, the headroom. That is for the
+//! Blobs and backlogs stay within the arena's limit. Above it lies 50% of headroom. That is for the
 //! steps that lead to memory being freed: a message within its channel's budget, and moving a held message.
 
 use std::sync::atomic::Ordering::Relaxed;

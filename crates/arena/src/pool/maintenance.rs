@@ -95,6 +95,15 @@ impl Pool {
         holds
     }
 
+    /// The messages that dead members hold, which the next maintenance returns. A handle may be torn.
+    pub fn held_by_the_dead(&self, channel: &MappedChannel) -> Vec<Handle> {
+        let (seats, (_, dead)) = (channel.queue.seats(), self.seats_by_life(channel));
+        dead.iter()
+            .filter(|(seat, _)| seats.is_holding(*seat))
+            .map(|(seat, _)| seats.message(*seat).0)
+            .collect()
+    }
+
     /// The seats of live members and of returned messages; and the seats of dead members.
     pub(super) fn seats_by_life(&self, channel: &MappedChannel) -> (Taken, Taken) {
         let mut lives = FxHashMap::default();
@@ -108,7 +117,7 @@ impl Pool {
         let queue = &channel.queue;
         queue.confirm_last_take();
         if dead.iter().any(|(_, owner)| matches!(owner, Owner::Member(_, Role::Receiver))) {
-            // Note the time before freeing the seat. Otherwise another opener's maintenance could find no receiver and an old time.
+            // Note the time before freeing the seat. Otherwise another opener could find no receiver and an old time.
             channel.gauge(Gauge::LastReceiverMs).raise_to(now.monotonic_ms);
         }
         let returned = dead.iter().filter(|&&(seat, owner)| queue.seats().reap(seat, owner)).count();

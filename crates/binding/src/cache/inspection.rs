@@ -44,13 +44,14 @@ pub fn remove_abandoned_cache(env: Env, name: String) -> napi::Result<bool> {
     enter(env, |_| Cache::remove_abandoned(&name).map_err(|error| explain(&name, error)))
 }
 
+/// Each character stands for one byte, since a million Buffers are slow to make.
 #[napi]
 pub fn visit_cache_keys(env: Env, name: String, prefix: String) -> napi::Result<Vec<String>> {
     visit(env, &name, |cache| {
         let mut keys = Vec::new();
         for group in 0..cache.groups() {
             let found = cache.keys_in(group, prefix.as_bytes())?;
-            keys.extend(found.iter().map(|key| String::from_utf8_lossy(key).into_owned()));
+            keys.extend(found.iter().map(|key| key.iter().copied().map(char::from).collect::<String>()));
         }
         Ok(keys)
     })

@@ -57,6 +57,9 @@ pub struct Scope<'a, S> {
     last_id: &'a mut Id,
 }
 
+/// What V8 is told that each further realm of a thread holds. It cannot see the mappings, and would let dozens pile up.
+const REALM_BYTES: i64 = 32 << 20;
+
 thread_local! {
     /// A thread has more than one realm only if it loads the addon again, as test runners do. The realms must not be
     /// dropped when the thread ends: after `process.exit()` their environment can no longer be called.
@@ -84,11 +87,16 @@ pub fn initialize(
         words,
         make_error,
     };
+    let weight = if REALMS.with(|realms| realms.borrow().is_empty()) { 0 } else { REALM_BYTES };
     REALMS.with(|realms| realms.borrow_mut().push(realm));
+    env.adjust_external_memory(weight)?;
     exit::register();
     // Hooks run last to first, so this one ends our threads while `on_ring` can still be called.
     env.add_env_cleanup_hook(env.raw(), |ended| end_realms(|realm| realm.env == ended))?;
-    owner.add_finalizer(identity, (), |owned| end_realms(|realm| Arc::as_ptr(&realm.on_ring) == owned.value))
+    owner.add_finalizer(identity, (), move |owned| {
+        end_realms(|realm| Arc::as_ptr(&realm.on_ring) == owned.value);
+        let _ = owned.env.adjust_external_memory(-weight);
+    })
 }
 
 fn end_realms(has_ended: impl Fn(&Realm) -> bool) {
