@@ -32,6 +32,8 @@ fn scribbles_on_an_arena_neither_panic_nor_hang() {
     try_random_inputs(bytekeel_fuzz::arena);
     let slot_past_the_table = edit(2, 0, 1 << 44 | 0xFFFF << 28);
     bytekeel_fuzz::messaging(&slot_past_the_table);
+    let head_past_the_last_position = [0, 0x2c, 0xef, 255, 255, 255, 255, 0x65, 255, 1, 0, 0, 0, 0x65, 0];
+    bytekeel_fuzz::messaging(&head_past_the_last_position);
     try_random_inputs(bytekeel_fuzz::messaging);
 }
 

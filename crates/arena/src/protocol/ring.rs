@@ -28,6 +28,7 @@ const HEAD: usize = 136;
 pub const CELL_BYTES: usize = 8;
 const LAP_SHIFT: u32 = 44;
 const SLOT_SHIFT: u32 = 28;
+/// Centuries away, at any speed. A ring whose tail is past it is damaged.
 const MAX_POSITION: u64 = 1 << 62;
 
 // A subscription's seat.
@@ -90,7 +91,7 @@ impl<M: Memory> Ring<'_, M> {
             }
             // Unless the head has moved, no cell has been reused meanwhile.
             if self.head() == head {
-                return if position - head <= self.capacity() {
+                return if position <= MAX_POSITION && position - head <= self.capacity() {
                     Ok((head, position))
                 } else {
                     Err(Refusal::Corrupt)
