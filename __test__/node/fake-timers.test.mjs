@@ -5,6 +5,8 @@ import { join } from 'node:path'
 
 import test from 'ava'
 
+import { after } from '../../dist/src/runtime/timers.js'
+import { warningsOf } from '../support/common.mjs'
 import { ROOT } from '../support/processes.mjs'
 import { node, scratchProject } from '../support/programs.mjs'
 import { scratchName } from '../support/scratch.mjs'
@@ -59,3 +61,7 @@ for (const [when, before] of [
     t.is(status, 0)
   })
 }
+
+test('a deadline that has just passed gives no warning', async (t) => {
+  t.deepEqual(await warningsOf(() => new Promise((resolve) => after(-1, resolve, true))), [])
+})

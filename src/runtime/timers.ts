@@ -36,6 +36,8 @@ export function isReal(timer: { name: string }, name: string): boolean {
 
 /** Calls back once. Unless `holdsLoop` is set, it does not keep the process alive. */
 export function after(delayMs: number, callback: () => void, holdsLoop: boolean = false): Cancel {
+  // The time left to a deadline may be negative, of which Node warns.
+  delayMs = Math.max(delayMs, 0)
   if (HAS_REAL_TIMERS || realScheduler.wait === undefined) {
     if (!holdsLoop) return startUnheld(delayMs, callback)
     const timer = startTimer(callback, delayMs)
