@@ -291,6 +291,6 @@ test('ls, inspect and gc know caches, and what a kill leaves', async (t) => {
   t.deepEqual(await reported('gc', name), [0, { removed: [], failed: [] }])
   await worker.kill()
   t.regex((await bytekeel('ls')).stdout, new RegExp(`${name} +abandoned`))
-  t.like(await reported('gc', name), [0, { removed: [{ name }] }])
+  t.like(await reported('gc', name), [0, { removed: [{ kind: 'cache', name }] }])
   t.false(SharedCache.remove(name))
 })

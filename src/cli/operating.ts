@@ -7,8 +7,7 @@ import { native } from '../runtime/native'
 import { UsageError } from './commands'
 import { jsonField } from './escape'
 import { countOf, type Output } from './output'
-
-type Kind = 'arena' | 'cache'
+import type { Kind } from './regions'
 
 const KINDS = {
   arena: { list: native.listArenas, remove: native.removeArena },

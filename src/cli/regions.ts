@@ -5,6 +5,14 @@ import type { BytekeelError } from '../runtime/errors'
 import { native } from '../runtime/native'
 import { type Output, sizeOf } from './output'
 
+export type Kind = 'arena' | 'cache'
+
+interface Collected {
+  kind: Kind
+  name: string
+  bytes: number
+}
+
 export type State = 'in use' | 'persistent' | 'abandoned' | 'damaged' | 'other version'
 
 /** Returns an empty array if the region has gone since it was listed. */
@@ -33,15 +41,15 @@ export function withState<Listed extends Listing, Survey extends { settings: { p
 
 /** Removes abandoned arenas and caches. One that cannot be removed does not stop the others. */
 export async function collect(output: Output, prefix: string, isDryRun: boolean = false): Promise<boolean> {
-  const removed: { name: string; bytes: number }[] = []
+  const removed: Collected[] = []
   const failed: { name: string; message: string }[] = []
-  for (const [listings, remove] of [
-    [native.abandonedArenas(), native.removeAbandonedArena],
-    [native.abandonedCaches(), native.removeAbandonedCache],
+  for (const [kind, listings, remove] of [
+    ['arena', native.abandonedArenas(), native.removeAbandonedArena],
+    ['cache', native.abandonedCaches(), native.removeAbandonedCache],
   ] as const) {
     for (const { name, bytes } of listings) {
       try {
-        if (name.startsWith(prefix) && (isDryRun || remove(name))) removed.push({ name, bytes })
+        if (name.startsWith(prefix) && (isDryRun || remove(name))) removed.push({ kind, name, bytes })
       } catch (error) {
         failed.push({ name, message: (error as Error).message })
       }
@@ -49,8 +57,8 @@ export async function collect(output: Output, prefix: string, isDryRun: boolean 
   }
   const lines = [
     ...removed.map(
-      ({ name, bytes }: { name: string; bytes: number }): string =>
-        `${isDryRun ? 'Would remove' : 'Removed'} ${name} (${sizeOf(bytes)})`,
+      ({ kind, name, bytes }: Collected): string =>
+        `${isDryRun ? 'Would remove' : 'Removed'} ${name} (${kind}, ${sizeOf(bytes)})`,
     ),
     ...failed.map(({ message }: { message: string }): string => `Failed: ${message}`),
   ]
