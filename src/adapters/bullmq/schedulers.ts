@@ -26,6 +26,9 @@ export interface Iteration {
   options: JobsOptions
 }
 
+/** A new job skips the times whose ids are taken, such as by promoted jobs. Redis gives up after as many. */
+const MOST_SKIPPED_SLOTS = 32
+
 /** Returns the id of its job, and that job's delay. */
 export function upsertScheduler(
   queue: Queue,
@@ -50,17 +53,19 @@ export function upsertScheduler(
   else if (every) at = firstTime(repeat, every, now)
   const isTaken = (time: number): boolean =>
     ![undefined, pending].includes(queue.job(idOf(schedulerId, time)))
-  if (every && isTaken(at) && isTaken((at += every)))
-    throw refusal(
-      -11,
-      'Cannot create job scheduler iteration - current and next time slots already have jobs. addJobScheduler',
-    )
+  for (let skipped = 0; every && isTaken(at); at += every) {
+    if (skipped++ === MOST_SKIPPED_SLOTS)
+      throw refusal(
+        -11,
+        'Cannot create job scheduler iteration - current and next time slots already have jobs. addJobScheduler',
+      )
+  }
   if (isTaken(at) && pending === undefined)
     throw refusal(-10, 'Cannot create job scheduler iteration - job ID already exists. addJobScheduler')
   if (pending !== undefined) dropQuietly(queue, pending)
   const scheduler = {
     ...repeat,
-    offset: repeat.offset || (old?.offset ?? (every ? at % every : 0)),
+    offset: repeat.offset || (pending ? old?.offset : every ? at % every : 0),
     next: at,
     ic: old?.ic ?? 1,
     data: data === '{}' ? undefined : data,
