@@ -122,11 +122,12 @@ limit('readers', 65_535, OUT_OF_RANGE, () => (readers) => () => {
   return readers === 0
 })
 
-limit('channels', 1024, OUT_OF_MEMORY, () => (count) => () => {
+// The others are made before the cap, which their chunks would reach long before the limit.
+limit('channels', 1024, OUT_OF_MEMORY, () => (count) => {
   const arena = SharedArena.heap()
-  return Array.from({ length: count }, (_, index) =>
-    arena.channel(`${index}`, { capacity: 1 }).trySend(''),
-  ).every(Boolean)
+  const use = (number) => arena.channel(`${number}`, { capacity: 1 }).trySend('')
+  for (let number = 1; number < count; number++) assert(use(number))
+  return () => use(count)
 })
 
 limit('places in a channel', 2 ** 20, OUT_OF_RANGE, () => (capacity) => () => {
