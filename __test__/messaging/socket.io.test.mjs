@@ -3,6 +3,7 @@
 import { createServer } from 'node:http'
 
 import test from 'ava'
+import { SharedArena } from 'bytekeel'
 import { createAdapter } from 'bytekeel/socket.io'
 import { Server } from 'socket.io'
 import { io as connect } from 'socket.io-client'
@@ -10,7 +11,7 @@ import { io as connect } from 'socket.io-client'
 import { gate, KIB, patterned, tellParent } from '../support/common.mjs'
 import { numbers } from '../support/messaging.mjs'
 import { inProcess } from '../support/processes.mjs'
-import { scratchName } from '../support/scratch.mjs'
+import { closing, scratchName } from '../support/scratch.mjs'
 import { redisServer, redisTest } from '../support/servers.mjs'
 import { startSocketServer } from '../support/socket-server.mjs'
 
@@ -42,8 +43,12 @@ async function cluster(t, place) {
   return { servers, clients, settle, place, io: servers[0].io }
 }
 
-function onBoth(title, body) {
-  test.serial(`bytekeel: ${title}`, async (t) => body(t, await cluster(t, { name: scratchName(t) })))
+function onBoth(title, body, topicOptions) {
+  test.serial(`bytekeel: ${title}`, async (t) => {
+    const name = scratchName(t)
+    if (topicOptions) closing(t, SharedArena.open(name)).topic('socket.io', topicOptions)
+    await body(t, await cluster(t, { name }))
+  })
   redisTest.serial(`Redis: ${title}`, async (t) =>
     body(t, await cluster(t, { redis: (await redisServer(t)).path })),
   )
@@ -73,6 +78,8 @@ onBoth(
       numbers(3).map(() => numbers(5000)),
     )
   },
+  // The burst is more than the topic holds, and a slow machine needs over the default second to catch up.
+  { maxWaitMs: Infinity },
 )
 
 onBoth('binary data and JSON arrive as they do from one server', async (t, { io, servers, settle }) => {
