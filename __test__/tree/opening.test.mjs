@@ -118,7 +118,8 @@ test('opening reads no blob, and the cache and the log stay bounded', async (t) 
     tree.put(`${10_000 + (index % 1000)}`, value)
     for (const name in most) most[name] = Math.max(most[name], tree.stats()[name])
   }
-  t.true(most.cachedBytes <= 4 * MIB && most.logBytes <= 129 * MIB)
+  // A sample may catch a checkpoint as it replaces a shard. The Rust tests, with no thread for that, allow nothing.
+  t.true(most.cachedBytes <= 5 * MIB && most.logBytes <= 129 * MIB, JSON.stringify(most))
   await tree.close()
   const reopened = closing(t, PathTree.openSync(tree.path))
   t.is(reopened.count(''), 1000)
