@@ -53,13 +53,13 @@ export function upsertScheduler(
   else if (every) at = firstTime(repeat, every, now)
   const isTaken = (time: number): boolean =>
     ![undefined, pending].includes(queue.job(idOf(schedulerId, time)))
-  for (let skipped = 0; every && isTaken(at); at += every) {
-    if (skipped++ === MOST_SKIPPED_SLOTS)
-      throw refusal(
-        -11,
-        'Cannot create job scheduler iteration - current and next time slots already have jobs. addJobScheduler',
-      )
-  }
+  if (every)
+    for (let skipped = 0; isTaken(at); at += every)
+      if (skipped++ === MOST_SKIPPED_SLOTS)
+        throw refusal(
+          -11,
+          'Cannot create job scheduler iteration - current and next time slots already have jobs. addJobScheduler',
+        )
   if (isTaken(at) && pending === undefined)
     throw refusal(-10, 'Cannot create job scheduler iteration - job ID already exists. addJobScheduler')
   if (pending !== undefined) dropQuietly(queue, pending)
